@@ -1,0 +1,1 @@
+"""What is built on many solves: boundaries, sweeps and fits."""

@@ -1,0 +1,112 @@
+"""The densities, and the Ω, at which a network changes regime."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet import theory
+from jaxnet._analysis import search
+from jaxnet._checks import ConvergenceError, Numbers, epsilon, require
+from jaxnet._meanfield.long import LongSegments
+from jaxnet._meanfield.solve import for_each, screen
+from jaxnet._models import problem
+from jaxnet._models.base import Model
+from jaxnet._models.langmuir import TASEPLK
+from jaxnet._network.network import Network
+from jaxnet._network.wiring import Wiring
+
+
+class Boundaries(eqx.Module):
+    """Four densities, and the segment that changes phase at each.
+
+    `LD` holds below `all_ld_below` and `HD` above `all_hd_above`. `LD/HD` holds from `any_hd_above`
+    to `any_ld_below`, if they are in that order. A boundary that does not exist is NaN, with
+    segment −1: the statement that it bounds is then true at every density, or at none.
+    """
+
+    all_ld_below: Array
+    any_ld_below: Array
+    any_hd_above: Array
+    all_hd_above: Array
+    all_ld_segment: Array
+    any_ld_segment: Array
+    any_hd_segment: Array
+    all_hd_segment: Array
+    converged: Array
+
+
+class OmegaBoundary(eqx.Module):
+    """The Ω at which `LD/HD` ends, and the last segment to leave its phase; or NaN and −1."""
+
+    omega: Array
+    segment: Array
+    converged: Array
+
+
+def _margin() -> float:
+    """How close to its limit a parameter is searched."""
+    return 1e-6 if epsilon() < 1e-10 else 1e-3
+
+
+@partial(jax.jit, static_argnames="shape")
+def _densities(wiring: Wiring, model: Model, valid: Array, shape: tuple[int, ...]) -> Boundaries:
+    def four(one: Model, ok: Array) -> Boundaries:
+        def find(test: Array) -> search.Root:
+            inside = jnp.where(test <= search.ANY_LD, _margin(), 1 - _margin()).astype(float)
+            return search.root(LongSegments(wiring, one), "density", test, inside, 1 - inside)
+
+        roots = jax.lax.map(find, jnp.arange(4))
+        value, segment = jnp.where(ok, roots.value, jnp.nan), jnp.where(ok, roots.segment, -1)
+        return Boundaries(*value, *segment, ok & roots.converged.all())
+
+    return for_each(four, model, valid, shape)
+
+
+@partial(jax.jit, static_argnames="shape")
+def _omega(wiring: Wiring, model: Model, valid: Array, shape: tuple[int, ...]) -> OmegaBoundary:
+    def find(one: Model, ok: Array) -> OmegaBoundary:
+        ceiling = jax.lax.stop_gradient(theory._omega_c(one.density))
+        ends = jnp.full_like(ceiling, _margin()), ceiling + _margin()
+        root = search.root(LongSegments(wiring, one), "omega", jnp.array(search.LD_AND_HD), *ends)
+        omega = root.value - jax.lax.stop_gradient(jnp.fmax(root.value - ceiling, 0))
+        return OmegaBoundary(jnp.where(ok, omega, jnp.nan), jnp.where(ok, root.segment, -1), ok & root.converged)
+
+    return for_each(find, model, valid, shape)
+
+
+def _run(core: Any, net: Network, model: Model, throw: bool) -> Any:
+    problem.check_types(net, model)
+    model, shape = model._prepared()
+    result = core(net._wiring, model, screen(net, model, None, throw), shape)
+    message = "A solve in the search did not converge. Turn on float64, or pass throw=False."
+    return require(result, ~result.converged, message, ConvergenceError) if throw else result
+
+
+def regime_boundaries(
+    net: Network, model: type[Model], *, throw: bool = True, **parameters: Numbers
+) -> Boundaries:
+    """The densities at which the regime of `model`, a class, changes on `net`.
+
+    `parameters` are the model's others. Each density is the root of one segment's margin to a phase
+    line, and has that root's derivatives with respect to the parameters, lengths and routing.
+
+    >>> import jaxnet as jn
+    >>> edges = regime_boundaries(jn.graphs.random_regular(20, c=3), jn.TASEP)
+    >>> round(float(edges.all_ld_below), 4), round(float(edges.all_hd_above), 4)
+    (0.25, 0.75)
+    """
+    if "density" in parameters:
+        raise ValueError("The boundaries are densities: leave `density` out, or use `omega_boundary`.")
+    return _run(_densities, net, problem.build(model, {"density": 0.5, **parameters}), throw)
+
+
+def omega_boundary(net: Network, density: Numbers, *, throw: bool = True) -> OmegaBoundary:
+    """The Ω at which the `LD/HD` regime of TASEP-LK ends, at this density. It never exceeds Ω_c.
+
+    The result is NaN if the network is not in `LD/HD` as Ω → 0.
+    """
+    return _run(_omega, net, TASEPLK(density, 0.1), throw)

@@ -1,0 +1,193 @@
+"""Finds the value of one parameter at which the set of phases on a network changes.
+
+A regime ends at an event: a segment reaches a phase line, or a wall reaches the end of its segment.
+The search keeps a bracket, and predicts events from the slopes of the segments' margins. The root is
+then differentiated through the margin that reached zero.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import epsilon
+from jaxnet._laws import phases
+from jaxnet._laws.branches import divide, margins
+from jaxnet._meanfield import driver
+from jaxnet._meanfield.junctions import Iterate
+from jaxnet._meanfield.long import HIGH, LOW, WALL, LongSegments
+from jaxnet._meanfield.solve import MAX_STEPS
+
+ALL_LD, ANY_LD, ANY_HD, ALL_HD, LD_AND_HD = range(5)
+_MAX_SOLVES = 120
+_NO_EVENT = 1e3
+
+
+class Root(NamedTuple):
+    value: Array
+    segment: Array
+    converged: Array
+    solves: Array
+
+
+def _at(equations: LongSegments, name: str, x: Array) -> LongSegments:
+    return eqx.tree_at(lambda e: getattr(e.model, name), equations, x)
+
+
+def _events(equations: LongSegments, iterate: Iterate) -> tuple[Array, tuple[Array, Array]]:
+    """Per segment: margins to the LD line, the HD line, and saturation at each end; phase; side."""
+    _, laws, frozen, found = driver.outcome(equations, iterate)
+    low, high = equations.spread(laws)
+    low_margin, high_margin = margins(low, high, *equations.forces())
+    walled = (frozen.side == WALL) & equations.conserving()
+    rooms = [equations.model.critical_rate - phases.saturation() - r for r in (found.alpha, found.beta)]
+    # With exchange, a rate reaches saturation as a square root.
+    rooms = [jnp.where(equations.conserving(), r, r * jnp.abs(r)) for r in rooms]
+    lines = [
+        jnp.where(walled, low.density - found.flow.density, low_margin),
+        jnp.where(walled, found.flow.density - high.density, high_margin),
+    ]
+    return jnp.stack([*lines, *rooms]), (found.phase, frozen.side)
+
+
+class _Reading(NamedTuple):
+    """What one solve says. Distances count from it toward the other side of the boundary."""
+
+    holds: Array
+    newton: Array  # to where the deciding segment's margin would vanish
+    nearest: Array  # to the next event of any segment
+    event: Array
+    segment: Array
+    crowded: Array
+
+
+def _read(
+    equations: LongSegments, name: str, x: Array, iterate: Iterate, test: Array, reach: Array, up: Array
+) -> _Reading:
+    """`up` is +1 if the regime holds below the boundary, else −1; `reach` is the bracket's width."""
+    value, slope, (phase, side) = jax.jvp(
+        lambda y: _events(_at(equations, name, y), iterate), (x,), (jnp.ones_like(x),), has_aux=True
+    )
+    member = jnp.stack([phase == phases.LD, phase == phases.HD])
+    some, every = member.any(1), member.all(1)
+    holds = jnp.stack([every[0], some[0], some[1], every[1], some.all()])[test]
+    distance = -divide(value, slope * jnp.where(holds, up, -up), -_NO_EVENT)
+
+    relevant = jnp.stack([side != HIGH, side != LOW, side == LOW, side == HIGH])
+    ahead = jnp.where(relevant & (distance > -tolerance() / 8), distance, _NO_EVENT)
+    # How far each segment is from leaving LD, and HD; or from entering them, where it is outside.
+    leaving = jnp.minimum(*jnp.where(distance > 0, distance, _NO_EVENT).reshape(2, 2, -1))
+    entering = jnp.where(distance[:2] > 0, distance[:2], _NO_EVENT)
+    margin = jnp.where(member, jnp.minimum(value[:2], 4 * value[2:]), jnp.minimum(value[:2], 0) - 1)
+    kind = jnp.where(test == LD_AND_HD, jnp.argmin(margin.max(1)), test >= ANY_HD).astype(int)
+    for_all = (test == ALL_LD) | (test == ALL_HD)
+    first = jnp.where(holds, jnp.argmin(leaving[kind]), jnp.argmin(margin[kind]))
+    segment = jnp.where(for_all, first, jnp.argmax(margin[kind]))
+    return _Reading(
+        holds,
+        jnp.where(holds, leaving, entering)[kind, segment],
+        ahead.min(),
+        jnp.argmin(ahead).astype(jnp.int32),
+        segment.astype(jnp.int32),
+        (jnp.sum(ahead < reach) > 3) | (equations.conserving() & jnp.any(side == WALL)),
+    )
+
+
+def tolerance() -> float:
+    return 2e-9 if epsilon() < 1e-10 else 2e-5
+
+
+class _Search(NamedTuple):
+    inside: Array  # the bracket's end at which the regime holds
+    outside: Array
+    x: Array
+    latest: Iterate
+    kept: Iterate  # the solution at `inside`
+    reading: _Reading
+    last_step: Array
+    stalls: Array
+    solves: Array
+    exists: Array
+    converged: Array
+
+
+def _search(equations: LongSegments, name: str, test: Array, inside: Array, outside: Array) -> _Search:
+    up, tol = jnp.sign(outside - inside), tolerance()
+
+    def probe(s: _Search) -> _Search:
+        here = _at(equations, name, s.x)
+        cold = (s.solves < 3) | (s.last_step > 0.1) | ~s.latest.done
+        begin = jax.tree.map(partial(jnp.where, cold), here.start(), here.restart(s.latest))
+        iterate = driver.converge(here, begin, jnp.where(cold, MAX_STEPS, 300))
+        before = jnp.abs(s.outside - s.inside)
+        new = _read(equations, name, s.x, iterate, test, before, up)
+        holds, done = new.holds & iterate.done, iterate.done
+        inside = jnp.where(holds, s.x, s.inside)
+        outside = jnp.where(done & ~holds, s.x, s.outside)
+        kept, reading = jax.tree.map(partial(jnp.where, holds), (iterate, new), (s.kept, s.reading))
+
+        width, toward = jnp.abs(outside - inside), jnp.where(holds, up, -up)
+        event = ~new.crowded | (new.nearest > width / 8) | (new.nearest < 1e4 * tol)
+        guess = jnp.where(new.newton < width, new.newton, jnp.where(event, new.nearest, _NO_EVENT))
+        guess = jnp.where(event & ~new.crowded & (new.nearest < guess), new.nearest, guess)
+        guess = jnp.where((guess >= width) & ~holds, width - reading.newton, guess + 0.4 * tol)
+        # Predictions may go on while they close in quickly; otherwise every third step bisects.
+        stalls = jnp.where(width < before / 2, 0, s.stalls + jnp.where(guess < s.last_step / 4, 1, 3))
+        trusted = (guess > 0) & (guess < width - tol / 8) & (stalls < 8)
+        step = jnp.where(trusted, guess, width / 2)
+        following = jnp.where(s.solves == 0, inside, s.x + toward * step)
+        return _Search(
+            inside,
+            outside,
+            jnp.where(done, following, s.x),  # a warm start that failed is repeated cold
+            iterate,
+            kept,
+            reading,
+            step,
+            jnp.where(trusted, stalls, 0),
+            s.solves + 1,
+            s.exists & jnp.where(s.solves < 2, holds == (s.solves == 1), True),
+            s.converged & (done | ~cold),
+        )
+
+    def unfinished(s: _Search) -> Array:
+        wide = jnp.abs(s.outside - s.inside) > tol
+        return s.converged & s.exists & ((s.solves < 2) | wide) & (s.solves < _MAX_SOLVES)
+
+    start, zero, yes = equations.start(), jnp.zeros((), jnp.int32), jnp.array(True)
+    blank = _Reading(yes, inside, inside, zero, zero, yes)
+    first = _Search(inside, outside, outside, start, start, blank, inside, zero, zero, yes, yes)
+    return jax.lax.while_loop(unfinished, probe, first)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _located(name: str, x: Array, equations: LongSegments, iterate: Iterate, event: Array) -> Array:
+    """`x`, at which this event's margin vanishes, as a function of the other parameters."""
+    return x
+
+
+@_located.defjvp
+def _located_jvp(name: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, equations, iterate, event = primals
+    x = _located(name, *primals)
+
+    def margin(y: Array, e: LongSegments) -> Array:
+        return _events(_at(e, name, y), iterate)[0].ravel()[event]
+
+    slope = jax.jvp(lambda y: margin(y, equations), (x,), (jnp.ones_like(x),))[1]
+    return x, jax.jvp(lambda e: margin(x, e), (equations,), (tangents[1],))[1] * divide(-1, slope)
+
+
+def root(equations: LongSegments, name: str, test: Array, inside: Array, outside: Array) -> Root:
+    """Where `test`, true at `inside` and false at `outside`, turns. If it is not, NaN and segment −1."""
+    fixed, inside, outside = jax.lax.stop_gradient((equations, inside, outside))
+    found = _search(fixed, name, test, inside, outside)
+    span = found.outside - found.inside
+    converged = found.converged & (~found.exists | (jnp.abs(span) <= tolerance()))
+    x = _located(name, found.inside, equations, found.kept, found.reading.event)
+    x += jnp.sign(span) * jnp.clip(found.reading.nearest, 0, jnp.abs(span))
+    good = found.exists & converged
+    return Root(jnp.where(good, x, jnp.nan), jnp.where(good, found.reading.segment, -1), converged, found.solves)

@@ -1,0 +1,104 @@
+"""The compiled core of a sweep.
+
+A strand is a run of neighbouring points, each started from the last one's solution. Several strands
+step together under `vmap`, and each moves to its next point as soon as it is done, so that a slow
+point holds up nothing but the rest of its own strand.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxnet._laws import phases
+from jaxnet._meanfield import driver
+from jaxnet._meanfield.junctions import Iterate
+from jaxnet._meanfield.solve import equations_for, state_at
+from jaxnet._models.base import Model
+from jaxnet._network.wiring import Wiring
+
+AXIS = "strand"
+DETAILS = ("junction_density", "segment_density", "segment_current", "phase_code")
+_WARM_STEPS = 200  # after which a warm start gives way to a cold one
+
+
+class _Walk(NamedTuple):
+    point: Array
+    cold: Array
+    iterate: Iterate
+    found: Iterate  # a row per point, and a spare one
+
+
+def _slim(iterate: Iterate) -> Iterate:
+    return iterate._replace(laws=(iterate.laws[0], None))
+
+
+def _solve_strands(
+    wiring: Wiring, models: Model, lengths: Array, sites: Array | None, limit: Array, shared: bool, detail: bool
+) -> dict[str, Array]:
+    points = jax.tree.leaves(models)[0].shape[1]
+    lanes = partial(jax.vmap, in_axes=(None if shared else 0, 0, 0, 0))
+
+    def equations(wiring: Wiring, strand: Model, point: Array | int) -> Any:
+        return equations_for(wiring, jax.tree.map(lambda v: v[jnp.minimum(point, points - 1)], strand), sites)
+
+    def begin(wiring: Wiring, strand: Model, *_: Any) -> _Walk:
+        iterate = equations(wiring, strand, 0).start()
+        found = jax.tree.map(lambda v: jnp.broadcast_to(v, (points + 1, *v.shape)), _slim(iterate))
+        return _Walk(jnp.int32(0), jnp.array(True), iterate, found)
+
+    def advance(wiring: Wiring, strand: Model, length: Array, walk: _Walk) -> _Walk:
+        idle = walk.point >= length
+        # Step −1 solves no linear system, so a finished strand costs the others nothing there.
+        iterate = walk.iterate._replace(steps=jnp.where(idle, -1, walk.iterate.steps))
+        iterate = equations(wiring, strand, walk.point).step(iterate)
+        row = jnp.where(idle, points, walk.point)
+        found = jax.tree.map(lambda rows, v: rows.at[row].set(v), walk.found, _slim(iterate))
+        ended = ~idle & ~driver.unfinished(iterate, jnp.where(walk.cold, limit, jnp.minimum(limit, _WARM_STEPS)))
+        point = walk.point + (ended & (iterate.done | walk.cold))
+        following = equations(wiring, strand, point)
+        fresh = jax.tree.map(partial(jnp.where, iterate.done), following.restart(iterate), following.start())
+        cold = jnp.where(ended, ~iterate.done, walk.cold)
+        return _Walk(point, cold, jax.tree.map(partial(jnp.where, ended), fresh, iterate), found)
+
+    def report(wiring: Wiring, strand: Model, _: Array, found: Iterate) -> dict[str, Array]:
+        def one(point: Array) -> dict[str, Array]:
+            state = state_at(equations(wiring, strand, point), jax.tree.map(lambda v: v[point], found))
+            names = ("density", "current", "regime_code", "converged", "residual", "steps")
+            counts = jnp.zeros(len(phases.PHASES)).at[state.phase_code].add(wiring.counted().astype(float))
+            share = jnp.where(state.converged, counts / wiring.n_counted(), jnp.nan)
+            return {"phase_fraction": share} | {k: getattr(state, k) for k in names + DETAILS * detail}
+
+        return jax.lax.map(one, jnp.arange(points))
+
+    walks = jax.lax.while_loop(
+        lambda walks: jnp.any(walks.point < lengths),
+        lambda walks: lanes(advance)(wiring, models, lengths, walks),
+        lanes(begin)(wiring, models, lengths, lengths),
+    )
+    return lanes(report)(wiring, models, lengths, walks.found)
+
+
+@partial(jax.jit, static_argnames=("mesh", "shared", "detail"))
+def solve_strands(
+    wiring: Wiring,
+    models: Model,
+    lengths: Array,
+    sites: Array | None,
+    limit: Array,
+    mesh: Mesh,
+    shared: bool,
+    detail: bool,
+) -> dict[str, Array]:
+    """Results (strand, point) for parameters (strand, point). Each device loops on its own strands."""
+    split, whole = PartitionSpec(AXIS), PartitionSpec()
+    return jax.shard_map(
+        partial(_solve_strands, shared=shared, detail=detail),
+        mesh=mesh,
+        in_specs=(whole if shared else split, split, split, whole, whole),
+        out_specs=split,
+        check_vma=False,
+    )(wiring, models, lengths, sites, limit)

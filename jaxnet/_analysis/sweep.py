@@ -1,0 +1,242 @@
+"""`sweep`: lays a grid out in strands, spreads them over devices, and labels the results."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from time import monotonic
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm.auto import tqdm
+
+from jaxnet import _resources, _storage
+from jaxnet._analysis import strands
+from jaxnet._checks import Numbers, float_type, is_traced, whole_number
+from jaxnet._laws import phases
+from jaxnet._meanfield.solve import MAX_STEPS, checked_sites, screen
+from jaxnet._models import problem
+from jaxnet._models.base import Model
+from jaxnet._network.network import Network
+from jaxnet._network.wiring import Wiring
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MAX_POINTS = 10_000_000
+_STRAND = 32  # points
+_CHUNK = 4_000_000  # segments times points on one device at a time
+import os
+_CPU_LANES = int(os.environ.get("LANES",2))
+
+
+class _Grid(NamedTuple):
+    """Points in C order of `shape`, whose first axis is the network."""
+
+    wirings: list[Wiring]
+    model: Model
+    axes: dict[str, np.ndarray]
+    shape: tuple[int, ...]
+
+    def strand_length(self) -> int:
+        """It depends on the job alone, so the numbers do not depend on the devices."""
+        return max(1, min(_STRAND, math.prod(self.shape[1:]), _CHUNK // len(self.wirings[0].source)))
+
+    def strands(self) -> np.ndarray:
+        """Points (strand, place), padded with −1. They snake along the last axis, within a network."""
+        order = np.arange(math.prod(self.shape)).reshape(self.shape[0], -1, self.shape[-1] if self.axes else 1)
+        order[:, 1::2] = order[:, 1::2, ::-1]
+        order, length = order.reshape(self.shape[0], -1), self.strand_length()
+        return np.pad(order, ((0, 0), (0, -order.shape[1] % length)), constant_values=-1).reshape(-1, length)
+
+    def inputs(self, points: np.ndarray) -> tuple[Wiring, Model, np.ndarray]:
+        network, *places = np.unravel_index(np.where(points < 0, points[:, :1].clip(0), points), self.shape)
+        values = {name: np.broadcast_to(v, points.shape) for name, v in self.model._parameters().items()}
+        values |= {name: axis[place] for (name, axis), place in zip(self.axes.items(), places, strict=True)}
+        model = self.model._with(**{name: np.array(v, float_type()) for name, v in values.items()})
+        wiring = self.wirings[0]
+        if len(self.wirings) > 1:
+            wiring = jax.tree.map(lambda *v: np.stack(v), *(self.wirings[k] for k in network[:, 0]))
+        return wiring, model, (points >= 0).sum(1, np.int32)
+
+
+def _common_wirings(nets: Sequence[Network]) -> list[Wiring]:
+    """Padded to one shape and one structure, so that one compilation serves an ensemble."""
+    wirings = [jax.tree.map(np.asarray, net._wiring) for net in nets]
+    if len(nets) == 1:
+        return wirings
+    if len({wiring.is_open for wiring in wirings}) > 1:
+        raise ValueError("An ensemble cannot mix open and closed networks: sweep them apart.")
+    for name in ("length", "routing"):
+        if any(getattr(wiring, name) is not None for wiring in wirings):
+            wirings = [w._replace(**{name: np.asarray(getattr(n, name))}) for w, n in zip(wirings, nets, strict=True)]
+    junctions, segments = max(n.n_junctions for n in nets) + 1, max(n.n_segments for n in nets)
+    return [wiring.padded(junctions, segments) for wiring in wirings]
+
+
+def _grid(nets: Sequence[Network], kind: type[Model], parameters: dict[str, Any], sites: Any, detail: bool) -> _Grid:
+    if is_traced((nets, parameters)):
+        raise ValueError("`sweep` cannot run under jit, vmap or grad. Use `solve` there.")
+    whole = problem.build(kind, parameters)
+    axes = {k: np.asarray(v, float) for k, v in parameters.items() if k in whole._parameters() and np.ndim(v)}
+    if not whole._parameters():
+        raise ValueError(f"{kind.__name__} has no parameter to sweep here: give `density`, or use `solve`.")
+    for name, axis in axes.items():
+        if axis.ndim != 1 or not len(axis):
+            raise ValueError(f"`{name}` must be a number or a flat list of numbers, got shape {axis.shape}.")
+    for net in nets:
+        problem.check_types(net, whole)
+        screen(net, whole._with(**{k: np.asarray(v) for k, v in whole._parameters().items()}), sites, True)
+    shape = (len(nets), *map(len, axes.values()))
+    points, size = math.prod(shape), max(net.n_segments + net.n_junctions for net in nets)
+    if points > MAX_POINTS:
+        raise ValueError(f"The sweep has {points:,} points and the limit is {MAX_POINTS:,}: split it.")
+    needed = points * (250 + 100 * size * detail) + 40 * size * len(nets)
+    _resources.require_memory(needed, "This sweep", "Use fewer points, or leave `detail` off.")
+    return _Grid(_common_wirings(nets), whole._with(**{k: axis[0] for k, axis in axes.items()}), axes, shape)
+
+
+def _chunks(
+    grid: _Grid, todo: np.ndarray, sites: Any, limit: np.int32, detail: bool
+) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+    """Solve the strands `todo`, and yield points and results as they come."""
+    mesh, shared = Mesh(np.array(jax.devices()), (strands.AXIS,)), len(grid.wirings) == 1
+    on_cpu, x64 = jax.default_backend() == "cpu", float_type() == np.float64
+    lanes = max(1, _CHUNK // (todo.shape[1] * len(grid.wirings[0].source)))
+    lanes = min(lanes, _CPU_LANES if on_cpu else 1024, math.ceil(len(grid.strands()) / mesh.size))
+    width = lanes * mesh.size
+
+    def place(tree: Any, split: bool) -> Any:
+        sharding = NamedSharding(mesh, PartitionSpec(strands.AXIS) if split else PartitionSpec())
+        return jax.tree.map(
+            lambda v: jax.make_array_from_callback(np.shape(v), sharding, np.asarray(v).__getitem__), tree
+        )
+
+    def run(start: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        points = todo[start : start + width]
+        points = np.pad(points, ((0, width - len(points)), (0, 0)), constant_values=-1)
+        with jax.enable_x64(x64):
+            wiring, *split = grid.inputs(points)
+            arguments = place(wiring, not shared), *place(split, True), *place((sites, limit), False)
+            found = strands.solve_strands(*arguments, mesh=mesh, shared=shared, detail=detail)
+            if jax.process_count() > 1:
+                found = multihost_utils.process_allgather(found, tiled=True)
+        return points[points >= 0], {name: np.asarray(v)[points >= 0] for name, v in found.items()}
+
+    starts = range(0, len(todo), width)
+    yield from map(run, starts[:1])  # compiles once, before threads could each do so
+    # One CPU device runs a chunk on one core, so give it a chunk per core.
+    pool = ThreadPoolExecutor(_resources.cores() if on_cpu and mesh.size == 1 else 1)
+    try:
+        yield from pool.map(run, starts[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _dataset(grid: _Grid, table: dict[str, np.ndarray], nets: Sequence[Network], single: bool) -> "xr.Dataset":
+    import xarray as xr
+
+    table = dict(table)
+    table["regime"] = np.array((*phases.REGIMES, "unsolved"))[table.pop("regime_code")]
+    if "phase_code" in table:
+        table["segment_phase"] = np.array((*phases.PHASES, "unsolved"))[table.pop("phase_code")]
+    if grid.model.density is not None:
+        table["mean_density"] = table.pop("density")
+    variables = {}
+    for name, values in table.items():
+        values, last = values.reshape(grid.shape + values.shape[1:]), name.split("_")[0]
+        if last in ("junction", "segment"):
+            sizes = [net.n_junctions if last == "junction" else net.n_segments for net in nets]
+            values = values[..., : max(sizes)]
+            for rows, size in zip(values, sizes, strict=True):
+                rows[..., size:] = "" if name == "segment_phase" else np.nan
+        variables[name] = (("network", *grid.axes, *[last][: values.ndim - len(grid.shape)]), values)
+    coords = {k: float(v) for k, v in grid.model._parameters().items()} | grid.axes
+    data = xr.Dataset(variables, coords | {"network": np.arange(len(nets)), "phase": list(phases.PHASES)})
+    return data.isel(network=0, drop=True) if single else data
+
+
+def sweep(
+    net: Network | Sequence[Network],
+    model: type[Model],
+    *,
+    sites: Numbers = None,
+    detail: bool = False,
+    checkpoint: _storage.PathLike | None = None,
+    progress: bool | None = None,
+    max_steps: int = MAX_STEPS,
+    **parameters: Any,
+) -> "xr.Dataset":
+    """Solve `model`, a class, on a grid of its parameters, and on one network or a list of them.
+
+    Each parameter given as a list is a dimension. The Dataset holds `current`, `mean_density`,
+    `regime`, `phase_fraction`, `converged`, `residual` and `steps`; `detail` adds every junction and
+    segment. A point that fails is NaN with `converged` false, and is warned of. With a `checkpoint`
+    file, the same call resumes where it stopped.
+
+    All devices share the work. After `jax.distributed.initialize`, make the same call in every
+    process; each gets the whole result.
+
+    >>> import jaxnet as jn
+    >>> table = sweep(jn.graphs.random_regular(20, c=3), jn.TASEP, density=[0.1, 0.5, 0.9])
+    >>> table.regime.values.tolist()
+    ['LD', 'LD-HD', 'HD']
+    """
+    nets = list(net) if isinstance(net, Sequence | Iterator) else [net]
+    if not nets:
+        raise ValueError("The list of networks is empty: give at least one.")
+    sites, limit = checked_sites(sites), np.int32(whole_number("max_steps", max_steps, 0, 2**30))
+    grid = _grid(nets, model, parameters, sites, detail)
+    fixed = {name: repr(v) for name, v in parameters.items() if name not in model._parameter_names()}
+    job = _storage.fingerprint(
+        "sweep", model.__name__, float_type().name, list(grid.axes), grid[:3], fixed, sites, limit, detail
+    )
+    # The first process alone touches the file, and tells the others what it holds.
+    file = _storage.writable(checkpoint) if checkpoint is not None and jax.process_index() == 0 else None
+    table = _storage.load_arrays(file, job) if file and file.exists() else {}
+    points = math.prod(grid.shape)
+    if jax.process_count() > 1:
+        table = _shared(table)
+    solved = table.pop("solved", np.zeros(points, bool))
+    resumed, plan = int(solved.sum()), grid.strands()
+
+    def save() -> float:
+        """Returns when to save next: soon, but without spending over a twentieth of the time on it."""
+        began = monotonic()
+        if file and table:
+            _storage.save_arrays(file, job, {"solved": solved, **table})
+        return monotonic() + max(1, 20 * (monotonic() - began))
+
+    quiet = True if jax.process_index() else None if progress is None else not progress
+    due = 0.0
+    try:
+        with tqdm(total=points, initial=resumed, unit="point", delay=2, disable=quiet) as bar:
+            for index, found in _chunks(grid, plan[~solved[plan[:, 0]]], sites, limit, detail):
+                table = table or {k: np.zeros((points, *v.shape[1:]), v.dtype) for k, v in found.items()}
+                for name, values in found.items():
+                    table[name][index] = values
+                solved[index] = True
+                bar.update(len(index))
+                due = save() if monotonic() > due else due
+    finally:
+        save()
+    if failed := int((~table["converged"]).sum()):
+        message = f"{failed} of {points} points did not converge and are NaN: see `converged`."
+        warnings.warn(message + " Raise `max_steps`, or turn on float64.", RuntimeWarning, 2)
+    data = _dataset(grid, table, nets, single=isinstance(net, Network))
+    details = {"model": model.__name__, "format_version": _storage.FORMAT_VERSION, "resumed_points": resumed}
+    return data.assign_attrs(details | ({} if sites is None else {"sites": float(sites)}))
+
+
+def _shared(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The first process's table, in every process."""
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **table)
+    data = np.frombuffer(buffer.getvalue(), np.uint8)
+    size = int(multihost_utils.broadcast_one_to_all(np.array(len(data))))
+    data = multihost_utils.broadcast_one_to_all(np.resize(data, size))
+    return dict(np.load(io.BytesIO(np.asarray(data, np.uint8).tobytes()), allow_pickle=False))

@@ -1,0 +1,1 @@
+"""The stochastic process itself, site by site. Knows nothing of the mean field."""

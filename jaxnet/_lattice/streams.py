@@ -1,0 +1,134 @@
+"""Divides the lanes of a simulation among runs that can go to separate cores or devices."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnet._lattice import kernels, layout, sampling
+from jaxnet._lattice.layout import Layout, Moves
+from jaxnet._lattice.sampling import Counts, Plan
+
+_FEW_REPLICAS = 4  # up to here, streams of their own beat lanes that share one
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything that decides a simulation's result. Parameters have one entry per model."""
+
+    layout: Layout
+    density: np.ndarray
+    q: np.ndarray
+    exchange: np.ndarray
+    conserved: np.ndarray
+    start: np.ndarray | None
+    replicas: int
+    kernel: str
+    packed: bool
+    seed: tuple[int, ...]
+    path: np.ndarray
+
+
+@dataclasses.dataclass
+class Stream:
+    """Lanes that meet the same sequence of tries: `copies` replicas of each model in `models`."""
+
+    models: slice
+    copies: int
+    identity: tuple[int, ...]
+    plan: Plan
+    moves: Moves
+    rate: float
+    path: Array
+    state: Any
+
+    def advance(self, call: int, samples: int, interval: float) -> Counts:
+        """Take `samples` looks, `interval` apart. The outcome depends on `call` and the state alone."""
+        rng = np.random.default_rng([*self.identity, 1, call])
+        slots, span = len(self.moves.left), interval * self.rate
+        if self.plan.kernel == "sequential":
+            mean = span * slots / kernels.useful_share(slots)
+            spans = rng.poisson(mean, sampling.MAX_SAMPLES).astype(np.int32)
+        else:
+            spans = np.full(sampling.MAX_SAMPLES, span, np.float32)
+        with jax.enable_x64(self.plan.word.itemsize == 8):
+            key = jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")
+            state = jax.device_put(self.state, self.path.device)
+            state, counts = sampling.sample(key, state, self.moves, spans, np.int32(samples), self.path, self.plan)
+        self.state = np.asarray(state)
+        return counts
+
+    def per_model(self, counts: Array) -> np.ndarray:
+        """Counts (slot, model), summed over this stream's replicas."""
+        width = self.models.stop - self.models.start
+        lanes = sampling.as_bytes(counts, self.plan)[:, : width * self.copies]
+        return lanes if self.copies == 1 else lanes.reshape(-1, width, self.copies).sum(2, np.uint32)
+
+
+def tries_per_look(job: Job) -> int:
+    """Per slot. Looking at many lanes costs more, so it is done less often."""
+    return 24 if job.packed and (len(job.density) > 1 or job.replicas > _FEW_REPLICAS) else 8
+
+
+def _occupation(job: Job, model: int, noise: np.ndarray) -> np.ndarray:
+    """One random configuration of all sites, from uniform `noise`."""
+    density, sites = job.density[model], job.layout.sites
+    chance = np.full(len(noise), density)
+    if job.start is not None:
+        repeats = np.r_[sites, np.ones(len(noise) - sites.sum(), int)]
+        chance = np.repeat(job.start[model], repeats)
+    if not job.conserved[model]:
+        return noise < chance
+    # Conditional on the exact number: fill the sites whose noise has the lowest odds against chance.
+    chance = np.clip(chance, 1e-12, 1 - 1e-12)
+    count = int(np.floor(density * len(noise) + 0.5))
+    odds = noise / (1 - noise) * (1 - chance) / chance
+    filled = np.zeros(len(noise), bool)
+    filled[np.argpartition(odds, min(count, len(noise) - 1))[:count]] = True
+    return filled
+
+
+def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) -> Stream:
+    copies, first = len(replicas), models.start
+    densities = np.repeat(job.density[models], copies)
+    moves, rate = layout.moves(job.layout, job.q[first], job.exchange[first], densities)
+    slots = len(moves.left)
+    piece = int(np.clip(1 << (slots * tries_per_look(job) // 16).bit_length(), 64, 16384))
+    reservoirs = job.layout.wiring.is_open or moves.site is not None
+    plan = Plan(job.kernel, piece, copies > 1, len(densities) > 1, reservoirs)
+    rows = np.r_[job.layout.segment_rows, job.layout.junction_rows]
+    lanes = np.zeros((len(densities), slots + 1), bool)
+    for copy, replica in enumerate(replicas):
+        noise = np.random.default_rng([*job.seed, kind, replica, 0]).random(len(rows))
+        for model in range(models.start, models.stop):
+            lanes[(model - first) * copies + copy, rows] = _occupation(job, model, noise)
+    state = sampling.pack(np.r_[lanes.T, layout.reservoir_lanes(densities)], plan)
+    moves, path = jax.device_put((moves, job.path.astype(np.int32)), device)
+    identity = (*job.seed, kind, replicas.start)
+    return Stream(models, copies, identity, plan, moves, rate * (2 if plan.thinned else 1), path, state)
+
+
+def divide(job: Job) -> list[tuple[slice, range, int]]:
+    """Each stream's models, replicas, and number among those with other q or Ω. It does not depend
+    on the machine, so neither does the result."""
+    width = 1 if not job.packed else 64 if job.kernel == "sequential" else 256
+    copies = min(job.replicas, width // 2) if job.packed and job.replicas > _FEW_REPLICAS else 1
+    shares, start = [], 0
+    for kind, (_, alike) in enumerate(itertools.groupby(zip(job.q, job.exchange, strict=True))):
+        stop = start + len(list(alike))
+        for model in range(start, stop, width // copies):
+            models = slice(model, min(model + width // copies, stop))
+            shares += [
+                (models, range(replica, min(replica + copies, job.replicas)), kind)
+                for replica in range(0, job.replicas, copies)
+            ]
+        start = stop
+    return shares
+
+
+def streams(job: Job) -> list[Stream]:
+    devices = itertools.cycle(jax.local_devices())
+    return [_stream(job, *share, next(devices)) for share in divide(job)]

@@ -1,0 +1,166 @@
+"""Accumulates a simulation's counts in memory that does not grow with time, and reports on them."""
+
+import threading
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxnet._lattice import statistics
+from jaxnet._lattice.layout import junction_rates
+from jaxnet._lattice.sampling import Counts
+from jaxnet._lattice.streams import Job, Stream
+
+BLOCKS = 64
+_BATCH = 4  # blocks in a batch; each site keeps only the sum and the squares of its batches
+
+
+class Run(eqx.Module):
+    """Time averages of a simulation, each with its standard error, as NumPy arrays.
+
+    `site_density` lists the sites of all segments in order; `profile` picks out one segment's.
+    `junction_current` is the net flow arriving at each junction. `autocorrelation_time` is that of
+    the segment densities. If `settled` is false, the run was too short to trust its errors.
+    """
+
+    junction_density: np.ndarray
+    junction_density_error: np.ndarray
+    junction_current: np.ndarray
+    junction_current_error: np.ndarray
+    segment_density: np.ndarray
+    segment_density_error: np.ndarray
+    segment_current: np.ndarray
+    segment_current_error: np.ndarray
+    density: np.ndarray
+    density_error: np.ndarray
+    current: np.ndarray
+    current_error: np.ndarray
+    site_density: np.ndarray
+    site_density_error: np.ndarray
+    autocorrelation_time: np.ndarray
+    settled: np.ndarray
+    sites: np.ndarray
+    time: float
+    interrupted: bool
+    kymograph: np.ndarray
+    frame_interval: float
+
+    def profile(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
+        """Density and its error at each site of one segment."""
+        segment = range(len(self.sites))[segment]
+        start = self.sites[:segment].sum()
+        part = slice(start, start + self.sites[segment])
+        return self.site_density[..., part], self.site_density_error[..., part]
+
+
+class Tally:
+    def __init__(self, job: Job, frames: int) -> None:
+        self.job, self._lock = job, threading.Lock()
+        wiring, models = job.layout.wiring, len(job.density)
+        self._rows = int(job.layout.junction_rows[-1]) + 1
+        segments, junctions = (len(wiring.source), models), (wiring.n_junctions, models)
+        self.arrays: dict[str, np.ndarray] = {
+            "full": np.zeros((BLOCKS, *segments)),
+            "hops": np.zeros((BLOCKS, *segments)),
+            "junction_full": np.zeros((BLOCKS, *junctions)),
+            "junction_hops": np.zeros((BLOCKS, *junctions)),
+            "snapshots": np.zeros((BLOCKS // _BATCH, *segments)),
+            "batch": np.zeros((self._rows, models)),
+            "sum": np.zeros((self._rows, models)),
+            "squares": np.zeros((self._rows, models)),
+            "frames": np.zeros((frames if len(job.path) else 0, len(job.path)), bool),
+        }
+
+    def _per_segment(self, counts: np.ndarray, skip: int) -> np.ndarray:
+        """Sums over each segment's slots, without its last (`skip` = -1) or first (0)."""
+        layout = self.job.layout
+        total = np.add.reduceat(counts[: layout.last[-1] + 1], layout.first, dtype=np.int64)
+        return total - counts[layout.last if skip else layout.first].astype(np.int64)
+
+    def add(self, stream: Stream, counts: Counts, block: int, samples: int, closes: bool) -> None:
+        """Count one call's looks. All sums are of whole numbers or in a fixed order per stream."""
+        layout, wiring, models = self.job.layout, self.job.layout.wiring, stream.models
+        full, mobile = stream.per_model(counts.full), stream.per_model(counts.mobile)
+        junction, first, last = (
+            full[rows].astype(float) for rows in (layout.junction_rows, layout.first, layout.last - 1)
+        )
+        # A backward hop is possible as often as a forward one, plus the rise in density across the bond.
+        q = self.job.q[models.start]
+        leaving, downstream = mobile[layout.last].astype(float), junction[wiring.target]
+        out = leaving - junction_rates(wiring, q)[1][:, None] * (leaving + downstream - last)
+        inner = self._per_segment(mobile, 0) - leaving
+        arriving = np.zeros_like(junction)
+        np.add.at(arriving, wiring.target, out)
+        if wiring.is_open:
+            arriving += np.asarray(wiring.entry, float)[:, None] * (samples * stream.copies - junction)
+        parts = {
+            "full": self._per_segment(full, -1),
+            "hops": inner - q * (inner + last - first) + out,
+            "junction_full": junction,
+            "junction_hops": arriving,
+        }
+        snapshot = closes and block % _BATCH == _BATCH - 1
+        latest = self._per_segment(stream.per_model(counts.latest), -1) if snapshot else 0
+        with self._lock:
+            for name, part in parts.items():
+                # Rounded to a binary grid, so that the order in which threads add makes no difference.
+                self.arrays[name][block, :, models] += np.rint(part * 1024) / 1024
+            self.arrays["batch"][:, models] += full[: self._rows]
+            self.arrays["snapshots"][block // _BATCH, :, models] += latest
+
+    def add_frames(self, counts: Counts, taken: int, samples: int) -> None:
+        room = self.arrays["frames"][taken : taken + samples]
+        room[:] = np.asarray(counts.frames)[: len(room)]
+
+    def close_block(self, block: int) -> None:
+        if block % _BATCH == _BATCH - 1:
+            batch = self.arrays["batch"]
+            self.arrays["sum"] += batch
+            self.arrays["squares"] += np.square(batch, out=batch)
+            batch[:] = 0
+
+    def report(self, blocks: int, samples: int, interval: float, batched: bool) -> Run:
+        """Averages over the first `blocks` blocks, in whole batches, each of `samples` looks."""
+        arrays, layout = self.arrays, self.job.layout
+        batches = blocks // _BATCH
+        blocks, looks, sites = batches * _BATCH, samples * self.job.replicas, layout.sites
+        full, hops, junction, arriving = (
+            arrays[name][:blocks].transpose(0, 2, 1) / looks
+            for name in ("full", "hops", "junction_full", "junction_hops")
+        )
+        series = {
+            "junction_density": junction,
+            "junction_current": arriving,
+            "segment_density": full / sites,
+            "segment_current": hops / sites,
+            "density": (full.sum(-1) + junction.sum(-1)) / (sites.sum() + junction.shape[-1]),
+            "current": hops.sum(-1) / sites.sum(),
+        }
+        fields: dict[str, Any] = {}
+        for name, values in series.items():
+            fields[name], fields[f"{name}_error"] = values.mean(0), statistics.standard_error(values)
+
+        total, squares = (arrays[name][layout.segment_rows].T / batches for name in ("sum", "squares"))
+        fields["site_density"] = total / (_BATCH * looks)
+        spread = np.sqrt(np.maximum(squares - total**2, 0) / (batches - 1))
+        fields["site_density_error"] = spread / (_BATCH * looks)
+
+        time = blocks * samples * interval
+        snapshots = arrays["snapshots"][:batches].transpose(0, 2, 1) / (sites * self.job.replicas)
+        variance = snapshots.var(0, ddof=1).sum(-1)
+        error = (fields["segment_density_error"] ** 2).sum(-1)
+        fields["autocorrelation_time"] = time * error / (2 * np.where(variance > 0, variance, np.inf))
+        steady = np.maximum(statistics.drift(series["current"]), statistics.drift(series["density"])) < 5
+        fields["settled"] = steady & (12 * statistics.blocks_per_sample(series["segment_density"]) <= blocks)
+        return Run(
+            **{name: values if batched else values[0] for name, values in fields.items()},
+            sites=sites,
+            time=time,
+            interrupted=blocks < BLOCKS,
+            kymograph=arrays["frames"][: blocks * samples],
+            frame_interval=interval,
+        )
+
+    @staticmethod
+    def can_report(blocks: int) -> bool:
+        return blocks >= 2 * _BATCH

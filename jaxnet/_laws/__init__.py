@@ -1,0 +1,1 @@
+"""What one segment does between two reservoirs. Knows nothing of networks."""

@@ -1,0 +1,61 @@
+"""Two branches, one from each end, and the rule that joins them on a long segment."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Branch(NamedTuple):
+    """What one end would impose, were it alone: its current, and the segment's mean density."""
+
+    current: Array
+    density: Array
+
+
+class Flow(NamedTuple):
+    """What a segment does between its two ends."""
+
+    current_in: Array
+    current_out: Array
+    current: Array
+    density: Array
+
+
+def flux(density: Array) -> Array:
+    return density * (1 - density)
+
+
+def lesser(a: Array, b: Array | float) -> Array:
+    """The minimum. At a tie the derivative is that of `b`, where `jnp.minimum` would average."""
+    return jnp.where(a < b, a, b)
+
+
+def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
+    """a/b, and `otherwise` where b is zero, with finite derivatives."""
+    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+
+
+def reservoir(inject: Array, extract: Array, q: Array) -> Array:
+    """Density 1/(1+κ) that a PASEP boundary imposes, in a form with no 0/0 at q = 1."""
+    square = (1 - q - inject + extract) ** 2 + 4 * inject * extract
+    root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+    return divide(2 * inject, 1 - q + inject + extract + root)
+
+
+def margins(low: Branch, high: Branch, exchange: Array, drive: Array) -> tuple[Array, Array]:
+    """By how much the low branch fills the segment, and the high branch. At most one is positive.
+
+    A segment of mean density m gains `drive − exchange·m` particles per unit time along its length.
+    """
+    surplus = low.current - high.current + drive
+    return exchange * low.density - surplus, surplus - exchange * high.density
+
+
+def end_currents(
+    low: Branch, high: Branch, exchange: Array, drive: Array, is_low: Array, is_high: Array
+) -> tuple[Array, Array]:
+    """J_in = min(D, S′) and J_out = min(D′, S), with the choice made by the caller."""
+    into = jnp.where(is_high, high.current + (exchange * high.density - drive), low.current)
+    out = jnp.where(is_low, low.current + (drive - exchange * low.density), high.current)
+    return into, out

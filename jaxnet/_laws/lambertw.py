@@ -1,0 +1,114 @@
+"""The two real branches of Lambert's W."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import Numbers, as_float
+
+# W = Σ aₖ pᵏ about the branch point, with p = ±√(2(ez + 1)) (Corless et al. 1996, eq. 4.22).
+_BRANCH_SERIES = (-1, 1, -1 / 3, 11 / 72, -43 / 540, 769 / 17280, -221 / 8505, 680863 / 43545600)
+_INVERSE_E_REMAINDER = -1.2428753672788363e-17  # 1/e minus its nearest double
+
+
+def horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    """The polynomial with these coefficients, lowest order first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool) -> Array:
+    """W from z, ln|z| and ez + 1, each as precise as the caller has it; z may have overflowed."""
+    negative = jnp.signbit(z)
+    p = jnp.sqrt(2 * jnp.clip(gap, 0, 1))
+    series = horner(_BRANCH_SERIES, jnp.where(lower, -p, p))
+    large = jnp.where(lower, log_z < -1.8, ~negative & (log_z > 1.2))
+    log_log = jnp.log(jnp.abs(log_z))
+    rational = z * (1 + 4 / 3 * z) / (1 + z * (7 / 3 + 5 / 6 * z))
+    w = jnp.where(lower | (z < -0.25), series, rational)
+    w = jnp.where(large, log_z - log_log + log_log / log_z, w)
+    for _ in range(2):  # the fourth-order step of Fritsch, Shafer and Crowley
+        miss = jnp.log(jnp.where(large, 1 / jnp.abs(w), z / w)) + jnp.where(large, log_z - w, -w)
+        newton = miss / (1 + w)
+        scale = 2 * (1 + w + 2 / 3 * miss)
+        w = w + w * newton * (scale - newton) / (scale - 2 * newton)
+    w = jnp.where(p < (0.01 if z.dtype == np.float64 else 0.1), series, w)
+    w = jnp.where(~large & (jnp.abs(z) < 1e-6), rational, w)
+    return jnp.where(large & jnp.isinf(log_z), log_z, w)
+
+
+def evaluate_log(log_z: Array, negative: Array | bool, lower: Array | bool) -> Array:
+    size = jnp.exp(log_z)
+    gap = jnp.where(negative, -jnp.expm1(1 + log_z), 1)
+    return evaluate(jnp.where(negative, -size, size), log_z, gap, lower)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _w(z: Array, lower: bool) -> Array:
+    head = float(z.dtype.type(math.exp(-1)))
+    tail = math.exp(-1) - head + _INVERSE_E_REMAINDER
+    gap = math.e * (z + head) + math.e * tail
+    w = evaluate(z, jnp.log(jnp.abs(z)), gap, lower)
+    return jnp.where((z < -head) | (lower & (z > 0)), jnp.nan, w)
+
+
+@_w.defjvp
+def _w_jvp(lower: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    w = _w(primals[0], lower)
+    return w, jnp.exp(-w) / (1 + w) * tangents[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _w_log(log_z: Array, negative: bool, lower: bool) -> Array:
+    w = evaluate_log(log_z, negative, lower)
+    return jnp.where(log_z > -1, jnp.nan, w) if negative else w
+
+
+@_w_log.defjvp
+def _w_log_jvp(
+    negative: bool, lower: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    w = _w_log(primals[0], negative, lower)
+    return w, w / (1 + w) * tangents[0]
+
+
+_w_compiled = jax.jit(_w, static_argnums=1)
+_w_log_compiled = jax.jit(_w_log, static_argnums=(1, 2))
+
+
+def _is_lower(branch: int) -> bool:
+    if branch not in (0, -1):
+        raise ValueError(f"`branch` must be 0 or -1, the two real branches; got {branch!r}.")
+    return branch == -1
+
+
+def lambertw(z: Numbers, branch: int = 0) -> Array:
+    """The real w with w·exp(w) = z, differentiable to any order.
+
+    Branch 0 has w ≥ −1 and z ≥ −1/e. Branch −1 has w ≤ −1 and −1/e ≤ z < 0. Elsewhere the result
+    is NaN, as for `jnp.log` of a negative number.
+
+    >>> round(float(lambertw(1.0)), 5)
+    0.56714
+    """
+    return _w_compiled(as_float("z", z), _is_lower(branch))
+
+
+def lambertw_log(log_z: Numbers, branch: int = 0, *, negative: bool | None = None) -> Array:
+    """W(±exp(log_z)), for arguments that would overflow or underflow.
+
+    The argument is negative on branch −1 and positive on branch 0, unless `negative` is set.
+
+    >>> round(float(lambertw_log(1000.0)), 2)
+    993.1
+    """
+    lower = _is_lower(branch)
+    if lower and negative is False:
+        raise ValueError("Branch -1 has only negative arguments: leave `negative` out.")
+    return _w_log_compiled(as_float("log_z", log_z), lower or bool(negative), lower)

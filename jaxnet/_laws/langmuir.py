@@ -1,0 +1,175 @@
+"""Profiles of TASEP with Langmuir kinetics on a long segment.
+
+With u = 2ρ − 1 and d = 2ρ_ℓ − 1, a branch obeys u u′ = 2Ω(u − d). Writing u = d + (u₀ − d)eᵗ,
+
+    (u₀ − d)(eᵗ − 1) + d·t = 2Ω.
+
+Lambert W solves this, and the derivatives of t come from the equation. Everything is stated for the
+low branch; the high branch is the low branch of the holes.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import epsilon
+from jaxnet._laws.branches import Branch, divide, flux, lesser
+from jaxnet._laws.lambertw import evaluate_log, horner
+
+_RELAXED = -50.0  # below this t the branch has reached the Langmuir density
+_MEAN = tuple(1 / math.factorial(k + 2) for k in range(8))
+_MEAN_SQUARE = tuple((2 ** (k + 2) - 2) / math.factorial(k + 3) for k in range(8))
+
+
+def _floored(d: Array) -> Array:
+    """d, moved off zero to the side where the branch approaches ½ without crossing it."""
+    return jnp.where(d == 0, -(epsilon() ** 1.5), d)
+
+
+@jax.custom_jvp
+def _decay(u0: Array, d: Array, omega: Array) -> Array:
+    """The t at the far end."""
+    start, safe = u0 - d, _floored(d)
+    w0 = u0 / safe - 1
+    log_z = jnp.log(jnp.abs(w0)) + (w0 + 2 * omega / safe)
+    w = evaluate_log(jnp.where(w0 < 0, jnp.minimum(log_z, -1), log_z), w0 < 0, d > 0)
+    t = jnp.where(jnp.abs(w) > 0.5, jnp.log(w / w0), w0 - w + 2 * omega / safe)
+    t = jnp.clip(t, _RELAXED, 0)
+    # W has t to an absolute precision; small Ω needs it to a relative one.
+    rise = start * jnp.expm1(t)
+    step = divide(rise + d * t - 2 * omega, u0 + rise)
+    t = jnp.where((jnp.abs(step) < 1e-2) & (t > -1), t - step, t)
+    return jnp.where(omega > 0, jnp.minimum(t, 0), 0)
+
+
+@_decay.defjvp
+def _decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    u0, d, _ = primals
+    du0, dd, domega = tangents
+    t = _decay(*primals)
+    grown = jnp.expm1(t)
+    u = u0 + (u0 - d) * grown
+    inverse = divide(1, jnp.where((t > _RELAXED) & (u < -epsilon()), u, 0))
+    return t, (2 * domega - grown * du0 + (grown - t) * dd) * inverse
+
+
+def distance(u0: Array, u: Array, d: Array) -> Array:
+    """2Ω times the distance from u₀ to u along the low branch, for d ≥ 0."""
+    safe = jnp.where(d > 0, d, 1)
+    change = (u - u0) / (safe - jnp.minimum(u, 0))
+    near = change > -0.5
+    ratio = jnp.where(near, 1, (safe - u0) / (safe - jnp.minimum(u, 0)))
+    logarithm = jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), jnp.log(ratio))
+    return u - u0 - jnp.where(d > 0, d * logarithm, 0)
+
+
+def carry(rate: Array, density: Array, omega: Array) -> tuple[Array, Array]:
+    """Far-end and mean density of the branch entering at `rate`. It stays at ½ once there."""
+    u0, d, omega = jnp.broadcast_arrays(2 * lesser(rate, 0.5) - 1, 2 * density - 1, omega)
+    reach = -u0 - d * jnp.log1p(-u0 / jnp.where(d > 0, d, 1))
+    stops = (d > 0) & (2 * omega >= reach)
+    t = _decay(u0, d, omega)
+    start = u0 - d
+    rise = start * jnp.expm1(t)
+    far_mean = d + divide(rise * (2 * u0 + rise), 4 * omega)
+    # For small t that is 0/0, so average u over t instead, with the weight dx ∝ u dt.
+    short = t > -0.03
+    s = jnp.where(short, t, 0)
+    first, second = start * s * horner(_MEAN, s), (start * s) ** 2 * horner(_MEAN_SQUARE, s)
+    near_mean = u0 + divide(u0 * first + second, u0 + first)
+    stopped_mean = divide(d * reach - u0**2 / 2, 2 * omega)
+    mean = jnp.where(stops, stopped_mean, jnp.where(short, near_mean, far_mean))
+    return (1 + jnp.where(stops, 0, u0 + rise)) / 2, (1 + mean) / 2
+
+
+def branches(alpha: Array, beta: Array, density: Array, omega: Array) -> tuple[Branch, Branch]:
+    """The low and the high branch, from one evaluation."""
+    alpha, beta, density, omega = jnp.broadcast_arrays(alpha, beta, density, omega)
+    low, holes = carry(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None])[1]
+    return Branch(flux(lesser(alpha, 0.5)), low), Branch(flux(lesser(beta, 0.5)), 1 - holes)
+
+
+@jax.custom_jvp
+def _wall_decay(u0: Array, v0: Array, d: Array, omega: Array) -> Array:
+    """The t of the holes' branch, v = −d + (v₀ + d)eᵗ, where it meets the low branch; d ≥ 0.
+
+    With |v| = d·coth z, or d·tanh z, the two branch equations add up to Kepler's: ±(|v|/d − z) = C.
+    """
+    d = jnp.maximum(d, epsilon() ** 1.5)
+    outer = v0 + d < 0
+    z0 = jnp.log((d - v0) / jnp.maximum(jnp.abs(v0 + d), d * epsilon() ** 2)) / 2
+    c = -z0 - (v0 + omega + distance(v0, u0, d) / 2) / d
+    cube = jnp.cbrt(jnp.maximum(-3 * c, epsilon() ** 1.5))
+    root = jnp.sqrt(jnp.minimum(c, 1e9) ** 2 + 8 / 3)
+    z = jnp.where(outer, 2 / (c + jnp.maximum(root, c)), cube * (1 + 2 / 15 * cube**2))
+    z = jnp.where(c < -1, 1 - c, z)
+    for _ in range(3):
+        tanh = jnp.tanh(z)
+        size = jnp.where(outer, 1 / tanh, tanh)
+        z = jnp.maximum(z + (size - z - c) / size / size, z / 2)
+    size = jnp.where(outer, 1 / jnp.tanh(z), jnp.tanh(z))
+    return jnp.clip(jnp.log(d * (size + 1) / (d - v0)) - 2 * (z - z0), _RELAXED, 0)
+
+
+@_wall_decay.defjvp
+def _wall_decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def mismatch(t: Array, u0: Array, v0: Array, d: Array, omega: Array) -> Array:
+        v = v0 + (v0 + d) * jnp.expm1(t)
+        ratio = divide(d - v, d - u0, 1)
+        return 2 * v - u0 - v0 + d * (jnp.log(jnp.where(ratio > 0, ratio, 1)) - t) - 2 * omega
+
+    t = _wall_decay(*primals)
+    _, v0, d, _ = primals
+    v = v0 + (v0 + d) * jnp.expm1(t)
+    slope = divide(2 * v * v, v - d)
+    inverse = divide(1, jnp.where((t > _RELAXED) & (v < -epsilon()), slope, 0))
+    return t, -jax.jvp(lambda *rest: mismatch(t, *rest), primals, tangents)[1] * inverse
+
+
+def wall_level(alpha: Array, beta: Array, density: Array, omega: Array) -> Array:
+    """The u just before the wall, where there is one. Just after it, u is the opposite."""
+    u0, v0, d, omega = jnp.broadcast_arrays(
+        2 * lesser(alpha, 0.5) - 1, 2 * lesser(beta, 0.5) - 1, 2 * density - 1, omega
+    )
+    u0, v0, d = jnp.where(d < 0, v0, u0), jnp.where(d < 0, u0, v0), jnp.where(d < 0, -d, d)
+    return v0 + (v0 + d) * jnp.expm1(_wall_decay(u0, v0, d, omega))
+
+
+def has_plateau(alpha: Array, beta: Array, density: Array, omega: Array) -> Array:
+    """Whether both branches reach ½ before they meet, which needs K = 1."""
+    return (density == 0.5) & (1 - alpha - beta < omega)
+
+
+def mean_current(
+    alpha: Array,
+    beta: Array,
+    density: Array,
+    omega: Array,
+    ends: tuple[Array, Array],
+    is_low: Array,
+    is_high: Array,
+    mean: Array,
+) -> Array:
+    """The current averaged along a segment, given its two end currents and its mean density.
+
+    Along a branch 2Ω(u² − d²)dx is the differential of u³/3 + d·u²/2, so only the ends and the wall
+    are needed. That loses digits as Ω → 0, where the trapezoid rule takes over.
+    """
+
+    def cubed(rate: Array, current: Array, carried: Array) -> Array:
+        square = jnp.where(carried, 1 - 4 * current, 1)
+        size = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+        return jnp.where(carried, size, 1 - 2 * lesser(rate, 0.5)) ** 3
+
+    into, out = ends
+    wall = jnp.where(is_low | is_high, 0, 2 * wall_level(alpha, beta, density, omega) ** 3)
+    first = jnp.where(is_high, -1, 1) * cubed(alpha, into, is_high)
+    last = jnp.where(is_low, -1, 1) * cubed(beta, out, is_low)
+    weak = omega < epsilon() ** (1 / 3)
+    cubes = (first + last + wall) / (6 * jnp.where(weak, 1, omega))
+    exact = (1 - (2 * density - 1) * (2 * mean - 1) - cubes) / 4
+    low, high = lesser(alpha, 0.5), 1 - lesser(beta, 0.5)
+    x = jnp.where(is_low, 1, jnp.where(is_high, 0, jnp.clip(divide(high - mean, high - low), 0, 1)))
+    return jnp.where(weak, (into + out) / 2 + omega * x * (1 - x) * (high - low), exact)

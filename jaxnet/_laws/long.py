@@ -1,0 +1,92 @@
+"""Single segments of infinite length, as objects for users."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import Numbers, epsilon, in_range
+from jaxnet._laws import langmuir, phases
+from jaxnet._laws.branches import divide, end_currents, lesser, margins, reservoir
+
+
+class Segment(eqx.Module):
+    """An open segment. `current` and `density` are means along it.
+
+    `wall` is where the low branch ends, as a fraction of the length: 1 in LD, 0 in HD, the start of
+    the plateau in LD-MC-HD, and ½ where the rates leave a wall free to wander.
+    """
+
+    current_in: Array
+    current_out: Array
+    current: Array
+    density: Array
+    wall: Array
+    phase_code: Array
+    _rates: tuple[Array, Array, Array, Array]
+
+    @property
+    def phase(self) -> Numbers:
+        """The phase's name, or an array of names."""
+        return phases.named(self.phase_code, phases.PHASES)
+
+    def profile(self, x: Numbers) -> Array:
+        """Density at fractions `x` of the length. The axes of `x` follow those of the rates."""
+        return _profile(self._rates, self.wall, in_range("x", x, 0, 1))
+
+
+@jax.jit
+def _profile(rates: tuple[Array, ...], wall: Array, x: Array) -> Array:
+    shape = wall.shape + x.shape
+    alpha, beta, density, omega, wall = (
+        jnp.broadcast_to(a.reshape(a.shape + (1,) * x.ndim), shape) for a in (*rates, wall)
+    )
+    x = jnp.broadcast_to(x, shape)
+    low = langmuir.carry(alpha, density, omega * x)[0]
+    high = 1 - langmuir.carry(beta, 1 - density, omega * (1 - x))[0]
+    return jnp.where((x < wall) | (wall == 1), low, high)
+
+
+@jax.jit
+def _segment(alpha: Array, beta: Array, density: Array, omega: Array, speed: Array) -> Segment:
+    alpha, beta, density, omega, speed = jnp.broadcast_arrays(alpha, beta, density, omega, speed)
+    low, high = langmuir.branches(alpha, beta, density, omega)
+    exchange, drive = 2 * omega, 2 * omega * density
+    rounding = 2 * epsilon() * (jnp.minimum(low.current, high.current) + exchange)
+    is_low, is_high = (margin > rounding for margin in margins(low, high, exchange, drive))
+    ends = end_currents(low, high, exchange, drive, is_low, is_high)
+    middle = (low.density + high.density) / 2
+    walled = divide(low.current - high.current + drive, exchange, middle)
+    walled = jnp.where((walled < low.density - 1e-6) | (walled > high.density + 1e-6), middle, walled)
+    mean = jnp.where(is_low, low.density, jnp.where(is_high, high.density, walled))
+    current = langmuir.mean_current(alpha, beta, density, omega, ends, is_low, is_high, mean)
+
+    level = langmuir.wall_level(alpha, beta, density, omega)
+    d = 2 * density - 1
+    start = 2 * lesser(jnp.where(d < 0, beta, alpha), 0.5) - 1
+    span = divide(langmuir.distance(start, level, jnp.where(d < 0, -d, d)), exchange, 0.5)
+    wall = jnp.where(is_low, 1, jnp.where(is_high, 0, jnp.where(d < 0, 1 - span, span)))
+
+    phase = phases.classify(is_low, is_high, alpha >= 0.5, beta >= 0.5)
+    plateau = (phase == phases.LD_HD) & langmuir.has_plateau(alpha, beta, density, omega)
+    return Segment(
+        *(speed * value for value in (*ends, current)),
+        mean,
+        jnp.where((wall < 0) | (wall > 1), jnp.clip(wall, 0, 1), wall),
+        jnp.where(plateau, phases.LD_MC_HD, phase),
+        (alpha, beta, density, omega),
+    )
+
+
+def conserving(alpha: Array, beta: Array, q: Array) -> Segment:
+    """A segment without exchange between reservoirs of density `alpha` and 1 − `beta`."""
+    return _segment(alpha, beta, jnp.full_like(q, 0.5), jnp.zeros_like(q), 1 - q)
+
+
+def exchanging(alpha: Array, beta: Array, density: Array, omega: Array) -> Segment:
+    return _segment(alpha, beta, density, omega, jnp.ones_like(omega))
+
+
+def reservoirs(alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array) -> tuple[Array, Array]:
+    alpha, beta, gamma, delta, q = jnp.broadcast_arrays(alpha, beta, gamma, delta, q)
+    return reservoir(alpha, gamma, q), reservoir(beta, delta, q)

@@ -1,0 +1,69 @@
+"""Names of segment phases and network regimes, and the rules that assign them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import epsilon, is_traced
+
+PHASES = ("LD", "HD", "MC", "LD-HD", "LD-MC", "MC-HD", "LD-MC-HD")
+LD, HD, MC, LD_HD, LD_MC, MC_HD, LD_MC_HD = range(7)
+REGIMES = ("LD", "HD", "MC", "LD-HD", "LD/HD")
+LD_AND_HD = 4
+UNSOLVED = -1
+
+
+class Labels(eqx.Module):
+    """Names inside a JAX transformation: compare them with a string, or return them."""
+
+    code: Array
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __eq__(self, name: object) -> Array:  # type: ignore[override]
+        return self.code == self.names.index(str(name))
+
+    def __ne__(self, name: object) -> Array:  # type: ignore[override]
+        return self.code != self.names.index(str(name))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(np.array((*self.names, "unsolved"))[np.asarray(self.code)])
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self.code) else str(np.asarray(self))
+
+
+def named(code: Array, names: tuple[str, ...]) -> Any:
+    """A string, an array of strings, or `Labels` while `code` is being traced."""
+    labels = Labels(code, names)
+    if is_traced(code):
+        return labels
+    return np.asarray(labels) if code.ndim else str(labels)
+
+
+def saturation() -> float:
+    """How well a rate is known near ½: the root of the solver's tolerance on currents."""
+    return 3e-7 if epsilon() < 1e-10 else 2e-3
+
+
+def saturated(rate: Array, critical: float | Array = 0.5) -> Array:
+    """Whether a boundary offers the maximal current, which is flat in the rate there."""
+    return rate >= critical - saturation()
+
+
+def classify(low: Array, high: Array, full_in: Array, full_out: Array) -> Array:
+    """Phase, given which branch fills the whole segment, if one does, and the saturated ends."""
+    wall = jnp.where(full_in, jnp.where(full_out, MC, MC_HD), jnp.where(full_out, LD_MC, LD_HD))
+    phase = jnp.where(high, jnp.where(full_out, MC, HD), wall)
+    return jnp.where(low, jnp.where(full_in, MC, LD), phase).astype(jnp.int32)
+
+
+def regime(phase: Array, counted: Array) -> Array:
+    """Regime of the segments marked `counted`."""
+    seen = jax.lax.reduce(jnp.where(counted, 1 << phase, 0), np.int32(0), jax.lax.bitwise_or, (0,))
+    both = 1 << LD | 1 << HD
+    code = jnp.where(seen & both == both, LD_AND_HD, jnp.where(seen >= 1 << LD_HD, LD_HD, MC))
+    return jnp.where(seen == 1 << LD, LD, jnp.where(seen == 1 << HD, HD, code)).astype(jnp.int32)

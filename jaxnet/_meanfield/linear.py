@@ -1,0 +1,185 @@
+"""Sparse linear systems with the sign pattern of the junction equations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import epsilon
+from jaxnet._laws.branches import divide
+
+_DOUBLINGS = 14  # the preconditioner follows a chain for up to 2¹⁴ junctions
+
+_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+Operator = Callable[[Array], Array]
+
+
+def take(values: Array, index: Array) -> Array:
+    return jnp.asarray(values).at[index].get(**_TRUSTED)
+
+
+def add(total: Array, index: Array, values: Array) -> Array:
+    return total.at[index].add(values, **_TRUSTED)
+
+
+def _put(rows: Array, row: Array, index: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
+def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
+    """Sums, then maxima of arrays that are not negative, in one pass and one compiled kernel."""
+    operations = [jax.lax.add] * len(sums) + [jax.lax.max] * len(maxima)
+    arrays = tuple(array.astype(float) for array in (*sums, *maxima))
+    return jax.lax.reduce(
+        arrays,
+        (arrays[0].dtype.type(0),) * len(arrays),
+        lambda a, b: tuple(op(*pair) for op, *pair in zip(operations, a, b, strict=True)),
+        (0,),
+    )
+
+
+class Matrix(NamedTuple):
+    """diag(diagonal) − Σ value·e_row·e_columnᵀ + left·rightᵀ. The values are not negative."""
+
+    diagonal: Array
+    row: Array
+    column: Array
+    value: Array
+    left: Array
+    right: Array
+
+    def transposed(self) -> "Matrix":
+        return Matrix(self.diagonal, self.column, self.row, self.value, self.right, self.left)
+
+    def times(self, x: Array) -> Array:
+        total = self.diagonal * x + self.left * jnp.sum(self.right * x)
+        return add(total, self.row, -self.value * take(x, self.column))
+
+    def scaled(self, scale: Array) -> "Matrix":
+        """The matrix with its columns multiplied by `scale`."""
+        return self._replace(
+            diagonal=self.diagonal * scale,
+            value=self.value * take(scale, self.column),
+            right=self.right * scale,
+        )
+
+
+def _chain_inverse(matrix: Matrix) -> Operator:
+    """Invert I − P, keeping only the largest entry in each row of P, by pointer doubling.
+
+    A Krylov step moves information by one segment. This carries it down whole chains and round
+    whole loops in a logarithmic number of steps, which rings, axons and sparse meshes need.
+    """
+    n = len(matrix.diagonal)
+    strength = jnp.zeros_like(matrix.diagonal).at[matrix.row].max(matrix.value, **_TRUSTED)
+    strongest = jnp.where(matrix.value >= take(strength, matrix.row), matrix.column, 0)
+    parent = jnp.zeros(n, matrix.column.dtype).at[matrix.row].max(strongest, **_TRUSTED)
+    levels = min(_DOUBLINGS, n.bit_length() + 1)
+
+    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        level, gain, pointer, gains, pointers = state
+        gains, pointers = _put(gains, gain, level), _put(pointers, pointer, level)
+        return level + 1, gain * take(gain, pointer), take(pointer, pointer), gains, pointers
+
+    depth, _, _, gains, pointers = jax.lax.while_loop(
+        lambda state: (state[0] < levels) & (jnp.max(state[1]) > 0.3),
+        double,
+        (
+            jnp.int32(0),
+            jnp.minimum(strength, 1 - 2.0 ** (1 - levels)),
+            parent,
+            jnp.zeros((levels, n), strength.dtype),
+            jnp.zeros((levels, n), parent.dtype),
+        ),
+    )
+    return lambda x: jax.lax.fori_loop(
+        jnp.int32(0), depth, lambda k, y: y + take(gains, k) * take(y, take(pointers, k)), x
+    )
+
+
+class _Krylov(NamedTuple):
+    count: Array
+    x: Array
+    r: Array
+    p: Array
+    v: Array
+    best: Array
+    scalars: Array  # ‖r‖² now and at its least, ρ and α
+
+
+def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | float, limit: int) -> Array:
+    """The best iterate of preconditioned BiCGSTAB from zero.
+
+    Each pass of the loop is one of the method's two half-steps, so the matrix is compiled once.
+    """
+    # A shadow vector with no structure: the usual choice, b, breaks down on triangular systems.
+    hashed = jnp.arange(1, len(b) + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
+    shadow = ((hashed ^ (hashed >> 15)) * jnp.uint32(2246822519) >> 8).astype(b.dtype) / 2**23 - 1
+    start = jnp.sum(b * b)
+
+    def half_step(s: _Krylov) -> _Krylov:
+        first, (_, least, old_rho, alpha) = s.count % 2 == 0, s.scalars
+        z = inverse(jnp.where(first, s.p, s.r))
+        v = matrix.times(z)
+        rho, hv, vr, vv, rr = totals([shadow * s.r, shadow * v, v * s.r, v * v, s.r * s.r])
+        # Keeping ω away from zero (Sleijpen and van der Vorst 1995) steadies advective problems.
+        omega = jnp.where(vr < 0, -1, 1) * jnp.maximum(jnp.abs(vr), 0.4 * jnp.sqrt(vv * rr))
+        length = divide(jnp.where(first, rho, omega), jnp.where(first, hv, vv))
+        size = jnp.maximum(rr - length * (2 * vr - length * vv), 100 * epsilon() * rr)
+        x, r = s.x + length * z, s.r - length * v
+        beta = divide((rho - length * hv) * alpha, old_rho * length)
+        return _Krylov(
+            s.count + 1,
+            x,
+            r,
+            jnp.where(first, s.p, r + beta * (s.p - length * s.v)),
+            v,
+            jnp.where(size < least, x, s.best),
+            jnp.stack([size, jnp.minimum(size, least), rho, length]),
+        )
+
+    def unfinished(s: _Krylov) -> Array:
+        size, least, _, length = s.scalars
+        sound = (size * epsilon() < start) & (length != 0)
+        return (s.count < limit) & (least > tolerance**2 * start) & sound
+
+    zero, one = jnp.zeros_like(b), jnp.ones_like(start)
+    begin = _Krylov(jnp.int32(0), zero, b, b, zero, zero, jnp.stack([start, start, one, one]))
+    return jax.lax.while_loop(unfinished, half_step, begin).best
+
+
+def _krylov(matrix: Matrix) -> Callable[[Array, Array | float, int], Array]:
+    """A function of right-hand side, tolerance and step limit. The diagonal must be positive."""
+    unit = matrix.scaled(1 / matrix.diagonal)
+    inverse = _chain_inverse(unit)
+    return lambda *problem: _bicgstab(unit, inverse, *problem) / matrix.diagonal
+
+
+def solve_roughly(matrix: Matrix, b: Array, tolerance: Array | float) -> Array:
+    """Good enough for a Newton step, whose outcome is checked anyway."""
+    return _krylov(matrix)(b, tolerance, 400 + min(2 * len(b), 4000))
+
+
+def solve_exactly(matrix: Matrix, b: Array) -> Array:
+    """The solution to near rounding, by restarts on the true residual, or NaN if that fails."""
+    run, goal = _krylov(matrix), epsilon() ** 0.85
+
+    def size(x: Array) -> Array:
+        return jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matrix.diagonal * x)) / 16
+
+    def restart(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, r = state
+        scale = jnp.max(jnp.abs(r))
+        wanted = jnp.clip(goal * size(x) / scale / 4, goal, 0.1)
+        x = x + scale * run(r / scale, wanted, 1000 + min(8 * len(b), 40_000))
+        return count + 1, x, b - matrix.times(x)
+
+    _, x, r = jax.lax.while_loop(
+        lambda s: (s[0] < 12) & (jnp.max(jnp.abs(s[2])) > goal * size(s[1])),
+        restart,
+        (jnp.int32(0), jnp.zeros_like(b), b),
+    )
+    return jnp.where(jnp.max(jnp.abs(r)) <= epsilon() ** 0.6 * size(x), x, jnp.nan)

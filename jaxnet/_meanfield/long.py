@@ -1,0 +1,261 @@
+"""The junction equations for infinitely long segments.
+
+They are piecewise smooth, and singular where particles are conserved. The solver reaches their root
+by implicit time steps of the segments' densities: each segment is tied to its last density, the
+`anchor`, by an extra exchange `inertia` = 1/Δt that falls as the steps succeed. That conserves
+particles throughout, and ends at the true equations. docs/architecture.md has the details.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import epsilon
+from jaxnet._laws import phases
+from jaxnet._laws.branches import Branch, Flow, divide, end_currents, lesser, margins
+from jaxnet._meanfield import junctions
+from jaxnet._meanfield.junctions import Equations, Iterate, Outcome
+from jaxnet._meanfield.linear import Matrix, take, totals
+
+LOW, WALL, HIGH = -1, 0, 1
+_FIRST_INERTIA = 0.1
+_PATIENCE = 60
+
+Branches = tuple[Branch, Branch]
+
+
+class Stage(NamedTuple):
+    inertia: Array
+    anchor: Array
+    side: Array
+
+
+class Frozen(NamedTuple):
+    side: Array
+    snap: Array  # whether a rate within rounding of the critical one has that rate's derivative
+
+
+class LongSegments(Equations):
+    def reservoirs(self) -> tuple[Array, Array]:
+        fill, empty = super().reservoirs()
+        if not self.wiring.is_open:
+            return fill, empty
+        return fill / self.model.speed, empty / self.model.speed
+
+    def rates(self, junction: Array) -> tuple[Array, Array]:
+        """Each segment's effective α and β."""
+        forward, backward = self.hops()
+        return (
+            self.model.entry_rate(take(junction, self.wiring.source), forward),
+            self.model.exit_rate(take(junction, self.wiring.target), backward),
+        )
+
+    def laws(self, junction: Array, frozen: Frozen | None) -> Branches:
+        """The two branches: once per junction where all segments are alike, else per segment."""
+        wiring, model, critical = self.wiring, self.model, self.model.critical_rate
+        if wiring.is_uniform:
+            hop = wiring.junction_rate(jnp.asarray(model.backstep, float))
+            rates, length = (model.entry_rate(junction, hop), model.exit_rate(junction, hop)), jnp.ones(())
+        else:
+            rates, length = self.rates(junction), wiring.relative_length()
+        if frozen is not None:
+            rates = tuple(jnp.where(frozen.snap & phases.saturated(r, critical), critical, r) for r in rates)
+        return model._branches(lesser(rates[0], critical), lesser(rates[1], critical), length)
+
+    def _with_slopes(self, junction: Array, frozen: Frozen | None) -> tuple[Branches, Branches]:
+        """Each branch depends on one junction, so a single tangent gives all slopes."""
+        return jax.jvp(lambda x: self.laws(x, frozen), (junction,), (jnp.ones_like(junction),))
+
+    def spread(self, laws: Branches) -> Branches:
+        """The branches of each segment."""
+        if not self.wiring.is_uniform:
+            return laws
+        low, high = laws
+        return (
+            Branch(*(take(v, self.wiring.source) for v in low)),
+            Branch(*(take(v, self.wiring.target) for v in high)),
+        )
+
+    def forces(self, stage: Stage | None = None) -> tuple[Array, Array]:
+        """Each segment's exchange and drive, in the sense of `margins`."""
+        length = self.wiring.relative_length()
+        exchange = self.model.exchange * length
+        drive = exchange * self.filling()
+        if stage is None:
+            return exchange, drive
+        return exchange + stage.inertia * length, drive + stage.inertia * length * stage.anchor
+
+    def _balance(self, junction: Array, branches: Branches, stage: Stage | None, side: Array) -> Array:
+        return self.balance(junction, *end_currents(*branches, *self.forces(stage), side < 0, side > 0))
+
+    def _matrix(self, slopes: Branches, exchange: Array, side: Array, blur: Array | float) -> Matrix:
+        """The Jacobian, with each segment taken as a wall by the share `blur`."""
+        wiring, is_low, is_high = self.wiring, side == LOW, side == HIGH
+        (low, high), weight = self.spread(slopes), wiring.weight()
+        diagonal, capacity = wiring.collect(
+            jnp.stack([jnp.where(is_high, blur, 1) * low.current, is_low * weight * low.density], 1),
+            jnp.stack([jnp.where(is_low, blur, 1) * -high.current, is_high * weight * high.density], 1),
+        ).T
+        carried = jnp.where(
+            is_low, low.current - exchange * low.density, -high.current - exchange * high.density
+        )
+        row = jnp.where(is_low, wiring.target, wiring.source)
+        column = jnp.where(is_low, wiring.source, wiring.target)
+        value = jnp.where(wiring.counted() & (side != WALL), jnp.maximum(carried, 0) * (1 - blur), 0)
+        return Matrix(diagonal + sum(self.reservoirs()), row, column, value, 0 * capacity, capacity)
+
+    def room(self, branches: Branches, side: Array) -> Array:
+        """The density that each segment's wall can add by moving."""
+        low, high = branches
+        return jnp.where((side == WALL) & self.wiring.counted(), high.density - low.density, 0)
+
+    def _afloat(self, largest_room: Array) -> Array:
+        """Whether only the number of particles holds the junctions, so it needs its own equation."""
+        return (largest_room <= 2 * phases.saturation()) & self.weakly_held()
+
+    def start(self) -> Iterate:
+        wiring, count = self.wiring, len(self.wiring.source)
+        inertia = self.least_inertia(_FIRST_INERTIA)
+        stage = Stage(inertia, jnp.full(count, self.filling()), jnp.zeros(count, jnp.int8))
+        blank = Branch(*jnp.zeros((2, wiring.n_junctions if wiring.is_uniform else count)))
+        return Iterate.at(self.first_guess(), stage, ((blank, blank), (blank, blank)))
+
+    def restart(self, iterate: Iterate) -> Iterate:
+        anchor = iterate.stage.anchor
+        missing = self.filling() - jnp.sum(self.wiring.weight() * anchor)
+        inertia = self.least_inertia(jnp.minimum(0.3 * jnp.abs(missing), _FIRST_INERTIA))
+        stage = iterate.stage._replace(inertia=inertia, anchor=self.refilled(anchor, missing))
+        return Iterate.at(iterate.junction, stage, iterate.laws)
+
+    def step(self, iterate: Iterate) -> Iterate:
+        wiring, junction, stage = self.wiring, iterate.junction, iterate.stage
+        low, high = branches = self.spread(iterate.laws[0])
+        allowance, counted, ready = self.allowance(), wiring.counted(), iterate.steps >= 0
+
+        exchange, drive = self.forces(stage)
+        margin = margins(low, high, exchange, drive)
+        side = _side(*margin)
+        error = jnp.abs(self._balance(junction, branches, stage, side))
+        density = jnp.clip((low.current - high.current + drive) / exchange, low.density, high.density)
+        norm, worst = totals([error], [error / allowance])
+        missing, walls, room, motion = totals(
+            [wiring.weight() * (self.filling() - density), counted & (side == WALL)],
+            [self.room(branches, side), counted * jnp.abs(density - stage.anchor)],
+        )
+        afloat, last = self._afloat(room), stage.inertia <= self.least_inertia(0.0)
+        holds = ~afloat | (jnp.abs(missing) <= junctions.mass_tolerance())
+        still = stage.inertia * motion <= 4 * junctions.tolerance()
+        done = ready & (worst <= 1) & last & holds & still
+
+        # Take the next time step once this one has misplaced only a small part of the walls' load.
+        advance = ready & ((worst <= 1) | (norm < stage.inertia * (0.1 + 0.05 * walls)))
+        stuck = ~advance & (iterate.steps_in_stage >= _PATIENCE + iterate.steps // 4)
+        retreat = jnp.minimum(8 * (stage.inertia + self.model.exchange) + norm / 10, _FIRST_INERTIA)
+        inertia = self.least_inertia(stage.inertia * junctions.inertia_factor(iterate))
+        # Against cycling, a segment changes phase only by way of a wall, and keeps its wall while
+        # its margin is within the error of the last step.
+        unsure = (stage.side == WALL) & (jnp.maximum(*margin) < 0.05 * iterate.last_norm / (1 + walls))
+        walled = (~advance & (side * stage.side < 0)) | (unsure & (iterate.steps > 0) & ~done)
+        stage = Stage(
+            jnp.where(advance, inertia, jnp.where(stuck, retreat, stage.inertia)),
+            jnp.where(advance | ready & (stage.inertia == 0), self.refilled(density, missing), stage.anchor),
+            jnp.where(ready, jnp.where(walled, WALL, side), stage.side),
+        )
+
+        caution = junctions.updated_caution(iterate, norm)
+        polish = afloat & last & (jnp.abs(missing) < 1e4 * junctions.mass_tolerance())
+        move, total = self._move(iterate, stage, caution, jnp.where(polish, missing, 0), ready & ~done)
+        junction = jnp.clip(junction + junctions.limited(move, iterate), 0, 1)
+        return Iterate(
+            junction,
+            stage,
+            self._with_slopes(junction, None),
+            iterate.steps + ~done,
+            jnp.where(advance | stuck, 0, iterate.steps_in_stage + 1),
+            caution,
+            jnp.where(ready, total, jnp.inf),
+            done,
+        )
+
+    def _move(
+        self, iterate: Iterate, stage: Stage, caution: Array, missing: Array, wanted: Array
+    ) -> tuple[Array, Array]:
+        """The damped Newton step, and the summed imbalance that it sets out to remove."""
+        branches, u = self.spread(iterate.laws[0]), iterate.junction - 0.5
+        residual = self._balance(iterate.junction, branches, stage, stage.side)
+        size = jnp.abs(residual)
+        total, largest = totals([size], [size])
+        # A segment near its phase line would absorb part of the imbalance: use the secant's slope.
+        exchange, drive = self.forces(stage)
+        reach = jnp.minimum(0.2 * caution * largest, exchange)
+        blur = divide(reach, reach + jnp.abs(jnp.maximum(*margins(*branches, exchange, drive))))
+        matrix = self._matrix(iterate.laws[1], exchange, stage.side, blur)
+        matrix = junctions.with_mass_equation(matrix, missing != 0)
+        # Currents are flat at ρ = ½, where the right step is the root of the imbalance.
+        shift = divide(0.3 * size, jnp.abs(u) + jnp.sqrt(size)) + self.allowance() / 10
+        move = junctions.newton_move(matrix, jnp.where(wanted, residual + matrix.left * missing, 0), shift)
+        # Along a chain of segments, the currents are linear in u|u|.
+        bent = u * jnp.abs(u) + move * jnp.maximum(2 * jnp.abs(u), size)
+        in_chain = (self.wiring.in_degree == 1) & (self.wiring.out_degree == 1) & (jnp.abs(u) < 0.25)
+        return jnp.where(wanted & in_chain, jnp.sign(bent) * jnp.sqrt(jnp.abs(bent)) - u, move), total
+
+    def freeze(self, iterate: Iterate) -> Frozen:
+        """A segment within rounding of its phase line counts as on it, so that equals stay equal."""
+        low, high = self.spread(iterate.laws[0])
+        exchange, drive = self.forces()
+        rounding = 1e-12 if epsilon() < 1e-10 else 8 * epsilon()
+        tie = rounding * (lesser(low.current, high.current) + exchange / 100)
+        on_line = jnp.maximum(*margins(low, high, exchange, drive)) <= tie
+        side = jnp.where(on_line, WALL, iterate.stage.side)
+        return Frozen(side, ~self._afloat(jnp.max(self.room((low, high), side))))
+
+    def _flow(self, laws: Branches, side: Array) -> Flow:
+        low, high = branches = self.spread(laws)
+        exchange, drive = self.forces()
+        into, out = end_currents(low, high, exchange, drive, side < 0, side > 0)
+        # Free walls all stand at the same fraction, the one that makes the total exact.
+        weight, room = self.wiring.weight(), self.room(branches, side)
+        density = jnp.where(side > 0, high.density, low.density)
+        fraction: Array | float = 0.5
+        if not self.wiring.is_open:
+            missing = self.filling() - jnp.sum(weight * density)
+            fraction = _clip_value(divide(missing, jnp.sum(weight * room), 0.5), 0, 1)
+        held = (low.current - high.current + drive) / jnp.where(self.conserving(), 1, exchange)
+        walled = jnp.where(
+            self.conserving(), density + fraction * room, _clip_value(held, low.density, high.density)
+        )
+        return Flow(into, out, into, jnp.where(side == WALL, walled, density))
+
+    def residual(self, junction: Array, laws: Branches, frozen: Frozen) -> tuple[Array, Array]:
+        low, high = branches = self.spread(laws)
+        density = jnp.where(frozen.side > 0, high.density, low.density)
+        missing = self.filling() - jnp.sum(self.wiring.weight() * density)
+        return self._balance(junction, branches, None, frozen.side), missing
+
+    def jacobian(self, junction: Array, laws: Any, frozen: Frozen) -> tuple[Matrix, Array]:
+        matrix = self._matrix(self._with_slopes(junction, frozen)[1], self.forces()[0], frozen.side, 0.0)
+        matrix, pinned = junctions.with_mass_equation(matrix, ~frozen.snap), matrix.diagonal <= 0
+        return matrix._replace(diagonal=jnp.where(pinned, 1, matrix.diagonal)), pinned
+
+    def outcome(self, junction: Array, laws: Branches, frozen: Frozen) -> Outcome:
+        model, length = self.model, self.wiring.relative_length()
+        flow, (alpha, beta) = self._flow(laws, frozen.side), self.rates(junction)
+        is_low, is_high = frozen.side == LOW, frozen.side == HIGH
+        current = model._mean_current(alpha, beta, length, flow, is_low, is_high)
+        full = (phases.saturated(rate, model.critical_rate) for rate in (alpha, beta))
+        phase = model._refine_phase(phases.classify(is_low, is_high, *full), alpha, beta, length)
+        imbalance = self.balance(junction, flow.current_in, flow.current_out)
+        into, out, current = (model.speed * v for v in (flow.current_in, flow.current_out, current))
+        density = jnp.sum(self.wiring.weight() * flow.density)
+        return Outcome(Flow(into, out, current, flow.density), alpha, beta, phase, density, imbalance)
+
+
+def _side(low_margin: Array, high_margin: Array) -> Array:
+    return jnp.where(low_margin > 0, LOW, jnp.where(high_margin > 0, HIGH, WALL)).astype(jnp.int8)
+
+
+def _clip_value(x: Array, low: Array | float, high: Array | float) -> Array:
+    """Remove an overshoot by rounding, and keep the derivative."""
+    return x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x)

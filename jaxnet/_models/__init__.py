@@ -1,0 +1,1 @@
+"""Segment laws with their parameters, behind the one interface that the solver knows."""

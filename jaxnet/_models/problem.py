@@ -1,0 +1,76 @@
+"""Checks that a network and a model belong together, for the solver and the simulation alike."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jaxnet._checks import epsilon, is_traced, range_message
+from jaxnet._models.base import Model
+from jaxnet._network.network import Network
+
+
+def negligible_exchange() -> float:
+    """Below this, rounding hides where exchange puts a wall, and particles count as conserved."""
+    return epsilon() ** 0.5
+
+
+def check_types(net: Network, model: Model) -> None:
+    if not isinstance(net, Network):
+        raise TypeError(
+            f"`net` must be a Network, got {type(net).__name__}. Build one with Network.from_edges, "
+            "Network.from_networkx or read_network."
+        )
+    if not isinstance(model, Model):
+        raise TypeError(f"`model` must be a model such as TASEP(density=0.4), got {model!r}.")
+    name, is_open = type(model).__name__, net._wiring.is_open
+    if model.density is None and not is_open:
+        raise ValueError(f"A closed network needs a density, as in {name}(density=0.4).")
+    if model.density is not None and is_open and type(model).exchange is Model.exchange:
+        raise ValueError(
+            f"Entry and exit rates set the density of an open network: leave `density` out of {name}."
+        )
+
+
+def faults(net: Network, model: Model, long: bool) -> Iterator[tuple[Any, str]]:
+    """Pairs of a condition, possibly traced, and the message for when it holds."""
+    wiring = net._wiring
+    for name, bad in model._invalid().items():
+        yield bad, range_message(name, *model._range(name)) + ", and not NaN."
+    for name, bad in wiring.invalid().items():
+        yield bad, range_message(name, 0, math.inf, name in ("length", "routing")) + " everywhere."
+
+    known = not is_traced(wiring.stranded)
+    junction = f"junction {net.names[int(wiring.stranded)]!r}" if known else "a junction"
+    if wiring.is_open:
+        message = (
+            f"Motors that reach {junction} can never leave, so no steady flow exists. Give it, or a "
+            "junction downstream, an exit rate, or let motors detach (TASEP-LK)."
+        )
+    else:
+        message = (
+            f"The network is not strongly connected: {junction} lies outside its largest strongly "
+            "connected part, so conserved motors would drain or pile up. Use `net.largest_component()` "
+            "(--largest-component), give entry and exit rates, or let motors detach (TASEP-LK with "
+            f"omega above {negligible_exchange() / 2:.0e})."
+        )
+    if not known or wiring.stranded >= 0:
+        yield (wiring.stranded >= 0) & (model.exchange < negligible_exchange()), message
+    if wiring.is_open and long:
+        yield (
+            model.speed == 0,
+            "At q = 1 an infinitely long segment carries nothing from entry to exit: give `sites`.",
+        )
+
+
+def build(kind: Any, parameters: dict[str, Any]) -> Model:
+    """A model from its class, for functions that vary some of its parameters."""
+    if not (isinstance(kind, type) and issubclass(kind, Model)):
+        raise TypeError(
+            f"Pass the model's class and then its parameters, as in (net, TASEPLK, omega=0.1); got {kind!r}."
+        )
+    known = [field.name for field in dataclasses.fields(kind)]
+    for name in parameters:
+        if name not in known:
+            raise ValueError(f"{kind.__name__} has no parameter `{name}`. It takes: {', '.join(known)}.")
+    return kind(**parameters)

@@ -1,0 +1,1 @@
+"""Directed multigraphs of filaments. Knows nothing of models."""

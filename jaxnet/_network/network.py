@@ -1,0 +1,392 @@
+"""The `Network` that users build and pass around."""
+
+import difflib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import Numbers, in_range, is_traced, whole_number
+from jaxnet._network import topology
+from jaxnet._network.wiring import Wiring
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+MAX_SEGMENTS = 20_000_000
+ORIENTATIONS = ("random", "both", "forward")
+
+
+class _Names:
+    """Junction names as static data of a pytree: hashed once, compared by value."""
+
+    def __init__(self, names: Sequence[Hashable]) -> None:
+        self.names = names
+        self._hash = hash(names)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Names) and (self is other or self.names == other.names)
+
+
+def check_size(segments: float) -> None:
+    if segments > MAX_SEGMENTS:
+        raise ValueError(
+            f"This network would have {segments:,.0f} segments and the limit is {MAX_SEGMENTS:,}. "
+            "Use a smaller one."
+        )
+
+
+def _labels(name: str, values: Any) -> Any:
+    """Junction labels as an integer array where they are whole numbers, else as a list."""
+    if is_traced(values):
+        raise ValueError(
+            f"`{name}` cannot be traced. Build the network outside `jit`, and change its lengths or "
+            "routing inside with `net.replace(...)`."
+        )
+    if hasattr(values, "__len__"):
+        check_size(len(values))
+    if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) != 1:
+        raise ValueError(f"`{name}` must be a flat list with one junction per segment.")
+    if hasattr(values, "dtype") and np.asarray(values).dtype.kind in "iu":
+        return np.asarray(values, np.int64)
+    labels = [v.item() if hasattr(v, "item") else v for v in values]
+    for index, label in enumerate(labels):
+        if label is None or label != label:
+            raise ValueError(f"`{name}` has no junction at index {index}: remove that segment.")
+    if all(isinstance(v, int | float) and abs(v) < 2**53 and v == int(v) for v in labels):
+        return np.array(labels, np.int64)
+    return labels
+
+
+def _number(source: Any, target: Any, junctions: Any) -> tuple[np.ndarray, Sequence[Hashable]]:
+    """Indices of both ends, concatenated, and the junctions' names."""
+    if junctions is None and isinstance(source, np.ndarray) and isinstance(target, np.ndarray):
+        found, index = np.unique(np.r_[source, target], return_inverse=True)
+        plain = found[0] == 0 and found[-1] == len(found) - 1
+        return index, range(len(found)) if plain else tuple(found.tolist())
+    source, target = (v.tolist() if isinstance(v, np.ndarray) else v for v in (source, target))
+    if junctions is None:
+        junctions = dict.fromkeys(v for pair in zip(source, target, strict=True) for v in pair)
+    names = tuple(junctions.tolist() if isinstance(junctions, np.ndarray) else junctions)
+    place = {name: i for i, name in enumerate(names)}
+    if len(place) < len(names):
+        raise ValueError("`junctions` repeats a name: give each junction once.")
+    try:
+        return np.array([place[v] for v in (*source, *target)]), names
+    except KeyError as error:
+        raise ValueError(f"A segment ends at {error}, which is not in `junctions`: add it.") from None
+
+
+def _per_segment(name: str, values: Numbers, count: int) -> Array | None:
+    if values is None:
+        return None
+    array = in_range(name, values, positive=True, defer=True)
+    if array.shape not in ((), (count,)):
+        raise ValueError(f"`{name}` needs one value per segment ({count}), got shape {array.shape}.")
+    return jnp.broadcast_to(array, (count,))
+
+
+def oriented(
+    source: Sequence[Any], target: Sequence[Any], orient: str | None, seed: int
+) -> tuple[list[Any], list[Any], np.ndarray]:
+    """Give edges a direction. Also returns the edge that each segment came from."""
+    if orient is not None and orient not in ORIENTATIONS:
+        raise ValueError(f"`orient` must be one of {', '.join(ORIENTATIONS)}; got {orient!r}.")
+    edge = np.arange(len(source))
+    flip = np.zeros(len(edge), bool)
+    if orient == "random":
+        flip = np.random.default_rng(whole_number("seed", seed, 0)).random(len(edge)) < 0.5
+    elif orient == "both":
+        edge, flip = np.repeat(edge, 2), np.tile([False, True], len(edge))
+    pairs = list(zip(edge.tolist(), flip.tolist(), strict=True))
+    return (
+        [target[e] if f else source[e] for e, f in pairs],
+        [source[e] if f else target[e] for e, f in pairs],
+        edge,
+    )
+
+
+class Network(eqx.Module):
+    """A directed multigraph of segments. Build one with `from_edges` or `from_networkx`.
+
+    Junctions are numbered from 0 in `source`, `target` and every result; `names` gives yours.
+    """
+
+    _wiring: Wiring
+    positions: Any
+    _names: _Names = eqx.field(static=True)
+
+    @classmethod
+    def from_edges(
+        cls,
+        source: Any,
+        target: Any,
+        length: Numbers = None,
+        routing: Numbers = None,
+        *,
+        junctions: Iterable[Hashable] | None = None,
+        positions: Any = None,
+    ) -> "Network":
+        """One segment from each `source` to its `target`, in the order given.
+
+        Junctions are any names. Whole numbers are sorted and other names keep their order of first
+        appearance, unless `junctions` lists them. `length` matters only relative to its mean, and
+        `routing` relative to the other segments that leave the same junction. `positions` is an
+        array with a row per junction, or a mapping from names.
+
+        >>> Network.from_edges(["a", "b", "b"], ["b", "a", "b"]).names
+        ('a', 'b')
+        """
+        source, target = _labels("source", source), _labels("target", target)
+        if len(source) != len(target):
+            raise ValueError(
+                f"`source` has {len(source)} entries and `target` {len(target)}: give one of each "
+                "per segment."
+            )
+        if not len(source):
+            raise ValueError("The network is empty: give at least one segment.")
+        index, names = _number(source, target, junctions)
+        return cls._assemble(*np.split(index, 2), names, length, routing, positions)
+
+    @classmethod
+    def _assemble(
+        cls,
+        source: np.ndarray,
+        target: np.ndarray,
+        names: Sequence[Hashable],
+        length: Numbers,
+        routing: Numbers,
+        positions: Any,
+    ) -> "Network":
+        n, count = len(names), len(source)
+        arrays = [source, target, np.bincount(target, minlength=n), np.bincount(source, minlength=n)]
+        arrays = [a.astype(np.int32) for a in arrays]
+        for array in arrays:
+            array.flags.writeable = False
+        wiring = Wiring(
+            arrays[0],
+            arrays[1],
+            arrays[2],
+            arrays[3],
+            topology.first(~topology.largest_component(source, target, n)),
+            _per_segment("length", length, count),
+            _per_segment("routing", routing, count),
+        )
+        return cls(wiring, _positions(positions, names), _Names(names))
+
+    @classmethod
+    def from_networkx(
+        cls,
+        graph: "nx.Graph",
+        length: str | None = None,
+        routing: str | None = None,
+        *,
+        orient: str | None = None,
+        seed: int = 0,
+    ) -> "Network":
+        """Convert any NetworkX graph. `length` and `routing` name edge attributes.
+
+        An undirected graph needs `orient`: "random", "both" or "forward" (as listed). Positions come
+        from the node attribute `pos`, or `x` and `y`. What `to_networkx` wrote is restored.
+        """
+        if not graph.is_directed() and orient is None:
+            raise ValueError(
+                'The graph is undirected, and motors need a direction: pass orient="random" or "both".'
+            )
+        check_size(graph.number_of_edges())
+        edges = list(graph.edges(data=True))
+        ours = graph.graph.get("jaxnet_format") == 1
+        if ours:
+            edges.sort(key=lambda edge: edge[2].get("segment", np.inf))
+        source, target, origin = oriented([e[0] for e in edges], [e[1] for e in edges], orient, seed)
+
+        def column(role: str, key: str | None) -> np.ndarray | None:
+            if key is None and not (ours and any(role in data for *_, data in edges)):
+                return None
+            key, values = key or role, []
+            for u, v, data in edges:
+                try:
+                    values.append(float(data[key]))
+                except (KeyError, TypeError, ValueError):
+                    raise ValueError(
+                        f"Edge {u!r} → {v!r} has no number under {key!r}; it has {data}. Give every "
+                        f"edge that attribute, or leave `{role}` out."
+                    ) from None
+            return np.array(values)[origin]
+
+        nodes = graph.nodes(data=True)
+        try:
+            places = [data["pos"] if "pos" in data else (data["x"], data["y"]) for _, data in nodes]
+            positions = _positions(places, list(graph))
+        except (KeyError, ValueError):
+            positions = None
+        net = cls.from_edges(
+            source,
+            target,
+            column("length", length),
+            column("routing", routing),
+            junctions=list(graph),
+            positions=positions,
+        )
+        rates = [{v: data[k] for v, data in nodes if k in data} for k in ("entry", "exit")]
+        return net.opened(*rates) if ours and any(rates) else net
+
+    @property
+    def source(self) -> Any:
+        return self._wiring.source
+
+    @property
+    def target(self) -> Any:
+        return self._wiring.target
+
+    @property
+    def length(self) -> Array:
+        return jnp.ones(self.n_segments) if self._wiring.length is None else self._wiring.length
+
+    @property
+    def routing(self) -> Array:
+        return jnp.ones(self.n_segments) if self._wiring.routing is None else self._wiring.routing
+
+    @property
+    def n_junctions(self) -> int:
+        return self._wiring.n_junctions
+
+    @property
+    def n_segments(self) -> int:
+        return self._wiring.source.shape[-1]
+
+    @property
+    def names(self) -> Sequence[Hashable]:
+        return self._names.names
+
+    def __repr__(self) -> str:
+        kind = "open" if self._wiring.is_open else "closed"
+        return f"Network({self.n_junctions} junctions, {self.n_segments} segments, {kind})"
+
+    def replace(self, *, length: Numbers = None, routing: Numbers = None) -> "Network":
+        """A copy with other lengths or routing weights. Works under `jit` and `grad`."""
+        given = {"length": length, "routing": routing}
+        new = {k: _per_segment(k, v, self.n_segments) for k, v in given.items() if v is not None}
+        return Network(self._wiring._replace(**new), self.positions, self._names)
+
+    def opened(self, entry: Numbers = None, exit: Numbers = None) -> "Network":
+        """A copy in which motors enter empty junctions, and leave full ones, at these rates.
+
+        Each is a mapping from junction names to rates. A single number applies to every junction
+        with no incoming segment (`entry`) or with no outgoing one (`exit`).
+
+        >>> Network.from_edges([0], [1]).opened(entry=0.2, exit={1: 0.6})
+        Network(2 junctions, 1 segments, open)
+        """
+        wiring = self._wiring
+        if entry is None and exit is None:
+            raise ValueError("Give `entry` or `exit` rates to open a network.")
+        if is_traced(wiring.source):
+            raise ValueError("`opened` needs a network built outside `jit`; the rates may be traced.")
+        into, _ = self._rates("entry", entry, (wiring.in_degree == 0) & (wiring.out_degree > 0))
+        out, drains = self._rates("exit", exit, (wiring.out_degree == 0) & (wiring.in_degree > 0))
+        trapped = ~topology.reaching(wiring.source, wiring.target, drains)
+        trapped &= wiring.in_degree + wiring.out_degree > 0
+        dead_ends = trapped & (wiring.out_degree == 0)
+        stranded = topology.first(dead_ends if dead_ends.any() else trapped)
+        wiring = wiring._replace(entry=into, exit=out, stranded=stranded)
+        return Network(wiring, self.positions, self._names)
+
+    def _rates(self, role: str, rates: Numbers, ends: np.ndarray) -> tuple[Array, np.ndarray]:
+        """Rates per junction, and where they may be above zero."""
+        if rates is None or isinstance(rates, Mapping):
+            index = np.array(self._find(rates or {}), int)
+            given = [
+                in_range(f"{role}[{name!r}]", rate, defer=True) for name, rate in (rates or {}).items()
+            ]
+            live = [is_traced(rate) or np.all(np.asarray(rate) > 0) for rate in (rates or {}).values()]
+        else:
+            index = np.flatnonzero(ends)
+            if not len(index):
+                raise ValueError(
+                    f"The network has no free end for one `{role}` rate to apply to. Name the "
+                    f"junctions instead, as in {role}={{{self.names[0]!r}: 0.1}}."
+                )
+            given = [in_range(role, rates, defer=True)]
+            live = [is_traced(rates) or np.all(np.asarray(rates) > 0)]
+        if any(rate.ndim for rate in given):
+            raise ValueError(f"`{role}` must be one number, or a mapping from junctions to numbers.")
+        marked = np.zeros(self.n_junctions, bool)
+        marked[index] = live
+        return jnp.zeros(self.n_junctions).at[index].set(jnp.array(given, float)), marked
+
+    def _find(self, wanted: Iterable[Hashable]) -> list[int]:
+        """Indices of these junctions."""
+        place = {name: i for i, name in enumerate(self.names)}
+        for name in (wanted := list(wanted)):
+            if name not in place:
+                some = {str(v): v for v in self.names[:10_000]}
+                close = [some[v] for v in difflib.get_close_matches(str(name), some)]
+                hint = ", ".join(map(repr, close or self.names[:3]))
+                raise ValueError(f"There is no junction {name!r}. Use one of `names`, such as {hint}.")
+        return [place[name] for name in wanted]
+
+    def largest_component(self) -> "Network":
+        """The largest strongly connected part, with its names, positions and segment order."""
+        wiring = self._wiring
+        source, target = np.asarray(self.source), np.asarray(self.target)
+        keep = topology.largest_component(source, target, self.n_junctions)
+        if not keep.any():
+            raise ValueError(
+                "The network has no directed cycle, so no strongly connected part. Use TASEP-LK, "
+                "orient the segments both ways, or give entry and exit rates."
+            )
+        inside, index = keep[source] & keep[target], np.cumsum(keep) - 1
+        part = self._assemble(
+            index[source[inside]],
+            index[target[inside]],
+            tuple(self.names[i] for i in np.flatnonzero(keep).tolist()),
+            None if wiring.length is None else wiring.length[inside],
+            None if wiring.routing is None else wiring.routing[inside],
+            None if self.positions is None else self.positions[keep],
+        )
+        if not wiring.is_open:
+            return part
+        return part.opened(*(part._nonzero(rates[keep]) for rates in (wiring.entry, wiring.exit)))
+
+    def _nonzero(self, rates: Array) -> dict[Hashable, float]:
+        values = np.asarray(rates)
+        return {self.names[i]: float(values[i]) for i in np.flatnonzero(values).tolist()}
+
+    def to_networkx(self) -> "nx.MultiDiGraph":
+        """A `MultiDiGraph` with your names. Each edge's `segment` is its index in the results."""
+        import networkx as nx
+
+        wiring, names = self._wiring, self.names
+        graph: nx.MultiDiGraph = nx.MultiDiGraph(jaxnet_format=1)
+        graph.add_nodes_from(names)
+        if self.positions is not None:
+            for name, (x, y) in zip(names, np.asarray(self.positions).tolist(), strict=True):
+                graph.nodes[name].update(x=x, y=y)
+        if wiring.is_open:
+            nx.set_node_attributes(graph, self._nonzero(wiring.entry), "entry")
+            nx.set_node_attributes(graph, self._nonzero(wiring.exit), "exit")
+        given = {"length": wiring.length, "routing": wiring.routing}
+        columns = {k: np.asarray(v).tolist() for k, v in given.items() if v is not None}
+        for s, (u, v) in enumerate(zip(self.source.tolist(), self.target.tolist(), strict=True)):
+            graph.add_edge(names[u], names[v], segment=s, **{k: c[s] for k, c in columns.items()})
+        return graph
+
+
+def _positions(positions: Any, names: Sequence[Hashable]) -> np.ndarray | None:
+    if positions is None:
+        return None
+    try:
+        rows = [positions[name] for name in names] if isinstance(positions, Mapping) else positions
+        array = np.array(rows, float)
+        if array.shape in ((len(names), 2), (len(names), 3)) and np.isfinite(array).all():
+            return array[:, :2]
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise ValueError(f"`positions` needs a finite (x, y) for each of the {len(names)} junctions.")

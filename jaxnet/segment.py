@@ -1,0 +1,122 @@
+"""One open segment between two reservoirs. Rates are in units of the forward hopping rate.
+
+All arguments broadcast against each other. Without `sites` the segment is infinitely long.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import Numbers, in_range, whole_number
+from jaxnet._laws import finite_langmuir, finite_pasep, finite_tasep, long
+from jaxnet._laws.branches import Flow
+from jaxnet._laws.long import Segment
+
+__all__ = ["FiniteSegment", "Segment", "pasep", "tasep", "tasep_lk"]
+
+_MAX_SITES = 10**9
+_MAX_PROFILE = 10**7
+
+
+class FiniteSegment(eqx.Module):
+    """An open segment of `sites` sites. Its `phase` is the one it would have if it were long."""
+
+    current_in: Array
+    current_out: Array
+    current: Array
+    density: Array
+    phase_code: Array
+    _rates: tuple[Array, ...]
+    sites: int = eqx.field(static=True)
+    _law: Callable[..., Array] = eqx.field(static=True)
+
+    phase = Segment.phase
+
+    def profile(self, x: Numbers = None) -> Array:
+        """Density at every site, or at fractions `x` of the length, where site i is at (i + ½)/N."""
+        if self.sites * self.density.size > _MAX_PROFILE:
+            raise ValueError(
+                f"Profiles are limited to {_MAX_PROFILE:,} sites in all. Ask for fewer segments, or "
+                "leave `sites` out."
+            )
+        every = _profiles(self._law, self.sites, self._rates)
+        if x is None:
+            return every
+        centres, x = (jnp.arange(float(self.sites)) + 0.5) / self.sites, in_range("x", x, 0, 1)
+        values = jax.vmap(lambda row: jnp.interp(x, centres, row))(every.reshape(-1, self.sites))
+        return values.reshape(self.density.shape + x.shape)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _profiles(law: Callable[..., Array], sites: int, rates: tuple[Array, ...]) -> Array:
+    rows = jax.vmap(lambda *one: law(*one, sites))(*(rate.ravel() for rate in rates))
+    return rows.reshape((*rates[0].shape, sites))
+
+
+def _finite(
+    limit: Segment, sites: int, law: Callable[..., Numbers], profile: Callable[..., Array], *rates: Array
+) -> FiniteSegment:
+    sites = whole_number("sites", sites, 1, _MAX_SITES)
+    rates = tuple(jnp.broadcast_arrays(*rates))
+    flow = law(*rates, jnp.full(rates[0].shape, float(sites)))
+    if not isinstance(flow, Flow):
+        flow = Flow(flow[0], flow[0], flow[0], flow[1])
+    return FiniteSegment(*flow, limit.phase_code, rates, sites, profile)
+
+
+_tasep, _pasep, _tasep_lk = map(
+    jax.jit, (finite_tasep.tasep, finite_pasep.pasep, finite_langmuir.tasep_lk)
+)
+
+
+def tasep(alpha: Numbers, beta: Numbers, *, sites: int | None = None) -> Segment | FiniteSegment:
+    """Particles enter at rate `alpha`, hop forward, and leave at rate `beta`.
+
+    On a long segment J = min(f(min(α, ½)), f(min(β, ½))), with f(ρ) = ρ(1 − ρ).
+
+    >>> s = tasep(0.2, 0.6)
+    >>> s.phase, round(float(s.current), 4)
+    ('LD', 0.16)
+    """
+    rates = in_range("alpha", alpha), in_range("beta", beta)
+    limit = long.conserving(*rates, jnp.zeros(()))
+    return limit if sites is None else _finite(limit, sites, _tasep, finite_tasep.profile, *rates)
+
+
+def pasep(
+    alpha: Numbers, beta: Numbers, gamma: Numbers, delta: Numbers, q: Numbers, *, sites: int | None = None
+) -> Segment | FiniteSegment:
+    """TASEP with backward hops at rate `q`, exit at the entrance (`gamma`), entry at the exit (`delta`).
+
+    On a long segment J = (1 − q)·min(D, S), for the reservoir densities 1/(1 + κ).
+
+    >>> pasep(0.6, 0.1, 0.0, 0.05, 0.2).phase
+    'HD'
+    """
+    names = ("alpha", "beta", "gamma", "delta")
+    rates = (*map(in_range, names, (alpha, beta, gamma, delta)), in_range("q", q, 0, 1))
+    limit = long.conserving(*long.reservoirs(*rates), rates[-1])
+    return limit if sites is None else _finite(limit, sites, _pasep, finite_pasep.profile, *rates)
+
+
+def tasep_lk(
+    alpha: Numbers, beta: Numbers, density: Numbers, omega: Numbers, *, sites: int | None = None
+) -> Segment | FiniteSegment:
+    """TASEP with attachment and detachment: (1 − 2ρ)ρ′ = 2Ω(ρ_ℓ − ρ), where ρ_ℓ is `density`.
+
+    >>> s = tasep_lk(0.1, 0.2, 0.5, 1.0)
+    >>> s.phase, round(float(s.density), 4)
+    ('LD-MC-HD', 0.465)
+    """
+    rates = (
+        in_range("alpha", alpha),
+        in_range("beta", beta),
+        in_range("density", density, 0, 1),
+        in_range("omega", omega),
+    )
+    limit = long.exchanging(*rates)
+    return limit if sites is None else _finite(limit, sites, _tasep_lk, finite_langmuir.profile, *rates)

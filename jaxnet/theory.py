@@ -1,0 +1,145 @@
+"""Closed forms of Neri, Kern and Parmeggiani (2013), and statistics of a steady state.
+
+All are differentiable, and their arguments broadcast. `c` is the degree of a regular graph.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import Numbers, as_float, in_range, require, whole_number
+from jaxnet._laws import long, phases
+from jaxnet._laws.branches import divide, flux, lesser, reservoir
+from jaxnet._network.network import Network
+
+__all__ = [
+    "decoupled_current",
+    "decoupled_junction_density",
+    "density_distribution",
+    "half_filling_current",
+    "infinite_connectivity_current",
+    "omega_c",
+    "phase_fractions",
+    "regular_boundary",
+    "regular_current",
+    "regular_junction_density",
+]
+
+_RANGES = {"density": (0, 1), "q": (0, 1), "c": (1, np.inf)}
+
+
+def _checked(**values: Numbers) -> list[Array]:
+    return jnp.broadcast_arrays(*(in_range(k, v, *_RANGES.get(k, (0, np.inf))) for k, v in values.items()))
+
+
+def regular_boundary(c: Numbers, q: Numbers = 0.0) -> Array:
+    """ρ*, below which a regular graph is `LD`; above 1 − ρ* it is `HD`. For TASEP-LK, q = 0.
+
+    >>> round(float(regular_boundary(4, q=0.1)), 6)
+    0.216096
+    """
+    c, q = _checked(c=c, q=q)
+    return reservoir(1 / (c + 1), q / (c + 1), q)
+
+
+def regular_junction_density(density: Numbers, c: Numbers, q: Numbers = 0.0) -> Array:
+    """The density of every junction of a regular graph. For TASEP-LK, q = 0, whatever Ω is."""
+    density, c, q = _checked(density=density, c=c, q=q)
+    current, plateau = (1 - q) * flux(density), c / (c + 1)
+    low = divide(current + q * density, (1 - density) / c + q * density, 1)
+    high = divide(density - current, density + q * (1 - density) / c)
+    return jnp.where(density < 0.5, lesser(low, plateau), -lesser(-high, -plateau))
+
+
+def regular_current(density: Numbers, c: Numbers, q: Numbers = 0.0, omega: Numbers = 0.0) -> Array:
+    """The mean current on a regular graph: TASEP, PASEP (give `q`) or TASEP-LK (give `omega`)."""
+    density, c, q, omega = _checked(density=density, c=c, q=q, omega=omega)
+    q = require(q, (q > 0) & (omega > 0), "No model has both backward steps and exchange: give one.")
+    junction = regular_junction_density(density, c, q)
+    ends = long.reservoirs(junction / c, 1 - junction, q * (1 - junction), q * junction / c, q)
+    return (1 - q) * long.exchanging(*ends, density, omega).current
+
+
+def _omega_c(density: Array) -> Array:
+    offset = jnp.abs(density - 0.5)
+    return 0.5 + offset * jnp.log(jnp.where(offset > 0, offset / (0.5 + offset), 1))
+
+
+def omega_c(density: Numbers) -> Array:
+    """The Ω above which no segment of mean length can be LD (density > ½) or HD (density < ½)."""
+    return _omega_c(*_checked(density=density))
+
+
+def decoupled_junction_density(c_in: Numbers, c_out: Numbers, density: Numbers) -> Array:
+    """A junction's density for TASEP-LK as Ω → ∞, where it depends on its own degrees alone."""
+    c_in, c_out, density = _checked(c_in=c_in, c_out=c_out, density=density)
+    offered, accepted = c_in * flux(lesser(density, 0.5)), c_out * flux(lesser(1 - density, 0.5))
+
+    def rate(current: Array) -> Array:
+        square = 1 - 4 * current
+        return (1 - jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)) / 2
+
+    walled = divide(c_out * (c_in - 1), c_out * c_in - 1)
+    jammed = (c_in > 1) & (c_out > 1) & (c_in * flux(walled) < jnp.minimum(offered, accepted))
+    free = jnp.where(offered <= accepted, c_out * rate(divide(offered, c_out)), 1 - rate(divide(accepted, c_in)))
+    return jnp.where(c_in == 0, 0, jnp.where(c_out == 0, 1, jnp.where(jammed, walled, free)))
+
+
+def decoupled_current(net: Network, density: Numbers, omega: Numbers) -> Array:
+    """The network's mean current for TASEP-LK at this Ω, with the junction densities of Ω → ∞."""
+    wiring = net._wiring
+    if wiring.routing is not None or wiring.is_open:
+        raise ValueError("The decoupled solution is for closed networks with even routing: use `solve`.")
+    density, omega = (v[..., None] for v in _checked(density=density, omega=omega))
+    degrees = (np.asarray(d, float) for d in (wiring.in_degree, wiring.out_degree))
+    junction = decoupled_junction_density(*degrees, density)
+    hop, length, weight = (
+        jnp.broadcast_to(v, (*density.shape[:-1], net.n_segments))
+        for v in (1 / wiring.out_degree[net.source], wiring.relative_length(), wiring.weight())
+    )
+    alpha, beta = junction[..., net.source] * hop, 1 - junction[..., net.target]
+    return (weight * long.exchanging(alpha, beta, density, omega * length).current).sum(-1)
+
+
+def infinite_connectivity_current(density: Numbers, omega: Numbers) -> Array:
+    """The current of TASEP-LK as c → ∞, where every junction is blocked: α = β = 0."""
+    density, omega = _checked(density=density, omega=omega)
+    return long.exchanging(jnp.zeros_like(omega), jnp.zeros_like(omega), density, omega).current
+
+
+def half_filling_current(omega: Numbers, c: Numbers = None) -> Array:
+    """The current of TASEP-LK at density ½ on a regular graph, or without `c` as c → ∞.
+
+    With Ω* = (c − 1)/(c + 1), it is (1 − Ω*²)/4 + Ω·Ω*/4 − Ω²/12 up to Ω*, and ¼ − Ω*³/(12Ω) beyond.
+    """
+    omega, degree = _checked(omega=omega, c=1.0 if c is None else c)
+    star = jnp.ones_like(omega) if c is None else (degree - 1) / (degree + 1)
+    walled = (1 - star**2 + omega * star) / 4 - omega**2 / 12
+    return jnp.where(omega < star, walled, 0.25 - divide(star**3, 12 * omega))
+
+
+def phase_fractions(state: Any) -> dict[str, Array]:
+    """The fraction of segments in each phase, by name."""
+    spoil = jnp.where(state.converged, 1.0, jnp.nan)
+    return {
+        name: spoil * (state.phase_code == code).astype(float).mean(-1)
+        for code, name in enumerate(phases.PHASES)
+    }
+
+
+def density_distribution(result: Any, bins: int = 50) -> tuple[Array, Array]:
+    """Centres of `bins` bins on [0, 1], and the probability density W of segment densities there.
+
+    `result` is a state, a simulation, or an array of densities; all its values are pooled. Each is
+    shared between its two nearest bins, which makes W differentiable.
+    """
+    bins = whole_number("bins", bins, 2, 100_000)
+    values = as_float("result", getattr(result, "segment_density", result)).ravel()
+    place = jnp.clip(values * bins - 0.5, 0, bins - 1)
+    below = jnp.minimum(jnp.floor(place), bins - 2).astype(int)
+    upper = place - below
+    weight = jnp.zeros(bins).at[below].add(1 - upper).at[below + 1].add(upper)
+    spoil = jnp.where(jnp.isnan(values).any(), jnp.nan, 1)
+    return (jnp.arange(bins) + 0.5) / bins, spoil * weight * bins / len(values)

@@ -1,0 +1,77 @@
+"""The exact stationary state of a tiny lattice, written from the rules and not from the package."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+
+def stationary(n, hops, fill, empty, particles=None):
+    """Configurations (state, site) and their probabilities. `hops` lists (from, to, rate)."""
+    states = np.arange(2**n)
+    if particles is not None:
+        states = states[[int(s).bit_count() == particles for s in states]]
+    full = (states[:, None] >> np.arange(n)) & 1
+    events = [(full[:, i] & ~full[:, j], (1 << i) | (1 << j), rate) for i, j, rate in hops]
+    events += [(1 - full[:, i], 1 << i, fill[i]) for i in range(n)]
+    events += [(full[:, i], 1 << i, empty[i]) for i in range(n)]
+    generator = sparse.csr_array((len(states),) * 2)
+    for possible, flip, rate in events:
+        if rate:
+            old = np.flatnonzero(possible)
+            new = np.searchsorted(states, states[old] ^ flip)
+            generator += sparse.coo_array((np.full(len(old), rate), (new, old)), generator.shape)
+    generator = (generator - sparse.diags_array(generator.sum(0))).tocsc()
+    if len(states) == 1:
+        return full, np.ones(1)
+    weights = np.r_[1, spsolve(generator[1:, 1:], -generator[1:, [0]].toarray().ravel())]
+    return full, weights / weights.sum()
+
+
+def on_segment(n, alpha, beta, gamma=0.0, delta=0.0, q=0.0, density=0.0, omega=0.0):
+    """Profile, and the current into the first site."""
+    hops = [(i, i + 1, 1.0) for i in range(n - 1)] + [(i + 1, i, q) for i in range(n - 1)]
+    fill, empty = np.full(n, 2 * omega * density / n), np.full(n, 2 * omega * (1 - density) / n)
+    np.add.at(fill, [0, -1], [alpha, delta])
+    np.add.at(empty, [0, -1], [gamma, beta])
+    full, p = stationary(n, hops, fill, empty)
+    profile = p @ full
+    return profile, alpha * (1 - profile[0]) - gamma * profile[0]
+
+
+def on_network(source, target, counts, density=None, q=0.0, omega=0.0, routing=None, entry=0, exit=0):
+    """The averages that `simulate` reports, for `counts` sites on each segment."""
+    source, target, counts = map(np.asarray, (source, target, counts))
+    junctions = max(source.max(), target.max()) + 1
+    n = junctions + counts.sum()
+    c_out, c_in = np.bincount(source, minlength=junctions), np.bincount(target, minlength=junctions)
+    degree = (c_out + q * c_in) / (1 + q)
+    routing = np.ones(len(source)) if routing is None else np.asarray(routing, float)
+    share = routing * c_out[source] / np.bincount(source, routing)[source]
+    own = np.split(np.arange(junctions, n), np.cumsum(counts)[:-1])
+    hops, ahead = [], []
+    for u, v, weight, sites in zip(source, target, share, own, strict=True):
+        hops += [(u, sites[0], weight / degree[u]), (sites[0], u, q)]
+        bonds = [(i, i + 1, q) for i in sites[:-1]] + [(sites[-1], v, q and q / degree[v])]
+        hops += [hop for i, j, back in bonds for hop in ((i, j, 1.0), (j, i, back))]
+        ahead.append(bonds)
+    rate = 2 * omega / counts.mean()
+    fill, empty = np.full(n, rate * (density or 0)), np.full(n, rate * (1 - (density or 0)))
+    fill[:junctions] += entry
+    empty[:junctions] += exit
+    closed = not (omega or np.any(entry))
+    full, p = stationary(n, hops, fill, empty, int(density * n + 0.5) if closed else None)
+    mean = p @ full
+
+    def flow(i, j, back):
+        return p @ (full[:, i] * (1 - full[:, j]) - back * full[:, j] * (1 - full[:, i]))
+
+    current = np.array([np.mean([flow(*bond) for bond in bonds]) for bonds in ahead])
+    leaving = [flow(*bonds[-1]) for bonds in ahead]
+    return {
+        "junction_density": mean[:junctions],
+        "junction_current": np.bincount(target, leaving, junctions) + entry * (1 - mean[:junctions]),
+        "site_density": mean[junctions:],
+        "segment_density": np.array([mean[sites].mean() for sites in own]),
+        "segment_current": current,
+        "current": current @ counts / counts.sum(),
+    }
