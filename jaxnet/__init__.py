@@ -1,18 +1,61 @@
-"""Exclusion processes on networks, in JAX."""
+"""Motor traffic on filament networks: exclusion processes in JAX."""
 
-from jaxnet import graphs, segment
+import importlib
+from types import ModuleType
+
+from jaxnet import graphs, observables, segment, theory
+from jaxnet._analysis.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
+from jaxnet._analysis.fit import Fit, fit
+from jaxnet._analysis.sweep import sweep
 from jaxnet._checks import ConvergenceError
+from jaxnet._files.networks import read_network
+from jaxnet._lattice.simulate import simulate
+from jaxnet._lattice.tally import Run
 from jaxnet._laws.lambertw import lambertw, lambertw_log
 from jaxnet._laws.phases import PHASES, REGIMES
 from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
 from jaxnet._models.base import Model
 from jaxnet._models.langmuir import TASEPLK
+from jaxnet._models.motor import Motor
 from jaxnet._models.pasep import PASEP
 from jaxnet._models.tasep import TASEP
 from jaxnet._network.network import Network
-from jaxnet._lattice.simulate import simulate
-from jaxnet._lattice.tally import Run
-from jaxnet import theory
-from jaxnet._analysis.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
-from jaxnet._analysis.sweep import sweep
+
+__version__ = "0.1.0"
+__all__ = [
+    "PASEP",
+    "PHASES",
+    "REGIMES",
+    "TASEP",
+    "TASEPLK",
+    "Boundaries",
+    "ConvergenceError",
+    "Fit",
+    "Model",
+    "Motor",
+    "Network",
+    "OmegaBoundary",
+    "Run",
+    "State",
+    "fit",
+    "graphs",
+    "lambertw",
+    "lambertw_log",
+    "observables",
+    "omega_boundary",
+    "read_network",
+    "regime_boundaries",
+    "segment",
+    "simulate",
+    "solve",
+    "sweep",
+    "theory",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`jaxnet.plot` loads Matplotlib, so it is imported on first use."""
+    if name == "plot":
+        return importlib.import_module("jaxnet.plot")
+    raise AttributeError(f"module 'jaxnet' has no attribute {name!r}")

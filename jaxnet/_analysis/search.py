@@ -37,8 +37,10 @@ def _at(equations: LongSegments, name: str, x: Array) -> LongSegments:
     return eqx.tree_at(lambda e: getattr(e.model, name), equations, x)
 
 
-def _events(equations: LongSegments, iterate: Iterate) -> tuple[Array, tuple[Array, Array]]:
-    """Per segment: margins to the LD line, the HD line, and saturation at each end; phase; side."""
+def _events(equations: LongSegments, iterate: Iterate) -> tuple[Array, tuple[Array, ...]]:
+    """Per segment: margins to the LD line, the HD line and saturation at each end; and its phase, its
+    side, and the density that the network gains as it turns from LD to HD.
+    """
     _, laws, frozen, found = driver.outcome(equations, iterate)
     low, high = equations.spread(laws)
     low_margin, high_margin = margins(low, high, *equations.forces())
@@ -50,7 +52,7 @@ def _events(equations: LongSegments, iterate: Iterate) -> tuple[Array, tuple[Arr
         jnp.where(walled, low.density - found.flow.density, low_margin),
         jnp.where(walled, found.flow.density - high.density, high_margin),
     ]
-    return jnp.stack([*lines, *rooms]), (found.phase, frozen.side)
+    return jnp.stack([*lines, *rooms]), (found.phase, frozen.side, equations.wiring.weight() * (high.density - low.density))
 
 
 class _Reading(NamedTuple):
@@ -68,7 +70,7 @@ def _read(
     equations: LongSegments, name: str, x: Array, iterate: Iterate, test: Array, reach: Array, up: Array
 ) -> _Reading:
     """`up` is +1 if the regime holds below the boundary, else −1; `reach` is the bracket's width."""
-    value, slope, (phase, side) = jax.jvp(
+    value, slope, (phase, side, jump) = jax.jvp(
         lambda y: _events(_at(equations, name, y), iterate), (x,), (jnp.ones_like(x),), has_aux=True
     )
     member = jnp.stack([phase == phases.LD, phase == phases.HD])
@@ -86,14 +88,16 @@ def _read(
     for_all = (test == ALL_LD) | (test == ALL_HD)
     first = jnp.where(holds, jnp.argmin(leaving[kind]), jnp.argmin(margin[kind]))
     segment = jnp.where(for_all, first, jnp.argmax(margin[kind]))
-    return _Reading(
-        holds,
-        jnp.where(holds, leaving, entering)[kind, segment],
-        ahead.min(),
-        jnp.argmin(ahead).astype(jnp.int32),
-        segment.astype(jnp.int32),
-        (jnp.sum(ahead < reach) > 3) | (equations.conserving() & jnp.any(side == WALL)),
-    )
+    newton, nearest = jnp.where(holds, leaving, entering)[kind, segment], ahead.min()
+    # While a wall moves through a conserving network, all margins stand still. But before a phase can
+    # vanish, each of its segments but the last must turn, and that takes a known number of particles.
+    walled = equations.conserving() & jnp.any((side == WALL) & (jump > epsilon() ** 0.5))
+    jumps = jnp.where(member[kind] & holds & ~for_all & equations.conserving(), jump, 0)
+    turning = jumps.sum() - jumps.max()
+    newton = jnp.where(turning > 0, jnp.minimum(newton, turning), newton)
+    newton = jnp.where(walled, jnp.where(holds, nearest + turning, _NO_EVENT), newton)
+    crowded = walled | (jnp.sum(ahead < reach) > 3)
+    return _Reading(holds, newton, nearest, jnp.argmin(ahead).astype(jnp.int32), segment.astype(jnp.int32), crowded)
 
 
 def tolerance() -> float:
@@ -109,19 +113,20 @@ class _Search(NamedTuple):
     reading: _Reading
     last_step: Array
     stalls: Array
+    tolerance: Array
     solves: Array
     exists: Array
     converged: Array
 
 
 def _search(equations: LongSegments, name: str, test: Array, inside: Array, outside: Array) -> _Search:
-    up, tol = jnp.sign(outside - inside), tolerance()
+    up = jnp.sign(outside - inside)
 
     def probe(s: _Search) -> _Search:
         here = _at(equations, name, s.x)
         cold = (s.solves < 3) | (s.last_step > 0.1) | ~s.latest.done
         begin = jax.tree.map(partial(jnp.where, cold), here.start(), here.restart(s.latest))
-        iterate = driver.converge(here, begin, jnp.where(cold, MAX_STEPS, 300))
+        iterate = driver.converge(here, begin, jnp.where(cold, MAX_STEPS // 2, 200))
         before = jnp.abs(s.outside - s.inside)
         new = _read(equations, name, s.x, iterate, test, before, up)
         holds, done = new.holds & iterate.done, iterate.done
@@ -130,36 +135,49 @@ def _search(equations: LongSegments, name: str, test: Array, inside: Array, outs
         kept, reading = jax.tree.map(partial(jnp.where, holds), (iterate, new), (s.kept, s.reading))
 
         width, toward = jnp.abs(outside - inside), jnp.where(holds, up, -up)
-        event = ~new.crowded | (new.nearest > width / 8) | (new.nearest < 1e4 * tol)
+        # A margin that touches zero, as at the onset of MC, is a double root: ask fewer digits of it.
+        coarse = jnp.maximum(phases.saturation(), tolerance())
+        touching = (new.newton > 0.3 * s.last_step) & (new.newton < 0.7 * s.last_step)
+        tol = jnp.where(touching & (s.last_step > 8 * tolerance()) & (new.newton < coarse), 2 * coarse, s.tolerance)
+        event = ~new.crowded | (new.nearest > width / 8) | (new.nearest < 4 * tol)
         guess = jnp.where(new.newton < width, new.newton, jnp.where(event, new.nearest, _NO_EVENT))
-        guess = jnp.where(event & ~new.crowded & (new.nearest < guess), new.nearest, guess)
-        guess = jnp.where((guess >= width) & ~holds, width - reading.newton, guess + 0.4 * tol)
-        # Predictions may go on while they close in quickly; otherwise every third step bisects.
-        stalls = jnp.where(width < before / 2, 0, s.stalls + jnp.where(guess < s.last_step / 4, 1, 3))
-        trusted = (guess > 0) & (guess < width - tol / 8) & (stalls < 8)
+        guess = jnp.where(new.crowded, guess, jnp.minimum(guess, new.nearest))
+        # Just past a predicted boundary, the nearest event is likely that boundary.
+        overshot = jnp.abs(width - reading.newton) < 2 * tol
+        back = jnp.where(overshot, new.nearest + 0.4 * tol, width - reading.newton)
+        guess = jnp.where((guess >= width) & ~holds, back, guess + 0.4 * tol)
+        # Predictions may go on while they close in; otherwise every fourth step bisects.
+        stalls = jnp.where(width < before / 2, 0, s.stalls + jnp.where(guess < 0.6 * s.last_step, 0, 1))
+        trusted = (guess > 0) & (guess < width - tol / 8) & (stalls < 4)
         step = jnp.where(trusted, guess, width / 2)
         following = jnp.where(s.solves == 0, inside, s.x + toward * step)
+        # A warm start that failed is repeated cold. Should that fail too, the point is within rounding
+        # of an event: keep farther from events, and try beside it.
+        failed = cold & ~done
+        tol = jnp.where(failed, jnp.maximum(8 * s.tolerance, 2 * coarse), jnp.where(done, tol, s.tolerance))
+        aside = s.x - up * jnp.minimum(0.4 * tol, jnp.abs(s.x - inside) / 2)
         return _Search(
             inside,
             outside,
-            jnp.where(done, following, s.x),  # a warm start that failed is repeated cold
+            jnp.where(done, following, jnp.where(failed, aside, s.x)),
             iterate,
             kept,
             reading,
             step,
             jnp.where(trusted, stalls, 0),
+            tol,
             s.solves + 1,
-            s.exists & jnp.where(s.solves < 2, holds == (s.solves == 1), True),
-            s.converged & (done | ~cold),
+            s.exists & jnp.where((s.solves < 2) & done, holds == (s.solves == 1), True),
+            s.converged & ~(failed & ((s.solves < 2) | (tol > 200 * coarse))),
         )
 
     def unfinished(s: _Search) -> Array:
-        wide = jnp.abs(s.outside - s.inside) > tol
+        wide = jnp.abs(s.outside - s.inside) > s.tolerance
         return s.converged & s.exists & ((s.solves < 2) | wide) & (s.solves < _MAX_SOLVES)
 
     start, zero, yes = equations.start(), jnp.zeros((), jnp.int32), jnp.array(True)
     blank = _Reading(yes, inside, inside, zero, zero, yes)
-    first = _Search(inside, outside, outside, start, start, blank, inside, zero, zero, yes, yes)
+    first = _Search(inside, outside, outside, start, start, blank, inside, zero, inside * 0 + tolerance(), zero, yes, yes)
     return jax.lax.while_loop(unfinished, probe, first)
 
 
@@ -186,7 +204,7 @@ def root(equations: LongSegments, name: str, test: Array, inside: Array, outside
     fixed, inside, outside = jax.lax.stop_gradient((equations, inside, outside))
     found = _search(fixed, name, test, inside, outside)
     span = found.outside - found.inside
-    converged = found.converged & (~found.exists | (jnp.abs(span) <= tolerance()))
+    converged = found.converged & (~found.exists | (jnp.abs(span) <= found.tolerance))
     x = _located(name, found.inside, equations, found.kept, found.reading.event)
     x += jnp.sign(span) * jnp.clip(found.reading.nearest, 0, jnp.abs(span))
     good = found.exists & converged

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._laws import phases
-from jaxnet._laws.branches import Flow, margins
+from jaxnet._laws.branches import Flow, flux, margins
 from jaxnet._meanfield import junctions
 from jaxnet._meanfield.junctions import Equations, Iterate, Outcome
 from jaxnet._meanfield.linear import Matrix, take, totals
@@ -79,13 +79,16 @@ class FiniteSegments(Equations):
     def _stage_balance(self, junction: Array, flow: Flow, stage: Stage) -> Array:
         ends = self._stored(flow, flow.density - stage.anchor, stage.inertia)
         stored = jnp.where(self.wiring.connected(), junction - stage.junction_anchor, 0)
-        return self.balance(junction, *ends) - stage.inertia / self.sites * stored
+        balance = self.balance(junction, *ends) - stage.inertia / self.sites * stored
+        # No true current can fill a full junction or drain an empty one, but the stored particles could.
+        limit = 4 * self.allowance() / junctions.tolerance()
+        return jnp.clip(balance, -limit * junction, limit * (1 - junction))
 
     def start(self) -> Iterate:
         count, guess = len(self.wiring.source), self.first_guess()
         blank = Flow(*jnp.zeros((4, count))), Flow(*jnp.zeros((4, 2, count)))
         anchors = jnp.full(count, self.filling()), jnp.full_like(guess, self.filling())
-        stage = Stage(self.least_inertia(_FIRST_INERTIA), *anchors, jnp.minimum(self.sites, _FIRST_SITES))
+        stage = Stage(self.least_inertia(_FIRST_INERTIA * jnp.minimum(1, 8 * flux(self.filling()))), *anchors, jnp.minimum(self.sites, _FIRST_SITES))
         return Iterate.at(guess, stage, blank)
 
     def restart(self, iterate: Iterate) -> Iterate:
@@ -107,6 +110,8 @@ class FiniteSegments(Equations):
 
         scale = jnp.maximum(stage.inertia, jnp.where(grown, 0, 0.1 / stage.sites))
         advance = ready & ((worst <= 1) | (norm < scale * (0.1 + 0.001 * self.wiring.n_counted())))
+        # Where currents are small, a short time step can have no solution: try a longer one.
+        advance |= (iterate.steps_in_stage > 15) & (jnp.abs(norm / iterate.last_norm - 1) < 0.01)
         factor = junctions.inertia_factor(iterate)
         following = Stage(
             self.least_inertia(stage.inertia * factor),

@@ -42,20 +42,22 @@ def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, 
 
 
 class Matrix(NamedTuple):
-    """diag(diagonal) − Σ value·e_row·e_columnᵀ + left·rightᵀ. The values are not negative."""
+    """diag(diagonal) − Σ value·e_row·e_columnᵀ + left·rightᵀ. Few values are negative."""
 
     diagonal: Array
     row: Array
     column: Array
     value: Array
-    left: Array
-    right: Array
+    left: Any  # None, for no such term
+    right: Any
 
     def transposed(self) -> "Matrix":
         return Matrix(self.diagonal, self.column, self.row, self.value, self.right, self.left)
 
     def times(self, x: Array) -> Array:
-        total = self.diagonal * x + self.left * jnp.sum(self.right * x)
+        total = self.diagonal * x
+        if self.left is not None:
+            total += self.left * jnp.sum(self.right * x)
         return add(total, self.row, -self.value * take(x, self.column))
 
     def scaled(self, scale: Array) -> "Matrix":
@@ -63,7 +65,7 @@ class Matrix(NamedTuple):
         return self._replace(
             diagonal=self.diagonal * scale,
             value=self.value * take(scale, self.column),
-            right=self.right * scale,
+            right=None if self.left is None else self.right * scale,
         )
 
 

@@ -34,7 +34,7 @@ class Stage(NamedTuple):
 
 class Frozen(NamedTuple):
     side: Array
-    snap: Array  # whether a rate within rounding of the critical one has that rate's derivative
+    afloat: Array  # whether only the number of particles holds the junctions in place
 
 
 class LongSegments(Equations):
@@ -60,8 +60,8 @@ class LongSegments(Equations):
             rates, length = (model.entry_rate(junction, hop), model.exit_rate(junction, hop)), jnp.ones(())
         else:
             rates, length = self.rates(junction), wiring.relative_length()
-        if frozen is not None:
-            rates = tuple(jnp.where(frozen.snap & phases.saturated(r, critical), critical, r) for r in rates)
+        if frozen is not None:  # a rate that saturates to within rounding has no derivative
+            rates = tuple(jnp.where(~frozen.afloat & phases.saturated(r, critical), critical, r) for r in rates)
         return model._branches(lesser(rates[0], critical), lesser(rates[1], critical), length)
 
     def _with_slopes(self, junction: Array, frozen: Frozen | None) -> tuple[Branches, Branches]:
@@ -94,26 +94,29 @@ class LongSegments(Equations):
         """The Jacobian, with each segment taken as a wall by the share `blur`."""
         wiring, is_low, is_high = self.wiring, side == LOW, side == HIGH
         (low, high), weight = self.spread(slopes), wiring.weight()
-        diagonal, capacity = wiring.collect(
-            jnp.stack([jnp.where(is_high, blur, 1) * low.current, is_low * weight * low.density], 1),
-            jnp.stack([jnp.where(is_low, blur, 1) * -high.current, is_high * weight * high.density], 1),
-        ).T
+        diagonal = wiring.collect(
+            jnp.where(is_high, blur, 1) * low.current, jnp.where(is_low, blur, 1) * -high.current
+        )
+        capacity = wiring.collect(is_low * weight * low.density, is_high * weight * high.density)
         carried = jnp.where(
             is_low, low.current - exchange * low.density, -high.current - exchange * high.density
         )
         row = jnp.where(is_low, wiring.target, wiring.source)
         column = jnp.where(is_low, wiring.source, wiring.target)
-        value = jnp.where(wiring.counted() & (side != WALL), jnp.maximum(carried, 0) * (1 - blur), 0)
-        return Matrix(diagonal + sum(self.reservoirs()), row, column, value, 0 * capacity, capacity)
+        value = jnp.where(wiring.counted() & (side != WALL), carried * (1 - blur), 0)
+        return Matrix(diagonal + sum(self.reservoirs()), row, column, value, None, capacity)
 
     def room(self, branches: Branches, side: Array) -> Array:
         """The density that each segment's wall can add by moving."""
         low, high = branches
         return jnp.where((side == WALL) & self.wiring.counted(), high.density - low.density, 0)
 
-    def _afloat(self, largest_room: Array) -> Array:
-        """Whether only the number of particles holds the junctions, so it needs its own equation."""
-        return (largest_room <= 2 * phases.saturation()) & self.weakly_held()
+    def _with_ties(self, branches: Branches, side: Array) -> Array:
+        """A segment within rounding of its phase line counts as on it, so that equals stay equal."""
+        (low, high), (exchange, drive) = branches, self.forces()
+        rounding = 1e-12 if epsilon() < 1e-10 else 8 * epsilon()
+        tie = rounding * (lesser(low.current, high.current) + exchange / 100)
+        return jnp.where(jnp.maximum(*margins(low, high, exchange, drive)) <= tie, WALL, side)
 
     def start(self) -> Iterate:
         wiring, count = self.wiring, len(self.wiring.source)
@@ -140,20 +143,33 @@ class LongSegments(Equations):
         error = jnp.abs(self._balance(junction, branches, stage, side))
         density = jnp.clip((low.current - high.current + drive) / exchange, low.density, high.density)
         norm, worst = totals([error], [error / allowance])
-        missing, walls, room, motion = totals(
-            [wiring.weight() * (self.filling() - density), counted & (side == WALL)],
-            [self.room(branches, side), counted * jnp.abs(density - stage.anchor)],
+        weight, settled = wiring.weight(), self._with_ties(branches, side)
+        missing, unwalled, room, vague, walls, motion = totals(
+            [
+                weight * (self.filling() - density),
+                weight * (self.filling() - jnp.where(settled == HIGH, high.density, low.density)),
+                weight * self.room(branches, settled),
+                weight * (jnp.abs(density - 0.5) < 100 * phases.saturation()),
+                counted & (side == WALL),
+            ],
+            [counted * jnp.abs(density - stage.anchor)],
         )
-        afloat, last = self._afloat(room), stage.inertia <= self.least_inertia(0.0)
-        holds = ~afloat | (jnp.abs(missing) <= junctions.mass_tolerance())
-        still = stage.inertia * motion <= 4 * junctions.tolerance()
-        done = ready & (worst <= 1) & last & holds & still
+        unplaced = jnp.abs(unwalled - jnp.clip(unwalled, 0, room))
+        # Near ½ the currents fix a density only to the root of their tolerance: accept that in the end.
+        slack = jnp.where(iterate.steps > 2 * _PATIENCE, vague * phases.saturation() * 10, 0)
+        holds = ~self.weakly_held() | (unplaced <= junctions.mass_tolerance() + slack)
+        still = (worst <= 1) & (stage.inertia * motion <= 4 * junctions.tolerance())
+        done = ready & still & holds
 
         # Take the next time step once this one has misplaced only a small part of the walls' load.
         advance = ready & ((worst <= 1) | (norm < stage.inertia * (0.1 + 0.05 * walls)))
         stuck = ~advance & (iterate.steps_in_stage >= _PATIENCE + iterate.steps // 4)
         retreat = jnp.minimum(8 * (stage.inertia + self.model.exchange) + norm / 10, _FIRST_INERTIA)
         inertia = self.least_inertia(stage.inertia * junctions.inertia_factor(iterate))
+        # At the least inertia, a few missing particles push on the junctions less than rounding does.
+        last = stage.inertia <= self.least_inertia(0.0)
+        needed = jnp.minimum(divide(100 * junctions.tolerance(), unplaced * wiring.n_counted()), 0.03)
+        inertia = jnp.where(last & still & ~holds, jnp.maximum(needed, stage.inertia), inertia)
         # Against cycling, a segment changes phase only by way of a wall, and keeps its wall while
         # its margin is within the error of the last step.
         unsure = (stage.side == WALL) & (jnp.maximum(*margin) < 0.05 * iterate.last_norm / (1 + walls))
@@ -165,8 +181,7 @@ class LongSegments(Equations):
         )
 
         caution = junctions.updated_caution(iterate, norm)
-        polish = afloat & last & (jnp.abs(missing) < 1e4 * junctions.mass_tolerance())
-        move, total = self._move(iterate, stage, caution, jnp.where(polish, missing, 0), ready & ~done)
+        move, total = self._move(iterate, stage, caution, ready & ~done)
         junction = jnp.clip(junction + junctions.limited(move, iterate), 0, 1)
         return Iterate(
             junction,
@@ -180,7 +195,7 @@ class LongSegments(Equations):
         )
 
     def _move(
-        self, iterate: Iterate, stage: Stage, caution: Array, missing: Array, wanted: Array
+        self, iterate: Iterate, stage: Stage, caution: Array, wanted: Array
     ) -> tuple[Array, Array]:
         """The damped Newton step, and the summed imbalance that it sets out to remove."""
         branches, u = self.spread(iterate.laws[0]), iterate.junction - 0.5
@@ -192,24 +207,19 @@ class LongSegments(Equations):
         reach = jnp.minimum(0.2 * caution * largest, exchange)
         blur = divide(reach, reach + jnp.abs(jnp.maximum(*margins(*branches, exchange, drive))))
         matrix = self._matrix(iterate.laws[1], exchange, stage.side, blur)
-        matrix = junctions.with_mass_equation(matrix, missing != 0)
         # Currents are flat at ρ = ½, where the right step is the root of the imbalance.
         shift = divide(0.3 * size, jnp.abs(u) + jnp.sqrt(size)) + self.allowance() / 10
-        move = junctions.newton_move(matrix, jnp.where(wanted, residual + matrix.left * missing, 0), shift)
+        move = junctions.newton_move(matrix, jnp.where(wanted, residual, 0), shift)
         # Along a chain of segments, the currents are linear in u|u|.
         bent = u * jnp.abs(u) + move * jnp.maximum(2 * jnp.abs(u), size)
         in_chain = (self.wiring.in_degree == 1) & (self.wiring.out_degree == 1) & (jnp.abs(u) < 0.25)
         return jnp.where(wanted & in_chain, jnp.sign(bent) * jnp.sqrt(jnp.abs(bent)) - u, move), total
 
     def freeze(self, iterate: Iterate) -> Frozen:
-        """A segment within rounding of its phase line counts as on it, so that equals stay equal."""
-        low, high = self.spread(iterate.laws[0])
-        exchange, drive = self.forces()
-        rounding = 1e-12 if epsilon() < 1e-10 else 8 * epsilon()
-        tie = rounding * (lesser(low.current, high.current) + exchange / 100)
-        on_line = jnp.maximum(*margins(low, high, exchange, drive)) <= tie
-        side = jnp.where(on_line, WALL, iterate.stage.side)
-        return Frozen(side, ~self._afloat(jnp.max(self.room((low, high), side))))
+        branches = self.spread(iterate.laws[0])
+        side = self._with_ties(branches, iterate.stage.side)
+        no_wall = jnp.max(self.room(branches, side)) <= 2 * phases.saturation()
+        return Frozen(side, no_wall & self.weakly_held())
 
     def _flow(self, laws: Branches, side: Array) -> Flow:
         low, high = branches = self.spread(laws)
@@ -236,7 +246,7 @@ class LongSegments(Equations):
 
     def jacobian(self, junction: Array, laws: Any, frozen: Frozen) -> tuple[Matrix, Array]:
         matrix = self._matrix(self._with_slopes(junction, frozen)[1], self.forces()[0], frozen.side, 0.0)
-        matrix, pinned = junctions.with_mass_equation(matrix, ~frozen.snap), matrix.diagonal <= 0
+        matrix, pinned = junctions.with_mass_equation(matrix, frozen.afloat), matrix.diagonal <= 0
         return matrix._replace(diagonal=jnp.where(pinned, 1, matrix.diagonal)), pinned
 
     def outcome(self, junction: Array, laws: Branches, frozen: Frozen) -> Outcome:

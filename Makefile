@@ -1,0 +1,47 @@
+# Every target sets up what it needs, in its own virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint figures benchmarks validate notebooks clean
+
+demo: $(VENV)/.installed
+	@mkdir -p out
+	$(BIN)/jaxnet demo --plot out/demo.png
+
+test: lint
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# make figures ARGS=--paper draws them at the paper's sizes.
+figures: $(VENV)/.installed
+	$(BIN)/python -m experiments.figures $(ARGS)
+
+benchmarks: $(VENV)/.installed
+	for name in solve scaling sweep lattice fit; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
+
+validate: $(VENV)/.dev
+	for name in stress boundaries lattice finite_segments finite_networks recovery claims; do \
+		$(BIN)/python -m experiments.validation.$$name || exit 1; done
+
+notebooks: $(VENV)/.dev
+	$(BIN)/jupytext --to ipynb notebooks/*.py
+
+clean:
+	rm -rf $(VENV) out build dist
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxnet needs Python 3.11 or later: run make with PYTHON=python3.13")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[dev]'
+	@touch $@ $(VENV)/.installed

@@ -1,0 +1,5 @@
+"""`python -m jaxnet`."""
+
+from jaxnet._cli import main
+
+main()

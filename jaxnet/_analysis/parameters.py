@@ -1,0 +1,89 @@
+"""Named, bounded parameters as one vector of free coordinates."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import epsilon, float_type
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class Chart(NamedTuple):
+    """A coordinate is the logarithm of the distance from a single bound, the logit between two, or
+    the value in units of `scale` where there is none. `box` keeps it finite."""
+
+    low: Any
+    high: Any
+    scale: Any
+    box: tuple[Any, Any]
+
+    @property
+    def linear(self) -> Array:
+        return jnp.isinf(self.low) & jnp.isinf(self.high)
+
+    def values(self, x: Any) -> Array:
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+        grown = jnp.exp(jnp.where(self.linear, 0, x))
+        one_sided = jnp.where(has_low, low + grown, high - 1 / grown)
+        between = jnp.clip(low + (high - low) / (1 + 1 / grown), low, high)
+        return jnp.where(self.linear, x * self.scale, jnp.where(has_low & has_high, between, one_sided))
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        grown = np.exp(np.where(has_low | has_high, x, 0))
+        between = np.where(has_low & has_high, self.high - self.low, 0) * grown / (1 + grown) ** 2
+        return np.where(has_low, np.where(has_high, between, grown), np.where(has_high, 1 / grown, self.scale))
+
+
+def chart(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Chart, np.ndarray, Shapes]:
+    """The chart, the start's coordinates, and each parameter's shape."""
+    if not isinstance(start, Mapping) or not start:
+        raise ValueError('Give starting values by name, as in {"omega": 0.1}.')
+    for name in bounds:
+        if name not in start:
+            raise ValueError(f"`bounds` names {name!r}, which is not among the parameters: {', '.join(start)}.")
+    columns, shapes = [], []
+    for name, given in start.items():
+        try:
+            lower, upper = bounds.get(name, (0, None))
+            value = np.asarray(given, float)
+            limits = (-math.inf if lower is None else lower, math.inf if upper is None else upper)
+            low, high = (np.broadcast_to(np.asarray(limit, float), value.shape) for limit in limits)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name!r} needs a number or an array to start from, and bounds (low, high).") from None
+        if not np.all((low < value) & (value < high)):
+            raise ValueError(
+                f"The start of {name!r} must lie strictly between its bounds, {low.min():g} and {high.max():g}. "
+                f"Parameters are positive by default; bounds={{{name!r}: (None, None)}} frees one."
+            )
+        columns.append([value.ravel(), low.ravel(), high.ravel()])
+        shapes.append((name, value.shape))
+    value, low, high = np.concatenate(columns, axis=1)
+    above, below = (np.log(np.where(np.isfinite(gap), gap, 1)) for gap in (value - low, high - value))
+    linear, scale = np.isinf(low) & np.isinf(high), np.where(value == 0, 1, np.abs(value))
+    x = np.where(linear, value / scale, above - below)
+    span = np.where(linear, 1e12, -0.55 * math.log(epsilon()))
+    low, high, scale, lower, upper, x = (
+        np.asarray(a, float_type()) for a in (low, high, scale, np.minimum(x, 0) - span, np.maximum(x, 0) + span, x)
+    )
+    return Chart(low, high, scale, (lower, upper)), x, tuple(shapes)
+
+
+def named(vector: Any, shapes: Shapes) -> dict[str, Any]:
+    """Cut a vector's first axis into the parameters."""
+    parts, place = {}, 0
+    for name, shape in shapes:
+        parts[name] = vector[place : place + math.prod(shape)].reshape(shape + vector.shape[1:])
+        place += math.prod(shape)
+    return parts
+
+
+def labels(shapes: Shapes) -> tuple[str, ...]:
+    """One per coordinate: "omega", "routing[3]"."""
+    return tuple(name + (str(list(index)) if shape else "") for name, shape in shapes for index in np.ndindex(shape))

@@ -1,0 +1,82 @@
+"""What χ² near its minimum says about the parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnet._checks import epsilon
+
+_ROUNDS = 14
+
+
+def covariance(curvature: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of the curvature over `free` coordinates, and which lie along a flat direction."""
+    size = np.sqrt(np.diag(curvature))
+    scale = np.where(free & (size > 0), 1 / np.where(size > 0, size, 1), 0)
+    strength, direction = np.linalg.eigh(curvature * np.outer(scale, scale))
+    stiff = strength > 100 * len(size) * epsilon()
+    inverse = (direction[:, stiff] / strength[stiff]) @ direction[:, stiff].T
+    return inverse * np.outer(scale, scale), free & ((direction[:, ~stiff] ** 2).sum(1) > 1e-6)
+
+
+class Profiles(NamedTuple):
+    """Ends (coordinate, side) of the intervals, which are `open` where they reach the box, and the
+    lowest point met on the way."""
+
+    ends: np.ndarray
+    open: np.ndarray
+    lowest: np.ndarray
+    lowest_chi2: float
+
+
+def profiles(
+    refit: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    best: np.ndarray,
+    chi2: float,
+    rise: float,
+    spread: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+    linear: np.ndarray,
+) -> Profiles:
+    """Move each coordinate both ways, refitting the others, until χ² has risen by `rise`.
+
+    `refit(starts, held)` minimises from each row. `spread` is the covariance at that rise, which gives
+    the first guess. The root of the rise is nearly linear in the distance, so the secant rule is quick.
+    """
+    count = len(best)
+    index, sign = np.repeat(np.arange(count), 2), np.tile([-1.0, 1.0], count)
+    held, rows = np.eye(count, dtype=bool)[index], np.arange(2 * count)
+    room = np.abs(np.where(sign < 0, box[0][index], box[1][index]) - best[index])
+    sigma = np.sqrt(np.diag(spread))[index]
+    trusted = (sigma > 0) & ((sigma < 1) | linear[index])
+    distance = np.minimum(np.where(trusted, sigma, 1), room)
+    slope = np.where(trusted[:, None], spread[index] / np.where(trusted, sigma**2, 1)[:, None], 0) * sign[:, None]
+    inside = np.tile(best, (2 * count, 1))
+    near, near_level, far, far_level = np.zeros(len(rows)), np.zeros(len(rows)), room, np.full(len(rows), np.nan)
+    finished, lowest, least = room == 0, best, chi2
+    for _ in range(_ROUNDS):
+        active = np.flatnonzero(~finished)
+        if not len(active):
+            break
+        starts = np.clip(inside + np.clip(slope * (distance - near)[:, None], -3, 3), *box)
+        starts[rows, index] = best[index] + sign * distance
+        found, value = inside.copy(), np.full(len(rows), np.inf)
+        found[active], value[active] = refit(starts[active], held[active])
+        if value.min() < least:
+            lowest, least = found[value.argmin()], float(value.min())
+        level = np.sqrt(np.clip((value - chi2) / rise, 0, 100))
+        within, beyond = ~finished & (level < 1), ~finished & (level >= 1)
+        slope[within] = (found - inside)[within] / np.maximum(distance - near, 1e-300)[within, None]
+        inside[within] = found[within]
+        near, near_level = np.where(within, distance, near), np.where(within, level, near_level)
+        far, far_level = np.where(beyond, distance, far), np.where(beyond, level, far_level)
+        bracketed, close = ~np.isnan(far_level), np.abs(level - 1) < 0.01
+        share = np.where(bracketed, (1 - near_level) / (far_level - near_level), 0)
+        secant = near + (far - near) * np.where(close, share, np.clip(share, 0.15, 0.85))
+        onward = np.minimum(near * np.clip(1 / np.maximum(near_level, 1e-9), 1, 3), room)
+        distance = np.where(finished, distance, np.where(bracketed, secant, onward))
+        finished |= close | (near >= room)
+    unbounded = np.isnan(far_level) & (near_level < 0.99)
+    ends = best[index] + sign * np.where(unbounded, room, distance)
+    return Profiles(ends.reshape(-1, 2), unbounded.reshape(-1, 2), lowest, least)

@@ -1,0 +1,182 @@
+"""Options that several commands share, and the networks and models that they describe."""
+
+import contextlib
+import re
+from collections.abc import Callable, Hashable, Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from jaxnet import PASEP, TASEP, TASEPLK, Model, Motor, Network, read_network
+from jaxnet._files import saved_fits, units
+from jaxnet._network.network import ORIENTATIONS
+from jaxnet._storage import writable
+
+MODELS: dict[str, type[Model]] = {"tasep": TASEP, "pasep": PASEP, "lk": TASEPLK}
+Options = dict[str, Any]
+
+
+def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+file_options = _together(
+    click.argument("file"),
+    click.option("--encoding", help="The file's encoding, if it is not UTF-8, UTF-16 or Windows-1252."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."),
+    click.option("--sheet", help="The sheet of an xlsx workbook."),
+)
+network_options = _together(
+    file_options,
+    click.option("--length", metavar="COLUMN", help="Take segment lengths from this column."),
+    click.option("--routing", metavar="COLUMN", help="Take routing weights from this column."),
+    click.option("--orient", type=click.Choice(ORIENTATIONS), help="Give the edges directions."),
+    click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all that is random."),
+    click.option("--largest-component", is_flag=True, help="Keep the largest strongly connected part."),
+    click.option("--positions", metavar="FILE", help="A table of id, x and y, for the picture."),
+    click.option("--entry", multiple=True, metavar="[NAME=]RATE", help="Motors enter here, or at every root."),
+    click.option("--exit", multiple=True, metavar="[NAME=]RATE", help="Motors leave here, or at every tip."),
+    click.option("--model", type=click.Choice(list(MODELS), case_sensitive=False), help="By default, the one that the parameters imply."),
+)
+motor_options = _together(
+    click.option("--motor", metavar="PRESET|FIT.json", help="kip3, kip2, kinesin-1, or a saved fit."),
+    click.option("--set", "rates", multiple=True, metavar="RATE=VALUE", help="Set a motor's rate, in µm, s and nM."),
+    click.option("--concentration", metavar="5nM", help="The motors' concentration in solution."),
+)
+density_option = click.option("--density", type=float, help="Filled fraction; for lk, the Langmuir density.")
+parameter_options = _together(
+    click.option("--q", type=float, help="Backward over forward rate, for pasep."),
+    click.option("--omega", type=float, help="Exchange Ω on a segment of mean length, for lk."),
+)
+model_options = _together(
+    density_option,
+    parameter_options,
+    motor_options,
+    click.option("--length-unit", "--unit", "unit", metavar="1um", help="With --motor: the size of one unit of length."),
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+plot_option = click.option("--plot", metavar="OUT.png", help="Draw a picture.")
+table_options = _together(
+    click.option("--segments", metavar="OUT.csv", help="Write a row per segment."),
+    click.option("--junctions", metavar="OUT.csv", help="Write a row per junction."),
+)
+
+
+def note(message: str) -> None:
+    click.echo(message, err=True)
+
+
+def check_outputs(o: Options) -> None:
+    """Before any work: each output can be written, and none would replace an input or another."""
+    taken = {Path(o[name]).resolve() for name in ("file", "positions", "motor") if o.get(name)}
+    for name in ("plot", "segments", "junctions", "output", "save", "checkpoint"):
+        if o.get(name) and (path := writable(o[name]).resolve()) in taken:
+            raise ValueError(f"--{name} would overwrite {o[name]}, which this command also uses: choose another name.")
+        if o.get(name):
+            taken.add(path)
+    if o.get("plot"):
+        from jaxnet._plots import style
+
+        style.check_picture(o["plot"])
+
+
+def pairs(items: Iterable[str], flag: str) -> dict[str, str]:
+    found = {}
+    for item in items:
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise ValueError(f"{flag} takes NAME=VALUE, got {item!r}.")
+        found[name.strip().lower()] = value.strip()
+    return found
+
+
+def number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{flag}: {text!r} is not a number. Write it with a decimal point and no unit.") from None
+
+
+def junctions(net: Network, texts: Iterable[str]) -> list[Hashable]:
+    """Names as typed, which may stand for integers."""
+    known = {str(name): name for name in net.names}
+    return [known.get(text.strip(), text) for text in texts]
+
+
+def _rates(net: Network, items: tuple[str, ...], flag: str, free_ends: np.ndarray) -> Any:
+    split = [item.rpartition("=") for item in items]
+    everywhere = [number(rate, flag) for _, equals, rate in split if not equals]
+    chosen = {name: number(rate, flag) for name, equals, rate in split if equals}
+    if not chosen:
+        return everywhere[-1] if everywhere else None
+    rates = {net.names[k]: everywhere[-1] for k in np.flatnonzero(free_ends).tolist() if everywhere}
+    return rates | dict(zip(junctions(net, chosen), chosen.values(), strict=True))
+
+
+def network(o: Options) -> Network:
+    def read(positions: str | Path | None) -> Network:
+        given = {name: o[name] for name in ("length", "orient", "seed", "routing", "encoding", "decimal", "sheet")}
+        return read_network(o["file"], positions=positions, **given)
+
+    net, file = read(o["positions"]), Path(o["file"])
+    sibling = file.with_name(re.sub("edges", "nodes", file.name))
+    if o.get("plot") and net.positions is None and sibling != file and sibling.is_file():
+        with contextlib.suppress(ValueError):  # it was only a guess that this file holds positions
+            net = read(sibling)
+            note(f"Positions are from {sibling}.")
+    if o["largest_component"]:
+        whole, net = net, net.largest_component()
+        note(f"Kept {net.n_junctions} of {whole.n_junctions} junctions: the largest strongly connected part.")
+    if not (o["entry"] or o["exit"]):
+        return net
+    roots, tips = net._wiring.in_degree == 0, net._wiring.out_degree == 0
+    return net.opened(_rates(net, o["entry"], "--entry", roots), _rates(net, o["exit"], "--exit", tips))
+
+
+def model_class(o: Options) -> tuple[type[Model], Options]:
+    """The model, and those of its parameters that were given."""
+    given = {name: o[name] for name in ("density", "q", "omega") if o.get(name) is not None}
+    name = o["model"] or ("lk" if "omega" in given else "pasep" if "q" in given else "tasep")
+    needed = MODELS[name]._parameter_names()
+    for extra in given.keys() - set(needed):
+        raise ValueError(f"--{extra} does not apply to --model {name}: leave it out, or change the model.")
+    optional = {"density"} if "density" not in o or name != "lk" and (o["entry"] or o["exit"]) else set()
+    for missing in (p for p in needed if p not in given and p not in optional):
+        raise ValueError(f"--model {name} needs --{missing}.")
+    return MODELS[name], given
+
+
+def motor(o: Options) -> Motor:
+    chosen, cautions = saved_fits.load_motor(o["motor"]) if o["motor"] else (Motor(), [])
+    for caution in cautions:
+        note(f"Warning: {caution}")
+    return chosen.replace(**{k: number(v, f"--set {k}") for k, v in pairs(o["rates"], "--set").items()})
+
+
+def model(o: Options, net: Network) -> Model:
+    if not (o["motor"] or o["rates"]):
+        if o["concentration"] or o["unit"]:
+            raise ValueError("--concentration and --length-unit describe a motor: give --motor too.")
+        kind, given = model_class(o)
+        return kind(**given)
+    if o["model"] not in (None, "lk") or any(o[name] is not None for name in ("density", "q", "omega")):
+        raise ValueError("A motor sets the model and its parameters: leave out --model, --density, --q and --omega.")
+    if not (o["concentration"] and o["unit"]):
+        raise ValueError(
+            "A motor needs --concentration, and --length-unit: the size of one unit of the --length column, "
+            "or without one the length of every segment, as in --concentration 2nM --length-unit 1um."
+        )
+    length = float(np.mean(net.length)) * units.quantity(o["unit"], "length", "--length-unit")
+    return motor(o).model(units.quantity(o["concentration"], "concentration", "--concentration"), length)
+
+
+def describe(model: Model) -> str:
+    values = "".join(f", {name} {float(value):.4g}" for name, value in model._parameters().items())
+    return type(model).__name__.replace("LK", "-LK") + values

@@ -1,0 +1,71 @@
+"""`jaxnet simulate`."""
+
+from typing import Any
+
+import click
+
+from jaxnet import Network, Run, State, simulate, solve
+from jaxnet._cli import options
+from jaxnet._cli.solve import write_tables
+from jaxnet._files.writing import to_json
+
+
+def _draw(path: str, net: Network, state: State, run: Run) -> None:
+    from matplotlib.figure import Figure
+
+    from jaxnet import plot
+    from jaxnet._plots import network, style
+
+    figure = Figure(figsize=(11.5, 5), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[1.3, 1])
+    if run.kymograph.size:
+        plot.kymograph(run, left)
+    elif network.can_draw(net):
+        plot.network(net, run, left)
+    else:
+        plot.distribution(run, left)
+    plot.comparison(state, run, right)
+    style.save(figure, path)
+
+
+@click.command("simulate")
+@options.network_options
+@options.model_options
+@click.option("--sites", type=int, default=100, show_default=True, help="Sites on a segment of mean length.")
+@click.option("--time", type=float, default=1e4, show_default=True, help="Time to measure, in units of 1/p.")
+@click.option("--warmup", type=float, help="Time to discard first. By default a fifth of --time.")
+@click.option("--replicas", type=int, default=1, help="Runs to average.")
+@click.option("--start", type=click.Choice(["uniform", "mean-field"]), default="uniform", help="The initial densities.")
+@click.option("--kernel", type=click.Choice(["sequential", "parallel"]), help="By default, by the hardware.")
+@click.option("--path", metavar="A,B,..", help="Junctions along which --plot draws a kymograph.")
+@click.option("--checkpoint", metavar="FILE", help="Save progress here, and resume from it.")
+@options.json_option
+@options.plot_option
+@options.table_options
+def command(**o: Any) -> None:
+    """Simulate the network in FILE site by site, and compare with mean field."""
+    options.check_outputs(o)
+    net = options.network(o)
+    model = options.model(o, net)
+    start = solve(net, model, sites=o["sites"]) if o["start"] == "mean-field" else None
+    path = options.junctions(net, o["path"].split(",")) if o["path"] else None
+    settings = {name: o[name] for name in ("sites", "time", "warmup", "replicas", "kernel", "checkpoint")}
+    run = simulate(net, model, key=o["seed"], start=start, path=path, **settings)
+    if o["as_json"]:
+        names = ("current", "current_error", "density", "density_error", "autocorrelation_time", "time")
+        click.echo(to_json({name: getattr(run, name) for name in (*names, "settled", "interrupted")}))
+    else:
+        click.echo(
+            f"Lattice   {run.sites.sum() + net.n_junctions} sites on {net.n_segments} segments, time {run.time:g}\n"
+            f"Model     {options.describe(model)}\n"
+            f"Density   {run.density:.6f} ± {run.density_error:.6f}\n"
+            f"Current   {run.current:.6f} ± {run.current_error:.6f} p\n"
+            f"Autocorrelation time {run.autocorrelation_time:.3g}: {'settled' if run.settled else 'NOT settled'}"
+        )
+    names = ("density", "density_error", "current", "current_error")
+    segments, junctions = ({n: getattr(run, f"{part}_{n}") for n in names} for part in ("segment", "junction"))
+    write_tables(o, net, {"sites": run.sites, **segments}, junctions)
+    if o["plot"]:
+        _draw(o["plot"], net, start or solve(net, model, sites=o["sites"]), run)
+    if run.interrupted:
+        raise SystemExit(130)

@@ -1,0 +1,91 @@
+"""`jaxnet solve`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from jaxnet import PHASES, Model, Network, State, solve
+from jaxnet._cli import options
+from jaxnet._files.writing import to_json, write_table
+
+
+def summary(net: Network, model: Model, state: State) -> dict[str, Any]:
+    counts = np.bincount(state.phase_code, minlength=len(PHASES))
+    return {
+        "model": type(model).__name__,
+        "parameters": model._parameters(),
+        "junctions": net.n_junctions,
+        "segments": net.n_segments,
+        "regime": state.regime,
+        "density": state.density,
+        "current": state.current,
+        "phases": {name: count for name, count in zip(PHASES, counts, strict=True) if count},
+        "converged": state.converged,
+        "residual": state.residual,
+        "steps": state.steps,
+    }
+
+
+def readable(net: Network, model: Model, state: State) -> str:
+    phases = summary(net, model, state)["phases"]
+    return (
+        f"Network   {net.n_junctions} junctions, {net.n_segments} segments\n"
+        f"Model     {options.describe(model)}\n"
+        f"Regime    {state.regime}\n"
+        f"Density   {state.density:.6g}\n"
+        f"Current   {state.current:.6g} p\n"
+        f"Phases    {', '.join(f'{count} {name}' for name, count in phases.items())}\n"
+        f"Converged in {state.steps} steps, to a current imbalance of {state.residual:.0e}"
+    )
+
+
+def write_tables(o: options.Options, net: Network, segments: dict[str, Any], junctions: dict[str, Any]) -> None:
+    if o["segments"]:
+        ends = {k: [net.names[v] for v in getattr(net, k).tolist()] for k in ("source", "target")}
+        write_table(o["segments"], {"segment": range(net.n_segments), **ends, "length": net.length, **segments})
+    if o["junctions"]:
+        write_table(o["junctions"], {"junction": list(net.names), **junctions})
+
+
+def draw(path: str, title: str, net: Network, model: Model, state: State) -> None:
+    from matplotlib.figure import Figure
+
+    from jaxnet import plot
+    from jaxnet._plots import network, style
+
+    figure = Figure(figsize=(12, 5.6), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[1.45, 1])
+    if network.can_draw(net):
+        plot.network(net, state, left)
+    else:
+        options.note("The network is too large to draw, so the picture shows its distribution of densities.")
+        plot.distribution(state, left)
+    plot.effective_rates(state, model, right)
+    figure.suptitle(f"{style.literal(title)}: {options.describe(model)}. Regime {state.regime}")
+    style.save(figure, path)
+
+
+@click.command("solve")
+@options.network_options
+@options.model_options
+@click.option("--sites", type=float, help="Sites on a segment of mean length. Without it, infinitely many.")
+@options.json_option
+@options.plot_option
+@options.table_options
+def command(**o: Any) -> None:
+    """Find the steady state of the network in FILE."""
+    options.check_outputs(o)
+    net = options.network(o)
+    model = options.model(o, net)
+    state = solve(net, model, sites=o["sites"])
+    click.echo(to_json(summary(net, model, state)) if o["as_json"] else readable(net, model, state))
+    segments = {"phase": state.phase, "density": state.segment_density, "current": state.segment_current}
+    segments |= {name: getattr(state, name) for name in ("current_in", "current_out", "alpha", "beta")}
+    arriving = np.bincount(net.target, state.current_out, net.n_junctions)
+    if net._wiring.is_open:
+        arriving += np.asarray(net._wiring.entry * (1 - state.junction_density))
+    write_tables(o, net, segments, {"density": state.junction_density, "current": arriving})
+    if o["plot"]:
+        draw(o["plot"], Path(o["file"]).name, net, model, state)

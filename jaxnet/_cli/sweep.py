@@ -1,0 +1,85 @@
+"""`jaxnet sweep`."""
+
+from typing import Any
+
+import click
+import numpy as np
+
+from jaxnet import PHASES, sweep
+from jaxnet._analysis.sweep import MAX_POINTS
+from jaxnet._checks import whole_number
+from jaxnet._cli import options
+from jaxnet._files.text import suffix
+from jaxnet._files.writing import to_json, write_table
+from jaxnet._storage import atomic
+
+_GRID = "VALUE|A,B,..|FROM:TO:N[:log]"
+
+
+def _values(text: str, flag: str) -> Any:
+    if ":" not in text:
+        values = [options.number(part, flag) for part in text.split(",")]
+        return values if len(values) > 1 else values[0]
+    parts = text.removesuffix(":log").split(":")
+    if len(parts) != 3:
+        raise ValueError(f"{flag} takes {_GRID}, got {text!r}.")
+    start, stop, count = (options.number(part, flag) for part in parts)
+    if text.endswith(":log") and min(start, stop) <= 0:
+        raise ValueError(f"{flag}: a logarithmic grid needs ends above zero.")
+    spacing = np.geomspace if text.endswith(":log") else np.linspace
+    return spacing(start, stop, whole_number(f"N of {flag}", count, 1, MAX_POINTS))
+
+
+def _columns(table: Any) -> dict[str, Any]:
+    shares = {f"fraction_{name}": table.phase_fraction.sel(phase=name, drop=True) for name in PHASES}
+    frame = table.drop_dims("phase").assign(shares).to_dataframe(list(table.current.dims)).reset_index()
+    return {name: frame[name].tolist() for name in frame}
+
+
+def _draw(path: str, table: Any) -> None:
+    from matplotlib.figure import Figure
+
+    from jaxnet import plot
+    from jaxnet._plots import style
+
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    plot.current(table, left)
+    (plot.regime_map if table.current.squeeze().ndim == 2 else plot.phase_fractions)(table, right)
+    style.save(figure, path)
+
+
+@click.command("sweep")
+@options.network_options
+@click.option("--density", metavar=_GRID, help="Densities.")
+@click.option("--q", metavar=_GRID, help="Backstep ratios, for pasep.")
+@click.option("--omega", metavar=_GRID, help="Exchange rates, for lk.")
+@click.option("--sites", type=float, help="Sites on a segment of mean length. Without it, infinitely many.")
+@click.option("--output", "-o", metavar="OUT.csv|OUT.nc", help="Write every point, as a table or NetCDF.")
+@click.option("--checkpoint", metavar="FILE", help="Save progress here, and resume from it.")
+@options.json_option
+@options.plot_option
+def command(**o: Any) -> None:
+    """Solve the network in FILE on a grid of parameters."""
+    options.check_outputs(o)
+    kind, given = options.model_class(o)
+    grid = {name: _values(text, f"--{name}") for name, text in given.items()}
+    if not any(np.size(values) > 1 for values in grid.values()):
+        raise ValueError("Nothing to sweep: give a parameter several values, as in --density 0.1:0.9:17.")
+    table = sweep(options.network(o), kind, sites=o["sites"], checkpoint=o["checkpoint"], **grid)
+    if o["output"] and suffix(o["output"]) == ".nc":
+        with atomic(o["output"]) as temporary:
+            table.to_netcdf(temporary, engine="scipy")
+    elif o["output"]:
+        write_table(o["output"], _columns(table))
+    if o["as_json"]:
+        click.echo(to_json(_columns(table)))
+    else:
+        if not o["output"]:
+            click.echo(table[["current", "regime"]].to_dataframe().to_string(max_rows=60))
+        regimes = ", ".join(f"{count} {name}" for name, count in zip(*np.unique(table.regime, return_counts=True), strict=True))
+        click.echo(f"{int(table.converged.sum())} of {table.converged.size} points converged: {regimes}")
+    if o["plot"]:
+        _draw(o["plot"], table)
+    if not table.converged.all():
+        raise SystemExit(1)

@@ -1,0 +1,68 @@
+"""The one place where bytes become text."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+from jaxnet._storage import PathLike
+
+MAX_BYTES = 200_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def suffix(path: PathLike) -> str:
+    """The extension in lower case, looking through .gz."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
+def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
+    path = Path(path).expanduser()
+    if path.is_dir() or not path.exists():
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
+    data = b""
+    if path.stat().st_size <= limit:
+        try:
+            with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+                data = file.read(limit + 1)
+        except (gzip.BadGzipFile, EOFError, zlib.error):
+            raise ValueError(f"{path} is not a whole gzip file: compress it again.") from None
+    if max(path.stat().st_size, len(data)) > limit:
+        raise ValueError(
+            f"{path} is larger than the limit of {limit / 1e6:g} MB. Load it yourself and pass arrays."
+        )
+    return data
+
+
+def decode(data: bytes, path: PathLike, encoding: str | None = None, declared: str | None = None) -> str:
+    """Text with Unix line ends. Without `encoding`: by the byte-order mark, else by what the file
+    declares, else UTF-16 or UTF-8 if it is that, else Windows-1252."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:400]
+    if not marked and head.count(0) > len(head) / 4:
+        marked = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    candidates = [encoding or marked] if encoding or marked else [declared, "utf-8", "cp1252"]
+    for name in filter(None, candidates):
+        try:
+            text = data.decode(name)
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise ValueError(f"{name!r} is not an encoding. Give one such as utf-8 or cp1252.") from None
+        text = text.rstrip("\0\x1a")
+        if "\0" not in text:
+            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    raise ValueError(
+        f"{path} is not text in {' or '.join(filter(None, candidates))}. Save it as UTF-8, or name its "
+        "encoding (--encoding)."
+    )
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    return decode(read_bytes(path), path, encoding)

@@ -1,0 +1,116 @@
+"""Phase diagrams of a segment, and regime diagrams of a network."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from matplotlib.axes import Axes
+
+from jaxnet._analysis.boundaries import Boundaries
+from jaxnet._checks import epsilon
+from jaxnet._laws import phases
+from jaxnet._laws.branches import margins
+from jaxnet._meanfield.state import State
+from jaxnet._models.base import Model
+from jaxnet._plots import style
+
+_PIXELS = 400
+
+
+@jax.jit
+def _phase_map(model: Model, rates: Array) -> Array:
+    """Phases (β, α) of a segment of mean length."""
+    length, capped = jnp.ones(()), jnp.minimum(rates, model.critical_rate)
+    low, high = model._branches(capped, capped, length)
+    exchange = jnp.asarray(model.exchange, float)
+    drive = 0 * exchange if model.density is None else exchange * model.density
+    low, high = jax.tree.map(lambda v: v[None], low), jax.tree.map(lambda v: v[:, None], high)
+    is_low, is_high = (m > 4 * epsilon() * (1 + exchange) for m in margins(low, high, exchange, drive))
+    full = rates >= model.critical_rate
+    phase = phases.classify(is_low, is_high, full[None], full[:, None])
+    return model._refine_phase(phase, rates[None], rates[:, None], length)
+
+
+def phase_diagram(model: Model, ax: Axes | None = None, *, limit: float = 1.0) -> Axes:
+    """The phases of one long segment, for effective rates up to `limit`.
+
+    For PASEP the axes are the reservoir densities 1/(1 + κ), in which its diagram is TASEP's.
+    """
+    model, shape = model._prepared()
+    if shape:
+        raise ValueError("A phase diagram is for one set of parameters, and got arrays.")
+    ax, rates = style.axes(ax), (np.arange(_PIXELS) + 0.5) / _PIXELS * limit
+    code = np.asarray(_phase_map(model, rates))
+    palette = np.array([style.pale(name) for name in phases.PHASES])
+    ax.imshow(palette[code], origin="lower", extent=(0, limit, 0, limit), interpolation="antialiased")
+    for phase in np.unique(code):
+        rows, columns = np.nonzero(code == phase)
+        if len(rows) > 0.012 * code.size:
+            # The pixel of this phase that is nearest to its centre of mass.
+            k = np.argmin((rows - rows.mean()) ** 2 + (columns - columns.mean()) ** 2)
+            upright = np.ptp(columns) < 0.2 * _PIXELS < np.ptp(rows)
+            place = rates[columns[k]], rates[rows[k]]
+            ax.text(*place, phases.PHASES[phase], ha="center", va="center", size="small", rotation=90 * upright)
+    ax.set(xlabel="entry rate α/p", ylabel="exit rate β/p", xlim=(0, limit), ylim=(0, limit))
+    return ax
+
+
+def effective_rates(state: State, model: Model, ax: Axes | None = None, *, limit: float = 1.0) -> Axes:
+    """Each segment's effective rates, coloured by its phase, over the diagram for the mean length."""
+    style.single(state)
+    ax = phase_diagram(model, ax, limit=limit)
+    alpha, beta, code = (np.asarray(v) for v in (state.alpha, state.beta, state.phase_code))
+    size = float(np.clip(6000 / len(code), 2, 22)) if np.ptp(alpha) + np.ptp(beta) > 1e-6 else 45
+    for phase in np.unique(code):
+        name, chosen = phases.PHASES[phase], (code == phase) & (np.maximum(alpha, beta) <= limit)
+        look: dict[str, Any] = {"color": style.COLOURS[name], "edgecolors": "k", "linewidths": size / 60}
+        label = f"{name} ({np.sum(code == phase)})"
+        ax.scatter(alpha[chosen], beta[chosen], size, label=label, clip_on=False, rasterized=len(code) > 5000, **look)
+    ax.legend(loc="upper right", fontsize="x-small", markerscale=np.sqrt(25 / size), framealpha=0.9)
+    ax.set(xlabel="effective entry rate α/p", ylabel="effective exit rate β/p")
+    return ax
+
+
+def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: Any) -> Axes:
+    """Regimes against density and one more parameter, as in `regime_diagram(edges, omega=omegas)`.
+
+    `boundaries` is `regime_boundaries` for those values. Where one does not exist, a gap is left.
+    """
+    if len(parameter) != 1 or np.shape(*parameter.values()) != boundaries.converged.shape:
+        raise ValueError("Give the values for which the boundaries were found, as in omega=omegas.")
+    ((name, values),), ax = parameter.items(), style.axes(ax)
+    all_ld, any_ld, any_hd, all_hd = (
+        np.asarray(getattr(boundaries, edge))
+        for edge in ("all_ld_below", "any_ld_below", "any_hd_above", "all_hd_above")
+    )
+    zones = {"LD-HD": (all_ld, all_hd), "LD": (0, all_ld), "HD": (all_hd, 1)}
+    for regime, ends in zones.items():
+        ax.fill_betweenx(values, *ends, color=style.pale(regime), linewidth=0)
+    mixed = any_hd < any_ld
+    ax.fill_betweenx(values, any_hd, any_ld, where=mixed, interpolate=True, color=style.pale("LD/HD"), linewidth=0)
+    for edge in (all_ld, all_hd):
+        ax.plot(edge, values, color="0.2", linewidth=1)
+    shown = ["LD", "LD-HD", *["LD/HD"] * bool(mixed.any()), "HD"]
+    ax.legend(handles=style.swatches(shown), loc="upper center", ncols=2, fontsize="x-small")
+    ax.set(xlim=(0, 1), ylim=(np.min(values), np.max(values)))
+    ax.set(xlabel=style.LABELS["density"], ylabel=style.LABELS.get(name, name))
+    return ax
+
+
+def regime_map(table: Any, ax: Axes | None = None) -> Axes:
+    """The regime at each point of a sweep over two parameters. Points that failed are white."""
+    regime = table.regime.squeeze()
+    if regime.ndim != 2:
+        raise ValueError(f"A regime map needs a sweep over two parameters; this has {list(regime.dims)}.")
+    regime = regime.sortby(list(regime.dims))
+    ax, (across, up) = style.axes(ax), regime.dims
+    names = [name for name in phases.REGIMES if (regime == name).any()]
+    colours = np.ones((*regime.shape, 3))
+    for name in names:
+        colours[regime.values == name] = style.pale(name)
+    ax.pcolormesh(regime[across], regime[up], colours.transpose(1, 0, 2), shading="nearest")
+    ax.legend(handles=style.swatches(names), fontsize="x-small")
+    ax.set(xlabel=style.LABELS.get(across, across), ylabel=style.LABELS.get(up, up))
+    return ax

@@ -1,0 +1,94 @@
+"""A network, coloured by density."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+
+from jaxnet._network.network import Network
+from jaxnet._plots import style
+
+MAX_LAYOUT = 3000  # junctions to place
+MAX_DRAWN = 300_000  # segments
+_MAX_ARROWS = 1500
+
+
+def can_draw(net: Network) -> bool:
+    return net.n_segments <= MAX_DRAWN and (net.positions is not None or net.n_junctions <= MAX_LAYOUT)
+
+
+def _layout(net: Network) -> np.ndarray:
+    """Each connected part laid out alone, at a size to match, and the parts set in rows."""
+    graph: nx.Graph = nx.empty_graph(net.n_junctions)
+    graph.add_edges_from(zip(net.source.tolist(), net.target.tolist(), strict=True))
+    positions, corner, depth = np.zeros((net.n_junctions, 2)), np.zeros(2), 0.0
+    parts = sorted(nx.connected_components(graph), key=len, reverse=True)
+    width = 1.25 * np.sqrt(sum(len(part) + 1 for part in parts))
+    for part in parts:
+        piece, size = graph.subgraph(part), np.sqrt(len(part) + 1)
+        places = nx.kamada_kawai_layout(piece) if len(part) <= 400 else nx.spring_layout(piece, seed=0)
+        if corner[0] and corner[0] + size > width:
+            corner, depth = np.array([0, corner[1] - depth]), 0.0
+        for junction, place in places.items():
+            positions[junction] = corner + size * (0.45 * np.asarray(place) + [0.5, -0.5])
+        corner, depth = corner + np.array([size, 0]), max(depth, size)
+    return positions
+
+
+def _curves(net: Network, positions: np.ndarray) -> np.ndarray:
+    """Points (segment, place, xy). Segments between the same two junctions bow apart."""
+    source, target, point = np.asarray(net.source), np.asarray(net.target), positions @ np.array([1, 1j])
+    _, pair, count = np.unique(
+        np.minimum(source, target).astype(np.int64) * net.n_junctions + np.maximum(source, target),
+        return_inverse=True,
+        return_counts=True,
+    )
+    rank = np.empty(len(pair))
+    rank[np.argsort(pair, kind="stable")] = np.arange(len(pair)) - np.repeat(np.cumsum(count) - count, count)
+    chord, t = point[target] - point[source], np.linspace(0, 1, 13)[:, None]
+    typical = np.median(np.abs(chord[chord != 0])) if chord.any() else 1.0
+    bow = (rank - (count[pair] - 1) / 2) * np.where(source < target, 1, -1)
+    bow = bow * np.minimum(0.9, 1.3 * typical / np.maximum(np.abs(chord), 1e-300))
+    arcs = point[source] + chord * (t + 1j * bow * t * (1 - t))
+    loops = point[source] + 0.2 * typical * (1 + rank / 2) * 1j * (1 - np.exp(2j * np.pi * t))
+    curves = np.where(source == target, loops, arcs).T
+    return np.stack([curves.real, curves.imag], -1)
+
+
+def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
+    """Draw `net` with each segment coloured by its density in `result`, a state or a simulation."""
+    style.single(result)
+    density = np.asarray(result.segment_density)
+    if len(density) != net.n_segments:
+        raise ValueError(f"The result has {len(density)} segments and the network {net.n_segments}: pass its own.")
+    if not can_draw(net):
+        raise ValueError(
+            f"Drawing is limited to {MAX_DRAWN:,} segments, and to {MAX_LAYOUT:,} junctions without "
+            "`positions`. Use `plot.distribution`."
+        )
+    ax = style.axes(ax)
+    positions = _layout(net) if net.positions is None else np.asarray(net.positions)
+    curves, colours = _curves(net, positions), {"cmap": "viridis", "norm": Normalize(0, 1)}
+    width = float(np.clip(36 / np.sqrt(net.n_segments), 0.3, 2.5))
+    lines = LineCollection(list(curves), array=density, linewidths=width, capstyle="round", **colours)
+    ax.add_collection(lines)
+    if net.n_segments <= _MAX_ARROWS:
+        heading = curves[:, 8] - curves[:, 6]
+        size = np.linalg.norm(heading, axis=1, keepdims=True)
+        shown = size[:, 0] > 0.003 * np.ptp(curves.reshape(-1, 2), axis=0).max()
+        arrows = *curves[shown, 7].T, *(heading[shown] / size[shown]).T, density[shown]
+        head = {"headwidth": 3.4, "headlength": 4, "headaxislength": 4, "minshaft": 0.5, "pivot": "mid"}
+        ax.quiver(*arrows, units="inches", width=width / 72, scale=18 / width, angles="xy", **head, **colours)
+        ax.scatter(*positions.T, s=1.3 * width**2, color="0.25", linewidths=0, zorder=3)
+    if net._wiring.is_open:
+        entries = positions[np.asarray(net._wiring.entry) > 0]
+        ax.scatter(*entries.T, s=70, facecolors="none", edgecolors="k", zorder=4, label="entry")
+        ax.legend(loc="best", frameon=False)
+    ax.autoscale_view()
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    ax.figure.colorbar(lines, ax=ax, label="segment density", shrink=0.8)
+    return ax

@@ -1,0 +1,62 @@
+"""Colours and small helpers that all pictures share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from jaxnet._storage import PathLike, atomic, writable
+
+# The colour-blind-safe palette of Okabe and Ito. A regime has the colour of its namesake phase.
+COLOURS = {
+    "LD": "#0072B2",
+    "HD": "#D55E00",
+    "MC": "#009E73",
+    "LD-HD": "#CC79A7",
+    "LD-MC": "#56B4E9",
+    "MC-HD": "#E69F00",
+    "LD-MC-HD": "#F0E442",
+    "LD/HD": "#555555",
+}
+LABELS = {"density": "density ρ", "omega": "exchange Ω", "q": "backstep ratio q/p"}
+
+
+def axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def pale(name: str) -> np.ndarray:
+    return 0.7 + 0.3 * np.array(to_rgb(COLOURS[name]))
+
+
+def swatches(names: Iterable[str]) -> list[Patch]:
+    return [Patch(facecolor=tuple(pale(name)), edgecolor=COLOURS[name], label=name) for name in names]
+
+
+def literal(text: object) -> str:
+    """Users' text, kept from being read as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def single(result: Any) -> None:
+    if np.ndim(result.segment_density) != 1:
+        raise ValueError("This plot needs one result, and got a batch. Solve for one set of parameters.")
+    if not np.all(getattr(result, "converged", True)):
+        raise ValueError("This state did not converge, so there is nothing to draw.")
+
+
+def check_picture(path: PathLike) -> None:
+    formats = Figure().canvas.get_supported_filetypes()
+    if writable(path).suffix.lower()[1:] not in formats:
+        raise ValueError(f"Cannot tell a picture format from {path}: end the name in .png, .pdf or .svg.")
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    with atomic(path) as temporary:
+        figure.savefig(temporary, dpi=140)
+    plt.close(figure)

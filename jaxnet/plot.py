@@ -1,0 +1,33 @@
+"""Pictures. Each function takes Matplotlib axes, or makes them, and returns them.
+
+`COLOURS` maps each phase and regime to its colour, the same in every picture.
+"""
+
+from jaxnet._plots.curves import (
+    comparison,
+    current,
+    distribution,
+    fitted,
+    kymograph,
+    phase_fractions,
+    profile,
+)
+from jaxnet._plots.diagrams import effective_rates, phase_diagram, regime_diagram, regime_map
+from jaxnet._plots.network import network
+from jaxnet._plots.style import COLOURS
+
+__all__ = [
+    "COLOURS",
+    "comparison",
+    "current",
+    "distribution",
+    "effective_rates",
+    "fitted",
+    "kymograph",
+    "network",
+    "phase_diagram",
+    "phase_fractions",
+    "profile",
+    "regime_diagram",
+    "regime_map",
+]
