@@ -31,7 +31,9 @@ def _ends(motor: Motor, concentration: Numbers, density: Array) -> tuple[Array, 
 def _site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
     motor._need("step")
     if sites is None and is_traced((length, motor.step)):
-        raise ValueError("Give `sites`, the number of sites on the filament, when its length or step is traced.")
+        raise ValueError(
+            "Give `sites`, the number of sites on the filament, when its length or step is traced."
+        )
     if sites is None:
         in_range("length", length, positive=True)
         sites = max(round(float(length) / float(motor.step)), 1)
@@ -43,7 +45,9 @@ def occupancy(motor: Motor, concentration: Numbers, length: Numbers, *, sites: i
     density, omega = motor._exchange(concentration, length)
     if density.ndim or omega.ndim:
         raise ValueError("A profile is for one concentration and one length. Use `jax.vmap` for several.")
-    return finite_langmuir.profile(*_ends(motor, concentration, density), density, omega, _site_count(motor, length, sites))
+    return finite_langmuir.profile(
+        *_ends(motor, concentration, density), density, omega, _site_count(motor, length, sites)
+    )
 
 
 def intensity(
@@ -63,7 +67,9 @@ def intensity(
     """
     filled, x = occupancy(motor, concentration, length, sites=sites), as_float("x", x)
     if x.size * len(filled) > _MAX_TERMS:
-        raise ValueError(f"{x.size:,} points on {len(filled):,} sites pass the limit of {_MAX_TERMS:,}: bin them.")
+        raise ValueError(
+            f"{x.size:,} points on {len(filled):,} sites pass the limit of {_MAX_TERMS:,}: bin them."
+        )
     borders = jnp.linspace(0, 1, len(filled) + 1) * length
     before = ndtr((x.reshape(-1, 1) - borders[None]) / in_range("blur", blur, positive=True))
     return background + scale * (-jnp.diff(before, axis=1) @ filled).reshape(x.shape)

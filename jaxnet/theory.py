@@ -83,7 +83,9 @@ def decoupled_junction_density(c_in: Numbers, c_out: Numbers, density: Numbers) 
 
     walled = divide(c_out * (c_in - 1), c_out * c_in - 1)
     jammed = (c_in > 1) & (c_out > 1) & (c_in * flux(walled) < jnp.minimum(offered, accepted))
-    free = jnp.where(offered <= accepted, c_out * rate(divide(offered, c_out)), 1 - rate(divide(accepted, c_in)))
+    free = jnp.where(
+        offered <= accepted, c_out * rate(divide(offered, c_out)), 1 - rate(divide(accepted, c_in))
+    )
     return jnp.where(c_in == 0, 0, jnp.where(c_out == 0, 1, jnp.where(jammed, walled, free)))
 
 

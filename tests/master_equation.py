@@ -44,14 +44,14 @@ def on_network(source, target, counts, density=None, q=0.0, omega=0.0, routing=N
     junctions = max(source.max(), target.max()) + 1
     n = junctions + counts.sum()
     c_out, c_in = np.bincount(source, minlength=junctions), np.bincount(target, minlength=junctions)
-    degree = (c_out + q * c_in) / (1 + q)
+    degree = (c_out.clip(1) + q * c_in.clip(1)) / (1 + q)
     routing = np.ones(len(source)) if routing is None else np.asarray(routing, float)
     share = routing * c_out[source] / np.bincount(source, routing)[source]
     own = np.split(np.arange(junctions, n), np.cumsum(counts)[:-1])
     hops, ahead = [], []
     for u, v, weight, sites in zip(source, target, share, own, strict=True):
         hops += [(u, sites[0], weight / degree[u]), (sites[0], u, q)]
-        bonds = [(i, i + 1, q) for i in sites[:-1]] + [(sites[-1], v, q and q / degree[v])]
+        bonds = [(i, i + 1, q) for i in sites[:-1]] + [(sites[-1], v, q / degree[v])]
         hops += [hop for i, j, back in bonds for hop in ((i, j, 1.0), (j, i, back))]
         ahead.append(bonds)
     rate = 2 * omega / counts.mean()

@@ -73,7 +73,9 @@ def _omega(wiring: Wiring, model: Model, valid: Array, shape: tuple[int, ...]) -
         ends = jnp.full_like(ceiling, _margin()), ceiling + _margin()
         root = search.root(LongSegments(wiring, one), "omega", jnp.array(search.LD_AND_HD), *ends)
         omega = root.value - jax.lax.stop_gradient(jnp.fmax(root.value - ceiling, 0))
-        return OmegaBoundary(jnp.where(ok, omega, jnp.nan), jnp.where(ok, root.segment, -1), ok & root.converged)
+        return OmegaBoundary(
+            jnp.where(ok, omega, jnp.nan), jnp.where(ok, root.segment, -1), ok & root.converged
+        )
 
     return for_each(find, model, valid, shape)
 

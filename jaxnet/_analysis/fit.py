@@ -46,28 +46,40 @@ class Fit(eqx.Module):
 
     def summary(self, units: Mapping[str, str] | None = None) -> str:
         """A table of the parameters, and what should give pause."""
-        values, errors = (np.concatenate([np.ravel(d[k]) for k in self._order()]) for d in (self.params, self.stderr))
+        values, errors = (
+            np.concatenate([np.ravel(d[k]) for k in self._order()]) for d in (self.params, self.stderr)
+        )
         ends = np.concatenate([np.reshape(self.intervals[k], (-1, 2)) for k in self._order()])
         width = max(map(len, ("parameter", *self.labels)))
         lines = [f"{'parameter':<{width}} {'value':>11} {'± error':>9}  {'95% interval':<24}unit"]
         for label, value, error, (low, high) in zip(self.labels, values, errors, ends, strict=True):
-            notes = ["undetermined"] * (label in self.undetermined) + ["at a bound"] * (label in self.at_bound)
+            notes = ["undetermined"] * (label in self.undetermined) + ["at a bound"] * (
+                label in self.at_bound
+            )
             lines.append(
                 f"{label:<{width}} {value:>11.5g} {error:>9.2g}  {f'{low:.4g} to {high:.4g}':<24}"
                 f"{(units or {}).get(label, ''):<10} {', '.join(notes)}".rstrip()
             )
         if np.isnan(self.p_value):
-            lines.append(f"Squared residuals sum to {self.chi2:.4g} on {self.dof} degrees of freedom; the fit is untested.")
+            lines.append(
+                f"Squared residuals sum to {self.chi2:.4g} on {self.dof} degrees of freedom; the fit is untested."
+            )
         else:
             lines.append(f"χ² = {self.chi2:.4g} on {self.dof} degrees of freedom, p = {self.p_value:.2g}.")
         if self.p_value < POOR:
-            lines.append("POOR FIT: the model misses the data by more than their errors. Do not trust the intervals.")
+            lines.append(
+                "POOR FIT: the model misses the data by more than their errors. Do not trust the intervals."
+            )
         if not self.converged:
             lines.append("NOT CONVERGED: these values are not a minimum.")
         return "\n".join(lines)
 
     def _order(self) -> list[str]:
-        return list(dict.fromkeys(label if label in self.params else label.rpartition("[")[0] for label in self.labels))
+        return list(
+            dict.fromkeys(
+                label if label in self.params else label.rpartition("[")[0] for label in self.labels
+            )
+        )
 
     def __str__(self) -> str:
         return self.summary()
@@ -85,7 +97,9 @@ def _flat(tree: Any) -> Array:
 
 
 @eqx.filter_jit
-def _descend(predict: Any, shapes: Shapes, problem: _Problem, starts: Array, held: Array, max_steps: Array) -> Any:
+def _descend(
+    predict: Any, shapes: Shapes, problem: _Problem, starts: Array, held: Array, max_steps: Array
+) -> Any:
     from jaxnet._analysis.minimise import minimise  # optax takes a second to import
 
     def residuals(x: Array) -> Array:
@@ -136,7 +150,9 @@ def _problem(chart: Chart, prediction: Any, data: Any, sigma: Any) -> _Problem:
             f"There are {len(kept)} data points for {len(chart.low)} parameters"
             f"{' and the unknown error bar' * (sigma is None)}: fewer points than parameters. Fix some, or add data."
         )
-    return _Problem(chart, np.asarray(values[kept], float_type()), np.asarray(1 / errors[kept], float_type()), kept)
+    return _Problem(
+        chart, np.asarray(values[kept], float_type()), np.asarray(1 / errors[kept], float_type()), kept
+    )
 
 
 def _scatter(x: np.ndarray, count: int, chart: Chart) -> np.ndarray:
@@ -202,7 +218,11 @@ def fit(
         descents = descend(points, np.zeros(points.shape, bool))
         winner = np.argmin(descents.best.chi2 * np.where(descents.converged, 1, 1 + 1e-6))
         descent = jax.tree.map(lambda v, k=winner: v[k], descents)
-        best, chi2, converged = descent.best.x.astype(float), float(descent.best.chi2), bool(descent.converged)
+        best, chi2, converged = (
+            descent.best.x.astype(float),
+            float(descent.best.chi2),
+            bool(descent.converged),
+        )
         if not np.isfinite(chi2):
             raise ValueError("The prediction or its gradient is not finite at any start. Start elsewhere.")
         unit = 1.0 if sigma is not None else chi2 / dof + 1e-300
@@ -212,11 +232,15 @@ def fit(
         at_bound = far & (np.diag(curvature) < 1e-4) & (np.abs(gradient) < 1e-2)
         spread, flat = uncertainty.covariance(curvature, ~at_bound)
         error = np.where(flat | at_bound, np.inf, np.sqrt(np.diag(spread)))
-        ends = np.clip(best[:, None] + critical * error[:, None] * [-1, 1], *(edge[:, None] for edge in chart.box))
+        ends = np.clip(
+            best[:, None] + critical * error[:, None] * [-1, 1], *(edge[:, None] for edge in chart.box)
+        )
         reaches = ends == np.c_[chart.box]
         if not converged or not (count <= _PROFILED if profile is None else profile):
             break
-        found = uncertainty.profiles(refit, best, chi2, critical**2 * unit, critical**2 * spread, chart.box, linear)
+        found = uncertainty.profiles(
+            refit, best, chi2, critical**2 * unit, critical**2 * spread, chart.box, linear
+        )
         ends, reaches, points = found.ends, found.open, found.lowest[None]
         if found.lowest_chi2 > chi2 - 0.05 * unit - 1e-9 * chi2:
             break
@@ -228,9 +252,13 @@ def fit(
             "or pass throw=False to inspect it."
         )
 
-    limits = np.where(reaches, np.c_[chart.low, chart.high], np.stack([values(chart, e.astype(x.dtype)) for e in ends.T], 1))
+    limits = np.where(
+        reaches, np.c_[chart.low, chart.high], np.stack([values(chart, e.astype(x.dtype)) for e in ends.T], 1)
+    )
     wide = ~linear & np.isinf(chart.high - chart.low) & (np.ptp(ends, axis=1) > _WIDE) & ~reaches.any(1)
-    undetermined = flat | wide | reaches.all(1) | np.isinf(limits).any(1) | (reaches.any(1) & ~at_bound & (error > 2))
+    undetermined = (
+        flat | wide | reaches.all(1) | np.isinf(limits).any(1) | (reaches.any(1) & ~at_bound & (error > 2))
+    )
     # On a bound the interval is one-sided, and the error is the step that raises χ² by about one.
     stderr = np.where(at_bound, np.ptp(limits, axis=1) / critical, error * np.abs(chart.slopes(best)))
     with np.errstate(invalid="ignore"):

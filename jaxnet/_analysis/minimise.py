@@ -64,7 +64,9 @@ def minimise(
     def measure(x: Array) -> Point:
         jacobian, r = jax.jacfwd(lambda y: (residuals(y),) * 2, has_aux=True)(x)
         point = Point(x, r @ r, r @ jacobian, jacobian.T @ jacobian)
-        return point._replace(chi2=jnp.where(jnp.isfinite(point.chi2 + point.curvature.sum()), point.chi2, jnp.inf))
+        return point._replace(
+            chi2=jnp.where(jnp.isfinite(point.chi2 + point.curvature.sum()), point.chi2, jnp.inf)
+        )
 
     def step(descent: Descent) -> Descent:
         old, new = descent.best, measure(descent.trial)
@@ -93,4 +95,6 @@ def minimise(
 
     zero, count = jnp.zeros((), jnp.int32), len(start)
     nowhere = Point(start, jnp.full((), jnp.inf, float), jnp.zeros(count), jnp.zeros((count, count)))
-    return jax.lax.while_loop(unfinished, step, Descent(nowhere, start, jnp.ones(()), zero, jnp.array(False), zero))
+    return jax.lax.while_loop(
+        unfinished, step, Descent(nowhere, start, jnp.ones(()), zero, jnp.array(False), zero)
+    )

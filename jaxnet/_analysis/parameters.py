@@ -38,7 +38,9 @@ class Chart(NamedTuple):
         has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
         grown = np.exp(np.where(has_low | has_high, x, 0))
         between = np.where(has_low & has_high, self.high - self.low, 0) * grown / (1 + grown) ** 2
-        return np.where(has_low, np.where(has_high, between, grown), np.where(has_high, 1 / grown, self.scale))
+        return np.where(
+            has_low, np.where(has_high, between, grown), np.where(has_high, 1 / grown, self.scale)
+        )
 
 
 def chart(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Chart, np.ndarray, Shapes]:
@@ -47,7 +49,9 @@ def chart(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Chart, n
         raise ValueError('Give starting values by name, as in {"omega": 0.1}.')
     for name in bounds:
         if name not in start:
-            raise ValueError(f"`bounds` names {name!r}, which is not among the parameters: {', '.join(start)}.")
+            raise ValueError(
+                f"`bounds` names {name!r}, which is not among the parameters: {', '.join(start)}."
+            )
     columns, shapes = [], []
     for name, given in start.items():
         try:
@@ -56,7 +60,9 @@ def chart(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Chart, n
             limits = (-math.inf if lower is None else lower, math.inf if upper is None else upper)
             low, high = (np.broadcast_to(np.asarray(limit, float), value.shape) for limit in limits)
         except (TypeError, ValueError):
-            raise ValueError(f"{name!r} needs a number or an array to start from, and bounds (low, high).") from None
+            raise ValueError(
+                f"{name!r} needs a number or an array to start from, and bounds (low, high)."
+            ) from None
         if not np.all((low < value) & (value < high)):
             raise ValueError(
                 f"The start of {name!r} must lie strictly between its bounds, {low.min():g} and {high.max():g}. "
@@ -70,7 +76,8 @@ def chart(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Chart, n
     x = np.where(linear, value / scale, above - below)
     span = np.where(linear, 1e12, -0.55 * math.log(epsilon()))
     low, high, scale, lower, upper, x = (
-        np.asarray(a, float_type()) for a in (low, high, scale, np.minimum(x, 0) - span, np.maximum(x, 0) + span, x)
+        np.asarray(a, float_type())
+        for a in (low, high, scale, np.minimum(x, 0) - span, np.maximum(x, 0) + span, x)
     )
     return Chart(low, high, scale, (lower, upper)), x, tuple(shapes)
 
@@ -86,4 +93,6 @@ def named(vector: Any, shapes: Shapes) -> dict[str, Any]:
 
 def labels(shapes: Shapes) -> tuple[str, ...]:
     """One per coordinate: "omega", "routing[3]"."""
-    return tuple(name + (str(list(index)) if shape else "") for name, shape in shapes for index in np.ndindex(shape))
+    return tuple(
+        name + (str(list(index)) if shape else "") for name, shape in shapes for index in np.ndindex(shape)
+    )

@@ -52,7 +52,11 @@ def _events(equations: LongSegments, iterate: Iterate) -> tuple[Array, tuple[Arr
         jnp.where(walled, low.density - found.flow.density, low_margin),
         jnp.where(walled, found.flow.density - high.density, high_margin),
     ]
-    return jnp.stack([*lines, *rooms]), (found.phase, frozen.side, equations.wiring.weight() * (high.density - low.density))
+    return jnp.stack([*lines, *rooms]), (
+        found.phase,
+        frozen.side,
+        equations.wiring.weight() * (high.density - low.density),
+    )
 
 
 class _Reading(NamedTuple):
@@ -97,7 +101,9 @@ def _read(
     newton = jnp.where(turning > 0, jnp.minimum(newton, turning), newton)
     newton = jnp.where(walled, jnp.where(holds, nearest + turning, _NO_EVENT), newton)
     crowded = walled | (jnp.sum(ahead < reach) > 3)
-    return _Reading(holds, newton, nearest, jnp.argmin(ahead).astype(jnp.int32), segment.astype(jnp.int32), crowded)
+    return _Reading(
+        holds, newton, nearest, jnp.argmin(ahead).astype(jnp.int32), segment.astype(jnp.int32), crowded
+    )
 
 
 def tolerance() -> float:
@@ -138,7 +144,9 @@ def _search(equations: LongSegments, name: str, test: Array, inside: Array, outs
         # A margin that touches zero, as at the onset of MC, is a double root: ask fewer digits of it.
         coarse = jnp.maximum(phases.saturation(), tolerance())
         touching = (new.newton > 0.3 * s.last_step) & (new.newton < 0.7 * s.last_step)
-        tol = jnp.where(touching & (s.last_step > 8 * tolerance()) & (new.newton < coarse), 2 * coarse, s.tolerance)
+        tol = jnp.where(
+            touching & (s.last_step > 8 * tolerance()) & (new.newton < coarse), 2 * coarse, s.tolerance
+        )
         event = ~new.crowded | (new.nearest > width / 8) | (new.nearest < 4 * tol)
         guess = jnp.where(new.newton < width, new.newton, jnp.where(event, new.nearest, _NO_EVENT))
         guess = jnp.where(new.crowded, guess, jnp.minimum(guess, new.nearest))
@@ -177,7 +185,9 @@ def _search(equations: LongSegments, name: str, test: Array, inside: Array, outs
 
     start, zero, yes = equations.start(), jnp.zeros((), jnp.int32), jnp.array(True)
     blank = _Reading(yes, inside, inside, zero, zero, yes)
-    first = _Search(inside, outside, outside, start, start, blank, inside, zero, inside * 0 + tolerance(), zero, yes, yes)
+    first = _Search(
+        inside, outside, outside, start, start, blank, inside, zero, inside * 0 + tolerance(), zero, yes, yes
+    )
     return jax.lax.while_loop(unfinished, probe, first)
 
 
@@ -208,4 +218,6 @@ def root(equations: LongSegments, name: str, test: Array, inside: Array, outside
     x = _located(name, found.inside, equations, found.kept, found.reading.event)
     x += jnp.sign(span) * jnp.clip(found.reading.nearest, 0, jnp.abs(span))
     good = found.exists & converged
-    return Root(jnp.where(good, x, jnp.nan), jnp.where(good, found.reading.segment, -1), converged, found.solves)
+    return Root(
+        jnp.where(good, x, jnp.nan), jnp.where(good, found.reading.segment, -1), converged, found.solves
+    )

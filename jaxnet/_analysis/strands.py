@@ -37,7 +37,13 @@ def _slim(iterate: Iterate) -> Iterate:
 
 
 def _solve_strands(
-    wiring: Wiring, models: Model, lengths: Array, sites: Array | None, limit: Array, shared: bool, detail: bool
+    wiring: Wiring,
+    models: Model,
+    lengths: Array,
+    sites: Array | None,
+    limit: Array,
+    shared: bool,
+    detail: bool,
 ) -> dict[str, Array]:
     points = jax.tree.leaves(models)[0].shape[1]
     lanes = partial(jax.vmap, in_axes=(None if shared else 0, 0, 0, 0))
@@ -57,7 +63,9 @@ def _solve_strands(
         iterate = equations(wiring, strand, walk.point).step(iterate)
         row = jnp.where(idle, points, walk.point)
         found = jax.tree.map(lambda rows, v: rows.at[row].set(v), walk.found, _slim(iterate))
-        ended = ~idle & ~driver.unfinished(iterate, jnp.where(walk.cold, limit, jnp.minimum(limit, _WARM_STEPS)))
+        ended = ~idle & ~driver.unfinished(
+            iterate, jnp.where(walk.cold, limit, jnp.minimum(limit, _WARM_STEPS))
+        )
         point = walk.point + (ended & (iterate.done | walk.cold))
         following = equations(wiring, strand, point)
         fresh = jax.tree.map(partial(jnp.where, iterate.done), following.restart(iterate), following.start())

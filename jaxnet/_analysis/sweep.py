@@ -31,7 +31,8 @@ MAX_POINTS = 10_000_000
 _STRAND = 32  # points
 _CHUNK = 4_000_000  # segments times points on one device at a time
 import os
-_CPU_LANES = int(os.environ.get("LANES",2))
+
+_CPU_LANES = int(os.environ.get("LANES", 2))
 
 
 class _Grid(NamedTuple):
@@ -48,7 +49,9 @@ class _Grid(NamedTuple):
 
     def strands(self) -> np.ndarray:
         """Points (strand, place), padded with −1. They snake along the last axis, within a network."""
-        order = np.arange(math.prod(self.shape)).reshape(self.shape[0], -1, self.shape[-1] if self.axes else 1)
+        order = np.arange(math.prod(self.shape)).reshape(
+            self.shape[0], -1, self.shape[-1] if self.axes else 1
+        )
         order[:, 1::2] = order[:, 1::2, ::-1]
         order, length = order.reshape(self.shape[0], -1), self.strand_length()
         return np.pad(order, ((0, 0), (0, -order.shape[1] % length)), constant_values=-1).reshape(-1, length)
@@ -73,12 +76,16 @@ def _common_wirings(nets: Sequence[Network]) -> list[Wiring]:
         raise ValueError("An ensemble cannot mix open and closed networks: sweep them apart.")
     for name in ("length", "routing"):
         if any(getattr(wiring, name) is not None for wiring in wirings):
-            wirings = [w._replace(**{name: np.asarray(getattr(n, name))}) for w, n in zip(wirings, nets, strict=True)]
+            wirings = [
+                w._replace(**{name: np.asarray(getattr(n, name))}) for w, n in zip(wirings, nets, strict=True)
+            ]
     junctions, segments = max(n.n_junctions for n in nets) + 1, max(n.n_segments for n in nets)
     return [wiring.padded(junctions, segments) for wiring in wirings]
 
 
-def _grid(nets: Sequence[Network], kind: type[Model], parameters: dict[str, Any], sites: Any, detail: bool) -> _Grid:
+def _grid(
+    nets: Sequence[Network], kind: type[Model], parameters: dict[str, Any], sites: Any, detail: bool
+) -> _Grid:
     if is_traced((nets, parameters)):
         raise ValueError("`sweep` cannot run under jit, vmap or grad. Use `solve` there.")
     whole = problem.build(kind, parameters)
@@ -137,7 +144,9 @@ def _chunks(
         pool.shutdown(cancel_futures=True)
 
 
-def _dataset(grid: _Grid, table: dict[str, np.ndarray], nets: Sequence[Network], single: bool) -> "xr.Dataset":
+def _dataset(
+    grid: _Grid, table: dict[str, np.ndarray], nets: Sequence[Network], single: bool
+) -> "xr.Dataset":
     import xarray as xr
 
     table = dict(table)

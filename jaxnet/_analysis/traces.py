@@ -32,7 +32,9 @@ def aligned(x: np.ndarray, traces: np.ndarray) -> np.ndarray:
     peaks = []
     for k, trace in enumerate(traces.T):
         if (peak := first_peak(x, trace)) is None:
-            raise ValueError(f"Filament {k + 1} has no peak at the plus end to align on: remove it, or pass --no-align.")
+            raise ValueError(
+                f"Filament {k + 1} has no peak at the plus end to align on: remove it, or pass --no-align."
+            )
         peaks.append(peak)
     middle = sorted(peaks)[len(peaks) // 2]
     # Each point takes the nearest sample, since interpolating would smooth the noise.
@@ -57,7 +59,9 @@ def averaged(x: np.ndarray, traces: np.ndarray) -> Profile:
         traces = traces - np.nanmean(traces - np.nanmean(traces, 1, keepdims=True), 0)
     mean, spread = np.nanmean(traces, 1), np.nanstd(traces, 1, ddof=1)
     if not np.all(spread > 1e-12 * np.abs(mean)):
-        raise ValueError("The filaments' columns are copies of each other, so they give no error bar. Keep one.")
+        raise ValueError(
+            "The filaments' columns are copies of each other, so they give no error bar. Keep one."
+        )
     # A variance from a few traces is rough, so each is pooled with its neighbours'.
     variance = np.convolve(np.pad(spread**2, 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
     noise = (traces - mean[:, None]) / spread[:, None]

@@ -51,9 +51,16 @@ def profiles(
     sigma = np.sqrt(np.diag(spread))[index]
     trusted = (sigma > 0) & ((sigma < 1) | linear[index])
     distance = np.minimum(np.where(trusted, sigma, 1), room)
-    slope = np.where(trusted[:, None], spread[index] / np.where(trusted, sigma**2, 1)[:, None], 0) * sign[:, None]
+    slope = (
+        np.where(trusted[:, None], spread[index] / np.where(trusted, sigma**2, 1)[:, None], 0) * sign[:, None]
+    )
     inside = np.tile(best, (2 * count, 1))
-    near, near_level, far, far_level = np.zeros(len(rows)), np.zeros(len(rows)), room, np.full(len(rows), np.nan)
+    near, near_level, far, far_level = (
+        np.zeros(len(rows)),
+        np.zeros(len(rows)),
+        room,
+        np.full(len(rows), np.nan),
+    )
     finished, lowest, least = room == 0, best, chi2
     for _ in range(_ROUNDS):
         active = np.flatnonzero(~finished)

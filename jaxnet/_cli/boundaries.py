@@ -28,7 +28,13 @@ def densities(net: Network, kind: type[Model], given: dict[str, float]) -> dict[
         ((name, value),) = given.items()
         found, slopes = jax.jvp(lambda x: regime_boundaries(net, kind, **{name: x}), (value,), (1.0,))
     return {
-        edge: _entry(net, getattr(found, edge), getattr(slopes, edge), getattr(found, edge[:7] + "segment"), next(iter(given), None))
+        edge: _entry(
+            net,
+            getattr(found, edge),
+            getattr(slopes, edge),
+            getattr(found, edge[:7] + "segment"),
+            next(iter(given), None),
+        )
         for edge in _EDGES
     }
 
@@ -44,7 +50,11 @@ def readable(found: dict[str, Any]) -> str:
         lines.append(f"{edge:<13} {entry['value']:.7f}{slope}  set by {cause}")
     if all(found.get(edge) for edge in _EDGES[1:3]):
         end, start = (found[edge]["value"] for edge in _EDGES[1:3])
-        lines.append(f"LD/HD holds at densities from {start:.4f} to {end:.4f}" if start < end else "LD/HD does not occur")
+        lines.append(
+            f"LD/HD holds at densities from {start:.4f} to {end:.4f}"
+            if start < end
+            else "LD/HD does not occur"
+        )
     return "\n".join(lines)
 
 

@@ -15,7 +15,9 @@ _CONCENTRATIONS = (1.0, 2.0, 5.0)  # nM
 
 
 @click.command("demo")
-@click.option("--plot", metavar="OUT.png", default="jaxnet-demo.png", show_default=True, help="Where to draw.")
+@click.option(
+    "--plot", metavar="OUT.png", default="jaxnet-demo.png", show_default=True, help="Where to draw."
+)
 def command(**o: Any) -> None:
     """Put the kinesin Kip3 on a synthetic mesh of microtubules."""
     options.check_outputs(o)
@@ -30,7 +32,9 @@ def command(**o: Any) -> None:
         click.echo(readable(net, models[0], states[0]) + "\n")
         for concentration, state in zip(_CONCENTRATIONS, states, strict=True):
             flow = float(state.current * motor.speed / motor.step)
-            click.echo(f"At {concentration:g} nM: density {state.density:.4f}, {flow:.3f} motors/s, regime {state.regime}")
+            click.echo(
+                f"At {concentration:g} nM: density {state.density:.4f}, {flow:.3f} motors/s, regime {state.regime}"
+            )
         draw(o["plot"], "Kip3 at 1 nM on a synthetic mesh", net, models[0], states[0])
         click.echo(f"\nDensities that bound the regimes at Ω = {omega:.4f}, and their gradients")
         click.echo(boundaries.readable(edges.result()))

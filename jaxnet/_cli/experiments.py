@@ -15,6 +15,9 @@ from jaxnet._files.measurements import Column, Measurements
 _MOTILITY = {"speed": "speed (µm/s)", "run_length": "run length (µm)", "dwell_time": "dwell time (s)"}
 
 
+_SOURCES = (("entry", "loading at the minus end"), ("attachment", "landing along the lattice"))
+
+
 class Experiment(NamedTuple):
     """`predict` takes a motor and the other parameters. `guesses` are starts for the search: their
     names are what can be fitted, and `free` is what is by default."""
@@ -27,15 +30,19 @@ class Experiment(NamedTuple):
     free: list[str]
     notes: list[str]
     correlation: float = 0.0
-    remark: Callable[[Motor], str] = lambda _: ""
+    mechanisms: tuple[tuple[str, str], ...] = ()  # rates whose absence is worth a test, in words
 
 
-def _against(table: Measurements, quantity: str, labels: dict[str, str]) -> tuple[np.ndarray, dict[str, Column]]:
+def _against(
+    table: Measurements, quantity: str, labels: dict[str, str]
+) -> tuple[np.ndarray, dict[str, Column]]:
     """The rows that have this quantity, and the columns measured against it."""
     x = table.column(quantity, with_errors=False).values
     kept = ~np.isnan(x)
     columns = {label: table.column(name) for name, label in labels.items()}
-    return x[kept], {k: Column(c.values[kept], None if c.errors is None else c.errors[kept]) for k, c in columns.items()}
+    return x[kept], {
+        k: Column(c.values[kept], None if c.errors is None else c.errors[kept]) for k, c in columns.items()
+    }
 
 
 def _typical(values: np.ndarray) -> float:
@@ -86,7 +93,9 @@ def _profile_data(table: Measurements, o: Options) -> tuple[traces.Profile, list
     x = x if o["plus_end"] == "left" else -x
     rows = np.flatnonzero(kept)[np.argsort(x[kept], kind="stable")]
     if len(rows) < 2:
-        raise ValueError(f"Only {len(rows)} positions are left to fit: fewer points than parameters. Check --range.")
+        raise ValueError(
+            f"Only {len(rows)} positions are left to fit: fewer points than parameters. Check --range."
+        )
     if table.has("intensity"):
         values, errors = table.column("intensity")
         rows = rows[~np.isnan(values[rows])]
@@ -94,12 +103,18 @@ def _profile_data(table: Measurements, o: Options) -> tuple[traces.Profile, list
     every, shifted = table.traces()[rows], o["align"] and table.traces().shape[1] > 1
     profile = traces.averaged(x[rows], traces.aligned(x[rows], every) if shifted else every)
     note = f"Averaged {every.shape[1]} filaments{', aligned on their plus-end peaks' * shifted}."
-    return profile, [note + f" Noise at neighbouring points has the correlation {profile.correlation:.2f}, which χ² allows for." * (profile.correlation > 0)]
+    return profile, [
+        note
+        + f" Noise at neighbouring points has the correlation {profile.correlation:.2f}, which χ² allows for."
+        * (profile.correlation > 0)
+    ]
 
 
 def profile(table: Measurements, motor: Motor, concentration: float, o: Options) -> Experiment:
     if not (o["length"] and o["plus_end"]):
-        raise ValueError("A profile needs the filament's --length, as in 2.8um, and --plus-end left or right.")
+        raise ValueError(
+            "A profile needs the filament's --length, as in 2.8um, and --plus-end left or right."
+        )
     length, hop = units.quantity(o["length"], "length", "--length"), float(motor._hop())
     sites, sign = observables._site_count(motor, length, None), 1 if o["plus_end"] == "left" else -1
     (x, mean, error, correlation), notes = _profile_data(table, o)
@@ -122,18 +137,14 @@ def profile(table: Measurements, motor: Motor, concentration: float, o: Options)
     def predict(motor: Motor, p: dict[str, Any]) -> dict[str, Any]:
         place = length - (jnp.asarray(x) - sign * p["plus_end"])
         optics = {name: p[name] for name in ("blur", "scale", "background")}
-        return {"intensity": observables.intensity(motor, place, concentration, length, sites=sites, **optics)}
-
-    def remark(motor: Motor) -> str:
-        empty = 1 - np.asarray(observables.occupancy(motor, concentration, length))
-        loaded, landed = (motor.entry or 0) * concentration * empty[0], motor.attachment * concentration * empty.sum()
-        return (
-            f"At the best fit, {loaded:.3g} motors/s load at the minus end and {landed:.3g} land along the "
-            f"lattice ({loaded / (loaded + landed + 1e-300):.0%} at the minus end)."
-        )
+        return {
+            "intensity": observables.intensity(motor, place, concentration, length, sites=sites, **optics)
+        }
 
     data = {"intensity": Column(mean, error)}
-    return Experiment(sign * x, "position (µm)", data, predict, guesses | extra, free, notes, correlation, remark)
+    return Experiment(
+        sign * x, "position (µm)", data, predict, guesses | extra, free, notes, correlation, _SOURCES
+    )
 
 
 KINDS = {"profile": profile, "motility": motility, "jam": jam}

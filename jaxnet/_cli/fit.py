@@ -34,17 +34,23 @@ def _free(experiment: Experiment, o: options.Options) -> list[str]:
     asked = [name.strip() for name in (o["free"] or "").split(",") if name.strip()]
     for name in asked:
         if name not in experiment.guesses:
-            raise ValueError(f"--free: {name!r} cannot be fitted here. Choose from {', '.join(experiment.guesses)}.")
+            raise ValueError(
+                f"--free: {name!r} cannot be fitted here. Choose from {', '.join(experiment.guesses)}."
+            )
     return list(dict.fromkeys([*(name for name in experiment.free if name not in fixed), *asked]))
 
 
-def _fit(experiment: Experiment, motor: Motor, free: list[str], starts: int) -> tuple[Fit, Motor, dict[str, Any]]:
-    """The fit, the motor that it finds, and its prediction."""
+def _fit(
+    experiment: Experiment, motor: Motor, free: list[str], starts: int
+) -> tuple[Fit, Motor, dict[str, Any], list[str]]:
+    """The fit, the motor that it finds, its prediction, and whether it needs each mechanism."""
     data = {label: column.values for label, column in experiment.data.items()}
     sigma: Any = {label: column.errors for label, column in experiment.data.items()}
     if bare := [label for label, errors in sigma.items() if errors is None]:
         if len(sigma) > 1:
-            raise ValueError(f"The {bare[0]} has no column of errors, which weigh it against the others: add one.")
+            raise ValueError(
+                f"The {bare[0]} has no column of errors, which weigh it against the others: add one."
+            )
         sigma = None
 
     def moved(params: dict[str, Any]) -> Motor:
@@ -55,18 +61,41 @@ def _fit(experiment: Experiment, motor: Motor, free: list[str], starts: int) -> 
 
     def whitened(values: dict[str, Any]) -> dict[str, Any]:
         """In units of the errors, with what each point's noise shares with the last taken out."""
-        r, scaled = experiment.correlation, {label: jnp.asarray(v) / sigma[label] for label, v in values.items()}
+        r, scaled = (
+            experiment.correlation,
+            {label: jnp.asarray(v) / sigma[label] for label, v in values.items()},
+        )
         return {k: jnp.r_[v[:1], (v[1:] - r * v[:-1]) / np.sqrt(1 - r * r)] for k, v in scaled.items()}
 
     start = {name: experiment.guesses[name] for name in free}
-    bounds = {name: (None, None) for name in ("background", "plus_end") if name in free}
+    bounds: dict[str, Any] = {name: (None, None) for name in ("background", "plus_end") if name in free}
     problem: Any = (predict, start, data, sigma)
     if experiment.correlation:
         problem = (lambda params: whitened(predict(params)), start, whitened(data), 1.0)
+    function, _, *measured = problem
+    settings: dict[str, Any] = {"starts": starts, "max_steps": 1000}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Poor fit")  # the summary says so
-        result = fit(*problem, bounds=bounds, starts=starts, max_steps=1000)
-    return result, moved(result.params), predict(result.params)
+        result, verdicts = fit(function, start, *measured, bounds=bounds, **settings), []
+        for name, words in (pair for pair in experiment.mechanisms if pair[0] in free):
+            # Bounds that pin the rate to nothing keep the compiled fit.
+            nothing = 1e-20 * start[name]
+            limits = bounds | {name: (0, 2 * nothing)}
+            other = fit(
+                function,
+                start | {name: nothing},
+                *measured,
+                bounds=limits,
+                profile=False,
+                throw=False,
+                **settings,
+            )
+            rise = max(other.chi2 - result.chi2, 0) * (1 if sigma else result.dof / result.chi2)
+            verdict = "the data need it" if rise > 3.84 else "the data do not need it"
+            verdicts.append(
+                f"Without {words}, χ² rises by {rise:.1f}: {verdict if other.converged else 'not converged'}."
+            )
+    return result, moved(result.params), predict(result.params), verdicts
 
 
 def _draw(path: str, experiment: Experiment, prediction: dict[str, Any], result: Fit) -> None:
@@ -76,26 +105,39 @@ def _draw(path: str, experiment: Experiment, prediction: dict[str, Any], result:
     from jaxnet._plots import style
 
     figure = Figure(figsize=(2 + 4 * len(prediction), 5), layout="constrained")
-    for ax, (label, column) in zip(figure.subplots(1, len(prediction), squeeze=False)[0], experiment.data.items(), strict=True):
+    for ax, (label, column) in zip(
+        figure.subplots(1, len(prediction), squeeze=False)[0], experiment.data.items(), strict=True
+    ):
         plot.fitted(experiment.x, column.values, column.errors, prediction[label], ax).set_ylabel(label)
         ax.child_axes[0].set_xlabel(experiment.x_label)
-    figure.suptitle(f"χ² = {result.chi2:.3g} on {result.dof} degrees of freedom" + ": a poor fit" * (result.p_value < POOR))
+    figure.suptitle(
+        f"χ² = {result.chi2:.3g} on {result.dof} degrees of freedom"
+        + ": a poor fit" * (result.p_value < POOR)
+    )
     style.save(figure, path)
 
 
 @click.command("fit")
 @options.file_options
-@click.option("--observable", type=click.Choice(list(experiments.KINDS)), help="By default, from the headers.")
+@click.option(
+    "--observable", type=click.Choice(list(experiments.KINDS)), help="By default, from the headers."
+)
 @options.motor_options
 @click.option("--free", metavar="NAME,..", help="Fit these too. Use --set to hold a rate fixed.")
-@click.option("--column", "columns", multiple=True, metavar="QUANTITY=NAME", help="Which column holds a quantity.")
+@click.option(
+    "--column", "columns", multiple=True, metavar="QUANTITY=NAME", help="Which column holds a quantity."
+)
 @click.option("--unit", "units", multiple=True, metavar="QUANTITY=UNIT", help="A column's unit, as in x=um.")
 @click.option("--length", metavar="2.8um", help="Profile: the filament's length.")
 @click.option("--plus-end", type=click.Choice(["left", "right"]), help="Profile: at small x, or at large x.")
 @click.option("--blur", metavar="73nm", help="Profile: σ of the microscope. Without it, fitted.")
 @click.option("--range", metavar="FROM:TO", help="Profile: use only these x, in µm.")
-@click.option("--align/--no-align", default=True, help="Profile: align the filaments on their plus-end peaks.")
-@click.option("--starts", type=click.IntRange(1), default=8, show_default=True, help="Starting points to try.")
+@click.option(
+    "--align/--no-align", default=True, help="Profile: align the filaments on their plus-end peaks."
+)
+@click.option(
+    "--starts", type=click.IntRange(1), default=8, show_default=True, help="Starting points to try."
+)
 @click.option("--save", metavar="OUT.json", help="Save the fit, for `jaxnet solve --motor`.")
 @options.json_option
 @options.plot_option
@@ -115,26 +157,35 @@ def command(**o: Any) -> None:
     for name in (name for name in products if name not in free and getattr(motor, name)):
         raise ValueError(f"The motor's `{name}` is per nM, so holding it fixed needs --concentration.")
     unit |= dict.fromkeys(products, "1/s")
-    result, motor, prediction = _fit(experiment, motor, free, o["starts"])
+    result, motor, prediction, verdicts = _fit(experiment, motor, free, o["starts"])
 
-    notes = [*experiment.notes, experiment.remark(motor)]
-    notes += ["Without --concentration, attachment and entry are per second, and --motor cannot reuse them."] * bool(products)
+    notes = [*experiment.notes, *verdicts]
+    notes += [
+        "Without --concentration, attachment and entry are per second, and --motor cannot reuse them."
+    ] * bool(products)
     fixed = {name: value for name, value in motor._known().items() if name not in free}
     report = {
         "observable": kind,
         "motor": {name: value for name, value in motor._known().items() if name not in products},
         "fixed": fixed,
         "units": {name: unit[name] for name in (*free, *fixed)},
-        **{name: getattr(result, name) for name in ("params", "stderr", "intervals", "labels", "correlation")},
-        **{name: getattr(result, name) for name in ("chi2", "dof", "p_value", "converged", "undetermined", "at_bound")},
+        **{
+            name: getattr(result, name) for name in ("params", "stderr", "intervals", "labels", "correlation")
+        },
+        **{
+            name: getattr(result, name)
+            for name in ("chi2", "dof", "p_value", "converged", "undetermined", "at_bound")
+        },
         "poor_fit": result.p_value < POOR,
-        "notes": list(filter(None, notes)),
+        "notes": notes,
     }
     if o["as_json"]:
         click.echo(to_json(report))
     else:
         held = ", ".join(f"{name} {value:.4g} {unit[name]}".rstrip() for name, value in fixed.items())
-        click.echo("\n".join([result.summary(unit), *[f"Held fixed: {held}."] * bool(held), *report["notes"]]))
+        click.echo(
+            "\n".join([result.summary(unit), *[f"Held fixed: {held}."] * bool(held), *report["notes"]])
+        )
     if o["save"]:
         saved_fits.save(o["save"], report)
     if o["plot"]:

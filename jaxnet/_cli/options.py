@@ -41,13 +41,21 @@ network_options = _together(
     click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all that is random."),
     click.option("--largest-component", is_flag=True, help="Keep the largest strongly connected part."),
     click.option("--positions", metavar="FILE", help="A table of id, x and y, for the picture."),
-    click.option("--entry", multiple=True, metavar="[NAME=]RATE", help="Motors enter here, or at every root."),
+    click.option(
+        "--entry", multiple=True, metavar="[NAME=]RATE", help="Motors enter here, or at every root."
+    ),
     click.option("--exit", multiple=True, metavar="[NAME=]RATE", help="Motors leave here, or at every tip."),
-    click.option("--model", type=click.Choice(list(MODELS), case_sensitive=False), help="By default, the one that the parameters imply."),
+    click.option(
+        "--model",
+        type=click.Choice(list(MODELS), case_sensitive=False),
+        help="By default, the one that the parameters imply.",
+    ),
 )
 motor_options = _together(
     click.option("--motor", metavar="PRESET|FIT.json", help="kip3, kip2, kinesin-1, or a saved fit."),
-    click.option("--set", "rates", multiple=True, metavar="RATE=VALUE", help="Set a motor's rate, in µm, s and nM."),
+    click.option(
+        "--set", "rates", multiple=True, metavar="RATE=VALUE", help="Set a motor's rate, in µm, s and nM."
+    ),
     click.option("--concentration", metavar="5nM", help="The motors' concentration in solution."),
 )
 density_option = click.option("--density", type=float, help="Filled fraction; for lk, the Langmuir density.")
@@ -59,7 +67,9 @@ model_options = _together(
     density_option,
     parameter_options,
     motor_options,
-    click.option("--length-unit", "--unit", "unit", metavar="1um", help="With --motor: the size of one unit of length."),
+    click.option(
+        "--length-unit", "--unit", "unit", metavar="1um", help="With --motor: the size of one unit of length."
+    ),
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 plot_option = click.option("--plot", metavar="OUT.png", help="Draw a picture.")
@@ -78,7 +88,9 @@ def check_outputs(o: Options) -> None:
     taken = {Path(o[name]).resolve() for name in ("file", "positions", "motor") if o.get(name)}
     for name in ("plot", "segments", "junctions", "output", "save", "checkpoint"):
         if o.get(name) and (path := writable(o[name]).resolve()) in taken:
-            raise ValueError(f"--{name} would overwrite {o[name]}, which this command also uses: choose another name.")
+            raise ValueError(
+                f"--{name} would overwrite {o[name]}, which this command also uses: choose another name."
+            )
         if o.get(name):
             taken.add(path)
     if o.get("plot"):
@@ -101,7 +113,9 @@ def number(text: str, flag: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise ValueError(f"{flag}: {text!r} is not a number. Write it with a decimal point and no unit.") from None
+        raise ValueError(
+            f"{flag}: {text!r} is not a number. Write it with a decimal point and no unit."
+        ) from None
 
 
 def junctions(net: Network, texts: Iterable[str]) -> list[Hashable]:
@@ -122,7 +136,9 @@ def _rates(net: Network, items: tuple[str, ...], flag: str, free_ends: np.ndarra
 
 def network(o: Options) -> Network:
     def read(positions: str | Path | None) -> Network:
-        given = {name: o[name] for name in ("length", "orient", "seed", "routing", "encoding", "decimal", "sheet")}
+        given = {
+            name: o[name] for name in ("length", "orient", "seed", "routing", "encoding", "decimal", "sheet")
+        }
         return read_network(o["file"], positions=positions, **given)
 
     net, file = read(o["positions"]), Path(o["file"])
@@ -147,7 +163,7 @@ def model_class(o: Options) -> tuple[type[Model], Options]:
     needed = MODELS[name]._parameter_names()
     for extra in given.keys() - set(needed):
         raise ValueError(f"--{extra} does not apply to --model {name}: leave it out, or change the model.")
-    optional = {"density"} if "density" not in o or name != "lk" and (o["entry"] or o["exit"]) else set()
+    optional = {"density"} if "density" not in o or (name != "lk" and (o["entry"] or o["exit"])) else set()
     for missing in (p for p in needed if p not in given and p not in optional):
         raise ValueError(f"--model {name} needs --{missing}.")
     return MODELS[name], given
@@ -167,7 +183,9 @@ def model(o: Options, net: Network) -> Model:
         kind, given = model_class(o)
         return kind(**given)
     if o["model"] not in (None, "lk") or any(o[name] is not None for name in ("density", "q", "omega")):
-        raise ValueError("A motor sets the model and its parameters: leave out --model, --density, --q and --omega.")
+        raise ValueError(
+            "A motor sets the model and its parameters: leave out --model, --density, --q and --omega."
+        )
     if not (o["concentration"] and o["unit"]):
         raise ValueError(
             "A motor needs --concentration, and --length-unit: the size of one unit of the --length column, "

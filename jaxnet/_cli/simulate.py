@@ -35,7 +35,9 @@ def _draw(path: str, net: Network, state: State, run: Run) -> None:
 @click.option("--time", type=float, default=1e4, show_default=True, help="Time to measure, in units of 1/p.")
 @click.option("--warmup", type=float, help="Time to discard first. By default a fifth of --time.")
 @click.option("--replicas", type=int, default=1, help="Runs to average.")
-@click.option("--start", type=click.Choice(["uniform", "mean-field"]), default="uniform", help="The initial densities.")
+@click.option(
+    "--start", type=click.Choice(["uniform", "mean-field"]), default="uniform", help="The initial densities."
+)
 @click.option("--kernel", type=click.Choice(["sequential", "parallel"]), help="By default, by the hardware.")
 @click.option("--path", metavar="A,B,..", help="Junctions along which --plot draws a kymograph.")
 @click.option("--checkpoint", metavar="FILE", help="Save progress here, and resume from it.")
@@ -63,7 +65,9 @@ def command(**o: Any) -> None:
             f"Autocorrelation time {run.autocorrelation_time:.3g}: {'settled' if run.settled else 'NOT settled'}"
         )
     names = ("density", "density_error", "current", "current_error")
-    segments, junctions = ({n: getattr(run, f"{part}_{n}") for n in names} for part in ("segment", "junction"))
+    segments, junctions = (
+        {n: getattr(run, f"{part}_{n}") for n in names} for part in ("segment", "junction")
+    )
     write_tables(o, net, {"sites": run.sites, **segments}, junctions)
     if o["plot"]:
         _draw(o["plot"], net, start or solve(net, model, sites=o["sites"]), run)

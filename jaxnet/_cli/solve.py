@@ -41,10 +41,14 @@ def readable(net: Network, model: Model, state: State) -> str:
     )
 
 
-def write_tables(o: options.Options, net: Network, segments: dict[str, Any], junctions: dict[str, Any]) -> None:
+def write_tables(
+    o: options.Options, net: Network, segments: dict[str, Any], junctions: dict[str, Any]
+) -> None:
     if o["segments"]:
         ends = {k: [net.names[v] for v in getattr(net, k).tolist()] for k in ("source", "target")}
-        write_table(o["segments"], {"segment": range(net.n_segments), **ends, "length": net.length, **segments})
+        write_table(
+            o["segments"], {"segment": range(net.n_segments), **ends, "length": net.length, **segments}
+        )
     if o["junctions"]:
         write_table(o["junctions"], {"junction": list(net.names), **junctions})
 

@@ -77,7 +77,10 @@ def command(**o: Any) -> None:
     else:
         if not o["output"]:
             click.echo(table[["current", "regime"]].to_dataframe().to_string(max_rows=60))
-        regimes = ", ".join(f"{count} {name}" for name, count in zip(*np.unique(table.regime, return_counts=True), strict=True))
+        regimes = ", ".join(
+            f"{count} {name}"
+            for name, count in zip(*np.unique(table.regime, return_counts=True), strict=True)
+        )
         click.echo(f"{int(table.converged.sum())} of {table.converged.size} points converged: {regimes}")
     if o["plot"]:
         _draw(o["plot"], table)

@@ -57,7 +57,9 @@ def graphml(path: PathLike, encoding: str | None) -> Graph:
     keys = {k.get("id"): k for k in root.findall("{*}key")}
 
     def attributes(element: ElementTree.Element, kind: str) -> dict[str, str]:
-        defaults = {i: k.findtext("{*}default") for i, k in keys.items() if k.get("for", "all") in (kind, "all")}
+        defaults = {
+            i: k.findtext("{*}default") for i, k in keys.items() if k.get("for", "all") in (kind, "all")
+        }
         values = defaults | {d.get("key"): d.text for d in element.findall("{*}data")}
         named = {(keys[i].get("attr.name", i) if i in keys else i): v for i, v in values.items()}
         drawn = element.find("{*}data//{*}Geometry")  # yEd's positions
@@ -69,7 +71,9 @@ def graphml(path: PathLike, encoding: str | None) -> Graph:
     directed = all(e.get("directed", str(default)).strip().lower() in ("true", "1") for e in edges)
     ends = ["source", "target"]
     return Graph(
-        _table(path, ends, [attributes(e, "edge") | {end: e.get(end, "").strip() for end in ends} for e in edges]),
+        _table(
+            path, ends, [attributes(e, "edge") | {end: e.get(end, "").strip() for end in ends} for e in edges]
+        ),
         _table(path, ["id"], [attributes(n, "node") | {"id": n.get("id", "").strip()} for n in nodes]),
         directed,
     )
@@ -81,10 +85,12 @@ def _gml_items(tokens: Iterator[str], path: PathLike, depth: int) -> list[tuple[
         if name == "]" and depth:
             return items
         value = next(tokens, "]")
-        if not name[0].isalpha() and name[0] != "_" or value in ("]", '"') or depth > 50:
+        if (not name[0].isalpha() and name[0] != "_") or value in ("]", '"') or depth > 50:
             raise ValueError(f"{path} is not valid GML near {name[:40]!r} {value[:40]!r}. Export it again.")
         nested = value == "["
-        items.append((name.lower(), _gml_items(tokens, path, depth + 1) if nested else html.unescape(value.strip('"'))))
+        items.append(
+            (name.lower(), _gml_items(tokens, path, depth + 1) if nested else html.unescape(value.strip('"')))
+        )
     if depth:
         raise ValueError(f"{path} ends inside a bracket, so it is cut short. Export it again.")
     return items
@@ -93,7 +99,9 @@ def _gml_items(tokens: Iterator[str], path: PathLike, depth: int) -> list[tuple[
 def gml(path: PathLike, encoding: str | None) -> Graph:
     source = text.read_text(path, encoding)
     start = re.search(r"^\s*graph\s*\[|\bgraph\s*\[", source, re.IGNORECASE | re.MULTILINE)
-    tokens = (m[0] for m in _TOKEN.finditer(source, start.start() if start else len(source)) if m[0][0] != "#")
+    tokens = (
+        m[0] for m in _TOKEN.finditer(source, start.start() if start else len(source)) if m[0][0] != "#"
+    )
     graphs = [value for name, value in _gml_items(tokens, path, 0) if name == "graph"]
     if len(graphs) != 1:
         raise ValueError(f"{path} must hold one `graph [ ... ]` to be GML; it has {len(graphs)}.")
@@ -117,7 +125,9 @@ def gml(path: PathLike, encoding: str | None) -> Graph:
 
 def swc(path: PathLike, encoding: str | None, decimal: str | None) -> Graph:
     """A tree directed away from the soma. Unbranched runs become single segments with path lengths."""
-    table = read_table(path, lambda row: "x" in map(key, row) and len(row) >= 7, encoding=encoding, decimal=decimal)
+    table = read_table(
+        path, lambda row: "x" in map(key, row) and len(row) >= 7, encoding=encoding, decimal=decimal
+    )
     first = next((k for k, row in enumerate(table.rows) if all(map(is_number, row[:2]))), 0)
     table.rows, table.lines = table.rows[first:], table.lines[first:]
     if table.width < 7:
@@ -142,7 +152,7 @@ def swc(path: PathLike, encoding: str | None, decimal: str | None) -> Graph:
             neighbours[a].append(b)
             neighbours[b].append(a)
 
-    labels = {root: "soma" for root in roots}
+    labels = dict.fromkeys(roots, "soma")
     edges, seen, stack = [], set(roots), [(root, root, 0.0) for root in roots]
     while stack:
         start, point, length = stack.pop()
@@ -154,6 +164,11 @@ def swc(path: PathLike, encoding: str | None, decimal: str | None) -> Graph:
             start, length = point, 0.0
         stack += [(start, n, length + math.dist(points[point][1], points[n][1])) for n in reversed(onward)]
     if lost := [name for name in neighbours if name not in seen]:
-        raise ValueError(f"{path}: point {lost[0]} and {len(lost) - 1} more are not joined to the soma. Join or delete them.")
-    nodes = [{"id": label, "x": f"{points[p][1][0]:.17e}", "y": f"{points[p][1][1]:.17e}"} for p, label in labels.items()]
+        raise ValueError(
+            f"{path}: point {lost[0]} and {len(lost) - 1} more are not joined to the soma. Join or delete them."
+        )
+    nodes = [
+        {"id": label, "x": f"{points[p][1][0]:.17e}", "y": f"{points[p][1][1]:.17e}"}
+        for p, label in labels.items()
+    ]
     return Graph(_table(path, ["source", "target"], edges), _table(path, ["id"], nodes), True)

@@ -69,7 +69,14 @@ class Measurements:
     def _read(path: PathLike, is_header: Any, options: dict[str, Any]) -> Table:
         """The header is the last row of words above the numbers; a row of units may follow it."""
         table = read_table(path, lambda _: False, **options)
-        first = next((k for k, row in enumerate(table.rows) if sum(map(is_number, row)) > 1 and is_number(next(filter(None, row)))), None)
+        first = next(
+            (
+                k
+                for k, row in enumerate(table.rows)
+                if sum(map(is_number, row)) > 1 and is_number(next(filter(None, row)))
+            ),
+            None,
+        )
         if first is None:
             raise ValueError(f"{path} has no row with two numbers. Save one measurement per row.")
         above = [row for row in table.rows[:first] if sum(map(bool, row)) > 1]
@@ -96,7 +103,9 @@ class Measurements:
             return None
         if len(found) > 1:
             names = " and ".join(repr(self.table.header[k]) for k in found)
-            raise ValueError(f"{self.table.path}: {names} could each be the {name}. Choose with --column {name}=NAME.")
+            raise ValueError(
+                f"{self.table.path}: {names} could each be the {name}. Choose with --column {name}=NAME."
+            )
         if is_error and not found and (value := self._index(quantity)) is not None:
             following = self._headers[value + 1 : value + 2]  # a bare "SEM" belongs to the column before
             return value + 1 if following and following[0][:2] == (None, True) else None

@@ -138,7 +138,9 @@ def _coordinates(nodes: Table) -> np.ndarray | None:
 
 
 def _node_table(path: PathLike, encoding: str | None) -> Table:
-    table = read_table(path, lambda cells: {"x", "y"} <= {key(re.split(r"[(\[]", c)[0]) for c in cells}, encoding=encoding)
+    table = read_table(
+        path, lambda cells: {"x", "y"} <= {key(re.split(r"[(\[]", c)[0]) for c in cells}, encoding=encoding
+    )
     name = table.find("id", "name", "node", "junction", "label")
     if name is None or _coordinates(table) is None:
         raise ValueError(f"{path} needs the columns id, x and y to give positions.")
@@ -173,7 +175,9 @@ def read_network(
     elif suffix == ".swc":
         (edges, nodes, directed), length = graph_formats.swc(path, encoding, decimal), length or "length"
     elif suffix in (".json", ".gexf", ".net", ".dot", ".sif", ".mtx", ".pkl", ".pickle", ".gpickle"):
-        raise ValueError(f"jaxnet does not read {suffix} files. Export {Path(path).name} as GraphML, GML or CSV.")
+        raise ValueError(
+            f"jaxnet does not read {suffix} files. Export {Path(path).name} as GraphML, GML or CSV."
+        )
     else:
         edges, ends, directed = _edge_table(path, encoding=encoding, decimal=decimal, sheet=sheet)
     edges.decimal = edges.decimal or decimal
@@ -197,12 +201,21 @@ def read_network(
         raise ValueError(f"{path} has an edge to {min(unknown)!r}, which is not among its nodes: add it.")
     coordinates = _coordinates(placed) if placed else None
     places = {} if coordinates is None else dict(zip(located, coordinates, strict=True))
-    unplaced = [v for v in (*source, *target, *known) if v not in places or not np.isfinite(places[v]).all()] if places else []
+    unplaced = (
+        [v for v in (*source, *target, *known) if v not in places or not np.isfinite(places[v]).all()]
+        if places
+        else []
+    )
     if unplaced and positions is not None:
         raise ValueError(f"{positions} has no x and y for junction {unplaced[0]!r}: add them.")
     source, target, origin = oriented(source, target, orient, seed)
     given = (_positive(edges, "length", length), _positive(edges, "routing weight", routing))
     lengths, weights = (None if values is None else values[origin] for values in given)
     return Network.from_edges(
-        source, target, lengths, weights, junctions=junctions, positions=places if places and not unplaced else None
+        source,
+        target,
+        lengths,
+        weights,
+        junctions=junctions,
+        positions=places if places and not unplaced else None,
     )

@@ -24,10 +24,16 @@ def load_motor(name: str) -> tuple[Motor, list[str]]:
         version = int(saved["format_version"])
         if version <= FORMAT_VERSION:
             rates = {rate: float(value) for rate, value in saved["motor"].items()}
-            cautions = [f"The fit in {name} left `{rate}` undetermined." for rate in saved["undetermined"] if rate in rates]
+            cautions = [
+                f"The fit in {name} left `{rate}` undetermined."
+                for rate in saved["undetermined"]
+                if rate in rates
+            ]
             cautions += [f"The fit in {name} was poor."] * bool(saved["poor_fit"])
     except (KeyError, TypeError, AttributeError, RecursionError, ValueError):
-        raise ValueError(f"{name} is not a fit saved by `jaxnet fit --save`, or is damaged. Save it again.") from None
+        raise ValueError(
+            f"{name} is not a fit saved by `jaxnet fit --save`, or is damaged. Save it again."
+        ) from None
     if version > FORMAT_VERSION:
         raise ValueError(f"{name} has format {version}, from a newer jaxnet: upgrade to read it.")
     return Motor().replace(**rates), cautions

@@ -61,7 +61,11 @@ class Table:
         """The column with one of these names, the earlier name first."""
         for name in names:
             exact = [k for k, cell in enumerate(self.header) if cell == name]
-            loose = [k for k, cell in enumerate(self.header) if key(name) in (key(cell), key(re.split(r"[(\[]", cell)[0]))]
+            loose = [
+                k
+                for k, cell in enumerate(self.header)
+                if key(name) in (key(cell), key(re.split(r"[(\[]", cell)[0]))
+            ]
             if len(found := exact or loose) > 1:
                 raise ValueError(f"{self.path} has {len(found)} columns called {name!r}: rename all but one.")
             if found:
@@ -157,7 +161,9 @@ def _split(lines: Sequence[str], separator: str, path: PathLike) -> list[Row]:
 
 def _separator(lines: Sequence[str], path: PathLike) -> str:
     """The first separator that cuts most lines into the same number of cells."""
-    sample = [line for line in lines[: 5 * _SAMPLE] if line.strip() and not line.lstrip().startswith(_COMMENTS)]
+    sample = [
+        line for line in lines[: 5 * _SAMPLE] if line.strip() and not line.lstrip().startswith(_COMMENTS)
+    ]
     sample = sample[:_SAMPLE]
     # In "a b 1,5" the commas are decimal marks: there are blanks, and no comma has one beside it.
     spaced = [line for line in sample if " " in line.strip()]
@@ -193,7 +199,7 @@ def _sheet_rows(path: PathLike, sheet: str | None) -> list[Row]:
         raise ValueError(f"{path} is not an xlsx workbook. Save it as xlsx or CSV.") from None
     sheets = {}
     for page in book.worksheets:
-        if sheet is None and page.sheet_state == "visible" or sheet and key(sheet) == key(page.title):
+        if (sheet is None and page.sheet_state == "visible") or (sheet and key(sheet) == key(page.title)):
             page.reset_dimensions()
             cells = ([_cell_text(value) for value in row] for row in page.iter_rows(values_only=True))
             sheets[page.title] = [(line, row) for line, row in enumerate(cells, 1) if any(row)]
@@ -205,7 +211,11 @@ def _sheet_rows(path: PathLike, sheet: str | None) -> list[Row]:
 
 def _cell_text(value: object) -> str:
     if isinstance(value, float):  # spelled so that its point cannot pass for a thousands separator
-        return str(int(value)) if value.is_integer() else repr(value) + "0" * bool(_GROUPED.fullmatch(repr(value)))
+        return (
+            str(int(value))
+            if value.is_integer()
+            else repr(value) + "0" * bool(_GROUPED.fullmatch(repr(value)))
+        )
     return "" if value is None else str(value).strip()
 
 
@@ -228,7 +238,9 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise ValueError(f'`decimal` must be "." or ",", got {decimal!r}.')
     if text.suffix(path) in (".xls", ".ods", ".numbers"):
-        raise ValueError(f"{path} is in a spreadsheet format that jaxnet cannot read: save it as xlsx or CSV.")
+        raise ValueError(
+            f"{path} is in a spreadsheet format that jaxnet cannot read: save it as xlsx or CSV."
+        )
     is_book = text.suffix(path) in (".xlsx", ".xlsm")
     rows, separator = (_sheet_rows(path, sheet), "") if is_book else _text_rows(path, encoding)
     rows = [(line, cells) for line, cells in rows if any(cells)]
@@ -250,7 +262,11 @@ def read_table(
             break
     # In a table with a header, a row of full width is data even if a name in it begins with #.
     named = bool(header) and separator != " "
-    rows = [r for r in rows if not is_comment(r[1]) or named and _filled(r[1]) == len(header) and r[1][0][1:2].strip()]
+    rows = [
+        r
+        for r in rows
+        if not is_comment(r[1]) or (named and _filled(r[1]) == len(header) and r[1][0][1:2].strip())
+    ]
     rows = [(line, cells) for line, cells in rows if cells[: len(header)] != header or not header]
     if not header:
         rows = rows[next((k for k, (_, cells) in enumerate(rows) if _filled(cells) > 1), 0) :]

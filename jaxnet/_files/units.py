@@ -8,7 +8,12 @@ _SCALES = {
     "time": {"ms": 1e-3, "s": 1.0, "sec": 1.0, "seconds": 1.0, "min": 60.0, "h": 3600.0},
     "concentration": {"pm": 1e-3, "nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9},
 }
-_EXAMPLES = {"length": "nm, µm or mm", "time": "ms, s or min", "concentration": "pM, nM or µM", "speed": "nm/s or µm/min"}
+_EXAMPLES = {
+    "length": "nm, µm or mm",
+    "time": "ms, s or min",
+    "concentration": "pM, nM or µM",
+    "speed": "nm/s or µm/min",
+}
 
 
 def words(text: str) -> list[str]:

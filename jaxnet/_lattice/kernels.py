@@ -71,7 +71,9 @@ def _row(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
-def sequential(key: Array, state: Array, moves: Moves, tries: Array, piece: int, thinned: bool, reservoirs: bool) -> Array:
+def sequential(
+    key: Array, state: Array, moves: Moves, tries: Array, piece: int, thinned: bool, reservoirs: bool
+) -> Array:
     """Make `tries` tries, one after another, on slots drawn `piece` at a time. One word per row."""
     slots = len(moves.left)
     spare, empty, stream = _U(slots), _U(slots + 1), _Stream.seeded(key, piece)
@@ -91,7 +93,11 @@ def sequential(key: Array, state: Array, moves: Moves, tries: Array, piece: int,
             site, pool = _look_up(moves.site, slot), _reservoir_row(moves, random.word(2))
             origin = jnp.where(u >= moves.detach, site, jnp.where(u >= moves.attach, pool, origin))
             goal = jnp.where(u >= moves.detach, pool, jnp.where(u >= moves.attach, site, goal))
-        return jnp.where(drawn < spare, origin, empty), goal, random.lane_mask(state)[:, 0] if thinned else None
+        return (
+            jnp.where(drawn < spare, origin, empty),
+            goal,
+            random.lane_mask(state)[:, 0] if thinned else None,
+        )
 
     def run_piece(round_: Array, rows: Array, draws: _Draws) -> Array:
         origin, goal, mask = draws

@@ -65,8 +65,7 @@ def segment_sites(wiring: Wiring, sites: float) -> np.ndarray:
 
 def junction_rates(wiring: Wiring, q: float) -> tuple[np.ndarray, np.ndarray]:
     """Rates of the hop from each segment's source into it, and from its target back into it."""
-    degree = (wiring.out_degree + q * wiring.in_degree) / (1 + q)
-    rate = 1 / np.where(degree > 0, degree, 1)
+    rate = (1 + q) / (np.maximum(wiring.out_degree, 1) + q * np.maximum(wiring.in_degree, 1))
     forward = rate[wiring.source]
     if wiring.routing is not None:
         routing = np.asarray(wiring.routing, float)

@@ -84,7 +84,9 @@ def sample(
     def advance(k: Array, carry: tuple[Array, Counts]) -> tuple[Array, Counts]:
         (rows, counts), subkey = carry, jax.random.fold_in(key, k)
         if plan.kernel == "sequential":
-            rows = kernels.sequential(subkey, rows, moves, spans[k], plan.piece, plan.thinned, plan.reservoirs)
+            rows = kernels.sequential(
+                subkey, rows, moves, spans[k], plan.piece, plan.thinned, plan.reservoirs
+            )
         else:
             rows = kernels.parallel(subkey, rows, moves, spans[k], plan.thinned)
         right = rows[:slots].at[moves.odd_right].set(rows[moves.right[moves.odd_right]])

@@ -57,9 +57,7 @@ def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Arr
     alpha, beta, density, omega, sites = jnp.broadcast_arrays(alpha, beta, density, omega, sites)
     sites = -lesser(-sites, -1.0)
     x, widths = (jnp.asarray(v).reshape(-1, *(1,) * alpha.ndim) for v in (_NODES, _WIDTHS))
-    both = _branch(
-        jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None], x[..., None]
-    )
+    both = _branch(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None], x[..., None])
     low, demand, particles = (v[:, 0] for v in both)
     gaps, supply, holes = (v[::-1, 1] for v in both)
 

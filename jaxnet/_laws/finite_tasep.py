@@ -72,9 +72,7 @@ def _short(alpha: Array, beta: Array) -> list[tuple[Array, Array]]:
 
     a, b = alpha / scale, beta / scale
     z, dz = jax.jvp(normalisations, (a, b), (a * (1 - alpha), -b * (1 - beta)))
-    return [
-        (alpha * b * z[n - 1] / z[n], (1 + alpha - beta + dz[n] / z[n] / n) / 2) for n in (1, 2, 3)
-    ]
+    return [(alpha * b * z[n - 1] / z[n], (1 + alpha - beta + dz[n] / z[n] / n) / 2) for n in (1, 2, 3)]
 
 
 def _positive(rate: Array) -> Array:

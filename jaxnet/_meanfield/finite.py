@@ -88,7 +88,11 @@ class FiniteSegments(Equations):
         count, guess = len(self.wiring.source), self.first_guess()
         blank = Flow(*jnp.zeros((4, count))), Flow(*jnp.zeros((4, 2, count)))
         anchors = jnp.full(count, self.filling()), jnp.full_like(guess, self.filling())
-        stage = Stage(self.least_inertia(_FIRST_INERTIA * jnp.minimum(1, 8 * flux(self.filling()))), *anchors, jnp.minimum(self.sites, _FIRST_SITES))
+        stage = Stage(
+            self.least_inertia(_FIRST_INERTIA * jnp.minimum(1, 8 * flux(self.filling()))),
+            *anchors,
+            jnp.minimum(self.sites, _FIRST_SITES),
+        )
         return Iterate.at(guess, stage, blank)
 
     def restart(self, iterate: Iterate) -> Iterate:

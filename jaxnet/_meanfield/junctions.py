@@ -134,7 +134,9 @@ class Equations(eqx.Module):
     def least_inertia(self, inertia: Array | float) -> Array:
         """Inertia is dropped once true exchange does its job, and kept above rounding otherwise."""
         dropped = jnp.where(inertia < 2 * self.model.exchange, 0.0, inertia)
-        return jnp.where(self.conserving(), jnp.maximum(inertia, negligible_exchange()), dropped).astype(float)
+        return jnp.where(self.conserving(), jnp.maximum(inertia, negligible_exchange()), dropped).astype(
+            float
+        )
 
     def refilled(self, density: Array, missing: Array) -> Array:
         """These densities, scaled toward 0 or 1 so that their mean rises by `missing`."""
@@ -164,9 +166,9 @@ def with_mass_equation(matrix: Matrix, wanted: Array) -> Matrix:
 
 
 def updated_caution(iterate: Iterate, norm: Array) -> Array:
-    """Damp more after a step that made things worse, and less after one that did not."""
+    """Damp more after a step that made things clearly worse, and less after any other."""
     raised = jnp.maximum(4 * iterate.caution, jnp.where(norm > 10 * iterate.last_norm, 20, 0))
-    return jnp.clip(jnp.where(norm > iterate.last_norm, raised, 0.6 * iterate.caution), 0.03, 1e3)
+    return jnp.clip(jnp.where(norm > 1.25 * iterate.last_norm, raised, 0.6 * iterate.caution), 0.03, 1e3)
 
 
 def newton_move(matrix: Matrix, residual: Array, shift: Array) -> Array:

@@ -61,7 +61,9 @@ class LongSegments(Equations):
         else:
             rates, length = self.rates(junction), wiring.relative_length()
         if frozen is not None:  # a rate that saturates to within rounding has no derivative
-            rates = tuple(jnp.where(~frozen.afloat & phases.saturated(r, critical), critical, r) for r in rates)
+            rates = tuple(
+                jnp.where(~frozen.afloat & phases.saturated(r, critical), critical, r) for r in rates
+            )
         return model._branches(lesser(rates[0], critical), lesser(rates[1], critical), length)
 
     def _with_slopes(self, junction: Array, frozen: Frozen | None) -> tuple[Branches, Branches]:
@@ -149,14 +151,14 @@ class LongSegments(Equations):
                 weight * (self.filling() - density),
                 weight * (self.filling() - jnp.where(settled == HIGH, high.density, low.density)),
                 weight * self.room(branches, settled),
-                weight * (jnp.abs(density - 0.5) < 100 * phases.saturation()),
+                weight * (density != 0.5) * (jnp.abs(density - 0.5) < 100 * phases.saturation()),
                 counted & (side == WALL),
             ],
             [counted * jnp.abs(density - stage.anchor)],
         )
         unplaced = jnp.abs(unwalled - jnp.clip(unwalled, 0, room))
         # Near ½ the currents fix a density only to the root of their tolerance: accept that in the end.
-        slack = jnp.where(iterate.steps > 2 * _PATIENCE, vague * phases.saturation() * 10, 0)
+        slack = jnp.where(iterate.steps > 1500, vague * phases.saturation() * 10, 0)
         holds = ~self.weakly_held() | (unplaced <= junctions.mass_tolerance() + slack)
         still = (worst <= 1) & (stage.inertia * motion <= 4 * junctions.tolerance())
         done = ready & still & holds
@@ -194,9 +196,7 @@ class LongSegments(Equations):
             done,
         )
 
-    def _move(
-        self, iterate: Iterate, stage: Stage, caution: Array, wanted: Array
-    ) -> tuple[Array, Array]:
+    def _move(self, iterate: Iterate, stage: Stage, caution: Array, wanted: Array) -> tuple[Array, Array]:
         """The damped Newton step, and the summed imbalance that it sets out to remove."""
         branches, u = self.spread(iterate.laws[0]), iterate.junction - 0.5
         residual = self._balance(iterate.junction, branches, stage, stage.side)

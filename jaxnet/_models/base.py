@@ -128,9 +128,7 @@ class Model(eqx.Module):
                 f"The parameters' shapes do not match: {shapes}. For a grid of them, use `sweep`."
             ) from None
         if shape:
-            values = {
-                k: (jnp if is_traced(v) else np).broadcast_to(v, shape) for k, v in values.items()
-            }
+            values = {k: (jnp if is_traced(v) else np).broadcast_to(v, shape) for k, v in values.items()}
         return self._with(**values), shape
 
     def _invalid(self) -> dict[str, Any]:

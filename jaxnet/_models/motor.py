@@ -91,7 +91,10 @@ class Motor(eqx.Module):
     def _exchange(self, concentration: Numbers, length: Numbers) -> tuple[Array, Array]:
         """The Langmuir density, and Ω on a filament of this length."""
         speed, attachment, detachment = self._need("speed", "attachment", "detachment")
-        landing, length = attachment * in_range("concentration", concentration), in_range("length", length, positive=True)
+        landing, length = (
+            attachment * in_range("concentration", concentration),
+            in_range("length", length, positive=True),
+        )
         total = landing + detachment
         return landing / jnp.where(total > 0, total, 1), total * length / (2 * speed)
 

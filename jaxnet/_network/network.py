@@ -302,9 +302,7 @@ class Network(eqx.Module):
         """Rates per junction, and where they may be above zero."""
         if rates is None or isinstance(rates, Mapping):
             index = np.array(self._find(rates or {}), int)
-            given = [
-                in_range(f"{role}[{name!r}]", rate, defer=True) for name, rate in (rates or {}).items()
-            ]
+            given = [in_range(f"{role}[{name!r}]", rate, defer=True) for name, rate in (rates or {}).items()]
             live = [is_traced(rate) or np.all(np.asarray(rate) > 0) for rate in (rates or {}).values()]
         else:
             index = np.flatnonzero(ends)

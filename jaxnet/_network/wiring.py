@@ -61,16 +61,22 @@ class Wiring(NamedTuple):
         return jnp.where(self.counted(), self.relative_length(), 0) / self.n_counted()
 
     def junction_rate(self, q: Array) -> Array:
-        """1/c: the rate at which a particle on a junction tries each outgoing segment."""
-        degree = (self.out_degree.astype(float) + q * self.in_degree.astype(float)) / (1 + q)
-        return 1 / jnp.where(degree > 0, degree, 1)
+        """1/c: the rate at which a particle on a junction tries each outgoing segment.
+
+        A free end counts as one segment, so that the end of a filament hops like any other site.
+        """
+        out, into = (jnp.maximum(degree, 1).astype(float) for degree in (self.out_degree, self.in_degree))
+        return (1 + q) / (out + q * into)
 
     def preference(self) -> Array:
         """Routing weights, scaled to a mean of 1 over the segments that leave each junction."""
         if self.routing is None:
             return jnp.ones(self.source.shape)
         total = jax.ops.segment_sum(self.routing, self.source, self.n_junctions)
-        return self.routing * jnp.asarray(jnp.maximum(self.out_degree, 1) / jnp.where(total > 0, total, 1))[self.source]
+        return (
+            self.routing
+            * jnp.asarray(jnp.maximum(self.out_degree, 1) / jnp.where(total > 0, total, 1))[self.source]
+        )
 
     def collect(self, at_source: Array, at_target: Array) -> Array:
         """Sum per-segment values, along axis 0, onto the junctions at either end."""

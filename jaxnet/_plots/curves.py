@@ -56,13 +56,18 @@ def phase_fractions(table: Any, ax: Axes | None = None) -> Axes:
 
 def distribution(result: Any, ax: Axes | None = None, *, bins: int = 50, **line: Any) -> Axes:
     """W, the distribution of segment densities: a line for mean field, markers for a simulation."""
-    ax, look = style.axes(ax), {"linestyle": "", "marker": "o", "markersize": 3} if isinstance(result, Run) else {}
+    ax, look = (
+        style.axes(ax),
+        {"linestyle": "", "marker": "o", "markersize": 3} if isinstance(result, Run) else {},
+    )
     ax.plot(*theory.density_distribution(result, bins), **(look | line))
     ax.set(xlabel="segment density", ylabel="distribution W", xlim=(0, 1))
     return ax
 
 
-def profile(result: Segment | FiniteSegment | Run, ax: Axes | None = None, *, segment: int = 0, **line: Any) -> Axes:
+def profile(
+    result: Segment | FiniteSegment | Run, ax: Axes | None = None, *, segment: int = 0, **line: Any
+) -> Axes:
     """Density along one segment: from `jaxnet.segment`, or number `segment` of a simulation."""
     ax = style.axes(ax)
     if isinstance(result, Run):
@@ -111,9 +116,11 @@ def fitted(x: Any, data: Any, sigma: Any, prediction: Any, ax: Axes | None = Non
     ax, order = style.axes(ax), np.argsort(x)
     scale = np.ones(len(order)) if sigma is None else np.broadcast_to(sigma, len(order))
     x, data, scale, prediction = (np.asarray(v)[order] for v in (x, data, scale, prediction))
-    ax.errorbar(x, data, None if sigma is None else scale, fmt="o", markersize=3.5, color="0.25", label="data")
+    ax.errorbar(
+        x, data, None if sigma is None else scale, fmt="o", markersize=3.5, color="0.25", label="data"
+    )
     ax.plot(x, prediction, color="#0072B2", label="fit")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     ax.tick_params(labelbottom=False)
     strip = ax.inset_axes((0, -0.33, 1, 0.28), sharex=ax)
     strip.axhline(0, color="0.6", linewidth=1)

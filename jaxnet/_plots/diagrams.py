@@ -52,7 +52,9 @@ def phase_diagram(model: Model, ax: Axes | None = None, *, limit: float = 1.0) -
             k = np.argmin((rows - rows.mean()) ** 2 + (columns - columns.mean()) ** 2)
             upright = np.ptp(columns) < 0.2 * _PIXELS < np.ptp(rows)
             place = rates[columns[k]], rates[rows[k]]
-            ax.text(*place, phases.PHASES[phase], ha="center", va="center", size="small", rotation=90 * upright)
+            ax.text(
+                *place, phases.PHASES[phase], ha="center", va="center", size="small", rotation=90 * upright
+            )
     ax.set(xlabel="entry rate α/p", ylabel="exit rate β/p", xlim=(0, limit), ylim=(0, limit))
     return ax
 
@@ -67,7 +69,9 @@ def effective_rates(state: State, model: Model, ax: Axes | None = None, *, limit
         name, chosen = phases.PHASES[phase], (code == phase) & (np.maximum(alpha, beta) <= limit)
         look: dict[str, Any] = {"color": style.COLOURS[name], "edgecolors": "k", "linewidths": size / 60}
         label = f"{name} ({np.sum(code == phase)})"
-        ax.scatter(alpha[chosen], beta[chosen], size, label=label, clip_on=False, rasterized=len(code) > 5000, **look)
+        ax.scatter(
+            alpha[chosen], beta[chosen], size, label=label, clip_on=False, rasterized=len(code) > 5000, **look
+        )
     ax.legend(loc="upper right", fontsize="x-small", markerscale=np.sqrt(25 / size), framealpha=0.9)
     ax.set(xlabel="effective entry rate α/p", ylabel="effective exit rate β/p")
     return ax
@@ -89,7 +93,9 @@ def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: 
     for regime, ends in zones.items():
         ax.fill_betweenx(values, *ends, color=style.pale(regime), linewidth=0)
     mixed = any_hd < any_ld
-    ax.fill_betweenx(values, any_hd, any_ld, where=mixed, interpolate=True, color=style.pale("LD/HD"), linewidth=0)
+    ax.fill_betweenx(
+        values, any_hd, any_ld, where=mixed, interpolate=True, color=style.pale("LD/HD"), linewidth=0
+    )
     for edge in (all_ld, all_hd):
         ax.plot(edge, values, color="0.2", linewidth=1)
     shown = ["LD", "LD-HD", *["LD/HD"] * bool(mixed.any()), "HD"]

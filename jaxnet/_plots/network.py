@@ -63,7 +63,9 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
     style.single(result)
     density = np.asarray(result.segment_density)
     if len(density) != net.n_segments:
-        raise ValueError(f"The result has {len(density)} segments and the network {net.n_segments}: pass its own.")
+        raise ValueError(
+            f"The result has {len(density)} segments and the network {net.n_segments}: pass its own."
+        )
     if not can_draw(net):
         raise ValueError(
             f"Drawing is limited to {MAX_DRAWN:,} segments, and to {MAX_LAYOUT:,} junctions without "
@@ -72,13 +74,13 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     positions = _layout(net) if net.positions is None else np.asarray(net.positions)
     curves, colours = _curves(net, positions), {"cmap": "viridis", "norm": Normalize(0, 1)}
-    width = float(np.clip(36 / np.sqrt(net.n_segments), 0.3, 2.5))
+    width = float(np.clip(28 / np.sqrt(net.n_segments), 0.3, 2))
     lines = LineCollection(list(curves), array=density, linewidths=width, capstyle="round", **colours)
     ax.add_collection(lines)
     if net.n_segments <= _MAX_ARROWS:
         heading = curves[:, 8] - curves[:, 6]
         size = np.linalg.norm(heading, axis=1, keepdims=True)
-        shown = size[:, 0] > 0.003 * np.ptp(curves.reshape(-1, 2), axis=0).max()
+        shown = size[:, 0] > 0.004 * np.ptp(curves.reshape(-1, 2), axis=0).max()
         arrows = *curves[shown, 7].T, *(heading[shown] / size[shown]).T, density[shown]
         head = {"headwidth": 3.4, "headlength": 4, "headaxislength": 4, "minshaft": 0.5, "pivot": "mid"}
         ax.quiver(*arrows, units="inches", width=width / 72, scale=18 / width, angles="xy", **head, **colours)

@@ -57,6 +57,7 @@ def check_picture(path: PathLike) -> None:
 
 
 def save(figure: Figure, path: PathLike) -> None:
+    figure.draw_without_rendering()  # inset axes settle on the second pass of the layout
     with atomic(path) as temporary:
         figure.savefig(temporary, dpi=140)
     plt.close(figure)

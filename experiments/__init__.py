@@ -1,0 +1,5 @@
+"""Benchmarks, validation and the paper's figures. Run each as `python -m experiments.FOLDER.NAME`."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)

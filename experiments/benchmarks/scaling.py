@@ -1,0 +1,45 @@
+"""Time and peak memory against size, each case in a process of its own. Arguments pick the sizes."""
+
+import itertools
+import multiprocessing
+import resource
+import sys
+import time
+
+import jax
+import numpy as np
+
+import jaxnet as jn
+from experiments.benchmarks.timing import begin, row
+from jaxnet._meanfield.solve import MAX_STEPS, _solve
+
+MODELS = {"TASEP-LK": jn.TASEPLK(0.75, 0.15), "TASEP": jn.TASEP(0.4), "PASEP": jn.PASEP(0.4, 0.5)}
+
+
+def measure(name, junctions, c):
+    """The core of `solve`, compiled ahead, so that a large case need run only once."""
+    net = jn.graphs.erdos_renyi(round(junctions / (0.635 if c == 2 else 1)), c)
+    arguments = net._wiring, MODELS[name]._prepared()[0], None, np.int32(MAX_STEPS), np.True_
+    compiled = _solve.lower(*arguments, ()).compile()
+    began = time.perf_counter()
+    state = jax.block_until_ready(compiled(*arguments))
+    elapsed, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return (
+        name,
+        c,
+        net.n_junctions,
+        net.n_segments,
+        elapsed,
+        gigabytes,
+        int(state.steps),
+        bool(state.converged),
+    )
+
+
+if __name__ == "__main__":
+    begin("Model", "c", "Junctions", "Segments", "Solve, s", "Peak memory, GB", "Steps", "Converged")
+    sizes = [int(float(word)) for word in sys.argv[1:]] or [10**3, 10**4, 10**5]
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for junctions, c, name in itertools.product(sizes, (10, 2), MODELS):
+            row(*pool.apply(measure, (name, junctions, c)))

@@ -1,0 +1,35 @@
+"""Timing that keeps compilation apart."""
+
+import platform
+import time
+
+import jax
+
+
+def seconds(call, repeats=1):
+    """The least wall time of `repeats` calls."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def first_and_best(call, repeats=5):
+    return seconds(call), seconds(call, repeats)
+
+
+def begin(*columns):
+    """Name the software, and print a Markdown header. No compilation is read from disk."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}\n")
+    row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
+        flush=True,
+    )

@@ -1,0 +1,45 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxnet
+
+# Each part may import those in earlier rows only, and itself.
+LAYERS = [
+    ["_checks", "_storage", "_resources"],
+    ["_laws", "_network"],
+    ["segment", "graphs", "theory", "_models"],
+    ["_meanfield", "_lattice"],
+    ["_analysis", "observables"],
+    ["_files", "_plots"],
+    ["plot"],
+    ["__init__"],
+    ["_cli"],
+    ["__main__"],
+]
+LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_run_one_way_and_jaxopt_stays_in_one_module():
+    root, using_jaxopt = Path(jaxnet.__file__).parent, set()
+    for path in root.rglob("*.py"):
+        own = path.relative_to(root).parts[0].removesuffix(".py")
+        for package, part, *_ in (f"{name}.__init__".split(".") for name in imports(path)):
+            if package == "jaxnet" and part != own:
+                assert LEVEL.get(part, LEVEL["__init__"]) < LEVEL[own], f"{path} imports {part}"
+            using_jaxopt |= {path.name} if package == "jaxopt" else set()
+    assert using_jaxopt == {"driver.py"}
+
+
+def test_importing_is_silent_and_changes_no_setting():
+    code = "import jax; old = dict(jax.config.values); import jaxnet; assert old.items() <= jax.config.values.items()"
+    assert subprocess.run([sys.executable, "-W", "error", "-c", code], check=False).returncode == 0

@@ -1,0 +1,54 @@
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+
+import jaxnet as jn
+
+NEAR_BRANCH = -np.exp(-1) + np.logspace(-16, -1, 90)
+NEGATIVE = np.r_[NEAR_BRANCH, np.linspace(-0.367, -1e-3, 90), -np.logspace(-300, -0.5, 90)]
+POINTS = {0: np.r_[NEGATIVE, np.logspace(-300, 300, 120), np.linspace(0.01, 6, 90)], -1: NEGATIVE}
+
+
+def ulps(value, exact, condition):
+    return float(abs(mp.mpf(float(value)) / exact - 1) / max(1, abs(condition))) / np.finfo(value.dtype).eps
+
+
+@mp.workdps(50)
+@pytest.mark.parametrize("bits", [64, 32])
+@pytest.mark.parametrize("branch", POINTS)
+def test_within_a_few_ulps_of_mpmath(branch, bits):
+    z = POINTS[branch]
+    if bits == 32:
+        z = z[(np.abs(z) > 1e-36) & (np.abs(z) < 1e36) & (z > -0.3678793)].astype(np.float32)
+    with jax.enable_x64(bits == 64):
+        found = np.asarray(jn.lambertw(z, branch))
+    exact = [mp.lambertw(float(x), branch).real for x in z]
+    assert max(ulps(w, true, 1 / (1 + true)) for w, true in zip(found, exact, strict=True)) < 4
+
+
+@mp.workdps(50)
+@pytest.mark.parametrize(("branch", "sign"), [(0, 1), (0, -1), (-1, -1)])
+def test_logarithmic_form(branch, sign):
+    logs = -1 - np.logspace(-12, 2.8 if branch == 0 else 8, 80)
+    logs = np.r_[logs, np.linspace(-1, 3, 20), np.logspace(0, 8, 30)] if sign > 0 else logs
+    found = np.asarray(jn.lambertw_log(logs, branch, negative=sign < 0))
+    exact = [mp.lambertw(sign * mp.exp(y), branch).real for y in logs]
+    assert max(ulps(w, true, y / (1 + true)) for w, true, y in zip(found, exact, logs, strict=True)) < 4
+
+
+def test_ends_of_the_domain():
+    np.testing.assert_array_equal(jn.lambertw([-np.exp(-1), 0, np.inf, -0.4]), [-1, 0, np.inf, np.nan])
+    np.testing.assert_array_equal(jn.lambertw([-np.exp(-1), 0, 0.1], -1), [-1, -np.inf, np.nan])
+    with pytest.raises(ValueError, match="0 or -1"):
+        jn.lambertw(1.0, branch=1)
+
+
+@pytest.mark.parametrize(("z", "branch"), [(0.0, 0), (2.0, 0), (-0.2, -1)])
+def test_higher_derivatives(z, branch):
+    def function(x):
+        return jn.lambertw(x, branch)
+
+    for order in (1, 2, 3):
+        function = jax.grad(function)
+        assert function(z) == pytest.approx(float(mp.diff(lambda x: mp.lambertw(x, branch).real, z, order)))

@@ -1,0 +1,87 @@
+"""Starting, stopping and resuming a simulation."""
+
+import signal
+
+import jax
+import numpy as np
+import pytest
+
+import jaxnet as jn
+from jaxnet._lattice import layout, sampling, streams
+from tests.test_lattice import TINY
+
+SETTINGS = {"sites": 2, "time": 3e3, "key": 7, "replicas": 2}
+
+
+def test_ctrl_c_keeps_the_measurement_and_a_checkpoint_finishes_it(tmp_path, monkeypatch):
+    whole, advance = jn.simulate(TINY, jn.TASEP(0.45), **SETTINGS), streams.Stream.advance
+
+    def interrupted(stream, call, *rest):
+        if call == 42 and stream.identity[-1] == 0:
+            signal.raise_signal(signal.SIGINT)
+        return advance(stream, call, *rest)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(streams.Stream, "advance", interrupted)
+        with pytest.warns(RuntimeWarning, match="Interrupted"):
+            part = jn.simulate(TINY, jn.TASEP(0.45), checkpoint=tmp_path / "run.npz", **SETTINGS)
+    assert part.interrupted
+    assert 0 < part.time < whole.time
+    assert part.current == pytest.approx(whole.current, abs=4 * part.current_error)
+    resumed = jn.simulate(TINY, jn.TASEP(0.45), checkpoint=tmp_path / "run.npz", **SETTINGS)
+    jax.tree.map(np.testing.assert_array_equal, resumed, whole)
+    with pytest.raises(ValueError, match="different job"):
+        jn.simulate(TINY, jn.TASEP(0.5), checkpoint=tmp_path / "run.npz", **SETTINGS)
+
+
+def test_start_is_honoured_and_an_unsettled_run_says_so():
+    with pytest.warns(RuntimeWarning, match="not settled"):
+        run = jn.simulate(
+            jn.graphs.ring(2),
+            jn.TASEP(0.5),
+            sites=2000,
+            time=200,
+            warmup=0,
+            key=0,
+            start=[0.9, 0.1],
+            path=[0, 1],
+        )
+    np.testing.assert_allclose(run.segment_density, [0.9, 0.1], atol=0.03)
+    assert run.density == pytest.approx(0.5)
+    assert run.kymograph.shape[1] == 2002
+    assert run.kymograph.mean() == pytest.approx(run.profile(0)[0].mean(), abs=2e-3)
+
+
+def test_parallel_kernel_lowers_for_accelerators_in_32_bits():
+    plan = sampling.Plan("parallel", 64, thinned=True, packed=True, reservoirs=True)
+    moves, _ = layout.moves(layout.Layout.of(TINY._wiring, np.full(5, 9)), 0.3, 0.01, np.linspace(0, 1, 40))
+    state = sampling.pack(np.zeros((len(moves.left) + 42, 40), bool), plan)
+
+    def run(key, state):
+        spans, path = np.ones(255, np.float32), np.zeros(0, np.int32)
+        counts = sampling.sample(
+            jax.random.wrap_key_data(key), state, jax.device_put(moves), spans, np.int32(9), path, plan
+        )
+        return jax.tree.leaves(counts)
+
+    with jax.enable_x64(False):
+        text = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(
+            np.zeros(2, np.uint32), state
+        ).mlir_module()
+    assert "stablehlo.while" in text
+    assert not [word for word in ("callback", "xf64>", "<f64>", "xi64>\n") if word in text]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"sites": 10**12}, r"would need about [\d,.]+ GB"),
+        ({"time": -1}, "`time` must be"),
+        ({"kernel": "fast"}, "`kernel` must be"),
+        ({"path": [0, 2]}, "No segment runs from junction 0 to 2"),
+        ({"start": [0.1, 0.2]}, "5 segment densities"),
+    ],
+)
+def test_bad_input(settings, message):
+    with pytest.raises(ValueError, match=message):
+        jn.simulate(TINY, jn.TASEP(0.4), **(SETTINGS | settings))
