@@ -68,7 +68,9 @@ def _finite(
     return FiniteSegment(*flow, limit.phase_code, rates, sites, profile)
 
 
-_tasep, _pasep, _tasep_lk = map(jax.jit, (finite_tasep.tasep, finite_pasep.pasep, finite_langmuir.tasep_lk))
+_tasep = jax.jit(finite_tasep.tasep)
+_pasep = jax.jit(finite_pasep.pasep)
+_tasep_lk = jax.jit(finite_langmuir.tasep_lk)
 
 
 def tasep(alpha: Numbers, beta: Numbers, *, sites: int | None = None) -> Segment | FiniteSegment:

@@ -95,8 +95,10 @@ def decoupled_current(net: Network, density: Numbers, omega: Numbers) -> Array:
     if wiring.routing is not None or wiring.is_open:
         raise ValueError("The decoupled solution is for closed networks with even routing: use `solve`.")
     density, omega = (v[..., None] for v in _checked(density=density, omega=omega))
-    degrees = (np.asarray(d, float) for d in (wiring.in_degree, wiring.out_degree))
-    junction = decoupled_junction_density(*degrees, density)
+    junction = decoupled_junction_density(
+        wiring.in_degree[None], wiring.out_degree[None], density.reshape(-1, 1)
+    )
+    junction = junction.reshape(*density.shape[:-1], -1)
     hop, length, weight = (
         jnp.broadcast_to(v, (*density.shape[:-1], net.n_segments))
         for v in (1 / wiring.out_degree[net.source], wiring.relative_length(), wiring.weight())

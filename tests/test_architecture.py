@@ -41,5 +41,6 @@ def test_imports_run_one_way_and_jaxopt_stays_in_one_module():
 
 
 def test_importing_is_silent_and_changes_no_setting():
-    code = "import jax; old = dict(jax.config.values); import jaxnet; assert old.items() <= jax.config.values.items()"
+    code = "import jax; old = dict(jax.config.values); import jaxnet"
+    code += "; assert old.items() <= jax.config.values.items()"
     assert subprocess.run([sys.executable, "-W", "error", "-c", code], check=False).returncode == 0

@@ -94,7 +94,8 @@ def test_fit_of_a_profile_with_the_plus_end_on_the_right():
     pd.DataFrame(noisy, index=pd.Index(1000 * x, name="x (nm)")).add_prefix("cell").to_csv(
         "p.csv", na_rep="NaN"
     )
-    line = "fit p.csv --motor kip2 --length 0.8um --plus-end right --blur 70nm --concentration 1nM --no-align --starts 2 --json"
+    line = "fit p.csv --motor kip2 --length 0.8um --plus-end right --blur 70nm"
+    line += " --concentration 1nM --no-align --starts 2 --json"
     found = json.loads(run(line))
     for name, truth in {"entry": 0.5, "end": 0.6, "plus_end": 0.8}.items():
         assert found["params"][name] == pytest.approx(truth, abs=4 * found["stderr"][name])

@@ -89,7 +89,8 @@ def test_orientation(tmp_path):
 
 def test_neuron_points_away_from_the_soma_with_path_lengths(tmp_path):
     # The file's root is a tip, and the soma has two points.
-    swc = "# synthetic\n1 2 0 -2 0 1 -1\n2 1 0 0 0 5 1\n3 1 1 0 0 5 2\n4 3 3 4 0 1 3\n5 3 3 4 12 1 4\n6 3 4 4 12 1 5\n7 3 3 6 12 1 5\n"
+    swc = "# synthetic\n1 2 0 -2 0 1 -1\n2 1 0 0 0 5 1\n3 1 1 0 0 5 2\n"
+    swc += "4 3 3 4 0 1 3\n5 3 3 4 12 1 4\n6 3 4 4 12 1 5\n7 3 3 6 12 1 5\n"
     graph = read(tmp_path, swc, "cell.swc").to_networkx()
     assert sorted(graph.edges(data="length")) == [
         ("5", "6", 1),

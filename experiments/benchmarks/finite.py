@@ -1,4 +1,4 @@
-"""The time of a solve with finite segments over that with infinite ones, summed over a seventh of the stress set."""
+"""Time with finite segments over time with infinite ones, summed over a seventh of the stress set."""
 
 import itertools
 

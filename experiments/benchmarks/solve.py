@@ -33,7 +33,8 @@ def in_solves(c, net):
         unit = first_and_best(lambda ms=models: [jn.solve(net, m) for m in ms], 3)[1] / 3
         edges = first_and_best(lambda k=kind, r=rest: jn.regime_boundaries(net, k, **r), 2)[1]
         print(
-            f"c = {c}, {kind.__name__}: a solve takes {1e3 * unit:.3g} ms, four boundaries {edges / unit:.0f} solves",
+            f"c = {c}, {kind.__name__}: a solve takes {1e3 * unit:.3g} ms, "
+            f"four boundaries {edges / unit:.0f} solves",
             flush=True,
         )
 

@@ -61,7 +61,7 @@ def _densities(wiring: Wiring, model: Model, valid: Array, shape: tuple[int, ...
 
         roots = jax.lax.map(find, jnp.arange(4))
         value, segment = jnp.where(ok, roots.value, jnp.nan), jnp.where(ok, roots.segment, -1)
-        return Boundaries(*value, *segment, ok & roots.converged.all())
+        return Boundaries(*(*value, *segment, ok & roots.converged.all()))
 
     return for_each(four, model, valid, shape)
 

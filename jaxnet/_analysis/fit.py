@@ -62,7 +62,8 @@ class Fit(eqx.Module):
             )
         if np.isnan(self.p_value):
             lines.append(
-                f"Squared residuals sum to {self.chi2:.4g} on {self.dof} degrees of freedom; the fit is untested."
+                f"Squared residuals sum to {self.chi2:.4g} on {self.dof} degrees of freedom. Without "
+                "error bars, the quality of the fit cannot be tested."
             )
         else:
             lines.append(f"χ² = {self.chi2:.4g} on {self.dof} degrees of freedom, p = {self.p_value:.2g}.")
@@ -98,7 +99,7 @@ def _flat(tree: Any) -> Array:
 
 @eqx.filter_jit
 def _descend(
-    predict: Any, shapes: Shapes, problem: _Problem, starts: Array, held: Array, max_steps: Array
+    predict: Any, shapes: Shapes, problem: _Problem, starts: Any, held: Any, max_steps: Array
 ) -> Any:
     from jaxnet._analysis.minimise import minimise  # optax takes a second to import
 
@@ -119,11 +120,12 @@ def _predict(predict: Any, params: dict[str, Any]) -> Any:
 
 def _like(prediction: Any, given: Any, name: str) -> list[np.ndarray]:
     """`given`, as one array for each array of the prediction."""
-    leaves, structure = jax.tree.flatten(prediction)
+    leaves = jax.tree.leaves(prediction)
+    structure: Any = jax.tree.structure(prediction)
     try:
         spread = name == "sigma" and not isinstance(given, Mapping | list | tuple)
         parts = [given] * len(leaves) if spread else structure.flatten_up_to(given)
-        arrays = [np.ma.filled(np.ma.asarray(part, float), np.nan) for part in parts]
+        arrays: list[np.ndarray] = [np.ma.filled(np.ma.asarray(part, float), np.nan) for part in parts]
         if name == "sigma" or all(a.shape == leaf.shape for a, leaf in zip(arrays, leaves, strict=True)):
             return [np.broadcast_to(a, leaf.shape) for a, leaf in zip(arrays, leaves, strict=True)]
     except (TypeError, ValueError):
@@ -148,7 +150,8 @@ def _problem(chart: Chart, prediction: Any, data: Any, sigma: Any) -> _Problem:
     if len(kept) < len(chart.low) + (sigma is None):
         raise ValueError(
             f"There are {len(kept)} data points for {len(chart.low)} parameters"
-            f"{' and the unknown error bar' * (sigma is None)}: fewer points than parameters. Fix some, or add data."
+            f"{' and the unknown error bar' * (sigma is None)}: fewer points than parameters. "
+            "Fix some, or add data."
         )
     return _Problem(
         chart, np.asarray(values[kept], float_type()), np.asarray(1 / errors[kept], float_type()), kept
@@ -248,8 +251,8 @@ def fit(
         converged = False
     if throw and not converged:
         raise ConvergenceError(
-            f"The fit did not converge in {max_steps} steps (χ² = {chi2:.4g}). Start nearer, raise `max_steps`, "
-            "or pass throw=False to inspect it."
+            f"The fit did not converge in {max_steps} steps (χ² = {chi2:.4g}). Start nearer, raise "
+            "`max_steps`, or pass throw=False to inspect it."
         )
 
     limits = np.where(
@@ -290,6 +293,6 @@ def fit(
         at_bound=tuple(name for name, flag in zip(labels, at_bound & ~undetermined, strict=True) if flag),
     )
     if result.p_value < POOR:
-        message = f"Poor fit: χ² = {chi2:.4g} on {dof} degrees of freedom. Its intervals assume that the model is right."
+        message = f"Poor fit: χ² = {chi2:.4g} on {dof} degrees of freedom. Do not trust its intervals."
         warnings.warn(message, RuntimeWarning, 2)
     return result

@@ -65,7 +65,7 @@ def chart(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Chart, n
             ) from None
         if not np.all((low < value) & (value < high)):
             raise ValueError(
-                f"The start of {name!r} must lie strictly between its bounds, {low.min():g} and {high.max():g}. "
+                f"The start of {name!r} must lie strictly between {low.min():g} and {high.max():g}. "
                 f"Parameters are positive by default; bounds={{{name!r}: (None, None)}} frees one."
             )
         columns.append([value.ravel(), low.ravel(), high.ravel()])

@@ -30,9 +30,8 @@ if TYPE_CHECKING:
 MAX_POINTS = 10_000_000
 _STRAND = 32  # points
 _CHUNK = 4_000_000  # segments times points on one device at a time
-import os
 
-_CPU_LANES = int(os.environ.get("LANES", 2))
+_CPU_LANES = int(__import__("os").environ.get("LANES", 2))
 
 
 class _Grid(NamedTuple):
@@ -49,7 +48,7 @@ class _Grid(NamedTuple):
 
     def strands(self) -> np.ndarray:
         """Points (strand, place), padded with −1. They snake along the last axis, within a network."""
-        order = np.arange(math.prod(self.shape)).reshape(
+        order: np.ndarray = np.arange(math.prod(self.shape)).reshape(
             self.shape[0], -1, self.shape[-1] if self.axes else 1
         )
         order[:, 1::2] = order[:, 1::2, ::-1]

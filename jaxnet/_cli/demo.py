@@ -33,7 +33,8 @@ def command(**o: Any) -> None:
         for concentration, state in zip(_CONCENTRATIONS, states, strict=True):
             flow = float(state.current * motor.speed / motor.step)
             click.echo(
-                f"At {concentration:g} nM: density {state.density:.4f}, {flow:.3f} motors/s, regime {state.regime}"
+                f"At {concentration:g} nM: density {state.density:.4f}, {flow:.3f} motors/s, "
+                f"regime {state.regime}"
             )
         draw(o["plot"], "Kip3 at 1 nM on a synthetic mesh", net, models[0], states[0])
         click.echo(f"\nDensities that bound the regimes at Ω = {omega:.4f}, and their gradients")

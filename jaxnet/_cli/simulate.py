@@ -58,15 +58,16 @@ def command(**o: Any) -> None:
         click.echo(to_json({name: getattr(run, name) for name in (*names, "settled", "interrupted")}))
     else:
         click.echo(
-            f"Lattice   {run.sites.sum() + net.n_junctions} sites on {net.n_segments} segments, time {run.time:g}\n"
+            f"Lattice   {run.sites.sum() + net.n_junctions} sites, time {run.time:g}\n"
             f"Model     {options.describe(model)}\n"
             f"Density   {run.density:.6f} ± {run.density_error:.6f}\n"
             f"Current   {run.current:.6f} ± {run.current_error:.6f} p\n"
-            f"Autocorrelation time {run.autocorrelation_time:.3g}: {'settled' if run.settled else 'NOT settled'}"
+            f"Autocorrelation time {run.autocorrelation_time:.3g}: "
+            f"{'settled' if run.settled else 'NOT settled'}"
         )
-    names = ("density", "density_error", "current", "current_error")
+    columns = ("density", "density_error", "current", "current_error")
     segments, junctions = (
-        {n: getattr(run, f"{part}_{n}") for n in names} for part in ("segment", "junction")
+        {n: getattr(run, f"{part}_{n}") for n in columns} for part in ("segment", "junction")
     )
     write_tables(o, net, {"sites": run.sites, **segments}, junctions)
     if o["plot"]:

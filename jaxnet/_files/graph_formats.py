@@ -165,7 +165,8 @@ def swc(path: PathLike, encoding: str | None, decimal: str | None) -> Graph:
         stack += [(start, n, length + math.dist(points[point][1], points[n][1])) for n in reversed(onward)]
     if lost := [name for name in neighbours if name not in seen]:
         raise ValueError(
-            f"{path}: point {lost[0]} and {len(lost) - 1} more are not joined to the soma. Join or delete them."
+            f"{path}: point {lost[0]} and {len(lost) - 1} more are not joined to the soma. "
+            "Join or delete them."
         )
     nodes = [
         {"id": label, "x": f"{points[p][1][0]:.17e}", "y": f"{points[p][1][1]:.17e}"}

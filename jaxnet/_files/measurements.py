@@ -136,7 +136,8 @@ class Measurements:
         if index is None:
             raise ValueError(
                 f"{self.table.path} has no column for the {quantity.replace('_', ' ')}; its columns are "
-                f"{', '.join(self.table.header) or 'unnamed'}. Name it with --column {quantity}=NAME, or by number."
+                f"{', '.join(self.table.header) or 'unnamed'}. Name it with --column {quantity}=NAME, "
+                "or by number."
             )
         values, unit = self._scaled(quantity, index)
         beside = self._index(quantity, is_error=True) if with_errors else None
@@ -145,7 +146,8 @@ class Measurements:
         errors, _ = self._scaled(quantity, beside, unit)
         for row in np.flatnonzero(~np.isnan(values) & ~(errors > 0))[:1]:
             raise ValueError(
-                f"{self.table.place(row, beside)}: the error bar is {self.table.rows[row][beside] or 'missing'}, "
+                f"{self.table.place(row, beside)}: the error bar is "
+                f"{self.table.rows[row][beside] or 'missing'}, "
                 "and must be positive. Correct it, or empty the value beside it."
             )
         return Column(values, errors)
@@ -157,7 +159,7 @@ class Measurements:
         for k in columns:
             if self._headers and (self._headers[k].is_error or not self.table.header[k]):
                 raise ValueError(
-                    f"{self.table.path}: column {k + 1} ({self.table.header[k]!r}) is no filament's intensity. "
+                    f"{self.table.path}: column {k + 1} ({self.table.header[k]!r}) is not an intensity. "
                     "Remove it, or name one profile with --column intensity=NAME."
                 )
         return np.stack([self._scaled("intensity", k)[0] for k in columns], 1)

@@ -76,8 +76,9 @@ def _check_no_header(table: Table) -> None:
     odd = sizes[0] != sizes[-1] or any(not is_number(first[k]) for k in numeric)
     if len(table.rows) > 1 and alone and odd:
         raise ValueError(
-            f"{table.path}, line {table.lines[0]}: {' '.join(first).strip()!r} is neither a segment nor a header "
-            "that names the two ends. Call those columns source and target, or begin the line with #."
+            f"{table.path}, line {table.lines[0]}: {' '.join(first).strip()!r} is neither a segment "
+            "nor a header that names the two ends. Call those columns source and target, or begin the "
+            "line with #."
         )
     if len(set(sizes)) > 1:
         row = next(k for k, size in enumerate(sizes) if size != sizes[0])

@@ -4,7 +4,7 @@ A row of the state holds one site of many lanes, a bit each, and a move acts on 
 Everything is in 32-bit types, and no clock or counter outlives one sampling interval.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,7 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
     left_rows, right_rows = moves.left[moves.odd_left], moves.right[moves.odd_right]
     never, stream = np.float32(np.inf), _Stream.seeded(key, slots)
 
-    def onto_rows(on_left: Array, on_right: Array, neutral: Array | np.generic, how: str) -> Array:
+    def onto_rows(on_left: Array, on_right: Array, neutral: np.number, how: str) -> Array:
         """Combine slots' values on their rows. Reservoir rows lie beyond the slots, and drop out."""
         shape = (slots,) + (1,) * (on_left.ndim - 1)
         ahead = jnp.roll(jnp.where(plain_left.reshape(shape), on_left, neutral), -1, 0)
@@ -149,14 +149,14 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
         rows = getattr(rows.at[left_rows], how)(on_left[moves.odd_left], mode="drop")
         return getattr(rows.at[right_rows], how)(on_right[moves.odd_right], mode="drop")
 
-    def from_rows(rows: Array, beyond: float | int) -> tuple[Array, Array]:
+    def from_rows(rows: Array, beyond: Any) -> tuple[Array, Array]:
         at_left, at_right = (rows.at[r].get(mode="fill", fill_value=beyond) for r in (left_rows, right_rows))
         return (
             jnp.roll(rows[:slots], 1, 0).at[moves.odd_left].set(at_left),
             rows[:slots].at[moves.odd_right].set(at_right),
         )
 
-    def is_least(values: Array, largest: np.generic) -> Array:
+    def is_least(values: Array, largest: np.number) -> Array:
         least = from_rows(onto_rows(values, values, largest, "min"), largest.item())
         return values <= jnp.minimum(*least)
 
@@ -182,5 +182,5 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
         rows = rows ^ jnp.pad(flips, ((0, len(rows) - slots), (0, 0)))
         return round_ + 1, rows, jnp.where(due, clock + wait(random.word(0)), clock)
 
-    start = np.int32(1), state, wait(stream.word(0))
+    start = jnp.int32(1), state, wait(stream.word(0))
     return lax.while_loop(lambda carry: jnp.min(carry[2]) < span, fire, start)[1]

@@ -55,7 +55,8 @@ class Stream:
         else:
             spans = np.full(sampling.MAX_SAMPLES, span, np.float32)
         with jax.enable_x64(self.plan.word.itemsize == 8):
-            key = jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")
+            bits: Any = rng.integers(2**32, size=2, dtype=np.uint32)
+            key = jax.random.wrap_key_data(bits, impl="threefry2x32")
             state = jax.device_put(self.state, self.path.device)
             state, counts = sampling.sample(
                 key, state, self.moves, spans, np.int32(samples), self.path, self.plan

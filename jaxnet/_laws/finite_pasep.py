@@ -13,7 +13,7 @@ from jaxnet._checks import epsilon
 from jaxnet._laws import finite_tasep
 from jaxnet._laws.branches import divide, lesser, reservoir
 
-# Chosen on single segments by experiments/validation/finite_segments.py.
+# Chosen by their error against the master equation on ten sites; docs/accuracy.md has longer segments.
 LAYER = 1.5  # ℓ(1 − q)/q
 PINNING = 1.0  # sites that hold the wall, per unit of exp(N/2ℓ) − 1
 

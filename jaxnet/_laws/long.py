@@ -70,7 +70,9 @@ def _segment(alpha: Array, beta: Array, density: Array, omega: Array, speed: Arr
     phase = phases.classify(is_low, is_high, alpha >= 0.5, beta >= 0.5)
     plateau = (phase == phases.LD_HD) & langmuir.has_plateau(alpha, beta, density, omega)
     return Segment(
-        *(speed * value for value in (*ends, current)),
+        speed * ends[0],
+        speed * ends[1],
+        speed * current,
         mean,
         jnp.where((wall < 0) | (wall > 1), jnp.clip(wall, 0, 1), wall),
         jnp.where(plateau, phases.LD_MC_HD, phase),

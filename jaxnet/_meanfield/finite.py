@@ -1,7 +1,8 @@
 """The junction equations for segments of finite length.
 
 They are smooth, but stiffer the longer the segments are. The solver takes the same growing time steps
-as for long segments, and lengthens the segments along with them. A junction is one site, and counts toward the density.
+as for long segments, and lengthens the segments along with them. A junction is one site, and counts
+toward the density.
 """
 
 from typing import NamedTuple
@@ -98,7 +99,7 @@ class FiniteSegments(Equations):
     def restart(self, iterate: Iterate) -> Iterate:
         flow = iterate.laws[0]
         missing = self.filling() - self._density(iterate.junction, flow)
-        anchors = (self.refilled(density, missing) for density in (flow.density, iterate.junction))
+        anchors = self.refilled(flow.density, missing), self.refilled(iterate.junction, missing)
         stage = Stage(self.least_inertia(0.1 * jnp.abs(missing)), *anchors, self.sites)
         return Iterate.at(iterate.junction, stage, iterate.laws)
 
@@ -119,7 +120,8 @@ class FiniteSegments(Equations):
         factor = junctions.inertia_factor(iterate)
         following = Stage(
             self.least_inertia(stage.inertia * factor),
-            *(self.refilled(density, missing) for density in (flow.density, junction)),
+            self.refilled(flow.density, missing),
+            self.refilled(junction, missing),
             jnp.minimum(stage.sites / factor, self.sites),
         )
         stage = jax.tree.map(lambda new, old: jnp.where(advance, new, old), following, stage)
@@ -148,7 +150,8 @@ class FiniteSegments(Equations):
         ends = self._ends(junction)
         one, zero = jnp.ones_like(ends[0]), jnp.zeros_like(ends[0])
         flow, slopes = jax.vmap(
-            lambda *tangents: jax.jvp(lambda *x: self._flow(*x, sites), ends, tangents), out_axes=(None, 0)
+            lambda *tangents: jax.jvp(lambda up, down: self._flow(up, down, sites), ends, tangents),
+            out_axes=(None, 0),
         )(jnp.stack([one, zero]), jnp.stack([zero, one]))
         return flow, slopes._replace(current=jnp.zeros_like(slopes.current))  # never needed
 

@@ -81,7 +81,7 @@ def _chain_inverse(matrix: Matrix) -> Operator:
     parent = jnp.zeros(n, matrix.column.dtype).at[matrix.row].max(strongest, **_TRUSTED)
     levels = min(_DOUBLINGS, n.bit_length() + 1)
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(state: Any) -> Any:
         level, gain, pointer, gains, pointers = state
         gains, pointers = _put(gains, gain, level), _put(pointers, pointer, level)
         return level + 1, gain * take(gain, pointer), take(pointer, pointer), gains, pointers
@@ -103,7 +103,7 @@ def _chain_inverse(matrix: Matrix) -> Operator:
 
 
 class _Krylov(NamedTuple):
-    count: Array
+    passes: Array
     x: Array
     r: Array
     p: Array
@@ -123,7 +123,7 @@ def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | fl
     start = jnp.sum(b * b)
 
     def half_step(s: _Krylov) -> _Krylov:
-        first, (_, least, old_rho, alpha) = s.count % 2 == 0, s.scalars
+        first, (_, least, old_rho, alpha) = s.passes % 2 == 0, s.scalars
         z = inverse(jnp.where(first, s.p, s.r))
         v = matrix.times(z)
         rho, hv, vr, vv, rr = totals([shadow * s.r, shadow * v, v * s.r, v * v, s.r * s.r])
@@ -134,7 +134,7 @@ def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | fl
         x, r = s.x + length * z, s.r - length * v
         beta = divide((rho - length * hv) * alpha, old_rho * length)
         return _Krylov(
-            s.count + 1,
+            s.passes + 1,
             x,
             r,
             jnp.where(first, s.p, r + beta * (s.p - length * s.v)),
@@ -146,7 +146,7 @@ def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | fl
     def unfinished(s: _Krylov) -> Array:
         size, least, _, length = s.scalars
         sound = (size * epsilon() < start) & (length != 0)
-        return (s.count < limit) & (least > tolerance**2 * start) & sound
+        return (s.passes < limit) & (least > tolerance**2 * start) & sound
 
     zero, one = jnp.zeros_like(b), jnp.ones_like(start)
     begin = _Krylov(jnp.int32(0), zero, b, b, zero, zero, jnp.stack([start, start, one, one]))
@@ -172,7 +172,7 @@ def solve_exactly(matrix: Matrix, b: Array) -> Array:
     def size(x: Array) -> Array:
         return jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matrix.diagonal * x)) / 16
 
-    def restart(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def restart(state: Any) -> Any:
         count, x, r = state
         scale = jnp.max(jnp.abs(r))
         wanted = jnp.clip(goal * size(x) / scale / 4, goal, 0.1)

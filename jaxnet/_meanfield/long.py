@@ -61,9 +61,10 @@ class LongSegments(Equations):
         else:
             rates, length = self.rates(junction), wiring.relative_length()
         if frozen is not None:  # a rate that saturates to within rounding has no derivative
-            rates = tuple(
+            alpha, beta = (
                 jnp.where(~frozen.afloat & phases.saturated(r, critical), critical, r) for r in rates
             )
+            rates = alpha, beta
         return model._branches(lesser(rates[0], critical), lesser(rates[1], critical), length)
 
     def _with_slopes(self, junction: Array, frozen: Frozen | None) -> tuple[Branches, Branches]:

@@ -48,9 +48,11 @@ def state_at(equations: LongSegments | FiniteSegments, iterate: Iterate) -> Stat
     current = jnp.sum(wiring.weight() * flow.current)
     converged = iterate.done & jnp.isfinite(current + found.density)
     spoil = jnp.where(converged, 1, jnp.nan)  # a product, so that derivatives are spoiled too
-    values = (junction, flow.density, flow.current, flow.current_in, flow.current_out)
+    values = {"junction_density": junction, "segment_density": flow.density, "segment_current": flow.current}
+    values |= {"current_in": flow.current_in, "current_out": flow.current_out, "current": current}
+    values |= {"alpha": found.alpha, "beta": found.beta, "density": found.density}
     return State(
-        *(spoil * value for value in (*values, found.alpha, found.beta, found.density, current)),
+        **{name: spoil * value for name, value in values.items()},
         phase_code=jnp.where(converged, found.phase, phases.UNSOLVED),
         regime_code=jnp.where(converged, phases.regime(found.phase, wiring.counted()), phases.UNSOLVED),
         converged=converged,

@@ -152,7 +152,7 @@ class Network(eqx.Module):
         if not len(source):
             raise ValueError("The network is empty: give at least one segment.")
         index, names = _number(source, target, junctions)
-        return cls._assemble(*np.split(index, 2), names, length, routing, positions)
+        return cls._assemble(index[: len(source)], index[len(source) :], names, length, routing, positions)
 
     @classmethod
     def _assemble(

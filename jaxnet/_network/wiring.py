@@ -103,11 +103,8 @@ class Wiring(NamedTuple):
                 return None
             return np.pad(np.asarray(values), (0, size - len(values)), constant_values=fill)
 
-        return Wiring(
-            *(pad(ends, segments, junctions - 1) for ends in (self.source, self.target)),
-            *(pad(degree, junctions, 0) for degree in (self.in_degree, self.out_degree)),
-            self.stranded,
-            *(pad(values, segments, 1) for values in (self.length, self.routing)),
-            *(pad(rates, junctions, 0) for rates in (self.entry, self.exit)),
-            np.arange(segments) < len(self.source),
-        )
+        padding = dict.fromkeys(("source", "target"), (segments, junctions - 1))
+        padding |= dict.fromkeys(("length", "routing"), (segments, 1))
+        padding |= dict.fromkeys(("in_degree", "out_degree", "entry", "exit"), (junctions, 0))
+        padded = {name: pad(getattr(self, name), *how) for name, how in padding.items()}
+        return self._replace(real=np.arange(segments) < len(self.source), **padded)

@@ -56,9 +56,9 @@ def phase_fractions(table: Any, ax: Axes | None = None) -> Axes:
 
 def distribution(result: Any, ax: Axes | None = None, *, bins: int = 50, **line: Any) -> Axes:
     """W, the distribution of segment densities: a line for mean field, markers for a simulation."""
-    ax, look = (
-        style.axes(ax),
-        {"linestyle": "", "marker": "o", "markersize": 3} if isinstance(result, Run) else {},
+    ax = style.axes(ax)
+    look: dict[str, Any] = (
+        {"linestyle": "", "marker": "o", "markersize": 3} if isinstance(result, Run) else {}
     )
     ax.plot(*theory.density_distribution(result, bins), **(look | line))
     ax.set(xlabel="segment density", ylabel="distribution W", xlim=(0, 1))
@@ -73,7 +73,7 @@ def profile(
     if isinstance(result, Run):
         style.single(result)
         density, error = result.profile(segment)
-        look = {"linestyle": "", "marker": "o", "markersize": 2.5, "elinewidth": 0.7} | line
+        look: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.5, "elinewidth": 0.7} | line
         ax.errorbar((np.arange(len(density)) + 0.5) / len(density), density, error, **look)
     else:
         x = np.linspace(0, 1, 1001)

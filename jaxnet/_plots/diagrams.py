@@ -89,7 +89,7 @@ def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: 
         np.asarray(getattr(boundaries, edge))
         for edge in ("all_ld_below", "any_ld_below", "any_hd_above", "all_hd_above")
     )
-    zones = {"LD-HD": (all_ld, all_hd), "LD": (0, all_ld), "HD": (all_hd, 1)}
+    zones: dict[str, tuple[Any, Any]] = {"LD-HD": (all_ld, all_hd), "LD": (0, all_ld), "HD": (all_hd, 1)}
     for regime, ends in zones.items():
         ax.fill_betweenx(values, *ends, color=style.pale(regime), linewidth=0)
     mixed = any_hd < any_ld

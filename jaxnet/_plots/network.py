@@ -73,7 +73,8 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
         )
     ax = style.axes(ax)
     positions = _layout(net) if net.positions is None else np.asarray(net.positions)
-    curves, colours = _curves(net, positions), {"cmap": "viridis", "norm": Normalize(0, 1)}
+    curves = _curves(net, positions)
+    colours: dict[str, Any] = {"cmap": "viridis", "norm": Normalize(0, 1)}
     width = float(np.clip(28 / np.sqrt(net.n_segments), 0.3, 2))
     lines = LineCollection(list(curves), array=density, linewidths=width, capstyle="round", **colours)
     ax.add_collection(lines)
@@ -82,12 +83,20 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
         size = np.linalg.norm(heading, axis=1, keepdims=True)
         shown = size[:, 0] > 0.004 * np.ptp(curves.reshape(-1, 2), axis=0).max()
         arrows = *curves[shown, 7].T, *(heading[shown] / size[shown]).T, density[shown]
-        head = {"headwidth": 3.4, "headlength": 4, "headaxislength": 4, "minshaft": 0.5, "pivot": "mid"}
+        head: dict[str, Any] = {
+            "headwidth": 3.4,
+            "headlength": 4,
+            "headaxislength": 4,
+            "minshaft": 0.5,
+            "pivot": "mid",
+        }
         ax.quiver(*arrows, units="inches", width=width / 72, scale=18 / width, angles="xy", **head, **colours)
-        ax.scatter(*positions.T, s=1.3 * width**2, color="0.25", linewidths=0, zorder=3)
+        ax.scatter(positions[:, 0], positions[:, 1], s=1.3 * width**2, color="0.25", linewidths=0, zorder=3)
     if net._wiring.is_open:
         entries = positions[np.asarray(net._wiring.entry) > 0]
-        ax.scatter(*entries.T, s=70, facecolors="none", edgecolors="k", zorder=4, label="entry")
+        ax.scatter(
+            entries[:, 0], entries[:, 1], s=70, facecolors="none", edgecolors="k", zorder=4, label="entry"
+        )
         ax.legend(loc="best", frameon=False)
     ax.autoscale_view()
     ax.set_aspect("equal", adjustable="datalim")
