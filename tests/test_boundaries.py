@@ -28,7 +28,9 @@ def test_pasep_on_a_regular_graph():
     edges, slopes = with_slopes(FOUR, jn.PASEP, "q", 0.1)
     assert edges.all_ld_below == pytest.approx(0.2160962915, abs=1e-9)
     assert edges.any_hd_above == pytest.approx(1 - 0.2160962915, abs=1e-9)
-    assert slopes.all_ld_below == pytest.approx(jax.grad(jn.theory.regular_boundary, 1)(4.0, 0.1), abs=1e-7)
+    assert slopes.all_ld_below == pytest.approx(
+        float(jax.grad(jn.theory.regular_boundary, 1)(4.0, 0.1)), abs=1e-7
+    )
     assert slopes.all_ld_below == pytest.approx(0.172606, abs=1e-6)
 
 
@@ -49,7 +51,7 @@ def test_phases_change_at_each_boundary_of_an_irregular_graph(kind, name, value)
         assert [quantifier(side) for side in sides] == expected
         assert [side[getattr(edges, edge[:7] + "segment")] for side in sides] == expected
         difference = (getattr(above, edge) - getattr(below, edge)) / 2e-4
-        assert getattr(slopes, edge) == pytest.approx(difference, abs=1e-4)
+        assert getattr(slopes, edge) == pytest.approx(float(difference), abs=1e-4)
 
 
 def test_a_boundary_that_does_not_exist_is_nan():
@@ -68,7 +70,7 @@ def test_end_of_the_mixed_regime_under_jit_vmap_and_grad():
         densities
     )
     assert np.all(end <= jn.theory.omega_c(densities))
-    assert slope[1] == pytest.approx((end[2] - end[3]) / 2e-4, abs=1e-4)
+    assert slope[1] == pytest.approx(float(end[2] - end[3]) / 2e-4, abs=1e-4)
     for density, omega in zip(densities[:2], end, strict=False):
         regimes = [jn.solve(IRREGULAR, jn.TASEPLK(density, omega + d)).regime for d in (-1e-5, 1e-5)]
         assert regimes == ["LD/HD", "LD-HD"]

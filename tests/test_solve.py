@@ -92,7 +92,7 @@ def test_open_filament_is_one_segment_and_a_fork_splits_its_current():
     state = jn.solve(fork, jn.TASEP())
     assert state.segment_current[0] == pytest.approx(0.09)
     assert state.segment_current[1:].sum() == pytest.approx(0.09)
-    assert state.segment_density[1] == pytest.approx(3 * state.segment_density[2])
+    assert state.segment_density[1] == pytest.approx(3 * float(state.segment_density[2]))
 
 
 def test_float32_converges():

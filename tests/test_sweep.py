@@ -35,7 +35,7 @@ def test_points_are_those_of_solve(table):
     assert table.converged.all()
     for i, j in [(0, 0), (5, 14), (8, 3), (15, 7)]:
         state, point = jn.solve(NET, jn.PASEP(GRID["density"][i], GRID["q"][j])), table.isel(density=i, q=j)
-        assert point.current == pytest.approx(state.current, abs=1e-10)
+        assert point.current == pytest.approx(float(state.current), abs=1e-10)
         assert point.regime == state.regime
         assert point.phase_fraction.sel(phase="LD") == pytest.approx(np.mean(state.phase == "LD"))
 

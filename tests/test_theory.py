@@ -13,7 +13,7 @@ def test_regular_graph(density):
     net = jn.graphs.random_regular(6, 3)
     for model, rest in [(jn.PASEP(density, 0.3), {"q": 0.3}), (jn.TASEPLK(density, 0.3), {"omega": 0.3})]:
         state = jn.solve(net, model)
-        assert state.current == pytest.approx(theory.regular_current(density, 3, **rest))
+        assert state.current == pytest.approx(float(theory.regular_current(density, 3, **rest)))
         expected = theory.regular_junction_density(density, 3, rest.get("q", 0.0))
         np.testing.assert_allclose(state.junction_density, expected)
 
@@ -35,7 +35,7 @@ def test_strong_exchange_decouples_the_junctions(density):
     np.testing.assert_allclose(
         state.junction_density, theory.decoupled_junction_density(*degrees, density), atol=1e-6
     )
-    assert state.current == pytest.approx(theory.decoupled_current(IRREGULAR, density, 50.0))
+    assert state.current == pytest.approx(float(theory.decoupled_current(IRREGULAR, density, 50.0)))
 
 
 def test_ld_vanishes_at_omega_c():

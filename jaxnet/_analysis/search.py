@@ -41,19 +41,20 @@ def _events(equations: LongSegments, iterate: Iterate) -> tuple[Array, tuple[Arr
     """Per segment: margins to the LD line, the HD line and saturation at each end; and its phase, its
     side, and the density that the network gains as it turns from LD to HD.
     """
-    _, laws, frozen, found = driver.outcome(equations, iterate)
+    junction, laws, frozen = driver.solution(equations, iterate)
+    density, rates = equations.flow(laws, frozen.side).density, equations.rates(junction)
     low, high = equations.spread(laws)
     low_margin, high_margin = margins(low, high, *equations.forces())
     walled = (frozen.side == WALL) & equations.conserving()
-    rooms = [equations.model.critical_rate - phases.saturation() - r for r in (found.alpha, found.beta)]
+    rooms = [equations.model.critical_rate - phases.saturation() - r for r in rates]
     # With exchange, a rate reaches saturation as a square root.
     rooms = [jnp.where(equations.conserving(), r, r * jnp.abs(r)) for r in rooms]
     lines = [
-        jnp.where(walled, low.density - found.flow.density, low_margin),
-        jnp.where(walled, found.flow.density - high.density, high_margin),
+        jnp.where(walled, low.density - density, low_margin),
+        jnp.where(walled, density - high.density, high_margin),
     ]
     return jnp.stack([*lines, *rooms]), (
-        found.phase,
+        equations.phase(*rates, frozen.side),
         frozen.side,
         equations.wiring.weight() * (high.density - low.density),
     )
@@ -202,11 +203,15 @@ def _located_jvp(name: str, primals: tuple, tangents: tuple) -> tuple[Array, Arr
     _, equations, iterate, event = primals
     x = _located(name, *primals)
 
-    def margin(y: Array, e: LongSegments) -> Array:
-        return _events(_at(e, name, y), iterate)[0].ravel()[event]
+    def margin(unknowns: tuple[Array, LongSegments]) -> Array:
+        return _events(_at(unknowns[1], name, unknowns[0]), iterate)[0].ravel()[event]
 
-    slope = jax.jvp(lambda y: margin(y, equations), (x,), (jnp.ones_like(x),))[1]
-    return x, jax.jvp(lambda e: margin(x, e), (equations,), (tangents[1],))[1] * divide(-1, slope)
+    # One adjoint solve gives the margin's slope along everything.
+    slope, gradient = eqx.filter_grad(margin)((x, equations))
+    terms = jax.tree.map(
+        lambda g, t: None if g is None else jnp.sum(g * t), gradient, tangents[1], is_leaf=lambda g: g is None
+    )
+    return x, sum(jax.tree.leaves(terms)) * divide(-1, slope)
 
 
 def root(equations: LongSegments, name: str, test: Array, inside: Array, outside: Array) -> Root:

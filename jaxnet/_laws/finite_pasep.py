@@ -1,7 +1,7 @@
 """PASEP on N sites: an interpolation between the exact TASEP (q = 0) and the exact SSEP (q = 1).
 
 Backward steps smooth the TASEP profile over a length ℓ ∝ q/(1 − q), through (1 − ℓ²∂²)ρ = ρ_TASEP
-with the reservoirs at the ends. They add the diffusive current that this leaves in the middle, and
+with the true densities at the ends. They add the diffusive current left in the middle, and
 free the wall, as a shorter TASEP would, once ℓ is comparable with N.
 """
 
@@ -28,36 +28,37 @@ def _crossover(q: Array, sites: Array) -> tuple[Array, Array, Array]:
     return inverse * jnp.tanh(y), -4 * y * jnp.exp(-2 * y) / jnp.expm1(-4 * y), effective
 
 
+def _flow(
+    alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array, sites: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Current, mean density, and the densities of the first and the last site."""
+    sites = -lesser(-sites, -1.0)
+    linear, diffusive, effective = _crossover(q, sites)
+    current, density = finite_tasep.tasep(reservoir(alpha, gamma, q), reservoir(beta, delta, q), effective)
+    # The diffusive part is proportional to the drop from end to end, which depends on the whole current.
+    into, out, driven, conduct = alpha + gamma, beta + delta, (1 - q) * current, q * diffusive
+    drop = alpha * beta - gamma * delta - driven * (into + out)
+    current = driven + divide(conduct * drop, (sites - 1) * into * out + conduct * (into + out))
+    first, last = divide(alpha - current, into, density), divide(delta + current, out, density)
+    return current, density + linear * ((first + last) / 2 - density), first, last
+
+
 def pasep(
     alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array, sites: Array
 ) -> tuple[Array, Array]:
     """Current and mean density."""
-    sites = -lesser(-sites, -1.0)
-    left, holes = reservoir(alpha, gamma, q), reservoir(beta, delta, q)
-    linear, diffusive, effective = _crossover(q, sites)
-    current, density = finite_tasep.tasep(left, holes, effective)
-    into, out = alpha + gamma, beta + delta
-    span = (sites - 1) * into * out + into + out
-    middle = divide((sites - 1) / 2 * into * out + out, span, 0.5)
-    drop = left + holes - 1
-    return (
-        (1 - q) * current + q * diffusive * drop * divide(into * out, span),
-        density + linear * (left - drop * (0.5 + diffusive * (middle - 0.5)) - density),
-    )
+    return _flow(alpha, beta, gamma, delta, q, sites)[:2]
 
 
 def profile(alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array, count: int) -> Array:
     """Density at each site, for scalar rates."""
     sites = jnp.asarray(float(count))
-    left, holes = reservoir(alpha, gamma, q), reservoir(beta, delta, q)
-    _, diffusive, effective = _crossover(q, sites)
-    sharp = finite_tasep.profile(left, holes, count, effective)
-    coupling, weight = (LAYER * q) ** 2, (1 - q) ** 2
-    # A reservoir stands one site away, or 1/(α + γ) sites away when transport is diffusive.
-    rates = jnp.stack([alpha + gamma, beta + delta])
-    ends = coupling * divide(rates, rates + diffusive * (1 - rates), 1)
-    bonds = jnp.concatenate([ends[:1], jnp.full(count - 1, coupling), ends[1:]])
-    load = (weight * sharp).at[0].add(ends[0] * left).at[-1].add(ends[1] * (1 - holes))
-    return jax.lax.linalg.tridiagonal_solve(
-        -bonds[:-1].at[0].set(0), weight + bonds[:-1] + bonds[1:], -bonds[1:].at[-1].set(0), load[:, None]
-    )[:, 0]
+    _, density, first, last = _flow(alpha, beta, gamma, delta, q, sites)
+    if count == 1:
+        return density[None]
+    ends = reservoir(alpha, gamma, q), reservoir(beta, delta, q)
+    sharp = finite_tasep.profile(*ends, count, _crossover(q, sites)[2])
+    inner = jnp.ones(count).at[0].set(0).at[-1].set(0)
+    coupling, weight = inner * (LAYER * q) ** 2, jnp.where(inner > 0, (1 - q) ** 2, 1)
+    load = (weight * sharp).at[0].set(first).at[-1].set(last)
+    return jax.lax.linalg.tridiagonal_solve(-coupling, weight + 2 * coupling, -coupling, load[:, None])[:, 0]

@@ -65,6 +65,7 @@ def distance(u0: Array, u: Array, d: Array) -> Array:
     return u - u0 - jnp.where(d > 0, d * logarithm, 0)
 
 
+@jax.jit  # traced once, however often a derivative needs it
 def carry(rate: Array, density: Array, omega: Array) -> tuple[Array, Array]:
     """Far-end and mean density of the branch entering at `rate`. It stays at ½ once there."""
     u0, d, omega = jnp.broadcast_arrays(2 * lesser(rate, 0.5) - 1, 2 * density - 1, omega)

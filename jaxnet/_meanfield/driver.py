@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._meanfield.junctions import Equations, Iterate, Outcome
+from jaxnet._meanfield.junctions import Equations, Iterate
 from jaxnet._meanfield.linear import solve_exactly
 
 with warnings.catch_warnings():
@@ -96,9 +96,9 @@ def _laws_at_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     return laws_at(*primals), change
 
 
-def outcome(equations: Equations, iterate: Iterate) -> tuple[Array, Any, Any, Outcome]:
-    """The junctions, laws, frozen choices and segments at the solver's last point, differentiable."""
+def solution(equations: Equations, iterate: Iterate) -> tuple[Array, Any, Any]:
+    """The junctions, segment laws and frozen choices at the solver's last point, differentiable."""
     frozen = jax.lax.stop_gradient(equations).freeze(iterate)
     junction = root(iterate.junction, equations, frozen, iterate.laws)
     laws = laws_at(iterate.laws[0], junction, equations, frozen)
-    return junction, laws, frozen, equations.outcome(junction, laws, frozen)
+    return junction, laws, frozen

@@ -16,7 +16,7 @@ from jaxnet._laws.branches import Flow, flux, margins
 from jaxnet._meanfield import junctions
 from jaxnet._meanfield.junctions import Equations, Iterate, Outcome
 from jaxnet._meanfield.linear import Matrix, take, totals
-from jaxnet._meanfield.long import LongSegments
+from jaxnet._meanfield.long import LongSegments, side_of
 
 _FIRST_SITES = 4.0
 _FIRST_INERTIA = 0.05
@@ -115,15 +115,15 @@ class FiniteSegments(Equations):
 
         scale = jnp.maximum(stage.inertia, jnp.where(grown, 0, 0.1 / stage.sites))
         advance = ready & ((worst <= 1) | (norm < scale * (0.1 + 0.001 * self.wiring.n_counted())))
-        # Where currents are small, a short time step can have no solution: try a longer one.
-        advance |= (iterate.steps_in_stage > 15) & (jnp.abs(norm / iterate.last_norm - 1) < 0.01)
+        stuck, retreat = self.retreat(iterate, norm)
         factor = junctions.inertia_factor(iterate)
         following = Stage(
-            self.least_inertia(stage.inertia * factor),
+            jnp.where(advance, self.least_inertia(stage.inertia * factor), retreat),
             self.refilled(flow.density, missing),
             self.refilled(junction, missing),
-            jnp.minimum(stage.sites / factor, self.sites),
+            jnp.where(advance, jnp.minimum(stage.sites / factor, self.sites), stage.sites),
         )
+        advance |= stuck
         stage = jax.tree.map(lambda new, old: jnp.where(advance, new, old), following, stage)
 
         residual = self._stage_balance(junction, flow, stage)
@@ -175,13 +175,12 @@ class FiniteSegments(Equations):
         full_in, full_out = (phases.saturated(rate, model.critical_rate) for rate in (alpha, beta))
         loose = _LOOSE_WALL * (low.current + high.current) / (2 * self.sites * length)
         loose = jnp.where(self.conserving() & ~full_in & ~full_out, loose, 0) + junctions.tolerance()
-        is_low, is_high = (margin > loose for margin in margins(low, high, *limit.forces()))
-        phase = phases.classify(is_low, is_high, full_in, full_out)
+        side = side_of(*(margin - loose for margin in margins(low, high, *limit.forces())))
         return Outcome(
             flow,
             alpha,
             beta,
-            model._refine_phase(phase, alpha, beta, length),
+            limit.phase(alpha, beta, side),
             self._density(junction, flow),
             self.balance(junction, flow.current_in, flow.current_out),
         )

@@ -138,6 +138,11 @@ class Equations(eqx.Module):
             float
         )
 
+    def retreat(self, iterate: Iterate, norm: Array) -> tuple[Array, Array]:
+        """Whether this stage has gone on too long, and the inertia of a shorter time step."""
+        inertia = jnp.minimum(8 * (iterate.stage.inertia + self.model.exchange) + norm / 10, 0.1)
+        return iterate.steps_in_stage >= 60 + iterate.steps // 4, inertia
+
     def refilled(self, density: Array, missing: Array) -> Array:
         """These densities, scaled toward 0 or 1 so that their mean rises by `missing`."""
         if self.wiring.is_open:

@@ -21,7 +21,7 @@ from jaxnet._meanfield.linear import Matrix, take, totals
 
 LOW, WALL, HIGH = -1, 0, 1
 _FIRST_INERTIA = 0.1
-_PATIENCE = 60
+
 
 Branches = tuple[Branch, Branch]
 
@@ -142,7 +142,7 @@ class LongSegments(Equations):
 
         exchange, drive = self.forces(stage)
         margin = margins(low, high, exchange, drive)
-        side = _side(*margin)
+        side = side_of(*margin)
         error = jnp.abs(self._balance(junction, branches, stage, side))
         density = jnp.clip((low.current - high.current + drive) / exchange, low.density, high.density)
         norm, worst = totals([error], [error / allowance])
@@ -166,8 +166,7 @@ class LongSegments(Equations):
 
         # Take the next time step once this one has misplaced only a small part of the walls' load.
         advance = ready & ((worst <= 1) | (norm < stage.inertia * (0.1 + 0.05 * walls)))
-        stuck = ~advance & (iterate.steps_in_stage >= _PATIENCE + iterate.steps // 4)
-        retreat = jnp.minimum(8 * (stage.inertia + self.model.exchange) + norm / 10, _FIRST_INERTIA)
+        stuck, retreat = self.retreat(iterate, norm)
         inertia = self.least_inertia(stage.inertia * junctions.inertia_factor(iterate))
         # At the least inertia, a few missing particles push on the junctions less than rounding does.
         last = stage.inertia <= self.least_inertia(0.0)
@@ -222,7 +221,7 @@ class LongSegments(Equations):
         no_wall = jnp.max(self.room(branches, side)) <= 2 * phases.saturation()
         return Frozen(side, no_wall & self.weakly_held())
 
-    def _flow(self, laws: Branches, side: Array) -> Flow:
+    def flow(self, laws: Branches, side: Array) -> Flow:
         low, high = branches = self.spread(laws)
         exchange, drive = self.forces()
         into, out = end_currents(low, high, exchange, drive, side < 0, side > 0)
@@ -250,20 +249,24 @@ class LongSegments(Equations):
         matrix, pinned = junctions.with_mass_equation(matrix, frozen.afloat), matrix.diagonal <= 0
         return matrix._replace(diagonal=jnp.where(pinned, 1, matrix.diagonal)), pinned
 
+    def phase(self, alpha: Array, beta: Array, side: Array) -> Array:
+        full_in, full_out = (phases.saturated(rate, self.model.critical_rate) for rate in (alpha, beta))
+        phase = phases.classify(side == LOW, side == HIGH, full_in, full_out)
+        return self.model._refine_phase(phase, alpha, beta, self.wiring.relative_length())
+
     def outcome(self, junction: Array, laws: Branches, frozen: Frozen) -> Outcome:
         model, length = self.model, self.wiring.relative_length()
-        flow, (alpha, beta) = self._flow(laws, frozen.side), self.rates(junction)
+        flow, (alpha, beta) = self.flow(laws, frozen.side), self.rates(junction)
         is_low, is_high = frozen.side == LOW, frozen.side == HIGH
         current = model._mean_current(alpha, beta, length, flow, is_low, is_high)
-        full = (phases.saturated(rate, model.critical_rate) for rate in (alpha, beta))
-        phase = model._refine_phase(phases.classify(is_low, is_high, *full), alpha, beta, length)
+        phase = self.phase(alpha, beta, frozen.side)
         imbalance = self.balance(junction, flow.current_in, flow.current_out)
         into, out, current = (model.speed * v for v in (flow.current_in, flow.current_out, current))
         density = jnp.sum(self.wiring.weight() * flow.density)
         return Outcome(Flow(into, out, current, flow.density), alpha, beta, phase, density, imbalance)
 
 
-def _side(low_margin: Array, high_margin: Array) -> Array:
+def side_of(low_margin: Array, high_margin: Array) -> Array:
     return jnp.where(low_margin > 0, LOW, jnp.where(high_margin > 0, HIGH, WALL)).astype(jnp.int8)
 
 

@@ -43,7 +43,8 @@ def equations_for(wiring: Wiring, model: Model, sites: Array | None) -> LongSegm
 
 def state_at(equations: LongSegments | FiniteSegments, iterate: Iterate) -> State:
     """The differentiable result at the solver's last point."""
-    junction, _, _, found = driver.outcome(equations, iterate)
+    junction, laws, frozen = driver.solution(equations, iterate)
+    found = equations.outcome(junction, laws, frozen)
     wiring, flow = equations.wiring, found.flow
     current = jnp.sum(wiring.weight() * flow.current)
     converged = iterate.done & jnp.isfinite(current + found.density)

@@ -1,0 +1,19 @@
+from pathlib import Path
+
+import jax
+import jupytext
+import pytest
+from matplotlib import pyplot as plt
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[1].glob("notebooks/*.py")), ids=lambda path: path.stem
+)
+def test_runs_and_draws(path):
+    plt.close("all")
+    cells = [cell.source for cell in jupytext.read(path).cells if cell.cell_type == "code"]
+    with jax.numpy_rank_promotion("allow"):
+        exec("\n".join(cells), {})
+    assert plt.get_fignums()
+    for number in plt.get_fignums():
+        plt.figure(number).draw_without_rendering()
