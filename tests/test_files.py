@@ -110,6 +110,7 @@ def test_neuron_points_away_from_the_soma_with_path_lengths(tmp_path):
         ("source,target\na,b\nb,\n", {}, "line 3.*both its ends"),
         ("source,target\na,b\n", {"length": "fdist"}, "no column 'fdist'"),
         ("My network\n1 2\n2 1\n", {}, "neither a segment nor a header"),
+        ("source,target\nПривет,мир\n".encode("cp1251"), {}, "--encoding"),
         (b"\x80\x00\x81\x01binary data", {}, "not text"),
     ],
 )
@@ -154,6 +155,7 @@ def test_measurements_in_any_unit(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ("concentration_nM,speed_nm_s\n#DIV/0!,2\n3,4\n", "line 2.*not a number"),
         ("concentration_nM,foo\n1,2\n", "no column for the speed"),
         ("concentration_nM,speed (knots)\n1,2\n", "unknown unit 'knots'"),
         ("concentration,speed (nm/s)\n1,2\n", "has no unit"),

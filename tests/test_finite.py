@@ -34,7 +34,7 @@ def test_maximal_current_of_a_long_segment():
 def test_pasep_is_exact_at_its_two_ends(q, tolerance):
     back = {"gamma": 0.3 * q, "delta": 0.2 * q, "q": q}
     (profile, current), s = exact(9, **back), jn.segment.pasep(ALPHA, BETA, **back, sites=9)
-    kept = slice(None) if q else [0, 1, 2, 4]  # at q = 0 a reservoir's density cannot pass 1
+    kept = slice(None) if q else np.array([0, 1, 2, 4])  # at q = 0 a reservoir's density cannot pass 1
     np.testing.assert_allclose(s.density[kept], profile.mean(1)[kept], atol=tolerance)
     np.testing.assert_allclose(s.current[kept], current[kept], atol=tolerance / 2)
     np.testing.assert_allclose(s.profile()[kept], profile[kept], atol=3 * tolerance)
@@ -47,7 +47,8 @@ def test_langmuir_kinetics_conserves_particles_and_follows_the_master_equation()
     )
     np.testing.assert_allclose(s.current_out - s.current_in, 0.4 * (0.6 - s.density), atol=1e-12)
     assert np.sqrt(np.mean((s.profile() - profile) ** 2)) < 0.025
-    assert np.abs(s.current_in - current).max() < 0.04
+    # The fourth pair of rates is deep in MC, where this law lacks the excess over ¼.
+    np.testing.assert_array_less(np.abs(s.current_in - current), [0.012, 0.012, 0.012, 0.06, 1e-12])
     long, limit = (jn.segment.tasep_lk(ALPHA, BETA, 0.6, 0.2, sites=n) for n in (10**7, None))
     np.testing.assert_allclose([long.density, long.current], [limit.density, limit.current], atol=1e-5)
 

@@ -31,7 +31,7 @@ MAX_POINTS = 10_000_000
 _STRAND = 32  # points
 _CHUNK = 4_000_000  # segments times points on one device at a time
 
-_CPU_LANES = int(__import__("os").environ.get("LANES", 2))
+_CPU_LANES = 2  # strands under one vmap; a CPU gains nothing from more
 
 
 class _Grid(NamedTuple):

@@ -59,7 +59,7 @@ class Measurements:
         def is_header(cells: list[str]) -> bool:
             named = [cell for cell in cells if cell and not is_number(cell) and not is_missing(cell)]
             known = any(_parse(cell).quantity or cell in columns.values() for cell in named)
-            return known and sum(map(bool, cells)) > 1 and not any(map(is_number, cells[:1]))
+            return known and sum(map(bool, cells)) > 1 and not is_number(cells[0])
 
         self.table: Table = self._read(path, is_header, options)
         self._given, self._units = columns, given_units
@@ -69,16 +69,12 @@ class Measurements:
     def _read(path: PathLike, is_header: Any, options: dict[str, Any]) -> Table:
         """The header is the last row of words above the numbers; a row of units may follow it."""
         table = read_table(path, lambda _: False, **options)
-        first = next(
-            (
-                k
-                for k, row in enumerate(table.rows)
-                if sum(map(is_number, row)) > 1 and is_number(next(filter(None, row)))
-            ),
-            None,
-        )
+        top = next((k for k, row in enumerate(table.rows[:50]) if is_header(row)), -1)
+        least = 1 if top >= 0 else 2
+        numeric = (k for k, row in enumerate(table.rows) if k > top and sum(map(is_number, row)) >= least)
+        first = next((k for k in numeric if not is_header(table.rows[k])), None)
         if first is None:
-            raise ValueError(f"{path} has no row with two numbers. Save one measurement per row.")
+            raise ValueError(f"{path} has no row of numbers. Save one measurement per row.")
         above = [row for row in table.rows[:first] if sum(map(bool, row)) > 1]
         named = [k for k, row in enumerate(above) if is_header(row)]
         if not above:
@@ -153,13 +149,19 @@ class Measurements:
         return Column(values, errors)
 
     def traces(self) -> np.ndarray:
-        """All columns but the position, as (row, filament)."""
+        """All columns of numbers but the position, as (row, filament)."""
         position = self._index("x")
-        columns = [k for k in range(self.table.width) if k != position and any(r[k] for r in self.table.rows)]
+        columns = [
+            k
+            for k in range(self.table.width)
+            if k != position and any(is_number(r[k]) for r in self.table.rows)
+        ]
         for k in columns:
             if self._headers and (self._headers[k].is_error or not self.table.header[k]):
                 raise ValueError(
                     f"{self.table.path}: column {k + 1} ({self.table.header[k]!r}) is not an intensity. "
                     "Remove it, or name one profile with --column intensity=NAME."
                 )
+        if not columns:
+            raise ValueError(f"{self.table.path} has positions but no column of intensities: add one.")
         return np.stack([self._scaled("intensity", k)[0] for k in columns], 1)

@@ -20,6 +20,7 @@ _COMMENTS = ("#", "%", "//")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ’]*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _SAMPLE = 200  # rows that decide the separator and the header
 
 Row = tuple[int, list[str]]
@@ -246,7 +247,7 @@ def read_table(
     rows = [(line, cells) for line, cells in rows if any(cells)]
 
     def is_comment(cells: list[str]) -> bool:
-        return cells[0].startswith(_COMMENTS) and not is_missing(cells[0])
+        return cells[0].startswith(_COMMENTS) and not _SHEET_ERROR.fullmatch(cells[0])
 
     widths = Counter(_filled(cells) for _, cells in rows[:_SAMPLE] if not is_comment(cells))
     width = max(widths, key=lambda w: (widths[w], w), default=0)

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from pathlib import Path
 
@@ -15,6 +16,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+# Bytes that decode as Windows-1252 but are hardly that: a word in another script, or damaged UTF-8.
+_NOT_WESTERN = re.compile(rb"[\xa1-\xff]{4}|[\xc2\xc3][\xa0-\xbf]")
 
 
 def suffix(path: PathLike) -> str:
@@ -55,6 +60,8 @@ def decode(data: bytes, path: PathLike, encoding: str | None = None, declared: s
             continue
         except LookupError:
             raise ValueError(f"{name!r} is not an encoding. Give one such as utf-8 or cp1252.") from None
+        if name == "cp1252" and len(candidates) > 1 and _NOT_WESTERN.search(data):
+            continue
         text = text.rstrip("\0\x1a")
         if "\0" not in text:
             return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

@@ -27,8 +27,8 @@ def scale(unit: str, kind: str, where: str) -> float:
     parts = [word for word in words(unit) if word not in ("per", "1", "in")]
     if kind == "speed" and len(parts) == 2 and parts[0] in _SCALES["length"] and parts[1] in _SCALES["time"]:
         return _SCALES["length"][parts[0]] / _SCALES["time"][parts[1]]
-    if len(parts) == 1 and parts[0] in _SCALES.get(kind, {}):
-        return _SCALES[kind][parts[0]]
+    if "".join(parts) in _SCALES.get(kind, {}) and (len(parts) == 1 or kind == "concentration"):
+        return _SCALES[kind]["".join(parts)]
     raise ValueError(f"{where}: unknown unit {unit!r} for a {kind}. Use {_EXAMPLES[kind]}.")
 
 

@@ -1,6 +1,5 @@
 """Runs a kernel, and counts what it sees at regular times."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -71,7 +70,6 @@ def _spread(words: Array, plan: Plan) -> Array:
     return (words[..., None] >> jnp.arange(8, dtype=plan.word)[None, None]) & ones
 
 
-@partial(jax.jit, static_argnames="plan")
 def sample(
     key: Array, state: Array, moves: Moves, spans: Array, count: Array, path: Array, plan: Plan
 ) -> tuple[Array, Counts]:

@@ -15,6 +15,14 @@ from jaxnet._lattice.sampling import Counts, Plan
 _FEW_REPLICAS = 4  # up to here, streams of their own beat lanes that share one
 
 
+# Optimised even where a user has turned that off to compile faster: the loop would be unusable.
+_sample = jax.jit(
+    sampling.sample,
+    static_argnames="plan",
+    compiler_options={"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False},
+)
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     """Everything that decides a simulation's result. Parameters have one entry per model."""
@@ -58,9 +66,7 @@ class Stream:
             bits: Any = rng.integers(2**32, size=2, dtype=np.uint32)
             key = jax.random.wrap_key_data(bits, impl="threefry2x32")
             state = jax.device_put(self.state, self.path.device)
-            state, counts = sampling.sample(
-                key, state, self.moves, spans, np.int32(samples), self.path, self.plan
-            )
+            state, counts = _sample(key, state, self.moves, spans, np.int32(samples), self.path, self.plan)
         self.state = np.asarray(state)
         return counts
 

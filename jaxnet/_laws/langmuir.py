@@ -57,12 +57,13 @@ def _decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
 
 def distance(u0: Array, u: Array, d: Array) -> Array:
     """2Ω times the distance from u₀ to u along the low branch, for d ≥ 0."""
-    safe = jnp.where(d > 0, d, 1)
+    regular = (d > 0) | (u < -epsilon())  # at d = 0 the logarithm still has a derivative to give
+    safe = jnp.where(regular, d, 1)
     change = (u - u0) / (safe - jnp.minimum(u, 0))
     near = change > -0.5
-    ratio = jnp.where(near, 1, (safe - u0) / (safe - jnp.minimum(u, 0)))
+    ratio = jnp.where(near | (safe <= u0), 1, (safe - u0) / (safe - jnp.minimum(u, 0)))
     logarithm = jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), jnp.log(ratio))
-    return u - u0 - jnp.where(d > 0, d * logarithm, 0)
+    return u - u0 - jnp.where(regular & (safe > u0), d * logarithm, 0)
 
 
 @jax.jit  # traced once, however often a derivative needs it
