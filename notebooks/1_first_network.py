@@ -45,9 +45,7 @@ jn.plot.effective_rates(state, model)
 ax = None
 for omega in (0.01, 0.1, 1.0):
     state = jn.solve(net, jn.TASEPLK(density=0.6, omega=omega))
-    print(
-        f"Ω = {omega}: {state.regime}, current {state.current:.4f}, spread {np.std(state.segment_density):.3f}"
-    )
+    print(f"Ω = {omega}: {state.regime}, J = {state.current:.4f}, spread {np.std(state.segment_density):.3f}")
     ax = jn.plot.distribution(state, ax, bins=20, label=f"Ω = {omega}")
 ax.legend()
 

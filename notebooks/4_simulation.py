@@ -15,9 +15,7 @@ jax.config.update("jax_enable_x64", True)
 net, model = jn.graphs.erdos_renyi(40, 2.5, seed=1), jn.TASEP(density=0.4)
 path = [net.names[v] for v in (net.source[0], net.target[0])]
 run = jn.simulate(net, model, sites=20, time=1e5, key=jax.random.key(0), path=path)
-print(
-    f"Current {run.current:.4f} ± {run.current_error:.4f}, autocorrelation time {run.autocorrelation_time:.0f}"
-)
+print(f"J = {run.current:.4f} ± {run.current_error:.4f}, autocorrelation time {run.autocorrelation_time:.0f}")
 
 # %% [markdown]
 # An infinite segment is either dilute or jammed. On a short one the wall between the two wanders, and

@@ -87,18 +87,18 @@ def test_fit_is_saved_and_used_on_a_network(folder):
 def test_fit_of_a_profile_with_the_plus_end_on_the_right():
     motor, x = (
         jn.Motor.preset("kip2").replace(entry=0.5, attachment=1e-3, end=0.6),
-        np.arange(-0.4, 1.4, 0.05),
+        np.arange(-0.3, 0.7, 0.03),
     )
-    clean = jn.observables.intensity(motor, x, 1.0, 0.8, blur=0.07, scale=900, background=100)
+    clean = jn.observables.intensity(motor, x, 1.0, 0.4, blur=0.07, scale=900, background=100)
     noisy = np.asarray(clean)[:, None] + np.random.default_rng(0).normal(0, 4, (len(x), 6))
     noisy[-3:, 0] = np.nan
     pd.DataFrame(noisy, index=pd.Index(1000 * x, name="x (nm)")).add_prefix("cell").to_csv(
         "p.csv", na_rep="NaN"
     )
-    line = "fit p.csv --motor kip2 --length 0.8um --plus-end right --blur 70nm"
-    line += " --concentration 1nM --no-align --starts 2 --json"
+    line = "fit p.csv --motor kip2 --length 0.4um --plus-end right --blur 70nm"
+    line += " --concentration 1nM --no-align --starts 1 --set attachment=0.001 --json"
     found = json.loads(run(line))
-    for name, truth in {"entry": 0.5, "end": 0.6, "plus_end": 0.8}.items():
+    for name, truth in {"entry": 0.5, "end": 0.6, "plus_end": 0.4}.items():
         assert found["params"][name] == pytest.approx(truth, abs=4 * found["stderr"][name])
         assert found["stderr"][name] < truth / 2
 

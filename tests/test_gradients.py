@@ -40,7 +40,9 @@ def test_forward_mode_and_hessian_with_free_walls():
     every = jax.jit(jax.jacfwd(with_gradient, has_aux=True))
     for x in ([0.6, 0.1, 1, 1], [0.02, 0.5, 1, 1]):
         slopes, values = every(np.array(x, float))
-        np.testing.assert_allclose(slopes, differences(lambda y: every(y)[1], x), rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(
+            slopes, differences(lambda y: every(y)[1], x, step=1e-5), rtol=1e-4, atol=1e-5
+        )
         np.testing.assert_allclose(values[1:], slopes[0], atol=1e-9)
     for x in ([0.5, 0.0, 0, 0], [0.0, 1.0, 0, 0], [1.0, 0.5, 1, 1]):
         assert np.isfinite(every(np.array(x, float))[0]).all()

@@ -58,7 +58,7 @@ def test_parallel_kernel_lowers_for_accelerators_in_32_bits():
     state = sampling.pack(np.zeros((len(moves.left) + 42, 40), bool), plan)
 
     def run(key, state):
-        spans, path = np.ones(255, np.float32), np.zeros(0, np.int32)
+        spans, path = jax.numpy.ones(255), np.zeros(0, np.int32)
         counts = sampling.sample(
             jax.random.wrap_key_data(key), state, jax.device_put(moves), spans, np.int32(9), path, plan
         )

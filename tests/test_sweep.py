@@ -42,7 +42,7 @@ def test_points_are_those_of_solve(table):
 
 def test_failed_points_are_flagged():
     with pytest.warns(RuntimeWarning, match="did not converge"):
-        table = jn.sweep(NET, jn.PASEP, max_steps=9, **GRID)
+        table = jn.sweep(NET, jn.PASEP, max_steps=20, **GRID)
     assert 0 < table.converged.sum() < table.converged.size
     np.testing.assert_array_equal(np.isnan(table.current), ~table.converged)
     np.testing.assert_array_equal(table.regime == "unsolved", ~table.converged)

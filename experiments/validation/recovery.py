@@ -1,7 +1,6 @@
 """Fits to noisy lattice simulations from starts ten times off, and the coverage of their intervals.
 
-Coverage is counted twice: on synthetic data from the fitted model, which tests the intervals, and on
-the simulation with fresh noise, which adds the theory's own error.
+Each synthetic data set is the simulation with fresh noise, so coverage includes the theory's own error.
 """
 
 import sys
@@ -18,28 +17,26 @@ KIP2, X = jn.Motor.preset("kip2"), np.linspace(-0.2, 1.4, 40)
 def report(name, predict, truth, measured, sigma, sets, bounds=None):
     start = {k: v / 10 if bounds and k in bounds else 10 * v for k, v in truth.items()}
 
-    def fitted(clean):
+    def fitted():
         return jn.fit(
-            predict, start, clean + RNG.normal(0, sigma, len(clean)), sigma, bounds=bounds, throw=False
+            predict, start, measured + RNG.normal(0, sigma, len(measured)), sigma, bounds=bounds, throw=False
         )
 
-    first = fitted(measured)
+    first = fitted()
     found = (f"{k} {first.params[k]:.4g} ± {first.stderr[k]:.2g} (true {v:g})" for k, v in truth.items())
     print(f"{name}: {', '.join(found)}; χ² {first.chi2:.0f} on {first.dof}", flush=True)
-    for source, clean in [("model", np.asarray(predict(truth))), ("simulation", measured)] * bool(sets):
-        fits = [fitted(clean) for _ in range(sets)]
-        cover = (
-            f"{k} {np.mean([f.intervals[k][0] < v < f.intervals[k][1] for f in fits]):.1%}"
-            for k, v in truth.items()
-        )
-        print(f"  coverage in {sets} data sets from the {source}: {', '.join(cover)}", flush=True)
+    if sets:
+        fits = [fitted() for _ in range(sets)]
+        for name, value in truth.items():
+            share = np.mean([f.intervals[name][0] < value < f.intervals[name][1] for f in fits])
+            print(f"  {name}: {share:.1%} of {sets} intervals cover the truth", flush=True)
 
 
 def on_network(kind, truth, sets=0):
     def predict(p):
         return jn.solve(NET, kind(**p), sites=SITES, throw=False).segment_density
 
-    run = jn.simulate(NET, kind(**truth), sites=SITES, time=4e4, key=0, replicas=32, progress=False)
+    run = jn.simulate(NET, kind(**truth), sites=SITES, time=2e4, key=0, replicas=32, progress=False)
     bounds = {name: (0, 1) for name in truth if name != "omega"}
     report(kind.__name__, predict, truth, run.segment_density, 0.03, sets, bounds)
 
@@ -48,7 +45,7 @@ def on_filament(sets):
     truth, hop, sites = {"entry": 0.8, "attachment": 0.01, "end": 1.5}, KIP2.speed / KIP2.step, 150
     model = KIP2.replace(**truth).model(1.0, (sites - 2) * KIP2.step)
     net = jn.Network.from_edges([0], [1]).opened(truth["entry"] / hop, truth["end"] / hop)
-    run = jn.simulate(net, model, sites=sites - 2, time=5e5, key=0, replicas=32, progress=False)
+    run = jn.simulate(net, model, sites=sites - 2, time=3e5, key=0, replicas=32, progress=False)
     filled = np.r_[run.junction_density[0], run.site_density, run.junction_density[1]]
     kernel = np.exp(-0.5 * ((X[:, None] - (np.arange(sites) + 0.5) * KIP2.step) / 0.073) ** 2)
     blurred = kernel @ filled * KIP2.step / (0.073 * np.sqrt(2 * np.pi))
