@@ -55,9 +55,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         program = Path(folder) / "lattice"
         subprocess.run(["cc", "-O3", "-march=native", SOURCE, "-o", program, "-lm"], check=True)
-        compare(program, "TASEP", jn.TASEP(0.5), 1.2e4)
-        compare(program, "TASEP, 128 densities", jn.TASEP(np.arange(128) / 128), 1.2e4)
-        compare(program, "PASEP, q = 0.5", jn.PASEP(0.5, 0.5), 6e3)
-        compare(program, "TASEP-LK, Ω = 0.3", jn.TASEPLK(0.5, 0.3), 6e3)
-        compare(program, "TASEP, 10⁶ sites", jn.TASEP(0.5), 250, net=jn.graphs.random_regular(2500, 4))
-        compare(program, "TASEP, parallel kernel", jn.TASEP(0.5), 600, kernel="parallel")
+        compare(program, "TASEP", jn.TASEP(0.5), 8e3)
+        compare(program, "TASEP, 128 densities", jn.TASEP(np.arange(128) / 128), 8e3)
+        compare(program, "PASEP, q = 0.5", jn.PASEP(0.5, 0.5), 4e3)
+        compare(program, "TASEP-LK, Ω = 0.3", jn.TASEPLK(0.5, 0.3), 4e3)
+        compare(program, "TASEP, 10⁶ sites", jn.TASEP(0.5), 150, net=jn.graphs.random_regular(2500, 4))
+        compare(program, "TASEP, parallel kernel", jn.TASEP(0.5), 300, kernel="parallel")

@@ -14,7 +14,7 @@ if __name__ == "__main__":
     ours = seconds(
         lambda: tables.append(jn.sweep(net, jn.TASEPLK, density=density, omega=omega, progress=False))
     )
-    sample, currents = np.random.default_rng(0).integers(64, size=(300, 2)), []
+    sample, currents = np.random.default_rng(0).integers(64, size=(200, 2)), []
     jn.solve(net, jn.TASEPLK(0.5, 0.5))
     loop = seconds(
         lambda: currents.extend(

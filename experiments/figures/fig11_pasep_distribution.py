@@ -6,7 +6,7 @@ from experiments.figures.common import panels, simulated, size
 
 def draw():
     figure, axes = panels(1, 2, width=4.8)
-    nets = [jn.graphs.erdos_renyi(size(40, 200), 10, seed) for seed in range(size(1, 100))]
+    nets = [jn.graphs.erdos_renyi(size(24, 200), 10, seed) for seed in range(size(1, 100))]
     for ax, q, lengths in [(axes[0], 0.99, (10, 100, 1000, 100_000)), (axes[1], 0.0, (10, 100))]:
         model = jn.PASEP(0.4, q)
         for k, sites in enumerate((*lengths, None)):

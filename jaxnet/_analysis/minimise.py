@@ -58,8 +58,12 @@ def minimise(
     held: Array,
     linear: Array,
     max_steps: Array,
+    negligible: Array,
 ) -> Descent:
-    """Descend from `start` within `box`, leaving the coordinates marked `held` where they are."""
+    """Descend from `start` within `box`, leaving the coordinates marked `held` where they are.
+
+    A change in χ² below `negligible` counts as none.
+    """
 
     def measure(x: Array) -> Point:
         jacobian, r = jax.jacfwd(lambda y: (residuals(y),) * 2, has_aux=True)(x)
@@ -83,8 +87,8 @@ def minimise(
         trial = optax.projections.projection_box(optax.apply_updates(best.x, change), *box)
 
         # Converged when steps no longer change χ² by a part that matters, or cannot move at all.
-        small = (1e-7 if epsilon() < 1e-10 else 1e-4) * best.chi2 + epsilon() ** 1.5
-        stalls = jnp.where((jnp.abs(gain) <= small) & (promised <= 30 * small), descent.stalls + 1, 0)
+        small = (1e-7 if epsilon() < 1e-10 else 1e-4) * best.chi2 + epsilon() ** 1.5 + negligible
+        stalls = jnp.where((jnp.abs(gain) <= small) & (promised <= 10 * small), descent.stalls + 1, 0)
         still = jnp.max(jnp.abs(trial - best.x)) < 30 * epsilon() ** 0.75
         converged = jnp.isfinite(best.chi2) & ((stalls >= 3) | still)
         return Descent(best, trial, jnp.maximum(damping, 1e-12), descent.steps + 1, converged, stalls)

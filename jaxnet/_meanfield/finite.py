@@ -116,12 +116,13 @@ class FiniteSegments(Equations):
         scale = jnp.maximum(stage.inertia, jnp.where(grown, 0, 0.1 / stage.sites))
         advance = ready & ((worst <= 1) | (norm < scale * (0.1 + 0.001 * self.wiring.n_counted())))
         stuck, retreat = self.retreat(iterate, norm)
+        shorter = jnp.clip(0.2 / retreat, _FIRST_SITES, stage.sites)  # short time steps need soft walls
         factor = junctions.inertia_factor(iterate)
         following = Stage(
             jnp.where(advance, self.least_inertia(stage.inertia * factor), retreat),
             self.refilled(flow.density, missing),
             self.refilled(junction, missing),
-            jnp.where(advance, jnp.minimum(stage.sites / factor, self.sites), stage.sites),
+            jnp.minimum(jnp.where(advance, stage.sites / factor, shorter), self.sites),
         )
         advance |= stuck
         stage = jax.tree.map(lambda new, old: jnp.where(advance, new, old), following, stage)
