@@ -33,13 +33,13 @@ def compare(program, name, model, time, net=NET, **options):
 
     compiling = seconds(lambda: call(1.0))
     wall, lanes = seconds(lambda: call(time)), np.size(model.density)
-    baseline = in_c(program, net, getattr(model, "q", 0), getattr(model, "omega", 0), time)
+    baseline = in_c(program, net, getattr(model, "q", 0), getattr(model, "omega", 0), min(time, 8e3))
     site_time = 1.25 * time * (100 * net.n_segments + net.n_junctions)
     current, error = (np.ravel(v)[lanes // 2] for v in (runs[1].current, runs[1].current_error))
     # Errors fall as the root of the time spent.
     ours, theirs = (
         wall * (error / 1e-4) ** 2,
-        site_time / baseline["speed"] * (baseline["current_error"] / 1e-4) ** 2,
+        site_time * min(1, 8e3 / time) / baseline["speed"] * (baseline["current_error"] / 1e-4) ** 2,
     )
     speed = lanes * site_time / wall
     currents = (
@@ -56,7 +56,7 @@ if __name__ == "__main__":
         program = Path(folder) / "lattice"
         subprocess.run(["cc", "-O3", "-march=native", SOURCE, "-o", program, "-lm"], check=True)
         compare(program, "TASEP", jn.TASEP(0.5), 8e3)
-        compare(program, "TASEP, 128 densities", jn.TASEP(np.arange(128) / 128), 8e3)
+        compare(program, "TASEP, 128 densities", jn.TASEP(np.arange(128) / 128), 2.5e4)
         compare(program, "PASEP, q = 0.5", jn.PASEP(0.5, 0.5), 4e3)
         compare(program, "TASEP-LK, Ω = 0.3", jn.TASEPLK(0.5, 0.3), 4e3)
         compare(program, "TASEP, 10⁶ sites", jn.TASEP(0.5), 150, net=jn.graphs.random_regular(2500, 4))

@@ -1,12 +1,13 @@
 """Errors of time averages, from the means of consecutive blocks (axis 0)."""
 
 import numpy as np
+from scipy import fft
 
 
 def _autocovariance(series: np.ndarray) -> np.ndarray:
     count = len(series)
-    power = np.abs(np.fft.rfft(series - series.mean(0), 2 * count, axis=0)) ** 2
-    return np.fft.irfft(power, axis=0)[: count // 2] / count
+    spectrum = fft.rfft((series - series.mean(0)).astype(np.float32), 2 * count, axis=0, workers=-1)
+    return fft.irfft(spectrum.real**2 + spectrum.imag**2, axis=0, workers=-1)[: count // 2] / count
 
 
 def _inflation(covariance: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from scipy.sparse import csr_array
 
 from jaxnet._lattice import statistics
 from jaxnet._lattice.layout import junction_rates
@@ -58,6 +59,8 @@ class Tally:
         self.job, self._lock = job, threading.Lock()
         wiring, models = job.layout.wiring, len(job.density)
         self._rows = int(job.layout.junction_rows[-1]) + 1
+        slots = int(job.layout.last[-1]) + 1
+        self._summing = csr_array((np.ones(slots), np.arange(slots), np.r_[job.layout.first, slots]))
         segments, junctions = (len(wiring.source), models), (wiring.n_junctions, models)
         self.arrays: dict[str, np.ndarray] = {
             "full": np.zeros((BLOCKS, *segments)),
@@ -74,8 +77,8 @@ class Tally:
     def _per_segment(self, counts: np.ndarray, skip: int) -> np.ndarray:
         """Sums over each segment's slots, without its last (`skip` = -1) or first (0)."""
         layout = self.job.layout
-        total = np.add.reduceat(counts[: layout.last[-1] + 1], layout.first, dtype=np.int64)
-        return total - counts[layout.last if skip else layout.first].astype(np.int64)
+        total = self._summing @ counts[: layout.last[-1] + 1]
+        return total - counts[layout.last if skip else layout.first]
 
     def add(self, stream: Stream, counts: Counts, block: int, samples: int, closes: bool) -> None:
         """Count one call's looks. All sums are of whole numbers or in a fixed order per stream."""
