@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxnet._checks import Numbers, as_float, in_range, require, whole_number
 from jaxnet._laws import long, phases
-from jaxnet._laws.branches import divide, flux, lesser, reservoir
+from jaxnet._laws.branches import divide, flux, lesser, reservoir, square_root
 from jaxnet._network.network import Network
 
 __all__ = [
@@ -79,7 +79,7 @@ def decoupled_junction_density(c_in: Numbers, c_out: Numbers, density: Numbers) 
 
     def rate(current: Array) -> Array:
         square = 1 - 4 * current
-        return (1 - jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)) / 2
+        return (1 - square_root(square)) / 2
 
     walled = divide(c_out * (c_in - 1), c_out * c_in - 1)
     jammed = (c_in > 1) & (c_out > 1) & (c_in * flux(walled) < jnp.minimum(offered, accepted))

@@ -30,7 +30,6 @@ class Root(NamedTuple):
     value: Array
     segment: Array
     converged: Array
-    solves: Array
 
 
 def _at(equations: LongSegments, name: str, x: Array) -> LongSegments:
@@ -223,6 +222,4 @@ def root(equations: LongSegments, name: str, test: Array, inside: Array, outside
     x = _located(name, found.inside, equations, found.kept, found.reading.event)
     x += jnp.sign(span) * jnp.clip(found.reading.nearest, 0, jnp.abs(span))
     good = found.exists & converged
-    return Root(
-        jnp.where(good, x, jnp.nan), jnp.where(good, found.reading.segment, -1), converged, found.solves
-    )
+    return Root(jnp.where(good, x, jnp.nan), jnp.where(good, found.reading.segment, -1), converged)

@@ -36,10 +36,15 @@ def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
 
 
+def square_root(square: Array) -> Array:
+    """The root, and 0 where `square` is not positive, with finite derivatives."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+
 def reservoir(inject: Array, extract: Array, q: Array) -> Array:
     """Density 1/(1+κ) that a PASEP boundary imposes, in a form with no 0/0 at q = 1."""
     square = (1 - q - inject + extract) ** 2 + 4 * inject * extract
-    root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+    root = square_root(square)
     return divide(2 * inject, 1 - q + inject + extract + root)
 
 

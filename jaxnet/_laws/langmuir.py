@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._laws.branches import Branch, divide, flux, lesser
+from jaxnet._laws.branches import Branch, divide, flux, lesser, square_root
 from jaxnet._laws.lambertw import evaluate_log, horner
 
 _RELAXED = -50.0  # below this t the branch has reached the Langmuir density
@@ -162,7 +162,7 @@ def mean_current(
 
     def cubed(rate: Array, current: Array, carried: Array) -> Array:
         square = jnp.where(carried, 1 - 4 * current, 1)
-        size = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+        size = square_root(square)
         return jnp.where(carried, size, 1 - 2 * lesser(rate, 0.5)) ** 3
 
     into, out = ends
