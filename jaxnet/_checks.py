@@ -25,7 +25,7 @@ def is_traced(tree: Any) -> bool:
 
 def float_type() -> np.dtype:
     """The floating type that JAX's current setting gives."""
-    return np.dtype(jnp.result_type(float))
+    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def epsilon() -> float:

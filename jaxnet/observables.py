@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import erf
 
 from jaxnet._checks import Numbers, as_float, in_range, is_traced, require, whole_number
+from jaxnet._fusion import stored
 from jaxnet._laws import finite_langmuir, long
 from jaxnet._meanfield.solve import solve
 from jaxnet._models.motor import Motor
@@ -71,7 +72,9 @@ def intensity(
             f"{x.size:,} points on {len(filled):,} sites pass the limit of {_MAX_TERMS:,}: bin them."
         )
     borders = jnp.linspace(0, 1, len(filled) + 1) * length
-    before = ndtr((x.reshape(-1, 1) - borders[None]) / in_range("blur", blur, positive=True))
+    before = stored(
+        erf((x.reshape(-1, 1) - borders[None]) / (2**0.5 * in_range("blur", blur, positive=True))) / 2
+    )
     return background + scale * (-jnp.diff(before, axis=1) @ filled).reshape(x.shape)
 
 

@@ -99,7 +99,7 @@ def _flat(tree: Any) -> Array:
 
 @eqx.filter_jit
 def _descend(
-    predict: Any, shapes: Shapes, problem: _Problem, starts: Any, held: Any, max_steps: Array, negligible: Any
+    predict: Any, shapes: Shapes, problem: _Problem, starts: Any, held: Any, max_steps: Array, settings: Any
 ) -> Any:
     from jaxnet._analysis.minimise import minimise  # optax takes a second to import
 
@@ -109,7 +109,7 @@ def _descend(
 
     def one(start: Array, fixed: Array) -> Any:
         return minimise(
-            residuals, start, problem.chart.box, fixed, problem.chart.linear, max_steps, negligible
+            residuals, start, problem.chart.box, fixed, problem.chart.linear, max_steps, *settings
         )
 
     return jax.vmap(one)(starts, held)
@@ -205,24 +205,27 @@ def fit(
     needed = 40 * starts * count * (count + len(problem.kept))
     _resources.require_memory(needed, "This fit", "Use fewer starts or parameters.")
 
-    def descend(points: np.ndarray, held: np.ndarray, negligible: float) -> Any:
+    def descend(points: np.ndarray, held: np.ndarray, negligible: float, near: bool) -> Any:
         """In batches of `starts`, so that one compilation serves the fit and its profiles."""
         rows = np.resize(np.arange(len(points)), len(points) + -len(points) % starts).reshape(-1, starts)
         run = partial(_descend, predict, shapes, problem)
         batches = [
-            run(points[r].astype(x.dtype), held[r], limit, np.asarray(negligible, x.dtype)) for r in rows
+            run(
+                points[r].astype(x.dtype), held[r], limit, (np.asarray(negligible, x.dtype), np.asarray(near))
+            )
+            for r in rows
         ]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *batches)
 
     def refit(points: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = descend(points, held, 2e-3 * unit).best  # an interval needs χ² to about 0.01
+        found = descend(points, held, 2e-3 * unit, near=True).best  # an interval needs χ² to about 0.01
         return found.x, found.chi2
 
     dof, points = len(problem.kept) - count, _scatter(x, starts, chart)
     critical = 1.959964 if sigma is not None else special.stdtrit(dof, 0.975)
     linear = np.isinf(chart.low) & np.isinf(chart.high)
     for _ in range(4):  # a profile may come upon a lower minimum
-        descents = descend(points, np.zeros(points.shape, bool), 0.0 if sigma is None else 1e-6)
+        descents = descend(points, np.zeros(points.shape, bool), 0.0 if sigma is None else 1e-6, near=False)
         winner = np.argmin(descents.best.chi2 * np.where(descents.converged, 1, 1 + 1e-6))
         descent = jax.tree.map(lambda v, k=winner: v[k], descents)
         best, chi2, converged = (

@@ -59,10 +59,12 @@ def minimise(
     linear: Array,
     max_steps: Array,
     negligible: Array,
+    near: Array,
 ) -> Descent:
     """Descend from `start` within `box`, leaving the coordinates marked `held` where they are.
 
-    A change in χ² below `negligible` counts as none.
+    A change in χ² below `negligible` counts as none. With `near`, the start is close to the minimum
+    and only χ² is wanted, so steps are bolder and end sooner.
     """
 
     def measure(x: Array) -> Point:
@@ -81,16 +83,24 @@ def minimise(
         best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, old)
 
         blocked = (best.x <= box[0]) & (best.gradient > 0) | (best.x >= box[1]) & (best.gradient < 0)
-        extra = {"curvature": best.curvature, "free": ~held & ~blocked, "damping": damping}
+        extra = {"curvature": best.curvature, "free": ~held & ~blocked}
         reach = jnp.where(linear, 5 + jnp.abs(best.x), 1)
-        change, _ = _OPTIMISER.update(best.gradient, _OPTIMISER.init(best.x), best.x, **extra, reach=reach)
+        state = _OPTIMISER.init(best.x)
+        change, undamped = jax.vmap(
+            lambda damping: _OPTIMISER.update(
+                best.gradient, state, best.x, **extra, damping=damping, reach=reach
+            )[0]
+        )(jnp.stack([damping, 0 * damping]))
         trial = optax.projections.projection_box(optax.apply_updates(best.x, change), *box)
 
         # Converged when steps no longer change χ² by a part that matters, or cannot move at all.
         small = (1e-7 if epsilon() < 1e-10 else 1e-4) * best.chi2 + epsilon() ** 1.5 + negligible
         stalls = jnp.where((jnp.abs(gain) <= small) & (promised <= 10 * small), descent.stalls + 1, 0)
         still = jnp.max(jnp.abs(trial - best.x)) < 30 * epsilon() ** 0.75
-        converged = jnp.isfinite(best.chi2) & ((stalls >= 3) | still)
+        inside = jnp.all(jnp.abs(undamped) < _REACH * reach)
+        # Not even a full step promises more.
+        level = inside & (-undamped @ best.gradient <= jnp.where(near, 1, 1e-6) * small)
+        converged = jnp.isfinite(best.chi2) & ((stalls >= 3) | still | level)
         return Descent(best, trial, jnp.maximum(damping, 1e-12), descent.steps + 1, converged, stalls)
 
     def unfinished(descent: Descent) -> Array:
@@ -100,5 +110,7 @@ def minimise(
     zero, count = jnp.zeros((), jnp.int32), len(start)
     nowhere = Point(start, jnp.full((), jnp.inf, float), jnp.zeros(count), jnp.zeros((count, count)))
     return jax.lax.while_loop(
-        unfinished, step, Descent(nowhere, start, jnp.ones(()), zero, jnp.array(False), zero)
+        unfinished,
+        step,
+        Descent(nowhere, start, jnp.where(near, 0.01, 10.0).astype(float), zero, jnp.array(False), zero),
     )

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnet._fusion import one_kernel, stored
 from jaxnet._lattice.layout import Moves
 
 _U = np.uint32
+_UNROLL = np.uint32(8)  # tries per pass of the sequential loop, whose counter lives in memory
 _Draws = tuple[Array, Array, Array | None]
 
 
@@ -81,7 +83,9 @@ def sequential(
     def draw(round_: Array) -> _Draws:
         """The rows that each try moves from and to. A try that fails moves from the empty row."""
         random = stream.at(round_)
-        drawn, u = random.word(0) // _U(2**32 // slots), random.word(1)
+        drawn = jnp.where(random.counter < tries.astype(_U), random.word(0) // _U(2**32 // slots), spare)
+        # Hashing is vectorised only in a kernel without look-ups.
+        drawn, u = stored((drawn, random.word(1)))
         slot = jnp.minimum(drawn, spare - 1)
         left, right = _look_up(moves.left, slot), _look_up(moves.right, slot)
         ahead = u < _look_up(moves.forward, slot)
@@ -90,7 +94,7 @@ def sequential(
             origin = jnp.where(~ahead & (u < _look_up(moves.backward, slot)), right, origin)
             goal = jnp.where(ahead, right, left)
         if moves.site is not None:
-            site, pool = _look_up(moves.site, slot), _reservoir_row(moves, random.word(2))
+            site, pool = _look_up(moves.site, slot), _reservoir_row(moves, stored(random.word(2)))
             origin = jnp.where(u >= moves.detach, site, jnp.where(u >= moves.attach, pool, origin))
             goal = jnp.where(u >= moves.detach, pool, jnp.where(u >= moves.attach, site, goal))
         return (
@@ -99,25 +103,25 @@ def sequential(
             random.lane_mask(state)[:, 0] if thinned else None,
         )
 
-    def run_piece(round_: Array, rows: Array, draws: _Draws) -> Array:
+    @one_kernel
+    def run(rows: Array, draws: _Draws, end: Array) -> Array:
         origin, goal, mask = draws
 
-        def movers(rows: Array, k: Array) -> Array:
-            able = _row(rows, _row(origin, k)) & ~_row(rows, _row(goal, k))
-            return able if mask is None else able & _row(mask, k)
+        def hops(k: Array, rows: Array) -> Array:
+            for place in (k * _UNROLL + _U(j) for j in range(_UNROLL)):
+                ends = _row(origin, place), _row(goal, place)
+                # Without this boundary, XLA would read through the last update, and so copy the lattice.
+                x, y = stored(jnp.stack([_row(rows, row) for row in ends]))
+                stays = y if mask is None else y | ~_row(mask, place)
+                for row, value in zip(ends, (x & stays, y | x & ~stays), strict=True):
+                    row = jnp.minimum(row, spare) if reservoirs else row
+                    rows = lax.dynamic_update_index_in_dim(rows, value, row, 0, allow_negative_indices=False)
+            return rows
 
-        def hop(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            # XLA makes one tight loop of this only while it is tiny, and updates in place only if
-            # the movers are found a pass before they move. Measure after any change.
-            k, rows, moving = carry
-            for ends in (origin, goal):
-                row = jnp.minimum(_row(ends, k), spare) if reservoirs else _row(ends, k)
-                flipped = _row(rows, row) ^ moving
-                rows = lax.dynamic_update_index_in_dim(rows, flipped, row, 0, allow_negative_indices=False)
-            return k + 1, rows, movers(rows, k + 1)
+        return lax.fori_loop(_U(0), end, hops, rows)
 
-        start, end = jnp.asarray(_U(0)), jnp.clip(tries - round_ * piece, 0, piece).astype(_U)
-        return lax.while_loop(lambda carry: carry[0] < end, hop, (start, rows, movers(rows, start)))[1]
+    def run_piece(round_: Array, rows: Array, draws: _Draws) -> Array:
+        return run(rows, draws, (jnp.clip(tries - round_ * piece, 0, piece).astype(_U) + (_UNROLL - 1)) // _UNROLL)
 
     def run_pair(pair: Array, carry: tuple[Array, _Draws]) -> tuple[Array, _Draws]:
         """Two pieces in two buffers, so that a second core can draw one while the other is used."""

@@ -13,6 +13,9 @@ class Branch(NamedTuple):
     density: Array
 
 
+Branches = tuple[Branch, Branch]
+
+
 class Flow(NamedTuple):
     """What a segment does between its two ends."""
 
@@ -33,7 +36,8 @@ def lesser(a: Array, b: Array | float) -> Array:
 
 def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     """a/b, and `otherwise` where b is zero, with finite derivatives."""
-    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+    # JAX 0.10 ends a kernel at each quotient that is used twice, but not at a reciprocal.
+    return jnp.where(b == 0, otherwise, a * (1 / jnp.where(b == 0, 1, b)))
 
 
 def square_root(square: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import epsilon
+from jaxnet._fusion import stored
 from jaxnet._laws import finite_tasep, langmuir
 from jaxnet._laws.branches import Flow, flux, lesser
 from jaxnet._laws.long import exchanging
@@ -22,23 +23,25 @@ _WIDTHS = np.diff(np.r_[0, (_NODES[1:] + _NODES[:-1]) / 2, 1])
 
 def _log_mean_exp(x: Array) -> Array:
     """ln((eˣ − 1)/x)."""
+    x = stored(x)
     small = jnp.abs(x) < 0.03
     size, near = jnp.where(small, 1, jnp.abs(x)), jnp.where(small, x, 0)
     series = near / 2 + near**2 / 24 - near**4 / 2880 + near**6 / 181440
-    return jnp.where(small, series, jnp.maximum(x, 0) + jnp.log(-jnp.expm1(-size) / size))
+    return stored(jnp.where(small, series, jnp.maximum(x, 0) + jnp.log(-jnp.expm1(-size) * (1 / size))))
 
 
 def _branch(rate: Array, density: Array, omega: Array, x: Array) -> tuple[Array, Array, Array]:
     """Density, current, and particles so far, at fractions `x` (axis 0) along a low branch."""
     rate, density, omega = rate[None], density[None], omega[None]
-    level, mean = langmuir.carry(rate, density, omega * x)
+    level, mean, _ = langmuir.carry(rate, density, omega * x)
     current = flux(lesser(rate, 0.5)) + 2 * omega * x * (density - mean)
-    return level, jnp.where(current < 0, 0, current) + epsilon() ** 1.25, x * mean
+    return stored(level), stored(jnp.where(current < 0, 0, current) + epsilon() ** 1.25), x * mean
 
 
 def _wall(demand: Array, supply: Array, steps: Array) -> tuple[Array, Array]:
     """At each cell border: the chance that the wall lies before it, and the rate of crossing it."""
-    tilt = jnp.log(supply / demand)
+    demand, supply, steps = stored((demand, supply, steps))
+    tilt = stored(jnp.log(supply / demand))
     total = steps * tilt
     # Count the potential from its peak outward, so that long segments lose no digits near the wall.
     padding = [(0, 0)] * (tilt.ndim - 1)
@@ -47,10 +50,11 @@ def _wall(demand: Array, supply: Array, steps: Array) -> tuple[Array, Array]:
     before = index < jnp.argmax(rising, 0, keepdims=True)
     potential = jnp.pad(jnp.cumsum(jnp.where(before, 0, total), 0), [(1, 0), *padding])
     potential -= jnp.pad(jax.lax.cumsum(jnp.where(before, total, 0), 0, True), [(0, 1), *padding])
+    potential = stored(potential)
     top = jnp.where(before, potential[1:], potential[:-1])
     shape = _log_mean_exp(jnp.where(before, -total, total)) - _log_mean_exp(tilt)
-    passed = jnp.pad(jnp.cumsum(steps / demand * jnp.exp(top + shape), 0), [(1, 0), *padding])
-    return passed / passed[-1:], jnp.exp(potential) / passed[-1:]
+    passed = jnp.pad(jnp.cumsum(stored(steps / demand * jnp.exp(top + shape)), 0), [(1, 0), *padding])
+    return stored(passed / passed[-1:]), jnp.exp(potential) / passed[-1:]
 
 
 def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Array) -> Flow:
@@ -78,21 +82,25 @@ def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Arr
 
 def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int) -> Array:
     """Density at each site, for scalar rates: the wall's profile plus the exact TASEP's end layers."""
-    bonds, centres = jnp.linspace(0, 1, count + 1), (jnp.arange(float(count)) + 0.5) / count
-    x = jnp.linspace(0, 1, 2 * count + 1)
-    low, demand, _ = _branch(alpha, density, omega, x)
-    gaps, supply, _ = (v[::-1] for v in _branch(beta, 1 - density, omega, x))
+    x, centres = jnp.linspace(0, 1, 2 * count + 1), (jnp.arange(float(count)) + 0.5) / count
+    rates = jnp.stack([alpha, beta])
+    level, current, _ = _branch(rates, jnp.stack([density, 1 - density]), omega[None], x[:, None])
+    low, demand, gaps, supply = level[:, 0], current[:, 0], level[::-1, 1], current[::-1, 1]
+    # Each end has the layer of a TASEP whose other rate is what the far branch delivers there.
+    alphas, betas = stored(
+        (jnp.stack([alpha, low[-1] + alpha - low[0]]), jnp.stack([gaps[0] + beta - gaps[-1], beta]))
+    )
+    exact = jax.vmap(finite_tasep.profile, (0, 0, None), 1)(alphas, betas, count)
 
-    def walled(low: Array, gaps: Array, demand: Array, supply: Array) -> Array:
-        passed = _wall(demand, supply, jnp.ones_like(bonds))[0][1:-1]
-        return low + passed * (1 - gaps - low)
+    def beside(branch: Array, flat: Array) -> Array:
+        return jnp.concatenate([branch[:, None], jnp.broadcast_to(flat[None], (len(branch), 2))], 1)
 
-    def layers(alpha: Array, beta: Array) -> Array:
-        ends = lesser(alpha, 0.5), lesser(beta, 0.5)
-        flat = (jnp.full_like(bonds, flux(end) + epsilon() ** 1.25) for end in ends)
-        return finite_tasep.profile(alpha, beta, count) - walled(*ends, *flat)
-
-    entrance = layers(alpha, gaps[0] + beta - gaps[-1])
-    exit = layers(low[-1] + alpha - low[0], beta)
-    total = walled(low[1::2], gaps[1::2], demand[::2], supply[::2])
-    return total + entrance + centres * (exit - entrance)
+    ends = lesser(alphas, 0.5), lesser(betas, 0.5)
+    currents = (
+        beside(j[::2], flux(end) + epsilon() ** 1.25) for j, end in zip((demand, supply), ends, strict=True)
+    )
+    passed = _wall(*currents, jnp.ones((count + 1, 1)))[0][1:-1]
+    low, gaps = beside(low[1::2], ends[0]), beside(gaps[1::2], ends[1])
+    walled = stored(low + passed * (1 - gaps - low))
+    entrance, exit = (exact - walled[:, 1:]).T
+    return walled[:, 0] + entrance + centres * (exit - entrance)

@@ -6,59 +6,85 @@ no cancellation at α = β. The current is Z_{N−1}/Z_N, and the mean density i
 ½ + (α(1−α)∂_α − β(1−β)∂_β) ln Z_N/(2N).
 """
 
+import functools
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxnet._checks import epsilon
+from jaxnet._fusion import stored, together
 from jaxnet._laws.branches import flux, lesser
 
 _SHORT = 4  # below this many sites the contour meets its periodic copies
 
 
-def _contour() -> tuple[Array, Array]:
-    """Upper half of the contour of Trefethen, Weideman and Schmelzer (2006): z and dz/(i dθ)."""
+class _Complex(NamedTuple):
+    """Complex arithmetic on pairs of real arrays, which XLA vectorises."""
+
+    real: Array
+    imag: Array
+
+    def times(self, other: "_Complex") -> "_Complex":
+        return _Complex(self.dot(other), self.real * other.imag + self.imag * other.real)
+
+    def dot(self, other: "_Complex") -> Array:
+        """The real part of the product."""
+        return self.real * other.real - self.imag * other.imag
+
+    def affine(self, scale: Array | float, shift: Array | float) -> "_Complex":
+        return _Complex(scale * self.real + shift, scale * self.imag)
+
+    def inverse(self) -> "_Complex":
+        size = 1 / (self.real**2 + self.imag**2)
+        return _Complex(self.real * size, -self.imag * size)
+
+    def root(self) -> "_Complex":
+        """The square root in the upper half plane, off the negative real axis."""
+        larger = jnp.sqrt((jnp.sqrt(self.real**2 + self.imag**2) + jnp.abs(self.real)) / 2)
+        smaller, right = self.imag * (0.5 / larger), self.real >= 0
+        return _Complex(jnp.where(right, larger, smaller), jnp.where(right, smaller, larger))
+
+
+def _contour(axes: int) -> tuple[_Complex, _Complex]:
+    """Upper half of the contour of Trefethen, Weideman and Schmelzer (2006): z and eᶻdz/(i dθ)."""
     half = 9 if epsilon() < 1e-10 else 6
-    angle = (np.arange(half) + 0.5) * np.pi / half
+    angle = ((np.arange(half) + 0.5) * np.pi / half).reshape(-1, *(1,) * axes)
     cotangent = 1 / np.tan(0.6407 * angle)
     z = 2 * half * (0.5017 * angle * cotangent - 0.6122 + 0.2645j * angle)
-    slope = 0.5017 * (cotangent - 0.6407 * angle * (1 + cotangent**2)) + 0.2645j
-    return jnp.asarray(z), jnp.asarray(-1j * slope * np.exp(z))
-
-
-def _inverse(z: Array) -> Array:
-    size = 1 / (z.real**2 + z.imag**2)
-    return jax.lax.complex(z.real * size, -z.imag * size)
-
-
-def _root(z: Array) -> Array:
-    """The square root off the negative real axis, in real arithmetic, which XLA vectorises."""
-    larger = jnp.sqrt((jnp.sqrt(z.real**2 + z.imag**2) + jnp.abs(z.real)) / 2)
-    smaller, right = z.imag / (2 * larger), z.real >= 0
-    return jax.lax.complex(jnp.where(right, larger, smaller), jnp.where(right, smaller, larger))
-
-
-def _complex(x: Array) -> Array:
-    return jax.lax.complex(x, jnp.zeros_like(x))
+    weight = -1j * np.exp(z) * (0.5017 * (cotangent - 0.6407 * angle * (1 + cotangent**2)) + 0.2645j)
+    nodes, weights = (_Complex(jnp.asarray(v.real), jnp.asarray(v.imag)) for v in (z, weight))
+    return nodes, weights
 
 
 def _long(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
-    nodes, weights = (v.reshape(-1, *(1,) * alpha.ndim) for v in _contour())
+    nodes, weights = _contour(alpha.ndim)
     least = lesser(lesser(alpha, beta), 0.5)
     limit, offset = flux(least), 0.5 - least
-    shrink = -jnp.expm1(-nodes / _complex(sites)[None])  # 1 − t/limit
-    a, b, least_, limit_, offset_ = (_complex(v)[None] for v in (alpha, beta, least, limit, offset))
-    gap = shrink * (1 - least_) * _inverse(_root(offset_**2 + limit_ * shrink) + offset_)
-    x = least_ * (1 - gap)
-    # Each pole is written as least/(rate − x), scaled so that no square leaves the range of float32.
-    ratio_a, ratio_b = (_complex(least / rate)[None] for rate in (alpha, beta))
-    pole_a = _inverse(_complex((alpha - least) / alpha)[None] + ratio_a * gap)
-    pole_b = _inverse(_complex((beta - least) / beta)[None] + ratio_b * gap)
-    term = weights * pole_a * pole_b
-    tilt = x * ((1 - b) * _inverse(b) * pole_b - (1 - a) * _inverse(a) * pole_a)
-    total, shrunk, tilted = ((term * factor).real.sum(0) for factor in (1, shrink, tilt))
-    return limit * (1 - shrunk / total), 0.5 + tilted / total / (2 * sites)
+    fall, angle = nodes.affine(-1 / sites[None], 0)
+    sine, change = jnp.sin(angle / 2), jnp.expm1(fall)
+    shrink = _Complex(2 * sine**2 * (1 + change) - change, -(1 + change) * jnp.sin(angle))  # 1 − t/limit
+    shrink = together(shrink)
+    root = together(shrink.affine(limit[None], offset[None] ** 2).root())
+    gap = together(
+        shrink.times(root.affine(1, offset[None]).inverse()).affine(1 - least[None], 0)
+    )  # 1 − x/least
+    # Each pole is written as rate/(rate − x), so that no square leaves the range of float32.
+    ratios = [
+        (least[None] * (1 / rate[None]), (rate - least)[None] * (1 / rate[None])) for rate in (alpha, beta)
+    ]
+    pole_a, pole_b = together([gap.affine(*ratio).inverse() for ratio in ratios])
+    term = weights.times(pole_a).times(pole_b)
+    tilt = _Complex(
+        (1 - beta[None]) * (pole_b.real - 1) - (1 - alpha[None]) * (pole_a.real - 1),
+        (1 - beta[None]) * pole_b.imag - (1 - alpha[None]) * pole_a.imag,
+    )
+    total, shrunk = stored(jnp.stack([term.real, term.dot(shrink)])).sum(1)
+    tilted = stored(term.dot(tilt)).sum(0)
+    return limit * (1 - shrunk * (1 / total)), 0.5 + tilted * (1 / total) * (0.5 / sites)
 
 
 def _short(alpha: Array, beta: Array) -> list[tuple[Array, Array]]:
@@ -70,9 +96,12 @@ def _short(alpha: Array, beta: Array) -> list[tuple[Array, Array]]:
         three = 2 * product * (product * one + two) + one * (a * a + b * b)
         return [jnp.ones_like(a), one, product * one + two, three]
 
-    a, b = alpha / scale, beta / scale
+    a, b = together((alpha / scale, beta / scale))
     z, dz = jax.jvp(normalisations, (a, b), (a * (1 - alpha), -b * (1 - beta)))
-    return [(alpha * b * z[n - 1] / z[n], (1 + alpha - beta + dz[n] / z[n] / n) / 2) for n in (1, 2, 3)]
+    return [
+        (alpha * b * z[n - 1] * (1 / z[n]), (1 + alpha - beta + dz[n] * (1 / z[n]) / n) / 2)
+        for n in (1, 2, 3)
+    ]
 
 
 def _positive(rate: Array) -> Array:
@@ -81,13 +110,31 @@ def _positive(rate: Array) -> Array:
 
 def tasep(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
     """Current and mean density. Between one and four sites, linear in N between the integers."""
-    alpha, beta, _ = jnp.broadcast_arrays(_positive(alpha), _positive(beta), sites)
+    alpha, beta = together(jnp.broadcast_arrays(_positive(alpha), _positive(beta), sites)[:2])
     sites = sites.reshape((1,) * (alpha.ndim - sites.ndim) + sites.shape)
     current, density = _long(alpha, beta, jnp.where(sites < _SHORT, _SHORT, sites))
     for n, exact in reversed(list(enumerate(_short(alpha, beta), 1))):
         share = jnp.where(sites < n + 1, lesser(n + 1 - sites, 1.0), 0)
         current, density = current + share * (exact[0] - current), density + share * (exact[1] - density)
-    return current, density
+    return stored(current), stored(density)
+
+
+@jax.custom_jvp
+def _log_current(rate: Array, sites: Array) -> Array:
+    """ln(Z_{N−1}/Z_N) with this rate at one end, and the rate 1 at the other."""
+    return jnp.log(tasep(rate, jnp.ones_like(rate), sites)[0])
+
+
+@functools.partial(_log_current.defjvp, symbolic_zeros=True)
+def _log_current_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """One pass along the contour for each argument, however many parameters a fit has."""
+    change = 0
+    for k, tangent in enumerate(tangents):
+        if not isinstance(tangent, SymbolicZero):
+            along = lambda v, k=k: _log_current.fun(*primals[:k], v, *primals[k + 1 :])  # noqa: E731
+            value, slope = jax.jvp(along, (primals[k],), (jnp.ones_like(primals[k]),))
+            change += stored(slope) * tangent
+    return value, change
 
 
 def profile(alpha: Array, beta: Array, count: int, sites: Array | None = None) -> Array:
@@ -96,13 +143,14 @@ def profile(alpha: Array, beta: Array, count: int, sites: Array | None = None) -
     The step after site i is proportional to Z_{i−1}(α, 1)·Z_{N−i−1}(1, β) (Schütz and Domany 1993).
     With `sites` other than `count`, the points sample a segment of that length.
     """
+    long = sites is None and count >= _SHORT  # known while tracing, which saves compiling the other case
     sites = jnp.asarray(float(count)) if sites is None else sites
-    current, density = tasep(alpha, beta, sites)
+    current, density = _long(_positive(alpha), _positive(beta), sites) if long else tasep(alpha, beta, sites)
     if count == 1:
         return density[None]
     spacing = (sites - 1) / (count - 1)
     place = spacing * jnp.arange(1.0, count - 1)
-    left, right = (jnp.log(tasep(rate, jnp.ones_like(rate), place)[0]) for rate in (alpha, beta))
+    left, right = _log_current(jnp.stack([alpha, beta])[:, None], place[None])
     weight = jax.nn.softmax(spacing * jnp.cumsum(jnp.pad(right[::-1] - left, (1, 0))))
     first, last = 1 - current / _positive(alpha), current / _positive(beta)
     return first + (last - first) * jnp.cumsum(jnp.pad(weight, (1, 0)))

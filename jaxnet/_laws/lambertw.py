@@ -12,6 +12,7 @@ from jaxnet._checks import Numbers, as_float
 
 # W = Σ aₖ pᵏ about the branch point, with p = ±√(2(ez + 1)) (Corless et al. 1996, eq. 4.22).
 _BRANCH_SERIES = (-1, 1, -1 / 3, 11 / 72, -43 / 540, 769 / 17280, -221 / 8505, 680863 / 43545600)
+_EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(7))
 _INVERSE_E_REMAINDER = -1.2428753672788363e-17  # 1/e minus its nearest double
 
 
@@ -30,14 +31,14 @@ def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool) -> Array:
     series = horner(_BRANCH_SERIES, jnp.where(lower, -p, p))
     large = jnp.where(lower, log_z < -1.8, ~negative & (log_z > 1.2))
     log_log = jnp.log(jnp.abs(log_z))
-    rational = z * (1 + 4 / 3 * z) / (1 + z * (7 / 3 + 5 / 6 * z))
+    rational = z + z * z * (-1 - 5 / 6 * z) * (1 / (1 + z * (7 / 3 + 5 / 6 * z)))
     w = jnp.where(lower | (z < -0.25), series, rational)
-    w = jnp.where(large, log_z - log_log + log_log / log_z, w)
+    w = jnp.where(large, log_z - log_log + log_log * (1 / log_z), w)
     for _ in range(2):  # the fourth-order step of Fritsch, Shafer and Crowley
-        miss = jnp.log(jnp.where(large, 1 / jnp.abs(w), z / w)) + jnp.where(large, log_z - w, -w)
-        newton = miss / (1 + w)
+        miss = jnp.log(jnp.abs(jnp.where(large, 1, z) * (1 / w))) + jnp.where(large, log_z - w, -w)
+        newton = miss * (1 / (1 + w))  # reciprocals keep all this in one kernel
         scale = 2 * (1 + w + 2 / 3 * miss)
-        w = w + w * newton * (scale - newton) / (scale - 2 * newton)
+        w = w + w * newton * ((scale - newton) * (1 / (scale - 2 * newton)))
     w = jnp.where(p < (0.01 if z.dtype == np.float64 else 0.1), series, w)
     w = jnp.where(~large & (jnp.abs(z) < 1e-6), rational, w)
     return jnp.where(large & jnp.isinf(log_z), log_z, w)
@@ -45,8 +46,9 @@ def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool) -> Array:
 
 def evaluate_log(log_z: Array, negative: Array | bool, lower: Array | bool) -> Array:
     size = jnp.exp(log_z)
-    gap = jnp.where(negative, -jnp.expm1(1 + log_z), 1)
-    return evaluate(jnp.where(negative, -size, size), log_z, gap, lower)
+    near = jnp.clip(1 + log_z, -0.01, 0.01)  # where 1 − e·size would lose digits that W needs
+    gap = jnp.where(near == 1 + log_z, -near * horner(_EXPM1_SERIES, near), 1 - math.e * size)
+    return evaluate(jnp.where(negative, -size, size), log_z, jnp.where(negative, gap, 1), lower)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

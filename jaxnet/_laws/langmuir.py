@@ -9,18 +9,28 @@ low branch; the high branch is the low branch of the holes.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._laws.branches import Branch, divide, flux, lesser, square_root
+from jaxnet._fusion import stored, together
+from jaxnet._laws.branches import Branch, Branches, divide, flux, lesser, square_root
 from jaxnet._laws.lambertw import evaluate_log, horner
 
 _RELAXED = -50.0  # below this t the branch has reached the Langmuir density
 _MEAN = tuple(1 / math.factorial(k + 2) for k in range(8))
 _MEAN_SQUARE = tuple((2 ** (k + 2) - 2) / math.factorial(k + 3) for k in range(8))
+
+
+class Carried(NamedTuple):
+    """A branch's density at the far end and on average, and the slope of the latter in the rate."""
+
+    far: Array
+    mean: Array
+    slope: Array
 
 
 def _floored(d: Array) -> Array:
@@ -32,16 +42,17 @@ def _floored(d: Array) -> Array:
 def _decay(u0: Array, d: Array, omega: Array) -> Array:
     """The t at the far end."""
     start, safe = u0 - d, _floored(d)
-    w0 = u0 / safe - 1
-    log_z = jnp.log(jnp.abs(w0)) + (w0 + 2 * omega / safe)
-    w = evaluate_log(jnp.where(w0 < 0, jnp.minimum(log_z, -1), log_z), w0 < 0, d > 0)
-    t = jnp.where(jnp.abs(w) > 0.5, jnp.log(w / w0), w0 - w + 2 * omega / safe)
+    w0, shift = together((u0 / safe - 1, 2 * omega / safe))
+    log_z = jnp.log(jnp.abs(w0)) + (w0 + shift)
+    log_z = stored(jnp.where(w0 < 0, jnp.minimum(log_z, -1), log_z))
+    w = evaluate_log(log_z, w0 < 0, d > 0)
+    t = jnp.where(jnp.abs(w) > 0.5, jnp.log(w * (1 / w0)), w0 - w + shift)
     t = jnp.clip(t, _RELAXED, 0)
     # W has t to an absolute precision; small Ω needs it to a relative one.
     rise = start * jnp.expm1(t)
     step = divide(rise + d * t - 2 * omega, u0 + rise)
     t = jnp.where((jnp.abs(step) < 1e-2) & (t > -1), t - step, t)
-    return jnp.where(omega > 0, jnp.minimum(t, 0), 0)
+    return stored(jnp.where(omega > 0, jnp.minimum(t, 0), 0))
 
 
 @_decay.defjvp
@@ -49,9 +60,9 @@ def _decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
     u0, d, _ = primals
     du0, dd, domega = tangents
     t = _decay(*primals)
-    grown = jnp.expm1(t)
+    grown = stored(jnp.expm1(t))
     u = u0 + (u0 - d) * grown
-    inverse = divide(1, jnp.where((t > _RELAXED) & (u < -epsilon()), u, 0))
+    inverse = stored(divide(1, jnp.where((t > _RELAXED) & (u < -epsilon()), u, 0)))
     return t, (2 * domega - grown * du0 + (grown - t) * dd) * inverse
 
 
@@ -59,22 +70,23 @@ def distance(u0: Array, u: Array, d: Array) -> Array:
     """2Ω times the distance from u₀ to u along the low branch, for d ≥ 0."""
     regular = (d > 0) | (u < -epsilon())  # at d = 0 the logarithm still has a derivative to give
     safe = jnp.where(regular, d, 1)
-    change = (u - u0) / (safe - jnp.minimum(u, 0))
+    inverse = 1 / (safe - jnp.minimum(u, 0))
+    change = (u - u0) * inverse
     near = change > -0.5
-    ratio = jnp.where(near | (safe <= u0), 1, (safe - u0) / (safe - jnp.minimum(u, 0)))
+    ratio = jnp.where(near | (safe <= u0), 1, (safe - u0) * inverse)
     logarithm = jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), jnp.log(ratio))
     return u - u0 - jnp.where(regular & (safe > u0), d * logarithm, 0)
 
 
 @jax.jit  # traced once, however often a derivative needs it
-def carry(rate: Array, density: Array, omega: Array) -> tuple[Array, Array]:
-    """Far-end and mean density of the branch entering at `rate`. It stays at ½ once there."""
-    u0, d, omega = jnp.broadcast_arrays(2 * lesser(rate, 0.5) - 1, 2 * density - 1, omega)
+def carry(rate: Array, density: Array, omega: Array) -> Carried:
+    """The branch entering at `rate`. It stays at ½ once there."""
+    u0, d, omega = jnp.broadcast_arrays(*stored((2 * lesser(rate, 0.5) - 1, 2 * density - 1, omega)))
     reach = -u0 - d * jnp.log1p(-u0 / jnp.where(d > 0, d, 1))
+    reach, t = stored((reach, _decay(u0, d, omega)))
     stops = (d > 0) & (2 * omega >= reach)
-    t = _decay(u0, d, omega)
-    start = u0 - d
-    rise = start * jnp.expm1(t)
+    start, grown = u0 - d, jnp.expm1(t)
+    rise = start * grown
     far_mean = d + divide(rise * (2 * u0 + rise), 4 * omega)
     # For small t that is 0/0, so average u over t instead, with the weight dx ∝ u dt.
     short = t > -0.03
@@ -83,14 +95,22 @@ def carry(rate: Array, density: Array, omega: Array) -> tuple[Array, Array]:
     near_mean = u0 + divide(u0 * first + second, u0 + first)
     stopped_mean = divide(d * reach - u0**2 / 2, 2 * omega)
     mean = jnp.where(stops, stopped_mean, jnp.where(short, near_mean, far_mean))
-    return (1 + jnp.where(stops, 0, u0 + rise)) / 2, (1 + mean) / 2
+    # A change in the current at the entrance arrives at the far end times eᵗ; the rest has detached.
+    slope = divide(u0 * jnp.where(stops, -1, grown), 2 * omega, 1.0)
+    return Carried((1 + jnp.where(stops, 0, u0 + rise)) / 2, *together(((1 + mean) / 2, slope)))
 
 
-def branches(alpha: Array, beta: Array, density: Array, omega: Array) -> tuple[Branch, Branch]:
-    """The low and the high branch, from one evaluation."""
-    alpha, beta, density, omega = jnp.broadcast_arrays(alpha, beta, density, omega)
-    low, holes = carry(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None])[1]
-    return Branch(flux(lesser(alpha, 0.5)), low), Branch(flux(lesser(beta, 0.5)), 1 - holes)
+def branches(alpha: Array, beta: Array, density: Array, omega: Array) -> tuple[Branches, Branches]:
+    """The low and the high branch, and their slopes in α and in β."""
+    alpha, beta, *_ = jnp.broadcast_arrays(lesser(alpha, 0.5), lesser(beta, 0.5), density, omega)
+    density, omega = (
+        jnp.reshape(v, (1,) * (alpha.ndim - jnp.ndim(v)) + jnp.shape(v)) for v in (density, omega)
+    )
+    _, mean, slope = carry(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None])
+    return (
+        (Branch(flux(alpha), mean[0]), Branch(flux(beta), 1 - mean[1])),
+        (Branch(1 - 2 * alpha, slope[0]), Branch(1 - 2 * beta, -slope[1])),
+    )
 
 
 @jax.custom_jvp
@@ -101,18 +121,23 @@ def _wall_decay(u0: Array, v0: Array, d: Array, omega: Array) -> Array:
     """
     d = jnp.maximum(d, epsilon() ** 1.5)
     outer = v0 + d < 0
-    z0 = jnp.log((d - v0) / jnp.maximum(jnp.abs(v0 + d), d * epsilon() ** 2)) / 2
-    c = -z0 - (v0 + omega + distance(v0, u0, d) / 2) / d
-    cube = jnp.cbrt(jnp.maximum(-3 * c, epsilon() ** 1.5))
+    z0 = stored(jnp.log((d - v0) / jnp.maximum(jnp.abs(v0 + d), d * epsilon() ** 2)) / 2)
+    c = -z0 - (v0 + omega + distance(v0, u0, d) / 2) * (1 / d)
+    c = stored(c)
+    cube = jnp.exp(jnp.log(jnp.maximum(-3 * c, epsilon() ** 1.5)) / 3)
     root = jnp.sqrt(jnp.minimum(c, 1e9) ** 2 + 8 / 3)
-    z = jnp.where(outer, 2 / (c + jnp.maximum(root, c)), cube * (1 + 2 / 15 * cube**2))
+    z = jnp.where(outer, 1 / ((c + jnp.maximum(root, c)) / 2), cube * (1 + 2 / 15 * cube**2))
     z = jnp.where(c < -1, 1 - c, z)
-    for _ in range(3):
+
+    def size(z: Array) -> Array:
         tanh = jnp.tanh(z)
-        size = jnp.where(outer, 1 / tanh, tanh)
-        z = jnp.maximum(z + (size - z - c) / size / size, z / 2)
-    size = jnp.where(outer, 1 / jnp.tanh(z), jnp.tanh(z))
-    return jnp.clip(jnp.log(d * (size + 1) / (d - v0)) - 2 * (z - z0), _RELAXED, 0)
+        return jnp.where(outer, 1 / tanh, tanh)
+
+    for _ in range(3):
+        z = stored(z)
+        z = jnp.maximum(z + (size(z) - z - c) / size(z) ** 2, z / 2)
+    z = stored(z)
+    return stored(jnp.clip(jnp.log(d * (size(z) + 1) / (d - v0)) - 2 * (z - z0), _RELAXED, 0))
 
 
 @_wall_decay.defjvp
@@ -136,7 +161,7 @@ def wall_level(alpha: Array, beta: Array, density: Array, omega: Array) -> Array
         2 * lesser(alpha, 0.5) - 1, 2 * lesser(beta, 0.5) - 1, 2 * density - 1, omega
     )
     u0, v0, d = jnp.where(d < 0, v0, u0), jnp.where(d < 0, u0, v0), jnp.where(d < 0, -d, d)
-    return v0 + (v0 + d) * jnp.expm1(_wall_decay(u0, v0, d, omega))
+    return stored(v0 + (v0 + d) * jnp.expm1(_wall_decay(u0, v0, d, omega)))
 
 
 def has_plateau(alpha: Array, beta: Array, density: Array, omega: Array) -> Array:

@@ -42,15 +42,15 @@ def _profile(rates: tuple[Array, ...], wall: Array, x: Array) -> Array:
         jnp.broadcast_to(a.reshape(a.shape + (1,) * x.ndim), shape) for a in (*rates, wall)
     )
     x = jnp.broadcast_to(x, shape)
-    low = langmuir.carry(alpha, density, omega * x)[0]
-    high = 1 - langmuir.carry(beta, 1 - density, omega * (1 - x))[0]
+    low = langmuir.carry(alpha, density, omega * x).far
+    high = 1 - langmuir.carry(beta, 1 - density, omega * (1 - x)).far
     return jnp.where((x < wall) | (wall == 1), low, high)
 
 
 @jax.jit
 def _segment(alpha: Array, beta: Array, density: Array, omega: Array, speed: Array) -> Segment:
     alpha, beta, density, omega, speed = jnp.broadcast_arrays(alpha, beta, density, omega, speed)
-    low, high = langmuir.branches(alpha, beta, density, omega)
+    low, high = langmuir.branches(alpha, beta, density, omega)[0]
     exchange, drive = 2 * omega, 2 * omega * density
     rounding = 2 * epsilon() * (jnp.minimum(low.current, high.current) + exchange)
     is_low, is_high = (margin > rounding for margin in margins(low, high, exchange, drive))

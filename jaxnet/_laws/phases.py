@@ -63,7 +63,12 @@ def classify(low: Array, high: Array, full_in: Array, full_out: Array) -> Array:
 
 def regime(phase: Array, counted: Array) -> Array:
     """Regime of the segments marked `counted`."""
-    seen = jax.lax.reduce(jnp.where(counted, 1 << phase, 0), np.int32(0), jax.lax.bitwise_or, (0,))
-    both = 1 << LD | 1 << HD
-    code = jnp.where(seen & both == both, LD_AND_HD, jnp.where(seen >= 1 << LD_HD, LD_HD, MC))
-    return jnp.where(seen == 1 << LD, LD, jnp.where(seen == 1 << HD, HD, code)).astype(jnp.int32)
+
+    low, high, maximal, mixed = jax.lax.reduce(
+        tuple(counted & found for found in (phase == LD, phase == HD, phase == MC, phase >= LD_HD)),
+        (np.False_,) * 4,
+        lambda a, b: tuple(map(jax.lax.bitwise_or, a, b)),
+        (0,),
+    )
+    code = jnp.where(mixed, LD_HD, jnp.where(maximal, MC, jnp.where(low, LD, HD)))
+    return jnp.where(low & high, LD_AND_HD, code).astype(jnp.int32)

@@ -6,12 +6,14 @@ the derivative is ours.
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnet._fusion import stacked, stored
 from jaxnet._meanfield.junctions import Equations, Iterate
 from jaxnet._meanfield.linear import solve_exactly
 
@@ -28,6 +30,7 @@ class _Progress(NamedTuple):
 class _Newton(IterativeSolver):
     """jaxopt iterates while `error` exceeds `tol`; the equations say when they are solved."""
 
+    unstack: Callable[[list[Array]], Iterate]
     maxiter: int = 2**31 - 1
     tol: float = 0.5
     implicit_diff: bool = False
@@ -35,14 +38,14 @@ class _Newton(IterativeSolver):
     unroll: bool = False
     verbose: bool = False
 
-    def init_state(self, iterate: Iterate, equations: Equations, limit: Array) -> _Progress:
+    def init_state(self, stacks: list[Array], equations: Equations, limit: Array) -> _Progress:
         return _Progress(None)
 
-    def update(self, iterate: Iterate, state: _Progress, equations: Equations, limit: Array) -> OptStep:
+    def update(self, stacks: list[Array], state: _Progress, equations: Equations, limit: Array) -> OptStep:
         # jaxopt calls this once before its loop. Stepping there would compile the step twice.
         if state.error is not None:
-            iterate = equations.step(iterate)
-        return OptStep(iterate, _Progress(unfinished(iterate, limit).astype(float)))
+            stacks = stored(stacked(equations.step(self.unstack(stacks)))[0])
+        return OptStep(stacks, _Progress(unfinished(self.unstack(stacks), limit).astype(float)))
 
 
 def unfinished(iterate: Iterate, limit: Array) -> Array:
@@ -52,7 +55,8 @@ def unfinished(iterate: Iterate, limit: Array) -> Array:
 def converge(equations: Equations, iterate: Iterate, limit: Array) -> Iterate:
     """Step until solved or out of steps. The caller must look at `done`."""
     iterate, equations = jax.lax.stop_gradient((iterate, equations))
-    return _Newton().run(iterate, equations, limit).params
+    stacks, unstack = stacked(iterate)
+    return unstack(_Newton(unstack).run(stacks, equations, limit).params)
 
 
 @jax.custom_jvp

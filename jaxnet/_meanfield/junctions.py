@@ -1,6 +1,7 @@
 """The balance of currents at the junctions, and the damped Newton step on it."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
+from jaxnet._fusion import stored
 from jaxnet._laws.branches import Flow, divide
 from jaxnet._meanfield.linear import Matrix, solve_roughly, take
 from jaxnet._models.base import Model
 from jaxnet._models.problem import negligible_exchange
 from jaxnet._network.wiring import Wiring
-
-_MAX_MOVE = 0.2  # of a junction's density in one step
 
 
 def tolerance() -> float:
@@ -65,6 +65,8 @@ class Equations(eqx.Module):
     wiring: Wiring
     model: Model
 
+    __getattribute__ = object.__getattribute__  # plain bound methods, which trace faster than Equinox's
+
     @abc.abstractmethod
     def start(self) -> Iterate:
         """Where a solve begins, knowing nothing."""
@@ -73,9 +75,14 @@ class Equations(eqx.Module):
     def restart(self, iterate: Iterate) -> Iterate:
         """Where a solve begins, knowing the solution for nearby parameters."""
 
-    @abc.abstractmethod
     def step(self, iterate: Iterate) -> Iterate:
         """One Newton step, or the same point marked `done`."""
+        # Tied to the iterate, the many small formulas in the parameters stay inside the kernels that use them.
+        model, _ = stored((self.model, iterate.steps))
+        return dataclasses.replace(self, model=model)._step(iterate)
+
+    @abc.abstractmethod
+    def _step(self, iterate: Iterate) -> Iterate: ...
 
     @abc.abstractmethod
     def freeze(self, iterate: Iterate) -> Any:
@@ -96,11 +103,19 @@ class Equations(eqx.Module):
     @abc.abstractmethod
     def outcome(self, junction: Array, laws: Any, frozen: Any) -> Outcome: ...
 
+    def primed(self, iterate: Iterate) -> Iterate:
+        """The start with step −1 already taken, where that pays."""
+        return iterate
+
     def hops(self) -> tuple[Array, Array]:
         """For each segment, the rate 1/c at its source, with routing, and at its target."""
         wiring = self.wiring
         rate = wiring.junction_rate(jnp.asarray(self.model.backstep, float))
         return take(rate, wiring.source) * wiring.preference(), take(rate, wiring.target)
+
+    def length(self) -> Array:
+        """Each segment's relative length, or a single 1 where all are equal."""
+        return jnp.ones(()) if self.wiring.length is None else self.wiring.relative_length()
 
     def filling(self) -> Array:
         """The model's density, or a stand-in where entries and exits decide it."""
@@ -141,23 +156,29 @@ class Equations(eqx.Module):
     def retreat(self, iterate: Iterate, norm: Array) -> tuple[Array, Array]:
         """Whether this stage has gone on too long, and the inertia of a shorter time step."""
         inertia = jnp.minimum(8 * (iterate.stage.inertia + self.model.exchange) + norm / 10, 0.1)
-        return iterate.steps_in_stage >= 60 + iterate.steps // 4, inertia
+        return iterate.steps_in_stage >= 60 + (iterate.steps >> 2), inertia
 
-    def refilled(self, density: Array, missing: Array) -> Array:
-        """These densities, scaled toward 0 or 1 so that their mean rises by `missing`."""
+    def refill(self, missing: Array) -> Array:
+        """The share of holes to fill, or minus that of particles to remove, to add the density `missing`."""
         if self.wiring.is_open:
-            return density
-        pole = jnp.where(missing < 0, 0.0, 1.0)
-        return density + (pole - density) * divide(missing, pole - self.filling() + missing)
+            return jnp.zeros_like(missing)
+        return divide(missing, jnp.where(missing < 0, 0, 1) + jnp.sign(missing) * (missing - self.filling()))
 
     def first_guess(self) -> Array:
-        """The solution on a regular graph of each junction's degree."""
+        """The solution with a wall on every segment, where that is likely, or else that on a regular graph."""
         wiring, density = self.wiring, self.filling()
-        degree = jnp.asarray(wiring.in_degree, float)
-        guess = jnp.maximum(density, jnp.minimum(degree * density, degree / (degree + 1)))
+        into, out = (jnp.asarray(degree, float) for degree in (wiring.in_degree, wiring.out_degree))
+        guess = jnp.maximum(density, jnp.minimum(into * density, into / (into + 1)))
+        edge = 1 / (1 + wiring.n_counted() / wiring.n_junctions)
+        walled = (into > 1) & (out > 1) & (edge < density) & (density < 1 - edge)
+        guess = jnp.where(walled, divide((into - 1) * out, into * out - 1), guess)
         fill, empty = self.reservoirs()
         guess = jnp.where((wiring.out_degree == 0) & (empty == 0), 1, guess)
         return jnp.where((wiring.in_degree == 0) & (fill == 0), 0, guess)
+
+
+def refilled(density: Array, refill: Array) -> Array:
+    return density + refill * jnp.where(refill < 0, density, 1 - density)
 
 
 def with_mass_equation(matrix: Matrix, wanted: Array) -> Matrix:
@@ -176,16 +197,21 @@ def updated_caution(iterate: Iterate, norm: Array) -> Array:
     return jnp.clip(jnp.where(norm > 1.25 * iterate.last_norm, raised, 0.6 * iterate.caution), 0.03, 1e3)
 
 
-def newton_move(matrix: Matrix, residual: Array, shift: Array) -> Array:
-    """Solve for the step. The shift grows with a junction's own imbalance, so damping is local."""
+def newton_move(matrix: Matrix, residual: Array, shift: Array, progress: Array) -> Array:
+    """Solve for the step. The shift grows with a junction's own imbalance, so damping is local.
+
+    `progress` is the factor by which the last step cut the imbalance. The smaller it is, the nearer the
+    equations are to linear, and the more a precise solve pays (Eisenstat and Walker 1996).
+    """
     shifted = matrix._replace(diagonal=jnp.maximum(matrix.diagonal, 0) + shift)
-    return solve_roughly(shifted, residual, 1e-2)
+    tolerance = jnp.where(progress > 0, jnp.clip(progress**2, epsilon() ** 0.35, 1e-2), 1e-2)
+    return solve_roughly(shifted, residual, tolerance)
 
 
-def limited(move: Array, iterate: Iterate) -> Array:
+def limited(move: Array, most: float, iterate: Iterate) -> Array:
     """Cap a step. In a stage that drags on, also shorten it irregularly, which breaks cycles."""
-    irregular = 1 - 0.6 * (iterate.steps.astype(float) * 0.618 % 1)
-    return jnp.clip(move, -_MAX_MOVE, _MAX_MOVE) * jnp.where(iterate.steps_in_stage > 12, irregular, 1)
+    irregular = 1 - 0.6 * ((iterate.steps * 633 & 1023).astype(float) / 1024)
+    return jnp.clip(move, -most, most) * jnp.where(iterate.steps_in_stage > 12, irregular, 1)
 
 
 def inertia_factor(iterate: Iterate) -> Array:

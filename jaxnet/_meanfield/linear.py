@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
+from jaxnet._fusion import stacked, stored, together
 from jaxnet._laws.branches import divide
 
 _DOUBLINGS = 14  # the preconditioner follows a chain for up to 2¹⁴ junctions
@@ -76,9 +77,14 @@ def _chain_inverse(matrix: Matrix) -> Operator:
     whole loops in a logarithmic number of steps, which rings, axons and sparse meshes need.
     """
     n = len(matrix.diagonal)
-    strength = jnp.zeros_like(matrix.diagonal).at[matrix.row].max(matrix.value, **_TRUSTED)
-    strongest = jnp.where(matrix.value >= take(strength, matrix.row), matrix.column, 0)
-    parent = jnp.zeros(n, matrix.column.dtype).at[matrix.row].max(strongest, **_TRUSTED)
+    # One pass finds them: each entry's size, roughly, fills the bits above its number.
+    bits = len(matrix.value).bit_length()
+    rank = (jnp.clip(matrix.value, 0, 1) * 2 ** (30 - bits)).astype(jnp.int32)
+    keys = rank << bits | jnp.arange(len(rank), dtype=jnp.int32)
+    best = jnp.zeros(n, jnp.int32).at[matrix.row].max(keys, **_TRUSTED)
+    entry = best & (2**bits - 1)
+    strength = jnp.where(best >> bits > 0, take(matrix.value, entry), 0)
+    parent = take(matrix.column, entry)
     levels = min(_DOUBLINGS, n.bit_length() + 1)
 
     def double(state: Any) -> Any:
@@ -87,7 +93,7 @@ def _chain_inverse(matrix: Matrix) -> Operator:
         return level + 1, gain * take(gain, pointer), take(pointer, pointer), gains, pointers
 
     depth, _, _, gains, pointers = jax.lax.while_loop(
-        lambda state: (state[0] < levels) & (jnp.max(state[1]) > 0.3),
+        lambda state: (state[0] < levels) & (totals([state[1]], [state[1]])[1] > 0.3),
         double,
         (
             jnp.int32(0),
@@ -103,13 +109,16 @@ def _chain_inverse(matrix: Matrix) -> Operator:
 
 
 class _Krylov(NamedTuple):
-    passes: Array
     x: Array
     r: Array
     p: Array
     v: Array
     best: Array
-    scalars: Array  # ‖r‖² now and at its least, ρ and α
+    passes: Array
+    least: Array  # ‖r‖² at `best`
+    rho: Array
+    length: Array
+    go_on: Array
 
 
 def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | float, limit: int) -> Array:
@@ -120,10 +129,13 @@ def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | fl
     # A shadow vector with no structure: the usual choice, b, breaks down on triangular systems.
     hashed = jnp.arange(1, len(b) + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
     shadow = ((hashed ^ (hashed >> 15)) * jnp.uint32(2246822519) >> 8).astype(b.dtype) / 2**23 - 1
-    start = jnp.sum(b * b)
+    start = totals([b * b], [jnp.abs(b)])[0]
+    zero, one = jnp.zeros_like(b), jnp.ones_like(start)
+    begin, unstack = stacked(_Krylov(zero, b, b, zero, zero, 0 * one, start, one, one, start > 0))
 
-    def half_step(s: _Krylov) -> _Krylov:
-        first, (_, least, old_rho, alpha) = s.passes % 2 == 0, s.scalars
+    def half_step(stacks: list[Array]) -> list[Array]:
+        s = unstack(stacks)
+        first = s.passes.astype(jnp.int32) & 1 == 0
         z = inverse(jnp.where(first, s.p, s.r))
         v = matrix.times(z)
         rho, hv, vr, vv, rr = totals([shadow * s.r, shadow * v, v * s.r, v * v, s.r * s.r])
@@ -131,33 +143,25 @@ def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | fl
         omega = jnp.where(vr < 0, -1, 1) * jnp.maximum(jnp.abs(vr), 0.4 * jnp.sqrt(vv * rr))
         length = divide(jnp.where(first, rho, omega), jnp.where(first, hv, vv))
         size = jnp.maximum(rr - length * (2 * vr - length * vv), 100 * epsilon() * rr)
+        beta = divide((rho - length * hv) * s.length, s.rho * length)
+        length, size, beta = together((length, size, beta))
         x, r = s.x + length * z, s.r - length * v
-        beta = divide((rho - length * hv) * alpha, old_rho * length)
-        return _Krylov(
-            s.passes + 1,
-            x,
-            r,
-            jnp.where(first, s.p, r + beta * (s.p - length * s.v)),
-            v,
-            jnp.where(size < least, x, s.best),
-            jnp.stack([size, jnp.minimum(size, least), rho, length]),
-        )
-
-    def unfinished(s: _Krylov) -> Array:
-        size, least, _, length = s.scalars
+        p, best = jnp.where(first, s.p, r + beta * (s.p - length * s.v)), jnp.where(size < s.least, x, s.best)
         sound = (size * epsilon() < start) & (length != 0)
-        return (s.passes < limit) & (least > tolerance**2 * start) & sound
+        go_on = (s.passes + 1 < limit) & (size > tolerance**2 * start) & sound
+        return stacked(
+            _Krylov(x, r, p, v, best, s.passes + 1, jnp.minimum(size, s.least), rho, length, go_on)
+        )[0]
 
-    zero, one = jnp.zeros_like(b), jnp.ones_like(start)
-    begin = _Krylov(jnp.int32(0), zero, b, b, zero, zero, jnp.stack([start, start, one, one]))
-    return jax.lax.while_loop(unfinished, half_step, begin).best
+    return unstack(jax.lax.while_loop(lambda stacks: unstack(stacks).go_on, half_step, begin)).best
 
 
 def _krylov(matrix: Matrix) -> Callable[[Array, Array | float, int], Array]:
     """A function of right-hand side, tolerance and step limit. The diagonal must be positive."""
-    unit = matrix.scaled(1 / matrix.diagonal)
+    scale = stored(1 / matrix.diagonal)
+    unit = matrix.scaled(scale)
     inverse = _chain_inverse(unit)
-    return lambda *problem: _bicgstab(unit, inverse, *problem) / matrix.diagonal
+    return lambda *problem: _bicgstab(unit, inverse, *problem) * scale
 
 
 def solve_roughly(matrix: Matrix, b: Array, tolerance: Array | float) -> Array:

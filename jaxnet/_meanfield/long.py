@@ -13,23 +13,36 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
+from jaxnet._fusion import stored, together
 from jaxnet._laws import phases
-from jaxnet._laws.branches import Branch, Flow, divide, end_currents, lesser, margins
+from jaxnet._laws.branches import Branch, Branches, Flow, divide, end_currents, lesser, margins
 from jaxnet._meanfield import junctions
-from jaxnet._meanfield.junctions import Equations, Iterate, Outcome
+from jaxnet._meanfield.junctions import Equations, Iterate, Outcome, refilled
 from jaxnet._meanfield.linear import Matrix, take, totals
 
 LOW, WALL, HIGH = -1, 0, 1
 _FIRST_INERTIA = 0.1
-
-
-Branches = tuple[Branch, Branch]
+_MAX_MOVE = 0.2  # of a junction's density in one step
 
 
 class Stage(NamedTuple):
     inertia: Array
     anchor: Array
     side: Array
+
+
+class _Survey(NamedTuple):
+    side: Array
+    gap: Array  # each segment's distance from its phase line
+    density: Array
+    norm: Array  # the summed imbalance
+    worst: Array  # the largest, in units of the allowance
+    missing: Array  # density
+    unwalled: Array  # the density that is missing with all walls at their exits
+    room: Array
+    vague: Array  # the share of the network whose density is too near ½ to be known well
+    walls: Array
+    motion: Array  # the largest change in a segment's density over this time step
 
 
 class Frozen(NamedTuple):
@@ -52,38 +65,49 @@ class LongSegments(Equations):
             self.model.exit_rate(take(junction, self.wiring.target), backward),
         )
 
-    def laws(self, junction: Array, frozen: Frozen | None) -> Branches:
-        """The two branches: once per junction where all segments are alike, else per segment."""
+    def _capped_rates(self, junction: Array, frozen: Frozen | None) -> tuple[Array, Array]:
+        """α and β up to saturation: once per junction where all segments are alike, else per segment."""
         wiring, model, critical = self.wiring, self.model, self.model.critical_rate
         if wiring.is_uniform:
             hop = wiring.junction_rate(jnp.asarray(model.backstep, float))
-            rates, length = (model.entry_rate(junction, hop), model.exit_rate(junction, hop)), jnp.ones(())
+            rates = model.entry_rate(junction, hop), model.exit_rate(junction, hop)
         else:
-            rates, length = self.rates(junction), wiring.relative_length()
+            rates = self.rates(junction)
         if frozen is not None:  # a rate that saturates to within rounding has no derivative
             alpha, beta = (
                 jnp.where(~frozen.afloat & phases.saturated(r, critical), critical, r) for r in rates
             )
             rates = alpha, beta
-        return model._branches(lesser(rates[0], critical), lesser(rates[1], critical), length)
+        return lesser(rates[0], critical), lesser(rates[1], critical)
 
-    def _with_slopes(self, junction: Array, frozen: Frozen | None) -> tuple[Branches, Branches]:
+    def laws(self, junction: Array, frozen: Frozen | None) -> Array:
+        return _table(self.model._branches(*self._capped_rates(junction, frozen), self.length()))
+
+    def _with_slopes(self, junction: Array, frozen: Frozen | None) -> tuple[Array, Array]:
         """Each branch depends on one junction, so a single tangent gives all slopes."""
-        return jax.jvp(lambda x: self.laws(x, frozen), (junction,), (jnp.ones_like(junction),))
-
-    def spread(self, laws: Branches) -> Branches:
-        """The branches of each segment."""
-        if not self.wiring.is_uniform:
-            return laws
-        low, high = laws
-        return (
-            Branch(*(take(v, self.wiring.source) for v in low)),
-            Branch(*(take(v, self.wiring.target) for v in high)),
+        rates, changes = jax.jvp(
+            lambda x: self._capped_rates(x, frozen), (junction,), (jnp.ones_like(junction),)
         )
+        laws, slopes = self.model._sloped_branches(*rates, self.length())
+        low, high = (
+            Branch(*(v * change for v in slope)) for slope, change in zip(slopes, changes, strict=True)
+        )
+        return _table(laws), _table((low, high))
+
+    def _per_segment(self, table: Array) -> Any:
+        wiring = self.wiring
+        if not wiring.is_uniform:
+            return table
+        ends = jnp.concatenate([wiring.source, wiring.target + wiring.n_junctions])
+        return [stored(take(row, ends)) for row in table]
+
+    def spread(self, laws: Array) -> Branches:
+        """The branches of each segment, from their table."""
+        return _branches(self._per_segment(laws))
 
     def forces(self, stage: Stage | None = None) -> tuple[Array, Array]:
         """Each segment's exchange and drive, in the sense of `margins`."""
-        length = self.wiring.relative_length()
+        length = self.length()
         exchange = self.model.exchange * length
         drive = exchange * self.filling()
         if stage is None:
@@ -96,7 +120,7 @@ class LongSegments(Equations):
     def _matrix(self, slopes: Branches, exchange: Array, side: Array, blur: Array | float) -> Matrix:
         """The Jacobian, with each segment taken as a wall by the share `blur`."""
         wiring, is_low, is_high = self.wiring, side == LOW, side == HIGH
-        (low, high), weight = self.spread(slopes), wiring.weight()
+        (low, high), weight = slopes, wiring.weight()
         diagonal = wiring.collect(
             jnp.where(is_high, blur, 1) * low.current, jnp.where(is_low, blur, 1) * -high.current
         )
@@ -124,67 +148,100 @@ class LongSegments(Equations):
     def start(self) -> Iterate:
         wiring, count = self.wiring, len(self.wiring.source)
         inertia = self.least_inertia(_FIRST_INERTIA)
-        stage = Stage(inertia, jnp.full(count, self.filling()), jnp.zeros(count, jnp.int8))
-        blank = Branch(*jnp.zeros((2, wiring.n_junctions if wiring.is_uniform else count)))
-        return Iterate.at(self.first_guess(), stage, ((blank, blank), (blank, blank)))
+        stage = Stage(inertia, jnp.full(count, self.filling()), jnp.zeros(count))
+        blank = jnp.zeros((2, 2 * (wiring.n_junctions if wiring.is_uniform else count)))
+        return Iterate.at(self.first_guess(), stage, (blank, blank))
+
+    def primed(self, iterate: Iterate) -> Iterate:
+        laws = self._with_slopes(stored(iterate.junction), None)
+        return iterate._replace(
+            laws=laws,
+            steps=iterate.steps + 1,
+            steps_in_stage=iterate.steps + 1,
+            caution=iterate.caution * 0.6,
+        )
 
     def restart(self, iterate: Iterate) -> Iterate:
         anchor = iterate.stage.anchor
         missing = self.filling() - jnp.sum(self.wiring.weight() * anchor)
         inertia = self.least_inertia(jnp.minimum(0.3 * jnp.abs(missing), _FIRST_INERTIA))
-        stage = iterate.stage._replace(inertia=inertia, anchor=self.refilled(anchor, missing))
+        stage = iterate.stage._replace(inertia=inertia, anchor=refilled(anchor, self.refill(missing)))
         return Iterate.at(iterate.junction, stage, iterate.laws)
 
-    def step(self, iterate: Iterate) -> Iterate:
-        wiring, junction, stage = self.wiring, iterate.junction, iterate.stage
-        low, high = branches = self.spread(iterate.laws[0])
-        allowance, counted, ready = self.allowance(), wiring.counted(), iterate.steps >= 0
-
+    def _survey(self, iterate: Iterate, branches: Branches) -> _Survey:
+        """How the current point stands, in this time step and in the true equations."""
+        (low, high), stage, wiring = branches, iterate.stage, self.wiring
         exchange, drive = self.forces(stage)
         margin = margins(low, high, exchange, drive)
-        side = side_of(*margin)
-        error = jnp.abs(self._balance(junction, branches, stage, side))
-        density = jnp.clip((low.current - high.current + drive) / exchange, low.density, high.density)
-        norm, worst = totals([error], [error / allowance])
-        weight, settled = wiring.weight(), self._with_ties(branches, side)
-        missing, unwalled, room, vague, walls, motion = totals(
-            [
-                weight * (self.filling() - density),
-                weight * (self.filling() - jnp.where(settled == HIGH, high.density, low.density)),
-                weight * self.room(branches, settled),
-                weight * (density != 0.5) * (jnp.abs(density - 0.5) < 100 * phases.saturation()),
-                counted & (side == WALL),
-            ],
-            [counted * jnp.abs(density - stage.anchor)],
+        held = jnp.clip((low.current - high.current + drive) / exchange, low.density, high.density)
+        side, gap, density = together((side_of(*margin), jnp.maximum(*margin), held))
+        error = jnp.abs(self._balance(iterate.junction, branches, stage, side))
+        weight, counted, settled = wiring.weight(), wiring.counted(), self._with_ties(branches, side)
+        return _Survey(
+            side,
+            gap,
+            density,
+            *totals([error], [error * (1 / self.allowance())]),
+            *totals(
+                [
+                    weight * (self.filling() - density),
+                    weight * (self.filling() - jnp.where(settled == HIGH, high.density, low.density)),
+                    weight * self.room(branches, settled),
+                    weight * (density != 0.5) * (jnp.abs(density - 0.5) < 100 * phases.saturation()),
+                    counted & (side == WALL),
+                ],
+                [counted * jnp.abs(density - stage.anchor)],
+            ),
         )
-        unplaced = jnp.abs(unwalled - jnp.clip(unwalled, 0, room))
-        # Near ½ the currents fix a density only to the root of their tolerance: accept that in the end.
-        slack = jnp.where(iterate.steps > 1500, vague * phases.saturation() * 10, 0)
-        holds = ~self.weakly_held() | (unplaced <= junctions.mass_tolerance() + slack)
-        still = (worst <= 1) & (stage.inertia * motion <= 4 * junctions.tolerance())
-        done = ready & still & holds
 
+    def _schedule(self, iterate: Iterate, seen: _Survey) -> tuple[Array, Array, Array, Array]:
+        """Whether the solve is done, a new time step begins, or a shorter one; and the next inertia."""
+        inertia, ready = iterate.stage.inertia, iterate.steps >= 0
+        unplaced = jnp.abs(seen.unwalled - jnp.clip(seen.unwalled, 0, seen.room))
+        # Near ½ the currents fix a density only to the root of their tolerance: accept that in the end.
+        slack = jnp.where(iterate.steps > 1500, seen.vague * phases.saturation() * 10, 0)
+        holds = ~self.weakly_held() | (unplaced <= junctions.mass_tolerance() + slack)
+        still = (seen.worst <= 1) & (inertia * seen.motion <= 4 * junctions.tolerance())
         # Take the next time step once this one has misplaced only a small part of the walls' load.
-        advance = ready & ((worst <= 1) | (norm < stage.inertia * (0.1 + 0.05 * walls)))
-        stuck, retreat = self.retreat(iterate, norm)
-        inertia = self.least_inertia(stage.inertia * junctions.inertia_factor(iterate))
+        advance = ready & ((seen.worst <= 1) | (seen.norm < inertia * (0.1 + 0.05 * seen.walls)))
+        stuck, retreat = self.retreat(iterate, seen.norm)
+        lower = self.least_inertia(inertia * junctions.inertia_factor(iterate))
         # At the least inertia, a few missing particles push on the junctions less than rounding does.
-        last = stage.inertia <= self.least_inertia(0.0)
-        needed = jnp.minimum(divide(100 * junctions.tolerance(), unplaced * wiring.n_counted()), 0.03)
-        inertia = jnp.where(last & still & ~holds, jnp.maximum(needed, stage.inertia), inertia)
+        needed = jnp.minimum(divide(100 * junctions.tolerance(), unplaced * self.wiring.n_counted()), 0.03)
+        last = inertia <= self.least_inertia(0.0)
+        lower = jnp.where(last & still & ~holds, jnp.maximum(needed, inertia), lower)
+        return (
+            ready & still & holds,
+            advance,
+            stuck,
+            jnp.where(advance, lower, jnp.where(stuck, retreat, inertia)),
+        )
+
+    def _step(self, iterate: Iterate) -> Iterate:
+        stage, ready = iterate.stage, iterate.steps >= 0
+        branches = self.spread(iterate.laws[0])
+        seen = self._survey(iterate, branches)
+        done, advance, stuck, inertia, caution, doubt, refill = together(
+            (
+                *self._schedule(iterate, seen),
+                junctions.updated_caution(iterate, seen.norm),
+                divide(0.05 * iterate.last_norm, 1 + seen.walls),
+                self.refill(seen.missing),
+            )
+        )
         # Against cycling, a segment changes phase only by way of a wall, and keeps its wall while
         # its margin is within the error of the last step.
-        unsure = (stage.side == WALL) & (jnp.maximum(*margin) < 0.05 * iterate.last_norm / (1 + walls))
-        walled = (~advance & (side * stage.side < 0)) | (unsure & (iterate.steps > 0) & ~done)
+        unsure = (stage.side == WALL) & (seen.gap < doubt) & (iterate.steps > 0) & ~done
+        walled = (~advance & (seen.side * stage.side < 0)) | unsure
+        anchor = jnp.where(
+            advance | ready & (stage.inertia == 0), refilled(seen.density, refill), stage.anchor
+        )
         stage = Stage(
-            jnp.where(advance, inertia, jnp.where(stuck, retreat, stage.inertia)),
-            jnp.where(advance | ready & (stage.inertia == 0), self.refilled(density, missing), stage.anchor),
-            jnp.where(ready, jnp.where(walled, WALL, side), stage.side),
+            inertia, *together((anchor, jnp.where(ready, jnp.where(walled, WALL, seen.side), stage.side)))
         )
 
-        caution = junctions.updated_caution(iterate, norm)
-        move, total = self._move(iterate, stage, caution, ready & ~done)
-        junction = jnp.clip(junction + junctions.limited(move, iterate), 0, 1)
+        move, total = self._move(iterate, branches, stage, caution, ready & ~done)
+        junction = stored(jnp.clip(iterate.junction + junctions.limited(move, _MAX_MOVE, iterate), 0, 1))
         return Iterate(
             junction,
             stage,
@@ -196,20 +253,21 @@ class LongSegments(Equations):
             done,
         )
 
-    def _move(self, iterate: Iterate, stage: Stage, caution: Array, wanted: Array) -> tuple[Array, Array]:
+    def _move(
+        self, iterate: Iterate, branches: Branches, stage: Stage, caution: Array, wanted: Array
+    ) -> tuple[Array, Array]:
         """The damped Newton step, and the summed imbalance that it sets out to remove."""
-        branches, u = self.spread(iterate.laws[0]), iterate.junction - 0.5
-        residual = self._balance(iterate.junction, branches, stage, stage.side)
+        residual, u = self._balance(iterate.junction, branches, stage, stage.side), iterate.junction - 0.5
         size = jnp.abs(residual)
         total, largest = totals([size], [size])
         # A segment near its phase line would absorb part of the imbalance: use the secant's slope.
         exchange, drive = self.forces(stage)
         reach = jnp.minimum(0.2 * caution * largest, exchange)
-        blur = divide(reach, reach + jnp.abs(jnp.maximum(*margins(*branches, exchange, drive))))
-        matrix = self._matrix(iterate.laws[1], exchange, stage.side, blur)
+        blur = stored(divide(reach, reach + jnp.abs(jnp.maximum(*margins(*branches, exchange, drive)))))
+        matrix = self._matrix(self.spread(iterate.laws[1]), exchange, stage.side, blur)
         # Currents are flat at ρ = ½, where the right step is the root of the imbalance.
         shift = divide(0.3 * size, jnp.abs(u) + jnp.sqrt(size)) + self.allowance() / 10
-        move = junctions.newton_move(matrix, jnp.where(wanted, residual, 0), shift)
+        move = junctions.newton_move(matrix, jnp.where(wanted, residual, 0), shift, total / iterate.last_norm)
         # Along a chain of segments, the currents are linear in u|u|.
         bent = u * jnp.abs(u) + move * jnp.maximum(2 * jnp.abs(u), size)
         in_chain = (self.wiring.in_degree == 1) & (self.wiring.out_degree == 1) & (jnp.abs(u) < 0.25)
@@ -217,11 +275,11 @@ class LongSegments(Equations):
 
     def freeze(self, iterate: Iterate) -> Frozen:
         branches = self.spread(iterate.laws[0])
-        side = self._with_ties(branches, iterate.stage.side)
+        side = stored(self._with_ties(branches, iterate.stage.side))
         no_wall = jnp.max(self.room(branches, side)) <= 2 * phases.saturation()
         return Frozen(side, no_wall & self.weakly_held())
 
-    def flow(self, laws: Branches, side: Array) -> Flow:
+    def flow(self, laws: Array, side: Array) -> Flow:
         low, high = branches = self.spread(laws)
         exchange, drive = self.forces()
         into, out = end_currents(low, high, exchange, drive, side < 0, side > 0)
@@ -238,14 +296,16 @@ class LongSegments(Equations):
         )
         return Flow(into, out, into, jnp.where(side == WALL, walled, density))
 
-    def residual(self, junction: Array, laws: Branches, frozen: Frozen) -> tuple[Array, Array]:
+    def residual(self, junction: Array, laws: Array, frozen: Frozen) -> tuple[Array, Array]:
         low, high = branches = self.spread(laws)
         density = jnp.where(frozen.side > 0, high.density, low.density)
         missing = self.filling() - jnp.sum(self.wiring.weight() * density)
         return self._balance(junction, branches, None, frozen.side), missing
 
     def jacobian(self, junction: Array, laws: Any, frozen: Frozen) -> tuple[Matrix, Array]:
-        matrix = self._matrix(self._with_slopes(junction, frozen)[1], self.forces()[0], frozen.side, 0.0)
+        matrix = self._matrix(
+            self.spread(self._with_slopes(junction, frozen)[1]), self.forces()[0], frozen.side, 0.0
+        )
         matrix, pinned = junctions.with_mass_equation(matrix, frozen.afloat), matrix.diagonal <= 0
         return matrix._replace(diagonal=jnp.where(pinned, 1, matrix.diagonal)), pinned
 
@@ -254,20 +314,31 @@ class LongSegments(Equations):
         phase = phases.classify(side == LOW, side == HIGH, full_in, full_out)
         return self.model._refine_phase(phase, alpha, beta, self.wiring.relative_length())
 
-    def outcome(self, junction: Array, laws: Branches, frozen: Frozen) -> Outcome:
-        model, length = self.model, self.wiring.relative_length()
-        flow, (alpha, beta) = self.flow(laws, frozen.side), self.rates(junction)
+    def outcome(self, junction: Array, laws: Array, frozen: Frozen) -> Outcome:
+        model, length = self.model, self.length()
+        flow, (alpha, beta) = stored((self.flow(laws, frozen.side), self.rates(junction)))
         is_low, is_high = frozen.side == LOW, frozen.side == HIGH
-        current = model._mean_current(alpha, beta, length, flow, is_low, is_high)
-        phase = self.phase(alpha, beta, frozen.side)
+        current = stored(model._mean_current(alpha, beta, length, flow, is_low, is_high))
+        phase = stored(self.phase(alpha, beta, frozen.side))
         imbalance = self.balance(junction, flow.current_in, flow.current_out)
         into, out, current = (model.speed * v for v in (flow.current_in, flow.current_out, current))
         density = jnp.sum(self.wiring.weight() * flow.density)
         return Outcome(Flow(into, out, current, flow.density), alpha, beta, phase, density, imbalance)
 
 
+def _table(branches: Branches) -> Array:
+    """Currents in one row and densities in another: first of the low branches, then of the high."""
+    low_current, low_density, high_current, high_density = jnp.broadcast_arrays(*branches[0], *branches[1])
+    return jnp.concatenate([low_current, high_current, low_density, high_density]).reshape(2, -1)
+
+
+def _branches(table: Array) -> Branches:
+    (current, density), count = table, len(table[0]) // 2
+    return Branch(current[:count], density[:count]), Branch(current[count:], density[count:])
+
+
 def side_of(low_margin: Array, high_margin: Array) -> Array:
-    return jnp.where(low_margin > 0, LOW, jnp.where(high_margin > 0, HIGH, WALL)).astype(jnp.int8)
+    return jnp.where(low_margin > 0, LOW, jnp.where(high_margin > 0, HIGH, WALL)).astype(float)
 
 
 def _clip_value(x: Array, low: Array | float, high: Array | float) -> Array:

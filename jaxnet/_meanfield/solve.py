@@ -20,6 +20,7 @@ from jaxnet._checks import (
     require,
     whole_number,
 )
+from jaxnet._fusion import stored
 from jaxnet._laws import phases
 from jaxnet._meanfield import driver
 from jaxnet._meanfield.finite import FiniteSegments
@@ -47,8 +48,8 @@ def state_at(equations: LongSegments | FiniteSegments, iterate: Iterate) -> Stat
     found = equations.outcome(junction, laws, frozen)
     wiring, flow = equations.wiring, found.flow
     current = jnp.sum(wiring.weight() * flow.current)
-    converged = iterate.done & jnp.isfinite(current + found.density)
-    spoil = jnp.where(converged, 1, jnp.nan)  # a product, so that derivatives are spoiled too
+    converged = stored(iterate.done & jnp.isfinite(current + found.density))
+    spoil = stored(jnp.where(converged, 1, jnp.nan))  # a product, so that derivatives are spoiled too
     values = {"junction_density": junction, "segment_density": flow.density, "segment_current": flow.current}
     values |= {"current_in": flow.current_in, "current_out": flow.current_out, "current": current}
     values |= {"alpha": found.alpha, "beta": found.beta, "density": found.density}
@@ -64,7 +65,7 @@ def state_at(equations: LongSegments | FiniteSegments, iterate: Iterate) -> Stat
 
 def _solve_one(wiring: Wiring, model: Model, sites: Array | None, limit: Array, valid: Array) -> State:
     equations = equations_for(wiring, model, sites)
-    iterate = driver.converge(equations, equations.start(), jnp.where(valid, limit, -2))
+    iterate = driver.converge(equations, equations.primed(equations.start()), jnp.where(valid, limit, -2))
     return state_at(equations, iterate._replace(done=iterate.done & valid))
 
 
@@ -139,7 +140,7 @@ def solve(
     advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."
     if is_traced(state.converged):
         return require(state, ~state.converged, f"The solve did not converge. {advice}")
-    if not np.all(state.converged):
+    if not np.asarray(state.converged).all():
         raise ConvergenceError(
             f"The solve did not converge in {max_steps} steps: currents at a junction are off by "
             f"{np.max(state.residual):.1e}. {advice}"

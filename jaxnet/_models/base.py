@@ -7,12 +7,13 @@ import math
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxnet._checks import as_float, float_type, in_range, is_traced, outside
-from jaxnet._laws.branches import Branch, Flow
+from jaxnet._laws.branches import Branch, Branches, Flow
 
 
 class Model(eqx.Module):
@@ -25,6 +26,10 @@ class Model(eqx.Module):
 
     density: Any = None
     ranges: ClassVar[dict[str, tuple[float, float]]] = {}
+
+    def __getattribute__(self, name: str) -> Any:
+        # Equinox makes a module of each bound method, which would add a tenth to a small solve.
+        return object.__getattribute__(self, name) if name[0] == "_" else super().__getattribute__(name)
 
     def __check_init__(self) -> None:
         for name, value in self._parameters().items():
@@ -78,8 +83,13 @@ class Model(eqx.Module):
             "method `finite`."
         )
 
-    def _branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branch, Branch]:
+    def _branches(self, alpha: Array, beta: Array, length: Array) -> Branches:
         return Branch(*self.low(alpha, length)), Branch(*self.high(beta, length))
+
+    def _sloped_branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branches, Branches]:
+        """The branches, and their slopes in α and in β."""
+        ones = jnp.ones_like(alpha), jnp.ones_like(beta)
+        return jax.jvp(lambda *rates: self._branches(*rates, length), (alpha, beta), ones)
 
     def _mean_current(
         self, alpha: Array, beta: Array, length: Array, flow: Flow, is_low: Array, is_high: Array

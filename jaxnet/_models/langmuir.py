@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._laws import finite_langmuir, langmuir, phases
-from jaxnet._laws.branches import Branch, Flow
+from jaxnet._laws.branches import Branch, Branches, Flow
 from jaxnet._models.base import Model
 
 
@@ -33,7 +33,10 @@ class TASEPLK(Model):
     def high(self, beta: Array, length: Array) -> Branch:
         return self._branches(beta, beta, length)[1]
 
-    def _branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branch, Branch]:
+    def _branches(self, alpha: Array, beta: Array, length: Array) -> Branches:
+        return self._sloped_branches(alpha, beta, length)[0]
+
+    def _sloped_branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branches, Branches]:
         return langmuir.branches(alpha, beta, self.density, self.omega * length)
 
     def finite(
