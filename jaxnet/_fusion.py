@@ -40,15 +40,6 @@ def stored(values: T) -> T:
     return _stored(values) if jax.default_backend() == "cpu" else values
 
 
-def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """Compile a scalar loop whole, as XLA does by itself only while the body is tiny.
-
-    Otherwise each operation in it is dispatched alone, a hundred times slower. `function` must hold no
-    reduction and no scatter, on which JAX 0.10 aborts, and must not be put under `vmap`.
-    """
-    return xla_metadata_call(function, inlineable="false", xla_cpu_small_call="true")
-
-
 def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
     """Arrays of one shape in stacks, each of which takes one kernel to compute; and the way back."""
     leaves, structure = jax.tree.flatten(tree)

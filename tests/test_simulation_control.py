@@ -1,13 +1,15 @@
 """Starting, stopping and resuming a simulation."""
 
+import shutil
 import signal
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet._lattice import layout, sampling, streams
+from jaxnet._lattice import kernels, layout, sampling, streams
 from tests.test_lattice import TINY
 
 SETTINGS = {"sites": 2, "time": 3e3, "key": 7, "replicas": 2}
@@ -32,6 +34,28 @@ def test_ctrl_c_keeps_the_measurement_and_a_checkpoint_finishes_it(tmp_path, mon
     jax.tree.map(np.testing.assert_array_equal, resumed, whole)
     with pytest.raises(ValueError, match="different job"):
         jn.simulate(TINY, jn.TASEP(0.5), checkpoint=tmp_path / "run.npz", **SETTINGS)
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
+    """The file was written by version 0.1.0, which was stopped in call 42."""
+    file = shutil.copy(Path(__file__).parent / "data" / "simulation_format_1.npz", tmp_path)
+    calls, advance = [], streams.Stream.advance
+    monkeypatch.setattr(
+        streams.Stream, "advance", lambda s, *rest: calls.append(rest[0]) or advance(s, *rest)
+    )
+    run = jn.simulate(jn.graphs.ring(2), jn.TASEP(0.5), sites=4, time=2e4, key=0, checkpoint=file)
+    assert calls[0] == 43
+    assert run.current == pytest.approx(25 / 90, abs=4 * run.current_error)
+    np.testing.assert_allclose(run.site_density, 0.5, atol=0.04)
+
+
+def test_large_lattices_read_their_table_of_moves_as_small_ones_do(monkeypatch):
+    moves, _ = layout.moves(
+        layout.Layout.of(TINY._wiring, np.array([1, 40, 9, 2, 30])), 0.3, 0.01, np.ones(1)
+    )
+    monkeypatch.setattr(kernels, "_SMALL", 0)
+    found = jax.jit(lambda m: kernels._reader(m)(np.arange(len(m.left), dtype=np.uint32)))(moves)
+    jax.tree.map(np.testing.assert_array_equal, found, moves)
 
 
 def test_start_is_honoured_and_an_unsettled_run_says_so():

@@ -4,6 +4,8 @@ A row of the state holds one site of many lanes, a bit each, and a move acts on 
 Everything is in 32-bit types, and no clock or counter outlives one sampling interval.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnet._fusion import one_kernel, stored
+from jaxnet._fusion import stored
 from jaxnet._lattice.layout import Moves
 
 _U = np.uint32
-_UNROLL = np.uint32(8)  # tries per pass of the sequential loop, whose counter lives in memory
-_Draws = tuple[Array, Array, Array | None]
+_SMALL = 2**16 - 2  # rows, up to which their numbers fit 16 bits
+_UNROLL = 4  # tries per pass of the sequential loop, whose counter XLA keeps in memory
 
 
 def _mix(x: Array) -> Array:
@@ -57,11 +59,11 @@ def _look_up(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _reservoir_row(moves: Moves, bits: Array) -> Array:
+def _reservoir_row(moves: Moves, slots: int, bits: Array) -> Array:
     shift = len(moves.level_odds).bit_length() - 1
     level = bits >> (32 - shift)
     stays = bits << shift < _look_up(moves.level_odds, level)
-    return jnp.where(stays, level, _look_up(moves.level_alias, level)) + _U(len(moves.left) + 1)
+    return jnp.where(stays, level, _look_up(moves.level_alias, level)) + _U(slots + 1)
 
 
 def useful_share(slots: int) -> float:
@@ -73,63 +75,85 @@ def _row(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
+def _reader(moves: Moves) -> Callable[[Array], Moves]:
+    """A function that gives some slots' entries of the table, and keeps what it reads in the cache."""
+
+    def read(table: Moves, slot: Array) -> Moves:
+        found = {name: getattr(table, name) for name in ("left", "right", "forward", "backward")}
+        return table._replace(**jax.tree.map(lambda column: _look_up(column, slot), found))
+
+    own = jnp.arange(len(moves.left), dtype=_U)
+    if len(own) + len(moves.level_odds) < _SMALL:
+        left, right = stored((moves.left.astype(np.uint16), moves.right.astype(np.uint16)))
+        return functools.partial(read, moves._replace(left=left, right=right))
+
+    # Most slots are alike. One bit says so, and they all read the same entry.
+    plain = (moves.left == own - 1) & (moves.right == own)
+    typical = lax.argmax(plain, 0, np.int32).astype(_U)
+    for column in jax.tree.leaves((moves.forward, moves.backward)):
+        plain &= column == column[typical]
+    bits = jnp.pad(plain, (0, -len(own) % 32)).reshape(-1, 32).astype(_U) << jnp.arange(32, dtype=_U)[None]
+    words = bits.sum(1, _U)
+
+    def read_large(slot: Array) -> Moves:
+        alike = stored(_look_up(words, slot >> 5) >> (slot & 31) & 1 == 1)
+        found = read(moves, stored(jnp.where(alike, typical, slot)))
+        return found._replace(
+            left=jnp.where(alike, slot - 1, found.left), right=jnp.where(alike, slot, found.right)
+        )
+
+    return read_large
+
+
+def _draw(random: _Stream, read: Callable[[Array], Moves], slots: int, tries: Array) -> tuple[Array, Array]:
+    """The rows that each try moves from and to. A failed or surplus try moves from the empty row."""
+    drawn = jnp.where(random.counter < tries, random.word(0) // _U(2**32 // slots), _U(slots))
+    drawn, u = stored((drawn, random.word(1)))  # hashing is vectorised only in a kernel without look-ups
+    slot = jnp.minimum(drawn, _U(slots - 1))
+    moves = read(slot)
+    left, right, narrow = moves.left, moves.right, moves.left.dtype
+    ahead, empty = u < moves.forward, narrow.type(slots + 1)
+    origin, goal = jnp.where(ahead, left, empty), right
+    if moves.backward is not None:
+        origin = jnp.where(~ahead & (u < moves.backward), right, origin)
+        goal = jnp.where(ahead, right, left)
+    if moves.site is not None:
+        site = jnp.where(right == slot.astype(narrow), right, narrow.type(slots))
+        pool = stored(_reservoir_row(moves, slots, stored(random.word(2))).astype(narrow))
+        origin = jnp.where(u >= moves.detach, site, jnp.where(u >= moves.attach, pool, origin))
+        goal = jnp.where(u >= moves.detach, pool, jnp.where(u >= moves.attach, site, goal))
+    return jnp.where(drawn < slots, origin, empty), goal
+
+
 def sequential(
     key: Array, state: Array, moves: Moves, tries: Array, piece: int, thinned: bool, reservoirs: bool
 ) -> Array:
     """Make `tries` tries, one after another, on slots drawn `piece` at a time. One word per row."""
-    slots = len(moves.left)
-    spare, empty, stream = _U(slots), _U(slots + 1), _Stream.seeded(key, piece)
 
-    def draw(round_: Array) -> _Draws:
-        """The rows that each try moves from and to. A try that fails moves from the empty row."""
+    stream, tries = _Stream.seeded(key, piece), tries.astype(_U)
+    read, slots = _reader(moves), len(moves.left)
+
+    def run_piece(round_: Array, rows: Array) -> Array:
         random = stream.at(round_)
-        drawn = jnp.where(random.counter < tries.astype(_U), random.word(0) // _U(2**32 // slots), spare)
-        # Hashing is vectorised only in a kernel without look-ups.
-        drawn, u = stored((drawn, random.word(1)))
-        slot = jnp.minimum(drawn, spare - 1)
-        left, right = _look_up(moves.left, slot), _look_up(moves.right, slot)
-        ahead = u < _look_up(moves.forward, slot)
-        origin, goal = jnp.where(ahead, left, empty), right
-        if moves.backward is not None:
-            origin = jnp.where(~ahead & (u < _look_up(moves.backward, slot)), right, origin)
-            goal = jnp.where(ahead, right, left)
-        if moves.site is not None:
-            site, pool = _look_up(moves.site, slot), _reservoir_row(moves, stored(random.word(2)))
-            origin = jnp.where(u >= moves.detach, site, jnp.where(u >= moves.attach, pool, origin))
-            goal = jnp.where(u >= moves.detach, pool, jnp.where(u >= moves.attach, site, goal))
-        return (
-            jnp.where(drawn < spare, origin, empty),
-            goal,
-            random.lane_mask(state)[:, 0] if thinned else None,
-        )
-
-    @one_kernel
-    def run(rows: Array, draws: _Draws, end: Array) -> Array:
-        origin, goal, mask = draws
+        origin, goal = stored(_draw(random, read, slots, tries))
+        mask = stored(random.lane_mask(state)[:, 0]) if thinned else None
 
         def hops(k: Array, rows: Array) -> Array:
-            for place in (k * _UNROLL + _U(j) for j in range(_UNROLL)):
+            # XLA makes one tight loop of this only while it is small. Measure after any change.
+            for place in (k * _UNROLL + j for j in range(_UNROLL)):
                 ends = _row(origin, place), _row(goal, place)
                 # Without this boundary, XLA would read through the last update, and so copy the lattice.
                 x, y = stored(jnp.stack([_row(rows, row) for row in ends]))
                 stays = y if mask is None else y | ~_row(mask, place)
                 for row, value in zip(ends, (x & stays, y | x & ~stays), strict=True):
-                    row = jnp.minimum(row, spare) if reservoirs else row
+                    row = jnp.minimum(row, slots) if reservoirs else row
                     rows = lax.dynamic_update_index_in_dim(rows, value, row, 0, allow_negative_indices=False)
             return rows
 
-        return lax.fori_loop(_U(0), end, hops, rows)
+        left = jnp.minimum(tries - round_ * piece, piece)
+        return lax.fori_loop(_U(0), (left + _UNROLL - 1) // _UNROLL, hops, rows)
 
-    def run_piece(round_: Array, rows: Array, draws: _Draws) -> Array:
-        return run(rows, draws, (jnp.clip(tries - round_ * piece, 0, piece).astype(_U) + (_UNROLL - 1)) // _UNROLL)
-
-    def run_pair(pair: Array, carry: tuple[Array, _Draws]) -> tuple[Array, _Draws]:
-        """Two pieces in two buffers, so that a second core can draw one while the other is used."""
-        rows = run_piece(2 * pair, *carry)
-        return run_piece(2 * pair + 1, rows, draw(2 * pair + 1)), draw(2 * pair + 2)
-
-    pairs = (tries + 2 * piece - 1) // (2 * piece)
-    return lax.fori_loop(np.int32(0), pairs, run_pair, (state[:, 0], draw(jnp.int32(0))))[0][:, None]
+    return lax.fori_loop(_U(0), (tries + piece - 1) // piece, run_piece, state[:, 0])[:, None]
 
 
 def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool) -> Array:
@@ -178,7 +202,7 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
             hopped |= jnp.where((u >= moves.forward[:, None]) & (u < moves.backward[:, None]), y & ~x, none)
         changed = hopped
         if moves.site is not None:
-            pool = _look_up(rows, _reservoir_row(moves, random.word(2)))
+            pool = _look_up(rows, _reservoir_row(moves, slots, random.word(2)))
             swapped = jnp.where(u >= moves.detach, y & ~pool, pool & ~y)
             changed = jnp.where((u >= moves.attach) & plain_right[:, None], swapped, hopped)
         mask = jnp.where(due[:, None], random.lane_mask(rows) if thinned else ~none, none)

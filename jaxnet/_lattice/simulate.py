@@ -151,12 +151,12 @@ def _run(
     values = {**vars(job), "layout": (job.layout.wiring, job.layout.sites), "time": time, "warmup": warmup}
     identity = _storage.fingerprint("simulate", values)
     saved = _storage.load_arrays(checkpoint, identity) if checkpoint and checkpoint.exists() else {}
-    running, tally = streams.streams(job), Tally(job, _FRAMES)
+    running, tally = streams.streams(job), Tally(job, schedule.block, _FRAMES)
     done = blocks = 0
     elapsed = 0.0
     if saved:
         done, blocks, elapsed = int(saved["calls"]), int(saved["blocks"]), float(saved["elapsed"])
-        tally.arrays = {name: saved[name] for name in tally.arrays}
+        tally.arrays = {name: saved[name].astype(array.dtype) for name, array in tally.arrays.items()}
         for k, stream in enumerate(running):
             stream.state = saved[f"state_{k}"]
 

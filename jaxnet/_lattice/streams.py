@@ -16,10 +16,15 @@ _FEW_REPLICAS = 4  # up to here, streams of their own beat lanes that share one
 
 
 # Optimised even where a user has turned that off to compile faster: the loop would be unusable.
+# No kernel is split between cores, which would only pass its tables from cache to cache.
 _sample = jax.jit(
     sampling.sample,
     static_argnames="plan",
-    compiler_options={"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False},
+    compiler_options={
+        "xla_backend_optimization_level": 3,
+        "xla_llvm_disable_expensive_passes": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    },
 )
 
 

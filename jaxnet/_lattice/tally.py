@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from jaxnet._lattice import statistics
 from jaxnet._lattice.layout import junction_rates
-from jaxnet._lattice.sampling import Counts
+from jaxnet._lattice.sampling import MAX_SAMPLES, Counts
 from jaxnet._lattice.streams import Job, Stream
 
 BLOCKS = 64
@@ -55,12 +55,16 @@ class Run(eqx.Module):
 
 
 class Tally:
-    def __init__(self, job: Job, frames: int) -> None:
+    def __init__(self, job: Job, looks: int, frames: int) -> None:
+        """`looks` is the number in a block. Counts are held in the narrowest type, which is the fastest."""
         self.job, self._lock = job, threading.Lock()
         wiring, models = job.layout.wiring, len(job.density)
         self._rows = int(job.layout.junction_rows[-1]) + 1
         slots = int(job.layout.last[-1]) + 1
-        self._summing = csr_array((np.ones(slots), np.arange(slots), np.r_[job.layout.first, slots]))
+        most = min(looks, MAX_SAMPLES) * job.replicas * (int(job.layout.sites.max()) + 1)
+        self._summing = csr_array(
+            (np.ones(slots, np.min_scalar_type(most)), np.arange(slots), np.r_[job.layout.first, slots])
+        )
         segments, junctions = (len(wiring.source), models), (wiring.n_junctions, models)
         self.arrays: dict[str, np.ndarray] = {
             "full": np.zeros((BLOCKS, *segments)),
@@ -68,7 +72,7 @@ class Tally:
             "junction_full": np.zeros((BLOCKS, *junctions)),
             "junction_hops": np.zeros((BLOCKS, *junctions)),
             "snapshots": np.zeros((BLOCKS // _BATCH, *segments)),
-            "batch": np.zeros((self._rows, models)),
+            "batch": np.zeros((self._rows, models), np.min_scalar_type(_BATCH * looks * job.replicas)),
             "sum": np.zeros((self._rows, models)),
             "squares": np.zeros((self._rows, models)),
             "frames": np.zeros((frames if len(job.path) else 0, len(job.path)), bool),
@@ -77,7 +81,7 @@ class Tally:
     def _per_segment(self, counts: np.ndarray, skip: int) -> np.ndarray:
         """Sums over each segment's slots, without its last (`skip` = -1) or first (0)."""
         layout = self.job.layout
-        total = self._summing @ counts[: layout.last[-1] + 1]
+        total = (self._summing @ counts[: layout.last[-1] + 1]).astype(float)
         return total - counts[layout.last if skip else layout.first]
 
     def add(self, stream: Stream, counts: Counts, block: int, samples: int, closes: bool) -> None:
@@ -108,7 +112,8 @@ class Tally:
             for name, part in parts.items():
                 # Rounded to a binary grid, so that the order in which threads add makes no difference.
                 self.arrays[name][block, :, models] += np.rint(part * 1024) / 1024
-            self.arrays["batch"][:, models] += full[: self._rows]
+            batch = self.arrays["batch"][:, models]
+            np.add(batch, full[: self._rows], out=batch, casting="unsafe")
             self.arrays["snapshots"][block // _BATCH, :, models] += latest
 
     def add_frames(self, counts: Counts, taken: int, samples: int) -> None:
@@ -117,10 +122,12 @@ class Tally:
 
     def close_block(self, block: int) -> None:
         if block % _BATCH == _BATCH - 1:
-            batch = self.arrays["batch"]
-            self.arrays["sum"] += batch
-            self.arrays["squares"] += np.square(batch, out=batch)
-            batch[:] = 0
+            step = max(1, 2**15 // len(self.job.density))  # rows that fit the cache
+            for rows in (slice(row, row + step) for row in range(0, self._rows, step)):
+                batch = self.arrays["batch"][rows].astype(float)
+                self.arrays["sum"][rows] += batch
+                self.arrays["squares"][rows] += np.square(batch, out=batch)
+            self.arrays["batch"][:] = 0
 
     def report(self, blocks: int, samples: int, interval: float, batched: bool) -> Run:
         """Averages over the first `blocks` blocks, in whole batches, each of `samples` looks."""
