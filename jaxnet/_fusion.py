@@ -11,15 +11,21 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.experimental.scheduling_groups import xla_metadata_call
+
+from jaxnet._checks import float_type
 
 T = TypeVar("T")
 _WIDEST = 8  # XLA does not fuse a longer concatenation
 
-# JAX 0.10 drops `lax.optimization_barrier` before fusion on a CPU, but keeps a call marked like this.
-_opaque = xla_metadata_call(lambda values: values, inlineable="false")
+if jax.__version_info__ >= (0, 12):
+    _opaque = lax.optimization_barrier
+else:  # these drop the barrier before fusion on a CPU, but keep a call that is marked like this
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    _opaque = xla_metadata_call(lambda values: values, inlineable="false")
 
 
 @jax.custom_jvp
@@ -46,13 +52,12 @@ def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
     kinds = [jnp.result_type(leaf) for leaf in leaves]
     alike: dict[Any, list[int]] = {}
     for k, (leaf, kind) in enumerate(zip(leaves, kinds, strict=True)):
-        alike.setdefault((jnp.shape(leaf), kind if kind.itemsize > 1 else jnp.result_type(float)), []).append(
-            k
-        )
+        held_as = float_type() if kind == np.bool_ else kind
+        alike.setdefault((jnp.shape(leaf), held_as), []).append(k)
     groups = [
-        (kind, all_[k : k + _WIDEST])
-        for (_, kind), all_ in alike.items()
-        for k in range(0, len(all_), _WIDEST)
+        (kind, members[k : k + _WIDEST])
+        for (_, kind), members in alike.items()
+        for k in range(0, len(members), _WIDEST)
     ]
 
     def unstack(stacks: list[Array]) -> T:

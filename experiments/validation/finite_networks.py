@@ -1,6 +1,7 @@
 """Mean field with infinite and with finite segments, against long simulations of closed networks.
 
-Runs start from the infinite theory, so one that has not settled (†) favours that theory.
+Each run averages 32 replicas, which start from the infinite theory. † marks one whose time is short beside
+its autocorrelation time, so that its noise is underestimated.
 """
 
 import itertools
@@ -19,7 +20,9 @@ GRAPHS = {
     "irregular, c = 8": jn.graphs.erdos_renyi(13, 8, seed=1),
 }
 MODELS = {"TASEP": jn.TASEP(0.4), "PASEP": jn.PASEP(0.4, 0.5), "TASEP-LK": jn.TASEPLK(0.4, 0.1)}
-TIME = {20: 8e4, 100: 2.5e4, 400: 6e3}
+# Warm-up and time. A free wall forgets its place in about N²/2, and with this exchange in 5N.
+TIMES = {20: (4e4, 8e4), 100: (2e4, 8e4), 400: (1.6e5, 8e4)}
+TIMES_WITH_EXCHANGE = {20: (4e4, 8e4), 100: (5e3, 2.5e4), 400: (1e4, 5e4)}
 
 
 def rms(values):
@@ -28,6 +31,7 @@ def rms(values):
 
 def row(graph, name, sites):
     net, model = GRAPHS[graph], MODELS[name]
+    warmup, time = (TIMES_WITH_EXCHANGE if model.exchange else TIMES)[sites]
     case = SimpleNamespace(net=net, model=model)
     states = stress_set.solve(case), stress_set.solve(case, sites)
     predicted = [state.segment_density[: net.n_segments] for state in states]
@@ -36,8 +40,8 @@ def row(graph, name, sites):
             net,
             model,
             sites=sites,
-            time=TIME[sites],
-            warmup=TIME[sites] / 2,
+            time=time,
+            warmup=warmup,
             key=0,
             replicas=32,
             start=predicted[0],
@@ -52,5 +56,5 @@ def row(graph, name, sites):
 if __name__ == "__main__":
     print("| Model | Graph | Sites | ρ, infinite | ρ, finite | ρ, noise | J %, infinite | J %, finite |")
     print("|---" * 8 + "|")
-    for name, graph, sites in itertools.product(sys.argv[1:] or MODELS, GRAPHS, TIME):
+    for name, graph, sites in itertools.product(sys.argv[1:] or MODELS, GRAPHS, TIMES):
         print(row(graph, name, sites), flush=True)

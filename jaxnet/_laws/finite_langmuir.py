@@ -6,6 +6,8 @@ D and S, in which the weights sum in closed form. For any cells, particles are c
 the end currents tend to those of the long segment.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,6 +82,7 @@ def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Arr
     return Flow(local[0], supply[-1] - crossing[-1], mean_current, mass.sum(0))
 
 
+@functools.partial(jax.jit, static_argnames="count")
 def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int) -> Array:
     """Density at each site, for scalar rates: the wall's profile plus the exact TASEP's end layers."""
     x, centres = jnp.linspace(0, 1, 2 * count + 1), (jnp.arange(float(count)) + 0.5) / count

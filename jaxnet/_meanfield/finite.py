@@ -134,7 +134,7 @@ class FiniteSegments(Equations):
         return Iterate.at(iterate.junction, stage, iterate.laws)
 
     def _schedule(self, iterate: Iterate) -> tuple[Stage, Array, Array, Array, Array]:
-        """The next stage and caution, whether the stage is new, whether all is done, and the missing density."""
+        """The next stage and caution, whether the stage is new or all is done, and the missing density."""
         junction, stage, flow, ready = iterate.junction, iterate.stage, iterate.laws[0], iterate.steps >= 0
         balance, missing = self.residual(junction, flow, None)
         error, unit = jnp.abs(self._stage_balance(junction, flow, stage)), 0.1 / self.allowance()

@@ -77,7 +77,7 @@ class Equations(eqx.Module):
 
     def step(self, iterate: Iterate) -> Iterate:
         """One Newton step, or the same point marked `done`."""
-        # Tied to the iterate, the many small formulas in the parameters stay inside the kernels that use them.
+        # Tied to the iterate, small formulas in the parameters stay inside the kernels that use them.
         model, _ = stored((self.model, iterate.steps))
         return dataclasses.replace(self, model=model)._step(iterate)
 
@@ -159,13 +159,13 @@ class Equations(eqx.Module):
         return iterate.steps_in_stage >= 60 + (iterate.steps >> 2), inertia
 
     def refill(self, missing: Array) -> Array:
-        """The share of holes to fill, or minus that of particles to remove, to add the density `missing`."""
+        """The share of holes to fill, or minus that of particles to remove, to add density `missing`."""
         if self.wiring.is_open:
             return jnp.zeros_like(missing)
         return divide(missing, jnp.where(missing < 0, 0, 1) + jnp.sign(missing) * (missing - self.filling()))
 
     def first_guess(self) -> Array:
-        """The solution with a wall on every segment, where that is likely, or else that on a regular graph."""
+        """The solution with a wall on every segment, where that is likely, or else a regular graph's."""
         wiring, density = self.wiring, self.filling()
         into, out = (jnp.asarray(degree, float) for degree in (wiring.in_degree, wiring.out_degree))
         guess = jnp.maximum(density, jnp.minimum(into * density, into / (into + 1)))

@@ -94,16 +94,13 @@ class LongSegments(Equations):
         )
         return _table(laws), _table((low, high))
 
-    def _per_segment(self, table: Array) -> Any:
-        wiring = self.wiring
-        if not wiring.is_uniform:
-            return table
-        ends = jnp.concatenate([wiring.source, wiring.target + wiring.n_junctions])
-        return [stored(take(row, ends)) for row in table]
-
     def spread(self, laws: Array) -> Branches:
         """The branches of each segment, from their table."""
-        return _branches(self._per_segment(laws))
+        wiring, count, (current, density) = self.wiring, len(self.wiring.source), laws
+        if wiring.is_uniform:
+            ends = jnp.concatenate([wiring.source, wiring.target + wiring.n_junctions])
+            current, density = stored(take(current, ends)), stored(take(density, ends))
+        return Branch(current[:count], density[:count]), Branch(current[count:], density[count:])
 
     def forces(self, stage: Stage | None = None) -> tuple[Array, Array]:
         """Each segment's exchange and drive, in the sense of `margins`."""
@@ -153,13 +150,9 @@ class LongSegments(Equations):
         return Iterate.at(self.first_guess(), stage, (blank, blank))
 
     def primed(self, iterate: Iterate) -> Iterate:
-        laws = self._with_slopes(stored(iterate.junction), None)
-        return iterate._replace(
-            laws=laws,
-            steps=iterate.steps + 1,
-            steps_in_stage=iterate.steps + 1,
-            caution=iterate.caution * 0.6,
-        )
+        laws, zero = self._with_slopes(stored(iterate.junction), None), iterate.steps + 1
+        caution = junctions.updated_caution(iterate, iterate.last_norm)
+        return iterate._replace(laws=laws, steps=zero, steps_in_stage=zero, caution=caution)
 
     def restart(self, iterate: Iterate) -> Iterate:
         anchor = iterate.stage.anchor
@@ -330,11 +323,6 @@ def _table(branches: Branches) -> Array:
     """Currents in one row and densities in another: first of the low branches, then of the high."""
     low_current, low_density, high_current, high_density = jnp.broadcast_arrays(*branches[0], *branches[1])
     return jnp.concatenate([low_current, high_current, low_density, high_density]).reshape(2, -1)
-
-
-def _branches(table: Array) -> Branches:
-    (current, density), count = table, len(table[0]) // 2
-    return Branch(current[:count], density[:count]), Branch(current[count:], density[count:])
 
 
 def side_of(low_margin: Array, high_margin: Array) -> Array:
