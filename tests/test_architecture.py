@@ -7,7 +7,8 @@ import jaxnet
 
 # Each part may import those in earlier rows only, and itself.
 LAYERS = [
-    ["_checks", "_fusion", "_storage", "_resources"],
+    ["_checks", "_storage", "_resources"],
+    ["_fusion"],
     ["_laws", "_network"],
     ["segment", "graphs", "theory", "_models"],
     ["_meanfield", "_lattice"],

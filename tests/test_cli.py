@@ -64,7 +64,10 @@ def test_sweep():
 
 
 def test_simulate():
-    found = json.loads(run("simulate NET --density 0.1 --sites 10 --time 4000 --json --segments s.csv"))
+    found = json.loads(
+        run("simulate NET --density 0.1 --sites 10 --time 4000 --json --segments s.csv --plot a.png")
+    )
+    assert has_picture("a.png")
     # Junctions are three times as full as segments, which leaves those a density of 62/660.
     assert found["current"] == pytest.approx(62 / 660 * (1 - 62 / 660), abs=0.005)
     assert len(pd.read_csv("s.csv").density_error) == 60

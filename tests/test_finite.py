@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
+from experiments import stress_set
 from tests import master_equation
 from tests.support import IRREGULAR, differences
 
@@ -83,6 +84,24 @@ def test_finite_segments_are_closer_to_simulation():
         for n in (20, None)
     )
     assert finite < infinite / 2
+
+
+@pytest.mark.parametrize(
+    ("family", "seed", "index"), [("ER c=1.7", 0, 7), ("ER c=1.7", 2, 6), ("lattice", 1, 1)]
+)
+def test_converges_where_walls_stop_at_junctions_or_currents_vanish(family, seed, index):
+    case = [c for c in stress_set.cases("TASEP") if (c.family, c.seed) == (family, seed)][index]
+    state, net = stress_set.solve(case, 400), case.net
+    assert state.steps < 300
+    junction = state.junction_density[: net.n_junctions]
+    laws = jn.segment.tasep(
+        (junction / np.bincount(net.source))[net.source], 1 - junction[net.target], sites=400
+    )
+    np.testing.assert_allclose(
+        np.bincount(net.source, laws.current), np.bincount(net.target, laws.current), atol=1e-11
+    )
+    particles = 400 * laws.density.sum() + junction.sum()
+    assert particles / (400 * net.n_segments + net.n_junctions) == pytest.approx(case.model.density, abs=1e-9)
 
 
 def test_gradient_matches_differences():
