@@ -15,13 +15,17 @@ def against_relaxation(c, net):
     for omega in (0.15, 0.01, 0.001):
         model, found = jn.TASEPLK(0.75, omega), []
         first, ours = first_and_best(lambda model=model: jn.solve(net, model))
-        baseline = seconds(
-            lambda w=omega, out=found: out.append(
-                relax(net.source.astype(int), net.target.astype(int), 0.75, w)
-            )
-        )
+
+        def relaxation(omega=omega, found=found):
+            found.append(relax(net.source.astype(int), net.target.astype(int), 0.75, omega))
+
+        baseline = seconds(relaxation)
+        if baseline < 1:  # short enough to repeat, by turns, so that both meet the same noise
+            for _ in range(10):
+                baseline = min(baseline, seconds(relaxation))
+                ours = min(ours, seconds(lambda model=model: jn.solve(net, model), 2))
         difference = float(np.abs(found[0][0] - jn.solve(net, model).junction_density).max())
-        slope = first_and_best(lambda model=model: gradient(model))[1]
+        slope = first_and_best(lambda model=model: gradient(model), 20)[1]
         row(c, omega, first, 1e3 * ours, 1e3 * baseline, baseline / ours, slope / ours, difference)
         yield baseline / ours
 
