@@ -4,6 +4,7 @@ Gradient descent alone needs thousands of steps on the long valleys that kinetic
 gradient is scaled by the damped Gauss–Newton matrix (Levenberg–Marquardt), from exact derivatives.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -85,20 +86,18 @@ def minimise(
         blocked = (best.x <= box[0]) & (best.gradient > 0) | (best.x >= box[1]) & (best.gradient < 0)
         extra = {"curvature": best.curvature, "free": ~held & ~blocked}
         reach = jnp.where(linear, 5 + jnp.abs(best.x), 1)
-        state = _OPTIMISER.init(best.x)
-        change, undamped = jax.vmap(
-            lambda damping: _OPTIMISER.update(
-                best.gradient, state, best.x, **extra, damping=damping, reach=reach
-            )[0]
-        )(jnp.stack([damping, 0 * damping]))
+        update = functools.partial(
+            _OPTIMISER.update, best.gradient, _OPTIMISER.init(best.x), **extra, reach=reach
+        )
+        change, undamped = jax.vmap(lambda d: update(damping=d)[0])(jnp.stack([damping, 0 * damping]))
         trial = optax.projections.projection_box(optax.apply_updates(best.x, change), *box)
 
         # Converged when steps no longer change χ² by a part that matters, or cannot move at all.
         small = (1e-7 if epsilon() < 1e-10 else 1e-4) * best.chi2 + epsilon() ** 1.5 + negligible
         stalls = jnp.where((jnp.abs(gain) <= small) & (promised <= 10 * small), descent.stalls + 1, 0)
         still = jnp.max(jnp.abs(trial - best.x)) < 30 * epsilon() ** 0.75
+        # So it is if even an undamped step promises no more.
         inside = jnp.all(jnp.abs(undamped) < _REACH * reach)
-        # Not even a full step promises more.
         level = inside & (-undamped @ best.gradient <= jnp.where(near, 1, 1e-6) * small)
         converged = jnp.isfinite(best.chi2) & ((stalls >= 3) | still | level)
         return Descent(best, trial, jnp.maximum(damping, 1e-12), descent.steps + 1, converged, stalls)

@@ -1,7 +1,7 @@
 """Two exact ways to advance the lattice. Each is a pure function (key, state) → state.
 
 A row of the state holds one site of many lanes, a bit each, and a move acts on all lanes at once.
-Everything is in 32-bit types, and no clock or counter outlives one sampling interval.
+The parallel kernel needs only 32-bit types, and no clock or counter outlives one sampling interval.
 """
 
 import functools
@@ -129,7 +129,6 @@ def sequential(
     key: Array, state: Array, moves: Moves, tries: Array, piece: int, thinned: bool, reservoirs: bool
 ) -> Array:
     """Make `tries` tries, one after another, on slots drawn `piece` at a time. One word per row."""
-
     stream, tries = _Stream.seeded(key, piece), tries.astype(_U)
     read, slots = _reader(moves), len(moves.left)
 
@@ -150,8 +149,8 @@ def sequential(
                     rows = lax.dynamic_update_index_in_dim(rows, value, row, 0, allow_negative_indices=False)
             return rows
 
-        left = jnp.minimum(tries - round_ * piece, piece)
-        return lax.fori_loop(_U(0), (left + _UNROLL - 1) // _UNROLL, hops, rows)
+        count = jnp.minimum(tries - round_ * piece, piece)
+        return lax.fori_loop(_U(0), (count + _UNROLL - 1) // _UNROLL, hops, rows)
 
     return lax.fori_loop(_U(0), (tries + piece - 1) // piece, run_piece, state[:, 0])[:, None]
 

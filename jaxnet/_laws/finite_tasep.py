@@ -66,12 +66,10 @@ def _long(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
     limit, offset = flux(least), 0.5 - least
     fall, angle = nodes.affine(-1 / sites[None], 0)
     sine, change = jnp.sin(angle / 2), jnp.expm1(fall)
-    shrink = _Complex(2 * sine**2 * (1 + change) - change, -(1 + change) * jnp.sin(angle))  # 1 − t/limit
-    shrink = together(shrink)
+    # `shrink` is 1 − t/limit, and `gap` is 1 − x/least.
+    shrink = together(_Complex(2 * sine**2 * (1 + change) - change, -(1 + change) * jnp.sin(angle)))
     root = together(shrink.affine(limit[None], offset[None] ** 2).root())
-    gap = together(
-        shrink.times(root.affine(1, offset[None]).inverse()).affine(1 - least[None], 0)
-    )  # 1 − x/least
+    gap = together(shrink.times(root.affine(1, offset[None]).inverse()).affine(1 - least[None], 0))
     # Each pole is written as rate/(rate − x), so that no square leaves the range of float32.
     ratios = [
         (least[None] * (1 / rate[None]), (rate - least)[None] * (1 / rate[None])) for rate in (alpha, beta)
@@ -126,15 +124,16 @@ def _log_current(rate: Array, sites: Array) -> Array:
 
 
 @functools.partial(_log_current.defjvp, symbolic_zeros=True)
-def _log_current_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _log_current_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
     """One pass along the contour for each argument, however many parameters a fit has."""
-    change = 0
-    for k, tangent in enumerate(tangents):
-        if not isinstance(tangent, SymbolicZero):
-            along = lambda v, k=k: _log_current.fun(*primals[:k], v, *primals[k + 1 :])  # noqa: E731
-            value, slope = jax.jvp(along, (primals[k],), (jnp.ones_like(primals[k]),))
-            change += stored(slope) * tangent
-    return value, change
+    (rate, sites), plain = primals, _log_current.fun
+    alone = (lambda v: plain(v, sites), lambda v: plain(rate, v))
+    passes = [
+        (*jax.jvp(function, (x,), (jnp.ones_like(x),)), tangent)
+        for function, x, tangent in zip(alone, primals, tangents, strict=True)
+        if not isinstance(tangent, SymbolicZero)
+    ]
+    return passes[0][0], sum(stored(slope) * tangent for _, slope, tangent in passes)
 
 
 def profile(alpha: Array, beta: Array, count: int, sites: Array | None = None) -> Array:

@@ -210,6 +210,16 @@ class LongSegments(Equations):
             jnp.where(advance, lower, jnp.where(stuck, retreat, inertia)),
         )
 
+    def _doubt(self, iterate: Iterate, seen: _Survey) -> Array:
+        """The margin within which a segment keeps its wall: its share of the last step's error.
+
+        In the last time steps a wall's zone is so narrow that a large network can jump across it for ever.
+        So after a jump, and while that helps, the wall stays until the whole error is below its margin.
+        """
+        narrow = iterate.stage.inertia + self.model.exchange < 1e-6
+        jumped = narrow & (iterate.caution > 2) & (iterate.caution < 25)
+        return iterate.last_norm * jnp.where(jumped, 2, divide(0.05, 1 + seen.walls))
+
     def _step(self, iterate: Iterate) -> Iterate:
         stage, ready = iterate.stage, iterate.steps >= 0
         branches = self.spread(iterate.laws[0])
@@ -218,7 +228,7 @@ class LongSegments(Equations):
             (
                 *self._schedule(iterate, seen),
                 junctions.updated_caution(iterate, seen.norm),
-                divide(0.05 * iterate.last_norm, 1 + seen.walls),
+                self._doubt(iterate, seen),
                 self.refill(seen.missing),
             )
         )
