@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import jaxnet as jn
 from experiments.baselines import certify
+from jaxnet._laws import langmuir
 from tests.support import differences
 
 unit = st.floats(0, 1, allow_subnormal=False).map(lambda x: round(x, 9)) | st.just(0.5)
@@ -116,3 +117,10 @@ def test_bad_rates_are_refused_under_jit_too():
         jn.segment.tasep(0.1, -0.2)
     with pytest.raises(Exception, match="`alpha` must be"):
         jax.block_until_ready(jax.jit(lambda a: jn.segment.tasep(a, 0.2).current)(np.nan))
+
+
+def test_the_solver_s_slope_of_a_branch_is_the_derivative_of_its_mean_density():
+    grid = np.meshgrid([0.0, 0.1, 0.45], [0.2, 0.5, 0.9], [0, 1e-60, 1e-9, 1e-3, 0.03, 2])
+    rate, density, omega = (axis.ravel() for axis in grid)
+    above, below = (langmuir.carry(rate + step, density, omega).mean for step in (1e-7, -1e-7))
+    np.testing.assert_allclose(langmuir.carry(rate, density, omega).slope, (above - below) / 2e-7, atol=1e-6)

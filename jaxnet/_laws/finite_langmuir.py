@@ -99,10 +99,10 @@ def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int)
         return jnp.concatenate([branch[:, None], jnp.broadcast_to(flat[None], (len(branch), 2))], 1)
 
     ends = lesser(alphas, 0.5), lesser(betas, 0.5)
-    currents = (
+    demand, supply = (
         beside(j[::2], flux(end) + epsilon() ** 1.25) for j, end in zip((demand, supply), ends, strict=True)
     )
-    passed = _wall(*currents, jnp.ones((count + 1, 1)))[0][1:-1]
+    passed = _wall(demand, supply, jnp.ones((count + 1, 1)))[0][1:-1]
     low, gaps = beside(low[1::2], ends[0]), beside(gaps[1::2], ends[1])
     walled = stored(low + passed * (1 - gaps - low))
     entrance, exit = (exact - walled[:, 1:]).T

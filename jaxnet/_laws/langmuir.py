@@ -96,7 +96,8 @@ def carry(rate: Array, density: Array, omega: Array) -> Carried:
     stopped_mean = divide(d * reach - u0**2 / 2, 2 * omega)
     mean = jnp.where(stops, stopped_mean, jnp.where(short, near_mean, far_mean))
     # A change in the current at the entrance arrives at the far end times eᵗ; the rest has detached.
-    slope = divide(u0 * jnp.where(stops, -1, grown), 2 * omega, 1.0)
+    near_slope = divide(u0 * (1 + s * horner(_MEAN, s)), u0 + first)
+    slope = jnp.where(short & ~stops, near_slope, divide(u0 * jnp.where(stops, -1, grown), 2 * omega))
     return Carried((1 + jnp.where(stops, 0, u0 + rise)) / 2, *together(((1 + mean) / 2, slope)))
 
 
@@ -122,8 +123,7 @@ def _wall_decay(u0: Array, v0: Array, d: Array, omega: Array) -> Array:
     d = jnp.maximum(d, epsilon() ** 1.5)
     outer = v0 + d < 0
     z0 = stored(jnp.log((d - v0) / jnp.maximum(jnp.abs(v0 + d), d * epsilon() ** 2)) / 2)
-    c = -z0 - (v0 + omega + distance(v0, u0, d) / 2) * (1 / d)
-    c = stored(c)
+    c = stored(-z0 - (v0 + omega + distance(v0, u0, d) / 2) * (1 / d))
     cube = jnp.exp(jnp.log(jnp.maximum(-3 * c, epsilon() ** 1.5)) / 3)
     root = jnp.sqrt(jnp.minimum(c, 1e9) ** 2 + 8 / 3)
     z = jnp.where(outer, 1 / ((c + jnp.maximum(root, c)) / 2), cube * (1 + 2 / 15 * cube**2))

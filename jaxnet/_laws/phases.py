@@ -63,7 +63,6 @@ def classify(low: Array, high: Array, full_in: Array, full_out: Array) -> Array:
 
 def regime(phase: Array, counted: Array) -> Array:
     """Regime of the segments marked `counted`."""
-
     low, high, maximal, mixed = jax.lax.reduce(
         tuple(counted & found for found in (phase == LD, phase == HD, phase == MC, phase >= LD_HD)),
         (np.False_,) * 4,

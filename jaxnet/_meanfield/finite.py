@@ -92,8 +92,8 @@ class FiniteSegments(Equations):
         Until then the current hardly depends on the junction, and the true slope would send it far beyond.
         """
         model, critical = self.model, jnp.asarray(self.model.critical_rate, float)
-        rates = (lesser(rate, critical) for rate in LongSegments(self.wiring, model).rates(junction))
-        low, high = model._branches(*rates, self.length())
+        alpha, beta = (lesser(rate, critical) for rate in LongSegments(self.wiring, model).rates(junction))
+        low, high = model._branches(alpha, beta, self.length())
         most = model.speed * model._branches(critical, critical, self.length())[0].current
         up, down = self._ends(residual)
 

@@ -31,7 +31,10 @@ def _put(rows: Array, row: Array, index: Array) -> Array:
 
 
 def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
-    """Sums, then maxima of arrays that are not negative, in one pass and one compiled kernel."""
+    """Sums, then maxima of arrays that are not negative, in one pass and one compiled kernel.
+
+    XLA splits the reduction of a single array into several kernels, so even one total is cheaper as two.
+    """
     operations = [jax.lax.add] * len(sums) + [jax.lax.max] * len(maxima)
     arrays = tuple(array.astype(float) for array in (*sums, *maxima))
     return jax.lax.reduce(

@@ -85,10 +85,10 @@ class LongSegments(Equations):
 
     def _with_slopes(self, junction: Array, frozen: Frozen | None) -> tuple[Array, Array]:
         """Each branch depends on one junction, so a single tangent gives all slopes."""
-        rates, changes = jax.jvp(
+        (alpha, beta), changes = jax.jvp(
             lambda x: self._capped_rates(x, frozen), (junction,), (jnp.ones_like(junction),)
         )
-        laws, slopes = self.model._sloped_branches(*rates, self.length())
+        laws, slopes = self.model._sloped_branches(alpha, beta, self.length())
         low, high = (
             Branch(*(v * change for v in slope)) for slope, change in zip(slopes, changes, strict=True)
         )

@@ -89,7 +89,7 @@ class Model(eqx.Module):
     def _sloped_branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branches, Branches]:
         """The branches, and their slopes in α and in β."""
         ones = jnp.ones_like(alpha), jnp.ones_like(beta)
-        return jax.jvp(lambda *rates: self._branches(*rates, length), (alpha, beta), ones)
+        return jax.jvp(lambda a, b: self._branches(a, b, length), (alpha, beta), ones)
 
     def _mean_current(
         self, alpha: Array, beta: Array, length: Array, flow: Flow, is_low: Array, is_high: Array
