@@ -97,7 +97,9 @@ def carry(rate: Array, density: Array, omega: Array) -> Carried:
     mean = jnp.where(stops, stopped_mean, jnp.where(short, near_mean, far_mean))
     # A change in the current at the entrance arrives at the far end times eᵗ; the rest has detached.
     near_slope = divide(u0 * (1 + s * horner(_MEAN, s)), u0 + first)
-    slope = jnp.where(short & ~stops, near_slope, divide(u0 * jnp.where(stops, -1, grown), 2 * omega))
+    slope = jnp.where(
+        short & ~stops, near_slope, divide(u0 * jnp.where(stops, divide(-u0, start), grown), 2 * omega)
+    )
     return Carried((1 + jnp.where(stops, 0, u0 + rise)) / 2, *together(((1 + mean) / 2, slope)))
 
 
