@@ -113,7 +113,9 @@ def comparison(state: State, run: Run, ax: Axes | None = None) -> Axes:
 
 def fitted(x: Any, data: Any, sigma: Any, prediction: Any, ax: Axes | None = None) -> Axes:
     """Data and a fit's prediction for them, with the residuals in a strip below."""
-    ax, order = style.axes(ax), np.argsort(x)
+    if ax is None:  # the layout leaves too little room under the strip for a label
+        ax = style.axes(None, h_pad=0.2)
+    order = np.argsort(x)
     scale = np.ones(len(order)) if sigma is None else np.broadcast_to(sigma, len(order))
     x, data, scale, prediction = (np.asarray(v)[order] for v in (x, data, scale, prediction))
     ax.errorbar(

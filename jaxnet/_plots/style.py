@@ -8,6 +8,7 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
 
 from jaxnet._storage import PathLike, atomic, writable
@@ -26,8 +27,8 @@ COLOURS = {
 LABELS = {"density": "density ρ", "omega": "exchange Ω", "q": "backstep ratio q/p"}
 
 
-def axes(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+def axes(ax: Axes | None, **padding: Any) -> Axes:
+    return plt.subplots(layout=ConstrainedLayoutEngine(**padding))[1] if ax is None else ax
 
 
 def pale(name: str) -> np.ndarray:
