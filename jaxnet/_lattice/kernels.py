@@ -117,7 +117,7 @@ def _draw(random: _Stream, read: Callable[[Array], Moves], slots: int, tries: Ar
     if moves.backward is not None:
         origin = jnp.where(~ahead & (u < moves.backward), right, origin)
         goal = jnp.where(ahead, right, left)
-    if moves.site is not None:
+    if moves.attach is not None:
         site = jnp.where(right == slot.astype(narrow), right, narrow.type(slots))
         pool = stored(_reservoir_row(moves, slots, stored(random.word(2))).astype(narrow))
         origin = jnp.where(u >= moves.detach, site, jnp.where(u >= moves.attach, pool, origin))
@@ -200,7 +200,7 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
         if moves.backward is not None:
             hopped |= jnp.where((u >= moves.forward[:, None]) & (u < moves.backward[:, None]), y & ~x, none)
         changed = hopped
-        if moves.site is not None:
+        if moves.attach is not None:
             pool = _look_up(rows, _reservoir_row(moves, slots, random.word(2)))
             swapped = jnp.where(u >= moves.detach, y & ~pool, pool & ~y)
             changed = jnp.where((u >= moves.attach) & plain_right[:, None], swapped, hopped)

@@ -19,14 +19,14 @@ _CERTAIN = 2.0**32 - 1
 
 class Moves(NamedTuple):
     """A try with 32 random bits u hops forward if u < forward, else back if u < backward. If u is at
-    least `attach`, the slot's `site` meets a reservoir: to gain a particle, or from `detach` up to lose one.
+    least `attach`, a slot that hops into its own row has that row meet a reservoir: to gain a particle, or
+    from `detach` up to lose one. `backward` and `attach` are None where the model has no such move.
     """
 
     left: Any
     right: Any
     forward: Any
     backward: Any
-    site: Any
     attach: Any
     detach: Any
     level_odds: Any  # Walker's alias tables, to draw a reservoir row
@@ -135,8 +135,7 @@ def moves(layout: Layout, q: float, exchange: float, densities: np.ndarray) -> t
         right.astype(np.uint32),
         _threshold(forward / rate),
         _threshold((forward + backward) / rate) if q else None,
-        np.where(right == own, own, slots).astype(np.uint32) if exchange else None,
-        _threshold(1 - 2 * exchange / rate),
+        _threshold(1 - 2 * exchange / rate) if exchange else None,
         _threshold(1 - exchange / rate),
         odds,
         alias,

@@ -111,7 +111,7 @@ def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) ->
     moves, rate = layout.moves(job.layout, job.q[first], job.exchange[first], densities)
     slots = len(moves.left)
     piece = int(np.clip(1 << (slots * tries_per_look(job) // 16).bit_length(), 64, 16384))
-    reservoirs = job.layout.wiring.is_open or moves.site is not None
+    reservoirs = job.layout.wiring.is_open or moves.attach is not None
     plan = Plan(job.kernel, piece, copies > 1, len(densities) > 1, reservoirs)
     rows = np.r_[job.layout.segment_rows, job.layout.junction_rows]
     lanes = np.zeros((len(densities), slots + 1), bool)
