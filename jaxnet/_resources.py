@@ -1,29 +1,60 @@
 """What this machine can give a job."""
 
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
+
+_USABLE = 0.75  # of the memory: the rest is for Python, JAX and the error of an estimate
+_UNKNOWN_MEMORY = 8e9  # a small laptop's, where the system does not say
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def memory() -> float:
-    """Bytes of memory, within a container's limit. Where the system does not say, 8 GB."""
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Memory limits of this process's cgroup and of those above it, in either version of cgroups."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, name in (line.split(":", 2) for line in lines if line.count(":") > 1):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, file = (controllers, "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = Path(name.lstrip("/"))
+        for group in (own, *own.parents):  # in a container, only the topmost may be visible
+            try:
+                yield int((root / "sys/fs/cgroup" / mount / group / file).read_text())
+            except (ValueError, OSError):
+                continue
+
+
+def size_setting(name: str) -> float | None:
+    """Bytes, from an environment variable such as 16GB or 500M."""
+    if not (text := os.environ.get(name, "").strip()):
+        return None
+    found = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) *(?:([kmgt])(i?))?b?", text.lower())
+    if not found:
+        raise ValueError(f"{name} is {text!r}, which is not a size. Write it as in 16GB or 500MB.")
+    return float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
+
+
+def memory(root: Path = Path("/")) -> float:
+    """Bytes of memory: JAXNET_MEMORY, or else the machine's within the limits of the process's cgroup."""
+    if (given := size_setting("JAXNET_MEMORY")) is not None:
+        return given
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return 8e9
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (ValueError, OSError):
-        return total
+        return _UNKNOWN_MEMORY
+    return min([total, *_cgroup_limits(root)])
 
 
 def require_memory(needed: float, job: str, remedy: str) -> None:
-    """Refuse a job that would take over three quarters of the memory."""
-    if needed > 0.75 * memory():
+    if needed > (spare := _USABLE * memory()):
         raise ValueError(
-            f"{job} would need about {needed / 1e9:,.1f} GB of memory, and this machine can spare "
-            f"{0.75 * memory() / 1e9:.1f} GB. {remedy}"
+            f"{job} would need about {needed / 1e9:,.1f} GB of memory, and this process can spare "
+            f"{spare / 1e9:.1f} GB. {remedy} If it has more, set JAXNET_MEMORY, as in JAXNET_MEMORY=64GB."
         )

@@ -1,10 +1,12 @@
 """Atomic writes, and archives of arrays that carry a format version."""
 
 import contextlib
+import gzip
 import hashlib
+import io
 import os
-import secrets
-import zipfile
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,30 +18,72 @@ FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
 
 
-def writable(path: PathLike) -> Path:
-    """Fail now, rather than after the work, if `path` cannot be written."""
+# Extensions that promise a format. An output gets one only if it is of that format.
+_FORMATS = {
+    *(".xlsx", ".xlsm", ".xls", ".ods", ".zip", ".bz2", ".xz", ".zst", ".7z", ".tar", ".tgz", ".parquet"),
+    *(".feather", ".h5", ".hdf5", ".nc", ".mat", ".npz", ".json", ".png", ".pdf", ".svg"),
+}
+
+
+def suffix(path: PathLike) -> str:
+    """The extension in lower case, looking through .gz."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
+def _is_stream(path: Path) -> bool:
+    """A pipe or a device; or a name such as /dev/stdout, for whatever the process already has open."""
+    named = path.absolute().as_posix().startswith(("/dev/std", "/dev/fd/", "/proc/"))
+    return path.exists() and (named or not path.is_file())
+
+
+def writable(path: PathLike, formats: tuple[str, ...] | None = None) -> Path:
+    """Fail now, rather than after the work, if `path` cannot be written, or names none of `formats`."""
     path = Path(path).expanduser()
     if path.is_dir():
         raise ValueError(f"{path} is a folder: give a file name.")
+    if formats and suffix(path) in _FORMATS - set(formats):
+        raise ValueError(f"Cannot write {path} as {suffix(path)}: end the name in {' or '.join(formats)}.")
     if not path.parent.is_dir():
         raise ValueError(f"Cannot write {path}: create the folder {path.parent} first.")
-    if not os.access(path.parent, os.W_OK):
+    if not os.access(path if _is_stream(path) else path.resolve().parent, os.W_OK):
         raise ValueError(f"Cannot write {path}: choose a folder in which you may create files.")
+    return path
+
+
+def checkpoint_path(path: PathLike) -> Path:
+    """One that exists resumes under any name."""
+    path = writable(path, None if Path(path).expanduser().is_file() else (".npz",))
+    if _is_stream(path):
+        raise ValueError(f"{path} is a pipe or a device, and a checkpoint must be read back: give a file.")
     return path
 
 
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """A temporary path that replaces `path` if the block succeeds."""
-    path = writable(path).resolve()
-    temporary = path.with_name(f".{path.stem}.{secrets.token_hex(4)}{path.suffix}")
-    try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    """A temporary path, whose content goes to `path` if the block succeeds, gzipped if that ends in .gz.
+
+    A file is replaced in one step, and keeps its permissions. A pipe or a device is written into.
+    """
+    path = writable(path)
+    streaming, goal = _is_stream(path), path.resolve()
+    with tempfile.TemporaryDirectory(prefix=".jaxnet-", dir=None if streaming else goal.parent) as folder:
+        written = Path(folder) / f"output{suffix(path)}"
+        yield written
+        if path.suffix.lower() == ".gz":
+            with written.open("rb") as plain, gzip.open(packed := Path(folder) / path.name, "wb") as file:
+                shutil.copyfileobj(plain, file)
+            written = packed
+        with written.open("rb+") as content:
+            if streaming:
+                with path.open("ab") as stream:
+                    shutil.copyfileobj(content, stream)
+                return
+            os.fsync(content.fileno())
+        if goal.exists():
+            with contextlib.suppress(OSError, AttributeError):  # only some may give a file away
+                os.chown(written, goal.stat().st_uid if os.geteuid() == 0 else -1, goal.stat().st_gid)
+            shutil.copymode(goal, written)
+        written.replace(goal)
 
 
 def fingerprint(*parts: Any) -> str:
@@ -59,16 +103,25 @@ def save_arrays(path: PathLike, job: str, arrays: dict[str, Any]) -> None:
         np.savez(file, format_version=FORMAT_VERSION, job=job, **arrays)
 
 
+def damaged(path: PathLike) -> ValueError:
+    return ValueError(
+        f"{path} is not a jaxnet checkpoint, or is damaged. Move it away, or choose another name."
+    )
+
+
 def load_arrays(path: PathLike, job: str) -> dict[str, np.ndarray]:
     """The arrays saved for this very job."""
     try:
-        with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as archive:
-            arrays = dict(archive)
+        with Path(path).open("rb") as file:
+            packed = file.peek(2).startswith(b"\x1f\x8b")
+            source = io.BytesIO(gzip.decompress(file.read())) if packed else file
+            with np.lib.npyio.NpzFile(source, allow_pickle=False) as archive:
+                arrays = dict(archive)
         version, saved = int(arrays.pop("format_version")), str(arrays.pop("job"))
-    except (zipfile.BadZipFile, KeyError, ValueError, EOFError):
-        raise ValueError(
-            f"{path} is not a jaxnet checkpoint, or is damaged. Move it away, or choose another name."
-        ) from None
+    except PermissionError:
+        raise
+    except Exception:  # damage shows as any of a dozen errors of zipfile, zlib and NumPy
+        raise damaged(path) from None
     if version > FORMAT_VERSION:
         raise ValueError(f"{path} has format {version}, from a newer jaxnet: upgrade to read it.")
     if saved != job:

@@ -3,8 +3,9 @@
 Use them in the prediction for `fit`. Several in one dictionary share their parameters.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf
@@ -13,8 +14,9 @@ from jaxnet._checks import Numbers, as_float, in_range, is_traced, require, whol
 from jaxnet._fusion import stored
 from jaxnet._laws import finite_langmuir, long
 from jaxnet._meanfield.solve import solve
-from jaxnet._models.motor import Motor
-from jaxnet._network.network import Network
+from jaxnet._models.langmuir import TASEPLK
+from jaxnet._models.motor import Motor, end_rates
+from jaxnet._network.network import Network, with_free_ends
 
 __all__ = ["Motility", "intensity", "jam_length", "motility", "occupancy", "segment_densities"]
 
@@ -24,9 +26,9 @@ _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
 
 def _ends(motor: Motor, concentration: Numbers, density: Array) -> tuple[Array, Array]:
     """α and β. Without an `entry` rate, motors reach the minus end only by landing."""
-    entry = 0.0 if motor.entry is None else motor._need("entry")[0]
-    alpha = entry * in_range("concentration", concentration) / motor._hop()
-    return alpha + 0 * density, motor._need("end")[0] / motor._hop()
+    motor._need("end")
+    alpha, beta = end_rates(motor, concentration)
+    return (0.0 if alpha is None else alpha) + 0 * density, beta
 
 
 def _site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
@@ -109,9 +111,19 @@ def segment_densities(
 ) -> Array:
     """The mean density of each segment of `net`, whose lengths are in units of `unit` µm.
 
-    With `finite`, segments have their true numbers of sites. A solve that fails gives NaN, from which
-    `fit` steps back.
+    The motor's `entry` and `end` act at the free ends to which `net.opened` gave no rate; without `end`,
+    tips do not release it. With `finite`, segments have their true numbers of sites. A solve that fails
+    gives NaN, from which `fit` steps back.
     """
     length = jnp.mean(net.length) * in_range("unit", unit, positive=True)
     sites = length / motor._need("step")[0] if finite else None
-    return solve(net, motor.model(concentration, length), sites=sites, throw=False).segment_density
+
+    def densities(model: TASEPLK, ends: tuple[Any, Any]) -> Array:
+        return solve(with_free_ends(net, *ends), model, sites=sites, throw=False).segment_density
+
+    given = motor.model(concentration, length), end_rates(motor, concentration)
+    if not any(map(jnp.ndim, jax.tree.leaves(given[1]))):
+        return densities(*given)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(given)))
+    flat = jax.tree.map(lambda v: jnp.broadcast_to(v, shape).ravel(), given)
+    return jax.lax.map(lambda one: densities(*one), flat).reshape(*shape, net.n_segments)

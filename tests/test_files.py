@@ -96,7 +96,7 @@ def test_neuron_points_away_from_the_soma_with_path_lengths(tmp_path):
         ("5", "6", 1),
         ("5", "7", 2),
         ("soma", "1", 2),
-        ("soma", "5", 17),
+        ("soma", "5", pytest.approx(12 + np.hypot(2, 4))),
     ]
 
 

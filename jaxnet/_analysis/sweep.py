@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,7 +22,7 @@ from jaxnet._laws import phases
 from jaxnet._meanfield.solve import MAX_STEPS, checked_sites, screen
 from jaxnet._models import problem
 from jaxnet._models.base import Model
-from jaxnet._network.network import Network
+from jaxnet._network.network import Network, stranded_junction
 from jaxnet._network.wiring import Wiring
 
 if TYPE_CHECKING:
@@ -200,23 +201,24 @@ def sweep(
     sites, limit = checked_sites(sites), np.int32(whole_number("max_steps", max_steps, 0, 2**30))
     grid = _grid(nets, model, parameters, sites, detail)
     fixed = {name: repr(v) for name, v in parameters.items() if name not in model._parameter_names()}
+    networks = [w.identity(stranded_junction(n)) for w, n in zip(grid.wirings, nets, strict=True)]
+    values = networks, grid.model, grid.axes
     job = _storage.fingerprint(
-        "sweep", model.__name__, float_type().name, list(grid.axes), grid[:3], fixed, sites, limit, detail
+        "sweep", model.__name__, float_type().name, list(grid.axes), values, fixed, sites, limit, detail
     )
-    # The first process alone touches the file, and tells the others what it holds.
-    file = _storage.writable(checkpoint) if checkpoint is not None and jax.process_index() == 0 else None
-    table = _storage.load_arrays(file, job) if file and file.exists() else {}
     points = math.prod(grid.shape)
-    if jax.process_count() > 1:
-        table = _shared(table)
+    file, table = _resume(checkpoint, job, points)
     solved = table.pop("solved", np.zeros(points, bool))
     resumed, plan = int(solved.sum()), grid.strands()
 
     def save() -> float:
         """Returns when to save next: soon, but without spending over a twentieth of the time on it."""
         began = monotonic()
-        if file and table:
-            _storage.save_arrays(file, job, {"solved": solved, **table})
+        try:
+            if file and table:
+                _storage.save_arrays(file, job, {"solved": solved, **table})
+        except (ValueError, OSError) as error:  # stopping would lose the work, and hang other processes
+            warnings.warn(f"The checkpoint was not saved, and the sweep goes on: {error}", RuntimeWarning, 3)
         return monotonic() + max(1, 20 * (monotonic() - began))
 
     quiet = True if jax.process_index() else None if progress is None else not progress
@@ -238,6 +240,28 @@ def sweep(
     data = _dataset(grid, table, nets, single=isinstance(net, Network))
     details = {"model": model.__name__, "format_version": _storage.FORMAT_VERSION, "resumed_points": resumed}
     return data.assign_attrs(details | ({} if sites is None else {"sites": float(sites)}))
+
+
+def _resume(
+    checkpoint: _storage.PathLike | None, job: str, points: int
+) -> tuple[Path | None, dict[str, np.ndarray]]:
+    """The file to save to, and what it holds. The first process alone touches it, and tells the others."""
+    file, table, failure = None, {}, None
+    try:
+        file = _storage.checkpoint_path(checkpoint) if checkpoint and jax.process_index() == 0 else None
+        if file and file.exists():
+            table = _storage.load_arrays(file, job)
+            if not {"solved", "converged"} <= table.keys() or {v.shape[:1] for v in table.values()} != {
+                (points,)
+            }:
+                raise _storage.damaged(file)
+    except (ValueError, OSError) as error:
+        failure, table = error, {"failure": np.array(str(error))}
+    if jax.process_count() > 1:
+        table = _shared(table)
+    if "failure" in table:
+        raise failure or ValueError(str(table["failure"]))
+    return file, table
 
 
 def _shared(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,5 +1,8 @@
 """The `jaxnet` command."""
 
+import codecs
+import io
+import sys
 import warnings
 from typing import Any
 
@@ -10,8 +13,23 @@ import jaxnet
 from jaxnet._checks import ConvergenceError
 from jaxnet._cli import boundaries, demo, fit, simulate, solve, sweep
 
+_SPELLED = {"Ω": "Omega", "χ": "chi", "σ": "sigma", "ρ": "rho", "²": "^2", "→": "->", "±": "+/-", "µ": "u"}
+
+
+def _spell(error: Any) -> tuple[str, int]:
+    """Stands in for the characters that the output's encoding lacks."""
+    lacking = error.object[error.start : error.end]
+    return "".join(_SPELLED.get(c) or ascii(c)[1:-1] for c in lacking), error.end
+
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+        codecs.register_error("jaxnet-spell", _spell)
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="jaxnet-spell")
+        return super().main(*arguments, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         """Run in float64, and show the library's errors and warnings as plain messages."""
         jax.config.update("jax_enable_x64", True)

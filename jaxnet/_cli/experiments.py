@@ -100,7 +100,8 @@ def _profile_data(table: Measurements, o: Options) -> tuple[traces.Profile, list
         values, errors = table.column("intensity")
         rows = rows[~np.isnan(values[rows])]
         return traces.Profile(x[rows], values[rows], None if errors is None else errors[rows], 0.0), []
-    every, shifted = table.traces()[rows], o["align"] and table.traces().shape[1] > 1
+    every = table.traces()[rows]
+    shifted = o["align"] and every.shape[1] > 1
     profile = traces.averaged(x[rows], traces.aligned(x[rows], every) if shifted else every)
     note = f"Averaged {every.shape[1]} filaments{', aligned on their plus-end peaks' * shifted}."
     return profile, [

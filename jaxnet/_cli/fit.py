@@ -127,7 +127,9 @@ def _draw(path: str, experiment: Experiment, prediction: dict[str, Any], result:
 @click.option(
     "--column", "columns", multiple=True, metavar="QUANTITY=NAME", help="Which column holds a quantity."
 )
-@click.option("--unit", "units", multiple=True, metavar="QUANTITY=UNIT", help="A column's unit, as in x=um.")
+@click.option(
+    "--unit", "units", multiple=True, metavar="QUANTITY=UNIT", help="A column's unit: x=um, or x=133nm."
+)
 @click.option("--length", metavar="2.8um", help="Profile: the filament's length.")
 @click.option("--plus-end", type=click.Choice(["left", "right"]), help="Profile: at small x, or at large x.")
 @click.option("--blur", metavar="73nm", help="Profile: σ of the microscope. Without it, fitted.")
@@ -179,14 +181,10 @@ def command(**o: Any) -> None:
         "poor_fit": result.p_value < POOR,
         "notes": notes,
     }
-    if o["as_json"]:
-        click.echo(to_json(report))
-    else:
-        held = ", ".join(f"{name} {value:.4g} {unit[name]}".rstrip() for name, value in fixed.items())
-        click.echo(
-            "\n".join([result.summary(unit), *[f"Held fixed: {held}."] * bool(held), *report["notes"]])
-        )
-    if o["save"]:
-        saved_fits.save(o["save"], report)
-    if o["plot"]:
-        _draw(o["plot"], experiment, prediction, result)
+    held = ", ".join(f"{name} {value:.4g} {unit[name]}".rstrip() for name, value in fixed.items())
+    readable = "\n".join([result.summary(unit), *[f"Held fixed: {held}."] * bool(held), *notes])
+    with options.printed_last(to_json(report) if o["as_json"] else readable):
+        if o["save"]:
+            saved_fits.save(o["save"], report)
+        if o["plot"]:
+            _draw(o["plot"], experiment, prediction, result)

@@ -2,7 +2,8 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,22 @@ import numpy as np
 
 from jaxnet import PASEP, TASEP, TASEPLK, Model, Motor, Network, read_network
 from jaxnet._files import saved_fits, units
-from jaxnet._network.network import ORIENTATIONS
-from jaxnet._storage import writable
+from jaxnet._files.writing import TABLES, check_table
+from jaxnet._models.motor import end_rates, mixed_conditions
+from jaxnet._network.naming import ORIENTATIONS
+from jaxnet._network.network import wiring_of, with_free_ends
+from jaxnet._storage import checkpoint_path, writable
 
 MODELS: dict[str, type[Model]] = {"tasep": TASEP, "pasep": PASEP, "lk": TASEPLK}
 Options = dict[str, Any]
+_OUTPUTS: dict[str, Callable[[str], Path]] = {
+    "plot": writable,
+    "segments": partial(writable, formats=TABLES),
+    "junctions": partial(writable, formats=TABLES),
+    "output": partial(writable, formats=(*TABLES, ".nc")),
+    "save": partial(writable, formats=(".json",)),
+    "checkpoint": checkpoint_path,
+}
 
 
 def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -35,9 +47,11 @@ file_options = _together(
 )
 network_options = _together(
     file_options,
+    click.option("--source", metavar="COLUMN", help="The column of minus ends, by header or by number."),
+    click.option("--target", metavar="COLUMN", help="The column of plus ends."),
     click.option("--length", metavar="COLUMN", help="Take segment lengths from this column."),
     click.option("--routing", metavar="COLUMN", help="Take routing weights from this column."),
-    click.option("--orient", type=click.Choice(ORIENTATIONS), help="Give the edges directions."),
+    click.option("--orient", type=click.Choice(ORIENTATIONS), help="Give undirected edges directions."),
     click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all that is random."),
     click.option("--largest-component", is_flag=True, help="Keep the largest strongly connected part."),
     click.option("--positions", metavar="FILE", help="A table of id, x and y, for the picture."),
@@ -52,7 +66,11 @@ network_options = _together(
     ),
 )
 motor_options = _together(
-    click.option("--motor", metavar="PRESET|FIT.json", help="kip3, kip2, kinesin-1, or a saved fit."),
+    click.option(
+        "--motor",
+        metavar="PRESET|FIT.json",
+        help="kip3, kip2 (speed in vivo, rates in vitro), kinesin-1, or a saved fit.",
+    ),
     click.option(
         "--set", "rates", multiple=True, metavar="RATE=VALUE", help="Set a motor's rate, in µm, s and nM."
     ),
@@ -83,15 +101,24 @@ def note(message: str) -> None:
     click.echo(message, err=True)
 
 
+@contextlib.contextmanager
+def printed_last(report: str) -> Iterator[None]:
+    """Save inside this block. Then a closed pipe loses no file, and a full disk does not lose the report."""
+    try:
+        yield
+    finally:
+        click.echo(report)
+
+
 def check_outputs(o: Options) -> None:
     """Before any work: each output can be written, and none would replace an input or another."""
     taken = {Path(o[name]).resolve() for name in ("file", "positions", "motor") if o.get(name)}
-    for name in ("plot", "segments", "junctions", "output", "save", "checkpoint"):
-        if o.get(name) and (path := writable(o[name]).resolve()) in taken:
+    for name, check in _OUTPUTS.items():
+        if o.get(name) and (path := check(o[name]).resolve()) in taken:
             raise ValueError(
                 f"--{name} would overwrite {o[name]}, which this command also uses: choose another name."
             )
-        if o.get(name):
+        if o.get(name) and (path.is_file() or not path.exists()):  # a device may take several
             taken.add(path)
     if o.get("plot"):
         from jaxnet._plots import style
@@ -136,9 +163,8 @@ def _rates(net: Network, items: tuple[str, ...], flag: str, free_ends: np.ndarra
 
 def network(o: Options) -> Network:
     def read(positions: str | Path | None) -> Network:
-        given = {
-            name: o[name] for name in ("length", "orient", "seed", "routing", "encoding", "decimal", "sheet")
-        }
+        names = ("source", "target", "length", "orient", "seed", "routing", "encoding", "decimal", "sheet")
+        given = {name: o[name] for name in names}
         return read_network(o["file"], positions=positions, **given)
 
     net, file = read(o["positions"]), Path(o["file"])
@@ -150,9 +176,12 @@ def network(o: Options) -> Network:
     if o["largest_component"]:
         whole, net = net, net.largest_component()
         note(f"Kept {net.n_junctions} of {whole.n_junctions} junctions: the largest strongly connected part.")
+    for name in ("segments", "junctions"):
+        if o.get(name):
+            check_table(o[name], getattr(net, f"n_{name}"))
     if not (o["entry"] or o["exit"]):
         return net
-    roots, tips = net._wiring.in_degree == 0, net._wiring.out_degree == 0
+    roots, tips = net._wiring.free_ends()
     return net.opened(_rates(net, o["entry"], "--entry", roots), _rates(net, o["exit"], "--exit", tips))
 
 
@@ -173,15 +202,37 @@ def motor(o: Options) -> Motor:
     chosen, cautions = saved_fits.load_motor(o["motor"]) if o["motor"] else (Motor(), [])
     for caution in cautions:
         note(f"Warning: {caution}")
-    return chosen.replace(**{k: number(v, f"--set {k}") for k, v in pairs(o["rates"], "--set").items()})
+    chosen = chosen.replace(**{k: number(v, f"--set {k}") for k, v in pairs(o["rates"], "--set").items()})
+    if mixed := mixed_conditions(chosen):
+        note(f"Warning: {mixed}")
+    return chosen
 
 
-def model(o: Options, net: Network) -> Model:
+def _with_motor_ends(o: Options, net: Network, chosen: Motor, concentration: float) -> Network:
+    """The motor's own `entry` and `end` hold at the free ends that the options leave open."""
+    entry, end = end_rates(chosen, concentration)
+    rates, (roots, tips) = {"entry": entry, "exit": end}, wiring_of(net).free_ends()
+    for flag, name, free in (("entry", "entry", roots), ("exit", "end", tips)):
+        if rates[flag] is not None and any("=" not in item for item in o[flag]):
+            note(f"--{flag} takes the place of the motor's `{name}`.")
+            rates[flag] = None
+        elif rates[flag] is not None and not free.any():
+            note(f"The network has no free end for the motor's `{name}` to act on.")
+    if end is None and tips.any() and not o["exit"]:
+        note(
+            "The motor has no `end` rate, so tips do not release it, and it leaves only by detaching. "
+            "Give one with --set end=RATE, in 1/s."
+        )
+    return with_free_ends(net, **rates)
+
+
+def model(o: Options, net: Network) -> tuple[Network, Model]:
+    """The model, and the network with a motor's rates at its ends."""
     if not (o["motor"] or o["rates"]):
         if o["concentration"] or o["unit"]:
             raise ValueError("--concentration and --length-unit describe a motor: give --motor too.")
         kind, given = model_class(o)
-        return kind(**given)
+        return net, kind(**given)
     if o["model"] not in (None, "lk") or any(o[name] is not None for name in ("density", "q", "omega")):
         raise ValueError(
             "A motor sets the model and its parameters: leave out --model, --density, --q and --omega."
@@ -192,7 +243,9 @@ def model(o: Options, net: Network) -> Model:
             "or without one the length of every segment, as in --concentration 2nM --length-unit 1um."
         )
     length = float(np.mean(net.length)) * units.quantity(o["unit"], "length", "--length-unit")
-    return motor(o).model(units.quantity(o["concentration"], "concentration", "--concentration"), length)
+    chosen, concentration = motor(o), units.quantity(o["concentration"], "concentration", "--concentration")
+    found = chosen.model(concentration, length)
+    return _with_motor_ends(o, net, chosen, concentration), found
 
 
 def describe(model: Model) -> str:

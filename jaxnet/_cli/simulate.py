@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from jaxnet import Network, Run, State, simulate, solve
+from jaxnet import Model, Network, Run, State, simulate, solve
 from jaxnet._cli import options
 from jaxnet._cli.solve import write_tables
 from jaxnet._files.writing import to_json
@@ -28,6 +28,19 @@ def _draw(path: str, net: Network, state: State, run: Run) -> None:
     style.save(figure, path)
 
 
+def _report(net: Network, model: Model, run: Run, as_json: bool) -> str:
+    if as_json:
+        names = ("current", "current_error", "density", "density_error", "autocorrelation_time", "time")
+        return to_json({name: getattr(run, name) for name in (*names, "settled", "interrupted")})
+    return (
+        f"Lattice   {run.sites.sum() + net.n_junctions} sites, time {run.time:g}\n"
+        f"Model     {options.describe(model)}\n"
+        f"Density   {run.density:.6f} ± {run.density_error:.6f}\n"
+        f"Current   {run.current:.6f} ± {run.current_error:.6f} p\n"
+        f"Autocorrelation time {run.autocorrelation_time:.3g}: {'settled' if run.settled else 'NOT settled'}"
+    )
+
+
 @click.command("simulate")
 @options.network_options
 @options.model_options
@@ -47,30 +60,18 @@ def _draw(path: str, net: Network, state: State, run: Run) -> None:
 def command(**o: Any) -> None:
     """Simulate the network in FILE site by site, and compare with mean field."""
     options.check_outputs(o)
-    net = options.network(o)
-    model = options.model(o, net)
+    net, model = options.model(o, options.network(o))
     start = solve(net, model, sites=o["sites"]) if o["start"] == "mean-field" else None
     path = options.junctions(net, o["path"].split(",")) if o["path"] else None
     settings = {name: o[name] for name in ("sites", "time", "warmup", "replicas", "kernel", "checkpoint")}
     run = simulate(net, model, key=o["seed"], start=start, path=path, **settings)
-    if o["as_json"]:
-        names = ("current", "current_error", "density", "density_error", "autocorrelation_time", "time")
-        click.echo(to_json({name: getattr(run, name) for name in (*names, "settled", "interrupted")}))
-    else:
-        click.echo(
-            f"Lattice   {run.sites.sum() + net.n_junctions} sites, time {run.time:g}\n"
-            f"Model     {options.describe(model)}\n"
-            f"Density   {run.density:.6f} ± {run.density_error:.6f}\n"
-            f"Current   {run.current:.6f} ± {run.current_error:.6f} p\n"
-            f"Autocorrelation time {run.autocorrelation_time:.3g}: "
-            f"{'settled' if run.settled else 'NOT settled'}"
-        )
     columns = ("density", "density_error", "current", "current_error")
     segments, junctions = (
         {n: getattr(run, f"{part}_{n}") for n in columns} for part in ("segment", "junction")
     )
-    write_tables(o, net, {"sites": run.sites, **segments}, junctions)
-    if o["plot"]:
-        _draw(o["plot"], net, start or solve(net, model, sites=o["sites"]), run)
+    with options.printed_last(_report(net, model, run, o["as_json"])):
+        write_tables(o, net, {"sites": run.sites, **segments}, junctions)
+        if o["plot"]:
+            _draw(o["plot"], net, start or solve(net, model, sites=o["sites"]), run)
     if run.interrupted:
         raise SystemExit(130)

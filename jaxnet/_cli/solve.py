@@ -81,15 +81,16 @@ def draw(path: str, title: str, net: Network, model: Model, state: State) -> Non
 def command(**o: Any) -> None:
     """Find the steady state of the network in FILE."""
     options.check_outputs(o)
-    net = options.network(o)
-    model = options.model(o, net)
+    net, model = options.model(o, options.network(o))
     state = solve(net, model, sites=o["sites"])
-    click.echo(to_json(summary(net, model, state)) if o["as_json"] else readable(net, model, state))
     segments = {"phase": state.phase, "density": state.segment_density, "current": state.segment_current}
     segments |= {name: getattr(state, name) for name in ("current_in", "current_out", "alpha", "beta")}
     arriving = np.bincount(net.target, state.current_out, net.n_junctions)
     if net._wiring.is_open:
         arriving += np.asarray(net._wiring.entry * (1 - state.junction_density))
-    write_tables(o, net, segments, {"density": state.junction_density, "current": arriving})
-    if o["plot"]:
-        draw(o["plot"], Path(o["file"]).name, net, model, state)
+    with options.printed_last(
+        to_json(summary(net, model, state)) if o["as_json"] else readable(net, model, state)
+    ):
+        write_tables(o, net, segments, {"density": state.junction_density, "current": arriving})
+        if o["plot"]:
+            draw(o["plot"], Path(o["file"]).name, net, model, state)

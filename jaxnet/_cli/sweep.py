@@ -1,5 +1,6 @@
 """`jaxnet sweep`."""
 
+import math
 from typing import Any
 
 import click
@@ -9,9 +10,8 @@ from jaxnet import PHASES, sweep
 from jaxnet._analysis.sweep import MAX_POINTS
 from jaxnet._checks import whole_number
 from jaxnet._cli import options
-from jaxnet._files.text import suffix
-from jaxnet._files.writing import to_json, write_table
-from jaxnet._storage import atomic
+from jaxnet._files.writing import check_table, to_json, write_table
+from jaxnet._storage import atomic, suffix
 
 _GRID = "VALUE|A,B,..|FROM:TO:N[:log]"
 
@@ -34,6 +34,13 @@ def _columns(table: Any) -> dict[str, Any]:
     shares = {f"fraction_{name}": table.phase_fraction.sel(phase=name, drop=True) for name in PHASES}
     frame = table.drop_dims("phase").assign(shares).to_dataframe(list(table.current.dims)).reset_index()
     return {name: frame[name].tolist() for name in frame}
+
+
+def _readable(table: Any, with_points: bool) -> str:
+    counts = zip(*np.unique(table.regime, return_counts=True), strict=True)
+    regimes = ", ".join(f"{count} {name}" for name, count in counts)
+    points = table[["current", "regime"]].to_dataframe().to_string(max_rows=60) + "\n" if with_points else ""
+    return f"{points}{int(table.converged.sum())} of {table.converged.size} points converged: {regimes}"
 
 
 def _draw(path: str, table: Any) -> None:
@@ -66,23 +73,18 @@ def command(**o: Any) -> None:
     grid = {name: _values(text, f"--{name}") for name, text in given.items()}
     if not any(np.size(values) > 1 for values in grid.values()):
         raise ValueError("Nothing to sweep: give a parameter several values, as in --density 0.1:0.9:17.")
+    if o["output"] and suffix(o["output"]) != ".nc":
+        check_table(o["output"], math.prod(map(np.size, grid.values())))
     table = sweep(options.network(o), kind, sites=o["sites"], checkpoint=o["checkpoint"], **grid)
-    if o["output"] and suffix(o["output"]) == ".nc":
-        with atomic(o["output"]) as temporary:
-            table.to_netcdf(temporary, engine="scipy")
-    elif o["output"]:
-        write_table(o["output"], _columns(table))
-    if o["as_json"]:
-        click.echo(to_json(_columns(table)))
-    else:
-        if not o["output"]:
-            click.echo(table[["current", "regime"]].to_dataframe().to_string(max_rows=60))
-        regimes = ", ".join(
-            f"{count} {name}"
-            for name, count in zip(*np.unique(table.regime, return_counts=True), strict=True)
-        )
-        click.echo(f"{int(table.converged.sum())} of {table.converged.size} points converged: {regimes}")
-    if o["plot"]:
-        _draw(o["plot"], table)
+    with options.printed_last(
+        to_json(_columns(table)) if o["as_json"] else _readable(table, not o["output"])
+    ):
+        if o["output"] and suffix(o["output"]) == ".nc":
+            with atomic(o["output"]) as temporary:
+                table.to_netcdf(temporary, engine="scipy")
+        elif o["output"]:
+            write_table(o["output"], _columns(table))
+        if o["plot"]:
+            _draw(o["plot"], table)
     if not table.converged.all():
         raise SystemExit(1)

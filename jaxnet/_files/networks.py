@@ -1,120 +1,78 @@
 """`read_network`: from any supported file to a `Network`."""
 
-import ast
 import re
 import unicodedata
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxnet._files import graph_formats, text
-from jaxnet._files.table import Table, is_number, key, read_table
-from jaxnet._network.network import Network, check_size, oriented
-from jaxnet._storage import PathLike
+from jaxnet._files import graph_formats, lookalikes
+from jaxnet._files.cells import SHEET_ERROR, bare, is_missing, whole
+from jaxnet._files.edge_lists import edge_list
+from jaxnet._files.edges import Edges
+from jaxnet._files.sheet import Sheet, is_workbook
+from jaxnet._files.skeletons import skeleton
+from jaxnet._files.swc import is_swc, swc
+from jaxnet._files.table import Table
+from jaxnet._network import naming
+from jaxnet._network.network import Network, assemble, check_size
+from jaxnet._storage import PathLike, suffix
 
-_ENDS = (
-    ("source", "target"),
-    ("from", "to"),
-    ("src", "dst"),
-    ("src", "dest"),
-    ("src", "tgt"),
-    ("source", "destination"),
-    ("origin", "destination"),
-    ("start", "end"),
-    ("tail", "head"),
-    ("parent", "child"),
-    ("u", "v"),
-    ("1", "2"),
-)
-_NOUNS = "node|junction|vertex|id|name|index"
+_UNREAD = (".json", ".gexf", ".net", ".dot", ".sif", ".mtx", ".adjlist", ".pkl", ".pickle", ".gpickle")
+_MARKUP = {".graphml": graph_formats.graphml, ".xml": graph_formats.graphml, ".gml": graph_formats.gml}
+_SIGNATURES = {
+    r"\s*<(\?xml|graphml|!--)": graph_formats.graphml,
+    r"(?:(?:#|Creator|Version)[^\n]*\n|\s)*+graph\s*\[": graph_formats.gml,
+}
 
 
-def _end_columns(cells: list[str]) -> tuple[int, int] | None:
-    """Where a header has the two ends: "source", "From node", "node1", "target_id" and the like."""
-    words = [re.sub(_NOUNS, "", key(cell)) if not is_number(cell) else "" for cell in cells]
-    for pair in _ENDS:
-        if all(word in words for word in pair):
-            return words.index(pair[0]), words.index(pair[1])
-    return None
-
-
-def _edge_table(path: PathLike, **options: Any) -> tuple[Table, tuple[int, int], bool]:
-    """The table, its two columns of ends, and whether it may be taken as directed."""
-    seen: list[list[str]] = []
-
-    def is_header(cells: list[str]) -> bool:
-        # Below a row of data that names them, "u v" and "node1 node2" are junctions.
-        ends = _end_columns(cells)
-        named = {cell for row in seen for cell in row[:2]}
-        seen.append(cells)
-        return ends is not None and not named & {cells[k] for k in ends}
-
-    table = read_table(path, is_header, **options)
-    if table.header and (ends := _end_columns(table.header)):
-        names = {table.header[k] for k in ends}
-        if not any(row[k] in names for row in table.rows for k in ends):
-            kind = table.find("type")  # as Gephi writes it
-            return table, ends, kind is None or all(key(row[kind]) != "undirected" for row in table.rows)
-        table = read_table(path, lambda _: False, **options)
-    if table.width < 2:
-        raise ValueError(f"{path} needs two columns, source and target; line {table.lines[0]} has one.")
-    if table.width > 2 and all(row[2].startswith("{") for row in table.rows):
-        return _with_attributes(table), (0, 1), True
-    _check_no_header(table)
-    return table, (0, 1), True
-
-
-def _check_no_header(table: Table) -> None:
-    """Refuse rows at the top that look like a header or a title, and would pass for segments."""
-    sizes = [sum(map(bool, row)) for row in table.rows]
-    body = table.rows[len(table.rows) // 2 :]
-    numeric = [k for k in range(table.width) if all(is_number(row[k]) for row in body)]
-    first = table.rows[0]
-    alone = not {*first[:2]} & {cell for row in table.rows[1:] for cell in row[:2]}
-    odd = sizes[0] != sizes[-1] or any(not is_number(first[k]) for k in numeric)
-    if len(table.rows) > 1 and alone and odd:
+def _edges(path: PathLike, ends: tuple[str, str] | None, attributes: list[str], **options: Any) -> Edges:
+    """By the file's extension, or else by what it holds."""
+    extension = suffix(path)
+    if extension in _UNREAD:
         raise ValueError(
-            f"{table.path}, line {table.lines[0]}: {' '.join(first).strip()!r} is neither a segment "
-            "nor a header that names the two ends. Call those columns source and target, or begin the "
-            "line with #."
+            f"jaxnet does not read {extension} files. Export {Path(path).name} as GraphML, GML or CSV."
         )
-    if len(set(sizes)) > 1:
-        row = next(k for k, size in enumerate(sizes) if size != sizes[0])
-        raise ValueError(
-            f"{table.path}, line {table.lines[row]}: {sizes[row]} cells where the first row has {sizes[0]}. "
-            "Give each segment one row of the same columns, and begin other lines with #."
-        )
+    if options["sheet"] is not None and not is_workbook(path):
+        raise ValueError(f"{path} is not a workbook, so it has no sheets: leave `sheet` out.")
+    if not (markup := _MARKUP.get(extension)):
+        sheet = Sheet(path, **options)
+        markup = next((read for mark, read in _SIGNATURES.items() if re.match(mark, sheet.text)), None)
+    if markup or extension == ".swc":
+        if ends:
+            raise ValueError(f"{path} says itself where segments end: leave `source` and `target` out.")
+        return markup(path, options["encoding"]) if markup else swc(sheet)
+    lookalikes.refuse_other_formats(sheet)
+    if ends:
+        return edge_list(sheet, ends, attributes)
+    return skeleton(sheet) or (swc(sheet) if is_swc(sheet) else edge_list(sheet, None, attributes))
 
 
-def _with_attributes(table: Table) -> Table:
-    """NetworkX's edge lists end each line with a Python dictionary."""
-    records = []
-    for line, row in zip(table.lines, table.rows, strict=True):
-        try:
-            found = ast.literal_eval((table.separator or " ").join(filter(None, row[2:])))
-            records.append({str(name): str(value) for name, value in found.items()})
-        except (ValueError, SyntaxError, AttributeError, TypeError, RecursionError, MemoryError):
-            raise ValueError(f"{table.path}, line {line}: cannot read the attributes. Save as CSV.") from None
-    names = list(dict.fromkeys(name for record in records for name in record))
-    rows = [row[:2] + [r.get(name, "") for name in names] for row, r in zip(table.rows, records, strict=True)]
-    return Table(table.path, ["source", "target", *names], rows, table.lines, ".")
-
-
-def _names(*columns: list[str]) -> list[list[Any]]:
-    """Names as integers if all are whole numbers, so that 7 and 7.0 are one junction, else as text."""
-    distinct = {cell for column in columns for cell in column}
-    whole: dict[str, Hashable] = {}
-    for cell in distinct:
-        if match := re.fullmatch(r"'?([+-]?(?:0|[1-9]\d{0,17}))(?:[.,](?:0|00|0{4,}))?", cell):
-            whole[cell] = int(match[1])
-        elif re.fullmatch(r"\d\.\d{12,}[eE][+-]\d\d", cell) and float(cell).is_integer():
-            whole[cell] = int(float(cell))  # as NumPy saves them
-        else:
-            whole = {cell: unicodedata.normalize("NFC", cell) for cell in distinct}
-            break
-    return [[whole[cell] for cell in column] for column in columns]
+def _numbered(columns: Sequence[tuple[Table, int]]) -> tuple[list[np.ndarray], list[str] | None]:
+    """Columns of junctions as whole numbers if all are that, else as indices into a list of names."""
+    coded = [table.coded(column) for table, column in columns]
+    numeric = all(whole(cell) is not None or is_missing(cell) for _, cells in coded for cell in cells or ())
+    for (table, column), (codes, cells) in zip(columns, coded, strict=True):
+        for code, cell in enumerate(cells or ()):
+            if not cell or (numeric and is_missing(cell)) or (cell[0] == "#" and SHEET_ERROR.fullmatch(cell)):
+                place = table.place(int(np.argmax(codes == code)), column)
+                raise ValueError(f"{place} is {cell or 'empty'}, and a segment needs both its ends.")
+    if numeric:
+        return [
+            c if cells is None else np.array([*map(whole, cells)], np.int64)[c] for c, cells in coded
+        ], None
+    names: dict[str, int] = {}
+    found = []
+    for codes, cells in coded:
+        if cells is None:
+            numbers, codes = np.unique(codes, return_inverse=True)
+            cells = list(map(str, numbers.tolist()))
+        index = [names.setdefault(unicodedata.normalize("NFC", cell), len(names)) for cell in cells]
+        found.append(np.array(index, np.int64)[codes])
+    return found, list(names)
 
 
 def _positive(table: Table, role: str, name: str | None) -> np.ndarray | None:
@@ -138,15 +96,30 @@ def _coordinates(nodes: Table) -> np.ndarray | None:
     return None
 
 
-def _node_table(path: PathLike, encoding: str | None) -> Table:
-    table = read_table(
-        path, lambda cells: {"x", "y"} <= {key(re.split(r"[(\[]", c)[0]) for c in cells}, encoding=encoding
-    )
+def _node_table(path: PathLike, **options: Any) -> tuple[Table, int]:
+    """A table of positions, and its column of names."""
+    table = Sheet(path, **options).table(lambda cells: {"x", "y"} <= set(map(bare, cells)))
     name = table.find("id", "name", "node", "junction", "label")
     if name is None or _coordinates(table) is None:
         raise ValueError(f"{path} needs the columns id, x and y to give positions.")
-    table.header, table.rows = ["#name", *table.header], [[row[name], *row] for row in table.rows]
-    return table
+    return table, name
+
+
+def _check_orientation(path: PathLike, directed: np.ndarray | None, orient: str | None) -> None:
+    if directed is not None and orient is None and not directed.all():
+        raise ValueError(
+            f"{path} {'has undirected edges' if directed.any() else 'is undirected'}, and motors need a "
+            'direction. Choose one with --orient random or --orient both (in Python, orient="random").'
+        )
+    if directed is not None and orient in ("random", "both") and directed.all():
+        warnings.warn(f"{path} declares the direction of every edge, so `orient` changes none.", stacklevel=3)
+
+
+def _rows_of(wanted: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """Where each of `wanted` is in `listed`, or -1."""
+    order = np.argsort(listed, kind="stable")
+    rows = order[np.minimum(np.searchsorted(listed, wanted, sorter=order), len(listed) - 1)]
+    return np.where(listed[rows] == wanted, rows, -1)
 
 
 def read_network(
@@ -156,67 +129,61 @@ def read_network(
     seed: int = 0,
     *,
     routing: str | None = None,
+    source: str | int | None = None,
+    target: str | int | None = None,
     positions: PathLike | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Network:
-    """Read GraphML, GML, SWC, or a table of segments (edge list, CSV, TSV, xlsx), by its extension.
+    """Read GraphML, GML, SWC, a skeleton's branch table, or a table of segments (text or xlsx).
 
-    `length` and `routing` name columns or attributes; neither is ever taken unasked, except for the
-    path lengths of SWC. `orient` gives each edge a direction at random ("random", by `seed`), both
-    ways ("both"), or as listed ("forward"); an undirected file needs it. `positions` is a second
-    table, with id, x and y. `encoding`, `decimal` and `sheet` settle what a file leaves ambiguous.
+    `source` and `target` name the columns of the two ends, by header or by number from 1, where the file
+    does not make them plain. `length` and `routing` name columns or attributes; neither is taken unasked,
+    except for the path lengths of SWC and of skeletons. `orient` gives each edge that the file does not
+    declare directed a direction at random ("random", by `seed`), both ways ("both"), or as listed
+    ("forward"); undirected edges need it. `positions` is a second table, with id, x and y. `encoding`,
+    `decimal` and `sheet` settle what a file leaves ambiguous.
     """
-    suffix, nodes, ends = text.suffix(path), None, (0, 1)
-    if suffix in (".graphml", ".xml"):
-        edges, nodes, directed = graph_formats.graphml(path, encoding)
-    elif suffix == ".gml":
-        edges, nodes, directed = graph_formats.gml(path, encoding)
-    elif suffix == ".swc":
-        (edges, nodes, directed), length = graph_formats.swc(path, encoding, decimal), length or "length"
-    elif suffix in (".json", ".gexf", ".net", ".dot", ".sif", ".mtx", ".pkl", ".pickle", ".gpickle"):
-        raise ValueError(
-            f"jaxnet does not read {suffix} files. Export {Path(path).name} as GraphML, GML or CSV."
-        )
-    else:
-        edges, ends, directed = _edge_table(path, encoding=encoding, decimal=decimal, sheet=sheet)
-    edges.decimal = edges.decimal or decimal
-    if not edges.rows:
+    if (source is None) != (target is None):
+        raise ValueError("Name the columns of both ends: give `source` and `target` together.")
+    ends = None if source is None else (str(source), str(target))
+    attributes = [str(name) for name in (length, routing) if name is not None]
+    edges = _edges(path, ends, attributes, encoding=encoding, decimal=decimal, sheet=sheet)
+    table, nodes = edges.table, edges.nodes if edges.nodes and edges.nodes.size else None
+    table.decimal = table.decimal or decimal
+    if not table.size:
         raise ValueError(f"The network in {path} is empty: it needs at least one segment.")
-    if not directed and orient is None:
-        raise ValueError(
-            f"{path} is undirected, and motors need a direction. Choose one with --orient random or "
-            '--orient both (in Python, orient="random").'
-        )
-    check_size(len(edges.rows) * (2 if orient == "both" else 1))
-    for row, cells in enumerate(edges.rows):
-        for column in (k for k in ends if not cells[k]):
-            raise ValueError(f"{edges.place(row, column)} is empty, and a segment needs both its ends.")
+    _check_orientation(path, edges.directed, orient)
+    check_size(table.size * (2 if orient == "both" else 1))
 
-    placed = nodes if positions is None else _node_table(positions, encoding)
-    listed = [[row[0] for row in table.rows] if table else [] for table in (nodes, placed)]
-    source, target, known, located = _names(*([row[k] for row in edges.rows] for k in ends), *listed)
-    junctions = list(dict.fromkeys(known)) or None
-    if junctions and (unknown := {*source, *target} - {*junctions}):
-        raise ValueError(f"{path} has an edge to {min(unknown)!r}, which is not among its nodes: add it.")
-    coordinates = _coordinates(placed) if placed else None
-    places = {} if coordinates is None else dict(zip(located, coordinates, strict=True))
-    unplaced = (
-        [v for v in (*source, *target, *known) if v not in places or not np.isfinite(places[v]).all()]
-        if places
-        else []
-    )
-    if unplaced and positions is not None:
-        raise ValueError(f"{positions} has no x and y for junction {unplaced[0]!r}: add them.")
-    source, target, origin = oriented(source, target, orient, seed)
-    given = (_positive(edges, "length", length), _positive(edges, "routing weight", routing))
+    columns = [(table, k) for k in edges.ends] + ([(nodes, 0)] if nodes else [])
+    if positions is not None:
+        columns.append(_node_table(positions, encoding=encoding, decimal=decimal))
+    (first, second, *listed), texts = _numbered(columns)
+
+    def name(code: int) -> Hashable:
+        return int(code) if texts is None else texts[code]
+
+    first, second, origin = naming.oriented(first, second, orient, seed, edges.directed)
+    both = np.c_[first, second].ravel()
+    if nodes:
+        codes = naming.by_appearance(listed[0])[0]
+        for unknown in both[(index := _rows_of(both, codes)) < 0][:1]:
+            raise ValueError(
+                f"{path} has an edge to {name(unknown)!r}, which is not among its nodes: add it."
+            )
+    else:
+        codes, index = naming.by_value(both) if texts is None else naming.by_appearance(both)
+
+    places = _coordinates(columns[-1][0]) if listed else None
+    if places is not None:
+        places = np.r_[places, [[np.nan] * 2]][_rows_of(codes, listed[-1])]
+        unplaced = codes[~np.isfinite(places).all(1)]
+        if len(unplaced) and positions is not None:
+            raise ValueError(f"{positions} has no x and y for junction {name(unplaced[0])!r}: add them.")
+        places = None if len(unplaced) else places
+    given = _positive(table, "length", length or edges.length), _positive(table, "routing weight", routing)
     lengths, weights = (None if values is None else values[origin] for values in given)
-    return Network.from_edges(
-        source,
-        target,
-        lengths,
-        weights,
-        junctions=junctions,
-        positions=places if places and not unplaced else None,
-    )
+    names = naming.whole_names(codes) if texts is None and not nodes else tuple(map(name, codes.tolist()))
+    return assemble(index[::2], index[1::2], names, lengths, weights, places)

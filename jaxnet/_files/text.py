@@ -22,11 +22,6 @@ _MARKS = (
 _NOT_WESTERN = re.compile(rb"[\xa1-\xff]{4}|[\xc2\xc3][\xa0-\xbf]")
 
 
-def suffix(path: PathLike) -> str:
-    """The extension in lower case, looking through .gz."""
-    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
-
-
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
     path = Path(path).expanduser()
     if path.is_dir() or not path.exists():
@@ -64,7 +59,8 @@ def decode(data: bytes, path: PathLike, encoding: str | None = None, declared: s
             continue
         text = text.rstrip("\0\x1a")
         if "\0" not in text:
-            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+            text = text.lstrip("\ufeff")
+            return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     raise ValueError(
         f"{path} is not text in {' or '.join(filter(None, candidates))}. Save it as UTF-8, or name its "
         "encoding (--encoding)."

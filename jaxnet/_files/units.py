@@ -29,6 +29,8 @@ def scale(unit: str, kind: str, where: str) -> float:
         return _SCALES["length"][parts[0]] / _SCALES["time"][parts[1]]
     if "".join(parts) in _SCALES.get(kind, {}) and (len(parts) == 1 or kind == "concentration"):
         return _SCALES[kind]["".join(parts)]
+    if kind == "length" and set(parts) & {"px", "pixel", "pixels"}:
+        raise ValueError(f"{where} is in pixels. Give their size, as in --unit x=133nm.")
     raise ValueError(f"{where}: unknown unit {unit!r} for a {kind}. Use {_EXAMPLES[kind]}.")
 
 

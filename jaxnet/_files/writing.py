@@ -1,15 +1,19 @@
 """Writes tables and JSON, atomically, with users' text kept as text."""
 
 import csv
+import itertools
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxnet._files.text import suffix
-from jaxnet._storage import PathLike, atomic
+from jaxnet._storage import PathLike, atomic, suffix, writable
+
+TABLES = (".csv", ".tsv", ".xlsx")
+_SHEET_ROWS = 2**20  # the most that spreadsheet programs open
 
 
 def _cell(value: Any) -> Any:
@@ -19,13 +23,42 @@ def _cell(value: Any) -> Any:
     return value
 
 
+def check_table(path: PathLike, rows: int = 0) -> None:
+    if suffix(writable(path, TABLES)) == ".xlsx" and rows >= _SHEET_ROWS:
+        raise ValueError(f"A workbook cannot hold {rows:,} rows: end the name {path} in .csv or .csv.gz.")
+
+
+def _write_workbook(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    book = Workbook(write_only=True)
+    page = book.create_sheet()
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float | bool) or (isinstance(value, int) and abs(value) < 10**15):
+            return value if math.isfinite(value) else None
+        text = WriteOnlyCell(page, ILLEGAL_CHARACTERS_RE.sub(lambda found: ascii(found[0])[1:-1], str(value)))
+        text.data_type = "s"  # never a formula; and a longer number than this would lose digits
+        return text
+
+    for row in rows:
+        page.append([cell(value) for value in row])
+    book.save(path)
+
+
 def write_table(path: PathLike, columns: Mapping[str, Any]) -> None:
-    """CSV, or TSV if the name ends in .tsv."""
-    values = (v if isinstance(v, list) else np.asarray(v).tolist() for v in columns.values())
-    with atomic(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, delimiter="\t" if suffix(path) == ".tsv" else ",")
-        writer.writerow(map(_cell, columns))
-        writer.writerows(map(_cell, row) for row in zip(*values, strict=True))
+    """CSV, or TSV or a workbook if the name ends in .tsv or .xlsx."""
+    values = [v if isinstance(v, list) else np.asarray(v).tolist() for v in columns.values()]
+    check_table(path, len(values[0]))
+    rows: Iterable[Iterable[Any]] = itertools.chain([columns], zip(*values, strict=True))
+    with atomic(path) as temporary:
+        if suffix(path) == ".xlsx":
+            _write_workbook(temporary, rows)
+            return
+        with temporary.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, delimiter="\t" if suffix(path) == ".tsv" else ",")
+            writer.writerows(map(_cell, row) for row in rows)
 
 
 def _plain(value: Any) -> Any:

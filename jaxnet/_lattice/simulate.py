@@ -25,7 +25,7 @@ from jaxnet._lattice.streams import Job, Stream
 from jaxnet._lattice.tally import BLOCKS, Run, Tally
 from jaxnet._models import problem
 from jaxnet._models.base import Model
-from jaxnet._network.network import Network
+from jaxnet._network.network import Network, stranded_junction
 
 MAX_SITES = 20_000_000
 MAX_RATE = 1000.0
@@ -145,11 +145,15 @@ def _stop_request() -> Iterator[threading.Event]:
 
 
 def _run(
-    job: Job, time: float, warmup: float, checkpoint: Path | None, progress: bool | None, batched: bool
+    job: Job,
+    identity: str,
+    time: float,
+    warmup: float,
+    checkpoint: Path | None,
+    progress: bool | None,
+    batched: bool,
 ) -> Run:
     schedule = _Schedule.of(job, time, warmup)
-    values = {**vars(job), "layout": (job.layout.wiring, job.layout.sites), "time": time, "warmup": warmup}
-    identity = _storage.fingerprint("simulate", values)
     saved = _storage.load_arrays(checkpoint, identity) if checkpoint and checkpoint.exists() else {}
     running, tally = streams.streams(job), Tally(job, schedule.block, _FRAMES)
     done = blocks = 0
@@ -271,8 +275,11 @@ def simulate(
         path=_path(net, layout, path),
     )
     _resources.require_memory(6 * _FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
-    file = None if checkpoint is None else _storage.writable(checkpoint)
-    run = _run(job, time, float(warmup), file, progress, bool(shape))
+    file = None if checkpoint is None else _storage.checkpoint_path(checkpoint)
+    values = job.identity(stranded_junction(net)) | {"time": time, "warmup": float(warmup)}
+    run = _run(
+        job, _storage.fingerprint("simulate", values), time, float(warmup), file, progress, bool(shape)
+    )
     if run.interrupted:
         warnings.warn(f"Interrupted: averages cover time {run.time:g} of {time:g}.", RuntimeWarning, 2)
     if not np.all(run.settled):

@@ -44,6 +44,12 @@ class Job:
     seed: tuple[int, ...]
     path: np.ndarray
 
+    def identity(self, stranded: Any) -> dict[str, Any]:
+        """What a checkpoint's fingerprint hashes. This is format 1: a new field joins it only when set."""
+        names = ("density", "q", "exchange", "conserved", "start", "replicas", "kernel", "packed", "seed")
+        lattice = self.layout.wiring.identity(stranded), self.layout.sites
+        return {name: getattr(self, name) for name in names} | {"layout": lattice, "path": self.path}
+
 
 @dataclasses.dataclass
 class Stream:

@@ -44,7 +44,10 @@ class Motor(eqx.Module):
 
     @classmethod
     def preset(cls, name: str) -> "Motor":
-        """Published rates for "kip3", "kip2" or "kinesin-1". `sources` says where each is from."""
+        """Published rates for "kip3", "kip2" or "kinesin-1". `sources` says where each is from.
+
+        "kip2" mixes a speed measured in vivo with rates measured in vitro, so it is no one real motor.
+        """
         found = {k.replace("-", ""): v for k, v in _PRESETS.items()}.get(str(name).lower().replace("-", ""))
         if found is None:
             raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(_PRESETS)}.")
@@ -115,6 +118,27 @@ class Motor(eqx.Module):
         return PASEP(density, *self._need("backstep"))
 
 
+def end_rates(motor: Motor, concentration: Numbers) -> tuple[Any, Any]:
+    """α at a free minus end and β at a free plus end, in units of p. None where the motor has no such rate."""
+    alpha = beta = None
+    if motor.entry is not None:
+        alpha = motor._need("entry")[0] * in_range("concentration", concentration) / motor._hop()
+    if motor.end is not None:
+        beta = motor._need("end")[0] / motor._hop()
+    return alpha, beta
+
+
+def mixed_conditions(motor: Motor) -> str | None:
+    """A caution, if some of the motor's published rates are from cells and others are not."""
+    vivo, vitro = ([k for k, v in motor.sources.items() if where in v] for where in ("in vivo", "in vitro"))
+    if not (vivo and vitro):
+        return None
+    return (
+        f"This preset mixes {', '.join(vivo)} measured in vivo with {', '.join(vitro)} measured in vitro. "
+        "Set or fit the rates for your own conditions."
+    )
+
+
 _PAPER = "Neri, Kern and Parmeggiani 2013"
 _CHEN = "Chen, Widmer et al. 2019, doi:10.7554/eLife.48627"
 _HIBBEL = "Hibbel et al. 2015, doi:10.7554/eLife.10542"
@@ -131,7 +155,7 @@ _PRESETS: dict[str, dict[str, tuple[float, str]]] = {
         "step": (0.008, f"{_CHEN}: their lattice spacing"),
         "attachment": (4e-5, f"{_CHEN}, quoting Roberts 2014: in vitro with Bik1 and Bim1"),
         "detachment": (0.0073, f"{_CHEN}, quoting Roberts 2014: in vitro with Bik1 and Bim1"),
-        "end": (0.0227, f"{_CHEN}, quoting {_HIBBEL}"),
+        "end": (0.0227, f"{_CHEN}, quoting {_HIBBEL}: in vitro"),
     },
     "kinesin-1": {
         "speed": (0.7, f"{_IMANISHI}: K530 in vitro"),

@@ -5,9 +5,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from jaxnet._checks import epsilon, is_traced, range_message
 from jaxnet._models.base import Model
-from jaxnet._network.network import Network
+from jaxnet._network.network import Network, stranded_junction
 
 
 def negligible_exchange() -> float:
@@ -32,6 +34,21 @@ def check_types(net: Network, model: Model) -> None:
         )
 
 
+def _no_steady_state(net: Network, stranded: Any) -> str:
+    junction = "a junction" if is_traced(stranded) else f"junction {net.names[int(stranded)]!r}"
+    if net._wiring.is_open:
+        return (
+            f"Motors that reach {junction} can never leave, so no steady flow exists. Give it, or a "
+            "junction downstream, an exit rate, or let motors detach (TASEP-LK)."
+        )
+    return (
+        f"The network is not strongly connected: {junction} lies outside its largest strongly "
+        "connected part, so conserved motors would drain or pile up. Use `net.largest_component()` "
+        "(--largest-component), give entry and exit rates, or let motors detach (TASEP-LK with "
+        f"omega above {negligible_exchange() / 2:.0e})."
+    )
+
+
 def faults(net: Network, model: Model, long: bool) -> Iterator[tuple[Any, str]]:
     """Pairs of a condition, possibly traced, and the message for when it holds."""
     wiring = net._wiring
@@ -40,22 +57,11 @@ def faults(net: Network, model: Model, long: bool) -> Iterator[tuple[Any, str]]:
     for name, bad in wiring.invalid().items():
         yield bad, range_message(name, 0, math.inf, name in ("length", "routing")) + " everywhere."
 
-    known = not is_traced(wiring.stranded)
-    junction = f"junction {net.names[int(wiring.stranded)]!r}" if known else "a junction"
-    if wiring.is_open:
-        message = (
-            f"Motors that reach {junction} can never leave, so no steady flow exists. Give it, or a "
-            "junction downstream, an exit rate, or let motors detach (TASEP-LK)."
-        )
-    else:
-        message = (
-            f"The network is not strongly connected: {junction} lies outside its largest strongly "
-            "connected part, so conserved motors would drain or pile up. Use `net.largest_component()` "
-            "(--largest-component), give entry and exit rates, or let motors detach (TASEP-LK with "
-            f"omega above {negligible_exchange() / 2:.0e})."
-        )
-    if not known or wiring.stranded >= 0:
-        yield (wiring.stranded >= 0) & (model.exchange < negligible_exchange()), message
+    conserving = model.exchange < negligible_exchange()
+    if is_traced(conserving) or np.any(conserving):
+        stranded = stranded_junction(net)
+        if is_traced(stranded) or stranded >= 0:
+            yield (stranded >= 0) & conserving, _no_steady_state(net, stranded)
     if wiring.is_open and long:
         yield (
             model.speed == 0,

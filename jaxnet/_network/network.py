@@ -9,29 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, in_range, is_traced, whole_number
-from jaxnet._network import topology
+from jaxnet._checks import Numbers, float_type, in_range, is_traced
+from jaxnet._network import naming, topology
+from jaxnet._network.naming import Names
 from jaxnet._network.wiring import Wiring
 
 if TYPE_CHECKING:
     import networkx as nx
 
 MAX_SEGMENTS = 20_000_000
-ORIENTATIONS = ("random", "both", "forward")
-
-
-class _Names:
-    """Junction names as static data of a pytree: hashed once, compared by value."""
-
-    def __init__(self, names: Sequence[Hashable]) -> None:
-        self.names = names
-        self._hash = hash(names)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Names) and (self is other or self.names == other.names)
 
 
 def check_size(segments: float) -> None:
@@ -64,52 +50,13 @@ def _labels(name: str, values: Any) -> Any:
     return labels
 
 
-def _number(source: Any, target: Any, junctions: Any) -> tuple[np.ndarray, Sequence[Hashable]]:
-    """Indices of both ends, concatenated, and the junctions' names."""
-    if junctions is None and isinstance(source, np.ndarray) and isinstance(target, np.ndarray):
-        found, index = np.unique(np.r_[source, target], return_inverse=True)
-        plain = found[0] == 0 and found[-1] == len(found) - 1
-        return index, range(len(found)) if plain else tuple(found.tolist())
-    source, target = (v.tolist() if isinstance(v, np.ndarray) else v for v in (source, target))
-    if junctions is None:
-        junctions = dict.fromkeys(v for pair in zip(source, target, strict=True) for v in pair)
-    names = tuple(junctions.tolist() if isinstance(junctions, np.ndarray) else junctions)
-    place = {name: i for i, name in enumerate(names)}
-    if len(place) < len(names):
-        raise ValueError("`junctions` repeats a name: give each junction once.")
-    try:
-        return np.array([place[v] for v in (*source, *target)]), names
-    except KeyError as error:
-        raise ValueError(f"A segment ends at {error}, which is not in `junctions`: add it.") from None
-
-
 def _per_segment(name: str, values: Numbers, count: int) -> Array | None:
     if values is None:
         return None
     array = in_range(name, values, positive=True, defer=True)
     if array.shape not in ((), (count,)):
         raise ValueError(f"`{name}` needs one value per segment ({count}), got shape {array.shape}.")
-    return jnp.broadcast_to(array, (count,))
-
-
-def oriented(
-    source: Sequence[Any], target: Sequence[Any], orient: str | None, seed: int
-) -> tuple[list[Any], list[Any], np.ndarray]:
-    """Give edges a direction. Also returns the edge that each segment came from."""
-    if orient is not None and orient not in ORIENTATIONS:
-        raise ValueError(f"`orient` must be one of {', '.join(ORIENTATIONS)}; got {orient!r}.")
-    edge = np.arange(len(source))
-    flip = np.zeros(len(edge), bool)
-    if orient == "random":
-        flip = np.random.default_rng(whole_number("seed", seed, 0)).random(len(edge)) < 0.5
-    elif orient == "both":
-        edge, flip = np.repeat(edge, 2), np.tile([False, True], len(edge))
-    pairs = list(zip(edge.tolist(), flip.tolist(), strict=True))
-    return (
-        [target[e] if f else source[e] for e, f in pairs],
-        [source[e] if f else target[e] for e, f in pairs],
-        edge,
-    )
+    return array if array.shape else jnp.broadcast_to(array, (count,))
 
 
 class Network(eqx.Module):
@@ -120,7 +67,12 @@ class Network(eqx.Module):
 
     _wiring: Wiring
     positions: Any
-    _names: _Names = eqx.field(static=True)
+    _names: Names = eqx.field(static=True)
+    _stranded: topology.Deferred
+
+    def __init__(self, wiring: Wiring, positions: Any, names: Names, stranded: topology.Deferred) -> None:
+        # Not by assignment, for which Equinox would look inside `stranded`, and so compute it.
+        vars(self).update(_wiring=wiring, positions=positions, _names=names, _stranded=stranded)
 
     @classmethod
     def from_edges(
@@ -151,34 +103,8 @@ class Network(eqx.Module):
             )
         if not len(source):
             raise ValueError("The network is empty: give at least one segment.")
-        index, names = _number(source, target, junctions)
-        return cls._assemble(index[: len(source)], index[len(source) :], names, length, routing, positions)
-
-    @classmethod
-    def _assemble(
-        cls,
-        source: np.ndarray,
-        target: np.ndarray,
-        names: Sequence[Hashable],
-        length: Numbers,
-        routing: Numbers,
-        positions: Any,
-    ) -> "Network":
-        n, count = len(names), len(source)
-        arrays = [source, target, np.bincount(target, minlength=n), np.bincount(source, minlength=n)]
-        arrays = [a.astype(np.int32) for a in arrays]
-        for array in arrays:
-            array.flags.writeable = False
-        wiring = Wiring(
-            arrays[0],
-            arrays[1],
-            arrays[2],
-            arrays[3],
-            topology.first(~topology.largest_component(source, target, n)),
-            _per_segment("length", length, count),
-            _per_segment("routing", routing, count),
-        )
-        return cls(wiring, _positions(positions, names), _Names(names))
+        index, names = naming.numbered(source, target, junctions)
+        return assemble(index[: len(source)], index[len(source) :], names, length, routing, positions)
 
     @classmethod
     def from_networkx(
@@ -204,7 +130,8 @@ class Network(eqx.Module):
         ours = graph.graph.get("jaxnet_format") == 1
         if ours:
             edges.sort(key=lambda edge: edge[2].get("segment", np.inf))
-        source, target, origin = oriented([e[0] for e in edges], [e[1] for e in edges], orient, seed)
+        ends = (np.fromiter((edge[k] for edge in edges), object, len(edges)) for k in (0, 1))
+        source, target, origin = naming.oriented(next(ends), next(ends), orient, seed)
 
         def column(role: str, key: str | None) -> np.ndarray | None:
             if key is None and not (ours and any(role in data for *_, data in edges)):
@@ -273,7 +200,7 @@ class Network(eqx.Module):
         """A copy with other lengths or routing weights. Works under `jit` and `grad`."""
         given = {"length": length, "routing": routing}
         new = {k: _per_segment(k, v, self.n_segments) for k, v in given.items() if v is not None}
-        return Network(self._wiring._replace(**new), self.positions, self._names)
+        return Network(self._wiring._replace(**new), self.positions, self._names, self._stranded)
 
     def opened(self, entry: Numbers = None, exit: Numbers = None) -> "Network":
         """A copy in which motors enter empty junctions, and leave full ones, at these rates.
@@ -289,14 +216,10 @@ class Network(eqx.Module):
             raise ValueError("Give `entry` or `exit` rates to open a network.")
         if is_traced(wiring.source):
             raise ValueError("`opened` needs a network built outside `jit`; the rates may be traced.")
-        into, _ = self._rates("entry", entry, (wiring.in_degree == 0) & (wiring.out_degree > 0))
-        out, drains = self._rates("exit", exit, (wiring.out_degree == 0) & (wiring.in_degree > 0))
-        trapped = ~topology.reaching(wiring.source, wiring.target, drains)
-        trapped &= wiring.in_degree + wiring.out_degree > 0
-        dead_ends = trapped & (wiring.out_degree == 0)
-        stranded = topology.first(dead_ends if dead_ends.any() else trapped)
-        wiring = wiring._replace(entry=into, exit=out, stranded=stranded)
-        return Network(wiring, self.positions, self._names)
+        roots, tips = wiring.free_ends()
+        (into, _), (out, drains) = self._rates("entry", entry, roots), self._rates("exit", exit, tips)
+        stranded = topology.Deferred(topology.trap, wiring.source, wiring.target, drains)
+        return Network(wiring._replace(entry=into, exit=out), self.positions, self._names, stranded)
 
     def _rates(self, role: str, rates: Numbers, ends: np.ndarray) -> tuple[Array, np.ndarray]:
         """Rates per junction, and where they may be above zero."""
@@ -341,7 +264,7 @@ class Network(eqx.Module):
                 "orient the segments both ways, or give entry and exit rates."
             )
         inside, index = keep[source] & keep[target], np.cumsum(keep) - 1
-        part = self._assemble(
+        part = assemble(
             index[source[inside]],
             index[target[inside]],
             tuple(self.names[i] for i in np.flatnonzero(keep).tolist()),
@@ -375,6 +298,66 @@ class Network(eqx.Module):
         for s, (u, v) in enumerate(zip(self.source.tolist(), self.target.tolist(), strict=True)):
             graph.add_edge(names[u], names[v], segment=s, **{k: c[s] for k, c in columns.items()})
         return graph
+
+
+def wiring_of(net: Network) -> Wiring:
+    return net._wiring
+
+
+def stranded_junction(net: Network) -> Any:
+    """A junction that keeps conserved particles from a steady state, or -1."""
+    return net._stranded.value
+
+
+def find_junctions(net: Network, names: Iterable[Hashable]) -> list[int]:
+    return net._find(names)
+
+
+def with_free_ends(net: Network, entry: Any, exit: Any) -> Network:
+    """A copy with these rates, which may be None, at the free ends that have none of their own."""
+    wiring = net._wiring
+    ends, traced = wiring.free_ends(), is_traced((wiring, entry, exit))
+    applied = [
+        rate is not None and (is_traced(free) or free.any())
+        for rate, free in zip((entry, exit), ends, strict=True)
+    ]
+    if not any(applied):
+        return net
+    xp, rates = jnp if traced else np, []
+    for rate, own, free in zip((entry, exit), (wiring.entry, wiring.exit), ends, strict=True):
+        own = xp.zeros(net.n_junctions, float_type()) if own is None else xp.asarray(own)
+        rates.append(own if rate is None else xp.where(free & (own == 0), xp.asarray(rate), own))
+    stranded = net._stranded
+    if not is_traced(wiring.source):
+        drains = rates[1] > 0 if not is_traced(rates[1]) else ends[1]
+        stranded = topology.Deferred(topology.trap, wiring.source, wiring.target, np.asarray(drains))
+    return Network(wiring._replace(entry=rates[0], exit=rates[1]), net.positions, net._names, stranded)
+
+
+def assemble(
+    source: np.ndarray,
+    target: np.ndarray,
+    names: Sequence[Hashable],
+    length: Numbers,
+    routing: Numbers,
+    positions: Any,
+) -> Network:
+    """A network from the indices of its segments' ends."""
+    n, count = len(names), len(source)
+    arrays = [source, target, np.bincount(target, minlength=n), np.bincount(source, minlength=n)]
+    arrays = [a.astype(np.int32) for a in arrays]
+    for array in arrays:
+        array.flags.writeable = False
+    wiring = Wiring(
+        arrays[0],
+        arrays[1],
+        arrays[2],
+        arrays[3],
+        _per_segment("length", length, count),
+        _per_segment("routing", routing, count),
+    )
+    stranded = topology.Deferred(topology.outsider, wiring.source, wiring.target, n)
+    return Network(wiring, _positions(positions, names), Names(names), stranded)
 
 
 def _positions(positions: Any, names: Sequence[Hashable]) -> np.ndarray | None:

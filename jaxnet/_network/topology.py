@@ -1,17 +1,48 @@
 """Questions about connectivity, answered on the host by SciPy."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import numpy as np
-from scipy.sparse import coo_array, csgraph
 
 
-def _adjacency(source: np.ndarray, target: np.ndarray, n: int) -> coo_array:
-    return coo_array((np.ones(len(source), bool), (source, target)), shape=(n, n))
+@jax.tree_util.register_pytree_node_class
+class Deferred:
+    """An array of a pytree that is computed on first use. A search of a large graph outlasts reading it."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._function, self._arguments = function, arguments
+
+    @functools.cached_property
+    def value(self) -> Any:
+        return self._function(*self._arguments)
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.value,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, values: tuple[Any]) -> "Deferred":
+        known = cls.__new__(cls)
+        known.value = values[0]
+        return known
+
+
+def _adjacency(source: np.ndarray, target: np.ndarray, n: int) -> Any:
+    from scipy.sparse import coo_array
+
+    ends = np.asarray(source, np.int32), np.asarray(target, np.int32)
+    return coo_array((np.ones(len(source)), ends), shape=(n, n))
 
 
 def largest_component(source: np.ndarray, target: np.ndarray, n: int) -> np.ndarray:
     """Which junctions lie in the largest strongly connected component that has a segment."""
+    from scipy.sparse import csgraph
+
     count, label = csgraph.connected_components(_adjacency(source, target, n), connection="strong")
-    inside = label[source][label[source] == label[target]]
+    start = label[source]
+    inside = start[start == label[target]]
     if not len(inside):
         return np.zeros(n, bool)
     size = np.bincount(label, minlength=count) * (np.bincount(inside, minlength=count) > 0)
@@ -20,6 +51,8 @@ def largest_component(source: np.ndarray, target: np.ndarray, n: int) -> np.ndar
 
 def reaching(source: np.ndarray, target: np.ndarray, goals: np.ndarray) -> np.ndarray:
     """Which junctions have a directed path to one of those marked in `goals`."""
+    from scipy.sparse import csgraph
+
     n, marked = len(goals), np.flatnonzero(goals)
     backward = _adjacency(np.r_[target, np.full(len(marked), n)], np.r_[source, marked], n + 1)
     found = np.zeros(n + 1, bool)
@@ -27,6 +60,19 @@ def reaching(source: np.ndarray, target: np.ndarray, goals: np.ndarray) -> np.nd
     return found[:n]
 
 
-def first(marked: np.ndarray) -> np.ndarray:
+def _first(marked: np.ndarray) -> np.ndarray:
     """Index of the first marked entry, or -1."""
     return np.asarray(np.argmax(marked) if marked.any() else -1, np.int32)
+
+
+def outsider(source: np.ndarray, target: np.ndarray, n: int) -> np.ndarray:
+    """A junction outside the largest strongly connected part, or -1."""
+    return _first(~largest_component(source, target, n))
+
+
+def trap(source: np.ndarray, target: np.ndarray, drains: np.ndarray) -> np.ndarray:
+    """A junction with no path to one of `drains`, a dead end if there is one; or -1."""
+    leaving, arriving = (np.bincount(ends, minlength=len(drains)) for ends in (source, target))
+    trapped = ~reaching(source, target, drains) & (leaving + arriving > 0)
+    dead_ends = trapped & (leaving == 0)
+    return _first(dead_ends if dead_ends.any() else trapped)

@@ -20,7 +20,6 @@ class Wiring(NamedTuple):
     target: Any
     in_degree: Any
     out_degree: Any
-    stranded: Any  # a junction that keeps conserved particles from a steady state, or -1
     length: Any = None
     routing: Any = None
     entry: Any = None
@@ -38,6 +37,16 @@ class Wiring(NamedTuple):
     @property
     def is_uniform(self) -> bool:
         return self.length is None and self.routing is None
+
+    def free_ends(self) -> tuple[Any, Any]:
+        """Which junctions only begin segments, and which only end them."""
+        return (self.in_degree == 0) & (self.out_degree > 0), (self.out_degree == 0) & (self.in_degree > 0)
+
+    def identity(self, stranded: Any) -> tuple[Any, ...]:
+        """What a checkpoint's fingerprint hashes. This is format 1: a new field joins it only when set."""
+        degrees = self.in_degree, self.out_degree
+        numbers = self.length, self.routing, self.entry, self.exit
+        return self.source, self.target, *degrees, stranded, *numbers, self.real
 
     def counted(self) -> Array:
         """Which segments are not padding."""

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
 
-from jaxnet._storage import PathLike, atomic, writable
+from jaxnet._storage import PathLike, atomic, suffix, writable
 
 # The colour-blind-safe palette of Okabe and Ito. A regime has the colour of its namesake phase.
 COLOURS = {
@@ -53,7 +53,7 @@ def single(result: Any) -> None:
 
 def check_picture(path: PathLike) -> None:
     formats = Figure().canvas.get_supported_filetypes()
-    if writable(path).suffix.lower()[1:] not in formats:
+    if suffix(writable(path))[1:] not in formats:
         raise ValueError(f"Cannot tell a picture format from {path}: end the name in .png, .pdf or .svg.")
 
 
