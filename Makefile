@@ -9,8 +9,10 @@ demo: $(VENV)/.installed
 	@mkdir -p out
 	$(BIN)/jaxnet demo --plot out/demo.png
 
+# The first run compiles without XLA's optimisations, which is quicker. The second has the main paths with them.
 test: lint
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	XLA_FLAGS= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m optimised
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -22,7 +24,7 @@ figures: $(VENV)/.installed
 	$(BIN)/python -m experiments.figures $(ARGS)
 
 benchmarks: $(VENV)/.installed
-	for name in solve scaling sweep finite lattice fit; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
+	for name in waiting reading solve scaling sweep finite lattice fit; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
 
 validate: $(VENV)/.dev
 	for name in stress lattice finite_gradients finite_segments finite_networks recovery claims; do \

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxnet as jn
 from experiments.baselines import certify
-from jaxnet._meanfield.solve import MAX_STEPS, _solve
+from jaxnet import _models
 
 FAMILIES = {
     "ER c=1.4": lambda seed: jn.graphs.erdos_renyi(900, 1.4, seed),
@@ -24,7 +24,6 @@ FAMILIES = {
     "scale-free": lambda seed: jn.graphs.scale_free(420, 2, seed=seed),
 }
 KINDS = ("TASEP", "PASEP", "TASEPLK")
-_SIZES = ((400, 640), (400, 2000))
 
 
 class Case(NamedTuple):
@@ -37,7 +36,7 @@ class Case(NamedTuple):
         return _network(self.family, self.seed)
 
     def __str__(self):
-        values = ", ".join(f"{name}={value:.6g}" for name, value in self.model._parameters().items())
+        values = ", ".join(f"{name}={value:.6g}" for name, value in _models.parameters_of(self.model).items())
         return f"{self.family}, seed {self.seed}: {type(self.model).__name__}({values})"
 
 
@@ -59,12 +58,7 @@ def cases(kind):
 
 
 def solve(case, sites=None):
-    """`jaxnet.solve` with its default settings, on arrays padded to one of two sizes."""
-    net = case.net
-    size = next(size for size in _SIZES if net.n_segments <= size[1])
-    model, _ = case.model._prepared()
-    sites = None if sites is None else np.asarray(sites, model.density.dtype)
-    return jax.device_get(_solve(net._wiring.padded(*size), model, sites, np.int32(MAX_STEPS), np.True_, ()))
+    return jax.device_get(jn.solve(case.net, case.model, sites=sites, throw=False))
 
 
 def violation(net, model, state):

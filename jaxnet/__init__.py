@@ -4,11 +4,12 @@ import importlib
 from types import ModuleType
 
 from jaxnet import graphs, observables, segment, theory
-from jaxnet._analysis.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
-from jaxnet._analysis.fit import Fit, fit
-from jaxnet._analysis.sweep import sweep
+from jaxnet._boundaries.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
 from jaxnet._checks import ConvergenceError
+from jaxnet._compiled import use_cache
 from jaxnet._files.networks import read_network
+from jaxnet._fitting.fit import fit
+from jaxnet._fitting.result import Fit
 from jaxnet._lattice.simulate import simulate
 from jaxnet._lattice.tally import Run
 from jaxnet._laws.lambertw import lambertw, lambertw_log
@@ -20,7 +21,8 @@ from jaxnet._models.langmuir import TASEPLK
 from jaxnet._models.motor import Motor
 from jaxnet._models.pasep import PASEP
 from jaxnet._models.tasep import TASEP
-from jaxnet._network.network import Network
+from jaxnet._network import Network
+from jaxnet._sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -51,6 +53,7 @@ __all__ = [
     "solve",
     "sweep",
     "theory",
+    "use_cache",
 ]
 
 

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 Numbers = Any
@@ -32,6 +34,11 @@ def epsilon() -> float:
     return float(np.finfo(float_type()).eps)
 
 
+def by_precision(double: float, single: float) -> float:
+    """A tolerance for float64, or the one for float32."""
+    return double if float_type() == np.float64 else single
+
+
 def as_float(name: str, value: Numbers) -> Array:
     """`value` as an array of the working precision, never weakly typed, so one trace serves all."""
     if is_traced(value):
@@ -39,7 +46,7 @@ def as_float(name: str, value: Numbers) -> Array:
     try:
         if value is None or np.asarray(value).dtype.kind not in "iuf":
             raise TypeError
-        return jnp.asarray(np.asarray(value, float_type()))
+        return jax.device_put(np.array(value, float_type()))
     except (TypeError, ValueError):
         raise ValueError(f"`{name}` must be a real number or an array of them, got {value!r}.") from None
 
@@ -52,10 +59,31 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     return int(value)
 
 
+# A check of traced values. It is an operation of its own so that `fit` can make it outside compiled code.
+check_p = Primitive("check")
+check_p.multiple_results = True
+check_p.def_abstract_eval(lambda bad, *values, **_: values)
+
+
+@check_p.def_impl
+def _check_now(bad: Any, *values: Any, message: str, error: type[Exception]) -> Any:
+    return require(values, np.asarray(bad), message, error)
+
+
+def _check_when_run(bad: Any, *values: Any, message: str, **_: Any) -> Any:
+    return eqx.error_if(values, jnp.any(bad), message)
+
+
+mlir.register_lowering(check_p, mlir.lower_fun(_check_when_run))
+batching.primitive_batchers[check_p] = lambda given, axes, **how: (check_p.bind(*given, **how), axes[1:])
+ad.primitive_jvps[check_p] = lambda given, changes, **how: (check_p.bind(*given, **how), changes[1:])
+
+
 def require(carrier: T, bad: Any, message: str, error: type[Exception] = ValueError) -> T:
     """Raise if any of `bad` holds: at once when it is known, else when `carrier` is computed."""
     if is_traced(bad):
-        return eqx.error_if(carrier, jnp.any(bad), message)
+        leaves, structure = jax.tree.flatten(carrier)
+        return jax.tree.unflatten(structure, check_p.bind(bad, *leaves, message=message, error=error))
     if np.any(bad):
         raise error(message)
     return carrier

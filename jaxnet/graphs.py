@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from jaxnet._checks import whole_number
-from jaxnet._network.network import Network, check_size
+from jaxnet._network import Network, check_size
 
 __all__ = ["erdos_renyi", "filament_mesh", "random_regular", "ring", "scale_free", "square_lattice"]
 
@@ -117,6 +116,8 @@ def filament_mesh(n: int, length: float = 0.5, seed: int = 0) -> Network:
     Crossings are the junctions, and the stretches between them the segments, with their lengths.
     The largest strongly connected part is kept.
     """
+    from scipy.spatial import KDTree
+
     n = whole_number("n", n, 3)
     _between("length", length, 0, 2)
     check_size(max(n, n * n * min(1, np.pi * length**2) / 2))

@@ -10,46 +10,33 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf
 
-from jaxnet._checks import Numbers, as_float, in_range, is_traced, require, whole_number
-from jaxnet._fusion import stored
+from jaxnet._checks import Numbers, as_float, in_range, require
+from jaxnet._compiled import stored
 from jaxnet._laws import finite_langmuir, long
 from jaxnet._meanfield.solve import solve
 from jaxnet._models.langmuir import TASEPLK
-from jaxnet._models.motor import Motor, end_rates
-from jaxnet._network.network import Network, with_free_ends
+from jaxnet._models.motor import Motor, end_rates, langmuir_rates, needed_rates, site_count
+from jaxnet._network import Network, with_free_ends
 
 __all__ = ["Motility", "intensity", "jam_length", "motility", "occupancy", "segment_densities"]
 
-_MAX_SITES = 100_000
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
 
 
 def _ends(motor: Motor, concentration: Numbers, density: Array) -> tuple[Array, Array]:
     """α and β. Without an `entry` rate, motors reach the minus end only by landing."""
-    motor._need("end")
+    needed_rates(motor, "end")
     alpha, beta = end_rates(motor, concentration)
     return (0.0 if alpha is None else alpha) + 0 * density, beta
 
 
-def _site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
-    motor._need("step")
-    if sites is None and is_traced((length, motor.step)):
-        raise ValueError(
-            "Give `sites`, the number of sites on the filament, when its length or step is traced."
-        )
-    if sites is None:
-        in_range("length", length, positive=True)
-        sites = max(round(float(length) / float(motor.step)), 1)
-    return whole_number("sites (length / step)", sites, 1, _MAX_SITES)
-
-
 def occupancy(motor: Motor, concentration: Numbers, length: Numbers, *, sites: int | None = None) -> Array:
     """The chance that each site of one filament holds a motor, from the minus end to the plus end."""
-    density, omega = motor._exchange(concentration, length)
+    density, omega = langmuir_rates(motor, concentration, length)
     if density.ndim or omega.ndim:
         raise ValueError("A profile is for one concentration and one length. Use `jax.vmap` for several.")
     return finite_langmuir.profile(
-        *_ends(motor, concentration, density), density, omega, _site_count(motor, length, sites)
+        *_ends(motor, concentration, density), density, omega, site_count(motor, length, sites)
     )
 
 
@@ -92,15 +79,15 @@ def motility(motor: Motor, concentration: Numbers) -> Motility:
     A step needs an empty site, so the speed is v(1 − ρ) at the Langmuir density ρ. The dwell time is
     1/detachment at any concentration, and the run length is their product.
     """
-    speed, detachment = motor._need("speed", "detachment")
-    speed = speed * (1 - motor._exchange(concentration, 1.0)[0])
+    speed, detachment = needed_rates(motor, "speed", "detachment")
+    speed = speed * (1 - langmuir_rates(motor, concentration, 1.0)[0])
     detachment = require(detachment, detachment == 0, "A dwell time needs `detachment` above zero.")
     return Motility(speed, speed / detachment, jnp.ones_like(speed) / detachment)
 
 
 def jam_length(motor: Motor, concentration: Numbers, length: Numbers) -> Array:
     """The length of the high-density stretch at the plus end of filaments of these lengths."""
-    density, omega = motor._exchange(concentration, length)
+    density, omega = langmuir_rates(motor, concentration, length)
     alpha, beta = _ends(motor, concentration, density)
     wall = long.exchanging(alpha, beta, density, omega).wall
     return jnp.where((beta < 0.5) | (density > 0.5), 1 - wall, 0) * as_float("length", length)
@@ -116,7 +103,7 @@ def segment_densities(
     gives NaN, from which `fit` steps back.
     """
     length = jnp.mean(net.length) * in_range("unit", unit, positive=True)
-    sites = length / motor._need("step")[0] if finite else None
+    sites = length / needed_rates(motor, "step")[0] if finite else None
 
     def densities(model: TASEPLK, ends: tuple[Any, Any]) -> Array:
         return solve(with_free_ends(net, *ends), model, sites=sites, throw=False).segment_density

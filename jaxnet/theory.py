@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import Numbers, as_float, in_range, require, whole_number
-from jaxnet._laws import long, phases
+from jaxnet._laws import langmuir, long, phases
 from jaxnet._laws.branches import divide, flux, lesser, reservoir, square_root
-from jaxnet._network.network import Network
+from jaxnet._network import Network, wiring_of
 
 __all__ = [
     "decoupled_current",
@@ -62,14 +62,9 @@ def regular_current(density: Numbers, c: Numbers, q: Numbers = 0.0, omega: Numbe
     return (1 - q) * long.exchanging(*ends, density, omega).current
 
 
-def _omega_c(density: Array) -> Array:
-    offset = jnp.abs(density - 0.5)
-    return 0.5 + offset * jnp.log(jnp.where(offset > 0, offset / (0.5 + offset), 1))
-
-
 def omega_c(density: Numbers) -> Array:
     """The Ω above which no segment of mean length can be LD (density > ½) or HD (density < ½)."""
-    return _omega_c(*_checked(density=density))
+    return langmuir.critical_omega(*_checked(density=density))
 
 
 def decoupled_junction_density(c_in: Numbers, c_out: Numbers, density: Numbers) -> Array:
@@ -91,7 +86,7 @@ def decoupled_junction_density(c_in: Numbers, c_out: Numbers, density: Numbers) 
 
 def decoupled_current(net: Network, density: Numbers, omega: Numbers) -> Array:
     """The network's mean current for TASEP-LK at this Ω, with the junction densities of Ω → ∞."""
-    wiring = net._wiring
+    wiring = wiring_of(net)
     if wiring.routing is not None or wiring.is_open:
         raise ValueError("The decoupled solution is for closed networks with even routing: use `solve`.")
     density, omega = (v[..., None] for v in _checked(density=density, omega=omega))

@@ -18,6 +18,7 @@ NET = jn.graphs.erdos_renyi(40, 2.5, seed=1)
 GRID = {"density": np.linspace(0.05, 0.95, 16), "q": np.linspace(0, 0.9, 15)}
 
 if __name__ == "__main__":
+    jn.use_cache()
     if sys.argv[3:] == ["die"]:
         save = _storage.save_arrays
         _storage.save_arrays = lambda *arguments: (save(*arguments), os._exit(9))

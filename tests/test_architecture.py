@@ -8,11 +8,12 @@ import jaxnet
 # Each part may import those in earlier rows only, and itself.
 LAYERS = [
     ["_checks", "_storage", "_resources"],
-    ["_fusion"],
+    ["_compiled"],
     ["_laws", "_network"],
     ["segment", "graphs", "theory", "_models"],
     ["_meanfield", "_lattice"],
-    ["_analysis", "observables"],
+    ["_boundaries", "_sweeps", "observables"],
+    ["_fitting"],
     ["_files", "_plots"],
     ["plot"],
     ["__init__"],
@@ -45,3 +46,18 @@ def test_importing_is_silent_and_changes_no_setting():
     code = "import jax; old = dict(jax.config.values); import jaxnet"
     code += "; assert old.items() <= jax.config.values.items()"
     assert subprocess.run([sys.executable, "-W", "error", "-c", code], check=False).returncode == 0
+
+
+def test_no_package_reaches_for_another_s_underscore_members():
+    root, defined, used = Path(jaxnet.__file__).parent, set(), set()
+    for path in root.rglob("*.py"):
+        own = path.relative_to(root).parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute):
+                (defined if isinstance(node.ctx, ast.Store) else used).add((own, node.attr))
+            elif isinstance(node, ast.ImportFrom):
+                used |= {(own, alias.name) for alias in node.names if node.module != "jaxnet"}
+            else:
+                defined.add((own, getattr(node, "name", None) or getattr(node, "id", None)))
+    foreign = {(own, name) for own, name in used - defined if name[0] == "_" and name[1:2] != "_"}
+    assert {name for _, name in foreign} <= {"_replace", "_fields", "_make"}  # of named tuples

@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -12,18 +10,18 @@ TESTS = ((np.all, "LD"), (np.any, "LD"), (np.any, "HD"), (np.all, "HD"))
 FOUR = jn.graphs.random_regular(24, 4)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
 def with_slopes(net, kind, name, value):
     return jax.jvp(lambda x: jn.regime_boundaries(net, kind, **{name: x}), (value,), (1.0,))
 
 
 def same_size(net):
-    """An irregular graph with the same array sizes, so that one compilation serves both."""
+    """An irregular graph of the same size."""
     target = np.array(net.target)
     target[::3] = np.random.default_rng(1).integers(0, 12, len(target[::3]))
     return jn.Network.from_edges(net.source, target)
 
 
+@pytest.mark.optimised
 def test_pasep_on_a_regular_graph():
     edges, slopes = with_slopes(FOUR, jn.PASEP, "q", 0.1)
     assert edges.all_ld_below == pytest.approx(0.2160962915, abs=1e-9)

@@ -31,6 +31,7 @@ def has_picture(path):
     return matplotlib.image.imread(path).std() > 0.05
 
 
+@pytest.mark.optimised
 def test_solve():
     found = json.loads(
         run("solve NET --model tasep --density 0.4 --json --plot a.png --segments s.csv --junctions j.tsv")
@@ -53,6 +54,15 @@ def test_open_network_from_a_neuron(folder):
     assert "junction '2' can never leave" in run("solve cell.swc --entry soma=0.2", 1)
 
 
+def test_a_motor_s_ends_act_at_free_ends_and_its_cautions_are_shown(folder):
+    (folder / "cell.swc").write_text("1 1 0 0 0 5 -1\n2 2 0 9 0 1 1\n")
+    line = "solve cell.swc --concentration 2nM --length-unit 1um --json --motor "
+    rates = "kip2 --set attachment=0 --set detachment=0 --set speed=0.08 --set entry=1 --set end=8"
+    assert json.loads(run(line + rates))["density"] == pytest.approx(0.2)
+    for motor, caution in [("kip3", "tips do not release it"), ("kip2", "speed measured in vivo")]:
+        assert caution in CliRunner().invoke(main, (line + motor).split()).stderr
+
+
 def test_boundaries():
     assert json.loads(run("boundaries NET --json"))["all_hd_above"]["value"] == pytest.approx(0.75)
 
@@ -63,6 +73,7 @@ def test_sweep():
     assert has_picture("a.png")
 
 
+@pytest.mark.optimised
 def test_simulate():
     found = json.loads(
         run("simulate NET --density 0.1 --sites 10 --time 4000 --json --segments s.csv --plot a.png")
@@ -73,6 +84,7 @@ def test_simulate():
     assert len(pd.read_csv("s.csv").density_error) == 60
 
 
+@pytest.mark.optimised
 def test_fit_is_saved_and_used_on_a_network(folder):
     concentration = np.array([0.5, 1, 2, 4, 8])
     speed = 0.4 / (1 + concentration / 2)

@@ -1,6 +1,8 @@
 """Files as people save them. All samples are synthetic."""
 
 import gzip
+import re
+import zipfile
 
 import networkx as nx
 import numpy as np
@@ -132,6 +134,46 @@ def test_names_stay_text_and_a_failed_write_loses_nothing(tmp_path):
         write_table(tmp_path / "t.csv", {"name": ["a", "b"], "value": [1.0]})
     assert (tmp_path / "t.csv").read_text() == 'name,value\n\'=1+1,-1.0\n"a,b",2.0\n'
     assert [path.name for path in tmp_path.iterdir()] == ["t.csv"]
+
+
+def traces(tmp_path, content, columns=None, units=None):
+    (tmp_path / "p.csv").write_text(content, encoding="utf-8")
+    table = Measurements(tmp_path / "p.csv", columns or {}, units or {"x": "um"})
+    return table.column("x").values, table.traces()
+
+
+@pytest.mark.parametrize(
+    "header", ["X0,Y0,X1,Y1", "x,a,x.1,b", "Distance_(microns),Gray_Value,Distance_(microns),Gray_Value"]
+)
+@pytest.mark.parametrize("columns", [{}, {"x": "1"}])
+def test_positions_are_never_intensities(tmp_path, header, columns):
+    x, found = traces(tmp_path, header + "\n0,100,0,104\n0.1,140,0.1,150\n,,0.2,90\n", columns)
+    np.testing.assert_array_equal(x, [0, 0.1, 0.2])
+    np.testing.assert_array_equal(found, [[100, 104], [140, 150], [np.nan, 90]])
+    with pytest.raises(ValueError, match=r"line 3.*differs"):
+        traces(tmp_path, header + "\n0,100,0,104\n0.1,140,0.15,150\n", columns)
+
+
+def test_row_numbers_are_left_out_and_pixels_get_their_size(tmp_path):
+    content = "n,Distance_(pixels),cell\n" + "".join(f"{k + 1},{k},{k * k}\n" for k in range(5))
+    x, found = traces(tmp_path, content, units={"x": "133nm"})
+    np.testing.assert_allclose(x, 0.133 * np.arange(5))
+    assert found.T.tolist() == [[0, 1, 4, 9, 16]]
+    with pytest.raises(ValueError, match="--unit x=133nm"):
+        traces(tmp_path, content, units={"speed": "nm/s"})
+
+
+def test_a_formula_without_a_stored_value_is_not_missing_data(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["concentration_nM", "speed_um_s"], [1, 0.5], [2, "=B2/2"]]:
+        book.active.append(row)
+    book.save(tmp_path / "m.xlsx")
+    with pytest.raises(ValueError, match="B3: the formula has no stored value"):
+        Measurements(tmp_path / "m.xlsx", {}, {})
+    with zipfile.ZipFile(tmp_path / "m.xlsx") as old, zipfile.ZipFile(tmp_path / "n.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>0.25</v>", old.read(name)))
+    assert Measurements(tmp_path / "n.xlsx", {}, {}).column("speed").values.tolist() == [0.5, 0.25]
 
 
 def speeds(tmp_path, content):

@@ -104,6 +104,7 @@ def test_converges_where_walls_stop_at_junctions_or_currents_vanish(family, seed
     assert particles / (400 * net.n_segments + net.n_junctions) == pytest.approx(case.model.density, abs=1e-9)
 
 
+@pytest.mark.optimised
 def test_gradient_matches_differences():
     def value(x):
         state = jn.solve(IRREGULAR, jn.PASEP(x[0], x[1]), sites=x[2])

@@ -105,3 +105,38 @@ def test_observables_in_simple_limits():
     flat = motor.replace(entry=25.0, end=25.0)
     seen = observables.intensity(flat, [-1, 0, 1, 3], 1.0, 2.0, blur=0.05, scale=8, background=1)
     np.testing.assert_allclose(seen, [1, 3, 5, 1], atol=1e-6)
+
+
+def test_a_prediction_is_traced_anew_when_a_variable_that_it_reads_has_changed():
+    def predict(p):
+        return jax.jit(lambda rate: jnp.exp(-rate * times))(p["rate"] * factor)
+
+    for scale, factor in [(1, 1.0), (10, 1.0), (10, 2.0)]:
+        times = scale * np.linspace(0, 0.4, 3000)
+        result = jn.fit(predict, {"rate": 1.0}, np.exp(-0.5 * times), 0.1, profile=False)
+        assert result.params["rate"] == pytest.approx(0.5 / factor, rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-14, 1e12])
+def test_an_exact_fit_without_error_bars_converges_in_any_unit(size):
+    result = jn.fit(lambda p: size * jnp.exp(-p["r"] * T), {"r": 3.0}, size * np.exp(-0.5 * T))
+    assert result.params["r"] == pytest.approx(0.5, rel=1e-8)
+
+
+def test_a_check_inside_a_prediction_still_speaks():
+    with pytest.raises(ValueError, match="`density` must be"):
+        jn.fit(lambda p: jn.theory.omega_c(p["d"]), {"d": 3.0}, 0.2, 0.1)
+
+
+@pytest.mark.parametrize("rates", [{"end": 1.0}, {"end": 10.0, "entry": 0.01}])
+def test_one_filament_is_the_same_as_a_network_and_as_a_profile(rates):
+    motor, filament = jn.Motor.preset("kip2").replace(**rates), jn.Network.from_edges([0], [1], length=[3.0])
+    found = observables.segment_densities(motor, filament, 50.0, finite=True)[0]
+    assert found == pytest.approx(float(observables.occupancy(motor, 50.0, 3.0).mean()), abs=1e-3)
+
+
+def test_a_motor_s_ends_yield_to_the_network_s_own():
+    motor = jn.Motor(speed=1.0, step=0.1, attachment=0.0, detachment=0.0, entry=1.0, end=9.0)
+    filament = jn.Network.from_edges([0], [1])
+    np.testing.assert_allclose(observables.segment_densities(motor, filament, [1.0, 2.0]), [[0.1], [0.2]])
+    assert observables.segment_densities(motor, filament.opened(exit=0.05), 1.0) == pytest.approx(0.95)

@@ -10,6 +10,7 @@ import pytest
 
 import jaxnet as jn
 from jaxnet._lattice import kernels, layout, sampling, streams
+from jaxnet._network import wiring_of
 from tests.test_lattice import TINY
 
 SETTINGS = {"sites": 2, "time": 3e3, "key": 7, "replicas": 2}
@@ -51,7 +52,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
 
 def test_large_lattices_read_their_table_of_moves_as_small_ones_do(monkeypatch):
     moves, _ = layout.moves(
-        layout.Layout.of(TINY._wiring, np.array([1, 40, 9, 2, 30])), 0.3, 0.01, np.ones(1)
+        layout.Layout.of(wiring_of(TINY), np.array([1, 40, 9, 2, 30])), 0.3, 0.01, np.ones(1)
     )
     monkeypatch.setattr(kernels, "_SMALL", 0)
     found = jax.jit(lambda m: kernels._reader(m)(np.arange(len(m.left), dtype=np.uint32)))(moves)
@@ -78,7 +79,9 @@ def test_start_is_honoured_and_an_unsettled_run_says_so():
 
 def test_parallel_kernel_lowers_for_accelerators_in_32_bits():
     plan = sampling.Plan("parallel", 64, thinned=True, packed=True, reservoirs=True)
-    moves, _ = layout.moves(layout.Layout.of(TINY._wiring, np.full(5, 9)), 0.3, 0.01, np.linspace(0, 1, 40))
+    moves, _ = layout.moves(
+        layout.Layout.of(wiring_of(TINY), np.full(5, 9)), 0.3, 0.01, np.linspace(0, 1, 40)
+    )
     state = sampling.pack(np.zeros((len(moves.left) + 42, 40), bool), plan)
 
     def run(key, state):

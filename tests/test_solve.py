@@ -25,6 +25,7 @@ def test_sample_of_the_stress_set(kind):
             assert stress_set.violation(case.net, case.model, stress_set.solve(case)) < 1e-9, str(case)
 
 
+@pytest.mark.optimised
 @given(st.lists(st.tuples(st.integers(0, 6), st.integers(0, 6)), max_size=12), MODELS)
 def test_any_small_multigraph(extra, model):
     net = jn.Network.from_edges(*zip(*[(k, (k + 1) % 7) for k in range(7)], *extra, strict=True))

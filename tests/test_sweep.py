@@ -66,15 +66,25 @@ def test_killed_sweep_resumes_on_several_devices_and_refuses_another_job(table, 
         jn.sweep(NET, jn.PASEP, checkpoint=checkpoint, density=GRID["density"], q=GRID["q"] / 2)
 
 
-def test_two_processes_on_loopback(table, tmp_path):
+def two_processes(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     workers = [worker(tmp_path / f"{rank}.npz", tmp_path / "progress.npz", port, rank) for rank in (0, 1)]
     try:
-        assert [process.wait(200) for process in workers] == [0, 0]
+        return [process.wait(200) for process in workers]
     finally:
         for process in workers:
             process.kill()
+
+
+def test_a_bad_checkpoint_fails_every_process(tmp_path, capfd):
+    (tmp_path / "progress.npz").write_text("not an archive")
+    assert two_processes(tmp_path) == [1, 1]
+    assert capfd.readouterr().err.count("progress.npz is not a jaxnet checkpoint") >= 2
+
+
+def test_two_processes_on_loopback(table, tmp_path):
+    assert two_processes(tmp_path) == [0, 0]
     for rank in (0, 1):
         assert assert_same(tmp_path / f"{rank}.npz", table) == 0
 

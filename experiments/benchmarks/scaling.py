@@ -7,22 +7,19 @@ import sys
 import time
 
 import jax
-import numpy as np
 
 import jaxnet as jn
 from experiments.benchmarks.timing import begin, row
-from jaxnet._meanfield.solve import MAX_STEPS, _solve
 
 MODELS = {"TASEP-LK": jn.TASEPLK(0.75, 0.15), "TASEP": jn.TASEP(0.4), "PASEP": jn.PASEP(0.4, 0.5)}
 
 
 def measure(name, junctions, c):
-    """The core of `solve`, compiled ahead, so that a large case need run only once."""
+    """Compiled by a call that takes no steps, so that a large case need run only once."""
     net = jn.graphs.erdos_renyi(round(junctions / (0.635 if c == 2 else 1)), c)
-    arguments = net._wiring, MODELS[name]._prepared()[0], None, np.int32(MAX_STEPS), np.True_
-    compiled = _solve.lower(*arguments, ()).compile()
+    jax.block_until_ready(jn.solve(net, MODELS[name], max_steps=0, throw=False))
     began = time.perf_counter()
-    state = jax.block_until_ready(compiled(*arguments))
+    state = jax.block_until_ready(jn.solve(net, MODELS[name], throw=False))
     elapsed, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
     return (

@@ -7,28 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxnet as jn
 from experiments import stress_set
-from jaxnet._meanfield.solve import MAX_STEPS, _solve
 
 STEP = 1e-6
 
 
-@jax.jit
-def value_and_slope(wiring, model, sites, t):
+def value_and_slope(case, sites, t):
     """Current and mean square density, as all parameters and the sites shrink by the factor 1 − t."""
 
     def value(t):
-        shrunk = jax.tree.map(lambda v: v * (1 - t), (model, sites))
-        state = _solve(wiring, *shrunk, np.int32(MAX_STEPS), np.True_, ())
-        return jnp.stack([state.current, jnp.sum(wiring.weight() * state.segment_density**2)])
+        model, shrunk = jax.tree.map(lambda v: v * (1 - t), (case.model, sites))
+        state = jn.solve(case.net, model, sites=shrunk)
+        return jnp.stack([state.current, jnp.mean(state.segment_density**2)])
 
     return jax.jvp(value, (t,), (jnp.ones_like(t),))
 
 
 def error(case, sites):
-    at = functools.partial(
-        value_and_slope, case.net._wiring.padded(400, 640), case.model._prepared()[0], sites
-    )
+    at = functools.partial(value_and_slope, case, sites)
     (above, _), (_, slope), (below, _) = (at(np.float64(t)) for t in (STEP, 0, -STEP))
     return float(jnp.abs(slope - (above - below) / (2 * STEP)).max())
 

@@ -45,8 +45,10 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(jaxnet.__version__, prog_name="jaxnet")
-def main() -> None:
+@click.option("--no-cache", is_flag=True, help="Keep no compiled code between runs. Or set JAXNET_CACHE=off.")
+def main(no_cache: bool) -> None:
     """Motor traffic on filament networks: steady states, regimes, simulation and fits."""
+    jaxnet.use_cache(not no_cache)
 
 
 for _module in (solve, boundaries, sweep, simulate, fit, demo):

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnet import Motor, observables
-from jaxnet._analysis import traces
 from jaxnet._cli.options import Options, number
 from jaxnet._files import units
 from jaxnet._files.measurements import Column, Measurements
+from jaxnet._fitting import traces
+from jaxnet._models.motor import hop_rate, site_count
 
 _MOTILITY = {"speed": "speed (µm/s)", "run_length": "run length (µm)", "dwell_time": "dwell time (s)"}
 
@@ -67,7 +68,7 @@ def motility(table: Measurements, motor: Motor, concentration: float, o: Options
 
 def jam(table: Measurements, motor: Motor, concentration: float, o: Options) -> Experiment:
     x, data = _against(table, "length", {"jam": (label := "jam length (µm)")})
-    hop, passage = float(motor._hop()), motor.speed / _typical(x)
+    hop, passage = float(hop_rate(motor)), motor.speed / _typical(x)
     guesses = {"attachment": 0.1 * passage / concentration, "detachment": 0.3 * passage, "end": 0.02 * hop}
     notes = ["Errors of the filament lengths are not used."] * (table.column("length").errors is not None)
     return Experiment(
@@ -116,8 +117,8 @@ def profile(table: Measurements, motor: Motor, concentration: float, o: Options)
         raise ValueError(
             "A profile needs the filament's --length, as in 2.8um, and --plus-end left or right."
         )
-    length, hop = units.quantity(o["length"], "length", "--length"), float(motor._hop())
-    sites, sign = observables._site_count(motor, length, None), 1 if o["plus_end"] == "left" else -1
+    length, hop = units.quantity(o["length"], "length", "--length"), float(hop_rate(motor))
+    sites, sign = site_count(motor, length, None), 1 if o["plus_end"] == "left" else -1
     (x, mean, error, correlation), notes = _profile_data(table, o)
     if not len(x) or not np.ptp(mean):
         raise ValueError("The intensity is missing or the same everywhere, so there is nothing to fit.")

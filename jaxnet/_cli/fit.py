@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnet import Fit, Motor, fit
-from jaxnet._analysis.fit import POOR
 from jaxnet._cli import experiments, options
 from jaxnet._cli.experiments import Experiment
 from jaxnet._files import saved_fits, units
 from jaxnet._files.measurements import Measurements
 from jaxnet._files.writing import to_json
+from jaxnet._fitting.result import POOR
+from jaxnet._models.motor import known_rates
 
 _OTHER_UNITS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm"}
 _PER_CONCENTRATION = ("attachment", "entry")
@@ -165,10 +166,10 @@ def command(**o: Any) -> None:
     notes += [
         "Without --concentration, attachment and entry are per second, and --motor cannot reuse them."
     ] * bool(products)
-    fixed = {name: value for name, value in motor._known().items() if name not in free}
+    fixed = {name: value for name, value in known_rates(motor).items() if name not in free}
     report = {
         "observable": kind,
-        "motor": {name: value for name, value in motor._known().items() if name not in products},
+        "motor": {name: value for name, value in known_rates(motor).items() if name not in products},
         "fixed": fixed,
         "units": {name: unit[name] for name in (*free, *fixed)},
         **{

@@ -10,12 +10,12 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxnet import PASEP, TASEP, TASEPLK, Model, Motor, Network, read_network
+from jaxnet import PASEP, TASEP, TASEPLK, Model, Motor, Network, _models, read_network
 from jaxnet._files import saved_fits, units
 from jaxnet._files.writing import TABLES, check_table
 from jaxnet._models.motor import end_rates, mixed_conditions
+from jaxnet._network import wiring_of, with_free_ends
 from jaxnet._network.naming import ORIENTATIONS
-from jaxnet._network.network import wiring_of, with_free_ends
 from jaxnet._storage import checkpoint_path, writable
 
 MODELS: dict[str, type[Model]] = {"tasep": TASEP, "pasep": PASEP, "lk": TASEPLK}
@@ -181,7 +181,7 @@ def network(o: Options) -> Network:
             check_table(o[name], getattr(net, f"n_{name}"))
     if not (o["entry"] or o["exit"]):
         return net
-    roots, tips = net._wiring.free_ends()
+    roots, tips = wiring_of(net).free_ends()
     return net.opened(_rates(net, o["entry"], "--entry", roots), _rates(net, o["exit"], "--exit", tips))
 
 
@@ -189,7 +189,7 @@ def model_class(o: Options) -> tuple[type[Model], Options]:
     """The model, and those of its parameters that were given."""
     given = {name: o[name] for name in ("density", "q", "omega") if o.get(name) is not None}
     name = o["model"] or ("lk" if "omega" in given else "pasep" if "q" in given else "tasep")
-    needed = MODELS[name]._parameter_names()
+    needed = _models.parameter_names(MODELS[name])
     for extra in given.keys() - set(needed):
         raise ValueError(f"--{extra} does not apply to --model {name}: leave it out, or change the model.")
     optional = {"density"} if "density" not in o or (name != "lk" and (o["entry"] or o["exit"])) else set()
@@ -249,5 +249,5 @@ def model(o: Options, net: Network) -> tuple[Network, Model]:
 
 
 def describe(model: Model) -> str:
-    values = "".join(f", {name} {float(value):.4g}" for name, value in model._parameters().items())
+    values = "".join(f", {name} {float(value):.4g}" for name, value in _models.parameters_of(model).items())
     return type(model).__name__.replace("LK", "-LK") + values

@@ -6,16 +6,17 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxnet import PHASES, Model, Network, State, solve
+from jaxnet import PHASES, Model, Network, State, _models, solve
 from jaxnet._cli import options
 from jaxnet._files.writing import to_json, write_table
+from jaxnet._network import wiring_of
 
 
 def summary(net: Network, model: Model, state: State) -> dict[str, Any]:
     counts = np.bincount(state.phase_code, minlength=len(PHASES))
     return {
         "model": type(model).__name__,
-        "parameters": model._parameters(),
+        "parameters": _models.parameters_of(model),
         "junctions": net.n_junctions,
         "segments": net.n_segments,
         "regime": state.regime,
@@ -86,8 +87,8 @@ def command(**o: Any) -> None:
     segments = {"phase": state.phase, "density": state.segment_density, "current": state.segment_current}
     segments |= {name: getattr(state, name) for name in ("current_in", "current_out", "alpha", "beta")}
     arriving = np.bincount(net.target, state.current_out, net.n_junctions)
-    if net._wiring.is_open:
-        arriving += np.asarray(net._wiring.entry * (1 - state.junction_density))
+    if wiring_of(net).is_open:
+        arriving += np.asarray(wiring_of(net).entry * (1 - state.junction_density))
     with options.printed_last(
         to_json(summary(net, model, state)) if o["as_json"] else readable(net, model, state)
     ):

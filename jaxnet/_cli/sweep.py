@@ -7,11 +7,11 @@ import click
 import numpy as np
 
 from jaxnet import PHASES, sweep
-from jaxnet._analysis.sweep import MAX_POINTS
 from jaxnet._checks import whole_number
 from jaxnet._cli import options
 from jaxnet._files.writing import check_table, to_json, write_table
 from jaxnet._storage import atomic, suffix
+from jaxnet._sweeps.sweep import MAX_POINTS
 
 _GRID = "VALUE|A,B,..|FROM:TO:N[:log]"
 

@@ -174,8 +174,8 @@ class Measurements:
         for k in others:
             if headers[k].unit != headers[index].unit:
                 raise ValueError(
-                    f"{self.table.path}: {self.table.header[index]!r} and {self.table.header[k]!r} could each "
-                    f"be the position. Choose with --column x=NAME."
+                    f"{self.table.path}: {self.table.header[index]!r} and {self.table.header[k]!r} could "
+                    f"each be the position. Choose with --column x=NAME."
                 )
             own = self._scaled("x", k, unit)[0]
             for row in np.flatnonzero(np.abs(own - x) > _SAME_PLACE * np.nanmedian(np.abs(np.diff(x))))[:1]:

@@ -17,8 +17,7 @@ from jaxnet._files.sheet import Sheet, is_workbook
 from jaxnet._files.skeletons import skeleton
 from jaxnet._files.swc import is_swc, swc
 from jaxnet._files.table import Table
-from jaxnet._network import naming
-from jaxnet._network.network import Network, assemble, check_size
+from jaxnet._network import Network, assemble, check_size, naming
 from jaxnet._storage import PathLike, suffix
 
 _UNREAD = (".json", ".gexf", ".net", ".dot", ".sif", ".mtx", ".adjlist", ".pkl", ".pickle", ".gpickle")

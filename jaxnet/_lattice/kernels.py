@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnet._fusion import stored
+from jaxnet._compiled import stored
 from jaxnet._lattice.layout import Moves
 
 _U = np.uint32

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxnet._network.wiring import Wiring
+from jaxnet._network import Wiring
 
 _CERTAIN = 2.0**32 - 1
 
@@ -65,13 +65,8 @@ def segment_sites(wiring: Wiring, sites: float) -> np.ndarray:
 
 def junction_rates(wiring: Wiring, q: float) -> tuple[np.ndarray, np.ndarray]:
     """Rates of the hop from each segment's source into it, and from its target back into it."""
-    rate = (1 + q) / (np.maximum(wiring.out_degree, 1) + q * np.maximum(wiring.in_degree, 1))
-    forward = rate[wiring.source]
-    if wiring.routing is not None:
-        routing = np.asarray(wiring.routing, float)
-        total = np.bincount(wiring.source, routing, wiring.n_junctions)
-        forward = forward * routing * wiring.out_degree[wiring.source] / total[wiring.source]
-    return forward, q * rate[wiring.target]
+    forward, at_target = wiring.hops(q, np)
+    return forward, q * at_target
 
 
 def _alias(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

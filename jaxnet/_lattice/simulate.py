@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxnet import _resources, _storage
+from jaxnet import _models, _resources, _storage
 from jaxnet._checks import in_range, is_traced, whole_number
 from jaxnet._lattice import streams
 from jaxnet._lattice.layout import Layout, segment_sites
@@ -25,7 +25,7 @@ from jaxnet._lattice.streams import Job, Stream
 from jaxnet._lattice.tally import BLOCKS, Run, Tally
 from jaxnet._models import problem
 from jaxnet._models.base import Model
-from jaxnet._network.network import Network, stranded_junction
+from jaxnet._network import Network, find_junctions, stranded_junction, wiring_of
 
 MAX_SITES = 20_000_000
 MAX_RATE = 1000.0
@@ -93,7 +93,7 @@ def _path(net: Network, layout: Layout, names: Sequence[Hashable] | None) -> np.
     """Rows along the junctions `names`, by the first segment between each two."""
     if names is None:
         return np.zeros(0, int)
-    stops = net._find(names)
+    stops = find_junctions(net, names)
     if len(stops) < 2:
         raise ValueError("`path` needs at least two junctions, joined by a segment.")
     rows = [layout.junction_rows[stops[:1]]]
@@ -238,7 +238,7 @@ def simulate(
     problem.check_types(net, model)
     if is_traced((net, model, key, time, warmup, start)):
         raise ValueError("`simulate` cannot run under jit, vmap or grad. Pass an array of densities.")
-    q, omega = model._lattice_rates()
+    q, omega = _models.lattice_rates(model)
     for bad, message in problem.faults(net, model, long=False):
         if np.any(bad):
             raise ValueError(message)
@@ -249,13 +249,13 @@ def simulate(
     kernel = kernel or ("sequential" if jax.default_backend() == "cpu" else "parallel")
     if kernel not in ("sequential", "parallel"):
         raise ValueError(f'`kernel` must be "sequential" or "parallel", got {kernel!r}.')
-    shape = model._prepared()[1]
+    shape = _models.prepared(model)[1]
     if len(shape) > 1 or shape == (0,):
         raise ValueError(f"Parameters must be numbers or 1-D arrays with entries, got shape {shape}.")
     given = (0.0 if model.density is None else model.density, q, omega)
     density, q, omega = (np.broadcast_to(np.asarray(v, float), shape or (1,)) for v in given)
 
-    wiring = jax.tree.map(np.asarray, net._wiring)
+    wiring = jax.tree.map(np.asarray, wiring_of(net))
     if wiring.is_open and max(wiring.entry.max(), wiring.exit.max()) > MAX_RATE:
         raise ValueError(f"Entry and exit rates above {MAX_RATE:g} cannot be simulated: lower them.")
     counts = segment_sites(wiring, sites)

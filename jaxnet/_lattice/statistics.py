@@ -1,10 +1,11 @@
 """Errors of time averages, from the means of consecutive blocks (axis 0)."""
 
 import numpy as np
-from scipy import fft
 
 
 def _autocovariance(series: np.ndarray) -> np.ndarray:
+    from scipy import fft
+
     count = len(series)
     spectrum = fft.rfft((series - series.mean(0)).astype(np.float32), 2 * count, axis=0, workers=-1)
     return fft.irfft(spectrum.real**2 + spectrum.imag**2, axis=0, workers=-1)[: count // 2] / count

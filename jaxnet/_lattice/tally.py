@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxnet._lattice import statistics
 from jaxnet._lattice.layout import junction_rates
@@ -57,6 +56,8 @@ class Run(eqx.Module):
 class Tally:
     def __init__(self, job: Job, looks: int, frames: int) -> None:
         """`looks` is the number in a block. Counts are held in the narrowest type, which is the fastest."""
+        from scipy.sparse import csr_array
+
         self.job, self._lock = job, threading.Lock()
         wiring, models = job.layout.wiring, len(job.density)
         self._rows = int(job.layout.junction_rows[-1]) + 1

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._fusion import stored
+from jaxnet._compiled import stored
 from jaxnet._laws import finite_tasep, langmuir
 from jaxnet._laws.branches import Flow, flux, lesser
 from jaxnet._laws.long import exchanging
@@ -59,7 +59,8 @@ def _wall(demand: Array, supply: Array, steps: Array) -> tuple[Array, Array]:
     return stored(passed / passed[-1:]), jnp.exp(potential) / passed[-1:]
 
 
-def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Array) -> Flow:
+def diffusing_wall(alpha: Array, beta: Array, density: Array, omega: Array, sites: Array) -> Flow:
+    """The flow, with its mean current counted from that of the long segment."""
     alpha, beta, density, omega, sites = jnp.broadcast_arrays(alpha, beta, density, omega, sites)
     sites = -lesser(-sites, -1.0)
     x, widths = (jnp.asarray(v).reshape(-1, *(1,) * alpha.ndim) for v in (_NODES, _WIDTHS))
@@ -78,8 +79,12 @@ def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Arr
     mass = (1 - inner) * jnp.diff(particles, axis=0) + inner * (dx + jnp.diff(holes, axis=0))
     local = demand + (supply - demand) * passed[:-1] - crossing[:-1]
     shortfall = (widths * (local - lesser(demand, supply))).sum(0)
-    mean_current = exchanging(alpha, beta, density, omega).current + shortfall
-    return Flow(local[0], supply[-1] - crossing[-1], mean_current, mass.sum(0))
+    return Flow(local[0], supply[-1] - crossing[-1], shortfall, mass.sum(0))
+
+
+def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Array) -> Flow:
+    flow = diffusing_wall(alpha, beta, density, omega, sites)
+    return flow._replace(current=flow.current + exchanging(alpha, beta, density, omega).current)
 
 
 @functools.partial(jax.jit, static_argnames="count")

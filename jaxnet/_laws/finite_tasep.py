@@ -16,7 +16,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxnet._checks import epsilon
-from jaxnet._fusion import stored, together
+from jaxnet._compiled import stored, together
 from jaxnet._laws.branches import flux, lesser
 
 _SHORT = 4  # below this many sites the contour meets its periodic copies

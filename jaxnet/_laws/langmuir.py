@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._fusion import stored, together
+from jaxnet._compiled import stored, together
 from jaxnet._laws.branches import Branch, Branches, divide, flux, lesser, square_root
 from jaxnet._laws.lambertw import evaluate_log, horner
 
@@ -164,6 +164,12 @@ def wall_level(alpha: Array, beta: Array, density: Array, omega: Array) -> Array
     )
     u0, v0, d = jnp.where(d < 0, v0, u0), jnp.where(d < 0, u0, v0), jnp.where(d < 0, -d, d)
     return stored(v0 + (v0 + d) * jnp.expm1(_wall_decay(u0, v0, d, omega)))
+
+
+def critical_omega(density: Array) -> Array:
+    """Ω_c, at which the branch from an empty or a full end just reaches ½."""
+    offset = jnp.abs(density - 0.5)
+    return 0.5 + offset * jnp.log(jnp.where(offset > 0, offset / (0.5 + offset), 1))
 
 
 def has_plateau(alpha: Array, beta: Array, density: Array, omega: Array) -> Array:

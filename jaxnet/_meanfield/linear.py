@@ -8,22 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._fusion import stacked, stored, together
+from jaxnet._compiled import stacked, stored, together
 from jaxnet._laws.branches import divide
+from jaxnet._network.wiring import TRUSTED, take
 
 _DOUBLINGS = 14  # the preconditioner follows a chain for up to 2¹⁴ junctions
-
-_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 Operator = Callable[[Array], Array]
 
 
-def take(values: Array, index: Array) -> Array:
-    return jnp.asarray(values).at[index].get(**_TRUSTED)
-
-
 def add(total: Array, index: Array, values: Array) -> Array:
-    return total.at[index].add(values, **_TRUSTED)
+    return total.at[index].add(values, **TRUSTED)
 
 
 def _put(rows: Array, row: Array, index: Array) -> Array:
@@ -84,7 +79,7 @@ def _chain_inverse(matrix: Matrix) -> Operator:
     bits = len(matrix.value).bit_length()
     rank = (jnp.clip(matrix.value, 0, 1) * 2 ** (30 - bits)).astype(jnp.int32)
     keys = rank << bits | jnp.arange(len(rank), dtype=jnp.int32)
-    best = jnp.zeros(n, jnp.int32).at[matrix.row].max(keys, **_TRUSTED)
+    best = jnp.zeros(n, jnp.int32).at[matrix.row].max(keys, **TRUSTED)
     entry = best & (2**bits - 1)
     strength = jnp.where(best >> bits > 0, take(matrix.value, entry), 0)
     parent = take(matrix.column, entry)

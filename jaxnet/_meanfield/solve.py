@@ -1,4 +1,4 @@
-"""`solve`: checks around one compiled core."""
+"""`solve`: checks, padding and batches around the compiled core."""
 
 import functools
 import operator
@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxnet import _models
 from jaxnet._checks import (
     ConvergenceError,
     Numbers,
@@ -20,69 +20,23 @@ from jaxnet._checks import (
     require,
     whole_number,
 )
-from jaxnet._fusion import stored
-from jaxnet._laws import phases
-from jaxnet._meanfield import driver
-from jaxnet._meanfield.finite import FiniteSegments
-from jaxnet._meanfield.junctions import Iterate
-from jaxnet._meanfield.long import LongSegments
+from jaxnet._compiled import trimmed
+from jaxnet._meanfield.core import MAX_STEPS, equations_for, steady_state
 from jaxnet._meanfield.state import State
-from jaxnet._models import problem
-from jaxnet._models.base import Model
-from jaxnet._network.network import Network
-from jaxnet._network.wiring import Wiring
+from jaxnet._models import Model, problem
+from jaxnet._network import Network, wiring_of
 
 T = TypeVar("T")
-MAX_STEPS = 5000
 MAX_SITES = 1e6
+STEP_LIMIT = 2**30  # which leaves room in an int32
 _MAX_VALUES = 50_000_000  # segments times parameter sets in one call
 
 
-def equations_for(wiring: Wiring, model: Model, sites: Array | None) -> LongSegments | FiniteSegments:
-    return LongSegments(wiring, model) if sites is None else FiniteSegments(wiring, model, sites)
-
-
-def state_at(equations: LongSegments | FiniteSegments, iterate: Iterate) -> State:
-    """The differentiable result at the solver's last point."""
-    junction, laws, frozen = driver.solution(equations, iterate)
-    found = equations.outcome(junction, laws, frozen)
-    wiring, flow = equations.wiring, found.flow
-    current = jnp.sum(wiring.weight() * flow.current)
-    converged = stored(iterate.done & jnp.isfinite(current + found.density))
-    spoil = stored(jnp.where(converged, 1, jnp.nan))  # a product, so that derivatives are spoiled too
-    values = {"junction_density": junction, "segment_density": flow.density, "segment_current": flow.current}
-    values |= {"current_in": flow.current_in, "current_out": flow.current_out, "current": current}
-    values |= {"alpha": found.alpha, "beta": found.beta, "density": found.density}
-    return State(
-        **{name: spoil * value for name, value in values.items()},
-        phase_code=jnp.where(converged, found.phase, phases.UNSOLVED),
-        regime_code=jnp.where(converged, phases.regime(found.phase, wiring.counted()), phases.UNSOLVED),
-        converged=converged,
-        residual=jax.lax.stop_gradient(jnp.max(jnp.abs(found.imbalance))),
-        steps=iterate.steps,
-    )
-
-
-def _solve_one(wiring: Wiring, model: Model, sites: Array | None, limit: Array, valid: Array) -> State:
-    equations = equations_for(wiring, model, sites)
-    iterate = driver.converge(equations, equations.primed(equations.start()), jnp.where(valid, limit, -2))
-    return state_at(equations, iterate._replace(done=iterate.done & valid))
-
-
-@functools.partial(jax.jit, static_argnames="shape")
-def _solve(
-    wiring: Wiring, model: Model, sites: Array | None, limit: Array, valid: Array, shape: tuple[int, ...]
-) -> State:
-    return for_each(lambda one, ok: _solve_one(wiring, one, sites, limit, ok), model, valid, shape)
-
-
-def for_each(function: Callable[[Model, Array], T], model: Model, valid: Array, shape: tuple[int, ...]) -> T:
-    """Apply `function` to one set of parameters after another, so that none waits for the slowest."""
-    if not shape:
-        return function(model, valid)
-    flat = jax.tree.map(jnp.ravel, (model, jnp.broadcast_to(valid, shape)))
-    results = jax.lax.map(lambda one: function(*one), flat)
-    return jax.tree.map(lambda v: v.reshape(shape + v.shape[1:]), results)
+def for_each(function: Callable[[Model], T], model: Model, shape: tuple[int, ...]) -> T:
+    """Apply `function` to each set of parameters."""
+    for _ in shape:
+        function = jax.vmap(function)
+    return function(model)
 
 
 def checked_sites(sites: Numbers) -> Any:
@@ -126,20 +80,24 @@ def solve(
     ('LD-HD', 0.1875)
     """
     problem.check_types(net, model)
-    limit = np.int32(whole_number("max_steps", max_steps, 0, 2**30))
-    model, shape = model._prepared()
+    limit = np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
+    model, shape = _models.prepared(model)
     if np.prod(shape) * net.n_segments > _MAX_VALUES:
         raise ValueError(
             f"{np.prod(shape):,} parameter sets on {net.n_segments:,} segments pass the limit of "
             f"{_MAX_VALUES:,} values in one call. Use `sweep`, which keeps only summaries."
         )
     sites = checked_sites(sites)
-    state = _solve(net._wiring, model, sites, limit, screen(net, model, sites, throw), shape)
+    wiring, valid = wiring_of(net).standard(), screen(net, model, sites, throw)
+    found = for_each(lambda one: steady_state(equations_for(wiring, one, sites), limit, valid), model, shape)
+    for name in (name for name, values in found.items() if values.ndim > len(shape)):
+        found[name] = trimmed(found[name], net.n_junctions if name == "junction_density" else net.n_segments)
+    state = State(**found)
     if not throw:
         return state
     advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."
     if is_traced(state.converged):
-        return require(state, ~state.converged, f"The solve did not converge. {advice}")
+        return require(state, ~state.converged, f"The solve did not converge. {advice}", ConvergenceError)
     if not np.asarray(state.converged).all():
         raise ConvergenceError(
             f"The solve did not converge in {max_steps} steps: currents at a junction are off by "

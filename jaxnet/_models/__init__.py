@@ -1,1 +1,33 @@
 """Segment laws with their parameters, behind the one interface that the solver knows."""
+
+from jaxnet._models.base import (
+    Model,
+    branches,
+    finite_current,
+    finite_flow,
+    lattice_rates,
+    mean_current,
+    refined_phase,
+    sloped_branches,
+)
+from jaxnet._models.parameters import parameter_names, parameters_of, prepared, with_parameters
+from jaxnet._models.problem import build, check_types, faults, negligible_exchange
+
+__all__ = [
+    "Model",
+    "branches",
+    "build",
+    "check_types",
+    "faults",
+    "finite_current",
+    "finite_flow",
+    "lattice_rates",
+    "mean_current",
+    "negligible_exchange",
+    "parameter_names",
+    "parameters_of",
+    "prepared",
+    "refined_phase",
+    "sloped_branches",
+    "with_parameters",
+]

@@ -1,19 +1,16 @@
 """The interface between a model and the solver."""
 
 import abc
-import copy
-import dataclasses
-import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxnet._checks import as_float, float_type, in_range, is_traced, outside
+from jaxnet._checks import in_range
 from jaxnet._laws.branches import Branch, Branches, Flow
+from jaxnet._models.parameters import parameter_range, parameters_of
 
 
 class Model(eqx.Module):
@@ -32,8 +29,8 @@ class Model(eqx.Module):
         return object.__getattribute__(self, name) if name[0] == "_" else super().__getattribute__(name)
 
     def __check_init__(self) -> None:
-        for name, value in self._parameters().items():
-            in_range(name, value, *self._range(name), defer=True)
+        for name, value in parameters_of(self).items():
+            in_range(name, value, *parameter_range(self, name), defer=True)
 
     @abc.abstractmethod
     def low(self, alpha: Array, length: Array) -> tuple[Array, Array]:
@@ -87,7 +84,6 @@ class Model(eqx.Module):
         return Branch(*self.low(alpha, length)), Branch(*self.high(beta, length))
 
     def _sloped_branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branches, Branches]:
-        """The branches, and their slopes in α and in β."""
         ones = jnp.ones_like(alpha), jnp.ones_like(beta)
         return jax.jvp(lambda a, b: self._branches(a, b, length), (alpha, beta), ones)
 
@@ -96,50 +92,54 @@ class Model(eqx.Module):
     ) -> Array:
         return (flow.current_in + flow.current_out) / 2
 
+    def _finite_flow(self, *arguments: Any) -> Flow:
+        return Flow(*self.finite(*arguments))
+
+    def _finite_current(self, alpha: Array, beta: Array, length: Array, flow: Flow) -> Array:
+        return flow.current
+
     def _refine_phase(self, phase: Array, alpha: Array, beta: Array, length: Array) -> Array:
         return phase
 
     def _lattice_rates(self) -> tuple[Any, Any]:
-        """q and Ω of the process on the lattice."""
         raise ValueError(
             f"`simulate` has no lattice rules for {type(self).__name__}: use TASEP, PASEP or TASEPLK."
         )
 
-    @classmethod
-    def _range(cls, name: str) -> tuple[float, float]:
-        return cls.ranges.get(name, (0, 1) if name == "density" else (0, math.inf))
 
-    @classmethod
-    def _parameter_names(cls) -> list[str]:
-        return [f.name for f in dataclasses.fields(cls) if not f.metadata.get("static")]
+# What the solver and the simulation ask of a model. Built-in models answer in their own ways.
 
-    def _parameters(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in self._parameter_names()}
-        return {k: v for k, v in values.items() if k != "density" or v is not None}
 
-    def _with(self, **values: Any) -> Self:
-        """A copy with other parameters, unchecked."""
-        other = copy.copy(self)
-        for name, value in values.items():
-            object.__setattr__(other, name, value)
-        return other
+def branches(model: Model, alpha: Array, beta: Array, length: Array) -> Branches:
+    return model._branches(alpha, beta, length)
 
-    def _prepared(self) -> tuple[Self, tuple[int, ...]]:
-        """A copy whose parameters are arrays of the working precision and one shape; that shape."""
-        values = {
-            name: as_float(name, value) if is_traced(value) else np.asarray(value, float_type())
-            for name, value in self._parameters().items()
-        }
-        shapes = {name: value.shape for name, value in values.items()}
-        try:
-            shape = np.broadcast_shapes(*shapes.values())
-        except ValueError:
-            raise ValueError(
-                f"The parameters' shapes do not match: {shapes}. For a grid of them, use `sweep`."
-            ) from None
-        if shape:
-            values = {k: (jnp if is_traced(v) else np).broadcast_to(v, shape) for k, v in values.items()}
-        return self._with(**values), shape
 
-    def _invalid(self) -> dict[str, Any]:
-        return {k: outside(v, *self._range(k)).any() for k, v in self._parameters().items()}
+def sloped_branches(model: Model, alpha: Array, beta: Array, length: Array) -> tuple[Branches, Branches]:
+    """The branches, and their slopes in α and in β."""
+    return model._sloped_branches(alpha, beta, length)
+
+
+def mean_current(
+    model: Model, alpha: Array, beta: Array, length: Array, flow: Flow, is_low: Array, is_high: Array
+) -> Array:
+    return model._mean_current(alpha, beta, length, flow, is_low, is_high)
+
+
+def finite_flow(
+    model: Model, upstream: Array, downstream: Array, hops: tuple[Array, Array], length: Array, sites: Array
+) -> Flow:
+    """`model.finite`, but its mean current, which no step of the solver needs, awaits `finite_current`."""
+    return model._finite_flow(upstream, downstream, hops, length, sites)
+
+
+def finite_current(model: Model, alpha: Array, beta: Array, length: Array, flow: Flow) -> Array:
+    return model._finite_current(alpha, beta, length, flow)
+
+
+def refined_phase(model: Model, phase: Array, alpha: Array, beta: Array, length: Array) -> Array:
+    return model._refine_phase(phase, alpha, beta, length)
+
+
+def lattice_rates(model: Model) -> tuple[Any, Any]:
+    """q and Ω of the process on the lattice."""
+    return model._lattice_rates()

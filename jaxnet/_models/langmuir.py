@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._laws import finite_langmuir, langmuir, phases
+from jaxnet._laws import finite_langmuir, langmuir, long, phases
 from jaxnet._laws.branches import Branch, Branches, Flow
 from jaxnet._models.base import Model
 
@@ -44,6 +44,19 @@ class TASEPLK(Model):
     ) -> Flow:
         alpha, beta = upstream * hops[0], 1 - downstream
         return finite_langmuir.tasep_lk(alpha, beta, self.density, self.omega * length, sites)
+
+    def _finite_flow(self, *arguments: Any) -> Flow:
+        if type(self).finite is not TASEPLK.finite:  # a subclass has its own law
+            return super()._finite_flow(*arguments)
+        upstream, downstream, hops, length, sites = arguments
+        return finite_langmuir.diffusing_wall(
+            upstream * hops[0], 1 - downstream, self.density, self.omega * length, sites
+        )
+
+    def _finite_current(self, alpha: Array, beta: Array, length: Array, flow: Flow) -> Array:
+        if type(self).finite is not TASEPLK.finite:
+            return flow.current
+        return flow.current + long.exchanging(alpha, beta, self.density, self.omega * length).current
 
     def _mean_current(
         self, alpha: Array, beta: Array, length: Array, flow: Flow, is_low: Array, is_high: Array

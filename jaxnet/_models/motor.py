@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, in_range
+from jaxnet._checks import Numbers, in_range, is_traced, whole_number
 from jaxnet._models.langmuir import TASEPLK
 from jaxnet._models.pasep import PASEP
+
+_MAX_SITES = 100_000
+_MOST_BACKSTEP = 0.999  # at 1 a motor would have no net speed
 
 
 class Motor(eqx.Module):
@@ -40,7 +43,7 @@ class Motor(eqx.Module):
     }
 
     def __check_init__(self) -> None:
-        self._need(*self._known(), defer=True)
+        needed_rates(self, *known_rates(self), defer=True)
 
     @classmethod
     def preset(cls, name: str) -> "Motor":
@@ -65,42 +68,6 @@ class Motor(eqx.Module):
         sources = tuple(pair for pair in self._sources if pair[0] not in rates)
         return dataclasses.replace(self, **rates, _sources=sources)
 
-    def _known(self) -> dict[str, Any]:
-        return {name: value for name in self.units if (value := getattr(self, name)) is not None}
-
-    def _need(self, *names: str, defer: bool = False) -> list[Array]:
-        if missing := [name for name in names if getattr(self, name) is None]:
-            wanted = " and ".join(f"`{name}` ({self.units[name] or 'a ratio'})" for name in missing)
-            raise ValueError(
-                f"This needs the motor's {wanted}, and no source gives it. Set it with "
-                f"motor.replace({missing[0]}=...), or --set {missing[0]}=VALUE."
-            )
-        return [
-            in_range(
-                name,
-                getattr(self, name),
-                high=0.999 if name == "backstep" else np.inf,
-                positive=name in ("speed", "step"),
-                defer=defer,
-            )
-            for name in names
-        ]
-
-    def _hop(self) -> Array:
-        """The net number of steps per second."""
-        speed, step = self._need("speed", "step")
-        return speed / step
-
-    def _exchange(self, concentration: Numbers, length: Numbers) -> tuple[Array, Array]:
-        """The Langmuir density, and Ω on a filament of this length."""
-        speed, attachment, detachment = self._need("speed", "attachment", "detachment")
-        landing, length = (
-            attachment * in_range("concentration", concentration),
-            in_range("length", length, positive=True),
-        )
-        total = landing + detachment
-        return landing / jnp.where(total > 0, total, 1), total * length / (2 * speed)
-
     def model(self, concentration: Numbers, length: Numbers) -> TASEPLK:
         """TASEP-LK at `concentration` nM, on segments of mean `length` µm.
 
@@ -111,20 +78,74 @@ class Motor(eqx.Module):
         >>> round(float(Motor.preset("kip3").model(1.0, 2.0).density), 4)
         0.4125
         """
-        return TASEPLK(*self._exchange(concentration, length))
+        return TASEPLK(*langmuir_rates(self, concentration, length))
 
     def processive_model(self, density: Numbers = None) -> PASEP:
         """PASEP with this motor's backstep ratio, neglecting detachment."""
-        return PASEP(density, *self._need("backstep"))
+        return PASEP(density, *needed_rates(self, "backstep"))
+
+
+def known_rates(motor: Motor) -> dict[str, Any]:
+    return {name: value for name in motor.units if (value := getattr(motor, name)) is not None}
+
+
+def needed_rates(motor: Motor, *names: str, defer: bool = False) -> list[Array]:
+    if missing := [name for name in names if getattr(motor, name) is None]:
+        wanted = " and ".join(f"`{name}` ({motor.units[name] or 'a ratio'})" for name in missing)
+        raise ValueError(
+            f"This needs the motor's {wanted}, and no source gives it. Set it with "
+            f"motor.replace({missing[0]}=...), or --set {missing[0]}=VALUE."
+        )
+    return [
+        in_range(
+            name,
+            getattr(motor, name),
+            high=_MOST_BACKSTEP if name == "backstep" else np.inf,
+            positive=name in ("speed", "step"),
+            defer=defer,
+        )
+        for name in names
+    ]
+
+
+def hop_rate(motor: Motor) -> Array:
+    """The net number of steps per second."""
+    speed, step = needed_rates(motor, "speed", "step")
+    return speed / step
+
+
+def langmuir_rates(motor: Motor, concentration: Numbers, length: Numbers) -> tuple[Array, Array]:
+    """The Langmuir density, and Ω on a filament of this length."""
+    speed, attachment, detachment = needed_rates(motor, "speed", "attachment", "detachment")
+    landing, length = (
+        attachment * in_range("concentration", concentration),
+        in_range("length", length, positive=True),
+    )
+    total = landing + detachment
+    return landing / jnp.where(total > 0, total, 1), total * length / (2 * speed)
+
+
+def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
+    needed_rates(motor, "step")
+    if sites is None and is_traced((length, motor.step)):
+        raise ValueError(
+            "Give `sites`, the number of sites on the filament, when its length or step is traced."
+        )
+    if sites is None:
+        in_range("length", length, positive=True)
+        sites = max(round(float(length) / float(motor.step)), 1)
+    return whole_number("sites (length / step)", sites, 1, _MAX_SITES)
 
 
 def end_rates(motor: Motor, concentration: Numbers) -> tuple[Any, Any]:
-    """α at a free minus end and β at a free plus end, in units of p. None where the motor has no such rate."""
+    """α at a free minus end and β at a free plus end, in units of p. None where the motor has no such
+    rate.
+    """
     alpha = beta = None
     if motor.entry is not None:
-        alpha = motor._need("entry")[0] * in_range("concentration", concentration) / motor._hop()
+        alpha = needed_rates(motor, "entry")[0] * in_range("concentration", concentration) / hop_rate(motor)
     if motor.end is not None:
-        beta = motor._need("end")[0] / motor._hop()
+        beta = needed_rates(motor, "end")[0] / hop_rate(motor)
     return alpha, beta
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxnet._checks import epsilon, is_traced, range_message
+from jaxnet._checks import epsilon, is_traced, outside, range_message
 from jaxnet._models.base import Model
-from jaxnet._network.network import Network, stranded_junction
+from jaxnet._models.parameters import parameter_range, parameters_of
+from jaxnet._network import Network, stranded_junction, wiring_of
 
 
 def negligible_exchange() -> float:
@@ -25,7 +26,7 @@ def check_types(net: Network, model: Model) -> None:
         )
     if not isinstance(model, Model):
         raise TypeError(f"`model` must be a model such as TASEP(density=0.4), got {model!r}.")
-    name, is_open = type(model).__name__, net._wiring.is_open
+    name, is_open = type(model).__name__, wiring_of(net).is_open
     if model.density is None and not is_open:
         raise ValueError(f"A closed network needs a density, as in {name}(density=0.4).")
     if model.density is not None and is_open and type(model).exchange is Model.exchange:
@@ -36,7 +37,7 @@ def check_types(net: Network, model: Model) -> None:
 
 def _no_steady_state(net: Network, stranded: Any) -> str:
     junction = "a junction" if is_traced(stranded) else f"junction {net.names[int(stranded)]!r}"
-    if net._wiring.is_open:
+    if wiring_of(net).is_open:
         return (
             f"Motors that reach {junction} can never leave, so no steady flow exists. Give it, or a "
             "junction downstream, an exit rate, or let motors detach (TASEP-LK)."
@@ -51,9 +52,10 @@ def _no_steady_state(net: Network, stranded: Any) -> str:
 
 def faults(net: Network, model: Model, long: bool) -> Iterator[tuple[Any, str]]:
     """Pairs of a condition, possibly traced, and the message for when it holds."""
-    wiring = net._wiring
-    for name, bad in model._invalid().items():
-        yield bad, range_message(name, *model._range(name)) + ", and not NaN."
+    wiring = wiring_of(net)
+    for name, value in parameters_of(model).items():
+        limits = parameter_range(model, name)
+        yield outside(value, *limits).any(), range_message(name, *limits) + ", and not NaN."
     for name, bad in wiring.invalid().items():
         yield bad, range_message(name, 0, math.inf, name in ("length", "routing")) + " everywhere."
 

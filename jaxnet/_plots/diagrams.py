@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
 
-from jaxnet._analysis.boundaries import Boundaries
+from jaxnet import _models
+from jaxnet._boundaries.boundaries import Boundaries
 from jaxnet._checks import epsilon
 from jaxnet._laws import phases
 from jaxnet._laws.branches import margins
@@ -23,14 +24,14 @@ _PIXELS = 400
 def _phase_map(model: Model, rates: Array) -> Array:
     """Phases (β, α) of a segment of mean length."""
     length, capped = jnp.ones(()), jnp.minimum(rates, model.critical_rate)
-    low, high = model._branches(capped, capped, length)
+    low, high = _models.branches(model, capped, capped, length)
     exchange = jnp.asarray(model.exchange, float)
     drive = 0 * exchange if model.density is None else exchange * model.density
     low, high = jax.tree.map(lambda v: v[None], low), jax.tree.map(lambda v: v[:, None], high)
     is_low, is_high = (m > 4 * epsilon() * (1 + exchange) for m in margins(low, high, exchange, drive))
     full = rates >= model.critical_rate
     phase = phases.classify(is_low, is_high, full[None], full[:, None])
-    return model._refine_phase(phase, rates[None], rates[:, None], length)
+    return _models.refined_phase(model, phase, rates[None], rates[:, None], length)
 
 
 def phase_diagram(model: Model, ax: Axes | None = None, *, limit: float = 1.0) -> Axes:
@@ -38,7 +39,7 @@ def phase_diagram(model: Model, ax: Axes | None = None, *, limit: float = 1.0) -
 
     For PASEP the axes are the reservoir densities 1/(1 + κ), in which its diagram is TASEP's.
     """
-    model, shape = model._prepared()
+    model, shape = _models.prepared(model)
     if shape:
         raise ValueError("A phase diagram is for one set of parameters, and got arrays.")
     ax, rates = style.axes(ax), (np.arange(_PIXELS) + 0.5) / _PIXELS * limit

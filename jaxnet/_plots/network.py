@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
-from jaxnet._network.network import Network
+from jaxnet._network import Network, wiring_of
 from jaxnet._plots import style
 
 MAX_LAYOUT = 3000  # junctions to place
@@ -92,8 +92,8 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
         }
         ax.quiver(*arrows, units="inches", width=width / 72, scale=18 / width, angles="xy", **head, **colours)
         ax.scatter(positions[:, 0], positions[:, 1], s=1.3 * width**2, color="0.25", linewidths=0, zorder=3)
-    if net._wiring.is_open:
-        entries = positions[np.asarray(net._wiring.entry) > 0]
+    if wiring_of(net).is_open:
+        entries = positions[np.asarray(wiring_of(net).entry) > 0]
         ax.scatter(
             entries[:, 0], entries[:, 1], s=70, facecolors="none", edgecolors="k", zorder=4, label="entry"
         )

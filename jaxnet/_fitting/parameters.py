@@ -4,11 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxnet._checks import epsilon, float_type
+from jaxnet._checks import epsilon
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -23,16 +21,16 @@ class Chart(NamedTuple):
     box: tuple[Any, Any]
 
     @property
-    def linear(self) -> Array:
-        return jnp.isinf(self.low) & jnp.isinf(self.high)
+    def linear(self) -> np.ndarray:
+        return np.isinf(self.low) & np.isinf(self.high)
 
-    def values(self, x: Any) -> Array:
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
-        grown = jnp.exp(jnp.where(self.linear, 0, x))
-        one_sided = jnp.where(has_low, low + grown, high - 1 / grown)
-        between = jnp.clip(low + (high - low) / (1 + 1 / grown), low, high)
-        return jnp.where(self.linear, x * self.scale, jnp.where(has_low & has_high, between, one_sided))
+    def values(self, x: np.ndarray) -> np.ndarray:
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        low, high = np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
+        grown = np.exp(np.where(self.linear, 0, x))
+        one_sided = np.where(has_low, low + grown, high - 1 / grown)
+        between = np.clip(low + (high - low) / (1 + 1 / grown), low, high)
+        return np.where(self.linear, x * self.scale, np.where(has_low & has_high, between, one_sided))
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
@@ -75,11 +73,7 @@ def chart(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Chart, n
     linear, scale = np.isinf(low) & np.isinf(high), np.where(value == 0, 1, np.abs(value))
     x = np.where(linear, value / scale, above - below)
     span = np.where(linear, 1e12, -0.55 * math.log(epsilon()))
-    low, high, scale, lower, upper, x = (
-        np.asarray(a, float_type())
-        for a in (low, high, scale, np.minimum(x, 0) - span, np.maximum(x, 0) + span, x)
-    )
-    return Chart(low, high, scale, (lower, upper)), x, tuple(shapes)
+    return Chart(low, high, scale, (np.minimum(x, 0) - span, np.maximum(x, 0) + span)), x, tuple(shapes)
 
 
 def named(vector: Any, shapes: Shapes) -> dict[str, Any]:

@@ -5,7 +5,6 @@ operations into each of their consumers, and then cannot merge the costly ones b
 with two uses becomes dozens of kernels. A boundary after it leaves one. None of this changes a value.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxnet._checks import float_type
 
@@ -28,22 +28,30 @@ else:  # these drop the barrier before fusion on a CPU, but keep a call that is 
     _opaque = xla_metadata_call(lambda values: values, inlineable="false")
 
 
-@jax.custom_jvp
-def _stored(values: Any) -> Any:
-    return _opaque(values)
+identity_p = Primitive("stored")
+identity_p.multiple_results = True
+identity_p.def_impl(lambda *values: values)
+identity_p.def_abstract_eval(lambda *kinds: kinds)
+mlir.register_lowering(identity_p, lambda _, *values: values)
+mlir.register_lowering(identity_p, mlir.lower_fun(lambda *values: _opaque(values)), platform="cpu")
+batching.primitive_batchers[identity_p] = lambda values, axes: (identity_p.bind(*values), axes)
 
 
-@functools.partial(_stored.defjvp, symbolic_zeros=True)
-def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    # One call for each tangent: the marked call cannot be transposed while some of its values are zero.
-    return _stored(*primals), jax.tree.map(
-        lambda t: t if isinstance(t, SymbolicZero) else _opaque(t), *tangents
-    )
+def _each(values: Any) -> list[Any]:
+    return [v if type(v) is ad.Zero else identity_p.bind(v)[0] for v in values]
+
+
+ad.primitive_jvps[identity_p] = lambda values, changes: (identity_p.bind(*values), _each(changes))
+ad.primitive_transposes[identity_p] = lambda changes, *_: _each(changes)
 
 
 def stored(values: T) -> T:
-    """`values`, computed once and kept in memory. If one varies in a loop, XLA takes all to vary."""
-    return _stored(values) if jax.default_backend() == "cpu" else values
+    """`values`, computed once and kept in memory. If one varies in a loop, XLA takes all to vary.
+
+    It leaves no trace in code that is compiled for an accelerator.
+    """
+    leaves, structure = jax.tree.flatten(values)
+    return jax.tree.unflatten(structure, identity_p.bind(*leaves))
 
 
 def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:

@@ -14,11 +14,11 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxnet._laws import phases
-from jaxnet._meanfield import driver
-from jaxnet._meanfield.junctions import Iterate
-from jaxnet._meanfield.solve import equations_for, state_at
+from jaxnet._meanfield.core import equations_for, stepper_for
+from jaxnet._meanfield.implicit import solution_at
+from jaxnet._meanfield.stepper import Iterate
 from jaxnet._models.base import Model
-from jaxnet._network.wiring import Wiring
+from jaxnet._network import Wiring
 
 AXIS = "strand"
 DETAILS = ("junction_density", "segment_density", "segment_current", "phase_code")
@@ -33,7 +33,7 @@ class _Walk(NamedTuple):
 
 
 def _slim(iterate: Iterate) -> Iterate:
-    return iterate._replace(laws=(iterate.laws[0], None))
+    return iterate._replace(slopes=None)
 
 
 def _solve_strands(
@@ -52,7 +52,7 @@ def _solve_strands(
         return equations_for(wiring, jax.tree.map(lambda v: v[jnp.minimum(point, points - 1)], strand), sites)
 
     def begin(wiring: Wiring, strand: Model, *_: Any) -> _Walk:
-        iterate = equations(wiring, strand, 0).start()
+        iterate = stepper_for(equations(wiring, strand, 0)).start()
         found = jax.tree.map(lambda v: jnp.broadcast_to(v, (points + 1, *v.shape)), _slim(iterate))
         return _Walk(jnp.int32(0), jnp.array(True), iterate, found)
 
@@ -60,25 +60,24 @@ def _solve_strands(
         idle = walk.point >= length
         # Step −1 solves no linear system, so a finished strand costs the others nothing there.
         iterate = walk.iterate._replace(steps=jnp.where(idle, -1, walk.iterate.steps))
-        iterate = equations(wiring, strand, walk.point).step(iterate)
+        iterate = stepper_for(equations(wiring, strand, walk.point)).step(iterate)
         row = jnp.where(idle, points, walk.point)
         found = jax.tree.map(lambda rows, v: rows.at[row].set(v), walk.found, _slim(iterate))
-        ended = ~idle & ~driver.unfinished(
-            iterate, jnp.where(walk.cold, limit, jnp.minimum(limit, _WARM_STEPS))
-        )
+        ended = ~idle & ~iterate.unfinished(jnp.where(walk.cold, limit, jnp.minimum(limit, _WARM_STEPS)))
         point = walk.point + (ended & (iterate.done | walk.cold))
-        following = equations(wiring, strand, point)
+        following = stepper_for(equations(wiring, strand, point))
         fresh = jax.tree.map(partial(jnp.where, iterate.done), following.restart(iterate), following.start())
         cold = jnp.where(ended, ~iterate.done, walk.cold)
         return _Walk(point, cold, jax.tree.map(partial(jnp.where, ended), fresh, iterate), found)
 
     def report(wiring: Wiring, strand: Model, _: Array, found: Iterate) -> dict[str, Array]:
         def one(point: Array) -> dict[str, Array]:
-            state = state_at(equations(wiring, strand, point), jax.tree.map(lambda v: v[point], found))
+            solution = solution_at(equations(wiring, strand, point), jax.tree.map(lambda v: v[point], found))
+            state = solution.values.fields | solution.labels
             names = ("density", "current", "regime_code", "converged", "residual", "steps")
-            counts = jnp.zeros(len(phases.PHASES)).at[state.phase_code].add(wiring.counted().astype(float))
-            share = jnp.where(state.converged, counts / wiring.n_counted(), jnp.nan)
-            return {"phase_fraction": share} | {k: getattr(state, k) for k in names + DETAILS * detail}
+            counts = jnp.zeros(len(phases.PHASES)).at[state["phase_code"]].add(wiring.counted().astype(float))
+            share = jnp.where(state["converged"], counts / wiring.n_counted(), jnp.nan)
+            return {"phase_fraction": share} | {k: state[k] for k in names + DETAILS * detail}
 
         return jax.lax.map(one, jnp.arange(points))
 

@@ -6,18 +6,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxnet import theory
-from jaxnet._analysis import search
-from jaxnet._checks import ConvergenceError, Numbers, epsilon, require
+from jaxnet import _models
+from jaxnet._boundaries import events, search
+from jaxnet._checks import ConvergenceError, Numbers, by_precision, float_type, require
+from jaxnet._laws import langmuir
 from jaxnet._meanfield.long import LongSegments
 from jaxnet._meanfield.solve import for_each, screen
 from jaxnet._models import problem
 from jaxnet._models.base import Model
 from jaxnet._models.langmuir import TASEPLK
-from jaxnet._network.network import Network
-from jaxnet._network.wiring import Wiring
+from jaxnet._network import Network, wiring_of
 
 
 class Boundaries(eqx.Module):
@@ -49,41 +50,28 @@ class OmegaBoundary(eqx.Module):
 
 def _margin() -> float:
     """How close to its limit a parameter is searched."""
-    return 1e-6 if epsilon() < 1e-10 else 1e-3
+    return by_precision(1e-6, 1e-3)
 
 
-@partial(jax.jit, static_argnames="shape")
-def _densities(wiring: Wiring, model: Model, valid: Array, shape: tuple[int, ...]) -> Boundaries:
-    def four(one: Model, ok: Array) -> Boundaries:
-        def find(test: Array) -> search.Root:
-            inside = jnp.where(test <= search.ANY_LD, _margin(), 1 - _margin()).astype(float)
-            return search.root(LongSegments(wiring, one), "density", test, inside, 1 - inside)
-
-        roots = jax.lax.map(find, jnp.arange(4))
-        value, segment = jnp.where(ok, roots.value, jnp.nan), jnp.where(ok, roots.segment, -1)
-        return Boundaries(*(*value, *segment, ok & roots.converged.all()))
-
-    return for_each(four, model, valid, shape)
+def _densities(equations: LongSegments, valid: Array) -> Boundaries:
+    tests = np.array([events.ALL_LD, events.ANY_LD, events.ANY_HD, events.ALL_HD], np.int32)
+    inside = np.where(tests <= events.ANY_LD, _margin(), 1 - _margin()).astype(float_type())
+    find = partial(search.root, equations, "density", valid)
+    values, segments, converged = jax.vmap(find)(tests, inside, 1 - inside, np.ones_like(inside))
+    return Boundaries(*jnp.unstack(values), *jnp.unstack(segments), converged.all())  # type: ignore[call-arg]
 
 
-@partial(jax.jit, static_argnames="shape")
-def _omega(wiring: Wiring, model: Model, valid: Array, shape: tuple[int, ...]) -> OmegaBoundary:
-    def find(one: Model, ok: Array) -> OmegaBoundary:
-        ceiling = jax.lax.stop_gradient(theory._omega_c(one.density))
-        ends = jnp.full_like(ceiling, _margin()), ceiling + _margin()
-        root = search.root(LongSegments(wiring, one), "omega", jnp.array(search.LD_AND_HD), *ends)
-        omega = root.value - jax.lax.stop_gradient(jnp.fmax(root.value - ceiling, 0))
-        return OmegaBoundary(
-            jnp.where(ok, omega, jnp.nan), jnp.where(ok, root.segment, -1), ok & root.converged
-        )
-
-    return for_each(find, model, valid, shape)
+def _omega(equations: LongSegments, valid: Array) -> OmegaBoundary:
+    ceiling = jax.lax.stop_gradient(langmuir.critical_omega(equations.model.density))
+    ends = np.asarray(_margin(), float_type()), ceiling + _margin()
+    return OmegaBoundary(*search.root(equations, "omega", valid, np.int32(events.LD_AND_HD), *ends, ceiling))
 
 
 def _run(core: Any, net: Network, model: Model, throw: bool) -> Any:
     problem.check_types(net, model)
-    model, shape = model._prepared()
-    result = core(net._wiring, model, screen(net, model, None, throw), shape)
+    model, shape = _models.prepared(model)
+    wiring, valid = wiring_of(net).standard(), screen(net, model, None, throw)
+    result = for_each(lambda one: core(LongSegments(wiring, one), valid), model, shape)
     message = "A solve in the search did not converge. Turn on float64, or pass throw=False."
     return require(result, ~result.converged, message, ConvergenceError) if throw else result
 

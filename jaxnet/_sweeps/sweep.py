@@ -15,15 +15,14 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from jaxnet import _resources, _storage
-from jaxnet._analysis import strands
+from jaxnet import _models, _resources, _storage
 from jaxnet._checks import Numbers, float_type, is_traced, whole_number
 from jaxnet._laws import phases
-from jaxnet._meanfield.solve import MAX_STEPS, checked_sites, screen
+from jaxnet._meanfield.solve import MAX_STEPS, STEP_LIMIT, checked_sites, screen
 from jaxnet._models import problem
 from jaxnet._models.base import Model
-from jaxnet._network.network import Network, stranded_junction
-from jaxnet._network.wiring import Wiring
+from jaxnet._network import Network, Wiring, stranded_junction, wiring_of
+from jaxnet._sweeps import strands
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -58,9 +57,13 @@ class _Grid(NamedTuple):
 
     def inputs(self, points: np.ndarray) -> tuple[Wiring, Model, np.ndarray]:
         network, *places = np.unravel_index(np.where(points < 0, points[:, :1].clip(0), points), self.shape)
-        values = {name: np.broadcast_to(v, points.shape) for name, v in self.model._parameters().items()}
+        values = {
+            name: np.broadcast_to(v, points.shape) for name, v in _models.parameters_of(self.model).items()
+        }
         values |= {name: axis[place] for (name, axis), place in zip(self.axes.items(), places, strict=True)}
-        model = self.model._with(**{name: np.array(v, float_type()) for name, v in values.items()})
+        model = _models.with_parameters(
+            self.model, **{name: np.array(v, float_type()) for name, v in values.items()}
+        )
         wiring = self.wirings[0]
         if len(self.wirings) > 1:
             wiring = jax.tree.map(lambda *v: np.stack(v), *(self.wirings[k] for k in network[:, 0]))
@@ -69,7 +72,7 @@ class _Grid(NamedTuple):
 
 def _common_wirings(nets: Sequence[Network]) -> list[Wiring]:
     """Padded to one shape and one structure, so that one compilation serves an ensemble."""
-    wirings = [jax.tree.map(np.asarray, net._wiring) for net in nets]
+    wirings = [jax.tree.map(np.asarray, wiring_of(net)) for net in nets]
     if len(nets) == 1:
         return wirings
     if len({wiring.is_open for wiring in wirings}) > 1:
@@ -89,22 +92,38 @@ def _grid(
     if is_traced((nets, parameters)):
         raise ValueError("`sweep` cannot run under jit, vmap or grad. Use `solve` there.")
     whole = problem.build(kind, parameters)
-    axes = {k: np.asarray(v, float) for k, v in parameters.items() if k in whole._parameters() and np.ndim(v)}
-    if not whole._parameters():
+    axes = {
+        k: np.asarray(v, float)
+        for k, v in parameters.items()
+        if k in _models.parameters_of(whole) and np.ndim(v)
+    }
+    if not _models.parameters_of(whole):
         raise ValueError(f"{kind.__name__} has no parameter to sweep here: give `density`, or use `solve`.")
     for name, axis in axes.items():
         if axis.ndim != 1 or not len(axis):
             raise ValueError(f"`{name}` must be a number or a flat list of numbers, got shape {axis.shape}.")
     for net in nets:
         problem.check_types(net, whole)
-        screen(net, whole._with(**{k: np.asarray(v) for k, v in whole._parameters().items()}), sites, True)
+        screen(
+            net,
+            _models.with_parameters(
+                whole, **{k: np.asarray(v) for k, v in _models.parameters_of(whole).items()}
+            ),
+            sites,
+            True,
+        )
     shape = (len(nets), *map(len, axes.values()))
     points, size = math.prod(shape), max(net.n_segments + net.n_junctions for net in nets)
     if points > MAX_POINTS:
         raise ValueError(f"The sweep has {points:,} points and the limit is {MAX_POINTS:,}: split it.")
     needed = points * (250 + 100 * size * detail) + 40 * size * len(nets)
     _resources.require_memory(needed, "This sweep", "Use fewer points, or leave `detail` off.")
-    return _Grid(_common_wirings(nets), whole._with(**{k: axis[0] for k, axis in axes.items()}), axes, shape)
+    return _Grid(
+        _common_wirings(nets),
+        _models.with_parameters(whole, **{k: axis[0] for k, axis in axes.items()}),
+        axes,
+        shape,
+    )
 
 
 def _chunks(
@@ -164,7 +183,7 @@ def _dataset(
             for rows, size in zip(values, sizes, strict=True):
                 rows[..., size:] = "" if name == "segment_phase" else np.nan
         variables[name] = (("network", *grid.axes, *[last][: values.ndim - len(grid.shape)]), values)
-    coords = {k: float(v) for k, v in grid.model._parameters().items()} | grid.axes
+    coords = {k: float(v) for k, v in _models.parameters_of(grid.model).items()} | grid.axes
     data = xr.Dataset(variables, coords | {"network": np.arange(len(nets)), "phase": list(phases.PHASES)})
     return data.isel(network=0, drop=True) if single else data
 
@@ -198,9 +217,9 @@ def sweep(
     nets = list(net) if isinstance(net, Sequence | Iterator) else [net]
     if not nets:
         raise ValueError("The list of networks is empty: give at least one.")
-    sites, limit = checked_sites(sites), np.int32(whole_number("max_steps", max_steps, 0, 2**30))
+    sites, limit = checked_sites(sites), np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
     grid = _grid(nets, model, parameters, sites, detail)
-    fixed = {name: repr(v) for name, v in parameters.items() if name not in model._parameter_names()}
+    fixed = {name: repr(v) for name, v in parameters.items() if name not in _models.parameter_names(model)}
     networks = [w.identity(stranded_junction(n)) for w, n in zip(grid.wirings, nets, strict=True)]
     values = networks, grid.model, grid.axes
     job = _storage.fingerprint(

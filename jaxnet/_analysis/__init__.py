@@ -1,1 +1,0 @@
-"""What is built on many solves: boundaries, sweeps and fits."""

@@ -1,0 +1,1 @@
+"""The densities, and the Ω, at which a network changes regime."""

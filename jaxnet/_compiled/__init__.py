@@ -1,0 +1,22 @@
+"""How code gets compiled: once, in pieces, and kept between runs. Knows nothing of motors."""
+
+from jaxnet._compiled.arrays import on_device, padded, trimmed
+from jaxnet._compiled.cache import use_cache
+from jaxnet._compiled.functions import compiled, composed, looping, repeat
+from jaxnet._compiled.fusion import stacked, stored, together
+from jaxnet._compiled.staging import staged
+
+__all__ = [
+    "compiled",
+    "composed",
+    "looping",
+    "on_device",
+    "padded",
+    "repeat",
+    "stacked",
+    "staged",
+    "stored",
+    "together",
+    "trimmed",
+    "use_cache",
+]

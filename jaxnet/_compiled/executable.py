@@ -1,0 +1,120 @@
+"""A function of arrays with fixed shapes, compiled on first use or loaded from the cache."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnet._checks import float_type
+from jaxnet._compiled import cache, notice, trees
+from jaxnet._compiled.arrays import default_device, on_device
+
+Kind = tuple[tuple[int, ...], str]
+"""An array's shape and type."""
+Kinds = tuple[Kind, ...]
+Runner = Callable[..., Sequence[Any]]
+
+
+def kind_of(value: Any) -> Kind:
+    value = value if hasattr(value, "dtype") else np.asarray(value)
+    return tuple(value.shape), _type_name(value.dtype, float_type())
+
+
+@functools.cache
+def _type_name(dtype: np.dtype, precision: np.dtype) -> str:
+    return jax.dtypes.canonicalize_dtype(dtype).name
+
+
+def abstract(kinds: Sequence[Kind]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in kinds]
+
+
+def is_self_contained(lowered: Any, text: str, inputs: int) -> bool:
+    """Whether the text is the whole program: it calls no Python, and JAX kept no constant aside."""
+    return "callback" not in text and len(lowered.compiler_ir().body.operations[0].arguments) == inputs
+
+
+def _is_elsewhere(value: Any, device: Any) -> bool:
+    return isinstance(value, jax.Array) and value.committed and value.devices() != {device}
+
+
+class Executable:
+    """`function` takes arrays of `kinds`, and returns a pytree of arrays, whose `structure` is then known.
+
+    `name` identifies the code on disk, and is None where some of it is not ours. `title` is for people.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], kinds: Sequence[Kind], name: str | None, title: str
+    ) -> None:
+        self.kinds, self.title, self.wide = tuple(kinds), title, float_type() == np.float64
+        self.name = name and f"{name} {self.kinds} {self.wide}"
+        self.structure: Any = None
+        self._results: Kinds | None = None
+        self._runners: dict[Any, Runner] = {}
+        self._lock = threading.RLock()
+
+        def flat(*arrays: Any) -> list[Any]:
+            leaves, self.structure = jax.tree.flatten(function(*arrays))
+            return leaves
+
+        self.flat, self.traced = flat, jax.jit(flat, keep_unused=True)
+
+    def __repr__(self) -> str:
+        return f"<{self.title}>"
+
+    def results(self) -> Kinds:
+        """From the cache, or else by tracing."""
+        with self._lock:
+            if self._results is None and not self._load():
+                with jax.enable_x64(self.wide):
+                    self._results = tuple(map(kind_of, self.traced.trace(*abstract(self.kinds)).out_info))
+            assert self._results is not None
+            return self._results
+
+    def _load(self) -> bool:
+        if not self.name or not (entry := cache.load(self.name)):
+            return False
+        description, executable = entry
+        self.structure = jax.tree.structure(trees.example(description["outline"]))
+        self._results = tuple((tuple(shape), dtype) for shape, dtype in description["kinds"])
+
+        def run(*arrays: Any) -> Sequence[Any]:
+            typed = (
+                a if isinstance(a, jax.Array) else np.array(a, dtype)
+                for a, (_, dtype) in zip(arrays, self.kinds, strict=True)
+            )
+            return executable.execute(list(map(on_device, typed)))  # type: ignore[no-any-return]
+
+        self._runners[default_device()] = run
+        return True
+
+    def _compile(self) -> Runner:
+        with notice.compiling(self.title):
+            lowered = self.traced.trace(*abstract(self.kinds)).lower()
+            executable = lowered.compile()
+        if self.name and cache.is_on():
+            kinds, text = self.results(), lowered.as_text()
+            # LAPACK's routines are set up while lowering, which a loaded program skips.
+            if is_self_contained(lowered, text, len(self.kinds)) and "lapack" not in text:
+                with contextlib.suppress(TypeError):
+                    outline = trees.outline(jax.tree.unflatten(self.structure, [0] * len(kinds)))
+                    cache.save(
+                        self.name, {"outline": outline, "kinds": kinds}, executable.runtime_executable()
+                    )
+        return executable
+
+    def run(self, *arrays: Any) -> Sequence[Any]:
+        """The result's arrays, for input whose values are known."""
+        device = default_device()
+        if any(_is_elsewhere(array, device) for array in arrays):
+            return self.traced(*arrays)
+        if device not in self._runners:
+            with self._lock, jax.enable_x64(self.wide):
+                if device not in self._runners and not self._load():
+                    self._runners[device] = self._compile()
+        return self._runners[device](*arrays)

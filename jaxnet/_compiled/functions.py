@@ -1,0 +1,151 @@
+"""`compiled` and its kin, which stand where `jax.jit` would around an expensive function."""
+
+import functools
+import json
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from jaxnet._checks import float_type, is_traced
+from jaxnet._compiled import trees
+from jaxnet._compiled.executable import Kinds, Runner, abstract, kind_of
+from jaxnet._compiled.masks import Mask, chosen, merged, others
+from jaxnet._compiled.operation import call, call_p
+from jaxnet._compiled.program import Arrays, Program, along, is_real, zeros
+from jaxnet._compiled.staging import staged
+
+T = TypeVar("T")
+
+
+class _Instance(Program):
+    """A function at one size of input. It follows the function's own rules for derivatives, if there are
+    any.
+    """
+
+    def __init__(self, owner: "Compiled[Any]", arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
+        leaves, self._tree = jax.tree.flatten(arguments)
+        self._owner, self._constants, kinds = owner, constants, tuple(map(kind_of, leaves))
+        try:
+            name = json.dumps(
+                [owner.plain.__module__, owner.plain.__name__, trees.outline(arguments), constants]
+            )
+        except TypeError:
+            name = None
+        count = len(jax.tree.leaves(arguments[: owner.varying]))
+        varying = tuple(k < count and is_real(kind) for k, kind in enumerate(kinds))
+        super().__init__(
+            self._on_arrays(functools.partial(owner.plain, **constants)), kinds, name, owner.title, varying
+        )
+
+    def _on_arrays(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *arrays: function(*jax.tree.unflatten(self._tree, arrays))
+
+    def tangent(self, operands: Arrays, varied: Mask, changes: Arrays, results: Kinds) -> Arrays:
+        if self._owner.change is None:
+            return super().tangent(operands, varied, changes, results)
+
+        def change_of(function: Callable[..., Any]) -> Any:
+            return along(self._on_arrays(function), operands, varied, changes)
+
+        rule = functools.partial(self._owner.change, change_of, **self._constants)
+        return jax.tree.leaves(self._on_arrays(rule)(*operands))
+
+    def transpose(self, linear: Mask, given: Arrays, weighted: Mask, weights: Arrays) -> Arrays:
+        if self._owner.transposed is None:
+            return super().transpose(linear, given, weighted, weights)
+        _, *rest = jax.tree.unflatten(self._tree, merged(linear, zeros(chosen(self.kinds, linear)), given))
+        weights = merged(weighted, weights, zeros(others(self.results(), weighted)))
+        found = self._owner.transposed(jax.tree.unflatten(self.structure, weights), *rest, **self._constants)
+        return [leaf for leaf, wanted in zip(jax.tree.leaves(found), linear, strict=False) if wanted]
+
+
+class _Composed(_Instance):
+    def _load(self) -> bool:
+        return False
+
+    def _compile(self) -> Runner:
+        return staged(self.flat, *abstract(self.kinds))
+
+
+class _Looping(_Composed):
+    def _compile(self) -> Runner:
+        return self.flat
+
+
+class Compiled(Generic[T]):
+    """Positional arguments are pytrees of arrays, and keywords are constants: numbers or text.
+
+    Only the first `varying` arguments have derivatives. The result is made of tuples, named tuples and
+    dictionaries, so that its structure can be kept on disk.
+    """
+
+    def __init__(self, function: Callable[..., T], title: str, varying: int, kind: type[_Instance]) -> None:
+        self.plain, self.title, self.varying, self._kind = function, title, varying, kind
+        self.change: Callable[..., Any] | None = None
+        self.transposed: Callable[..., Any] | None = None
+        self._programs: dict[Any, _Instance] = {}
+
+    def _program(self, arguments: tuple[Any, ...], constants: dict[str, Any]) -> tuple[_Instance, list[Any]]:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = structure, tuple(map(kind_of, leaves)), tuple(constants.items()), float_type()
+        if key not in self._programs:
+            self._programs[key] = self._kind(self, arguments, constants)
+        return self._programs[key], leaves
+
+    def __call__(self, *arguments: Any, **constants: Any) -> T:
+        program, leaves = self._program(arguments, constants)
+        results = call(program, *leaves)
+        if program.structure is None:
+            program.results()
+        return jax.tree.unflatten(program.structure, results)
+
+    def blank(self, *arguments: Any, **constants: Any) -> T:
+        """Zeros in the shape of the result."""
+        program, _ = self._program(arguments, constants)
+        leaves = zeros(program.results())
+        return jax.tree.unflatten(program.structure, leaves)
+
+    def giving(self, result: T, *arguments: Any, **constants: Any) -> T:
+        """`result`, which the function is known to give for these arguments, with its derivatives."""
+        if not is_traced(arguments[: self.varying]):
+            return result
+        (program, leaves), (known, structure) = self._program(arguments, constants), jax.tree.flatten(result)
+        return jax.tree.unflatten(structure, call_p.bind(*known, *leaves, program=program, known=len(known)))
+
+    def defines_change(self, rule: Callable[..., T]) -> Callable[..., T]:
+        """`rule(change_of, *arguments)` gives the result's change; `change_of(f)` is that of
+        `f(*arguments)`.
+        """
+        self.change = rule
+        return rule
+
+    def defines_transpose(self, rule: Callable[..., Any]) -> Callable[..., Any]:
+        """For a function that is linear in its first argument: `rule` takes the result's weights in its
+        place.
+        """
+        self.transposed = rule
+        return rule
+
+
+def compiled(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:
+    """Compile the function once for each size of input, whatever transformations it is called under."""
+    return lambda function: Compiled(function, title, varying, _Instance)
+
+
+def composed(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:
+    """For a function that calls compiled ones. Only what lies between those calls is compiled for it."""
+    return lambda function: Compiled(function, title, varying, _Composed)
+
+
+def looping(title: str) -> Callable[[Callable[..., T]], Compiled[T]]:
+    """For a function that does nothing but call compiled ones, in a `repeat`."""
+    return lambda function: Compiled(function, title, 0, _Looping)
+
+
+def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Any]) -> T:
+    """`step` for as long as `going` holds: in Python while values are known, else as a compiled loop."""
+    while not is_traced(state) and np.asarray(going(state)):
+        state = step(state)
+    return jax.lax.while_loop(going, step, state) if is_traced(state) else state

@@ -1,0 +1,79 @@
+"""A call of a program as one operation of JAX.
+
+`jit` would trace and compile the whole solver again inside every gradient, batch and fit. Here a
+transformation sees only a call, and asks the program for its derivative or its batch. These rules also
+survive `scan`, which drops those of a `custom_jvp` when it is differentiated twice.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxnet._compiled.masks import chosen, merged, others
+
+# Its operands are the program's input, after the first `known` of them, which are its result.
+call_p = Primitive("program")
+call_p.multiple_results = True
+
+
+def call(program: Any, *arrays: Any) -> list[Any]:
+    return list(call_p.bind(*arrays, program=program, known=0))
+
+
+@call_p.def_impl
+def _run(*operands: Any, program: Any, known: int) -> Sequence[Any]:
+    return operands[:known] if known else program.run(*operands)
+
+
+@call_p.def_abstract_eval
+def _kinds(*operands: Any, program: Any, known: int) -> Sequence[Any]:
+    return operands[:known] if known else [jax.core.ShapedArray(s, np.dtype(t)) for s, t in program.results()]
+
+
+def _lowered(platform: str | None, *operands: Any, program: Any, known: int) -> Sequence[Any]:
+    return operands[:known] if known else program.lowered(platform, *operands)
+
+
+def _jvp(operands: Any, changes: Any, *, program: Any, known: int) -> tuple[Any, Any]:
+    results = call_p.bind(*operands, program=program, known=known)
+    operands, changes = operands[known:], changes[known:]
+    varied = tuple(may and type(c) is not ad.Zero for may, c in zip(program.varying, changes, strict=True))
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    if not any(varied):
+        return results, zeros
+    real = [np.dtype(jax.typeof(result).dtype).kind == "f" for result in results]
+    kinds = tuple((np.shape(result), jax.typeof(result).dtype.name) for result in chosen(results, real))
+    moved = program.tangent(operands, varied, chosen(changes, varied), kinds)
+    return results, merged(real, moved, others(zeros, real))
+
+
+def _transpose(weights: Any, *operands: Any, program: Any, known: int) -> list[Any]:
+    linear = tuple(ad.is_undefined_primal(operand) for operand in operands)
+    weighted, nothing = tuple(type(weight) is not ad.Zero for weight in weights), [None] * len(operands)
+    if not any(weighted):
+        return nothing
+    gradient = program.transpose(linear, others(operands, linear), weighted, chosen(weights, weighted))
+    return merged(linear, gradient, nothing)
+
+
+def _batch(operands: Any, axes: Any, *, program: Any, known: int) -> tuple[Any, Any]:
+    size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
+    leading = [
+        operand if axis == 0 or (axis is None and k >= known) else batching.bdim_at_front(operand, axis, size)
+        for k, (operand, axis) in enumerate(zip(operands, axes, strict=True))
+    ]
+    batch = program.batch(tuple(axis is not None for axis in axes[known:]), size)
+    results = call_p.bind(*leading, program=batch, known=known)
+    return results, [0] * len(results)
+
+
+for _platform in (None, "cpu"):
+    mlir.register_lowering(call_p, mlir.lower_fun(functools.partial(_lowered, _platform)), _platform)
+ad.primitive_jvps[call_p] = _jvp
+ad.primitive_transposes[call_p] = _transpose
+batching.primitive_batchers[call_p] = _batch

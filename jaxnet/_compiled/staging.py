@@ -1,0 +1,136 @@
+"""Compiles a function around the programs that it calls, without compiling those again."""
+
+import collections
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+from jax.interpreters import partial_eval
+
+from jaxnet._checks import check_p, require
+from jaxnet._compiled import notice
+from jaxnet._compiled.arrays import default_device
+from jaxnet._compiled.executable import is_self_contained
+from jaxnet._compiled.fusion import identity_p
+from jaxnet._compiled.operation import call_p
+
+_KEPT = 256  # executables: a loop over fits reuses a handful
+_executables: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+
+
+class _Stage(NamedTuple):
+    run: Callable[..., Sequence[Any]]
+    inputs: Sequence[Any]
+    outputs: Sequence[Any]
+
+
+def _is_program(equation: Any) -> bool:
+    return equation.primitive is call_p
+
+
+def _without_known(jaxpr: Any) -> Any:
+    """Calls whose results are known have served their purpose, which was to carry derivatives."""
+    same: dict[Any, Any] = {}
+    equations = []
+
+    def renamed(atoms: Sequence[Any]) -> list[Any]:
+        return [atom if isinstance(atom, Literal) else same.get(atom, atom) for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        if _is_program(equation) and equation.params["known"]:
+            same.update(zip(equation.outvars, renamed(equation.invars), strict=False))
+        else:
+            equations.append(equation.replace(invars=renamed(equation.invars)))
+    return jaxpr.replace(eqns=equations, outvars=renamed(jaxpr.outvars))
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _executable(jaxpr: Any) -> Any:
+    """Found by the program's text, and never by the function's identity: that says nothing of its globals."""
+    kinds = [
+        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in jaxpr.invars
+    ]
+    lowered = jax.jit(lambda *arrays: jax.core.eval_jaxpr(jaxpr, (), *arrays), keep_unused=True).lower(*kinds)
+    text = lowered.as_text()
+    key = hashlib.sha256(text.encode()).digest(), default_device()
+    known = is_self_contained(lowered, text, len(kinds))
+    with notice.compiling("the prediction"):
+        executable = (known and _executables.pop(key, None)) or lowered.compile()
+    if known:
+        _executables[key] = executable
+    while len(_executables) > _KEPT:
+        _executables.popitem(last=False)
+    return executable
+
+
+def _between(jaxpr: Any, equations: list[Any], needed: set[Any]) -> _Stage:
+    """One executable for these equations. Their checks are made afterwards, since callbacks cannot be
+    kept.
+    """
+    made = dict.fromkeys(v for equation in equations for v in equation.outvars)
+    inputs = list(dict.fromkeys(v for e in equations for v in _variables(e.invars) if v not in made))
+    outputs, checks = [v for v in made if v in needed], [e for e in equations if e.primitive is check_p]
+    plain = [
+        e.replace(primitive=identity_p, invars=e.invars[1:], params={}) if e.primitive is check_p else e
+        for e in equations
+    ]
+    flags = [check.invars[0] for check in checks]
+    effects = frozenset().union(*(e.effects for e in plain))
+    executable = _executable(
+        jaxpr.replace(invars=inputs, outvars=[*outputs, *flags], eqns=plain, effects=effects)
+    )
+
+    def run(*arrays: Any) -> Sequence[Any]:
+        results = executable(*arrays)
+        for check, bad in zip(checks, results[len(outputs) :], strict=True):
+            require(None, np.asarray(bad), **check.params)
+        return results[: len(outputs)]
+
+    return _Stage(run, inputs, outputs)
+
+
+def _stages(jaxpr: Any) -> list[_Stage]:
+    """As few as can be: each equation goes into the first stage that has its input."""
+    depth: dict[Any, int] = {}
+    levels = collections.defaultdict(list)
+    for equation in jaxpr.eqns:
+        level = max((depth.get(v, 0) for v in _variables(equation.invars)), default=0)
+        levels[level].append(equation)
+        depth |= dict.fromkeys(equation.outvars, level + _is_program(equation))
+    stages: list[_Stage] = []
+    needed = set(_variables(jaxpr.outvars))
+    for level in sorted(levels, reverse=True):
+        for call in filter(_is_program, levels[level]):
+            stages.append(_Stage(call.params["program"].run, call.invars, call.outvars))
+            needed.update(_variables(call.invars))
+        if others := [equation for equation in levels[level] if not _is_program(equation)]:
+            stages.append(_between(jaxpr, others, needed))
+            needed.update(stages[-1].inputs)
+    return stages[::-1]
+
+
+def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """`function` as it is now, for arrays like `examples`."""
+    closed, shapes = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*examples)
+    whole, constants = closed.jaxpr, list(closed.consts)
+    whole = _without_known(whole.replace(constvars=(), invars=[*whole.constvars, *whole.invars]))
+    jaxpr, _ = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)
+    stages, structure = _stages(jaxpr), jax.tree.structure(shapes)
+
+    def run(*arrays: Any) -> Any:
+        values = dict(zip(jaxpr.invars, [*constants, *arrays], strict=True))
+
+        def read(atom: Any) -> Any:
+            return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+
+        for stage in stages:
+            values.update(zip(stage.outputs, stage.run(*map(read, stage.inputs)), strict=True))
+        return jax.tree.unflatten(structure, [read(atom) for atom in jaxpr.outvars])
+
+    return run

@@ -1,0 +1,1 @@
+"""Least squares, intervals, and the experiments that they are applied to."""

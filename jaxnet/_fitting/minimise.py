@@ -1,0 +1,119 @@
+"""Least squares within bounds, as an optax optimiser on the host.
+
+Gradient descent alone needs thousands of steps on the long valleys that kinetic rates make. So the
+gradient is scaled by the damped Gauss–Newton matrix (Levenberg–Marquardt), from exact derivatives.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxnet._checks import by_precision, epsilon
+from jaxnet._fitting.parameters import Chart
+
+_REACH = 2.0  # the longest step in a free coordinate: a factor of e² on a positive parameter
+_LINEAR_REACH = 5.0  # a parameter without bounds may move this many times its start, and its own size
+_OWN_DAMPING, _SHARED_DAMPING = 1e-2, 1e-4  # of a coordinate's curvature and of the mean, for flat ones
+_FACTORS = ((0.5, 0.1), (0.1, 0.7), (-np.inf, 2.0))  # on the damping, by the share of its promise a step kept
+_AFTER_FAILURE, _LEAST_AFTER_FAILURE, _LEAST_DAMPING = 8.0, 1e-4, 1e-12
+_STALLS = 3  # steps in a row that gain nothing: one or two also occur on entering a valley
+
+
+class Point(NamedTuple):
+    """Free coordinates, and there χ², half its gradient, and the Gauss–Newton matrix."""
+
+    x: np.ndarray
+    chi2: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray) -> "Point":
+        with np.errstate(all="ignore"):
+            chi2, curvature = float(residuals @ residuals), jacobian.T @ jacobian
+            return cls(
+                x, chi2 if np.isfinite(chi2 + curvature.sum()) else np.inf, residuals @ jacobian, curvature
+            )
+
+
+class Descent(NamedTuple):
+    best: Point
+    steps: int
+    converged: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Approach:
+    """A descent begins with `damping`, and ends once a step promises under `enough` of what matters."""
+
+    damping: float
+    enough: float
+
+
+FROM_AFAR = Approach(damping=10.0, enough=1e-6)  # wary at first, and precise, since the parameters are wanted
+FROM_NEARBY = Approach(damping=0.01, enough=1.0)  # along a profile, where only χ² is
+
+
+@functools.cache
+def _optimiser() -> Any:
+    import optax
+
+    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[np.ndarray, Any]:
+        curvature, free = extra["curvature"], extra["free"]
+        # Coordinates are logarithms or in units of the start, so one damping suits them all.
+        own, mean = curvature.diagonal(), curvature.diagonal().mean() or 1.0
+        ridge = extra["damping"] * (_OWN_DAMPING * own + _SHARED_DAMPING * mean)
+        ridge += len(own) * epsilon() * (own + epsilon() * mean)
+        step = np.zeros(len(own))
+        step[free] = np.linalg.solve((curvature + np.diag(ridge))[free][:, free], gradient[free])
+        return np.clip(step, -extra["reach"], extra["reach"]), state
+
+    by_curvature = optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)  # type: ignore[arg-type]
+    return optax.chain(by_curvature, optax.scale(-1.0))
+
+
+def minimise(
+    measure: Callable[[np.ndarray], Point],
+    start: np.ndarray,
+    chart: Chart,
+    held: np.ndarray,
+    max_steps: int,
+    negligible: float,
+    approach: Approach,
+) -> Descent:
+    """Descend from `start`, leaving the coordinates marked `held` where they are.
+
+    A change in χ² below `negligible` counts as none.
+    """
+    best, damping, stalls, (low, high) = measure(start), approach.damping * _FACTORS[0][1], 0, chart.box
+    optimiser, memory = _optimiser(), _optimiser().init(start)
+    for steps in range(1, max_steps + 1):
+        if not np.isfinite(best.chi2):
+            break
+        blocked = (best.x <= low) & (best.gradient > 0) | (best.x >= high) & (best.gradient < 0)
+        reach = _REACH * np.where(chart.linear, _LINEAR_REACH + np.abs(best.x), 1)
+        extra = {"curvature": best.curvature, "free": ~held & ~blocked, "reach": reach}
+        change, undamped = (
+            optimiser.update(best.gradient, memory, damping=d, **extra)[0] for d in (damping, 0)
+        )
+        move = np.clip(best.x + change, low, high) - best.x
+
+        # Converged when steps no longer matter, cannot move at all, or promise nothing even undamped.
+        matters = by_precision(1e-7, 1e-4) * best.chi2 + negligible
+        level = np.all(np.abs(undamped) < reach) and -undamped @ best.gradient <= approach.enough * matters
+        if stalls >= _STALLS or level or np.abs(move).max() < by_precision(5e-11, 2e-4):
+            return Descent(best, steps, True)
+        if steps == max_steps:
+            break
+        new, promised = measure(best.x + move), -move @ (2 * best.gradient + best.curvature @ move)
+        gain = best.chi2 - new.chi2
+        stalls = stalls + 1 if abs(gain) <= matters and promised <= 10 * matters else 0
+        if gain > 0:
+            factor = next((f for kept, f in _FACTORS[:-1] if gain > kept * promised), _FACTORS[-1][1])
+            best, damping = new, max(damping * factor, _LEAST_DAMPING)
+        else:
+            damping = max(_AFTER_FAILURE * damping, _LEAST_AFTER_FAILURE)
+    return Descent(best, steps, False)

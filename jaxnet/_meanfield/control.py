@@ -1,0 +1,84 @@
+"""The control of steps: how long the next time step is, and how much to trust the slopes.
+
+The equations have kinks, and are singular where particles are conserved. So the root is reached by implicit
+time steps of the segments' densities, each a `stage` of Newton steps. A segment is tied to its last density
+by an extra exchange, the `inertia` 1/Δt, which falls as stages succeed. That conserves particles throughout,
+and ends at the true equations.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._meanfield.equations import Equations
+from jaxnet._models import negligible_exchange
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeSteps:
+    first: float = 0.1
+    """The first inertia, and the largest: a time step in which a motor crosses a few segments."""
+    after_easy: float = 0.07
+    """The factor on the inertia after a stage of at most `easy` steps."""
+    after_fair: float = 0.2
+    """Likewise for `fair` steps."""
+    after_hard: float = 0.4
+    """And after a longer one: the harder a stage was, the nearer the next should be."""
+    easy: int = 1
+    fair: int = 3
+    dropped_below: float = 2.0
+    """Inertia under this multiple of the true exchange is dropped, since that then does its job."""
+    patience: int = 60
+    """Steps after which a stage is given up."""
+    growing_patience: float = 0.25
+    """This share of all steps so far is added, so that a hard problem does not retreat for ever."""
+    retreat: float = 8.0
+    """The factor on the inertia then."""
+    retreat_by_error: float = 0.1
+    """This share of the imbalance is added, since a step that short can absorb it."""
+
+    def least(self, equations: Equations, inertia: Array | float) -> Array:
+        """The inertia, dropped where exchange suffices, and kept above rounding where there is none."""
+        dropped = jnp.where(inertia < self.dropped_below * equations.model.exchange, 0.0, inertia)
+        return jnp.where(equations.conserving(), jnp.maximum(inertia, negligible_exchange()), dropped).astype(
+            float
+        )
+
+    def factor(self, steps_in_stage: Array) -> Array:
+        harder = jnp.where(steps_in_stage <= self.fair, self.after_fair, self.after_hard)
+        return jnp.where(steps_in_stage <= self.easy, self.after_easy, harder)
+
+    def is_stuck(self, steps: Array, steps_in_stage: Array) -> Array:
+        return steps_in_stage >= self.patience + self.growing_patience * steps.astype(float)
+
+    def retreated(self, equations: Equations, inertia: Array, norm: Array) -> Array:
+        shorter = self.retreat * (inertia + equations.model.exchange) + self.retreat_by_error * norm
+        return jnp.minimum(shorter, self.first)
+
+
+@dataclasses.dataclass(frozen=True)
+class Caution:
+    """A factor on how far from its phase line a segment is already treated as a wall."""
+
+    worse: float = 1.25
+    """A step that multiplies the imbalance by more than this has overshot."""
+    raised: float = 4.0
+    """The factor on the caution then."""
+    relaxed: float = 0.6
+    """The factor after any other step: it falls more slowly than it rises."""
+    jump: float = 10.0
+    """A step that multiplies the imbalance by more than this has jumped across a phase line."""
+    after_jump: float = 20.0
+    """The least caution then."""
+    least: float = 0.03
+    """Less would take too many steps to raise again."""
+    most: float = 1e3
+    """More would make every segment a wall, and progress stop."""
+
+    def updated(self, caution: Array, norm: Array, last_norm: Array) -> Array:
+        raised = jnp.maximum(
+            self.raised * caution, jnp.where(norm > self.jump * last_norm, self.after_jump, 0)
+        )
+        following = jnp.where(norm > self.worse * last_norm, raised, self.relaxed * caution)
+        return jnp.clip(following, self.least, self.most)

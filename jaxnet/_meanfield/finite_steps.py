@@ -1,0 +1,192 @@
+"""Time steps for finite segments. They are stiffer the longer they are, so they lengthen with the steps."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet import _models
+from jaxnet._compiled import stored, together
+from jaxnet._laws.branches import Flow, divide, flux, lesser, square_root
+from jaxnet._meanfield.equations import mass_tolerance, refilled, tolerance, with_mass_equation
+from jaxnet._meanfield.finite import FiniteSegments
+from jaxnet._meanfield.linear import totals
+from jaxnet._meanfield.long import LongSegments
+from jaxnet._meanfield.newton import Newton
+from jaxnet._meanfield.stepper import Iterate, Stepper
+
+_BOLD = Newton(longest=0.44)  # smooth laws bear longer steps
+
+
+class Stage(NamedTuple):
+    """A time step, with the densities that segments and junctions are tied to, on segments of `sites`
+    sites.
+    """
+
+    inertia: Array
+    anchor: Array
+    junction_anchor: Array
+    sites: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class FiniteStepper(Stepper):
+    equations: FiniteSegments
+    newton: Newton = _BOLD
+    first_sites: float = 3.0
+    """Segments this short have no sharp walls, and solve from any start."""
+    first_inertia: float = 0.03
+    """Lower than for long segments, for the same reason."""
+    dilute: float = 0.125
+    """Below this bulk current it is lower in proportion, or it would outweigh the currents."""
+    resumed: float = 0.1
+    """A warm start's inertia, per unit of density that it lacks."""
+    looseness: float = 10.0
+    """A finite law has more rounding than a long one, so junctions get this many allowances."""
+    rounding_sites: float = 1e4
+    """The density's rounding grows with the segments, and doubles at this many sites."""
+    misplaced: tuple[float, float] = (0.06, 6e-4)
+    """A stage ends once its imbalance would misplace under this share of a load: in all, and per segment."""
+    yielding: float = 0.25
+    """Each step adds this share to that: a time step may have no solution where the next has."""
+    soft: float = 0.1
+    """While segments grow, an inertia under this over their sites counts as that: the next stage undoes
+    more.
+    """
+    retreat_sites: float = 0.2
+    """A retreat also shortens segments, to this over the inertia, since short time steps need soft walls."""
+    secant: float = 0.35
+    """An end's least slope, in units of its slope when it limits the flow."""
+    reach: float = 0.03
+    """It gets half of that when its offer exceeds the current by this share of the largest imbalance."""
+    push: float = 3.0
+    """Or by this many times the imbalance that pushes its own junction toward limiting the flow."""
+    shared_damping: float = 0.033
+    """Each junction is damped as if it also had this share of the largest imbalance."""
+    polish: float = 1e3
+    """Within this many tolerances of the density, its equation joins Newton's. Earlier it would mislead."""
+    inside: float = 0.9
+    """A junction moves at most this share of the way to empty or full, where the laws are singular."""
+    fastest: float = 4.0
+    """The net current into a junction is at most this times its degree and its room, as no true one is
+    more.
+    """
+
+    def _balance(self, junction: Array, flow: Flow, stage: Stage) -> Array:
+        equations = self.equations
+        ends = equations.end_currents(flow, flow.density - stage.anchor, stage.inertia)
+        gained = jnp.where(equations.wiring.connected(), junction - stage.junction_anchor, 0)
+        balance = equations.balance(junction, *ends) - stage.inertia / equations.sites * gained
+        limit = self.fastest * equations.allowance() / tolerance()
+        return jnp.clip(balance, -limit * junction, limit * (1 - junction))
+
+    def _secants(self, junction: Array, flow: Flow, residual: Array, reach: Array) -> tuple[Array, Array]:
+        """For each end, a slope that stops its junction's step about where that end starts to limit the flow.
+
+        Until then the current hardly depends on the junction, and the true slope would send it far beyond.
+        """
+        equations, model = self.equations, self.equations.model
+        critical = jnp.asarray(model.critical_rate, float)
+        alpha, beta = (lesser(r, critical) for r in LongSegments(equations.wiring, model).rates(junction))
+        low, high = _models.branches(model, alpha, beta, equations.length())
+        most = model.speed * _models.branches(model, critical, critical, equations.length())[0].current
+        up, down = equations.ends(residual)
+
+        def secant(offer: Array, current: Array, push: Array) -> Array:
+            slack, near = (
+                jnp.maximum(model.speed * offer - current, 0),
+                reach + self.push * jnp.maximum(push, 0),
+            )
+            return (
+                self.secant
+                * model.speed
+                * square_root(1 - divide(current, most))
+                * divide(near, near + slack)
+            )
+
+        entry = equations.hops()[0] * secant(low.current, flow.current_in, -up)
+        return together((entry, secant(high.current, flow.current_out, down)))
+
+    def start(self) -> Iterate:
+        equations = self.equations
+        count, guess, filling = len(equations.wiring.source), equations.first_guess(), equations.filling()
+        stage = Stage(
+            self.time.least(equations, self.first_inertia * jnp.minimum(1, flux(filling) / self.dilute)),
+            jnp.full(count, filling),
+            jnp.full_like(guess, filling),
+            jnp.minimum(equations.sites, self.first_sites),
+        )
+        fields = len(Flow._fields)
+        return Iterate.at(
+            guess, stage, Flow(*jnp.zeros((fields, count))), Flow(*jnp.zeros((fields, 2, count)))
+        )
+
+    def restart(self, iterate: Iterate) -> Iterate:
+        equations = self.equations
+        missing = equations.filling() - equations.density(iterate.junction, iterate.laws)
+        anchors = (refilled(v, equations.refill(missing)) for v in (iterate.laws.density, iterate.junction))
+        inertia = self.time.least(equations, self.resumed * jnp.abs(missing))
+        stage = Stage(inertia, next(anchors), next(anchors), equations.sites)
+        return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes)
+
+    def _schedule(self, iterate: Iterate) -> tuple[Stage, Array, Array, Array, Array]:
+        """The next stage and caution, whether the stage is new or all is done, and the missing density."""
+        junction, stage, flow, ready = iterate.junction, iterate.stage, iterate.laws, iterate.steps >= 0
+        equations, time = self.equations, self.time
+        balance, missing = equations.residual(junction, flow, None)
+        error, unit = (
+            jnp.abs(self._balance(junction, flow, stage)),
+            1 / (self.looseness * equations.allowance()),
+        )
+        norm, worst, true_worst = totals([error], [error * unit, jnp.abs(balance) * unit])
+        slack = mass_tolerance() * (1 + equations.sites / self.rounding_sites)
+        grown = stage.sites == equations.sites
+        done = ready & grown & (true_worst <= 1) & (~equations.weakly_held() | (jnp.abs(missing) <= slack))
+
+        share = self.misplaced[0] + self.misplaced[1] * equations.wiring.n_counted()
+        scale = jnp.maximum(stage.inertia, jnp.where(grown, 0, self.soft / stage.sites))
+        absorbed = scale * share * (1 + self.yielding * iterate.steps_in_stage)
+        advance = ready & ((worst <= 1) | (norm < absorbed))
+        stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
+        retreat, factor = time.retreated(equations, stage.inertia, norm), time.factor(iterate.steps_in_stage)
+        shorter = jnp.clip(self.retreat_sites / retreat, self.first_sites, stage.sites)
+        inertia, sites, refill, caution, new, done, missing = together(
+            (
+                jnp.where(advance, time.least(equations, stage.inertia * factor), retreat),
+                jnp.minimum(jnp.where(advance, stage.sites / factor, shorter), equations.sites),
+                equations.refill(missing),
+                self.caution.updated(iterate.caution, norm, iterate.last_norm),
+                advance | stuck,
+                done,
+                missing,
+            )
+        )
+        following = Stage(inertia, refilled(flow.density, refill), refilled(junction, refill), sites)
+        stage = stored(jax.tree.map(lambda a, b: jnp.where(new, a, b), following, stage))
+        return stage, caution, new, done, missing
+
+    def _step(self, iterate: Iterate) -> Iterate:
+        equations, junction, ready = self.equations, iterate.junction, iterate.steps >= 0
+        stage, caution, new, done, missing = self._schedule(iterate)
+        residual = stored(self._balance(junction, iterate.laws, stage))
+        total, largest = totals([jnp.abs(residual)], [jnp.abs(residual)])
+        polish = equations.weakly_held() & (jnp.abs(missing) < self.polish * mass_tolerance())
+        secants = self._secants(junction, iterate.laws, residual, self.reach * caution * largest)
+        matrix = with_mass_equation(equations.matrix(iterate.slopes, stage.inertia, secants), polish)
+        size = jnp.abs(residual) + self.shared_damping * caution * largest
+        wanted = jnp.where(ready & ~done, residual + matrix.left * missing, 0)
+        move = self.newton.move(matrix, wanted, size, equations.allowance(), total / iterate.last_norm)
+        move = self.newton.limited(move, iterate.steps, iterate.steps_in_stage)
+        junction = stored(junction + jnp.clip(move, -self.inside * junction, self.inside * (1 - junction)))
+        return Iterate(
+            junction,
+            stage,
+            *equations.with_slopes(junction, stage.sites),
+            iterate.steps + ~done,
+            jnp.where(new, 0, iterate.steps_in_stage + 1),
+            caution,
+            jnp.where(ready & (stage.sites == iterate.stage.sites), total, jnp.inf),
+            done,
+        )

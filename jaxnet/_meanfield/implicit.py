@@ -1,0 +1,162 @@
+"""A solution's derivatives, to any order, from the implicit function theorem.
+
+They need three programs: the forward and the reverse derivative of `_local`, and one linear solve.
+Gradients, Jacobians, boundaries and fits all share those.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._compiled import compiled, composed, stored
+from jaxnet._laws import phases
+from jaxnet._meanfield.equations import Equations, Outcome
+from jaxnet._meanfield.linear import solve_exactly
+from jaxnet._meanfield.stepper import Iterate
+
+Imbalance = tuple[Array, Array]
+"""The net current into each junction, and the density that is missing."""
+
+
+class Values(NamedTuple):
+    """All that has a derivative. `fields` are those of a `State`."""
+
+    fields: dict[str, Array]
+    laws: Any
+    imbalance: Imbalance
+
+
+class Solution(NamedTuple):
+    """The solver's last point. `labels` are the other fields of a `State`."""
+
+    values: Values
+    labels: dict[str, Array]
+    junction: Array
+    stage: Any
+    slopes: Any
+    frozen: Any
+
+
+def _fields(equations: Equations, junction: Array, found: Outcome) -> dict[str, Array]:
+    flow = found.flow
+    return {
+        "junction_density": junction,
+        "segment_density": flow.density,
+        "segment_current": flow.current,
+        "current_in": flow.current_in,
+        "current_out": flow.current_out,
+        "alpha": found.alpha,
+        "beta": found.beta,
+        "density": found.density,
+        "current": jnp.sum(equations.wiring.weight() * flow.current),
+    }
+
+
+def _spoiled(fields: dict[str, Array], converged: Array) -> dict[str, Array]:
+    spoil = stored(jnp.where(converged, 1, jnp.nan))  # a product, so that derivatives are spoiled too
+    return {name: spoil * value for name, value in fields.items()}
+
+
+def solution_at(equations: Equations, iterate: Iterate) -> Solution:
+    junction, frozen = iterate.junction, equations.freeze(iterate.laws, iterate.stage)
+    found = equations.outcome(junction, iterate.laws, frozen)
+    fields = _fields(equations, junction, found)
+    converged = stored(iterate.done & jnp.isfinite(fields["current"] + found.density))
+    regime = phases.regime(found.phase, equations.wiring.counted())
+    labels = {
+        "phase_code": jnp.where(converged, found.phase, phases.UNSOLVED),
+        "regime_code": jnp.where(converged, regime, phases.UNSOLVED),
+        "converged": converged,
+        "residual": jnp.max(jnp.abs(found.imbalance)),
+        "steps": iterate.steps,
+    }
+    values = Values(
+        _spoiled(fields, converged), iterate.laws, (jnp.zeros_like(junction), jnp.zeros((), float))
+    )
+    return Solution(values, labels, junction, iterate.stage, iterate.slopes, frozen)
+
+
+@jax.custom_jvp
+def _laws_at(known: Any, junction: Array, equations: Equations, frozen: Any) -> Any:
+    """`equations.laws(junction, frozen)`, whose value the solver has already computed."""
+    return known
+
+
+@_laws_at.defjvp
+def _laws_at_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    change = jax.jvp(lambda x, e: e.laws(x, primals[3]), primals[1:3], tangents[1:3])[1]
+    return _laws_at(*primals), change
+
+
+@compiled("the solver", varying=2)
+def _local(junction: Array, equations: Equations, solution: Solution) -> Values:
+    """The values around a solution, as if the junctions were free."""
+    laws = _laws_at(solution.values.laws, junction, equations, solution.frozen)
+    fields = _fields(equations, junction, equations.outcome(junction, laws, solution.frozen))
+    imbalance = equations.residual(junction, laws, solution.frozen)
+    return Values(_spoiled(fields, solution.labels["converged"]), laws, imbalance)
+
+
+def _imbalance(junction: Array, equations: Equations, solution: Solution) -> Imbalance:
+    return _local.giving(solution.values, junction, equations, solution).imbalance
+
+
+@compiled("a derivative of the solver")
+def _solve_linear(given: Imbalance, backward: Array, equations: Equations, solution: Solution) -> Imbalance:
+    matrix = equations.jacobian(solution.junction, solution.slopes, solution.frozen)
+    either = jax.tree.map(lambda a, b: jnp.where(backward, a, b), matrix.transposed(), matrix)
+    x = solve_exactly(either, given[0] + jnp.where(backward, 0, matrix.left * given[1]))
+    return x, jnp.where(backward, matrix.left @ x, 0)
+
+
+@composed("a derivative of the solver", varying=3)
+def _response(
+    given: Imbalance, junction: Array, equations: Equations, solution: Solution, *, backward: bool
+) -> Imbalance:
+    """The move of the junctions that removes a small imbalance, and a zero; or the transpose of that map."""
+    return _solve_linear(given, np.asarray(backward), equations, solution)
+
+
+@_response.defines_transpose
+def _response_transposed(weights: Imbalance, *where: Any, backward: bool) -> Imbalance:
+    return _response(weights, *where, backward=not backward)
+
+
+@_response.defines_change
+def _response_change(
+    change_of: Callable[..., Any], given: Imbalance, *where: Any, backward: bool
+) -> Imbalance:
+    found = _response(given, *where, backward=backward)
+
+    def left_over(given: Imbalance, junction: Array, equations: Equations, solution: Solution) -> Imbalance:
+        def imbalance(x: Array) -> Imbalance:
+            return _imbalance(x, equations, solution)
+
+        if backward:
+            return given[0] + jax.vjp(imbalance, junction)[1](found)[0], given[1]
+        return jax.tree.map(jnp.add, given, jax.jvp(imbalance, (junction,), found[:1])[1])  # type: ignore[no-any-return]
+
+    return _response(change_of(left_over), *where, backward=backward)
+
+
+@composed("the solver", varying=1)
+def _root(equations: Equations, solution: Solution) -> Array:
+    return solution.junction
+
+
+@_root.defines_change
+def _root_change(change_of: Callable[..., Any], equations: Equations, solution: Solution) -> Array:
+    junction = _root.giving(solution.junction, equations, solution)
+    forcing = change_of(lambda moved, _: _imbalance(junction, moved, solution))
+    return _response(forcing, junction, equations, solution, backward=False)[0]
+
+
+def differentiable(equations: Equations, solution: Solution) -> Values:
+    """The solution's values, as functions of the parameters of the equations that it solves."""
+    return _local.giving(
+        solution.values, _root.giving(solution.junction, equations, solution), equations, solution
+    )

@@ -1,0 +1,47 @@
+"""The damped Newton step: from a matrix and an imbalance to a move of the junction densities."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import by_precision
+from jaxnet._meanfield.linear import Matrix, solve_roughly
+
+_GOLDEN = 0.6180339887  # multiples of it fill the unit interval evenly, and never repeat
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    """Every step is accepted: line searches were slower. Damping is local instead."""
+
+    longest: float = 0.2
+    """The most that a junction's density moves at once. Longer steps cross too many phase lines."""
+    damping: float = 0.3
+    """A junction's diagonal gains this times its own imbalance, so only unsettled parts are held back."""
+    floor: float = 0.1
+    """It also gains this share of its allowance, which keeps a junction that nothing holds in place."""
+    roughest: float = 1e-2
+    """The linear solve's tolerance while progress is slow, and the phases may still change."""
+    cycling: int = 12
+    """Steps in one stage after which the iteration may be in a cycle."""
+    jitter: float = 0.6
+    """From then on steps are shortened irregularly, by up to this share, which breaks it."""
+
+    def move(self, matrix: Matrix, residual: Array, size: Array, allowance: Array, progress: Array) -> Array:
+        """`size` measures each junction's imbalance, and `progress` is the factor by which the last step
+        cut it.
+
+        The smaller that is, the nearer the equations are to linear, and the more a precise solve pays
+        (Eisenstat and Walker 1996).
+        """
+        shift = self.damping * size + self.floor * allowance
+        shifted = matrix._replace(diagonal=jnp.maximum(matrix.diagonal, 0) + shift)
+        tolerance = jnp.clip(progress**2, by_precision(3e-6, 4e-3), self.roughest)
+        return solve_roughly(shifted, residual, jnp.where(progress > 0, tolerance, self.roughest))
+
+    def limited(self, move: Array, steps: Array, steps_in_stage: Array) -> Array:
+        shorter = 1 - self.jitter * (steps.astype(float) * _GOLDEN % 1)
+        return jnp.clip(move, -self.longest, self.longest) * jnp.where(
+            steps_in_stage > self.cycling, shorter, 1
+        )

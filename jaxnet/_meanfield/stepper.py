@@ -1,0 +1,65 @@
+"""A stepper joins equations, a Newton step and a control of steps into one iteration."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._compiled import stored
+from jaxnet._meanfield.control import Caution, TimeSteps
+from jaxnet._meanfield.newton import Newton
+
+
+class Iterate(NamedTuple):
+    """The solver's state. `stage` is the time step at hand.
+
+    `laws` and their `slopes` are those at `junction`. A step uses them and then computes the next ones, so
+    they are compiled once. Step number −1 only computes them.
+    """
+
+    junction: Array
+    stage: Any
+    laws: Any
+    slopes: Any
+    steps: Array
+    steps_in_stage: Array
+    caution: Array
+    last_norm: Array
+    done: Array
+
+    @classmethod
+    def at(cls, junction: Array, stage: Any, laws: Any, slopes: Any) -> "Iterate":
+        before, one = jnp.full((), -1, jnp.int32), jnp.ones((), junction.dtype)
+        return cls(junction, stage, laws, slopes, before, before, one, one * jnp.inf, jnp.zeros((), bool))
+
+    def unfinished(self, limit: Array) -> Array:
+        return ~self.done & (self.steps <= limit) & ~jnp.isnan(self.last_norm)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper(abc.ABC):
+    equations: Any
+    newton: Newton = dataclasses.field(default_factory=Newton)
+    time: TimeSteps = dataclasses.field(default_factory=TimeSteps)
+    caution: Caution = dataclasses.field(default_factory=Caution)
+
+    @abc.abstractmethod
+    def start(self) -> Iterate:
+        """Where a solve begins, knowing nothing."""
+
+    @abc.abstractmethod
+    def restart(self, iterate: Iterate) -> Iterate:
+        """Where a solve begins, knowing the solution for nearby parameters."""
+
+    @abc.abstractmethod
+    def _step(self, iterate: Iterate) -> Iterate: ...
+
+    def step(self, iterate: Iterate) -> Iterate:
+        """One Newton step, or the same point marked `done`."""
+        # Tied to the iterate, small formulas in the parameters stay inside the kernels that use them.
+        model, _ = stored((self.equations.model, iterate.steps))
+        return dataclasses.replace(self, equations=dataclasses.replace(self.equations, model=model))._step(
+            iterate
+        )

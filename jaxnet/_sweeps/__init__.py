@@ -1,0 +1,1 @@
+"""Many solves on a grid, spread over devices."""
