@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import erf
 
 from jaxnet._checks import Numbers, as_float, in_range, require
-from jaxnet._compiled import stored
+from jaxnet._compiled import compiled, stored
 from jaxnet._laws import finite_langmuir, long
 from jaxnet._meanfield.solve import solve
 from jaxnet._models.langmuir import TASEPLK
@@ -21,6 +21,7 @@ from jaxnet._network import Network, with_free_ends
 __all__ = ["Motility", "intensity", "jam_length", "motility", "occupancy", "segment_densities"]
 
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
+_profile = compiled("a profile", varying=4)(finite_langmuir.profile)
 
 
 def _ends(motor: Motor, concentration: Numbers, density: Array) -> tuple[Array, Array]:
@@ -35,8 +36,8 @@ def occupancy(motor: Motor, concentration: Numbers, length: Numbers, *, sites: i
     density, omega = langmuir_rates(motor, concentration, length)
     if density.ndim or omega.ndim:
         raise ValueError("A profile is for one concentration and one length. Use `jax.vmap` for several.")
-    return finite_langmuir.profile(
-        *_ends(motor, concentration, density), density, omega, site_count(motor, length, sites)
+    return _profile(
+        *_ends(motor, concentration, density), density, omega, count=site_count(motor, length, sites)
     )
 
 

@@ -16,6 +16,13 @@ def seconds(call, repeats=1):
     return min(times)
 
 
+def by_turns(*calls, turns=3):
+    """The least time of each call. They take turns, so that all meet the same noise equally often."""
+    return [
+        min(times) for times in zip(*([seconds(call) for call in calls] for _ in range(turns)), strict=True)
+    ]
+
+
 def first_and_best(call, repeats=5):
     return seconds(call), seconds(call, repeats)
 

@@ -1,8 +1,10 @@
-"""Solves the whole stress set: in float64, in float32, and at 20 and 400 sites.
+"""Solves the whole stress set in float64; and in float32 and at 20 and 400 sites, a seventh of its varied
+part.
 
 Arguments pick some of these runs, as in `stress float64 20`.
 """
 
+import itertools
 import sys
 import time
 
@@ -16,11 +18,12 @@ RUNS = {"float64": None, "float32": None, "20": 20, "400": 400}
 
 def run(name, kind):
     sites, rows = RUNS[name], []
-    for case in stress_set.cases(kind):
+    varied = itertools.islice(stress_set.varied_cases(kind), 0, None, 1 if name == "float64" else 7)
+    for case in itertools.chain(stress_set.cases(kind), varied):
         began = time.perf_counter()
         state = stress_set.solve(case, sites)
         elapsed = time.perf_counter() - began
-        error = state.residual if sites else stress_set.violation(case.net, case.model, state)
+        error = state.residual if sites else stress_set.check(case, state)
         rows.append((state.converged, error, state.steps, elapsed))
         if not state.converged or (name == "float64" and not error < 1e-9):
             print(

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxnet._boundaries import events
 from jaxnet._boundaries.events import NO_EVENT, Reading
-from jaxnet._checks import by_precision
+from jaxnet._checks import Numbers, by_precision
 from jaxnet._compiled import compiled, composed, looping, repeat
 from jaxnet._laws import phases
 from jaxnet._meanfield.core import MAX_STEPS, Hint, no_hint, settle
@@ -190,11 +190,11 @@ def _search(
 def root(
     equations: LongSegments,
     name: str,
-    valid: Array,
-    test: Array,
-    inside: Array,
-    outside: Array,
-    ceiling: Array,
+    valid: Numbers,
+    test: Numbers,
+    inside: Numbers,
+    outside: Numbers,
+    ceiling: Numbers,
 ) -> tuple[Array, Array, Array]:
     """Where `test`, true at `inside` and false at `outside`, turns; the segment; and whether all converged.
 

@@ -3,12 +3,13 @@
 from jaxnet._compiled.arrays import on_device, padded, trimmed
 from jaxnet._compiled.cache import use_cache
 from jaxnet._compiled.functions import compiled, composed, looping, repeat
-from jaxnet._compiled.fusion import stacked, stored, together
+from jaxnet._compiled.fusion import kernel, stacked, stored, together
 from jaxnet._compiled.staging import staged
 
 __all__ = [
     "compiled",
     "composed",
+    "kernel",
     "looping",
     "on_device",
     "padded",

@@ -30,14 +30,18 @@ def _sharding(device: Any) -> Any:
     return make(device)
 
 
+_kind = functools.lru_cache(maxsize=64)(jax.core.ShapedArray)
+
+
 def on_device(value: Any) -> Array:
     """A NumPy array of one of JAX's current types, as a JAX array. It must not be changed afterwards."""
     if isinstance(value, jax.Array):
         return value
     value, device = np.asarray(value), default_device()
     try:
-        kind = jax.core.ShapedArray(value.shape, value.dtype)
-        return batched_device_put(kind, _sharding(device), [value], [device], committed=False)
+        return batched_device_put(
+            _kind(value.shape, value.dtype), _sharding(device), [value], [device], committed=False
+        )
     except TypeError:
         return jax.device_put(value)
 

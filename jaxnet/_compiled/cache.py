@@ -141,7 +141,7 @@ def use_cache(folder: _storage.PathLike | bool | None = None) -> Path | None:
         folder = False if off else named or platformdirs.user_cache_path("jaxnet", appauthor=False)
     size = _resources.size_setting("JAXNET_CACHE_SIZE")
     _cache.size, _cache.folder, for_jax = _SIZE if size is None else size, None, None
-    if folder is not False:
+    if not isinstance(folder, bool):
         try:
             _cache.folder = Path(folder).expanduser().absolute()
             for part in (_cache.folder, _cache.folder / _OURS, _cache.folder / _JAXS):

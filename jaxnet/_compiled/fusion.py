@@ -5,8 +5,9 @@ operations into each of their consumers, and then cannot merge the costly ones b
 with two uses becomes dozens of kernels. A boundary after it leaves one. None of this changes a value.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxnet._checks import float_type
 
 T = TypeVar("T")
+P = ParamSpec("P")
 _WIDEST = 8  # XLA does not fuse a longer concatenation
 
 if jax.__version_info__ >= (0, 12):
@@ -86,3 +88,13 @@ def together(tree: T) -> T:
     """Like `stored`, with one kernel for all arrays of one shape."""
     stacks, unstack = stacked(tree)
     return unstack(stored(stacks))
+
+
+def kernel(formula: Callable[P, T]) -> Callable[P, T]:
+    """Put boundaries around a formula, so that it is compiled once and need not mention them."""
+
+    @functools.wraps(formula)
+    def bounded(*arguments: P.args, **options: P.kwargs) -> T:
+        return jax.tree.map(stored, formula(*jax.tree.map(stored, arguments), **options))  # type: ignore[no-any-return]
+
+    return bounded

@@ -127,7 +127,7 @@ def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
         values = dict(zip(jaxpr.invars, [*constants, *arrays], strict=True))
 
         def read(atom: Any) -> Any:
-            return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+            return np.asarray(atom.val, atom.aval.dtype) if type(atom) is Literal else values[atom]  # type: ignore[attr-defined]
 
         for stage in stages:
             values.update(zip(stage.outputs, stage.run(*map(read, stage.inputs)), strict=True))

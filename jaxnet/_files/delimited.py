@@ -62,7 +62,7 @@ def split(lines: Iterable[str], separator: str, path: PathLike) -> Iterator[Row]
 
 def _tabs_are_blanks(sample: Sequence[str]) -> bool:
     """Whether tabs and blanks stand side by side as separators, as in SNT's SWC."""
-    body = sample[1:] or sample  # a header's words say nothing
+    body = [_REMARK.sub("", line) for line in sample[1:] or sample]  # a header's words say nothing
     by_tab = [line.strip().split("\t") for line in body]
     if len({len(line.split()) for line in body}) > 1:
         return False

@@ -37,7 +37,7 @@ def refuse_other_formats(sheet: Sheet) -> None:
 
 def _is_square(rows: list[list[str]], size: int) -> bool:
     """Whether these rows, the first of `size`, are numbers as in a matrix of links."""
-    if size < 3 or any(len(row) != size or not all(is_number(c) or not c for c in row) for row in rows):
+    if size < 3 or any(len(row) != size or not all(map(is_number, row)) for row in rows):
         return False
     zero = np.array([[not re.search("[1-9]", re.split("[eE]", cell)[0]) for cell in row] for row in rows])
     symmetric = all(rows[i][j] == rows[j][i] for i, j in itertools.combinations(range(len(rows)), 2))

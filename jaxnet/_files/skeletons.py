@@ -25,7 +25,8 @@ def _is_fiji(cells: list[str]) -> bool:
 
 
 def _skan(table: Table) -> Edges:
-    ends, nodes = (table.require("node_id_src"), table.require("node_id_dst")), {}
+    ends = table.require("node_id_src"), table.require("node_id_dst")
+    nodes: dict[str, dict[str, Any]] = {}
     for prefix in ("image_coord", "coord"):  # the latter, in the image's own unit, prevails
         for end, column in zip(("src", "dst"), ends, strict=True):
             axes = [k for axis in range(3) if (k := table.find(f"{prefix}_{end}_{axis}")) is not None]

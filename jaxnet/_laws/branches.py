@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnet._checks import epsilon
+
 
 class Branch(NamedTuple):
     """What one end would impose, were it alone: its current, and the segment's mean density."""
@@ -38,6 +40,11 @@ def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     """a/b, and `otherwise` where b is zero, with finite derivatives."""
     # JAX 0.10 ends a kernel at each quotient that is used twice, but not at a reciprocal.
     return jnp.where(b == 0, otherwise, a * (1 / jnp.where(b == 0, 1, b)))
+
+
+def positive(rate: Array) -> Array:
+    """A rate that may be divided by: more by far less than rounding, unless it is zero."""
+    return rate + epsilon() ** 1.25
 
 
 def square_root(square: Array) -> Array:

@@ -6,30 +6,36 @@ D and S, in which the weights sum in closed form. For any cells, particles are c
 the end currents tend to those of the long segment.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import epsilon
-from jaxnet._compiled import stored
+from jaxnet._compiled import kernel
 from jaxnet._laws import finite_tasep, langmuir
-from jaxnet._laws.branches import Flow, flux, lesser
+from jaxnet._laws.branches import Flow, flux, lesser, positive
 from jaxnet._laws.long import exchanging
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2  # cell centres, close where walls get pinned
+_SERIES = 0.03  # below this, four terms are more precise than the closed form
 _WIDTHS = np.diff(np.r_[0, (_NODES[1:] + _NODES[:-1]) / 2, 1])
 
 
+def _running(values: Array) -> Array:
+    """Sums along the first axis, up to each border between its entries, from the one before the first."""
+    if len(values) > len(_NODES):
+        return jnp.concatenate([jnp.zeros_like(values[:1]), jnp.cumsum(values, 0)])
+    lower = np.tri(len(values) + 1, len(values), -1)  # so few are quicker to compile as a product
+    return jnp.tensordot(lower, values, 1, precision="highest")
+
+
+@kernel
 def _log_mean_exp(x: Array) -> Array:
     """ln((eˣ − 1)/x)."""
-    x = stored(x)
-    small = jnp.abs(x) < 0.03
+    small = jnp.abs(x) < _SERIES
     size, near = jnp.where(small, 1, jnp.abs(x)), jnp.where(small, x, 0)
     series = near / 2 + near**2 / 24 - near**4 / 2880 + near**6 / 181440
-    return stored(jnp.where(small, series, jnp.maximum(x, 0) + jnp.log(-jnp.expm1(-size) * (1 / size))))
+    return jnp.where(small, series, jnp.maximum(x, 0) + jnp.log(-jnp.expm1(-size) * (1 / size)))
 
 
 def _branch(rate: Array, density: Array, omega: Array, x: Array) -> tuple[Array, Array, Array]:
@@ -37,26 +43,27 @@ def _branch(rate: Array, density: Array, omega: Array, x: Array) -> tuple[Array,
     rate, density, omega = rate[None], density[None], omega[None]
     level, mean, _ = langmuir.carry(rate, density, omega * x)
     current = flux(lesser(rate, 0.5)) + 2 * omega * x * (density - mean)
-    return stored(level), stored(jnp.where(current < 0, 0, current) + epsilon() ** 1.25), x * mean
+    return level, positive(jnp.where(current < 0, 0, current)), x * mean
 
 
-def _wall(demand: Array, supply: Array, steps: Array) -> tuple[Array, Array]:
-    """At each cell border: the chance that the wall lies before it, and the rate of crossing it."""
-    demand, supply, steps = stored((demand, supply, steps))
-    tilt = stored(jnp.log(supply / demand))
-    total = steps * tilt
+@kernel
+def _potential(total: Array) -> tuple[Array, Array]:
+    """The logarithm of the wall's weight at each cell border, and which cells lie before its peak."""
     # Count the potential from its peak outward, so that long segments lose no digits near the wall.
-    padding = [(0, 0)] * (tilt.ndim - 1)
-    rising = jnp.pad(jnp.cumsum(total, 0), [(1, 0), *padding])
-    index = jnp.arange(len(total)).reshape(-1, *(1,) * len(padding))
-    before = index < jnp.argmax(rising, 0, keepdims=True)
-    potential = jnp.pad(jnp.cumsum(jnp.where(before, 0, total), 0), [(1, 0), *padding])
-    potential -= jnp.pad(jax.lax.cumsum(jnp.where(before, total, 0), 0, True), [(0, 1), *padding])
-    potential = stored(potential)
+    index = jnp.arange(len(total)).reshape(-1, *(1,) * (total.ndim - 1))
+    before = index < jnp.argmax(_running(total), 0, keepdims=True)
+    return _running(jnp.where(before, 0, total)) - _running(jnp.where(before, total, 0)[::-1])[::-1], before
+
+
+@kernel
+def wall(demand: Array, supply: Array, steps: Array) -> tuple[Array, Array]:
+    """At each cell border: the chance that the wall lies before it, and the rate of crossing it."""
+    tilt = jnp.log(supply / demand)
+    potential, before = _potential(total := steps * tilt)
     top = jnp.where(before, potential[1:], potential[:-1])
     shape = _log_mean_exp(jnp.where(before, -total, total)) - _log_mean_exp(tilt)
-    passed = jnp.pad(jnp.cumsum(stored(steps / demand * jnp.exp(top + shape)), 0), [(1, 0), *padding])
-    return stored(passed / passed[-1:]), jnp.exp(potential) / passed[-1:]
+    passed = _running(steps / demand * jnp.exp(top + shape))
+    return passed / passed[-1:], jnp.exp(potential) / passed[-1:]
 
 
 def diffusing_wall(alpha: Array, beta: Array, density: Array, omega: Array, sites: Array) -> Flow:
@@ -74,7 +81,7 @@ def diffusing_wall(alpha: Array, beta: Array, density: Array, omega: Array, site
         return 1 + current / ((1 - low[k] - gaps[k]) ** 2 + 0.25 / sites)
 
     steps = (widths * (sites - 1)[None]).at[0].add(beyond(0)).at[-1].add(beyond(-1))
-    passed, crossing = _wall(demand, supply, steps)
+    passed, crossing = wall(demand, supply, steps)
     inner, dx = passed[1:-1], jnp.diff(x, axis=0)
     mass = (1 - inner) * jnp.diff(particles, axis=0) + inner * (dx + jnp.diff(holes, axis=0))
     local = demand + (supply - demand) * passed[:-1] - crossing[:-1]
@@ -87,7 +94,6 @@ def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Arr
     return flow._replace(current=flow.current + exchanging(alpha, beta, density, omega).current)
 
 
-@functools.partial(jax.jit, static_argnames="count")
 def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int) -> Array:
     """Density at each site, for scalar rates: the wall's profile plus the exact TASEP's end layers."""
     x, centres = jnp.linspace(0, 1, 2 * count + 1), (jnp.arange(float(count)) + 0.5) / count
@@ -95,9 +101,7 @@ def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int)
     level, current, _ = _branch(rates, jnp.stack([density, 1 - density]), omega[None], x[:, None])
     low, demand, gaps, supply = level[:, 0], current[:, 0], level[::-1, 1], current[::-1, 1]
     # Each end has the layer of a TASEP whose other rate is what the far branch delivers there.
-    alphas, betas = stored(
-        (jnp.stack([alpha, low[-1] + alpha - low[0]]), jnp.stack([gaps[0] + beta - gaps[-1], beta]))
-    )
+    alphas, betas = jnp.stack([alpha, low[-1] + alpha - low[0]]), jnp.stack([gaps[0] + beta - gaps[-1], beta])
     exact = jax.vmap(finite_tasep.profile, (0, 0, None), 1)(alphas, betas, count)
 
     def beside(branch: Array, flat: Array) -> Array:
@@ -105,10 +109,10 @@ def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int)
 
     ends = lesser(alphas, 0.5), lesser(betas, 0.5)
     demand, supply = (
-        beside(j[::2], flux(end) + epsilon() ** 1.25) for j, end in zip((demand, supply), ends, strict=True)
+        beside(j[::2], positive(flux(end))) for j, end in zip((demand, supply), ends, strict=True)
     )
-    passed = _wall(demand, supply, jnp.ones((count + 1, 1)))[0][1:-1]
+    passed = wall(demand, supply, jnp.ones((count + 1, 1)))[0][1:-1]
     low, gaps = beside(low[1::2], ends[0]), beside(gaps[1::2], ends[1])
-    walled = stored(low + passed * (1 - gaps - low))
+    walled = low + passed * (1 - gaps - low)
     entrance, exit = (exact - walled[:, 1:]).T
     return walled[:, 0] + entrance + centres * (exit - entrance)

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxnet._checks import epsilon
-from jaxnet._compiled import stored, together
-from jaxnet._laws.branches import flux, lesser
+from jaxnet._checks import by_precision
+from jaxnet._compiled import kernel
+from jaxnet._laws.branches import flux, lesser, positive
 
 _SHORT = 4  # below this many sites the contour meets its periodic copies
 
@@ -51,7 +51,7 @@ class _Complex(NamedTuple):
 
 def _contour(axes: int) -> tuple[_Complex, _Complex]:
     """Upper half of the contour of Trefethen, Weideman and Schmelzer (2006): z and eᶻdz/(i dθ)."""
-    half = 9 if epsilon() < 1e-10 else 6
+    half = int(by_precision(9, 6))  # nodes, each of which gains a digit
     angle = ((np.arange(half) + 0.5) * np.pi / half).reshape(-1, *(1,) * axes)
     cotangent = 1 / np.tan(0.6407 * angle)
     z = 2 * half * (0.5017 * angle * cotangent - 0.6122 + 0.2645j * angle)
@@ -60,29 +60,44 @@ def _contour(axes: int) -> tuple[_Complex, _Complex]:
     return nodes, weights
 
 
-def _long(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
-    nodes, weights = _contour(alpha.ndim)
-    least = lesser(lesser(alpha, beta), 0.5)
-    limit, offset = flux(least), 0.5 - least
-    fall, angle = nodes.affine(-1 / sites[None], 0)
+@kernel
+def _shrink(sites: Array) -> _Complex:
+    """1 − t/limit along the contour, where `limit` is the current of a long segment."""
+    fall, angle = _contour(sites.ndim)[0].affine(-1 / sites[None], 0)
     sine, change = jnp.sin(angle / 2), jnp.expm1(fall)
-    # `shrink` is 1 − t/limit, and `gap` is 1 − x/least.
-    shrink = together(_Complex(2 * sine**2 * (1 + change) - change, -(1 + change) * jnp.sin(angle)))
-    root = together(shrink.affine(limit[None], offset[None] ** 2).root())
-    gap = together(shrink.times(root.affine(1, offset[None]).inverse()).affine(1 - least[None], 0))
-    # Each pole is written as rate/(rate − x), so that no square leaves the range of float32.
-    ratios = [
-        (least[None] * (1 / rate[None]), (rate - least)[None] * (1 / rate[None])) for rate in (alpha, beta)
-    ]
-    pole_a, pole_b = together([gap.affine(*ratio).inverse() for ratio in ratios])
+    return _Complex(2 * sine**2 * (1 + change) - change, -(1 + change) * jnp.sin(angle))
+
+
+@kernel
+def _gap(shrink: _Complex, least: Array) -> _Complex:
+    """1 − x/least."""
+    offset = 0.5 - least
+    root = kernel(_Complex.root)(shrink.affine(flux(least), offset**2))
+    return shrink.times(root.affine(1, offset).inverse()).affine(1 - least, 0)
+
+
+@kernel
+def _pole(gap: _Complex, least: Array, rate: Array) -> _Complex:
+    """rate/(rate − x), written so that no square leaves the range of float32."""
+    return gap.affine(least * (1 / rate), (rate - least) * (1 / rate)).inverse()
+
+
+@kernel
+def _total(terms: Array) -> Array:
+    return terms.sum(0)
+
+
+def _long(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
+    weights, least, shrink = _contour(alpha.ndim)[1], lesser(lesser(alpha, beta), 0.5), _shrink(sites)
+    gap = _gap(shrink, least[None])
+    pole_a, pole_b = (_pole(gap, least[None], rate[None]) for rate in (alpha, beta))
     term = weights.times(pole_a).times(pole_b)
     tilt = _Complex(
         (1 - beta[None]) * (pole_b.real - 1) - (1 - alpha[None]) * (pole_a.real - 1),
         (1 - beta[None]) * pole_b.imag - (1 - alpha[None]) * pole_a.imag,
     )
-    total, shrunk = stored(jnp.stack([term.real, term.dot(shrink)])).sum(1)
-    tilted = stored(term.dot(tilt)).sum(0)
-    return limit * (1 - shrunk * (1 / total)), 0.5 + tilted * (1 / total) * (0.5 / sites)
+    total, shrunk, tilted = (_total(v) for v in (term.real, term.dot(shrink), term.dot(tilt)))
+    return flux(least) * (1 - shrunk * (1 / total)), 0.5 + tilted * (1 / total) * (0.5 / sites)
 
 
 def _short(alpha: Array, beta: Array) -> list[tuple[Array, Array]]:
@@ -94,7 +109,7 @@ def _short(alpha: Array, beta: Array) -> list[tuple[Array, Array]]:
         three = 2 * product * (product * one + two) + one * (a * a + b * b)
         return [jnp.ones_like(a), one, product * one + two, three]
 
-    a, b = together((alpha / scale, beta / scale))
+    a, b = alpha / scale, beta / scale
     z, dz = jax.jvp(normalisations, (a, b), (a * (1 - alpha), -b * (1 - beta)))
     return [
         (alpha * b * z[n - 1] * (1 / z[n]), (1 + alpha - beta + dz[n] * (1 / z[n]) / n) / 2)
@@ -102,19 +117,16 @@ def _short(alpha: Array, beta: Array) -> list[tuple[Array, Array]]:
     ]
 
 
-def _positive(rate: Array) -> Array:
-    return rate + epsilon() ** 1.25
-
-
+@kernel
 def tasep(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
     """Current and mean density. Between one and four sites, linear in N between the integers."""
-    alpha, beta = together(jnp.broadcast_arrays(_positive(alpha), _positive(beta), sites)[:2])
+    alpha, beta = jnp.broadcast_arrays(positive(alpha), positive(beta), sites)[:2]
     sites = sites.reshape((1,) * (alpha.ndim - sites.ndim) + sites.shape)
     current, density = _long(alpha, beta, jnp.where(sites < _SHORT, _SHORT, sites))
     for n, exact in reversed(list(enumerate(_short(alpha, beta), 1))):
         share = jnp.where(sites < n + 1, lesser(n + 1 - sites, 1.0), 0)
         current, density = current + share * (exact[0] - current), density + share * (exact[1] - density)
-    return stored(current), stored(density)
+    return current, density
 
 
 @jax.custom_jvp
@@ -133,7 +145,7 @@ def _log_current_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) ->
         for function, x, tangent in zip(alone, primals, tangents, strict=True)
         if not isinstance(tangent, SymbolicZero)
     ]
-    return passes[0][0], sum(stored(slope) * tangent for _, slope, tangent in passes)
+    return passes[0][0], sum(slope * tangent for _, slope, tangent in passes)
 
 
 def profile(alpha: Array, beta: Array, count: int, sites: Array | None = None) -> Array:
@@ -144,12 +156,12 @@ def profile(alpha: Array, beta: Array, count: int, sites: Array | None = None) -
     """
     long = sites is None and count >= _SHORT  # known while tracing, which saves compiling the other case
     sites = jnp.asarray(float(count)) if sites is None else sites
-    current, density = _long(_positive(alpha), _positive(beta), sites) if long else tasep(alpha, beta, sites)
+    current, density = _long(positive(alpha), positive(beta), sites) if long else tasep(alpha, beta, sites)
     if count == 1:
         return density[None]
     spacing = (sites - 1) / (count - 1)
     place = spacing * jnp.arange(1.0, count - 1)
     left, right = _log_current(jnp.stack([alpha, beta])[:, None], place[None])
     weight = jax.nn.softmax(spacing * jnp.cumsum(jnp.pad(right[::-1] - left, (1, 0))))
-    first, last = 1 - current / _positive(alpha), current / _positive(beta)
+    first, last = 1 - current / positive(alpha), current / positive(beta)
     return first + (last - first) * jnp.cumsum(jnp.pad(weight, (1, 0)))

@@ -16,11 +16,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._compiled import stored, together
+from jaxnet._compiled import kernel
 from jaxnet._laws.branches import Branch, Branches, divide, flux, lesser, square_root
 from jaxnet._laws.lambertw import evaluate_log, horner
 
 _RELAXED = -50.0  # below this t the branch has reached the Langmuir density
+_POLISH = 1e-2  # a longer step than this would come from the branch point, and not from rounding
+_KEPLER_STEPS = 3  # of Newton's method, which reach rounding from these starts
+_HUGE = 1e9  # its square still fits float32
+_SHORT = -0.03  # above this t the closed forms lose digits, and these eight terms of their series do not
 _MEAN = tuple(1 / math.factorial(k + 2) for k in range(8))
 _MEAN_SQUARE = tuple((2 ** (k + 2) - 2) / math.factorial(k + 3) for k in range(8))
 
@@ -38,21 +42,26 @@ def _floored(d: Array) -> Array:
     return jnp.where(d == 0, -(epsilon() ** 1.5), d)
 
 
+@kernel
+def _argument(u0: Array, d: Array, omega: Array) -> tuple[Array, Array, Array]:
+    """With w = u/d − 1, a branch has w·eʷ = z = w₀·exp(w₀ + shift). Returns w₀, the shift, and ln|z|."""
+    w0, shift = u0 / _floored(d) - 1, 2 * omega / _floored(d)
+    log_z = jnp.log(jnp.abs(w0)) + (w0 + shift)
+    return w0, shift, jnp.where(w0 < 0, jnp.minimum(log_z, -1), log_z)
+
+
 @jax.custom_jvp
+@kernel
 def _decay(u0: Array, d: Array, omega: Array) -> Array:
     """The t at the far end."""
-    start, safe = u0 - d, _floored(d)
-    w0, shift = together((u0 / safe - 1, 2 * omega / safe))
-    log_z = jnp.log(jnp.abs(w0)) + (w0 + shift)
-    log_z = stored(jnp.where(w0 < 0, jnp.minimum(log_z, -1), log_z))
+    w0, shift, log_z = _argument(u0, d, omega)
     w = evaluate_log(log_z, w0 < 0, d > 0)
-    t = jnp.where(jnp.abs(w) > 0.5, jnp.log(w * (1 / w0)), w0 - w + shift)
-    t = jnp.clip(t, _RELAXED, 0)
-    # W has t to an absolute precision; small Ω needs it to a relative one.
-    rise = start * jnp.expm1(t)
+    t = jnp.clip(jnp.where(jnp.abs(w) > 0.5, jnp.log(w * (1 / w0)), w0 - w + shift), _RELAXED, 0)
+    # W has t to an absolute precision. Small Ω needs it to a relative one, which a Newton step gives.
+    rise = (u0 - d) * jnp.expm1(t)
     step = divide(rise + d * t - 2 * omega, u0 + rise)
-    t = jnp.where((jnp.abs(step) < 1e-2) & (t > -1), t - step, t)
-    return stored(jnp.where(omega > 0, jnp.minimum(t, 0), 0))
+    t = jnp.where((jnp.abs(step) < _POLISH) & (t > -1), t - step, t)
+    return jnp.where(omega > 0, jnp.minimum(t, 0), 0)
 
 
 @_decay.defjvp
@@ -60,9 +69,9 @@ def _decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
     u0, d, _ = primals
     du0, dd, domega = tangents
     t = _decay(*primals)
-    grown = stored(jnp.expm1(t))
+    grown = jnp.expm1(t)
     u = u0 + (u0 - d) * grown
-    inverse = stored(divide(1, jnp.where((t > _RELAXED) & (u < -epsilon()), u, 0)))
+    inverse = divide(1, jnp.where((t > _RELAXED) & (u < -epsilon()), u, 0))
     return t, (2 * domega - grown * du0 + (grown - t) * dd) * inverse
 
 
@@ -78,18 +87,24 @@ def distance(u0: Array, u: Array, d: Array) -> Array:
     return u - u0 - jnp.where(regular & (safe > u0), d * logarithm, 0)
 
 
+@kernel
+def _reach(u0: Array, d: Array) -> Array:
+    """2Ω times the distance in which the branch reaches ½, for d > 0."""
+    return -u0 - d * jnp.log1p(-u0 / jnp.where(d > 0, d, 1))
+
+
 @jax.jit  # traced once, however often a derivative needs it
+@kernel
 def carry(rate: Array, density: Array, omega: Array) -> Carried:
     """The branch entering at `rate`. It stays at ½ once there."""
-    u0, d, omega = jnp.broadcast_arrays(*stored((2 * lesser(rate, 0.5) - 1, 2 * density - 1, omega)))
-    reach = -u0 - d * jnp.log1p(-u0 / jnp.where(d > 0, d, 1))
-    reach, t = stored((reach, _decay(u0, d, omega)))
+    u0, d, omega = jnp.broadcast_arrays(2 * lesser(rate, 0.5) - 1, 2 * density - 1, omega)
+    reach, t = _reach(u0, d), _decay(u0, d, omega)
     stops = (d > 0) & (2 * omega >= reach)
     start, grown = u0 - d, jnp.expm1(t)
     rise = start * grown
     far_mean = d + divide(rise * (2 * u0 + rise), 4 * omega)
     # For small t that is 0/0, so average u over t instead, with the weight dx ∝ u dt.
-    short = t > -0.03
+    short = t > _SHORT
     s = jnp.where(short, t, 0)
     first, second = start * s * horner(_MEAN, s), (start * s) ** 2 * horner(_MEAN_SQUARE, s)
     near_mean = u0 + divide(u0 * first + second, u0 + first)
@@ -100,7 +115,7 @@ def carry(rate: Array, density: Array, omega: Array) -> Carried:
     slope = jnp.where(
         short & ~stops, near_slope, divide(u0 * jnp.where(stops, divide(-u0, start), grown), 2 * omega)
     )
-    return Carried((1 + jnp.where(stops, 0, u0 + rise)) / 2, *together(((1 + mean) / 2, slope)))
+    return Carried((1 + jnp.where(stops, 0, u0 + rise)) / 2, (1 + mean) / 2, slope)
 
 
 def branches(alpha: Array, beta: Array, density: Array, omega: Array) -> tuple[Branches, Branches]:
@@ -116,30 +131,39 @@ def branches(alpha: Array, beta: Array, density: Array, omega: Array) -> tuple[B
     )
 
 
+def _size(z: Array, outer: Array) -> Array:
+    return jnp.where(outer, 1 / jnp.tanh(z), jnp.tanh(z))
+
+
+@kernel
+def _kepler_start(c: Array, outer: Array) -> Array:
+    """The first terms of the root's series, for small z and for large."""
+    cube = jnp.exp(jnp.log(jnp.maximum(-3 * c, epsilon() ** 1.5)) / 3)
+    root = jnp.sqrt(jnp.minimum(c, _HUGE) ** 2 + 8 / 3)
+    small = jnp.where(outer, 1 / ((c + jnp.maximum(root, c)) / 2), cube * (1 + 2 / 15 * cube**2))
+    return jnp.where(c < -1, 1 - c, small)
+
+
+@kernel
+def _kepler_step(z: Array, c: Array, outer: Array) -> Array:
+    return jnp.maximum(z + (_size(z, outer) - z - c) / _size(z, outer) ** 2, z / 2)
+
+
 @jax.custom_jvp
+@kernel
 def _wall_decay(u0: Array, v0: Array, d: Array, omega: Array) -> Array:
     """The t of the holes' branch, v = −d + (v₀ + d)eᵗ, where it meets the low branch; d ≥ 0.
 
-    With |v| = d·coth z, or d·tanh z, the two branch equations add up to Kepler's: ±(|v|/d − z) = C.
+    With |v| = d·coth z, or d·tanh z, the two branch equations add up to Kepler's: |v|/d − z = C.
     """
     d = jnp.maximum(d, epsilon() ** 1.5)
     outer = v0 + d < 0
-    z0 = stored(jnp.log((d - v0) / jnp.maximum(jnp.abs(v0 + d), d * epsilon() ** 2)) / 2)
-    c = stored(-z0 - (v0 + omega + distance(v0, u0, d) / 2) * (1 / d))
-    cube = jnp.exp(jnp.log(jnp.maximum(-3 * c, epsilon() ** 1.5)) / 3)
-    root = jnp.sqrt(jnp.minimum(c, 1e9) ** 2 + 8 / 3)
-    z = jnp.where(outer, 1 / ((c + jnp.maximum(root, c)) / 2), cube * (1 + 2 / 15 * cube**2))
-    z = jnp.where(c < -1, 1 - c, z)
-
-    def size(z: Array) -> Array:
-        tanh = jnp.tanh(z)
-        return jnp.where(outer, 1 / tanh, tanh)
-
-    for _ in range(3):
-        z = stored(z)
-        z = jnp.maximum(z + (size(z) - z - c) / size(z) ** 2, z / 2)
-    z = stored(z)
-    return stored(jnp.clip(jnp.log(d * (size(z) + 1) / (d - v0)) - 2 * (z - z0), _RELAXED, 0))
+    z0 = jnp.log((d - v0) / jnp.maximum(jnp.abs(v0 + d), d * epsilon() ** 2)) / 2
+    c = -z0 - (v0 + omega + distance(v0, u0, d) / 2) * (1 / d)
+    z = _kepler_start(c, outer)
+    for _ in range(_KEPLER_STEPS):
+        z = _kepler_step(z, c, outer)
+    return jnp.clip(jnp.log(d * (_size(z, outer) + 1) / (d - v0)) - 2 * (z - z0), _RELAXED, 0)
 
 
 @_wall_decay.defjvp
@@ -157,13 +181,14 @@ def _wall_decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
     return t, -jax.jvp(lambda *rest: mismatch(t, *rest), primals, tangents)[1] * inverse
 
 
+@kernel
 def wall_level(alpha: Array, beta: Array, density: Array, omega: Array) -> Array:
     """The u just before the wall, where there is one. Just after it, u is the opposite."""
     u0, v0, d, omega = jnp.broadcast_arrays(
         2 * lesser(alpha, 0.5) - 1, 2 * lesser(beta, 0.5) - 1, 2 * density - 1, omega
     )
     u0, v0, d = jnp.where(d < 0, v0, u0), jnp.where(d < 0, u0, v0), jnp.where(d < 0, -d, d)
-    return stored(v0 + (v0 + d) * jnp.expm1(_wall_decay(u0, v0, d, omega)))
+    return v0 + (v0 + d) * jnp.expm1(_wall_decay(u0, v0, d, omega))
 
 
 def critical_omega(density: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import float_type
+from jaxnet._checks import Numbers, float_type
 from jaxnet._compiled import compiled, on_device
 from jaxnet._meanfield.equations import Equations
 from jaxnet._meanfield.finite import FiniteSegments
@@ -64,7 +64,7 @@ def settle(equations: Equations, limit: Array, valid: Array, hint: Hint | None) 
     return solution_at(equations, iterate._replace(done=iterate.done & valid))
 
 
-def steady_state(equations: Equations, limit: Array, valid: Array) -> dict[str, Array]:
+def steady_state(equations: Equations, limit: Numbers, valid: Numbers) -> dict[str, Array]:
     """The fields of a `State`, with their derivatives."""
     hint = no_hint(equations.wiring) if isinstance(equations, LongSegments) else None
     solution = settle(equations, limit, valid, hint)

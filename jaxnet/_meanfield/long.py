@@ -22,6 +22,13 @@ LOW, WALL, HIGH = -1, 0, 1
 _TIE_EXCHANGE = 0.01  # the weight of exchange, beside the current, in the rounding of a margin
 
 
+def vagueness() -> float:
+    """Currents are flat at ½, so they fix a density there only to about this. The particles decide the
+    rest.
+    """
+    return by_precision(1e-5, 2e-3)
+
+
 class Frozen(NamedTuple):
     side: Array
     afloat: Array  # whether only the number of particles holds the junctions in place
@@ -105,6 +112,10 @@ class LongSegments(Equations):
         low, high = branches
         return jnp.where((side == WALL) & self.wiring.counted(), high.density - low.density, 0)
 
+    def is_vague(self, branches: Branches) -> Array:
+        low, high = branches
+        return (high.density - low.density < 2 * vagueness()) & self.conserving()
+
     def with_ties(self, branches: Branches, side: Array) -> Array:
         """A segment within rounding of its phase line counts as on it, so that equals stay equal."""
         (low, high), (exchange, drive) = branches, self.forces()
@@ -128,6 +139,9 @@ class LongSegments(Equations):
         if not self.wiring.is_open:
             missing = self.filling() - jnp.sum(weight * density)
             fraction = _clip_value(divide(missing, jnp.sum(weight * room), 0.5), 0, 1)
+            vague = self.is_vague(branches)
+            left = divide(missing - fraction * jnp.sum(weight * room), jnp.sum(weight * vague))
+            density += vague * jax.lax.stop_gradient(jnp.clip(left, -vagueness(), vagueness()))
         held = (low.current - high.current + drive) / jnp.where(self.conserving(), 1, exchange)
         walled = jnp.where(
             self.conserving(), density + fraction * room, _clip_value(held, low.density, high.density)

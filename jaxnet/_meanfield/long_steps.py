@@ -3,15 +3,15 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._compiled import stored, together
-from jaxnet._laws import phases
 from jaxnet._laws.branches import Branches, divide, end_currents, margins
 from jaxnet._meanfield.equations import mass_tolerance, refilled, tolerance
 from jaxnet._meanfield.linear import totals
-from jaxnet._meanfield.long import HIGH, WALL, LongSegments, side_of
+from jaxnet._meanfield.long import HIGH, WALL, LongSegments, side_of, vagueness
 from jaxnet._meanfield.stepper import Iterate, Stepper
 
 
@@ -32,9 +32,19 @@ class _Survey(NamedTuple):
     missing: Array  # density
     unwalled: Array  # the density that is missing with all walls at their exits
     room: Array
-    vague: Array  # the share of the network whose density is too near ½ to be known well
+    vague: Array  # the share of the network that is at ½, as far as currents can tell
     walls: Array
     motion: Array  # the largest change in a segment's density over this time step
+
+
+class _Plan(NamedTuple):
+    done: Array
+    advance: Array  # to the next time step
+    stuck: Array
+    inertia: Array
+    caution: Array
+    doubt: Array
+    refill: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,13 +77,15 @@ class LongStepper(Stepper):
     """A warm start's inertia, per unit of density that it lacks."""
     still: float = 4.0
     """Densities are at rest once their change in a time step makes under this many tolerances of current."""
+    leak: float = 1.0
+    """The inertia stays above this times the density that the last stage lost, or that could not be made up."""
     push: float = 100.0
     """The inertia is raised until missing particles push on the junctions by this many tolerances."""
     most_push: float = 0.03
     """But not beyond this."""
-    vague_after: int = 1500
-    """Near ½, currents fix a density only to the root of their tolerance. After these steps that is
-    accepted.
+    lenient_after: int = 100
+    """Steps after which segments near ½ may take up missing particles in full. Until then, a tenth as
+    many.
     """
 
     def _forces(self, stage: Stage) -> tuple[Array, Array]:
@@ -119,36 +131,38 @@ class LongStepper(Stepper):
                     weight * (equations.filling() - density),
                     weight * (equations.filling() - jnp.where(settled == HIGH, high.density, low.density)),
                     weight * equations.room(branches, settled),
-                    weight * (density != 0.5) * (jnp.abs(density - 0.5) < 100 * phases.saturation()),
+                    weight * equations.is_vague(branches),
                     counted & (side == WALL),
                 ],
                 [counted * jnp.abs(density - stage.anchor)],
             ),
         )
 
-    def _schedule(self, iterate: Iterate, seen: _Survey) -> tuple[Array, Array, Array, Array]:
-        """Whether the solve is done, a new time step begins, or a shorter one; and the next inertia."""
+    def _schedule(self, iterate: Iterate, seen: _Survey) -> _Plan:
         equations, time, inertia, ready = self.equations, self.time, iterate.stage.inertia, iterate.steps >= 0
-        unplaced = jnp.abs(seen.unwalled - jnp.clip(seen.unwalled, 0, seen.room))
-        slack = jnp.where(iterate.steps > self.vague_after, seen.vague * phases.saturation() * 10, 0)
-        holds = ~equations.weakly_held() | (unplaced <= mass_tolerance() + slack)
+        unplaced = seen.unwalled - jnp.clip(seen.unwalled, 0, seen.room)
+        slack = seen.vague * vagueness() / jnp.where(iterate.steps > self.lenient_after, 1, 10)
+        holds = ~equations.weakly_held() | (jnp.abs(unplaced) <= mass_tolerance() + slack)
         still = (seen.worst <= 1) & (inertia * seen.motion <= self.still * tolerance())
         absorbed = inertia * (self.misplaced + self.misplaced_per_wall * seen.walls)
         advance = ready & ((seen.worst <= 1) | (seen.norm < absorbed))
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
         lower = time.least(equations, inertia * time.factor(iterate.steps_in_stage))
+        lower = jnp.where(holds, lower, jnp.maximum(lower, jnp.minimum(self.leak * jnp.abs(seen.missing), time.first)))
         # At the least inertia, a few missing particles push on the junctions less than rounding does.
-        needed = jnp.minimum(
-            divide(self.push * tolerance(), unplaced * equations.wiring.n_counted()), self.most_push
-        )
-        last = inertia <= time.least(equations, 0.0)
-        lower = jnp.where(last & still & ~holds, jnp.maximum(needed, inertia), lower)
-        retreat = time.retreated(equations, inertia, seen.norm)
-        return (
+        needed = divide(self.push * tolerance(), jnp.abs(unplaced) * equations.wiring.n_counted())
+        pushing = (inertia <= time.least(equations, 0.0)) & still & ~holds
+        lower = jnp.where(pushing, jnp.clip(needed, inertia, self.most_push), lower)
+        return _Plan(
             ready & still & holds,
             advance,
             stuck,
-            jnp.where(advance, lower, jnp.where(stuck, retreat, inertia)),
+            jnp.where(
+                advance, lower, jnp.where(stuck, time.retreated(equations, inertia, seen.norm), inertia)
+            ),
+            self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
+            self._doubt(iterate, seen),
+            equations.refill(seen.missing),
         )
 
     def _doubt(self, iterate: Iterate, seen: _Survey) -> Array:
@@ -163,54 +177,43 @@ class LongStepper(Stepper):
         equations, stage, ready = self.equations, iterate.stage, iterate.steps >= 0
         branches = equations.spread(iterate.laws)
         seen = self._survey(iterate, branches)
-        done, advance, stuck, inertia, caution, doubt, refill = together(
-            (
-                *self._schedule(iterate, seen),
-                self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
-                self._doubt(iterate, seen),
-                equations.refill(seen.missing),
-            )
-        )
+        plan = together(self._schedule(iterate, seen))
         # Against cycling, a segment changes phase only by way of a wall, and keeps its wall while in doubt.
-        unsure = (stage.side == WALL) & (seen.gap < doubt) & (iterate.steps > 0) & ~done
-        walled = (~advance & (seen.side * stage.side < 0)) | unsure
-        anchor = jnp.where(
-            advance | ready & (stage.inertia == 0), refilled(seen.density, refill), stage.anchor
-        )
-        side = jnp.where(ready, jnp.where(walled, WALL, seen.side), stage.side)
-        stage = Stage(inertia, *together((anchor, side)))
+        unsure = (stage.side == WALL) & (seen.gap < plan.doubt) & (iterate.steps > 0) & ~plan.done
+        side = jnp.where((~plan.advance & (seen.side * stage.side < 0)) | unsure, WALL, seen.side)
+        renewed = plan.advance | ready & (stage.inertia == 0)
+        anchor = jnp.where(renewed, refilled(seen.density, plan.refill), stage.anchor)
+        stage = Stage(plan.inertia, *together((anchor, jnp.where(ready, side, stage.side))))
 
-        move, total = self._move(iterate, branches, stage, caution, ready & ~done)
-        move = self.newton.limited(move, iterate.steps, iterate.steps_in_stage)
-        junction = stored(jnp.clip(iterate.junction + move, 0, 1))
+        junction, total = jax.lax.cond(
+            ready & ~plan.done,
+            lambda: self._moved(iterate, branches, stage, plan),
+            lambda: (iterate.junction, iterate.last_norm),
+        )
+        laws = jax.lax.cond(
+            plan.done, lambda: (iterate.laws, iterate.slopes), lambda: equations.with_slopes(junction)
+        )
+        steps_in_stage = jnp.where(plan.advance | plan.stuck, 0, iterate.steps_in_stage + 1)
         return Iterate(
-            junction,
-            stage,
-            *equations.with_slopes(junction),
-            iterate.steps + ~done,
-            jnp.where(advance | stuck, 0, iterate.steps_in_stage + 1),
-            caution,
-            jnp.where(ready, total, jnp.inf),
-            done,
+            junction, stage, *laws, iterate.steps + ~plan.done, steps_in_stage, plan.caution, total, plan.done
         )
 
-    def _move(
-        self, iterate: Iterate, branches: Branches, stage: Stage, caution: Array, wanted: Array
-    ) -> tuple[Array, Array]:
-        """The Newton step, and the summed imbalance that it sets out to remove."""
+    def _moved(self, iterate: Iterate, branches: Branches, stage: Stage, plan: _Plan) -> tuple[Array, Array]:
+        """The junctions after a Newton step, and the summed imbalance that it sets out to remove."""
         equations, u = self.equations, iterate.junction - 0.5
         residual = self._balance(iterate.junction, branches, stage, stage.side)
         size = jnp.abs(residual)
         total, largest = totals([size], [size])
         exchange, drive = self._forces(stage)
-        reach = jnp.minimum(self.secant * caution * largest, exchange)
+        reach = jnp.minimum(self.secant * plan.caution * largest, exchange)
         blur = stored(divide(reach, reach + jnp.abs(jnp.maximum(*margins(*branches, exchange, drive)))))
         matrix = equations.matrix(equations.spread(iterate.slopes), exchange, stage.side, blur)
         # Currents are flat at ρ = ½, where the right step is the root of the imbalance.
         flat = divide(size, jnp.abs(u) + jnp.sqrt(size))
-        residual = jnp.where(wanted, residual, 0)
         move = self.newton.move(matrix, residual, flat, equations.allowance(), total / iterate.last_norm)
         bent = u * jnp.abs(u) + move * jnp.maximum(2 * jnp.abs(u), size)
         wiring = equations.wiring
         in_chain = (wiring.in_degree == 1) & (wiring.out_degree == 1) & (jnp.abs(u) < self.chain)
-        return jnp.where(wanted & in_chain, jnp.sign(bent) * jnp.sqrt(jnp.abs(bent)) - u, move), total
+        move = jnp.where(in_chain, jnp.sign(bent) * jnp.sqrt(jnp.abs(bent)) - u, move)
+        move = self.newton.limited(move, iterate.steps, iterate.steps_in_stage)
+        return jnp.clip(iterate.junction + move, 0, 1), total

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import Numbers, float_type, in_range, is_traced
+from jaxnet._compiled import on_device
 from jaxnet._network import naming, topology
 from jaxnet._network.naming import Names
 from jaxnet._network.wiring import Wiring
@@ -48,6 +49,10 @@ def _labels(name: str, values: Any) -> Any:
     if all(isinstance(v, int | float) and abs(v) < 2**53 and v == int(v) for v in labels):
         return np.array(labels, np.int64)
     return labels
+
+
+def _picked(values: Array, index: np.ndarray) -> Any:
+    return (values if is_traced(values) else np.asarray(values))[index]
 
 
 def _per_segment(name: str, values: Numbers, count: int) -> Array | None:
@@ -174,11 +179,14 @@ class Network(eqx.Module):
 
     @property
     def length(self) -> Array:
-        return jnp.ones(self.n_segments) if self._wiring.length is None else self._wiring.length
+        return self._ones() if self._wiring.length is None else self._wiring.length
 
     @property
     def routing(self) -> Array:
-        return jnp.ones(self.n_segments) if self._wiring.routing is None else self._wiring.routing
+        return self._ones() if self._wiring.routing is None else self._wiring.routing
+
+    def _ones(self) -> Array:
+        return on_device(np.ones(self.n_segments, float_type()))
 
     @property
     def n_junctions(self) -> int:
@@ -240,7 +248,11 @@ class Network(eqx.Module):
             raise ValueError(f"`{role}` must be one number, or a mapping from junctions to numbers.")
         marked = np.zeros(self.n_junctions, bool)
         marked[index] = live
-        return jnp.zeros(self.n_junctions).at[index].set(jnp.array(given, float)), marked
+        if is_traced(given):
+            return jnp.zeros(self.n_junctions).at[index].set(jnp.array(given, float)), marked
+        values = np.zeros(self.n_junctions, float_type())  # on the host, which compiles nothing for this size
+        values[index] = given
+        return on_device(values), marked
 
     def _find(self, wanted: Iterable[Hashable]) -> list[int]:
         """Indices of these junctions."""
@@ -268,13 +280,13 @@ class Network(eqx.Module):
             index[source[inside]],
             index[target[inside]],
             tuple(self.names[i] for i in np.flatnonzero(keep).tolist()),
-            None if wiring.length is None else wiring.length[inside],
-            None if wiring.routing is None else wiring.routing[inside],
+            None if wiring.length is None else _picked(wiring.length, inside),
+            None if wiring.routing is None else _picked(wiring.routing, inside),
             None if self.positions is None else self.positions[keep],
         )
         if not wiring.is_open:
             return part
-        return part.opened(*(part._nonzero(rates[keep]) for rates in (wiring.entry, wiring.exit)))
+        return part.opened(*(part._nonzero(np.asarray(rates)[keep]) for rates in (wiring.entry, wiring.exit)))
 
     def _nonzero(self, rates: Array) -> dict[Hashable, float]:
         values = np.asarray(rates)

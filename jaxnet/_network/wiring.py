@@ -21,8 +21,8 @@ def take(values: Any, index: Any, xp: ModuleType = jnp) -> Any:
 
 
 def _rounded_up(count: int, least: int) -> int:
-    """To one of two sizes in each doubling, or of eight for large networks."""
-    step = 2 ** max(count.bit_length() - (2 if count <= _COARSE else 4), 0)
+    """To one of four sizes in each doubling, or of eight for large networks."""
+    step = 2 ** max(count.bit_length() - (3 if count <= _COARSE else 4), 0)
     return max(count + -count % step, least)
 
 

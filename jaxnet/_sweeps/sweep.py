@@ -221,9 +221,9 @@ def sweep(
     grid = _grid(nets, model, parameters, sites, detail)
     fixed = {name: repr(v) for name, v in parameters.items() if name not in _models.parameter_names(model)}
     networks = [w.identity(stranded_junction(n)) for w, n in zip(grid.wirings, nets, strict=True)]
-    values = networks, grid.model, grid.axes
+    inputs = networks, grid.model, grid.axes
     job = _storage.fingerprint(
-        "sweep", model.__name__, float_type().name, list(grid.axes), values, fixed, sites, limit, detail
+        "sweep", model.__name__, float_type().name, list(grid.axes), inputs, fixed, sites, limit, detail
     )
     points = math.prod(grid.shape)
     file, table = _resume(checkpoint, job, points)
