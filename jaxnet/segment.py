@@ -3,21 +3,31 @@
 All arguments broadcast against each other. Without `sites` the segment is infinitely long.
 """
 
-from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._checks import Numbers, in_range, whole_number
+from jaxnet._checks import Numbers, as_float, in_range, whole_number
+from jaxnet._compiled import compiled
 from jaxnet._laws import finite_langmuir, finite_pasep, finite_tasep, long
 from jaxnet._laws.branches import Flow
 from jaxnet._laws.long import Segment
 
 __all__ = ["FiniteSegment", "Segment", "pasep", "tasep", "tasep_lk"]
 
+_FLOWS: dict[str, Any] = {
+    "TASEP": finite_tasep.tasep,
+    "PASEP": finite_pasep.pasep,
+    "LK": finite_langmuir.tasep_lk,
+}
+_PROFILES: dict[str, Any] = {
+    "TASEP": finite_tasep.profile,
+    "PASEP": finite_pasep.profile,
+    "LK": finite_langmuir.profile,
+}
 _MAX_SITES = 10**9
 _MAX_PROFILE = 10**7
 
@@ -32,7 +42,7 @@ class FiniteSegment(eqx.Module):
     phase_code: Array
     _rates: tuple[Array, ...]
     sites: int = eqx.field(static=True)
-    _law: Callable[..., Array] = eqx.field(static=True)
+    _law: str = eqx.field(static=True)
 
     phase = Segment.phase
 
@@ -43,7 +53,7 @@ class FiniteSegment(eqx.Module):
                 f"Profiles are limited to {_MAX_PROFILE:,} sites in all. Ask for fewer segments, or "
                 "leave `sites` out."
             )
-        every = _profiles(self._law, self.sites, self._rates)
+        every = _profiles(self._rates, law=self._law, sites=self.sites)
         if x is None:
             return every
         centres, x = (jnp.arange(float(self.sites)) + 0.5) / self.sites, in_range("x", x, 0, 1)
@@ -51,26 +61,23 @@ class FiniteSegment(eqx.Module):
         return values.reshape(self.density.shape + x.shape)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _profiles(law: Callable[..., Array], sites: int, rates: tuple[Array, ...]) -> Array:
-    rows = jax.vmap(lambda *one: law(*one, sites))(*(rate.ravel() for rate in rates))
+@compiled("a profile", varying=1)
+def _profiles(rates: tuple[Array, ...], *, law: str, sites: int) -> Array:
+    rows = jax.vmap(lambda *one: _PROFILES[law](*one, sites))(*(rate.ravel() for rate in rates))
     return rows.reshape((*rates[0].shape, sites))
 
 
-def _finite(
-    limit: Segment, sites: int, law: Callable[..., Numbers], profile: Callable[..., Array], *rates: Array
-) -> FiniteSegment:
-    sites = whole_number("sites", sites, 1, _MAX_SITES)
-    rates = tuple(jnp.broadcast_arrays(*rates))
-    flow = law(*rates, jnp.full(rates[0].shape, float(sites)))
-    if not isinstance(flow, Flow):
-        flow = Flow(flow[0], flow[0], flow[0], flow[1])
-    return FiniteSegment(*flow, limit.phase_code, rates, sites, profile)
+@compiled("a finite segment", varying=1)
+def _flow(rates: tuple[Array, ...], sites: Array, *, law: str) -> Flow:
+    flow = _FLOWS[law](*rates, jnp.broadcast_to(sites, rates[0].shape))
+    return flow if isinstance(flow, Flow) else Flow(flow[0], flow[0], flow[0], flow[1])
 
 
-_tasep = jax.jit(finite_tasep.tasep)
-_pasep = jax.jit(finite_pasep.pasep)
-_tasep_lk = jax.jit(finite_langmuir.tasep_lk)
+def _finite(limit: Segment, sites: int, law: str, *rates: Array) -> FiniteSegment:
+    sites, rates = whole_number("sites", sites, 1, _MAX_SITES), tuple(jnp.broadcast_arrays(*rates))
+    return FiniteSegment(
+        *_flow(rates, as_float("sites", sites), law=law), limit.phase_code, rates, sites, law
+    )
 
 
 def tasep(alpha: Numbers, beta: Numbers, *, sites: int | None = None) -> Segment | FiniteSegment:
@@ -84,7 +91,7 @@ def tasep(alpha: Numbers, beta: Numbers, *, sites: int | None = None) -> Segment
     """
     rates = in_range("alpha", alpha), in_range("beta", beta)
     limit = long.conserving(*rates, jnp.zeros(()))
-    return limit if sites is None else _finite(limit, sites, _tasep, finite_tasep.profile, *rates)
+    return limit if sites is None else _finite(limit, sites, "TASEP", *rates)
 
 
 def pasep(
@@ -100,7 +107,7 @@ def pasep(
     names = ("alpha", "beta", "gamma", "delta")
     rates = (*map(in_range, names, (alpha, beta, gamma, delta)), in_range("q", q, 0, 1))
     limit = long.conserving(*long.reservoirs(*rates), rates[-1])
-    return limit if sites is None else _finite(limit, sites, _pasep, finite_pasep.profile, *rates)
+    return limit if sites is None else _finite(limit, sites, "PASEP", *rates)
 
 
 def tasep_lk(
@@ -119,4 +126,4 @@ def tasep_lk(
         in_range("omega", omega),
     )
     limit = long.exchanging(*rates)
-    return limit if sites is None else _finite(limit, sites, _tasep_lk, finite_langmuir.profile, *rates)
+    return limit if sites is None else _finite(limit, sites, "LK", *rates)

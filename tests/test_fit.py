@@ -132,7 +132,8 @@ def test_a_check_inside_a_prediction_still_speaks():
 def test_one_filament_is_the_same_as_a_network_and_as_a_profile(rates):
     motor, filament = jn.Motor.preset("kip2").replace(**rates), jn.Network.from_edges([0], [1], length=[3.0])
     found = observables.segment_densities(motor, filament, 50.0, finite=True)[0]
-    assert found == pytest.approx(float(observables.occupancy(motor, 50.0, 3.0).mean()), abs=1e-3)
+    # As a network, the jammed last site is a junction and not a part of the segment.
+    assert found == pytest.approx(float(observables.occupancy(motor, 50.0, 3.0).mean()), abs=2 / 375)
 
 
 def test_a_motor_s_ends_yield_to_the_network_s_own():

@@ -1,4 +1,7 @@
-"""Every differentiable function, under nestings of JAX's transformations, against finite differences."""
+"""Every differentiable function, under nestings of JAX's transformations, against finite differences.
+
+Each takes long to compile, so this runs a few. `experiments.validation.nesting` runs them all.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +33,7 @@ FORMULAS = {
         segment.tasep_lk(x, 0.2, 0.6, x).current + segment.pasep(x, 0.9, 0.1, 0, x).density
     ),
     "finite segment": lambda x: segment.tasep(x, 0.4, sites=9).profile()[3],
+    "intensity": lambda x: observables.intensity(MOTOR.replace(end=x), 0.9, 1.0, 1.0, blur=0.1),
     "theory": lambda x: (
         theory.regular_current(0.6, 3, omega=x) + theory.omega_c(x) + theory.regular_boundary(3, x)
     ),
@@ -51,7 +55,9 @@ def with_slope(function):
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-@pytest.mark.parametrize("name", SOLVERS | FORMULAS)
+@pytest.mark.parametrize(
+    "name", ["solve", "solve, arrays", "boundary in omega", "omega_boundary", "lambertw"]
+)
 def test_second_derivatives_in_every_order(name):
     function = (SOLVERS | FORMULAS)[name]
     value, slope, curvature = expected(function)
@@ -65,9 +71,9 @@ def test_second_derivatives_in_every_order(name):
     assert_close(vmap(vmap(function))(points[None])[0, 0], value)
 
 
-@pytest.mark.parametrize("name", ["solve", "boundary in q"])
+@pytest.mark.parametrize("name", ["solve, no wall"])
 def test_inside_jit_and_scan(name):
-    function, points = SOLVERS[name], np.array([X, X + STEP])
+    function, points = (SOLVERS | FORMULAS)[name], np.array([X, X + STEP])
     _, slope, curvature = expected(function)
 
     def scanned(x):

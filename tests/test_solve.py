@@ -33,6 +33,21 @@ def test_any_small_multigraph(extra, model):
     assert stress_set.violation(net, model, stress_set.solve(case)) < 1e-9
 
 
+@pytest.mark.parametrize("kind", ["PASEP", "TASEPLK"])
+def test_sample_of_the_varied_stress_set(kind):
+    for case in itertools.islice(stress_set.varied_cases(kind), 0, 3000, 37):
+        assert stress_set.check(case, stress_set.solve(case)) < 1e-9, str(case)
+
+
+@pytest.mark.parametrize("offset", [-1e-4, -1e-5, -1e-6, -1e-7, -1e-9, 0, 1e-9, 1e-7])
+def test_next_to_the_onset_of_maximal_current(offset):
+    # Two segments at ½, and two that each carry the current ⅛ at low density.
+    net, onset = jn.Network.from_edges([0, 0, 1, 2], [1, 1, 2, 0]), (2 - np.sqrt(0.5)) / 4
+    state = jn.solve(net, model := jn.PASEP(onset + offset, 0.0), max_steps=300)
+    assert stress_set.violation(net, model, state) < 1e-9
+    assert state.density == pytest.approx(onset + offset, abs=2e-11)
+
+
 def test_regular_graph_shares_its_walls_equally():
     for density, regime in [(0.1, "LD"), (0.4, "LD-HD"), (0.9, "HD")]:
         state = jn.solve(REGULAR, jn.TASEP(density))

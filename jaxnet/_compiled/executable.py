@@ -88,7 +88,9 @@ class Executable:
                 a if isinstance(a, jax.Array) else np.array(a, dtype)
                 for a, (_, dtype) in zip(arrays, self.kinds, strict=True)
             )
-            return executable.execute(list(map(on_device, typed)))  # type: ignore[no-any-return]
+            results = executable.execute(list(map(on_device, typed)))
+            # Like those of a fresh compilation, they must be free to join arrays on other devices.
+            return [on_device(np.asarray(r)) for r in results] if jax.local_device_count() > 1 else results
 
         self._runners[default_device()] = run
         return True

@@ -14,7 +14,7 @@ from jax import Array
 from jaxnet._compiled import kernel
 from jaxnet._laws import finite_tasep, langmuir
 from jaxnet._laws.branches import Flow, flux, lesser, positive
-from jaxnet._laws.long import exchanging
+from jaxnet._laws.long import exchanging_inside
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2  # cell centres, close where walls get pinned
 _SERIES = 0.03  # below this, four terms are more precise than the closed form
@@ -91,7 +91,7 @@ def diffusing_wall(alpha: Array, beta: Array, density: Array, omega: Array, site
 
 def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Array) -> Flow:
     flow = diffusing_wall(alpha, beta, density, omega, sites)
-    return flow._replace(current=flow.current + exchanging(alpha, beta, density, omega).current)
+    return flow._replace(current=flow.current + exchanging_inside(alpha, beta, density, omega).current)
 
 
 def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import Numbers, as_float
+from jaxnet._compiled import compiled
 
 # W = Σ aₖ pᵏ about the branch point, with p = ±√(2(ez + 1)) (Corless et al. 1996, eq. 4.22).
 _BRANCH_SERIES = (-1, 1, -1 / 3, 11 / 72, -43 / 540, 769 / 17280, -221 / 8505, 680863 / 43545600)
@@ -80,8 +81,14 @@ def _w_log_jvp(
     return w, w / (1 + w) * tangents[0]
 
 
-_w_compiled = jax.jit(_w, static_argnums=1)
-_w_log_compiled = jax.jit(_w_log, static_argnums=(1, 2))
+@compiled("Lambert W", varying=1)
+def _w_compiled(z: Array, *, lower: bool) -> Array:
+    return _w(z, lower)
+
+
+@compiled("Lambert W", varying=1)
+def _w_log_compiled(log_z: Array, *, negative: bool, lower: bool) -> Array:
+    return _w_log(log_z, negative, lower)
 
 
 def _is_lower(branch: int) -> bool:
@@ -99,7 +106,7 @@ def lambertw(z: Numbers, branch: int = 0) -> Array:
     >>> round(float(lambertw(1.0)), 5)
     0.56714
     """
-    return _w_compiled(as_float("z", z), _is_lower(branch))
+    return _w_compiled(as_float("z", z), lower=_is_lower(branch))
 
 
 def lambertw_log(log_z: Numbers, branch: int = 0, *, negative: bool | None = None) -> Array:
@@ -113,4 +120,4 @@ def lambertw_log(log_z: Numbers, branch: int = 0, *, negative: bool | None = Non
     lower = _is_lower(branch)
     if lower and negative is False:
         raise ValueError("Branch -1 has only negative arguments: leave `negative` out.")
-    return _w_log_compiled(as_float("log_z", log_z), lower or bool(negative), lower)
+    return _w_log_compiled(as_float("log_z", log_z), negative=lower or bool(negative), lower=lower)

@@ -1,13 +1,19 @@
 """Single segments of infinite length, as objects for users."""
 
+from typing import Any
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import Numbers, epsilon, in_range
+from jaxnet._compiled import compiled
 from jaxnet._laws import langmuir, phases
 from jaxnet._laws.branches import divide, end_currents, lesser, margins, reservoir
+
+_ROUNDING = (
+    1e-6  # a wall's density that is further outside its branches came from dividing by next to no exchange
+)
 
 
 class Segment(eqx.Module):
@@ -35,7 +41,7 @@ class Segment(eqx.Module):
         return _profile(self._rates, self.wall, in_range("x", x, 0, 1))
 
 
-@jax.jit
+@compiled("a profile", varying=3)
 def _profile(rates: tuple[Array, ...], wall: Array, x: Array) -> Array:
     shape = wall.shape + x.shape
     alpha, beta, density, omega, wall = (
@@ -47,8 +53,8 @@ def _profile(rates: tuple[Array, ...], wall: Array, x: Array) -> Array:
     return jnp.where((x < wall) | (wall == 1), low, high)
 
 
-@jax.jit
-def _segment(alpha: Array, beta: Array, density: Array, omega: Array, speed: Array) -> Segment:
+@compiled("a segment", varying=5)
+def _fields(alpha: Array, beta: Array, density: Array, omega: Array, speed: Array) -> tuple[Any, ...]:
     alpha, beta, density, omega, speed = jnp.broadcast_arrays(alpha, beta, density, omega, speed)
     low, high = langmuir.branches(alpha, beta, density, omega)[0]
     exchange, drive = 2 * omega, 2 * omega * density
@@ -57,7 +63,9 @@ def _segment(alpha: Array, beta: Array, density: Array, omega: Array, speed: Arr
     ends = end_currents(low, high, exchange, drive, is_low, is_high)
     middle = (low.density + high.density) / 2
     walled = divide(low.current - high.current + drive, exchange, middle)
-    walled = jnp.where((walled < low.density - 1e-6) | (walled > high.density + 1e-6), middle, walled)
+    walled = jnp.where(
+        (walled < low.density - _ROUNDING) | (walled > high.density + _ROUNDING), middle, walled
+    )
     mean = jnp.where(is_low, low.density, jnp.where(is_high, high.density, walled))
     current = langmuir.mean_current(alpha, beta, density, omega, ends, is_low, is_high, mean)
 
@@ -69,7 +77,7 @@ def _segment(alpha: Array, beta: Array, density: Array, omega: Array, speed: Arr
 
     phase = phases.classify(is_low, is_high, alpha >= 0.5, beta >= 0.5)
     plateau = (phase == phases.LD_HD) & langmuir.has_plateau(alpha, beta, density, omega)
-    return Segment(
+    return (
         speed * ends[0],
         speed * ends[1],
         speed * current,
@@ -82,11 +90,16 @@ def _segment(alpha: Array, beta: Array, density: Array, omega: Array, speed: Arr
 
 def conserving(alpha: Array, beta: Array, q: Array) -> Segment:
     """A segment without exchange between reservoirs of density `alpha` and 1 − `beta`."""
-    return _segment(alpha, beta, jnp.full_like(q, 0.5), jnp.zeros_like(q), 1 - q)
+    return Segment(*_fields(alpha, beta, jnp.full_like(q, 0.5), jnp.zeros_like(q), 1 - q))
 
 
 def exchanging(alpha: Array, beta: Array, density: Array, omega: Array) -> Segment:
-    return _segment(alpha, beta, density, omega, jnp.ones_like(omega))
+    return Segment(*_fields(alpha, beta, density, omega, jnp.ones_like(omega)))
+
+
+def exchanging_inside(alpha: Array, beta: Array, density: Array, omega: Array) -> Segment:
+    """`exchanging`, as a part of another compiled function."""
+    return Segment(*_fields.plain(alpha, beta, density, omega, jnp.ones_like(omega)))
 
 
 def reservoirs(alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import epsilon, is_traced
+from jaxnet._checks import by_precision, is_traced
 
 PHASES = ("LD", "HD", "MC", "LD-HD", "LD-MC", "MC-HD", "LD-MC-HD")
 LD, HD, MC, LD_HD, LD_MC, MC_HD, LD_MC_HD = range(7)
@@ -46,7 +46,7 @@ def named(code: Array, names: tuple[str, ...]) -> Any:
 
 def saturation() -> float:
     """How well a rate is known near ½: the root of the solver's tolerance on currents."""
-    return 3e-7 if epsilon() < 1e-10 else 2e-3
+    return by_precision(3e-7, 2e-3)
 
 
 def saturated(rate: Array, critical: float | Array = 0.5) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnet._checks import epsilon
@@ -13,6 +14,18 @@ from jaxnet._laws.branches import divide
 from jaxnet._network.wiring import TRUSTED, take
 
 _DOUBLINGS = 14  # the preconditioner follows a chain for up to 2¹⁴ junctions
+_FADED = 0.3  # but no further than a disturbance carries with this strength: Krylov steps do the rest cheaper
+_KEY_BITS = 30  # of an int32, for a number and a size
+_HASH = np.uint32(
+    [2654435761, 2246822519]
+)  # two odd multipliers with no pattern (Knuth's, and one of xxHash)
+_LEAST_COSINE = 0.4  # keeping ω away from zero steadies advective problems (Sleijpen and van der Vorst 1995)
+_CANCELLATION = 100  # roundings that the recurrence for the residual's norm can lose
+# Passes: a number for any system, more per junction, and the most of those. A long chain needs its length.
+_ROUGH_PASSES, _EXACT_PASSES = (400, 2, 4000), (1000, 8, 40_000)
+_RESTARTS = 12  # of an exact solve, each of which gains at least a digit
+_SPARE = 0.25  # a restart aims this much below the goal, since the true residual drifts from the recurrence
+_TERMS = 16  # a residual's rounding is of about a sixteenth of its largest term, at the goal's precision
 
 Operator = Callable[[Array], Array]
 
@@ -77,7 +90,7 @@ def _chain_inverse(matrix: Matrix) -> Operator:
     n = len(matrix.diagonal)
     # One pass finds them: each entry's size, roughly, fills the bits above its number.
     bits = len(matrix.value).bit_length()
-    rank = (jnp.clip(matrix.value, 0, 1) * 2 ** (30 - bits)).astype(jnp.int32)
+    rank = (jnp.clip(matrix.value, 0, 1) * 2 ** (_KEY_BITS - bits)).astype(jnp.int32)
     keys = rank << bits | jnp.arange(len(rank), dtype=jnp.int32)
     best = jnp.zeros(n, jnp.int32).at[matrix.row].max(keys, **TRUSTED)
     entry = best & (2**bits - 1)
@@ -91,7 +104,7 @@ def _chain_inverse(matrix: Matrix) -> Operator:
         return level + 1, gain * take(gain, pointer), take(pointer, pointer), gains, pointers
 
     depth, _, _, gains, pointers = jax.lax.while_loop(
-        lambda state: (state[0] < levels) & (totals([state[1]], [state[1]])[1] > 0.3),
+        lambda state: (state[0] < levels) & (totals([state[1]], [state[1]])[1] > _FADED),
         double,
         (
             jnp.int32(0),
@@ -125,8 +138,8 @@ def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | fl
     Each pass of the loop is one of the method's two half-steps, so the matrix is compiled once.
     """
     # A shadow vector with no structure: the usual choice, b, breaks down on triangular systems.
-    hashed = jnp.arange(1, len(b) + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
-    shadow = ((hashed ^ (hashed >> 15)) * jnp.uint32(2246822519) >> 8).astype(b.dtype) / 2**23 - 1
+    hashed = jnp.arange(1, len(b) + 1, dtype=jnp.uint32) * _HASH[0]
+    shadow = ((hashed ^ (hashed >> 15)) * _HASH[1] >> 8).astype(b.dtype) / 2**23 - 1
     start = totals([b * b], [jnp.abs(b)])[0]
     zero, one = jnp.zeros_like(b), jnp.ones_like(start)
     begin, unstack = stacked(_Krylov(zero, b, b, zero, zero, 0 * one, start, one, one, start > 0))
@@ -137,10 +150,9 @@ def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | fl
         z = inverse(jnp.where(first, s.p, s.r))
         v = matrix.times(z)
         rho, hv, vr, vv, rr = totals([shadow * s.r, shadow * v, v * s.r, v * v, s.r * s.r])
-        # Keeping ω away from zero (Sleijpen and van der Vorst 1995) steadies advective problems.
-        omega = jnp.where(vr < 0, -1, 1) * jnp.maximum(jnp.abs(vr), 0.4 * jnp.sqrt(vv * rr))
+        omega = jnp.where(vr < 0, -1, 1) * jnp.maximum(jnp.abs(vr), _LEAST_COSINE * jnp.sqrt(vv * rr))
         length = divide(jnp.where(first, rho, omega), jnp.where(first, hv, vv))
-        size = jnp.maximum(rr - length * (2 * vr - length * vv), 100 * epsilon() * rr)
+        size = jnp.maximum(rr - length * (2 * vr - length * vv), _CANCELLATION * epsilon() * rr)
         beta = divide((rho - length * hv) * s.length, s.rho * length)
         length, size, beta = together((length, size, beta))
         x, r = s.x + length * z, s.r - length * v
@@ -162,9 +174,13 @@ def _krylov(matrix: Matrix) -> Callable[[Array, Array | float, int], Array]:
     return lambda *problem: _bicgstab(unit, inverse, *problem) * scale
 
 
+def _passes(size: int, least: int, each: int, most: int) -> int:
+    return least + min(each * size, most)
+
+
 def solve_roughly(matrix: Matrix, b: Array, tolerance: Array | float) -> Array:
     """Good enough for a Newton step, whose outcome is checked anyway."""
-    return _krylov(matrix)(b, tolerance, 400 + min(2 * len(b), 4000))
+    return _krylov(matrix)(b, tolerance, _passes(len(b), *_ROUGH_PASSES))
 
 
 def solve_exactly(matrix: Matrix, b: Array) -> Array:
@@ -172,17 +188,17 @@ def solve_exactly(matrix: Matrix, b: Array) -> Array:
     run, goal = _krylov(matrix), epsilon() ** 0.85
 
     def size(x: Array) -> Array:
-        return jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matrix.diagonal * x)) / 16
+        return jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matrix.diagonal * x)) / _TERMS
 
     def restart(state: Any) -> Any:
         count, x, r = state
         scale = jnp.max(jnp.abs(r))
-        wanted = jnp.clip(goal * size(x) / scale / 4, goal, 0.1)
-        x = x + scale * run(r / scale, wanted, 1000 + min(8 * len(b), 40_000))
+        wanted = jnp.clip(_SPARE * goal * size(x) / scale, goal, 0.1)
+        x = x + scale * run(r / scale, wanted, _passes(len(b), *_EXACT_PASSES))
         return count + 1, x, b - matrix.times(x)
 
     _, x, r = jax.lax.while_loop(
-        lambda s: (s[0] < 12) & (jnp.max(jnp.abs(s[2])) > goal * size(s[1])),
+        lambda s: (s[0] < _RESTARTS) & (jnp.max(jnp.abs(s[2])) > goal * size(s[1])),
         restart,
         (jnp.int32(0), jnp.zeros_like(b), b),
     )

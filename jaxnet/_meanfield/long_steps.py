@@ -78,7 +78,9 @@ class LongStepper(Stepper):
     still: float = 4.0
     """Densities are at rest once their change in a time step makes under this many tolerances of current."""
     leak: float = 1.0
-    """The inertia stays above this times the density that the last stage lost, or that could not be made up."""
+    """The inertia stays above this times the density that the last stage lost, or that could not be made
+    up.
+    """
     push: float = 100.0
     """The inertia is raised until missing particles push on the junctions by this many tolerances."""
     most_push: float = 0.03
@@ -148,7 +150,9 @@ class LongStepper(Stepper):
         advance = ready & ((seen.worst <= 1) | (seen.norm < absorbed))
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
         lower = time.least(equations, inertia * time.factor(iterate.steps_in_stage))
-        lower = jnp.where(holds, lower, jnp.maximum(lower, jnp.minimum(self.leak * jnp.abs(seen.missing), time.first)))
+        lower = jnp.where(
+            holds, lower, jnp.maximum(lower, jnp.minimum(self.leak * jnp.abs(seen.missing), time.first))
+        )
         # At the least inertia, a few missing particles push on the junctions less than rounding does.
         needed = divide(self.push * tolerance(), jnp.abs(unplaced) * equations.wiring.n_counted())
         pushing = (inertia <= time.least(equations, 0.0)) & still & ~holds

@@ -56,7 +56,7 @@ class TASEPLK(Model):
     def _finite_current(self, alpha: Array, beta: Array, length: Array, flow: Flow) -> Array:
         if type(self).finite is not TASEPLK.finite:
             return flow.current
-        return flow.current + long.exchanging(alpha, beta, self.density, self.omega * length).current
+        return flow.current + long.exchanging_inside(alpha, beta, self.density, self.omega * length).current
 
     def _mean_current(
         self, alpha: Array, beta: Array, length: Array, flow: Flow, is_low: Array, is_high: Array

@@ -1,0 +1,9 @@
+"""Second derivatives of every public function, in every nesting of transformations, against differences."""
+
+from tests import test_nesting
+
+if __name__ == "__main__":
+    for name in test_nesting.SOLVERS | test_nesting.FORMULAS:
+        test_nesting.test_second_derivatives_in_every_order(name)
+        test_nesting.test_inside_jit_and_scan(name)
+        print(f"{name}: right", flush=True)
