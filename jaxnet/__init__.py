@@ -7,6 +7,7 @@ from jaxnet import graphs, observables, segment, theory
 from jaxnet._boundaries.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
 from jaxnet._checks import ConvergenceError
 from jaxnet._compiled import use_cache
+from jaxnet._files.filaments import read_filaments
 from jaxnet._files.networks import read_network
 from jaxnet._fitting.fit import fit
 from jaxnet._fitting.result import Fit
@@ -46,6 +47,7 @@ __all__ = [
     "lambertw_log",
     "observables",
     "omega_boundary",
+    "read_filaments",
     "read_network",
     "regime_boundaries",
     "segment",
@@ -62,3 +64,7 @@ def __getattr__(name: str) -> ModuleType:
     if name == "plot":
         return importlib.import_module("jaxnet.plot")
     raise AttributeError(f"module 'jaxnet' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), "plot"})

@@ -7,19 +7,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import erf
 
-from jaxnet._checks import Numbers, as_float, in_range, require
+from jaxnet import _imaging
+from jaxnet._checks import Numbers, as_float, in_range, is_traced, require, whole_number
 from jaxnet._compiled import compiled, stored
 from jaxnet._laws import finite_langmuir, long
 from jaxnet._meanfield.solve import solve
+from jaxnet._meanfield.state import State
 from jaxnet._models.langmuir import TASEPLK
 from jaxnet._models.motor import Motor, end_rates, langmuir_rates, needed_rates, site_count
-from jaxnet._network import Network, with_free_ends
+from jaxnet._network import Network, mean_length, with_free_ends
 
-__all__ = ["Motility", "intensity", "jam_length", "motility", "occupancy", "segment_densities"]
+__all__ = ["Motility", "image", "intensity", "jam_length", "motility", "occupancy", "segment_densities"]
 
+_MICRONS = {None: 1.0, "Å": 1e-4, "nm": 1e-3, "µm": 1.0}
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
 _profile = compiled("a profile", varying=4)(finite_langmuir.profile)
 
@@ -94,24 +98,93 @@ def jam_length(motor: Motor, concentration: Numbers, length: Numbers) -> Array:
     return jnp.where((beta < 0.5) | (density > 0.5), 1 - wall, 0) * as_float("length", length)
 
 
-def segment_densities(
-    motor: Motor, net: Network, concentration: Numbers, *, unit: Numbers = 1.0, finite: bool = False
-) -> Array:
-    """The mean density of each segment of `net`, whose lengths are in units of `unit` µm.
+def _microns(net: Network, unit: Numbers) -> Numbers:
+    """The size of the network's unit of length."""
+    if unit is None and net.unit not in _MICRONS:
+        raise ValueError(f"The network's lengths are in {net.unit}: give `unit`, the size of one in µm.")
+    return _MICRONS[net.unit] if unit is None else in_range("unit", unit, positive=True)
 
-    The motor's `entry` and `end` act at the free ends to which `net.opened` gave no rate; without `end`,
-    tips do not release it. With `finite`, segments have their true numbers of sites. A solve that fails
-    gives NaN, from which `fit` steps back.
-    """
-    length = jnp.mean(net.length) * in_range("unit", unit, positive=True)
+
+def _solved(motor: Motor, net: Network, concentration: Numbers, unit: Numbers, finite: bool) -> State:
+    length = mean_length(net) * unit
     sites = length / needed_rates(motor, "step")[0] if finite else None
 
-    def densities(model: TASEPLK, ends: tuple[Any, Any]) -> Array:
-        return solve(with_free_ends(net, *ends), model, sites=sites, throw=False).segment_density
+    def solved(model: TASEPLK, ends: tuple[Any, Any]) -> State:
+        return solve(with_free_ends(net, *ends), model, sites=sites, throw=False)
 
     given = motor.model(concentration, length), end_rates(motor, concentration)
     if not any(map(jnp.ndim, jax.tree.leaves(given[1]))):
-        return densities(*given)
+        return solved(*given)
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(given)))
-    flat = jax.tree.map(lambda v: jnp.broadcast_to(v, shape).ravel(), given)
-    return jax.lax.map(lambda one: densities(*one), flat).reshape(*shape, net.n_segments)
+    for _ in shape:
+        solved = jax.vmap(solved)
+    return solved(*jax.tree.map(lambda v: jnp.broadcast_to(v, shape), given))
+
+
+def segment_densities(
+    motor: Motor, net: Network, concentration: Numbers, *, unit: Numbers = None, finite: bool = False
+) -> Array:
+    """The mean density of each segment of `net`, whose lengths are in units of `unit` µm.
+
+    By default that is `net.unit`, or else 1 µm. The motor's `entry` and `end` act at the free ends to which
+    `net.opened` gave no rate; without `end`, tips do not release it. With `finite`, segments have their true
+    numbers of sites. A solve that fails gives NaN, from which `fit` steps back.
+    """
+    return _solved(motor, net, concentration, _microns(net, unit), finite).segment_density
+
+
+def _field_of_view(net: Network, pixel: float, origin: Any, shape: Any) -> tuple[np.ndarray, tuple[int, int]]:
+    """In the network's unit. By default it reaches from the origin to the last filament."""
+    origin = np.asarray(origin, float)
+    if origin.shape != (2,) or not np.isfinite(origin).all():
+        raise ValueError("`origin` is the x and y of the first pixel's centre, in µm.")
+    points = _imaging.geometry(net).points[:, :2]
+    if shape is None and np.any(points.min(0) < origin - pixel):
+        raise ValueError(
+            "Some filaments lie before the `origin`, and would be cut off: move it, or give `shape`."
+        )
+    shape = np.ceil((points.max(0) - origin)[::-1] / pixel).clip(0) + 1 if shape is None else shape
+    if np.shape(shape) != (2,):
+        raise ValueError("`shape` is the image's numbers of rows and columns.")
+    rows, columns = (
+        whole_number("shape, or the network's size in pixels", n, 1, _imaging.MAX_PIXELS) for n in shape
+    )
+    return origin, (rows, columns)
+
+
+def image(
+    motor: Motor,
+    net: Network,
+    concentration: Numbers,
+    *,
+    pixel: float,
+    blur: Numbers,
+    shape: tuple[int, int] | None = None,
+    origin: tuple[float, float] = (0.0, 0.0),
+    scale: Numbers = 1.0,
+    background: Numbers = 0.0,
+    unit: float | None = None,
+    finite: bool = True,
+) -> Array:
+    """background + scale × the motors in each pixel, seen along z through a Gaussian of width `blur` (σ, µm).
+
+    Rows run along y and columns along x, `pixel` µm apart, from a first pixel centred on `origin`. The other
+    arguments are those of `segment_densities`. The geometry, `pixel`, `origin` and `unit` cannot be traced.
+    """
+    if is_traced((pixel, origin, unit, net.positions)):
+        raise ValueError(
+            "An image's geometry cannot be traced. Build the network outside, and call `crossed` inside."
+        )
+    in_range("pixel", pixel, positive=True)
+    size = float(_microns(net, None) if unit is None else np.asarray(unit, float))
+    in_range("unit", size, positive=True)
+    corner, shape = _field_of_view(net, pixel / size, np.asarray(origin, float) / size, shape)
+    layout, cells = _imaging.lay_out(net, pixel / size, corner)
+    blur = in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
+    state = _solved(motor, net, concentration, size, finite)
+    if state.density.ndim:
+        raise ValueError("An image is for one concentration and one motor. Use `jax.vmap` for several.")
+    sites, junctions = net.length * size / needed_rates(motor, "step")[0], finite * state.junction_density
+    return background + scale * _imaging.render(
+        state.profiles(cells), sites, junctions, blur / pixel, layout, shape=shape
+    )

@@ -87,8 +87,10 @@ def decoupled_junction_density(c_in: Numbers, c_out: Numbers, density: Numbers) 
 def decoupled_current(net: Network, density: Numbers, omega: Numbers) -> Array:
     """The network's mean current for TASEP-LK at this Ω, with the junction densities of Ω → ∞."""
     wiring = wiring_of(net)
-    if wiring.routing is not None or wiring.is_open:
-        raise ValueError("The decoupled solution is for closed networks with even routing: use `solve`.")
+    if wiring.routing is not None or wiring.is_open or wiring.links:
+        raise ValueError(
+            "The decoupled solution is for closed networks with even routing and no links: use `solve`."
+        )
     density, omega = (v[..., None] for v in _checked(density=density, omega=omega))
     junction = decoupled_junction_density(
         wiring.in_degree[None], wiring.out_degree[None], density.reshape(-1, 1)
@@ -120,25 +122,25 @@ def half_filling_current(omega: Numbers, c: Numbers = None) -> Array:
 
 
 def phase_fractions(state: Any) -> dict[str, Array]:
-    """The fraction of segments in each phase, by name."""
-    spoil = jnp.where(state.converged, 1.0, jnp.nan)
-    return {
-        name: spoil * (state.phase_code == code).astype(float).mean(-1)
-        for code, name in enumerate(phases.PHASES)
-    }
+    """The fraction of segments in each phase, by name. Links do not count."""
+    spoil = jnp.where(state.converged, 1.0, jnp.nan) / (state.phase_code != phases.LINK).sum(-1)
+    return {name: spoil * (state.phase_code == code).sum(-1) for code, name in enumerate(phases.PHASES)}
 
 
 def density_distribution(result: Any, bins: int = 50) -> tuple[Array, Array]:
     """Centres of `bins` bins on [0, 1], and the probability density W of segment densities there.
 
-    `result` is a state, a simulation, or an array of densities; all its values are pooled. Each is
+    `result` is a state, a simulation, or an array of densities; all but links are pooled. Each is
     shared between its two nearest bins, which makes W differentiable.
     """
     bins = whole_number("bins", bins, 2, 100_000)
     values = as_float("result", getattr(result, "segment_density", result)).ravel()
+    counted = jnp.broadcast_to(
+        ~phases.is_link(result), jnp.shape(getattr(result, "segment_density", result))
+    ).ravel()
     place = jnp.clip(values * bins - 0.5, 0, bins - 1)
     below = jnp.minimum(jnp.floor(place), bins - 2).astype(int)
     upper = place - below
-    weight = jnp.zeros(bins).at[below].add(1 - upper).at[below + 1].add(upper)
+    weight = jnp.zeros(bins).at[below].add(counted * (1 - upper)).at[below + 1].add(counted * upper)
     spoil = jnp.where(jnp.isnan(values).any(), jnp.nan, 1)
-    return (jnp.arange(bins) + 0.5) / bins, spoil * weight * bins / len(values)
+    return (jnp.arange(bins) + 0.5) / bins, spoil * weight * bins / counted.sum()

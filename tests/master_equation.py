@@ -38,8 +38,12 @@ def on_segment(n, alpha, beta, gamma=0.0, delta=0.0, q=0.0, density=0.0, omega=0
     return profile, alpha * (1 - profile[0]) - gamma * profile[0]
 
 
-def on_network(source, target, counts, density=None, q=0.0, omega=0.0, routing=None, entry=0, exit=0):
-    """The averages that `simulate` reports, for `counts` sites on each segment."""
+def on_network(
+    source, target, counts, density=None, q=0.0, omega=0.0, routing=None, entry=0, exit=0, links=()
+):
+    """The averages that `simulate` reports, for `counts` sites on each segment. Links are (from, to,
+    rate).
+    """
     source, target, counts = map(np.asarray, (source, target, counts))
     junctions = max(source.max(), target.max()) + 1
     n = junctions + counts.sum()
@@ -54,6 +58,7 @@ def on_network(source, target, counts, density=None, q=0.0, omega=0.0, routing=N
         bonds = [(i, i + 1, q) for i in sites[:-1]] + [(sites[-1], v, q / degree[v])]
         hops += [hop for i, j, back in bonds for hop in ((i, j, 1.0), (j, i, back))]
         ahead.append(bonds)
+    hops += [hop for u, v, r in links for hop in ((u, v, r), (v, u, q * r))]
     rate = 2 * omega / counts.mean()
     fill, empty = np.full(n, rate * (density or 0)), np.full(n, rate * (1 - (density or 0)))
     fill[:junctions] += entry
@@ -67,11 +72,13 @@ def on_network(source, target, counts, density=None, q=0.0, omega=0.0, routing=N
 
     current = np.array([np.mean([flow(*bond) for bond in bonds]) for bonds in ahead])
     leaving = [flow(*bonds[-1]) for bonds in ahead]
+    along = [r * flow(u, v, q) for u, v, r in links]
+    target, leaving = np.r_[target, [v for _, v, _ in links]].astype(int), np.r_[leaving, along]
     return {
         "junction_density": mean[:junctions],
         "junction_current": np.bincount(target, leaving, junctions) + entry * (1 - mean[:junctions]),
         "site_density": mean[junctions:],
         "segment_density": np.array([mean[sites].mean() for sites in own]),
-        "segment_current": current,
+        "segment_current": np.r_[current, along],
         "current": current @ counts / counts.sum(),
     }

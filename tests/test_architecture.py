@@ -10,7 +10,7 @@ LAYERS = [
     ["_checks", "_storage", "_resources"],
     ["_compiled"],
     ["_laws", "_network"],
-    ["segment", "graphs", "theory", "_models"],
+    ["segment", "graphs", "theory", "_models", "_imaging"],
     ["_meanfield", "_lattice"],
     ["_boundaries", "_sweeps", "observables"],
     ["_fitting"],

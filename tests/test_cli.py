@@ -63,6 +63,17 @@ def test_a_motor_s_ends_act_at_free_ends_and_its_cautions_are_shown(folder):
         assert caution in CliRunner().invoke(main, (line + motor).split()).stderr
 
 
+def test_traced_filaments_with_crossings(folder):
+    (folder / "lines.csv").write_text("id,x (um),y (um)\n1,0,0\n1,4,0\n2,1,2\n2,1,-1\n")
+    line = "lines.csv --polarity 0,-2 --switch 0.3 --detach 0.1 --entry 0=1e-6 --exit 1 "
+    assert json.loads(run("solve " + line + "--json --plot a.png --segments s.csv"))["links"] == 4
+    table = pd.read_csv("s.csv")
+    np.testing.assert_allclose(table.current[table.filament == 1] / 1e-6, [0, 0.3], atol=1e-4)
+    assert has_picture("a.png")
+    assert "--orient is for a list of segments" in run("solve " + line + "--orient both", 1)
+    assert "--reach is for traced filaments" in run("solve NET --density 0.4 --reach 1", 1)
+
+
 def test_boundaries():
     assert json.loads(run("boundaries NET --json"))["all_hd_above"]["value"] == pytest.approx(0.75)
 

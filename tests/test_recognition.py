@@ -68,7 +68,7 @@ def test_a_forest_keeps_the_length_of_its_neurites(tmp_path, seed):
         ("a -> b\nb -> c\nc -> a\n", "--source 1 --target 3"),
         ("% report fiber:point\n 1 +0.0 +0.0\n 1 +0.5 +0.0\n", "Cytosim"),
         ("1 0.25 0.5\n1 0.75 0.5\n", "coordinate"),
-        ("id,x,y\n1,10,10\n1,20,10\n", "points"),
+        ("id,x,y\n1,10,10\n1,20,10\n", "read_filaments"),
         ("%%MatrixMarket matrix coordinate\n3 3 2\n1 2 1\n2 3 1\n", "Matrix Market"),
         ("first_end,other_end\nj1,j2\nj2,j1\n", "--source"),
         ('source,target\na,"b\nb,c\nc,a\n', "quotation mark"),

@@ -2,14 +2,13 @@
 
 import itertools
 import multiprocessing
-import resource
 import sys
 import time
 
 import jax
 
 import jaxnet as jn
-from experiments.benchmarks.timing import begin, row
+from experiments.benchmarks.timing import begin, peak_gigabytes, row
 
 MODELS = {"TASEP-LK": jn.TASEPLK(0.75, 0.15), "TASEP": jn.TASEP(0.4), "PASEP": jn.PASEP(0.4, 0.5)}
 
@@ -20,8 +19,7 @@ def measure(name, junctions, c):
     jax.block_until_ready(jn.solve(net, MODELS[name], max_steps=0, throw=False))
     began = time.perf_counter()
     state = jax.block_until_ready(jn.solve(net, MODELS[name], throw=False))
-    elapsed, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
+    elapsed, gigabytes = time.perf_counter() - began, peak_gigabytes()
     return (
         name,
         c,

@@ -1,6 +1,8 @@
 """Timing that keeps compilation apart."""
 
 import platform
+import resource
+import sys
 import time
 
 import jax
@@ -25,6 +27,10 @@ def by_turns(*calls, turns=3):
 
 def first_and_best(call, repeats=5):
     return seconds(call), seconds(call, repeats)
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def begin(*columns):

@@ -27,7 +27,7 @@ def at(equations: LongSegments, name: str, x: Array) -> LongSegments:
 @compiled("the search for a boundary", varying=2)
 def _margins(equations: LongSegments, values: Values, side: Array) -> Array:
     """Per segment: margins to the LD line, the HD line, and saturation at each end."""
-    density, rates = values.fields["segment_density"], (values.fields["alpha"], values.fields["beta"])
+    density, *rates = (values.fields[name][: len(side)] for name in ("segment_density", "alpha", "beta"))
     low, high = equations.spread(values.laws)
     low_margin, high_margin = margins(low, high, *equations.forces())
     walled = (side == WALL) & equations.conserving()
@@ -76,6 +76,7 @@ def read(
         solution.frozen.side,
         equations.spread(solution.values.laws),
     )
+    phase = phase[: len(side)]  # links come last, and have no phase
     jump = equations.wiring.weight() * (
         high.density - low.density
     )  # what the network gains as a segment turns

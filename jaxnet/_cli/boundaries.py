@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxnet import Model, Network, omega_boundary, regime_boundaries, theory
-from jaxnet._cli import options
+from jaxnet._cli import networks, options
 from jaxnet._files.writing import to_json
 
 _EDGES = ("all_ld_below", "any_ld_below", "any_hd_above", "all_hd_above")
@@ -59,13 +59,13 @@ def readable(found: dict[str, Any]) -> str:
 
 
 @click.command("boundaries")
-@options.network_options
+@networks.network_options
 @options.parameter_options
 @click.option("--density", "at", type=float, help="Find instead the Ω at which LD/HD ends at this density.")
 @options.json_option
 def command(**o: Any) -> None:
     """Find the densities at which the network in FILE changes regime, and their gradients."""
-    net = options.network(o)
+    net = networks.network(o)
     if o["at"] is None:
         found = densities(net, *options.model_class(o))
     elif o["model"] not in (None, "lk") or o["q"] is not None or o["omega"] is not None:

@@ -1,17 +1,31 @@
 """`jaxnet demo`."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import click
 import numpy as np
 
-from jaxnet import TASEPLK, Motor, graphs, solve
-from jaxnet._cli import boundaries, options
+from jaxnet import Motor, Network, solve
+from jaxnet._cli import options
 from jaxnet._cli.solve import draw, readable
+from jaxnet._models.motor import hop_rate
+from jaxnet._network import mean_length, with_unit
 
-_FIELD = 12.0  # µm
-_CONCENTRATIONS = (1.0, 2.0, 5.0)  # nM
+_POLES = (-3.5, 3.5)  # µm along x
+_FILAMENTS = 17  # in each aster
+_CONCENTRATIONS = (0.5, 1.0, 2.0)  # nM
+_SWITCH, _DETACH = 0.31, 0.12  # of cargoes with about ten kinesins: Bensel et al. 2025, PMC12709241
+
+
+def asters() -> Network:
+    """Two synthetic asters of gently bent microtubules, whose plus ends overlap."""
+    rng, along, lines = np.random.default_rng(3), np.linspace(0, 1, 30), []
+    for pole in _POLES:
+        for angle in 2 * np.pi * (np.arange(_FILAMENTS) + rng.random(_FILAMENTS) / 2) / _FILAMENTS:
+            length = rng.uniform(3, 5) + 2.5 * max(-np.sign(pole) * np.cos(angle), 0)
+            line = pole + length * along * np.exp(1j * (angle + rng.normal(0, 0.15) * along))
+            lines.append(np.c_[line.real, line.imag])
+    return with_unit(Network.from_filaments(lines), "µm")
 
 
 @click.command("demo")
@@ -19,24 +33,20 @@ _CONCENTRATIONS = (1.0, 2.0, 5.0)  # nM
     "--plot", metavar="OUT.png", default="jaxnet-demo.png", show_default=True, help="Where to draw."
 )
 def command(**o: Any) -> None:
-    """Put the kinesin Kip3 on a synthetic mesh of microtubules."""
+    """Put the kinesin Kip3 on two synthetic asters of microtubules."""
     options.check_outputs(o)
-    net, motor = graphs.filament_mesh(70, length=0.6, seed=2), Motor.preset("kip3")
-    length = _FIELD * float(np.mean(net.length))
-    models = [motor.model(concentration, length) for concentration in _CONCENTRATIONS]
-    omega = float(models[0].omega)
-    with ThreadPoolExecutor(1) as pool:  # compiles on a second core meanwhile
-        edges = pool.submit(boundaries.densities, net, TASEPLK, {"omega": omega})
-        states = [solve(net, model) for model in models]
-        click.echo(f"Kip3 at 1 nM on a synthetic mesh, with segments of {length:.2f} µm on average\n")
-        click.echo(readable(net, models[0], states[0]) + "\n")
-        for concentration, state in zip(_CONCENTRATIONS, states, strict=True):
-            flow = float(state.current * motor.speed / motor.step)
-            click.echo(
-                f"At {concentration:g} nM: density {state.density:.4f}, {flow:.3f} motors/s, "
-                f"regime {state.regime}"
-            )
-        draw(o["plot"], "Kip3 at 1 nM on a synthetic mesh", net, models[0], states[0])
-        click.echo(f"\nDensities that bound the regimes at Ω = {omega:.4f}, and their gradients")
-        click.echo(boundaries.readable(edges.result()))
+    net, motor = asters().crossed(_SWITCH, _DETACH), Motor.preset("kip3")
+    models = [motor.model(concentration, mean_length(net)) for concentration in _CONCENTRATIONS]
+    states = [solve(net, model) for model in models]
+    title = f"Kip3 at {_CONCENTRATIONS[0]:g} nM on two synthetic asters"
+    lines = [
+        f"{title}. At a crossing {_SWITCH:.0%} switch and {_DETACH:.0%} detach.",
+        "The preset has no `end` rate, so tips do not release it.\n",
+        readable(net, models[0], states[0]) + "\n",
+    ]
+    for concentration, state in zip(_CONCENTRATIONS, states, strict=True):
+        flow = float(state.current * hop_rate(motor))
+        lines.append(f"At {concentration:g} nM: density {state.density:.4f}, {flow:.3f} motors/s")
+    with options.printed_last("\n".join(lines)):
+        draw(o["plot"], title, net, models[0], states[0])
     click.echo(f"\nWrote {o['plot']}")

@@ -1,21 +1,18 @@
 """Options that several commands share, and the networks and models that they describe."""
 
 import contextlib
-import re
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
-from jaxnet import PASEP, TASEP, TASEPLK, Model, Motor, Network, _models, read_network
+from jaxnet import PASEP, TASEP, TASEPLK, Model, Motor, Network, _models
 from jaxnet._files import saved_fits, units
-from jaxnet._files.writing import TABLES, check_table
+from jaxnet._files.writing import TABLES
 from jaxnet._models.motor import end_rates, mixed_conditions
-from jaxnet._network import wiring_of, with_free_ends
-from jaxnet._network.naming import ORIENTATIONS
+from jaxnet._network import mean_length, wiring_of, with_free_ends
 from jaxnet._storage import checkpoint_path, writable
 
 MODELS: dict[str, type[Model]] = {"tasep": TASEP, "pasep": PASEP, "lk": TASEPLK}
@@ -30,7 +27,7 @@ _OUTPUTS: dict[str, Callable[[str], Path]] = {
 }
 
 
-def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -39,33 +36,13 @@ def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return apply
 
 
-file_options = _together(
+file_options = together(
     click.argument("file"),
     click.option("--encoding", help="The file's encoding, if it is not UTF-8, UTF-16 or Windows-1252."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."),
     click.option("--sheet", help="The sheet of an xlsx workbook."),
 )
-network_options = _together(
-    file_options,
-    click.option("--source", metavar="COLUMN", help="The column of minus ends, by header or by number."),
-    click.option("--target", metavar="COLUMN", help="The column of plus ends."),
-    click.option("--length", metavar="COLUMN", help="Take segment lengths from this column."),
-    click.option("--routing", metavar="COLUMN", help="Take routing weights from this column."),
-    click.option("--orient", type=click.Choice(ORIENTATIONS), help="Give undirected edges directions."),
-    click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all that is random."),
-    click.option("--largest-component", is_flag=True, help="Keep the largest strongly connected part."),
-    click.option("--positions", metavar="FILE", help="A table of id, x and y, for the picture."),
-    click.option(
-        "--entry", multiple=True, metavar="[NAME=]RATE", help="Motors enter here, or at every root."
-    ),
-    click.option("--exit", multiple=True, metavar="[NAME=]RATE", help="Motors leave here, or at every tip."),
-    click.option(
-        "--model",
-        type=click.Choice(list(MODELS), case_sensitive=False),
-        help="By default, the one that the parameters imply.",
-    ),
-)
-motor_options = _together(
+motor_options = together(
     click.option(
         "--motor",
         metavar="PRESET|FIT.json",
@@ -77,21 +54,25 @@ motor_options = _together(
     click.option("--concentration", metavar="5nM", help="The motors' concentration in solution."),
 )
 density_option = click.option("--density", type=float, help="Filled fraction; for lk, the Langmuir density.")
-parameter_options = _together(
+parameter_options = together(
     click.option("--q", type=float, help="Backward over forward rate, for pasep."),
     click.option("--omega", type=float, help="Exchange Ω on a segment of mean length, for lk."),
 )
-model_options = _together(
+model_options = together(
     density_option,
     parameter_options,
     motor_options,
     click.option(
-        "--length-unit", "--unit", "unit", metavar="1um", help="With --motor: the size of one unit of length."
+        "--length-unit",
+        "--unit",
+        "unit",
+        metavar="1um",
+        help="With --motor: the size of one unit of length, if the file states none.",
     ),
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 plot_option = click.option("--plot", metavar="OUT.png", help="Draw a picture.")
-table_options = _together(
+table_options = together(
     click.option("--segments", metavar="OUT.csv", help="Write a row per segment."),
     click.option("--junctions", metavar="OUT.csv", help="Write a row per junction."),
 )
@@ -145,46 +126,6 @@ def number(text: str, flag: str) -> float:
         ) from None
 
 
-def junctions(net: Network, texts: Iterable[str]) -> list[Hashable]:
-    """Names as typed, which may stand for integers."""
-    known = {str(name): name for name in net.names}
-    return [known.get(text.strip(), text) for text in texts]
-
-
-def _rates(net: Network, items: tuple[str, ...], flag: str, free_ends: np.ndarray) -> Any:
-    split = [item.rpartition("=") for item in items]
-    everywhere = [number(rate, flag) for _, equals, rate in split if not equals]
-    chosen = {name: number(rate, flag) for name, equals, rate in split if equals}
-    if not chosen:
-        return everywhere[-1] if everywhere else None
-    rates = {net.names[k]: everywhere[-1] for k in np.flatnonzero(free_ends).tolist() if everywhere}
-    return rates | dict(zip(junctions(net, chosen), chosen.values(), strict=True))
-
-
-def network(o: Options) -> Network:
-    def read(positions: str | Path | None) -> Network:
-        names = ("source", "target", "length", "orient", "seed", "routing", "encoding", "decimal", "sheet")
-        given = {name: o[name] for name in names}
-        return read_network(o["file"], positions=positions, **given)
-
-    net, file = read(o["positions"]), Path(o["file"])
-    sibling = file.with_name(re.sub("edges", "nodes", file.name))
-    if o.get("plot") and net.positions is None and sibling != file and sibling.is_file():
-        with contextlib.suppress(ValueError):  # it was only a guess that this file holds positions
-            net = read(sibling)
-            note(f"Positions are from {sibling}.")
-    if o["largest_component"]:
-        whole, net = net, net.largest_component()
-        note(f"Kept {net.n_junctions} of {whole.n_junctions} junctions: the largest strongly connected part.")
-    for name in ("segments", "junctions"):
-        if o.get(name):
-            check_table(o[name], getattr(net, f"n_{name}"))
-    if not (o["entry"] or o["exit"]):
-        return net
-    roots, tips = wiring_of(net).free_ends()
-    return net.opened(_rates(net, o["entry"], "--entry", roots), _rates(net, o["exit"], "--exit", tips))
-
-
 def model_class(o: Options) -> tuple[type[Model], Options]:
     """The model, and those of its parameters that were given."""
     given = {name: o[name] for name in ("density", "q", "omega") if o.get(name) is not None}
@@ -192,7 +133,11 @@ def model_class(o: Options) -> tuple[type[Model], Options]:
     needed = _models.parameter_names(MODELS[name])
     for extra in given.keys() - set(needed):
         raise ValueError(f"--{extra} does not apply to --model {name}: leave it out, or change the model.")
-    optional = {"density"} if "density" not in o or (name != "lk" and (o["entry"] or o["exit"])) else set()
+    optional = (
+        {"density"}
+        if "density" not in o or (name != "lk" and (o["entry"] or o["exit"] or o["detach"]))
+        else set()
+    )
     for missing in (p for p in needed if p not in given and p not in optional):
         raise ValueError(f"--model {name} needs --{missing}.")
     return MODELS[name], given
@@ -237,12 +182,13 @@ def model(o: Options, net: Network) -> tuple[Network, Model]:
         raise ValueError(
             "A motor sets the model and its parameters: leave out --model, --density, --q and --omega."
         )
-    if not (o["concentration"] and o["unit"]):
+    unit = o["unit"] or (net.unit if net.unit != "pixel" else None)
+    if not (o["concentration"] and unit):
         raise ValueError(
             "A motor needs --concentration, and --length-unit: the size of one unit of the --length column, "
             "or without one the length of every segment, as in --concentration 2nM --length-unit 1um."
         )
-    length = float(np.mean(net.length)) * units.quantity(o["unit"], "length", "--length-unit")
+    length = float(mean_length(net)) * units.quantity(unit, "length", "--length-unit")
     chosen, concentration = motor(o), units.quantity(o["concentration"], "concentration", "--concentration")
     found = chosen.model(concentration, length)
     return _with_motor_ends(o, net, chosen, concentration), found

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from jaxnet import Model, Network, Run, State, simulate, solve
-from jaxnet._cli import options
+from jaxnet._cli import networks, options
 from jaxnet._cli.solve import write_tables
 from jaxnet._files.writing import to_json
 
@@ -42,7 +42,7 @@ def _report(net: Network, model: Model, run: Run, as_json: bool) -> str:
 
 
 @click.command("simulate")
-@options.network_options
+@networks.network_options
 @options.model_options
 @click.option("--sites", type=int, default=100, show_default=True, help="Sites on a segment of mean length.")
 @click.option("--time", type=float, default=1e4, show_default=True, help="Time to measure, in units of 1/p.")
@@ -60,9 +60,9 @@ def _report(net: Network, model: Model, run: Run, as_json: bool) -> str:
 def command(**o: Any) -> None:
     """Simulate the network in FILE site by site, and compare with mean field."""
     options.check_outputs(o)
-    net, model = options.model(o, options.network(o))
+    net, model = options.model(o, networks.network(o))
     start = solve(net, model, sites=o["sites"]) if o["start"] == "mean-field" else None
-    path = options.junctions(net, o["path"].split(",")) if o["path"] else None
+    path = networks.junctions(net, o["path"].split(",")) if o["path"] else None
     settings = {name: o[name] for name in ("sites", "time", "warmup", "replicas", "kernel", "checkpoint")}
     run = simulate(net, model, key=o["seed"], start=start, path=path, **settings)
     columns = ("density", "density_error", "current", "current_error")

@@ -7,18 +7,20 @@ import click
 import numpy as np
 
 from jaxnet import PHASES, Model, Network, State, _models, solve
-from jaxnet._cli import options
+from jaxnet._cli import networks, options
 from jaxnet._files.writing import to_json, write_table
 from jaxnet._network import wiring_of
 
 
 def summary(net: Network, model: Model, state: State) -> dict[str, Any]:
-    counts = np.bincount(state.phase_code, minlength=len(PHASES))
+    count = len(wiring_of(net).source)
+    counts = np.bincount(np.asarray(state.phase_code)[:count], minlength=len(PHASES))
     return {
         "model": type(model).__name__,
         "parameters": _models.parameters_of(model),
         "junctions": net.n_junctions,
-        "segments": net.n_segments,
+        "segments": count,
+        "links": net.n_segments - count,
         "regime": state.regime,
         "density": state.density,
         "current": state.current,
@@ -30,9 +32,10 @@ def summary(net: Network, model: Model, state: State) -> dict[str, Any]:
 
 
 def readable(net: Network, model: Model, state: State) -> str:
-    phases = summary(net, model, state)["phases"]
+    found = summary(net, model, state)
+    phases, links = found["phases"], f", {found['links']} links" * bool(found["links"])
     return (
-        f"Network   {net.n_junctions} junctions, {net.n_segments} segments\n"
+        f"Network   {net.n_junctions} junctions, {found['segments']} segments{links}\n"
         f"Model     {options.describe(model)}\n"
         f"Regime    {state.regime}\n"
         f"Density   {state.density:.6g}\n"
@@ -47,6 +50,7 @@ def write_tables(
 ) -> None:
     if o["segments"]:
         ends = {k: [net.names[v] for v in getattr(net, k).tolist()] for k in ("source", "target")}
+        ends |= {"filament": net.filament} if wiring_of(net).links or o["traced"] else {}
         write_table(
             o["segments"], {"segment": range(net.n_segments), **ends, "length": net.length, **segments}
         )
@@ -73,7 +77,7 @@ def draw(path: str, title: str, net: Network, model: Model, state: State) -> Non
 
 
 @click.command("solve")
-@options.network_options
+@networks.network_options
 @options.model_options
 @click.option("--sites", type=float, help="Sites on a segment of mean length. Without it, infinitely many.")
 @options.json_option
@@ -82,13 +86,12 @@ def draw(path: str, title: str, net: Network, model: Model, state: State) -> Non
 def command(**o: Any) -> None:
     """Find the steady state of the network in FILE."""
     options.check_outputs(o)
-    net, model = options.model(o, options.network(o))
+    net, model = options.model(o, networks.network(o))
     state = solve(net, model, sites=o["sites"])
     segments = {"phase": state.phase, "density": state.segment_density, "current": state.segment_current}
     segments |= {name: getattr(state, name) for name in ("current_in", "current_out", "alpha", "beta")}
     arriving = np.bincount(net.target, state.current_out, net.n_junctions)
-    if wiring_of(net).is_open:
-        arriving += np.asarray(wiring_of(net).entry * (1 - state.junction_density))
+    arriving += np.asarray(wiring_of(net).reservoirs(np)[0]) * (1 - np.asarray(state.junction_density))
     with options.printed_last(
         to_json(summary(net, model, state)) if o["as_json"] else readable(net, model, state)
     ):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxnet import PHASES, sweep
 from jaxnet._checks import whole_number
-from jaxnet._cli import options
+from jaxnet._cli import networks, options
 from jaxnet._files.writing import check_table, to_json, write_table
 from jaxnet._storage import atomic, suffix
 from jaxnet._sweeps.sweep import MAX_POINTS
@@ -57,7 +57,7 @@ def _draw(path: str, table: Any) -> None:
 
 
 @click.command("sweep")
-@options.network_options
+@networks.network_options
 @click.option("--density", metavar=_GRID, help="Densities.")
 @click.option("--q", metavar=_GRID, help="Backstep ratios, for pasep.")
 @click.option("--omega", metavar=_GRID, help="Exchange rates, for lk.")
@@ -75,7 +75,7 @@ def command(**o: Any) -> None:
         raise ValueError("Nothing to sweep: give a parameter several values, as in --density 0.1:0.9:17.")
     if o["output"] and suffix(o["output"]) != ".nc":
         check_table(o["output"], math.prod(map(np.size, grid.values())))
-    table = sweep(options.network(o), kind, sites=o["sites"], checkpoint=o["checkpoint"], **grid)
+    table = sweep(networks.network(o), kind, sites=o["sites"], checkpoint=o["checkpoint"], **grid)
     with options.printed_last(
         to_json(_columns(table)) if o["as_json"] else _readable(table, not o["output"])
     ):

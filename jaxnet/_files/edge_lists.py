@@ -119,6 +119,7 @@ def edge_list(sheet: Sheet, names: tuple[str, str] | None, attributes: list[str]
         return Edges(table, None, _declared(table), known)
     if table.width > 2 and all(row[2].startswith("{") for row in table.sample):
         return Edges(_with_attributes(table, sheet.separator or " "))
+    lookalikes.refuse_points(sheet, table)
     asked = [int(name) - 1 for name in attributes if name.isdecimal()]
     if not asked:
         lookalikes.refuse_matrix(table)

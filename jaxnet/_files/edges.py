@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxnet._files import text
 from jaxnet._files.table import Table
+from jaxnet._network import Paths
 from jaxnet._storage import PathLike
 
 
@@ -21,6 +22,8 @@ class Edges(NamedTuple):
     directed: np.ndarray | None = None
     ends: tuple[int, int] = (0, 1)
     length: str | None = None
+    paths: Paths | None = None
+    unit: str | None = None
 
 
 class _Records(Table):

@@ -31,6 +31,10 @@ def graphml(path: PathLike, encoding: str | None) -> Edges:
         root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*>", "", source))
     except ElementTree.ParseError as error:
         raise ValueError(f"{path} is not well-formed XML ({error}). Export it again.") from None
+    if all(root.find(f"{{*}}key[@attr.name='{name}']") is not None for name in ("jaxnet_format", "link")):
+        raise ValueError(
+            f"{path} has jaxnet's links. Read it with Network.from_networkx(nx.read_graphml(...))."
+        )
     graphs = root.findall("{*}graph")
     if len(graphs) != 1 or root.find(".//{*}hyperedge") is not None:
         raise ValueError(f"{path} must hold one GraphML graph, without hyperedges; it has {len(graphs)}.")
@@ -103,6 +107,8 @@ def gml(path: PathLike, encoding: str | None) -> Edges:
     if all(labels.values()) and len(set(labels.values())) == len(nodes):
         for record, ends in [(n, ("id",)) for n in nodes] + [(e, ("source", "target")) for e in edges]:
             record |= {end: labels.get(record.get(end, ""), record.get(end, "")) for end in ends}
+    if ("jaxnet_format", "2") in graphs[0]:
+        raise ValueError(f"{path} has jaxnet's links. Read it with Network.from_networkx(nx.read_gml(...)).")
     default = "1" if ("directed", "1") in graphs[0] else "0"
     directed = np.array([edge.get("directed", default) == "1" for edge in edges], bool)
     return Edges(records(path, ["source", "target"], edges), records(path, ["id"], nodes), directed)

@@ -7,31 +7,36 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxnet._files.cells import bare, filled, is_comment, is_number, plain, whole
+from jaxnet._files import amira, traces
+from jaxnet._files.cells import filled, is_comment, is_number, plain, whole
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import SAMPLE, Table
 
 _EXPORT = "Save a row per segment, under the header source,target."
 _IF_EDGES = "If its first two columns are the ends of segments, say so with --source 1 --target 2."
-_TRACED = "It holds traced filaments, and no list of segments."
+_TRACED = {traces.CYTOSIM: "Cytosim's output", amira.SIGNATURE: "an Amira file", traces.SOAX: "SOAX's output"}
 _OTHER_FORMATS = {
-    r"^% *(report +fiber|fiber +f\d|identity\b.*posX)": f"Cytosim's output. {_TRACED}",
-    r"\A# *(AmiraMesh|Avizo)": f"an Amira file. {_TRACED}",
-    r"^(intensity-scaling|snake-point-spacing)\b": f"SOAX's output. {_TRACED}",
     r"\A%%MatrixMarket": f"a Matrix Market file. {_EXPORT}",
     r"^\*(vertices|arcs|edges)\b": f"a Pajek file. {_EXPORT}",
     r"\A\s*(strict +)?(di)?graph\b[^\n\[]*\{": f"a DOT file. {_EXPORT}",
     r"\A\s*(\{|\[\s*[\[{])": f"JSON. {_EXPORT}",
     r"^ITEM: (TIMESTEP|ATOMS)": f"a LAMMPS dump. {_EXPORT}",
 }
-_OPENING = 20_000  # characters in which a format shows itself
 _RIVALS = 5  # leading columns among which another pair of ends is looked for
 _ALIKE = 0.5  # the share of names that two columns of ends have in common, at the least
 
 
+class TracedFilamentsError(ValueError):
+    def __init__(self, path: str, what: str = "a table of points") -> None:
+        super().__init__(f"{path} is {what}, and no list of segments. Read it with `read_filaments`.")
+
+
 def refuse_other_formats(sheet: Sheet) -> None:
+    for pattern, what in _TRACED.items():
+        if sheet.shows(pattern):
+            raise TracedFilamentsError(sheet.path, what)
     for pattern, what in _OTHER_FORMATS.items():
-        if re.search(pattern, sheet.text[:_OPENING], re.MULTILINE | re.IGNORECASE):
+        if sheet.shows(pattern):
             raise ValueError(f"{sheet.path} is {what}")
 
 
@@ -85,6 +90,14 @@ def has_text_over_numbers(table: Table) -> bool:
     return any(not is_number(first[k]) for k in numeric)
 
 
+def refuse_points(sheet: Sheet, table: Table) -> None:
+    """A header of x and y beside an id, commented or not."""
+    for _, cells in sheet.top[:SAMPLE]:
+        cells = sheet.uncommented(cells) if is_comment(cells) else cells
+        if 2 < filled(cells) <= table.width and traces.axes_of(cells) and not any(map(is_number, cells)):
+            raise TracedFilamentsError(table.path)
+
+
 def refuse_unknown_header(table: Table, ends: tuple[int, int]) -> None:
     """A first row that is joined to nothing, and built unlike the others, is a header or a title."""
     first, rest = table.sample[0], table.sample[1:]
@@ -93,8 +106,6 @@ def refuse_unknown_header(table: Table, ends: tuple[int, int]) -> None:
     if not rest or (not odd and all(map(is_number, names))) or any(_recurs(table, n, ends) for n in names):
         return
     others, place = [row[k] for row in rest for k in ends], f"{table.path}, line {table.lines[0]}"
-    if {"x", "y"} <= {bare(cell).removeprefix("pos") for cell in first}:
-        raise ValueError(f"{table.path} is a table of points. {_TRACED}")
     if odd or not {shape(name) for name in names} & {shape(name) for name in others}:
         example = f", as in --source {first[0]!r} --target {first[1]!r}" * (table.width == 2)
         raise ValueError(
@@ -164,15 +175,13 @@ def refuse_other_tables(sheet: Sheet, table: Table, attributes: Collection[int])
         if is_number(cell) and whole(plain(cell)) is None and re.fullmatch(r"[^.,]*[.,][^.,]*", cell):
             raise ValueError(
                 f"{table.place(row, column)}: {cell!r} looks like a coordinate or a measurement, not a "
-                f"junction. {_EXPORT} {_IF_EDGES}"
+                f"junction. Read points with `read_filaments` (--polarity). {_IF_EDGES}"
             )
     if _is_adjacency_list(table, attributes):
         raise ValueError(f"{table.path} looks like an adjacency list. {_EXPORT} {_IF_EDGES}")
     above = list(itertools.takewhile(is_comment, (cells for _, cells in sheet.top)))
     comment = sheet.uncommented(above[-1]) if above else []
     titled = filled(comment) == table.width
-    if titled and {"x", "y"} <= set(map(bare, comment)):
-        raise ValueError(f"{table.path} is a table of points. {_TRACED} {_IF_EDGES}")
     if rival := _rival_ends(table, titled, attributes):
         a, b = (comment[k] if titled else k + 1 for k in rival)
         raise ValueError(

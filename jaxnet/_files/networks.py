@@ -13,11 +13,11 @@ from jaxnet._files import graph_formats, lookalikes
 from jaxnet._files.cells import SHEET_ERROR, bare, is_missing, whole
 from jaxnet._files.edge_lists import edge_list
 from jaxnet._files.edges import Edges
-from jaxnet._files.sheet import Sheet, is_workbook
+from jaxnet._files.sheet import Sheet
 from jaxnet._files.skeletons import skeleton
 from jaxnet._files.swc import is_swc, swc
 from jaxnet._files.table import Table
-from jaxnet._network import Network, assemble, check_size, naming
+from jaxnet._network import Network, assemble, check_size, naming, with_paths, with_unit
 from jaxnet._storage import PathLike, suffix
 
 _UNREAD = (".json", ".gexf", ".net", ".dot", ".sif", ".mtx", ".adjlist", ".pkl", ".pickle", ".gpickle")
@@ -35,9 +35,7 @@ def _edges(path: PathLike, ends: tuple[str, str] | None, attributes: list[str], 
         raise ValueError(
             f"jaxnet does not read {extension} files. Export {Path(path).name} as GraphML, GML or CSV."
         )
-    if options["sheet"] is not None and not is_workbook(path):
-        raise ValueError(f"{path} is not a workbook, so it has no sheets: leave `sheet` out.")
-    if not (markup := _MARKUP.get(extension)):
+    if not (markup := _MARKUP.get(extension)) or options["sheet"] is not None:
         sheet = Sheet(path, **options)
         markup = next((read for mark, read in _SIGNATURES.items() if re.match(mark, sheet.text)), None)
     if markup or extension == ".swc":
@@ -78,11 +76,11 @@ def _positive(table: Table, role: str, name: str | None) -> np.ndarray | None:
     if name is None:
         return None
     column = table.require(str(name))
-    values = table.numbers(column)
-    for row in np.flatnonzero(~(np.isfinite(values) & (values > 0)))[:1]:
+    values, may_be_zero = table.numbers(column), role != "length"
+    for row in np.flatnonzero(~(np.isfinite(values) & (values >= 0 if may_be_zero else values > 0)))[:1]:
         raise ValueError(
             f"{table.place(row, column)}: the {role} is {table.rows[row][column] or 'missing'}, and must "
-            "be a positive number. Correct it, or remove that segment."
+            f"be a positive number{' or zero' * may_be_zero}. Correct it, or remove that segment."
         )
     return values
 
@@ -164,6 +162,7 @@ def read_network(
     def name(code: int) -> Hashable:
         return int(code) if texts is None else texts[code]
 
+    listed_first = first
     first, second, origin = naming.oriented(first, second, orient, seed, edges.directed)
     both = np.c_[first, second].ravel()
     if nodes:
@@ -185,4 +184,7 @@ def read_network(
     given = _positive(table, "length", length or edges.length), _positive(table, "routing weight", routing)
     lengths, weights = (None if values is None else values[origin] for values in given)
     names = naming.whole_names(codes) if texts is None and not nodes else tuple(map(name, codes.tolist()))
-    return assemble(index[::2], index[1::2], names, lengths, weights, places)
+    net = assemble(index[::2], index[1::2], names, lengths, weights, places)
+    if edges.paths and positions is None:
+        net = with_paths(net, edges.paths.picked(origin, first != listed_first[origin]))
+    return with_unit(net, edges.unit)

@@ -14,6 +14,7 @@ from jaxnet._files.table import SAMPLE, Table
 from jaxnet._storage import PathLike, suffix
 
 LARGE = 300_000  # characters, from which pandas saves more time than importing it takes
+_OPENING = 20_000  # characters in which a format shows itself
 _TOP = 5 * SAMPLE  # lines, and rows, in which a table must begin
 
 IsHeader = Callable[[list[str]], bool]
@@ -40,6 +41,8 @@ class Sheet:
             raise ValueError(
                 f"{path} is in a spreadsheet format that jaxnet cannot read: save it as xlsx or CSV."
             )
+        if sheet is not None and not is_workbook(path):
+            raise ValueError(f"{path} is not a workbook, so it has no sheets: leave `sheet` out.")
         self.path, self.decimal, self.text, self.separator = str(path), decimal, "", ""
         self._book = workbook.rows(path, sheet) if is_workbook(path) else None
         if self._book is None:
@@ -48,6 +51,10 @@ class Sheet:
                 self.text = self.text[hint.end() :]
             top = [line[0] for line in itertools.islice(self._lines(), _TOP)]
             self.separator = hint[1] if hint else delimited.separator_of(top)
+
+    def shows(self, signature: str) -> bool:
+        """Whether the text begins as a format with this mark does."""
+        return bool(re.search(signature, self.text[:_OPENING], re.MULTILINE | re.IGNORECASE))
 
     def _lines(self) -> Iterator[re.Match[str]]:
         return re.finditer(r"[^\n]*\n|[^\n]+", self.text)

@@ -7,6 +7,7 @@ from jaxnet._files.cells import bare, is_comment, is_number, whole
 from jaxnet._files.edges import Edges, records
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
+from jaxnet._network import Paths
 
 _SOMA = 1  # the type of a point of the cell body
 _COLUMNS = 7
@@ -97,6 +98,7 @@ def swc(sheet: Sheet) -> Edges:
             neighbours[point.parent].append(name)
     row = {name: k for k, name in enumerate(points)}
     edges: list[dict[str, Any]] = []
+    lines: list[Any] = []
     places: dict[str, tuple[float, ...]] = {}
     for origin in _origins(points, neighbours, sheet.path):
         label = str(origin[0]) if edges else "soma"
@@ -115,11 +117,16 @@ def swc(sheet: Sheet) -> Edges:
             line = [points[point].place for point in run]
             if length := sum(map(math.dist, line, line[1:])):  # a fork on top of the last one joins it
                 edges.append({"source": start, "target": str(run[-1]), "length": length})
+                lines.append(line)
                 start = str(run[-1])
                 junctions[start] = line[-1]
             stack += [(start, [run[-1], n]) for n in reversed(onward)]
         places |= junctions if len(edges) > before else {}
     nodes = [{"id": label, "x": place[0], "y": place[1]} for label, place in places.items()]
     return Edges(
-        records(sheet.path, ["source", "target"], edges), records(sheet.path, ["id"], nodes), length="length"
+        records(sheet.path, ["source", "target"], edges),
+        records(sheet.path, ["id"], nodes),
+        length="length",
+        paths=Paths.of(lines) if lines else None,
+        unit="µm",
     )

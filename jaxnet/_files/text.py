@@ -68,4 +68,7 @@ def decode(data: bytes, path: PathLike, encoding: str | None = None, declared: s
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:
-    return decode(read_bytes(path), path, encoding)
+    data = read_bytes(path)
+    if re.match(rb"# *(AmiraMesh|Avizo)[^\n]*BINARY", data):
+        raise ValueError(f"{path} is a binary Amira file. Export the spatial graph from Amira as ASCII.")
+    return decode(data, path, encoding)

@@ -1,8 +1,8 @@
 """Where each site lives in memory, and the table of moves that can happen to it.
 
 The state has one row per slot, and slot e normally joins rows e − 1 and e. A segment of n sites takes
-n + 1 slots; the row of its last slot is unused. Junctions follow, then slots for entries, exits and
-fast bonds. After the slots' rows comes one that absorbs writes, and then constant rows that serve as
+n + 1 slots; the row of its last slot is unused. Junctions follow, then slots for links, entries, exits
+and fast bonds. After the slots' rows comes one that absorbs writes, and then constant rows that serve as
 reservoirs: row k of those is full in the lanes with the k highest densities.
 
 Every slot is tried at the same rate, and a try becomes a move with a probability from the table.
@@ -51,6 +51,11 @@ class Layout(NamedTuple):
     @property
     def junction_rows(self) -> np.ndarray:
         return self.last[-1] + 1 + np.arange(self.wiring.n_junctions)
+
+    @property
+    def link_slots(self) -> np.ndarray:
+        links = self.wiring.links
+        return self.junction_rows[-1] + 1 + np.arange(len(links.rate) if links else 0)
 
     @property
     def segment_rows(self) -> np.ndarray:
@@ -104,8 +109,12 @@ def moves(layout: Layout, q: float, exchange: float, densities: np.ndarray) -> t
     forward[first], backward[last] = junction_rates(wiring, q)
     forward[junctions] = backward[junctions] = 0
     table = [left, right, forward, backward]
+    if links := wiring.links:
+        rates = np.asarray(links.rate, float)
+        hops = junctions[links.source], junctions[links.target], rates, q * rates
+        table = [np.r_[column, extra] for column, extra in zip(table, hops, strict=True)]
     if wiring.is_open:
-        entry, exit = np.asarray(wiring.entry, float), np.asarray(wiring.exit, float)
+        entry, exit = (np.asarray(rates, float) for rates in wiring.reservoirs(np))
         into, out = np.flatnonzero(entry), np.flatnonzero(exit)
         more = [
             np.r_[np.full(len(into), full), junctions[out]],

@@ -31,7 +31,7 @@ class Plan(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Per slot and lane: how often its row was full, and how often the row before could hop on."""
+    """Per slot and lane: how often its row was full, and how often a particle could hop forward."""
 
     full: Array
     mobile: Array
@@ -88,9 +88,10 @@ def sample(
         else:
             rows = kernels.parallel(subkey, rows, moves, spans[k], plan.thinned)
         right = rows[:slots].at[moves.odd_right].set(rows[moves.right[moves.odd_right]])
+        left = jnp.roll(rows[:slots], 1, 0).at[moves.odd_left].set(rows[moves.left[moves.odd_left]])
         return rows, Counts(
             counts.full + _spread(rows[:slots], plan),
-            counts.mobile + _spread(jnp.roll(rows[:slots], 1, 0) & ~right, plan),
+            counts.mobile + _spread(left & ~right, plan),
             counts.latest,
             counts.frames.at[k].set(rows[path, 0] & 1),
         )

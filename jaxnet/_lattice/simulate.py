@@ -79,7 +79,7 @@ def _start(start: Any, net: Network, models: int) -> np.ndarray | None:
     junctions = np.asarray(in_range("start", getattr(start, "junction_density", segments.mean()), 0, 1))
     try:
         return np.c_[
-            np.broadcast_to(segments, (models, net.n_segments)),
+            np.broadcast_to(segments, (models, net.n_segments))[:, : len(wiring_of(net).source)],
             np.broadcast_to(junctions, (models, net.n_junctions)),
         ].astype(float)
     except ValueError:
@@ -105,7 +105,9 @@ def _path(net: Network, layout: Layout, names: Sequence[Hashable] | None) -> np.
                 f"No segment runs from junction {net.names[u]!r} to {net.names[v]!r}. From there, "
                 f"`path` can go on to {ahead}."
             )
-        rows += [np.arange(layout.first[found[0]], layout.last[found[0]]), layout.junction_rows[[v]]]
+        if found[0] < len(layout.sites):  # and not a link
+            rows.append(np.arange(layout.first[found[0]], layout.last[found[0]]))
+        rows.append(layout.junction_rows[[v]])
     return np.concatenate(rows)
 
 
@@ -256,8 +258,11 @@ def simulate(
     density, q, omega = (np.broadcast_to(np.asarray(v, float), shape or (1,)) for v in given)
 
     wiring = jax.tree.map(np.asarray, wiring_of(net))
-    if wiring.is_open and max(wiring.entry.max(), wiring.exit.max()) > MAX_RATE:
-        raise ValueError(f"Entry and exit rates above {MAX_RATE:g} cannot be simulated: lower them.")
+    if (
+        max(np.max(rates) for rates in (*wiring.reservoirs(np), wiring.links.rate if wiring.links else 0))
+        > MAX_RATE
+    ):
+        raise ValueError(f"Entry, exit and link rates above {MAX_RATE:g} cannot be simulated: lower them.")
     counts = segment_sites(wiring, sites)
     _check_size(net, counts, len(density), replicas, packed)
     layout = Layout.of(wiring, counts.astype(np.int64))

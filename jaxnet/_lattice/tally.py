@@ -20,7 +20,8 @@ class Run(eqx.Module):
 
     `site_density` lists the sites of all segments in order; `profile` picks out one segment's.
     `junction_current` is the net flow arriving at each junction. `autocorrelation_time` is that of
-    the segment densities. If `settled` is false, the run was too short to trust its errors.
+    the segment densities. If `settled` is false, the run was too short to trust its errors. A link has
+    its current, no sites and the density 0.
     """
 
     junction_density: np.ndarray
@@ -78,6 +79,8 @@ class Tally:
             "squares": np.zeros((self._rows, models)),
             "frames": np.zeros((frames if len(job.path) else 0, len(job.path)), bool),
         }
+        if wiring.links:
+            self.arrays["link_hops"] = np.zeros((BLOCKS, len(wiring.links.rate), models))
 
     def _per_segment(self, counts: np.ndarray, skip: int) -> np.ndarray:
         """Sums over each segment's slots, without its last (`skip` = -1) or first (0)."""
@@ -100,13 +103,20 @@ class Tally:
         arriving = np.zeros_like(junction)
         np.add.at(arriving, wiring.target, out)
         if wiring.is_open:
-            arriving += np.asarray(wiring.entry, float)[:, None] * (samples * stream.copies - junction)
+            arriving += np.asarray(wiring.reservoirs(np)[0], float)[:, None] * (
+                samples * stream.copies - junction
+            )
         parts = {
             "full": self._per_segment(full, -1),
             "hops": inner - q * (inner + last - first) + out,
             "junction_full": junction,
             "junction_hops": arriving,
         }
+        if links := wiring.links:
+            free = mobile[layout.link_slots].astype(float)
+            net = free - q * (free + junction[links.target] - junction[links.source])
+            parts["link_hops"] = np.asarray(links.rate, float)[:, None] * net
+            np.add.at(arriving, links.target, parts["link_hops"])
         snapshot = closes and block % _BATCH == _BATCH - 1
         latest = self._per_segment(stream.per_model(counts.latest), -1) if snapshot else 0
         with self._lock:
@@ -163,6 +173,17 @@ class Tally:
         fields["autocorrelation_time"] = time * error / (2 * np.where(variance > 0, variance, np.inf))
         steady = np.maximum(statistics.drift(series["current"]), statistics.drift(series["density"])) < 5
         fields["settled"] = steady & (12 * statistics.blocks_per_sample(series["segment_density"]) <= blocks)
+        if layout.wiring.links:
+            along = arrays["link_hops"][:blocks].transpose(0, 2, 1) / looks
+            mean, error = along.mean(0), statistics.standard_error(along)
+            of_links = {
+                "current": mean,
+                "current_error": error,
+                "density": 0 * mean,
+                "density_error": 0 * mean,
+            }
+            fields |= {f"segment_{name}": np.c_[fields[f"segment_{name}"], v] for name, v in of_links.items()}
+            sites = np.pad(sites, (0, along.shape[-1]))
         return Run(
             **{name: values if batched else values[0] for name, values in fields.items()},
             sites=sites,

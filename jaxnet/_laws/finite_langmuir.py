@@ -30,7 +30,7 @@ def _running(values: Array) -> Array:
 
 
 @kernel
-def _log_mean_exp(x: Array) -> Array:
+def log_mean_exp(x: Array) -> Array:
     """ln((eˣ − 1)/x)."""
     small = jnp.abs(x) < _SERIES
     size, near = jnp.where(small, 1, jnp.abs(x)), jnp.where(small, x, 0)
@@ -38,7 +38,7 @@ def _log_mean_exp(x: Array) -> Array:
     return jnp.where(small, series, jnp.maximum(x, 0) + jnp.log(-jnp.expm1(-size) * (1 / size)))
 
 
-def _branch(rate: Array, density: Array, omega: Array, x: Array) -> tuple[Array, Array, Array]:
+def branch(rate: Array, density: Array, omega: Array, x: Array) -> tuple[Array, Array, Array]:
     """Density, current, and particles so far, at fractions `x` (axis 0) along a low branch."""
     rate, density, omega = rate[None], density[None], omega[None]
     level, mean, _ = langmuir.carry(rate, density, omega * x)
@@ -61,7 +61,7 @@ def wall(demand: Array, supply: Array, steps: Array) -> tuple[Array, Array]:
     tilt = jnp.log(supply / demand)
     potential, before = _potential(total := steps * tilt)
     top = jnp.where(before, potential[1:], potential[:-1])
-    shape = _log_mean_exp(jnp.where(before, -total, total)) - _log_mean_exp(tilt)
+    shape = log_mean_exp(jnp.where(before, -total, total)) - log_mean_exp(tilt)
     passed = _running(steps / demand * jnp.exp(top + shape))
     return passed / passed[-1:], jnp.exp(potential) / passed[-1:]
 
@@ -71,7 +71,7 @@ def diffusing_wall(alpha: Array, beta: Array, density: Array, omega: Array, site
     alpha, beta, density, omega, sites = jnp.broadcast_arrays(alpha, beta, density, omega, sites)
     sites = -lesser(-sites, -1.0)
     x, widths = (jnp.asarray(v).reshape(-1, *(1,) * alpha.ndim) for v in (_NODES, _WIDTHS))
-    both = _branch(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None], x[..., None])
+    both = branch(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None], x[..., None])
     low, demand, particles = (v[:, 0] for v in both)
     gaps, supply, holes = (v[::-1, 1] for v in both)
 
@@ -98,7 +98,7 @@ def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int)
     """Density at each site, for scalar rates: the wall's profile plus the exact TASEP's end layers."""
     x, centres = jnp.linspace(0, 1, 2 * count + 1), (jnp.arange(float(count)) + 0.5) / count
     rates = jnp.stack([alpha, beta])
-    level, current, _ = _branch(rates, jnp.stack([density, 1 - density]), omega[None], x[:, None])
+    level, current, _ = branch(rates, jnp.stack([density, 1 - density]), omega[None], x[:, None])
     low, demand, gaps, supply = level[:, 0], current[:, 0], level[::-1, 1], current[::-1, 1]
     # Each end has the layer of a TASEP whose other rate is what the far branch delivers there.
     alphas, betas = jnp.stack([alpha, low[-1] + alpha - low[0]]), jnp.stack([gaps[0] + beta - gaps[-1], beta])

@@ -14,7 +14,8 @@ PHASES = ("LD", "HD", "MC", "LD-HD", "LD-MC", "MC-HD", "LD-MC-HD")
 LD, HD, MC, LD_HD, LD_MC, MC_HD, LD_MC_HD = range(7)
 REGIMES = ("LD", "HD", "MC", "LD-HD", "LD/HD")
 LD_AND_HD = 4
-UNSOLVED = -1
+LINK, UNSOLVED = -2, -1
+OTHERS = ("link", "unsolved")  # after a list of names, these two codes index them
 
 
 class Labels(eqx.Module):
@@ -24,13 +25,15 @@ class Labels(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __eq__(self, name: object) -> Array:  # type: ignore[override]
-        return self.code == self.names.index(str(name))
+        return self.code == (
+            OTHERS.index(str(name)) - len(OTHERS) if name in OTHERS else self.names.index(str(name))
+        )
 
     def __ne__(self, name: object) -> Array:  # type: ignore[override]
-        return self.code != self.names.index(str(name))
+        return ~(self == name)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(np.array((*self.names, "unsolved"))[np.asarray(self.code)])
+        return np.asarray(np.array((*self.names, *OTHERS))[np.asarray(self.code)])
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self.code) else str(np.asarray(self))
@@ -42,6 +45,13 @@ def named(code: Array, names: tuple[str, ...]) -> Any:
     if is_traced(code):
         return labels
     return np.asarray(labels) if code.ndim else str(labels)
+
+
+def is_link(result: Any) -> Any:
+    """Which segments of a state or a simulation are links."""
+    if hasattr(result, "phase_code"):
+        return result.phase_code == LINK
+    return np.asarray(getattr(result, "sites", 1)) == 0
 
 
 def saturation() -> float:

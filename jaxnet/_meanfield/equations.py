@@ -75,19 +75,50 @@ class Equations(eqx.Module):
         """Each segment's relative length, or a single 1 where all are equal."""
         return jnp.ones(()) if self.wiring.length is None else self.wiring.relative_length()
 
+    def site_counts(self) -> Array:
+        """The sites on each segment, or 0 for infinitely many."""
+        return jnp.zeros(self.wiring.source.shape)
+
     def filling(self) -> Array:
         """The model's density, or a stand-in where entries and exits decide it."""
         return jnp.asarray(_OPEN_FILLING if self.model.density is None else self.model.density, float)
 
     def reservoirs(self) -> tuple[Array, Array]:
         """Rates at which each junction fills and empties other than through its segments."""
-        zero = jnp.zeros(self.wiring.n_junctions)
-        return (self.wiring.entry, self.wiring.exit) if self.wiring.is_open else (zero, zero)
+        fill, empty = self.wiring.reservoirs()
+        return (fill / self.unit(), empty / self.unit()) if self.wiring.is_open else (fill, empty)
+
+    def unit(self) -> Array | float:
+        """The unit in which the segments' laws give currents."""
+        return 1.0
 
     def balance(self, junction: Array, into: Array, out: Array) -> Array:
         """Net current into each junction, given the currents into and out of the segments."""
         fill, empty = self.reservoirs()
-        return self.wiring.collect(-into, out) + fill * (1 - junction) - empty * junction
+        net = self.wiring.collect(-into, out) + fill * (1 - junction) - empty * junction
+        if links := self.wiring.links:
+            current = links.current(junction, self.model.backstep) / self.unit()
+            net += links.collect(-current, current, len(junction))
+        return net
+
+    def with_links(self, matrix: Matrix, junction: Array) -> Matrix:
+        """The segments' Jacobian, and that of the links. Each couples its two junctions both ways."""
+        if not (links := self.wiring.links):
+            return matrix
+        push, block = (slope / self.unit() for slope in links.slopes(junction, self.model.backstep))
+        return matrix._replace(
+            diagonal=matrix.diagonal + links.collect(push, block, len(junction)),
+            row=jnp.concatenate([matrix.row, links.target, links.source]),
+            column=jnp.concatenate([matrix.column, links.source, links.target]),
+            value=jnp.concatenate([matrix.value, push, block]),
+        )
+
+    def _link_rates(self) -> tuple[Array | float, Array | float]:
+        """The summed rates of the links into each junction, and out of it."""
+        if not (links := self.wiring.links):
+            return 0.0, 0.0
+        rate, size = links.rate / self.unit(), self.wiring.n_junctions
+        return links.collect(0 * rate, rate, size), links.collect(rate, 0 * rate, size)
 
     def allowance(self) -> Array:
         """The imbalance that each junction may keep: a few dozen roundings of its terms."""
@@ -95,7 +126,8 @@ class Equations(eqx.Module):
         length = degree = (wiring.in_degree + wiring.out_degree).astype(float)
         if wiring.length is not None:
             length = wiring.collect(wiring.relative_length(), wiring.relative_length())
-        return tolerance() * (degree + self.model.exchange * length + sum(self.reservoirs()) + epsilon())
+        others = sum(self.reservoirs()) + sum(self._link_rates())
+        return tolerance() * (degree + self.model.exchange * length + others + epsilon())
 
     def conserving(self) -> Array:
         return jnp.asarray(self.model.exchange < negligible_exchange())
@@ -118,7 +150,7 @@ class Equations(eqx.Module):
         edge = 1 / (1 + wiring.n_counted() / wiring.connected().sum())
         walled = (into > 1) & (out > 1) & (edge < density) & (density < 1 - edge)
         guess = jnp.where(walled, divide((into - 1) * out, into * out - 1), guess)
-        fill, empty = self.reservoirs()
+        fill, empty = (a + b for a, b in zip(self.reservoirs(), self._link_rates(), strict=True))
         guess = jnp.where((wiring.out_degree == 0) & (empty == 0), 1, guess)
         return jnp.where((wiring.in_degree == 0) & (fill == 0), 0, guess)
 

@@ -56,7 +56,7 @@ class FiniteSegments(Equations):
         return flow.current_in + half, flow.current_out - half
 
     def matrix(
-        self, slopes: Flow, inertia: Array | float, least: tuple[Array, Array] | None = None
+        self, junction: Array, slopes: Flow, inertia: Array | float, least: tuple[Array, Array] | None = None
     ) -> Matrix:
         """The Jacobian, from the flow's slopes along the upstream and the downstream junction.
 
@@ -73,7 +73,9 @@ class FiniteSegments(Equations):
         capacity = wiring.collect(share * up.density, share * down.density)
         value = jnp.where(jnp.tile(wiring.counted(), 2), jnp.concatenate([up_out, -down_in]), 0)
         row, column = jnp.r_[wiring.target, wiring.source], jnp.r_[wiring.source, wiring.target]
-        return Matrix(diagonal, row, column, stored(value), diagonal, capacity + on_junctions)
+        return self.with_links(
+            Matrix(diagonal, row, column, stored(value), None, capacity + on_junctions), junction
+        )
 
     def with_slopes(self, junction: Array, sites: Array) -> tuple[Flow, Flow]:
         ends = stored(self.ends(junction))
@@ -92,9 +94,12 @@ class FiniteSegments(Equations):
         return self.balance(junction, laws.current_in, laws.current_out), missing
 
     def jacobian(self, junction: Array, slopes: Flow, frozen: None) -> Matrix:
-        matrix = with_mass_equation(self.matrix(slopes, 0.0), self.weakly_held())
+        matrix = with_mass_equation(self.matrix(junction, slopes, 0.0), self.weakly_held())
         pinned = matrix.diagonal <= self.allowance()
         return matrix._replace(diagonal=matrix.diagonal + pinned)
+
+    def site_counts(self) -> Array:
+        return self.sites * self.wiring.relative_length()
 
     def outcome(self, junction: Array, laws: Flow, frozen: None) -> Outcome:
         flow, limit, model = stored(laws), LongSegments(self.wiring, self.model), self.model

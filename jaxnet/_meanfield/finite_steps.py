@@ -174,7 +174,9 @@ class FiniteStepper(Stepper):
         total, largest = totals([jnp.abs(residual)], [jnp.abs(residual)])
         polish = equations.weakly_held() & (jnp.abs(missing) < self.polish * mass_tolerance())
         secants = self._secants(junction, iterate.laws, residual, self.reach * caution * largest)
-        matrix = with_mass_equation(equations.matrix(iterate.slopes, stage.inertia, secants), polish)
+        matrix = with_mass_equation(
+            equations.matrix(junction, iterate.slopes, stage.inertia, secants), polish
+        )
         size = jnp.abs(residual) + self.shared_damping * caution * largest
         wanted = jnp.where(ready & ~done, residual + matrix.left * missing, 0)
         move = self.newton.move(matrix, wanted, size, equations.allowance(), total / iterate.last_norm)

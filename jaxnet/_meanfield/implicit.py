@@ -14,8 +14,9 @@ from jax import Array
 
 from jaxnet._compiled import compiled, composed, stored
 from jaxnet._laws import phases
-from jaxnet._meanfield.equations import Equations, Outcome
+from jaxnet._meanfield.equations import Equations
 from jaxnet._meanfield.linear import solve_exactly
+from jaxnet._meanfield.state import state_fields
 from jaxnet._meanfield.stepper import Iterate
 
 Imbalance = tuple[Array, Array]
@@ -41,21 +42,6 @@ class Solution(NamedTuple):
     frozen: Any
 
 
-def _fields(equations: Equations, junction: Array, found: Outcome) -> dict[str, Array]:
-    flow = found.flow
-    return {
-        "junction_density": junction,
-        "segment_density": flow.density,
-        "segment_current": flow.current,
-        "current_in": flow.current_in,
-        "current_out": flow.current_out,
-        "alpha": found.alpha,
-        "beta": found.beta,
-        "density": found.density,
-        "current": jnp.sum(equations.wiring.weight() * flow.current),
-    }
-
-
 def _spoiled(fields: dict[str, Array], converged: Array) -> dict[str, Array]:
     spoil = stored(jnp.where(converged, 1, jnp.nan))  # a product, so that derivatives are spoiled too
     return {name: spoil * value for name, value in fields.items()}
@@ -64,11 +50,13 @@ def _spoiled(fields: dict[str, Array], converged: Array) -> dict[str, Array]:
 def solution_at(equations: Equations, iterate: Iterate) -> Solution:
     junction, frozen = iterate.junction, equations.freeze(iterate.laws, iterate.stage)
     found = equations.outcome(junction, iterate.laws, frozen)
-    fields = _fields(equations, junction, found)
+    fields = state_fields(equations, junction, found)
     converged = stored(iterate.done & jnp.isfinite(fields["current"] + found.density))
     regime = phases.regime(found.phase, equations.wiring.counted())
     labels = {
-        "phase_code": jnp.where(converged, found.phase, phases.UNSOLVED),
+        "phase_code": jnp.where(
+            converged, equations.wiring.with_links(found.phase, phases.LINK), phases.UNSOLVED
+        ),
         "regime_code": jnp.where(converged, regime, phases.UNSOLVED),
         "converged": converged,
         "residual": jnp.max(jnp.abs(found.imbalance)),
@@ -96,7 +84,7 @@ def _laws_at_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
 def _local(junction: Array, equations: Equations, solution: Solution) -> Values:
     """The values around a solution, as if the junctions were free."""
     laws = _laws_at(solution.values.laws, junction, equations, solution.frozen)
-    fields = _fields(equations, junction, equations.outcome(junction, laws, solution.frozen))
+    fields = state_fields(equations, junction, equations.outcome(junction, laws, solution.frozen))
     imbalance = equations.residual(junction, laws, solution.frozen)
     return Values(_spoiled(fields, solution.labels["converged"]), laws, imbalance)
 

@@ -35,11 +35,8 @@ class Frozen(NamedTuple):
 
 
 class LongSegments(Equations):
-    def reservoirs(self) -> tuple[Array, Array]:
-        fill, empty = super().reservoirs()
-        if not self.wiring.is_open:
-            return fill, empty
-        return fill / self.model.speed, empty / self.model.speed
+    def unit(self) -> Array | float:
+        return self.model.speed
 
     def rates(self, junction: Array) -> tuple[Array, Array]:
         """Each segment's effective α and β."""
@@ -91,7 +88,9 @@ class LongSegments(Equations):
         exchange = self.model.exchange * self.length()
         return exchange, exchange * self.filling()
 
-    def matrix(self, slopes: Branches, exchange: Array, side: Array, blur: Array | float) -> Matrix:
+    def matrix(
+        self, junction: Array, slopes: Branches, exchange: Array, side: Array, blur: Array | float
+    ) -> Matrix:
         """The Jacobian, with each segment taken as a wall by the share `blur`."""
         wiring, is_low, is_high = self.wiring, side == LOW, side == HIGH
         (low, high), weight = slopes, wiring.weight()
@@ -105,7 +104,9 @@ class LongSegments(Equations):
         row = jnp.where(is_low, wiring.target, wiring.source)
         column = jnp.where(is_low, wiring.source, wiring.target)
         value = jnp.where(wiring.counted() & (side != WALL), carried * (1 - blur), 0)
-        return Matrix(diagonal + sum(self.reservoirs()), row, column, value, None, capacity)
+        return self.with_links(
+            Matrix(diagonal + sum(self.reservoirs()), row, column, value, None, capacity), junction
+        )
 
     def room(self, branches: Branches, side: Array) -> Array:
         """The density that each segment's wall can add by moving."""
@@ -158,7 +159,7 @@ class LongSegments(Equations):
     def jacobian(self, junction: Array, slopes: Array, frozen: Frozen) -> Matrix:
         critical = self.model.critical_rate
         live = jnp.concatenate([rate < critical for rate in self._capped_rates(junction, frozen)])
-        matrix = self.matrix(self.spread(slopes * live[None]), self.forces()[0], frozen.side, 0.0)
+        matrix = self.matrix(junction, self.spread(slopes * live[None]), self.forces()[0], frozen.side, 0.0)
         matrix = with_mass_equation(matrix, frozen.afloat)
         return matrix._replace(diagonal=jnp.where(matrix.diagonal <= 0, 1, matrix.diagonal))
 

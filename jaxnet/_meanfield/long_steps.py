@@ -211,7 +211,9 @@ class LongStepper(Stepper):
         exchange, drive = self._forces(stage)
         reach = jnp.minimum(self.secant * plan.caution * largest, exchange)
         blur = stored(divide(reach, reach + jnp.abs(jnp.maximum(*margins(*branches, exchange, drive)))))
-        matrix = equations.matrix(equations.spread(iterate.slopes), exchange, stage.side, blur)
+        matrix = equations.matrix(
+            iterate.junction, equations.spread(iterate.slopes), exchange, stage.side, blur
+        )
         # Currents are flat at ρ = ½, where the right step is the root of the imbalance.
         flat = divide(size, jnp.abs(u) + jnp.sqrt(size))
         move = self.newton.move(matrix, residual, flat, equations.allowance(), total / iterate.last_norm)

@@ -3,9 +3,19 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxnet import _models
+from jaxnet._checks import is_traced, require, whole_number
 from jaxnet._laws import phases
+from jaxnet._laws.profiles import cell_densities
+from jaxnet._meanfield.equations import Equations, Outcome
+from jaxnet._network.wiring import take
+
+_MAX_CELLS = 20_000_000
+_OWN_LAW = -1.0  # in place of Ω, for a model whose profile is unknown
 
 
 class State(eqx.Module):
@@ -13,7 +23,8 @@ class State(eqx.Module):
 
     Segment values are means along the segment, in the network's segment order. `density` and
     `current` are means over the network, weighted by length. `alpha` and `beta` are each segment's
-    effective rates, and `residual` is the largest imbalance of currents at a junction.
+    effective rates, and `residual` is the largest imbalance of currents at a junction. A link has its
+    current, the density 0 and the phase "link", and counts toward no mean.
     """
 
     junction_density: Array
@@ -30,6 +41,7 @@ class State(eqx.Module):
     converged: Array
     residual: Array
     steps: Array
+    _setting: Array | None = eqx.field(default=None, repr=False)  # rows: Langmuir density, Ω, sites
 
     @property
     def phase(self) -> Any:
@@ -40,3 +52,46 @@ class State(eqx.Module):
     def regime(self) -> Any:
         """The network's regime, as a name. `regime_code` indexes `jaxnet.REGIMES`."""
         return phases.named(self.regime_code, phases.REGIMES)
+
+    def profiles(self, cells: int = 50) -> Array:
+        """The density along each segment: means over `cells` equal parts, from its minus end, on a last axis.
+
+        They average to `segment_density`. With `sites`, walls are spread out as the finite law has them,
+        but the few sites next to a junction are not resolved.
+        """
+        cells = whole_number("cells", cells, 1, max(_MAX_CELLS // self.alpha.size, 1))
+        if self._setting is None:
+            raise ValueError("Only a state that `solve` returned has profiles.")
+        message = "Profiles are known for TASEP, PASEP and TASEPLK only: use `segment_density`."
+        setting = require(self._setting, unknown_profiles(self), message)
+        return cell_densities(
+            self.alpha, self.beta, self.segment_density, setting, self.phase_code, cells=cells
+        )
+
+
+def unknown_profiles(state: State) -> Any:
+    setting = state._setting
+    return setting is None or ((setting if is_traced(setting) else np.asarray(setting)) == _OWN_LAW).any()
+
+
+def state_fields(equations: Equations, junction: Array, found: Outcome) -> dict[str, Array]:
+    """The fields of a `State` that have derivatives."""
+    wiring, model, flow = equations.wiring, equations.model, found.flow
+    current, entry, exit = jnp.zeros(3)
+    if links := wiring.links:
+        current = links.current(junction, model.backstep)
+        entry, exit = links.rate * take(junction, links.source), 1 - take(junction, links.target)
+    omega = model.exchange / 2 * wiring.relative_length() if _models.is_built_in(model) else _OWN_LAW
+    setting = jnp.stack(jnp.broadcast_arrays(equations.filling(), omega, equations.site_counts()))
+    return {
+        "junction_density": junction,
+        "segment_density": wiring.with_links(flow.density, 0.0),
+        "segment_current": wiring.with_links(flow.current, current),
+        "current_in": wiring.with_links(flow.current_in, current),
+        "current_out": wiring.with_links(flow.current_out, current),
+        "alpha": wiring.with_links(found.alpha, entry),
+        "beta": wiring.with_links(found.beta, exit),
+        "density": found.density,
+        "current": jnp.sum(wiring.weight() * flow.current),
+        "_setting": wiring.with_links(setting, 0.0),
+    }

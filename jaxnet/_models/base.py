@@ -140,6 +140,11 @@ def refined_phase(model: Model, phase: Array, alpha: Array, beta: Array, length:
     return model._refine_phase(phase, alpha, beta, length)
 
 
+def is_built_in(model: Model) -> bool:
+    """Whether the model is one of the three exclusion processes, or derives from one."""
+    return type(model)._lattice_rates is not Model._lattice_rates
+
+
 def lattice_rates(model: Model) -> tuple[Any, Any]:
     """q and Ω of the process on the lattice."""
     return model._lattice_rates()

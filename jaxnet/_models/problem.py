@@ -1,7 +1,6 @@
 """Checks that a network and a model belong together, for the solver and the simulation alike."""
 
 import dataclasses
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,18 +55,17 @@ def faults(net: Network, model: Model, long: bool) -> Iterator[tuple[Any, str]]:
     for name, value in parameters_of(model).items():
         limits = parameter_range(model, name)
         yield outside(value, *limits).any(), range_message(name, *limits) + ", and not NaN."
-    for name, bad in wiring.invalid().items():
-        yield bad, range_message(name, 0, math.inf, name in ("length", "routing")) + " everywhere."
+    yield from wiring.invalid()
 
     conserving = model.exchange < negligible_exchange()
     if is_traced(conserving) or np.any(conserving):
         stranded = stranded_junction(net)
         if is_traced(stranded) or stranded >= 0:
             yield (stranded >= 0) & conserving, _no_steady_state(net, stranded)
-    if wiring.is_open and long:
+    if (wiring.is_open or wiring.links) and long:
         yield (
             model.speed == 0,
-            "At q = 1 an infinitely long segment carries nothing from entry to exit: give `sites`.",
+            "At q = 1 an infinitely long segment carries nothing to or from an end or a link: give `sites`.",
         )
 
 

@@ -1,23 +1,31 @@
 """Directed multigraphs of filaments. Knows nothing of models."""
 
-from jaxnet._network.network import (
-    Network,
-    assemble,
-    check_size,
+from jaxnet._network.access import (
     find_junctions,
+    mean_length,
+    paths_of,
     stranded_junction,
     wiring_of,
     with_free_ends,
+    with_paths,
+    with_unit,
 )
+from jaxnet._network.network import Network, assemble, check_size
+from jaxnet._network.paths import Paths
 from jaxnet._network.wiring import Wiring
 
 __all__ = [
     "Network",
+    "Paths",
     "Wiring",
     "assemble",
     "check_size",
     "find_junctions",
+    "mean_length",
+    "paths_of",
     "stranded_junction",
     "wiring_of",
     "with_free_ends",
+    "with_paths",
+    "with_unit",
 ]

@@ -1,7 +1,9 @@
 """The `Network` that users build and pass around."""
 
+import copy
 import difflib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, float_type, in_range, is_traced
+from jaxnet._checks import Numbers, as_float, float_type, in_range, is_traced, require
 from jaxnet._compiled import on_device
-from jaxnet._network import naming, topology
+from jaxnet._network import crossing, filaments, naming, topology
 from jaxnet._network.naming import Names
-from jaxnet._network.wiring import Wiring
+from jaxnet._network.paths import Tracing
+from jaxnet._network.wiring import Links, Wiring
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -51,33 +54,61 @@ def _labels(name: str, values: Any) -> Any:
     return labels
 
 
-def _picked(values: Array, index: np.ndarray) -> Any:
-    return (values if is_traced(values) else np.asarray(values))[index]
+def _picked(values: Any, index: np.ndarray) -> Any:
+    return None if values is None else (values if is_traced(values) else np.asarray(values))[index]
 
 
 def _per_segment(name: str, values: Numbers, count: int) -> Array | None:
     if values is None:
         return None
-    array = in_range(name, values, positive=True, defer=True)
+    array = in_range(name, values, positive=name == "length", defer=True)
     if array.shape not in ((), (count,)):
         raise ValueError(f"`{name}` needs one value per segment ({count}), got shape {array.shape}.")
     return array if array.shape else jnp.broadcast_to(array, (count,))
 
 
-class Network(eqx.Module):
-    """A directed multigraph of segments. Build one with `from_edges` or `from_networkx`.
+def _stranded(wiring: Wiring, drains: Any) -> topology.Deferred:
+    """`drains` marks the junctions that may have an `exit` above zero."""
+    if wiring.detach is not None:
+        leaving = wiring.links.source[wiring.links.straight]  # type: ignore[union-attr]
+        drains = (False if drains is None else drains) | np.isin(np.arange(wiring.n_junctions), leaving)
+    return topology.Deferred(topology.stranded, *wiring.ends(), wiring.n_junctions, wiring.live(), drains)
 
-    Junctions are numbered from 0 in `source`, `target` and every result; `names` gives yours.
+
+class Network(eqx.Module):
+    """A directed multigraph of segments. Build one with `from_edges`, `from_filaments` or `from_networkx`.
+
+    Junctions are numbered from 0 in `source`, `target` and every result; `names` gives yours. Links,
+    which have no sites and no length, come after the other segments. `unit` is that of the lengths, if
+    their file states one.
     """
 
     _wiring: Wiring
     positions: Any
     _names: Names = eqx.field(static=True)
     _stranded: topology.Deferred
+    _tracing: Tracing | None
+    unit: str | None = eqx.field(static=True)
 
     def __init__(self, wiring: Wiring, positions: Any, names: Names, stranded: topology.Deferred) -> None:
         # Not by assignment, for which Equinox would look inside `stranded`, and so compute it.
-        vars(self).update(_wiring=wiring, positions=positions, _names=names, _stranded=stranded)
+        vars(self).update(
+            _wiring=wiring, positions=positions, _names=names, _stranded=stranded, _tracing=None, unit=None
+        )
+
+    def _changed(self, *, unit: str | None = None, **parts: Any) -> "Network":
+        other = copy.copy(self)
+        vars(other).update({f"_{name}": part for name, part in parts.items()}, unit=unit or self.unit)
+        return other
+
+    def _rewired(self, drains: Any = None, **arrays: Any) -> "Network":
+        """A copy with other arrays in its wiring. `drains` says where a traced `exit` may be above zero."""
+        wiring = self._wiring._replace(**arrays)
+        if drains is None and wiring.exit is not None and not is_traced(wiring.exit):
+            drains = np.asarray(wiring.exit) > 0
+        if is_traced(wiring.source) or (drains is None and wiring.exit is not None):
+            return self._changed(wiring=wiring)
+        return self._changed(wiring=wiring, stranded=_stranded(wiring, drains))
 
     @classmethod
     def from_edges(
@@ -112,6 +143,35 @@ class Network(eqx.Module):
         return assemble(index[: len(source)], index[len(source) :], names, length, routing, positions)
 
     @classmethod
+    def from_filaments(
+        cls,
+        lines: Iterable[Any],
+        reach: float = 0.0,
+        *,
+        polarity: Any = "listed",
+        seed: int = 0,
+        shared: bool = False,
+    ) -> "Network":
+        """The network of traced filaments: (n, 2) or (n, 3) arrays of points, minus end first.
+
+        Filaments meet where they cross, where one ends on another, and where they pass within `reach`; two
+        that run side by side meet once. `polarity` may instead be "random", by `seed`, or a list of centres
+        toward which the minus ends point.
+
+        Motors go straight through a meeting, along a link, until `crossed` says otherwise. With `shared`, a
+        meeting is the paper's junction instead: one site, at which a motor forgets where it came from.
+
+        >>> Network.from_filaments([[(0, 0), (4, 0)], [(1, -1), (1, 2)]]).filament.tolist()
+        [0, 0, 1, 1, -1, -1, -1, -1]
+        """
+        mesh = filaments.mesh(lines, reach, polarity, seed, shared)
+        check_size(len(mesh.source) + (len(mesh.links.rate) if mesh.links else 0))
+        net = assemble(
+            mesh.source, mesh.target, range(len(mesh.positions)), mesh.length, None, mesh.positions
+        )
+        return net._changed(tracing=mesh.tracing)._rewired(links=mesh.links)
+
+    @classmethod
     def from_networkx(
         cls,
         graph: "nx.Graph",
@@ -126,67 +186,55 @@ class Network(eqx.Module):
         An undirected graph needs `orient`: "random", "both" or "forward" (as listed). Positions come
         from the node attribute `pos`, or `x` and `y`. What `to_networkx` wrote is restored.
         """
-        if not graph.is_directed() and orient is None:
-            raise ValueError(
-                'The graph is undirected, and motors need a direction: pass orient="random" or "both".'
-            )
-        check_size(graph.number_of_edges())
-        edges = list(graph.edges(data=True))
-        ours = graph.graph.get("jaxnet_format") == 1
-        if ours:
-            edges.sort(key=lambda edge: edge[2].get("segment", np.inf))
-        ends = (np.fromiter((edge[k] for edge in edges), object, len(edges)) for k in (0, 1))
-        source, target, origin = naming.oriented(next(ends), next(ends), orient, seed)
+        from jaxnet._network.conversion import from_graph
 
-        def column(role: str, key: str | None) -> np.ndarray | None:
-            if key is None and not (ours and any(role in data for *_, data in edges)):
-                return None
-            key, values = key or role, []
-            for u, v, data in edges:
-                try:
-                    values.append(float(data[key]))
-                except (KeyError, TypeError, ValueError):
-                    raise ValueError(
-                        f"Edge {u!r} → {v!r} has no number under {key!r}; it has {data}. Give every "
-                        f"edge that attribute, or leave `{role}` out."
-                    ) from None
-            return np.array(values)[origin]
-
-        nodes = graph.nodes(data=True)
-        try:
-            places = [data["pos"] if "pos" in data else (data["x"], data["y"]) for _, data in nodes]
-            positions = _positions(places, list(graph))
-        except (KeyError, ValueError):
-            positions = None
-        net = cls.from_edges(
-            source,
-            target,
-            column("length", length),
-            column("routing", routing),
-            junctions=list(graph),
-            positions=positions,
-        )
-        rates = [{v: data[k] for v, data in nodes if k in data} for k in ("entry", "exit")]
-        return net.opened(*rates) if ours and any(rates) else net
+        return from_graph(graph, length, routing, orient, seed)
 
     @property
     def source(self) -> Any:
-        return self._wiring.source
+        return self._wiring.ends()[0]
 
     @property
     def target(self) -> Any:
-        return self._wiring.target
+        return self._wiring.ends()[1]
 
     @property
     def length(self) -> Array:
-        return self._ones() if self._wiring.length is None else self._wiring.length
+        """0 for a link."""
+        return self._listed(self._wiring.length, lambda links: 0 * links.share)
 
     @property
     def routing(self) -> Array:
-        return self._ones() if self._wiring.routing is None else self._wiring.routing
+        """For a link, the rate of hops along it."""
+        return self._listed(self._wiring.routing, lambda links: links.rate)
 
-    def _ones(self) -> Array:
-        return on_device(np.ones(self.n_segments, float_type()))
+    def _listed(self, values: Array | None, of_links: Callable[[Links], Any]) -> Array:
+        wiring = self._wiring
+        values = on_device(np.ones(len(wiring.source), float_type())) if values is None else values
+        if wiring.links is None:
+            return values
+        parts = values, of_links(wiring.links)
+        return (
+            jnp.concatenate(parts)
+            if is_traced(parts)
+            else on_device(np.concatenate(parts, dtype=float_type()))
+        )
+
+    @property
+    def filament(self) -> Any:
+        """Each segment's filament, or −1 for a link. Unless it was made of filaments, each is its own."""
+        count, traced = len(self._wiring.source), self._tracing and self._tracing.filament
+        own = np.arange(count) if traced is None else traced
+        return (jnp if is_traced(own) else np).pad(own, (0, self.n_segments - count), constant_values=-1)
+
+    def path(self, segment: int) -> np.ndarray:
+        """The points along a segment: as traced, or else the positions of its two junctions."""
+        segment = range(self.n_segments)[segment]
+        if self._tracing and segment < len(self._wiring.source):
+            return self._tracing.paths.line(segment)
+        if self.positions is None:
+            raise ValueError("This network has no positions. Give `positions`, or build it from filaments.")
+        return np.asarray(self.positions)[[self.source[segment], self.target[segment]]]
 
     @property
     def n_junctions(self) -> int:
@@ -194,7 +242,9 @@ class Network(eqx.Module):
 
     @property
     def n_segments(self) -> int:
-        return self._wiring.source.shape[-1]
+        """Links included."""
+        wiring = self._wiring
+        return wiring.source.shape[-1] + (wiring.links.rate.shape[-1] if wiring.links else 0)
 
     @property
     def names(self) -> Sequence[Hashable]:
@@ -202,19 +252,55 @@ class Network(eqx.Module):
 
     def __repr__(self) -> str:
         kind = "open" if self._wiring.is_open else "closed"
-        return f"Network({self.n_junctions} junctions, {self.n_segments} segments, {kind})"
+        count = self._wiring.source.shape[-1]
+        links = f"{self.n_segments - count} links, " * (self.n_segments > count)
+        return f"Network({self.n_junctions} junctions, {count} segments, {links}{kind})"
 
     def replace(self, *, length: Numbers = None, routing: Numbers = None) -> "Network":
-        """A copy with other lengths or routing weights. Works under `jit` and `grad`."""
+        """A copy with other lengths or routing weights. Works under `jit` and `grad`.
+
+        Links keep the length 0. An array of routing weights also sets their rates, and a single one does not.
+        """
+        count, links, new = len(self._wiring.source), self._wiring.links, {}
+        if links and np.shape(length) == (self.n_segments,):
+            message = "A link has no length: give it 0, as in `net.length`."
+            length = as_float("length", length)
+            length = require(length[:count], length[count:] != 0, message)
+        if links and np.ndim(routing):
+            routing = _per_segment("routing", routing, self.n_segments)
+            routing, new["links"] = routing[:count], links._replace(rate=routing[count:])
         given = {"length": length, "routing": routing}
-        new = {k: _per_segment(k, v, self.n_segments) for k, v in given.items() if v is not None}
-        return Network(self._wiring._replace(**new), self.positions, self._names, self._stranded)
+        return self._rewired(
+            **new, **{k: _per_segment(k, v, count) for k, v in given.items() if v is not None}
+        )
+
+    def crossed(self, switch: Numbers = 0.0, detach: Numbers = 0.0, pause: Numbers = 1.0) -> "Network":
+        """A copy in which these fractions of lone motors `switch` filaments and `detach` at each crossing.
+
+        The rest go straight on, and all wait there `pause` times as long as for another step. Works under
+        `jit` and `grad`.
+
+        >>> cross = Network.from_filaments([[(0, 0), (4, 0)], [(1, -1), (1, 2)]])
+        >>> cross.crossed(switch=0.25, pause=2).routing[4:].tolist()
+        [0.375, 0.375, 0.125, 0.125]
+        """
+        links, given = self._wiring.links, crossing.checked(switch, detach, pause)
+        if links is not None:
+            links, leaving = crossing.rates(links, self.n_junctions, *given)
+            return self._rewired(links=links, detach=leaving)
+        if not self._tracing or self._tracing.filament is None or self.n_junctions < 2 * self.n_segments:
+            raise ValueError(
+                "This network's junctions are shared, so it has no crossings to set. Build it with "
+                "`from_filaments` or `read_filaments`, without `shared`."
+            )
+        warnings.warn("No filaments meet, so the crossing rates change nothing. Raise `reach`?", stacklevel=2)
+        return self
 
     def opened(self, entry: Numbers = None, exit: Numbers = None) -> "Network":
         """A copy in which motors enter empty junctions, and leave full ones, at these rates.
 
-        Each is a mapping from junction names to rates. A single number applies to every junction
-        with no incoming segment (`entry`) or with no outgoing one (`exit`).
+        Each is a mapping from junction names to rates. A single number applies to every free minus
+        end (`entry`) or plus end (`exit`): the junctions where segments only begin, or only end.
 
         >>> Network.from_edges([0], [1]).opened(entry=0.2, exit={1: 0.6})
         Network(2 junctions, 1 segments, open)
@@ -226,8 +312,7 @@ class Network(eqx.Module):
             raise ValueError("`opened` needs a network built outside `jit`; the rates may be traced.")
         roots, tips = wiring.free_ends()
         (into, _), (out, drains) = self._rates("entry", entry, roots), self._rates("exit", exit, tips)
-        stranded = topology.Deferred(topology.trap, wiring.source, wiring.target, drains)
-        return Network(wiring._replace(entry=into, exit=out), self.positions, self._names, stranded)
+        return self._rewired(drains, entry=into, exit=out)
 
     def _rates(self, role: str, rates: Numbers, ends: np.ndarray) -> tuple[Array, np.ndarray]:
         """Rates per junction, and where they may be above zero."""
@@ -267,26 +352,30 @@ class Network(eqx.Module):
 
     def largest_component(self) -> "Network":
         """The largest strongly connected part, with its names, positions and segment order."""
-        wiring = self._wiring
-        source, target = np.asarray(self.source), np.asarray(self.target)
-        keep = topology.largest_component(source, target, self.n_junctions)
+        wiring, live = self._wiring, self._wiring.live()
+        keep = topology.largest_component(
+            *(np.asarray(ends)[live] for ends in wiring.ends()), self.n_junctions
+        )
         if not keep.any():
             raise ValueError(
                 "The network has no directed cycle, so no strongly connected part. Use TASEP-LK, "
                 "orient the segments both ways, or give entry and exit rates."
             )
-        inside, index = keep[source] & keep[target], np.cumsum(keep) - 1
+        inside, index = keep[wiring.source] & keep[wiring.target], np.cumsum(keep, dtype=np.int32) - 1
         part = assemble(
-            index[source[inside]],
-            index[target[inside]],
+            index[wiring.source[inside]],
+            index[wiring.target[inside]],
             tuple(self.names[i] for i in np.flatnonzero(keep).tolist()),
-            None if wiring.length is None else _picked(wiring.length, inside),
-            None if wiring.routing is None else _picked(wiring.routing, inside),
-            None if self.positions is None else self.positions[keep],
+            *(_picked(values, inside) for values in (wiring.length, wiring.routing)),
+            _picked(self.positions, keep),
         )
-        if not wiring.is_open:
-            return part
-        return part.opened(*(part._nonzero(np.asarray(rates)[keep]) for rates in (wiring.entry, wiring.exit)))
+        if tracing := self._tracing:
+            tracing = Tracing(tracing.paths.picked(inside), _picked(tracing.filament, inside))
+        if links := wiring.links:
+            links = Links(*(_picked(values, keep[links.source] & keep[links.target]) for values in links))
+            links = links._replace(source=index[links.source], target=index[links.target])
+        rates = {name: _picked(getattr(wiring, name), keep) for name in ("entry", "exit", "detach")}
+        return part._changed(tracing=tracing, unit=self.unit)._rewired(links=links, **rates)
 
     def _nonzero(self, rates: Array) -> dict[Hashable, float]:
         values = np.asarray(rates)
@@ -294,56 +383,9 @@ class Network(eqx.Module):
 
     def to_networkx(self) -> "nx.MultiDiGraph":
         """A `MultiDiGraph` with your names. Each edge's `segment` is its index in the results."""
-        import networkx as nx
+        from jaxnet._network.conversion import to_graph
 
-        wiring, names = self._wiring, self.names
-        graph: nx.MultiDiGraph = nx.MultiDiGraph(jaxnet_format=1)
-        graph.add_nodes_from(names)
-        if self.positions is not None:
-            for name, (x, y) in zip(names, np.asarray(self.positions).tolist(), strict=True):
-                graph.nodes[name].update(x=x, y=y)
-        if wiring.is_open:
-            nx.set_node_attributes(graph, self._nonzero(wiring.entry), "entry")
-            nx.set_node_attributes(graph, self._nonzero(wiring.exit), "exit")
-        given = {"length": wiring.length, "routing": wiring.routing}
-        columns = {k: np.asarray(v).tolist() for k, v in given.items() if v is not None}
-        for s, (u, v) in enumerate(zip(self.source.tolist(), self.target.tolist(), strict=True)):
-            graph.add_edge(names[u], names[v], segment=s, **{k: c[s] for k, c in columns.items()})
-        return graph
-
-
-def wiring_of(net: Network) -> Wiring:
-    return net._wiring
-
-
-def stranded_junction(net: Network) -> Any:
-    """A junction that keeps conserved particles from a steady state, or -1."""
-    return net._stranded.value
-
-
-def find_junctions(net: Network, names: Iterable[Hashable]) -> list[int]:
-    return net._find(names)
-
-
-def with_free_ends(net: Network, entry: Any, exit: Any) -> Network:
-    """A copy with these rates, which may be None, at the free ends that have none of their own."""
-    wiring = net._wiring
-    ends, traced = wiring.free_ends(), is_traced((wiring, entry, exit))
-    applied = [
-        rate is not None and (is_traced(free) or free.any())
-        for rate, free in zip((entry, exit), ends, strict=True)
-    ]
-    if not any(applied):
-        return net
-    xp, rates = jnp if traced else np, []
-    for rate, own, free in zip((entry, exit), (wiring.entry, wiring.exit), ends, strict=True):
-        own = xp.zeros(net.n_junctions, float_type()) if own is None else xp.asarray(own)
-        rates.append(own if rate is None else xp.where(free & (own == 0), xp.asarray(rate), own))
-    stranded = net._stranded
-    if not is_traced(wiring.source):
-        drains = rates[1] > 0 if not is_traced(rates[1]) else ends[1]
-        stranded = topology.Deferred(topology.trap, wiring.source, wiring.target, np.asarray(drains))
-    return Network(wiring._replace(entry=rates[0], exit=rates[1]), net.positions, net._names, stranded)
+        return to_graph(self)  # type: ignore[no-any-return]
 
 
 def assemble(
@@ -368,11 +410,10 @@ def assemble(
         _per_segment("length", length, count),
         _per_segment("routing", routing, count),
     )
-    stranded = topology.Deferred(topology.outsider, wiring.source, wiring.target, n)
-    return Network(wiring, _positions(positions, names), Names(names), stranded)
+    return Network(wiring, checked_positions(positions, names), Names(names), _stranded(wiring, None))
 
 
-def _positions(positions: Any, names: Sequence[Hashable]) -> np.ndarray | None:
+def checked_positions(positions: Any, names: Sequence[Hashable]) -> np.ndarray | None:
     if positions is None:
         return None
     try:

@@ -60,19 +60,28 @@ def reaching(source: np.ndarray, target: np.ndarray, goals: np.ndarray) -> np.nd
     return found[:n]
 
 
+def groups(one: np.ndarray, other: np.ndarray, n: int) -> np.ndarray:
+    """Labels from 0 for `n` things, alike where these pairs join them."""
+    from scipy.sparse import csgraph
+
+    return csgraph.connected_components(_adjacency(one, other, n), directed=False)[1]  # type: ignore[no-any-return]
+
+
 def _first(marked: np.ndarray) -> np.ndarray:
     """Index of the first marked entry, or -1."""
     return np.asarray(np.argmax(marked) if marked.any() else -1, np.int32)
 
 
-def outsider(source: np.ndarray, target: np.ndarray, n: int) -> np.ndarray:
-    """A junction outside the largest strongly connected part, or -1."""
-    return _first(~largest_component(source, target, n))
+def stranded(source: Any, target: Any, n: int, live: Any, drains: Any) -> np.ndarray:
+    """A junction that keeps conserved particles from a steady state, or -1. Only `live` edges carry any.
 
-
-def trap(source: np.ndarray, target: np.ndarray, drains: np.ndarray) -> np.ndarray:
-    """A junction with no path to one of `drains`, a dead end if there is one; or -1."""
-    leaving, arriving = (np.bincount(ends, minlength=len(drains)) for ends in (source, target))
-    trapped = ~reaching(source, target, drains) & (leaving + arriving > 0)
-    dead_ends = trapped & (leaving == 0)
+    In a closed network it lies outside the largest strongly connected part. In one with `drains` it has no
+    path to them, and is a dead end if there is one.
+    """
+    used = np.bincount(np.r_[source, target], minlength=n) > 0
+    source, target = source[live], target[live]
+    if drains is None:
+        return _first(~largest_component(source, target, n))
+    trapped = ~reaching(source, target, drains) & used
+    dead_ends = trapped & (np.bincount(source, minlength=n) == 0)
     return _first(dead_ends if dead_ends.any() else trapped)

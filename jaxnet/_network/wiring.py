@@ -1,5 +1,6 @@
 """The arrays of a network that computations need, without names or positions."""
 
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import float_type, outside
+from jaxnet._checks import float_type, is_traced, outside, range_message
 from jaxnet._compiled import padded
 
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -20,16 +21,47 @@ def take(values: Any, index: Any, xp: ModuleType = jnp) -> Any:
     return jnp.asarray(values).at[index].get(**TRUSTED) if xp is jnp else values[index]
 
 
+def _sums(index: Any, values: Any, size: int, xp: ModuleType) -> Any:
+    return jnp.bincount(index, values, length=size) if xp is jnp else np.bincount(index, values, size)
+
+
 def _rounded_up(count: int, least: int) -> int:
     """To one of four sizes in each doubling, or of eight for large networks."""
     step = 2 ** max(count.bit_length() - (3 if count <= _COARSE else 4), 0)
     return max(count + -count % step, least)
 
 
+class Links(NamedTuple):
+    """Segments with no sites. A particle hops along one at `rate`, and back at q times that.
+
+    A `straight` link continues its own filament. `share` is what a link gains of the motors that switch.
+    """
+
+    source: Any
+    target: Any
+    rate: Any
+    straight: Any
+    share: Any
+
+    def current(self, junction: Array, q: Any) -> Array:
+        up, down = take(junction, self.source), take(junction, self.target)
+        return self.rate * (up * (1 - down) - q * down * (1 - up))  # type: ignore[no-any-return]
+
+    def slopes(self, junction: Array, q: Any) -> tuple[Array, Array]:
+        """By how much the current rises with the density at the source, and falls with that at the target."""
+        up, down = take(junction, self.source), take(junction, self.target)
+        return self.rate * (1 - down + q * down), self.rate * (up + q * (1 - up))
+
+    def collect(self, at_source: Array, at_target: Array, junctions: int) -> Array:
+        ends, values = jnp.concatenate([self.source, self.target]), jnp.concatenate([at_source, at_target])
+        return jnp.zeros(junctions, values.dtype).at[ends].add(values, **TRUSTED)
+
+
 class Wiring(NamedTuple):
     """Compiled code depends on the shapes of these arrays alone.
 
-    `None` stands for equal lengths, even routing, a closed network, and no padding.
+    `None` stands for equal lengths, even routing, a closed network, no padding and no links. Links are
+    apart from the segments, and so count toward no degree or mean. `detach` is a further rate of exit.
     """
 
     source: Any
@@ -41,6 +73,8 @@ class Wiring(NamedTuple):
     entry: Any = None
     exit: Any = None
     real: Any = None
+    links: Links | None = None
+    detach: Any = None
 
     @property
     def n_junctions(self) -> int:
@@ -48,21 +82,68 @@ class Wiring(NamedTuple):
 
     @property
     def is_open(self) -> bool:
-        return self.entry is not None
+        return self.entry is not None or self.detach is not None
 
     @property
     def is_uniform(self) -> bool:
         return self.length is None and self.routing is None
 
+    def reservoirs(self, xp: ModuleType = jnp) -> tuple[Any, Any]:
+        """The rates at which each junction fills from outside, and empties."""
+        zero = xp.zeros(self.n_junctions)
+        entry, exit, detach = (zero if v is None else v for v in (self.entry, self.exit, self.detach))
+        return entry, exit if self.detach is None else exit + detach
+
     def free_ends(self) -> tuple[Any, Any]:
-        """Which junctions only begin segments, and which only end them."""
-        return (self.in_degree == 0) & (self.out_degree > 0), (self.out_degree == 0) & (self.in_degree > 0)
+        """Which junctions are minus ends, where segments only begin, and which are plus ends."""
+        into, out = self.in_degree, self.out_degree
+        if (links := self.links) is not None:
+            xp = jnp if is_traced(links.source) else np
+            into, out = (
+                degree + _sums(ends, links.straight.astype(float), self.n_junctions, xp)
+                for degree, ends in ((into, links.target), (out, links.source))
+            )
+        return (into == 0) & (out > 0), (out == 0) & (into > 0)
+
+    def ends(self) -> tuple[Any, Any]:
+        """Sources and targets of the segments and then the links."""
+        if self.links is None:
+            return self.source, self.target
+        join = (jnp if is_traced(self.source) else np).concatenate
+        return join([self.source, self.links.source]), join([self.target, self.links.target])
+
+    def live(self) -> Any:
+        """Which of those can be entered, as far as is known before the values are."""
+        weights = [(self.source, self.routing)] + (
+            [(self.links.source, self.links.rate)] if self.links else []
+        )
+        return np.concatenate(
+            [
+                np.ones(len(ends), bool) if w is None or is_traced(w) else np.asarray(w) > 0
+                for ends, w in weights
+            ]
+        )
+
+    def with_links(self, values: Array, of_links: Any) -> Array:
+        """A value for each segment along the last axis, followed by those of the links, and then by
+        padding.
+        """
+        if self.links is None:
+            return values
+        tail = jnp.broadcast_to(
+            jnp.asarray(of_links, values.dtype), (*values.shape[:-1], len(self.links.rate))
+        )
+        after = jnp.asarray(self.n_counted(), jnp.int32)
+        return jax.lax.dynamic_update_slice_in_dim(
+            jnp.concatenate([values, tail], -1), tail, after, values.ndim - 1
+        )
 
     def identity(self, stranded: Any) -> tuple[Any, ...]:
         """What a checkpoint's fingerprint hashes. This is format 1: a new field joins it only when set."""
         degrees = self.in_degree, self.out_degree
         numbers = self.length, self.routing, self.entry, self.exit
-        return self.source, self.target, *degrees, stranded, *numbers, self.real
+        later = [] if self.links is None else [self.links, self.detach]
+        return self.source, self.target, *degrees, stranded, *numbers, self.real, *later
 
     def counted(self) -> Array:
         """Which segments are not padding."""
@@ -103,9 +184,10 @@ class Wiring(NamedTuple):
         forward = take(rate, self.source, xp)
         if self.routing is not None:
             routing = xp.asarray(self.routing, float)
-            size = {"length" if xp is jnp else "minlength": self.n_junctions}
-            total = take(xp.bincount(self.source, routing, **size), self.source, xp)
-            forward = forward * routing * take(self.out_degree, self.source, xp) / total
+            total = take(_sums(self.source, routing, self.n_junctions, xp), self.source, xp)
+            forward = (
+                forward * routing * take(self.out_degree, self.source, xp) / xp.where(total > 0, total, 1)
+            )
         return forward, take(rate, self.target, xp)
 
     def collect(self, at_source: Array, at_target: Array) -> Array:
@@ -117,25 +199,34 @@ class Wiring(NamedTuple):
         ends = jnp.concatenate([self.source, self.target])
         return total.at[ends].add(values, **TRUSTED)
 
-    def invalid(self) -> dict[str, Any]:
-        """For each array of numbers, whether one is out of range."""
-        return {
-            name: outside(value, 0, np.inf, positive=name in ("length", "routing")).any()
-            for name in ("length", "routing", "entry", "exit")
-            if (value := getattr(self, name)) is not None
-        }
+    def invalid(self) -> Iterator[tuple[Any, str]]:
+        """For each array of numbers, whether one is out of range, and the message for that."""
+        for name in ("length", "routing", "entry", "exit"):
+            if (value := getattr(self, name)) is not None:
+                limits = 0, np.inf, name == "length"
+                yield outside(value, *limits).any(), range_message(name, *limits) + " everywhere."
+        if self.links is not None:
+            message = "`switch` and `detach` must be fractions that sum to at most 1, and `pause` above zero."
+            yield outside(self.links.rate, 0, np.inf).any(), message
 
-    def standard_size(self) -> tuple[int, int]:
-        """Junctions, with a spare one, and segments. Networks of about one size share their compiled code."""
-        return _rounded_up(self.n_junctions + 1, _LEAST[0]), _rounded_up(len(self.source), _LEAST[1])
+    def standard_size(self) -> tuple[int, int, int]:
+        """Junctions, with a spare one, segments and links. Networks of about one size share their compiled
+        code.
+        """
+        links = _rounded_up(len(self.links.rate), _LEAST[1]) if self.links else 0
+        return _rounded_up(self.n_junctions + 1, _LEAST[0]), _rounded_up(len(self.source), _LEAST[1]), links
 
-    def padded(self, junctions: int, segments: int) -> "Wiring":
+    def padded(self, junctions: int, segments: int, links: int = 0) -> "Wiring":
         """The same network in larger arrays. The last junction must be a spare one."""
         padding = dict.fromkeys(("source", "target"), (segments, junctions - 1))
         padding |= dict.fromkeys(("length", "routing"), (segments, 1))
-        padding |= dict.fromkeys(("in_degree", "out_degree", "entry", "exit"), (junctions, 0))
+        padding |= dict.fromkeys(("in_degree", "out_degree", "entry", "exit", "detach"), (junctions, 0))
         given = {name: values for name in padding if (values := getattr(self, name)) is not None}
         longer = {name: padded(values, *padding[name]) for name, values in given.items()}
+        if links:
+            none = Links(*np.zeros((2, 0), np.int32), np.zeros(0), np.zeros(0, bool), np.zeros(0))
+            fills = zip(self.links or none, (junctions - 1, junctions - 1, 0, False, 0), strict=True)
+            longer["links"] = Links(*(padded(values, links, fill) for values, fill in fills))
         return self._replace(real=np.arange(segments) < len(self.source), **longer)
 
     def standard(self) -> "Wiring":

@@ -101,11 +101,11 @@ def comparison(state: State, run: Run, ax: Axes | None = None) -> Axes:
         raise ValueError("The state and the run have different numbers of segments: use one network.")
     ax, predicted, code = style.axes(ax), np.asarray(state.segment_density), np.asarray(state.phase_code)
     ax.plot([0, 1], [0, 1], color="0.6", linewidth=1)
-    for phase in np.unique(code):
+    for phase in np.unique(code[code != phases.LINK]):
         name, chosen = phases.PHASES[phase], code == phase
         points = predicted[chosen], run.segment_density[chosen], run.segment_density_error[chosen]
         ax.errorbar(*points, fmt="o", markersize=3, elinewidth=0.7, color=style.COLOURS[name], label=name)
-    rms = np.sqrt(np.mean((predicted - run.segment_density) ** 2))
+    rms = np.sqrt(np.mean((predicted - run.segment_density)[code != phases.LINK] ** 2))
     ax.legend(title=f"rms {rms:.3f}", fontsize="x-small", loc="upper left")
     ax.set(xlabel="mean-field density", ylabel="simulated density", xlim=(0, 1), ylim=(0, 1), aspect="equal")
     return ax

@@ -64,7 +64,10 @@ def effective_rates(state: State, model: Model, ax: Axes | None = None, *, limit
     """Each segment's effective rates, coloured by its phase, over the diagram for the mean length."""
     style.single(state)
     ax = phase_diagram(model, ax, limit=limit)
-    alpha, beta, code = (np.asarray(v) for v in (state.alpha, state.beta, state.phase_code))
+    alpha, beta, code = (
+        np.asarray(v)[np.asarray(state.phase_code) != phases.LINK]
+        for v in (state.alpha, state.beta, state.phase_code)
+    )
     size = float(np.clip(6000 / len(code), 2, 22)) if np.ptp(alpha) + np.ptp(beta) > 1e-6 else 45
     for phase in np.unique(code):
         name, chosen = phases.PHASES[phase], (code == phase) & (np.maximum(alpha, beta) <= limit)

@@ -8,12 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
-from jaxnet._network import Network, wiring_of
-from jaxnet._plots import style
+from jaxnet._network import Network, paths_of, wiring_of
+from jaxnet._plots import style, traced
 
 MAX_LAYOUT = 3000  # junctions to place
 MAX_DRAWN = 300_000  # segments
 _MAX_ARROWS = 1500
+_ARROW = (0.42, 0.5, 0.58)  # fractions of a path that give an arrow its place and heading
+_SHORTEST, _SHORTEST_TRACED = 0.004, 0.012  # of the picture, for that stretch to get an arrow
 
 
 def can_draw(net: Network) -> bool:
@@ -59,7 +61,10 @@ def _curves(net: Network, positions: np.ndarray) -> np.ndarray:
 
 
 def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
-    """Draw `net` with each segment coloured by its density in `result`, a state or a simulation."""
+    """Draw `net` with each segment coloured by its density in `result`, a state or a simulation.
+
+    Traced paths are drawn as seen along z, coloured by the density along them, and with a scale bar.
+    """
     style.single(result)
     density = np.asarray(result.segment_density)
     if len(density) != net.n_segments:
@@ -73,16 +78,29 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
         )
     ax = style.axes(ax)
     positions = _layout(net) if net.positions is None else np.asarray(net.positions)
-    curves = _curves(net, positions)
+    paths, count = paths_of(net), len(wiring_of(net).source)
     colours: dict[str, Any] = {"cmap": "viridis", "norm": Normalize(0, 1)}
-    width = float(np.clip(28 / np.sqrt(net.n_segments), 0.3, 2))
-    lines = LineCollection(list(curves), array=density, linewidths=width, capstyle="round", **colours)
+    width = float(np.clip(28 / np.sqrt(count), 0.3, 2))
+    if paths:
+        drawn, shades, density = traced.stretches(paths, result)
+        extent = np.ptp(paths.points[:, :2], axis=0).max() or 1.0
+        middle = np.stack([paths.along(np.arange(count), np.full(count, f))[:, :2] for f in _ARROW], 1)
+        traced.scale_bar(ax, extent, net.unit)
+    else:
+        points = _curves(net, positions)
+        drawn, shades, middle, extent = (
+            list(points),
+            density,
+            points[:, 6:9],
+            np.ptp(points, axis=(0, 1)).max(),
+        )
+    lines = LineCollection(drawn, array=shades, linewidths=width, capstyle="round", **colours)
     ax.add_collection(lines)
-    if net.n_segments <= _MAX_ARROWS:
-        heading = curves[:, 8] - curves[:, 6]
+    if count <= _MAX_ARROWS:
+        heading = middle[:, 2] - middle[:, 0]
         size = np.linalg.norm(heading, axis=1, keepdims=True)
-        shown = size[:, 0] > 0.004 * np.ptp(curves.reshape(-1, 2), axis=0).max()
-        arrows = *curves[shown, 7].T, *(heading[shown] / size[shown]).T, density[shown]
+        shown = size[:, 0] > (_SHORTEST_TRACED if paths else _SHORTEST) * extent
+        arrows = *middle[shown, 1].T, *(heading[shown] / size[shown]).T, density[shown]
         head: dict[str, Any] = {
             "headwidth": 3.4,
             "headlength": 4,
@@ -91,9 +109,10 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
             "pivot": "mid",
         }
         ax.quiver(*arrows, units="inches", width=width / 72, scale=18 / width, angles="xy", **head, **colours)
+    if count <= _MAX_ARROWS and not paths:
         ax.scatter(positions[:, 0], positions[:, 1], s=1.3 * width**2, color="0.25", linewidths=0, zorder=3)
-    if wiring_of(net).is_open:
-        entries = positions[np.asarray(wiring_of(net).entry) > 0]
+    entries = positions[np.asarray(wiring_of(net).reservoirs(np)[0]) > 0]
+    if len(entries):
         ax.scatter(
             entries[:, 0], entries[:, 1], s=70, facecolors="none", edgecolors="k", zorder=4, label="entry"
         )
@@ -101,5 +120,5 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
     ax.autoscale_view()
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
-    ax.figure.colorbar(lines, ax=ax, label="segment density", shrink=0.8)
+    ax.figure.colorbar(lines, ax=ax, label="density" if paths else "segment density", shrink=0.8)
     return ax

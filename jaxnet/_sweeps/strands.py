@@ -75,7 +75,8 @@ def _solve_strands(
             solution = solution_at(equations(wiring, strand, point), jax.tree.map(lambda v: v[point], found))
             state = solution.values.fields | solution.labels
             names = ("density", "current", "regime_code", "converged", "residual", "steps")
-            counts = jnp.zeros(len(phases.PHASES)).at[state["phase_code"]].add(wiring.counted().astype(float))
+            codes = state["phase_code"][: len(wiring.source)]
+            counts = jnp.zeros(len(phases.PHASES)).at[codes].add(wiring.counted().astype(float))
             share = jnp.where(state["converged"], counts / wiring.n_counted(), jnp.nan)
             return {"phase_fraction": share} | {k: state[k] for k in names + DETAILS * detail}
 

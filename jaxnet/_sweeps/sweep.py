@@ -77,13 +77,19 @@ def _common_wirings(nets: Sequence[Network]) -> list[Wiring]:
         return wirings
     if len({wiring.is_open for wiring in wirings}) > 1:
         raise ValueError("An ensemble cannot mix open and closed networks: sweep them apart.")
-    for name in ("length", "routing"):
+    for name in ("length", "routing", "entry", "exit", "detach"):
         if any(getattr(wiring, name) is not None for wiring in wirings):
             wirings = [
-                w._replace(**{name: np.asarray(getattr(n, name))}) for w, n in zip(wirings, nets, strict=True)
+                w if getattr(w, name) is not None else w._replace(**{name: _neutral(w, name)})
+                for w in wirings
             ]
-    junctions, segments = max(n.n_junctions for n in nets) + 1, max(n.n_segments for n in nets)
-    return [wiring.padded(junctions, segments) for wiring in wirings]
+    junctions, segments = max(w.n_junctions for w in wirings) + 1, max(len(w.source) for w in wirings)
+    links = max(len(w.links.rate) if w.links else 0 for w in wirings)
+    return [wiring.padded(junctions, segments, links) for wiring in wirings]
+
+
+def _neutral(wiring: Wiring, name: str) -> np.ndarray:
+    return np.ones(len(wiring.source)) if name in ("length", "routing") else np.zeros(wiring.n_junctions)
 
 
 def _grid(
@@ -171,7 +177,7 @@ def _dataset(
     table = dict(table)
     table["regime"] = np.array((*phases.REGIMES, "unsolved"))[table.pop("regime_code")]
     if "phase_code" in table:
-        table["segment_phase"] = np.array((*phases.PHASES, "unsolved"))[table.pop("phase_code")]
+        table["segment_phase"] = np.array((*phases.PHASES, *phases.OTHERS))[table.pop("phase_code")]
     if grid.model.density is not None:
         table["mean_density"] = table.pop("density")
     variables = {}

@@ -1,0 +1,46 @@
+"""Meshes with real crossings: the stress set, and finite-length theory against simulation."""
+
+import itertools
+import sys
+import warnings
+
+import numpy as np
+
+import jaxnet as jn
+from experiments import meshes
+
+
+def stress():
+    solved = [
+        [jn.solve(net, model, sites=n, throw=False) for n in (None, sites)]
+        for net, model, sites in meshes.cases()
+    ]
+    for name, states in zip(("Infinite", "Finite"), zip(*solved, strict=True), strict=True):
+        failed = [k for k, state in enumerate(states) if not state.converged]
+        steps = [int(state.steps) for state in states]
+        print(
+            f"{name}: {len(states) - len(failed)} of {len(states)} converge, in up to {max(steps)} steps",
+            *failed,
+        )
+
+
+def simulation():
+    print("| Model | Filaments | Sites | Spread of densities | rms error | Noise |\n" + "|---" * 6 + "|")
+    for net, model, sites in itertools.islice((c for c in meshes.cases() if c[2] <= 50), 18):
+        state, real = jn.solve(net, model, sites=sites), net.filament >= 0
+        with warnings.catch_warnings(action="ignore"):
+            run = jn.simulate(net, model, sites=sites, time=4e4, warmup=3e4, key=0, replicas=2, start=state)
+        miss, noise = (
+            np.sqrt(np.mean(v[real] ** 2))
+            for v in (state.segment_density - run.segment_density, run.segment_density_error)
+        )
+        spread = run.segment_density[real].std()
+        print(
+            f"| {type(model).__name__} | {net.filament.max() + 1} | {sites} | {spread:.2f} | {miss:.3f} | {noise:.3f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("stress", "simulation"):
+        {"stress": stress, "simulation": simulation}[name]()

@@ -1,0 +1,75 @@
+"""`read_filaments`: from a file of traced lines to a `Network`."""
+
+import warnings
+from typing import Any
+
+from jaxnet._files import amira, traces
+from jaxnet._files.cells import whole
+from jaxnet._files.sheet import Sheet
+from jaxnet._files.traces import Lines, Traces
+from jaxnet._network import Network, with_unit
+from jaxnet._storage import PathLike
+
+_FORMATS = {amira.SIGNATURE: amira.amira, traces.CYTOSIM: traces.cytosim, traces.SOAX: traces.soax}
+_CHOICES = '"listed", "random", or the points toward which the minus ends lie (--polarity X,Y)'
+
+
+def _frame(found: Traces, frame: Any, path: PathLike) -> Lines:
+    names = list(found.frames)
+    wanted = names[0] if frame is None and len(names) == 1 else str(frame)
+    wanted = wanted if whole(str(wanted)) is None else whole(str(wanted))
+    if wanted not in found.frames:
+        has = (
+            f"{len(names)} frames, from {names[0]} to {names[-1]}" if names[1:] else f"only frame {names[0]}"
+        )
+        raise ValueError(f"{path} has {has}: choose with `frame` (--frame).")
+    if not (lines := found.frames[wanted]):
+        raise ValueError(f"{path} has no filament in frame {wanted}: choose another.")
+    for name in (name for name, points in lines.items() if len(points) < 2):
+        raise ValueError(f"{path}: filament {name} has only one point, and a line needs two. Remove it.")
+    return lines
+
+
+def _polarity(found: Traces, polarity: Any, path: PathLike) -> Any:
+    if isinstance(polarity, str) and polarity == "poles":
+        if not len(found.poles):
+            raise ValueError(f"{path} marks no poles. Give `polarity` as {_CHOICES}.")
+        return found.poles
+    if polarity is None and found.polarity == "none":
+        raise ValueError(f"{path} does not say which ends are the minus ends. Give `polarity` as {_CHOICES}.")
+    if polarity is None and found.polarity == "unstated":
+        message = f'Each filament of {path} runs as listed, minus end first. Polarity "listed" confirms that.'
+        if len(found.poles):
+            message += f' If its {len(found.poles)} lone vertices are poles, give polarity "poles".'
+        warnings.warn(message, stacklevel=3)
+    return "listed" if polarity is None else polarity
+
+
+def read_filaments(
+    path: PathLike,
+    reach: float = 0.0,
+    *,
+    frame: int | str | None = None,
+    polarity: Any = None,
+    seed: int = 0,
+    shared: bool = False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Network:
+    """Read an Amira spatial graph, SOAX or TSOAX snakes, Cytosim's fibre points, or a table of id, x, y
+    and z.
+
+    Coordinates and `reach` are in the file's unit, which becomes `net.unit`. A file with several frames needs
+    `frame`. `polarity` is as for `Network.from_filaments`, or "poles" for the lone vertices of an Amira file.
+    Snakes have none, and need it. `encoding`, `decimal` and `sheet` settle what a file leaves ambiguous.
+    """
+    opened = Sheet(path, encoding=encoding, decimal=decimal, sheet=sheet)
+    read = next((read for mark, read in _FORMATS.items() if opened.shows(mark)), None)
+    if read and decimal == ",":
+        raise ValueError(f"{path} is in a format that has decimal points: leave `decimal` out.")
+    found = read(opened.text, opened.path) if read else traces.points(opened)
+    lines, polarity = _frame(found, frame, path).values(), _polarity(found, polarity, path)
+    return with_unit(
+        Network.from_filaments(lines, reach, polarity=polarity, seed=seed, shared=shared), found.unit
+    )

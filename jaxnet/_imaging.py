@@ -1,0 +1,95 @@
+"""The image that a microscope records of the motors on a network."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf
+
+from jaxnet._compiled import compiled
+from jaxnet._network import Network, Paths, paths_of, wiring_of
+from jaxnet._network.paths import spans
+
+MAX_PIXELS = 2048  # along each side
+_MAX_POINTS = 20_000_000
+_FINE = 3  # motors are gathered on a grid this many times finer than the pixels, and then blurred
+_MARGIN = 16  # pixels around the image from which light still reaches it
+_CELLS = (8, 512)  # the fewest and the most that a segment's profile is cut into
+
+
+class Layout(NamedTuple):
+    """Short stretches of segments, and then the junctions, as places in pixels: (row, column)."""
+
+    segment: np.ndarray
+    fractions: np.ndarray  # of its segment, where each stretch begins and ends
+    places: np.ndarray
+    junction_places: np.ndarray
+
+
+def geometry(net: Network) -> Paths:
+    """Traced paths, or else straight lines between the junctions."""
+    if paths := paths_of(net):
+        return paths
+    if net.positions is None:
+        raise ValueError("An image needs positions. Give `positions`, or build the network from filaments.")
+    ends = np.c_[wiring_of(net).source, wiring_of(net).target]
+    return Paths(np.asarray(net.positions)[ends.ravel()], 2 * np.arange(len(ends) + 1))
+
+
+def lay_out(net: Network, pixel: float, origin: np.ndarray) -> tuple[Layout, int]:
+    """`pixel` and `origin` are in the network's unit. Also returns the cells that resolve the longest
+    segment.
+    """
+    paths = geometry(net)
+    _, first, last = paths.arcs()
+    counts = np.maximum(np.ceil(_FINE * (last - first) / pixel), 1)
+    if counts.sum() > _MAX_POINTS:
+        raise ValueError(
+            f"The filaments span {counts.sum() / _FINE:,.0f} pixels in all, and the limit is "
+            f"{_MAX_POINTS // _FINE:,}. Check `pixel` and `unit`."
+        )
+    segment, place = spans(counts.astype(int))
+    fractions = np.stack([place, place + 1]) / counts[segment]
+    places = paths.along(segment, fractions.mean(0))[:, :2], np.asarray(net.positions)
+    layout = Layout(segment.astype(np.int32), fractions, *(((xy - origin) / pixel)[:, ::-1] for xy in places))
+    return layout, int(np.clip(counts.max() / _FINE, *_CELLS))
+
+
+def _gathered(places: Array, motors: Array, shape: tuple[int, int]) -> Array:
+    """Each motor shared between the four nearest points of the fine grid."""
+    grid, spot = jnp.zeros([_FINE * (size + 2 * _MARGIN) for size in shape]), _FINE * (places + _MARGIN)
+    corner = jnp.floor(spot).astype(jnp.int32)
+    for step in np.ndindex(2, 2):
+        near = corner + np.array([step], np.int32)
+        share = (1 - jnp.abs(spot - near)).prod(1)
+        grid = grid.at[near[:, 0], near[:, 1]].add(share * motors, mode="drop", wrap_negative_indices=False)
+    return grid
+
+
+def _spread(size: int, blur: Array) -> Array:
+    """The share of the light from each point of the fine grid that falls on each pixel, along one axis."""
+    gathering = 1 / (6 * _FINE**2)  # the variance that sharing between grid points has added already
+    width = jnp.sqrt(2 * jnp.maximum(blur**2 - gathering, gathering))
+    grid = jnp.arange(_FINE * (size + 2 * _MARGIN)) / _FINE - _MARGIN
+    return jnp.diff(erf((jnp.arange(size + 1.0)[:, None] - 0.5 - grid[None]) / width), axis=0) / 2
+
+
+@compiled("an image", varying=4)
+def render(
+    profiles: Array, sites: Array, junctions: Array, blur: Array, layout: Layout, *, shape: Any
+) -> Array:
+    """Motors in each pixel, from densities (segment, cell) and at the junctions. `blur` is in pixels."""
+    cells = profiles.shape[1]
+    before = jnp.cumsum(profiles, 1) - profiles
+    cell = jnp.minimum(layout.fractions * cells, cells - 1).astype(jnp.int32)
+    index = layout.segment[None], cell
+    so_far = before[index] + (layout.fractions * cells - cell) * profiles[index]
+    motors = jnp.concatenate([(so_far[1] - so_far[0]) * sites[layout.segment] / cells, junctions])
+    grid = _gathered(jnp.concatenate([layout.places, layout.junction_places]), motors, shape)
+    return _spread(shape[0], blur) @ grid @ _spread(shape[1], blur).T
+
+
+def widest_blur() -> float:
+    """In pixels. Light from beyond the margin must be negligible."""
+    return _MARGIN / 3

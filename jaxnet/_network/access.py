@@ -1,0 +1,65 @@
+"""What other parts of jaxnet need of a network, and users do not."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnet._checks import float_type, is_traced
+from jaxnet._network.network import Network
+from jaxnet._network.paths import Paths, Tracing
+from jaxnet._network.wiring import Wiring
+
+
+def wiring_of(net: Network) -> Wiring:
+    return net._wiring
+
+
+def stranded_junction(net: Network) -> Any:
+    """A junction that keeps conserved particles from a steady state, or -1."""
+    return net._stranded.value
+
+
+def find_junctions(net: Network, names: Iterable[Hashable]) -> list[int]:
+    return net._find(names)
+
+
+def with_free_ends(net: Network, entry: Any, exit: Any) -> Network:
+    """A copy with these rates, which may be None, at the free ends that have none of their own."""
+    wiring = net._wiring
+    ends, traced = wiring.free_ends(), is_traced((wiring, entry, exit))
+    applied = [
+        rate is not None and (is_traced(free) or free.any())
+        for rate, free in zip((entry, exit), ends, strict=True)
+    ]
+    if not any(applied):
+        return net
+    xp, rates = jnp if traced else np, []
+    for rate, own, free in zip((entry, exit), (wiring.entry, wiring.exit), ends, strict=True):
+        own = xp.zeros(net.n_junctions, float_type()) if own is None else xp.asarray(own)
+        rates.append(own if rate is None else xp.where(free & (own == 0), xp.asarray(rate), own))
+    # Traced rates are taken to be above zero at the tips.
+    drains = ends[1] if is_traced(rates[1]) and not is_traced(wiring.source) else None
+    return net._rewired(drains, entry=rates[0], exit=rates[1])
+
+
+def paths_of(net: Network) -> Paths | None:
+    """The traced paths of the segments that are not links."""
+    return net._tracing.paths if net._tracing else None
+
+
+def with_paths(net: Network, paths: Paths) -> Network:
+    return net._changed(tracing=Tracing(paths))
+
+
+def with_unit(net: Network, unit: str | None) -> Network:
+    return net._changed(unit=unit)
+
+
+def mean_length(net: Network) -> Any:
+    """Of the segments that are not links."""
+    length = net._wiring.length
+    if is_traced(length):
+        return jnp.mean(length)
+    return 1.0 if length is None else np.asarray(length).mean()

@@ -1,0 +1,111 @@
+"""Networks to and from NetworkX graphs.
+
+Format 1 has segments only. Format 2 also has links, which an earlier version would take for segments.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxnet._checks import float_type
+from jaxnet._network import naming
+from jaxnet._network.network import Network, check_size, checked_positions
+from jaxnet._network.paths import Paths, Tracing
+from jaxnet._network.wiring import Links
+
+_PLAIN, _LINKED = 1, 2
+
+
+def _column(edges: list[Any], role: str, key: str | None, ours: bool) -> np.ndarray | None:
+    if key is None and not (ours and any(role in data for *_, data in edges)):
+        return None
+    key, values = key or role, []
+    for u, v, data in edges:
+        try:
+            values.append(float(data[key]))
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(
+                f"Edge {u!r} → {v!r} has no number under {key!r}; it has {data}. Give every "
+                f"edge that attribute, or leave `{role}` out."
+            ) from None
+    return np.array(values)
+
+
+def _restored(net: Network, graph: Any, edges: list[Any], links: list[Any], traced: bool) -> Network:
+    """With all else that `to_graph` wrote."""
+    entry, exit, detach = (dict(graph.nodes(data=name, default=0.0)) for name in ("entry", "exit", "detach"))
+    if traced and all("path" in data for *_, data in edges):
+        lines = [np.array([point.split() for point in data["path"].split(",")], float) for *_, data in edges]
+        filament = _column(edges, "filament", None, True)
+        tracing = Tracing(Paths.of(lines), None if filament is None else filament.astype(int))
+        net = net._changed(tracing=tracing, unit=graph.graph.get("unit"))
+    if links:
+        ends = (np.array(net._find(link[k] for link in links), np.int32) for k in (0, 1))
+        rate, share = (
+            np.array([data[name] for *_, data in links], float_type()) for name in ("rate", "share")
+        )
+        straight = np.array([data["link"] == "straight" for *_, data in links])
+        leaving = np.array([*detach.values()], float_type()) if any(detach.values()) else None
+        net = net._rewired(links=Links(next(ends), next(ends), rate, straight, share), detach=leaving)
+    rates = [{name: rate for name, rate in given.items() if rate} for given in (entry, exit)]
+    return net.opened(*rates) if any(rates) else net
+
+
+def from_graph(graph: Any, length: str | None, routing: str | None, orient: str | None, seed: int) -> Network:
+    if not graph.is_directed() and orient is None:
+        raise ValueError(
+            'The graph is undirected, and motors need a direction: pass orient="random" or "both".'
+        )
+    check_size(graph.number_of_edges())
+    edges, version = list(graph.edges(data=True)), graph.graph.get("jaxnet_format")
+    if version not in (None, _PLAIN, _LINKED):
+        raise ValueError(f"The graph has format {version}, from a newer jaxnet: upgrade to read it.")
+    if version:
+        edges.sort(key=lambda edge: edge[2].get("segment", np.inf))
+    links = [edge for edge in edges if version == _LINKED and "link" in edge[2]]
+    if links and orient not in (None, "forward"):
+        raise ValueError("This graph has links, which need its own directions: leave `orient` out.")
+    edges = [edge for edge in edges if not (links and "link" in edge[2])]
+    ends = (np.fromiter((edge[k] for edge in edges), object, len(edges)) for k in (0, 1))
+    source, target, origin = naming.oriented(next(ends), next(ends), orient, seed)
+    try:
+        places = [
+            data["pos"] if "pos" in data else (data["x"], data["y"]) for _, data in graph.nodes(data=True)
+        ]
+        positions = checked_positions(places, list(graph))
+    except (KeyError, ValueError):
+        positions = None
+    given = (_column(edges, *column, bool(version)) for column in (("length", length), ("routing", routing)))
+    numbers = (None if values is None else values[origin] for values in given)
+    net = Network.from_edges(source, target, *numbers, junctions=list(graph), positions=positions)
+    return _restored(net, graph, edges, links, isinstance(origin, slice)) if version else net
+
+
+def to_graph(net: Network) -> Any:
+    import networkx as nx
+
+    wiring, names, tracing = net._wiring, net.names, net._tracing
+    graph: nx.MultiDiGraph = nx.MultiDiGraph(jaxnet_format=_PLAIN if wiring.links is None else _LINKED)
+    graph.graph |= {"unit": net.unit} if net.unit else {}
+    graph.add_nodes_from(names)
+    if net.positions is not None:
+        for name, (x, y) in zip(names, np.asarray(net.positions).tolist(), strict=True):
+            graph.nodes[name].update(x=x, y=y)
+    for role in ("entry", "exit", "detach"):
+        if (rates := getattr(wiring, role)) is not None:
+            nx.set_node_attributes(graph, net._nonzero(rates), role)
+    segments = {"length": wiring.length, "routing": wiring.routing}
+    if tracing:  # as text, which GraphML can hold
+        lines = (tracing.paths.line(k).tolist() for k in range(len(wiring.source)))
+        texts = [",".join(" ".join(map(repr, point)) for point in line) for line in lines]
+        segments |= {"filament": tracing.filament, "path": np.array(texts, object)}
+    parts: list[Any] = [(wiring, segments)]
+    if (links := wiring.links) is not None:
+        kind = np.where(links.straight, "straight", "switch")
+        parts.append((links, {"link": kind, "rate": links.rate, "share": links.share}))
+    numbers = iter(range(net.n_segments))
+    for edges, given in parts:
+        columns = {name: np.asarray(values).tolist() for name, values in given.items() if values is not None}
+        for k, (u, v) in enumerate(zip(edges.source.tolist(), edges.target.tolist(), strict=True)):
+            graph.add_edge(names[u], names[v], segment=next(numbers), **{n: c[k] for n, c in columns.items()})
+    return graph

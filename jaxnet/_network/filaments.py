@@ -1,0 +1,138 @@
+"""From traced lines to the segments and links of a network.
+
+A filament is cut at its stations: its two ends, and the places where it meets another. A station has a
+junction `before` it, where the last segment arrives, and one `after` it. Links lead from each junction before
+a meeting to every junction after it.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxnet._checks import float_type, in_range, whole_number
+from jaxnet._network import topology
+from jaxnet._network.meetings import meetings
+from jaxnet._network.paths import Paths, Tracing
+from jaxnet._network.wiring import Links
+
+MAX_POINTS = 30_000_000
+_ROUNDING = 1e-5  # of the longest filament: files keep about six digits, so nearer points are the same
+
+
+class Mesh(NamedTuple):
+    source: np.ndarray
+    target: np.ndarray
+    length: np.ndarray
+    positions: np.ndarray
+    tracing: Tracing
+    links: Links | None
+
+
+def _line(k: int, given: Any) -> np.ndarray:
+    try:
+        line = np.asarray(given, float)
+    except (TypeError, ValueError):
+        line = np.zeros(0)
+    if line.ndim != 2 or line.shape[1] not in (2, 3):
+        raise ValueError(
+            f"Filament {k} must be an (n, 2) or (n, 3) array of points. Give a list of such arrays."
+        )
+    if len(line) < 2:
+        raise ValueError(f"Filament {k} has {len(line)} point, and a line needs two: remove it.")
+    return line
+
+
+def checked_paths(lines: Iterable[Any]) -> Paths:
+    if isinstance(lines, str) or not isinstance(lines, Iterable):
+        raise ValueError("`lines` must be a list of arrays of points. For a file, use `read_filaments`.")
+    arrays = [_line(k, line) for k, line in enumerate(lines)]
+    if not arrays:
+        raise ValueError("There are no filaments: give at least one line.")
+    if len({line.shape[1] for line in arrays}) > 1:
+        raise ValueError("Some filaments have two coordinates and some three: give all a z, or none.")
+    if (count := sum(map(len, arrays))) > MAX_POINTS:
+        raise ValueError(f"The filaments have {count:,} points and the limit is {MAX_POINTS:,}: thin them.")
+    paths = Paths.of(arrays)
+    for point in np.flatnonzero(~np.isfinite(paths.points).all(1))[:1]:
+        k = np.searchsorted(paths.starts, point, "right") - 1
+        raise ValueError(
+            f"Point {point - paths.starts[k]} of filament {k} has a NaN or infinite coordinate: remove "
+            "it, or split the filament there."
+        )
+    return paths
+
+
+def _polarised(paths: Paths, polarity: Any, seed: int) -> Paths:
+    every, dimension = np.arange(len(paths.starts) - 1), paths.points.shape[1]
+    if isinstance(polarity, str) and polarity in ("listed", "forward"):
+        return paths
+    if isinstance(polarity, str) and polarity == "random":
+        return paths.picked(
+            every, np.random.default_rng(whole_number("seed", seed, 0)).random(len(every)) < 0.5
+        )
+    try:
+        centres = np.atleast_2d(np.asarray(polarity, float))
+    except (TypeError, ValueError):
+        centres = np.zeros((0, 0))
+    if centres.ndim > 2 or not 2 <= centres.shape[1] <= dimension or not np.isfinite(centres).all():
+        raise ValueError(
+            f'`polarity` must be "listed", "random", or centres with {dimension} coordinates each, toward '
+            f"which the minus ends point; got {polarity!r}."
+        )
+    from scipy.spatial import KDTree
+
+    ends = paths.points[[paths.starts[:-1], paths.starts[1:] - 1], : centres.shape[1]]
+    first, last = KDTree(centres).query(ends)[0]
+    return paths.picked(every, last < first)
+
+
+def _stations(met: np.ndarray, first: np.ndarray, last: np.ndarray, rounding: float) -> tuple[Any, Any, Any]:
+    """Each station's distance and filament, in order; and the two stations of each meeting."""
+    places = np.r_[first, last, met.ravel()]
+    filament = np.searchsorted((last[:-1] + first[1:]) / 2, places)
+    order = np.argsort(places, kind="stable")
+    new = (np.diff(places[order], prepend=-np.inf) > rounding) | (np.diff(filament[order], prepend=-1) > 0)
+    station = np.empty(len(places), int)
+    station[order] = np.cumsum(new) - 1
+    begins, ends, pairs = np.split(station, [len(first), 2 * len(first)])
+    for k in np.flatnonzero(begins == ends)[:1]:
+        raise ValueError(f"Filament {k} has no length beside the others, as its points coincide: remove it.")
+    distance = places[order][new]
+    distance[begins], distance[ends] = first, last
+    return distance, filament[order][new], pairs.reshape(-1, 2)
+
+
+def _links(before: np.ndarray, after: np.ndarray, pairs: np.ndarray) -> Links | None:
+    """`before` and `after` are each station's junctions, or -1 at an end. So far, all motors go straight."""
+    through = np.flatnonzero((before >= 0) & (after >= 0))
+    start, goal = np.r_[pairs, pairs[:, ::-1]].T
+    possible = (before[start] >= 0) & (after[goal] >= 0) & (start != goal)
+    start, goal = np.divmod(np.unique((start * len(before) + goal)[possible]), len(before))
+    choices = np.bincount(start, minlength=len(before))
+    straight = np.arange(len(through) + len(start)) < len(through)
+    share = np.r_[-1.0 * (choices[through] > 0), 1 / choices[start]]
+    ends = before[np.r_[through, start]].astype(np.int32), after[np.r_[through, goal]].astype(np.int32)
+    return Links(*ends, straight.astype(float_type()), straight, share) if len(share) else None
+
+
+def mesh(lines: Iterable[Any], reach: float, polarity: Any, seed: int, shared: bool) -> Mesh:
+    if in_range("reach", reach).ndim:
+        raise ValueError("`reach` is one distance, in the unit of the coordinates.")
+    paths = _polarised(checked_paths(lines), polarity, seed)
+    arc, first, last = paths.arcs()
+    rounding = _ROUNDING * (last - first).max()
+    if not rounding:
+        raise ValueError("The filaments have no length, as their points coincide. Check the coordinates.")
+    distance, filament, pairs = _stations(meetings(paths, arc, float(reach), rounding), first, last, rounding)
+    starts = np.flatnonzero(np.diff(filament) == 0)  # the stations at which a segment begins
+    places, links = paths.at(arc, distance)[:, :2], None
+    if shared:
+        after = before = topology.groups(*pairs.T, len(distance))
+        positions = np.stack([np.bincount(after, axis) / np.bincount(after) for axis in places.T], 1)
+    else:
+        before, after = np.full((2, len(distance)), -1)
+        after[starts], before[starts + 1] = np.arange(2 * len(starts)).reshape(-1, 2).T
+        positions, links = places[np.c_[starts, starts + 1].ravel()], _links(before, after, pairs)
+    tracing = Tracing(paths.cut(arc, distance[starts], distance[starts + 1]), filament[starts])
+    return Mesh(after[starts], before[starts + 1], np.diff(distance)[starts], positions, tracing, links)
