@@ -15,9 +15,7 @@ def lines(count, seed, size=1.0, points=8):
 
 
 def cases():
-    """A network, a model and its sites. A third of the crossings have no switching, detaching or pause
-    each.
-    """
+    """A network, a model and its sites. Each of switch, detach and pause is absent in a third."""
     for seed in range(100):
         rng = np.random.default_rng([1, seed])
         mesh = jn.Network.from_filaments(lines(rng.integers(10, 15), seed))

@@ -93,9 +93,7 @@ class Varied(NamedTuple):
 
 
 def varied_cases(kind):
-    """Ten on each of 300 graphs. Lengths and weights spread by up to a factor of e^1.5, and four in ten
-    are open.
-    """
+    """Ten on each of 300 graphs. Lengths and weights spread by up to e^1.5, and four in ten are open."""
     for (f, family), seed in itertools.product(enumerate(SMALLER), range(30)):
         graph, rng = SMALLER[family](seed), np.random.default_rng([KINDS.index(kind), f, seed])
         for k in range(10):

@@ -38,9 +38,7 @@ def geometry(net: Network) -> Paths:
 
 
 def lay_out(net: Network, pixel: float, origin: np.ndarray) -> tuple[Layout, int]:
-    """`pixel` and `origin` are in the network's unit. Also returns the cells that resolve the longest
-    segment.
-    """
+    """`pixel` and `origin` are in the network's unit. Also returns the cells for the longest segment."""
     paths = geometry(net)
     _, first, last = paths.arcs()
     counts = np.maximum(np.ceil(_FINE * (last - first) / pixel), 1)

@@ -41,9 +41,7 @@ def on_segment(n, alpha, beta, gamma=0.0, delta=0.0, q=0.0, density=0.0, omega=0
 def on_network(
     source, target, counts, density=None, q=0.0, omega=0.0, routing=None, entry=0, exit=0, links=()
 ):
-    """The averages that `simulate` reports, for `counts` sites on each segment. Links are (from, to,
-    rate).
-    """
+    """The averages that `simulate` reports, for `counts` sites a segment. Links are (from, to, rate)."""
     source, target, counts = map(np.asarray, (source, target, counts))
     junctions = max(source.max(), target.max()) + 1
     n = junctions + counts.sum()

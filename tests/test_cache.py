@@ -37,9 +37,7 @@ def test_gradients_and_fits_share_their_programs(monkeypatch):
 
 @pytest.fixture
 def fresh(tmp_path):
-    """Calls a function as a new process would, with a cache in `tmp_path`. Also says whether it was
-    traced.
-    """
+    """Calls a function as a new process would, with a cache in `tmp_path`. Says if it was traced."""
     traces = []
 
     def doubled(x):

@@ -52,7 +52,7 @@ def test_a_pause_is_a_roadblock():
 )
 def test_the_lattice_matches_the_master_equation(kernel, model, rates):
     net = jn.Network.from_filaments([[(-1, 0), (1, 0)], [(0, -1), (0, 1)]]).crossed(0.3, 0.2, 0.5)
-    run = jn.simulate(net.opened({0: 0.7, 4: 0.2}, 0.4), model, sites=1, time=2e4, key=3, kernel=kernel)
+    run = jn.simulate(net.opened({0: 0.7, 4: 0.2}, 0.4), model, sites=1, time=6e4, key=3, kernel=kernel)
     links = [(1, 2, 1.0), (5, 6, 1.0), (1, 6, 0.6), (5, 2, 0.6)]
     ends = {"entry": np.array([0.7, 0, 0, 0, 0.2, 0, 0, 0]), "exit": [0, 0.4, 0, 0.4] * 2}
     truth = master_equation.on_network([0, 2, 4, 6], [1, 3, 5, 7], [1] * 4, links=links, **ends, **rates)
@@ -77,7 +77,7 @@ def test_gradients_in_the_crossing_rates():
         state = jn.solve(MESH.crossed(*x).opened(0.1, 0.05), jn.TASEPLK(0.3, 0.03))
         return state.current + (state.segment_current**2).sum() + (state.profiles(7) ** 2).mean()
 
-    x = np.array([0.3, 0.1, 2.0])
+    x = np.array([0.3, 0.1, 6.0])
     np.testing.assert_allclose(jax.grad(value)(x), differences(value, x), rtol=1e-4)
 
 

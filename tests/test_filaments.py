@@ -71,7 +71,7 @@ def test_a_bundle_meets_once_where_it_is_nearest():
 
 
 def test_polarity_and_the_shared_junction():
-    assert lengths(build(CROSS, polarity=[(5, 0), (1, -9)])) == [[3, 1], [2, 1]]
+    assert lengths(build(CROSS, polarity=[(4.5, 0), (1, 2.5)])) == [[3, 1], [2, 1]]
     first = {build(CROSS, polarity="random", seed=seed).path(0)[0, 0] for seed in range(9)}
     assert first == {0, 4}
     shared = build(CROSS, shared=True)

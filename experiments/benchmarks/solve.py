@@ -1,6 +1,4 @@
-"""TASEP-LK at density ¾ beside the paper's time-stepping in SciPy, on several graphs; gradients;
-boundaries.
-"""
+"""TASEP-LK beside the paper's time-stepping in SciPy, on several graphs; gradients; boundaries."""
 
 import functools
 import itertools

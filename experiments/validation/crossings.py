@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxnet as jn
 from experiments import meshes
+from experiments.benchmarks.timing import row
 
 
 def stress():
@@ -35,10 +36,7 @@ def simulation():
             for v in (state.segment_density - run.segment_density, run.segment_density_error)
         )
         spread = run.segment_density[real].std()
-        print(
-            f"| {type(model).__name__} | {net.filament.max() + 1} | {sites} | {spread:.2f} | {miss:.3f} | {noise:.3f} |",
-            flush=True,
-        )
+        row(type(model).__name__, net.filament.max() + 1, sites, *(f"{v:.3f}" for v in (spread, miss, noise)))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from jaxnet._meanfield.long import HIGH, LOW, WALL, LongSegments
 ALL_LD, ANY_LD, ANY_HD, ALL_HD, LD_AND_HD = range(5)
 NO_EVENT = 1e3  # a distance beyond any bracket
 _CROWD = 3  # with more events than this in the bracket, going to the nearest gains too little
+_RATE_WEIGHT = 4  # of a margin to saturation beside one to a phase line, so that it decides only when near
 
 
 def at(equations: LongSegments, name: str, x: Array) -> LongSegments:
@@ -71,15 +72,9 @@ def read(
 
     `span` runs from the bracket's end where the regime holds to the other.
     """
-    phase, side, (low, high) = (
-        solution.labels["phase_code"],
-        solution.frozen.side,
-        equations.spread(solution.values.laws),
-    )
-    phase = phase[: len(side)]  # links come last, and have no phase
-    jump = equations.wiring.weight() * (
-        high.density - low.density
-    )  # what the network gains as a segment turns
+    side, (low, high) = solution.frozen.side, equations.spread(solution.values.laws)
+    phase = solution.labels["phase_code"][: len(side)]  # links come last, and have no phase
+    jump = equations.wiring.weight() * (high.density - low.density)  # the gain as a segment turns
     counted, conserving = equations.wiring.counted()[None], equations.conserving()
     member = counted & jnp.stack([phase == phases.LD, phase == phases.HD])
     some, every = member.any(1), (member | ~counted).all(1)
@@ -92,7 +87,9 @@ def read(
     # How far each segment is from leaving LD, and HD; or from entering them, where it is outside.
     leaving = jnp.minimum(*jnp.where(distance > 0, distance, NO_EVENT).reshape(2, 2, -1))
     entering = jnp.where(distance[:2] > 0, distance[:2], NO_EVENT)
-    margin = jnp.where(member, jnp.minimum(value[:2], 4 * value[2:]), jnp.minimum(value[:2], 0) - 1)
+    margin = jnp.where(
+        member, jnp.minimum(value[:2], _RATE_WEIGHT * value[2:]), jnp.minimum(value[:2], 0) - 1
+    )
     deepest = jnp.where(counted, margin, -jnp.inf)
     kind = jnp.where(test == LD_AND_HD, jnp.argmin(deepest.max(1)), test >= ANY_HD).astype(int)
     for_all = (test == ALL_LD) | (test == ALL_HD)

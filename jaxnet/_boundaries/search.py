@@ -37,6 +37,12 @@ class Rule:
     """After this many that neither close in nor halve the bracket, it is bisected."""
     worthwhile: float = 0.125
     """Among many events, the nearest is worth a solve only if it cuts this share off the bracket."""
+    at_hand: float = 4.0
+    """Or if it is within this many tolerances, and so likely the boundary itself."""
+    halving: tuple[float, float] = (0.3, 0.7)
+    """Predictions between these shares of the last step mark a double root, where Newton only halves."""
+    resolved: float = 8.0
+    """That is not believed of steps under this many tolerances, which rounding sets."""
     near: float = 0.1
     """A solve starts from the last one's solution after a step shorter than this."""
     warm_steps: int = 200
@@ -92,13 +98,10 @@ def _begin(hint: Hint, blank: Solution, inside: Array, outside: Array) -> _Searc
 
 def _prediction(new: Reading, inner: Reading, width: Array, tol: Array) -> Array:
     """The distance from the latest point to just past the boundary. `inner` is the reading inside."""
-    worthwhile = ~new.crowded | (new.nearest > RULE.worthwhile * width) | (new.nearest < 4 * tol)
+    worthwhile = ~new.crowded | (new.nearest > RULE.worthwhile * width) | (new.nearest < RULE.at_hand * tol)
     guess = jnp.where(new.newton < width, new.newton, jnp.where(worthwhile, new.nearest, NO_EVENT))
     guess = jnp.where(new.crowded, guess, jnp.minimum(guess, new.nearest))
-    # Just past a predicted boundary, the nearest event is likely that boundary.
-    overshot = jnp.abs(width - inner.newton) < 2 * tol
-    back = jnp.where(overshot, new.nearest + RULE.past * tol, width - inner.newton)
-    return jnp.where((guess >= width) & ~new.holds, back, guess + RULE.past * tol)
+    return jnp.where((guess >= width) & ~new.holds, width - inner.newton, guess + RULE.past * tol)
 
 
 @compiled("the search for a boundary")
@@ -114,10 +117,9 @@ def _narrow(
 
     width, coarse = jnp.abs(outside - inside), max(phases.saturation(), tolerance())
     # A margin that touches zero, as at the onset of MC, is a double root: ask fewer digits of it.
-    touching = (new.newton > 0.3 * s.last_step) & (new.newton < 0.7 * s.last_step)
-    tol = jnp.where(
-        touching & (s.last_step > 8 * tolerance()) & (new.newton < coarse), 2 * coarse, s.tolerance
-    )
+    touching = (new.newton > RULE.halving[0] * s.last_step) & (new.newton < RULE.halving[1] * s.last_step)
+    touching &= (s.last_step > RULE.resolved * tolerance()) & (new.newton < coarse)
+    tol = jnp.where(touching, 2 * coarse, s.tolerance)
     guess = _prediction(new, reading, width, tol)
     stalls = jnp.where(width < jnp.abs(span) / 2, 0, s.stalls + (guess >= RULE.closing * s.last_step))
     trusted = (guess > 0) & (guess < width - RULE.worthwhile * tol) & (stalls < RULE.stalls)

@@ -75,7 +75,8 @@ def _given(o: Options, names: Iterable[str]) -> Options:
 
 def _segments(o: Options) -> Network:
     def read(positions: str | Path | None) -> Network:
-        return read_network(o["file"], **_given(o, (*_OF_FILES, *_OF_SEGMENTS)) | {"positions": positions})
+        given: Options = _given(o, (*_OF_FILES, *_OF_SEGMENTS)) | {"positions": positions}
+        return read_network(o["file"], **given)
 
     net, file = read(o["positions"]), Path(o["file"])
     sibling = file.with_name(re.sub("edges", "nodes", file.name))

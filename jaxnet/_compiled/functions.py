@@ -20,9 +20,7 @@ T = TypeVar("T")
 
 
 class _Instance(Program):
-    """A function at one size of input. It follows the function's own rules for derivatives, if there are
-    any.
-    """
+    """A function at one size of input. It follows the function's own rules for derivatives, if any."""
 
     def __init__(self, owner: "Compiled[Any]", arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
         leaves, self._tree = jax.tree.flatten(arguments)
@@ -115,16 +113,12 @@ class Compiled(Generic[T]):
         return jax.tree.unflatten(structure, call_p.bind(*known, *leaves, program=program, known=len(known)))
 
     def defines_change(self, rule: Callable[..., T]) -> Callable[..., T]:
-        """`rule(change_of, *arguments)` gives the result's change; `change_of(f)` is that of
-        `f(*arguments)`.
-        """
+        """`rule(change_of, *arguments)` is the result's change, if `change_of(f)` is that of f."""
         self.change = rule
         return rule
 
     def defines_transpose(self, rule: Callable[..., Any]) -> Callable[..., Any]:
-        """For a function that is linear in its first argument: `rule` takes the result's weights in its
-        place.
-        """
+        """For a function linear in its first argument: `rule` takes the result's weights instead."""
         self.transposed = rule
         return rule
 

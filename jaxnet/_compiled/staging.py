@@ -70,9 +70,7 @@ def _executable(jaxpr: Any) -> Any:
 
 
 def _between(jaxpr: Any, equations: list[Any], needed: set[Any]) -> _Stage:
-    """One executable for these equations. Their checks are made afterwards, since callbacks cannot be
-    kept.
-    """
+    """One executable for these equations. Checks come afterwards, as callbacks cannot be kept."""
     made = dict.fromkeys(v for equation in equations for v in equation.outvars)
     inputs = list(dict.fromkeys(v for e in equations for v in _variables(e.invars) if v not in made))
     outputs, checks = [v for v in made if v in needed], [e for e in equations if e.primitive is check_p]

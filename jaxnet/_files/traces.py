@@ -60,9 +60,7 @@ def _point(cells: list[str], count: int, path: str, line: int) -> list[float]:
 
 
 def soax(text: str, path: str) -> Traces:
-    """Rows of snake, point, x, y and z. #1 begins an open snake, #0 a closed one, and `$frame` ends a
-    frame.
-    """
+    """Rows of snake, point, x, y, z. #1 begins an open snake, #0 a closed one; `$frame` ends a frame."""
     frames: dict[Any, Lines] = {}
     snakes: Lines = {}
     rings: set[str] = set()

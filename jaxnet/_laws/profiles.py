@@ -18,9 +18,7 @@ def _sharp(low: Array, high: Array, mean: Array) -> Array:
 
 
 def _spread(low: Array, high: Array, mean: Array, demand: Array, supply: Array, sites: Array) -> Array:
-    """A wall that diffuses. What then differs from the mean goes to the cells that are neither empty nor
-    full.
-    """
+    """A wall that diffuses. What the mean then lacks goes to the cells that are neither empty nor full."""
     steps = jnp.broadcast_to(jnp.maximum(sites, 1)[None] / len(low), low.shape)
     passed, tilt = finite_langmuir.wall(demand, supply, steps)[0], steps * jnp.log(supply / demand)
     place = jax.jvp(finite_langmuir.log_mean_exp, (tilt,), (jnp.ones_like(tilt),))[
@@ -38,9 +36,7 @@ def _spread(low: Array, high: Array, mean: Array, demand: Array, supply: Array, 
 def cell_densities(
     alpha: Array, beta: Array, mean: Array, setting: Array, phase: Array, *, cells: int
 ) -> Array:
-    """`setting` has the Langmuir density, Ω and the sites, or 0 for infinitely many, on its last axis but
-    one.
-    """
+    """The rows of `setting` are the Langmuir density, Ω, and the sites or 0 for infinitely many."""
     langmuir, omega, sites = jnp.moveaxis(setting, -2, 0)
     x = jnp.linspace(0, 1, cells + 1).reshape(-1, *(1,) * (alpha.ndim + 1))
     rates, densities = jnp.stack([alpha, beta]), jnp.stack([langmuir, 1 - langmuir])

@@ -17,7 +17,7 @@ from jaxnet._models import negligible_exchange
 
 @dataclasses.dataclass(frozen=True)
 class TimeSteps:
-    first: float = 0.1
+    first: float = 0.05
     """The first inertia, and the largest: a time step in which a motor crosses a few segments."""
     after_easy: float = 0.07
     """The factor on the inertia after a stage of at most `easy` steps."""
@@ -27,7 +27,7 @@ class TimeSteps:
     """And after a longer one: the harder a stage was, the nearer the next should be."""
     easy: int = 1
     fair: int = 3
-    dropped_below: float = 2.0
+    dropped_below: float = 1.0
     """Inertia under this multiple of the true exchange is dropped, since that then does its job."""
     patience: int = 60
     """Steps after which a stage is given up."""
@@ -35,8 +35,6 @@ class TimeSteps:
     """This share of all steps so far is added, so that a hard problem does not retreat for ever."""
     retreat: float = 8.0
     """The factor on the inertia then."""
-    retreat_by_error: float = 0.1
-    """This share of the imbalance is added, since a step that short can absorb it."""
 
     def least(self, equations: Equations, inertia: Array | float) -> Array:
         """The inertia, dropped where exchange suffices, and kept above rounding where there is none."""
@@ -52,9 +50,10 @@ class TimeSteps:
     def is_stuck(self, steps: Array, steps_in_stage: Array) -> Array:
         return steps_in_stage >= self.patience + self.growing_patience * steps.astype(float)
 
-    def retreated(self, equations: Equations, inertia: Array, norm: Array) -> Array:
-        shorter = self.retreat * (inertia + equations.model.exchange) + self.retreat_by_error * norm
-        return jnp.minimum(shorter, self.first)
+    def retreated(self, equations: Equations, inertia: Array) -> Array:
+        """A shorter time step; or a longer one after the shortest, in which currents may run backward."""
+        shorter = jnp.minimum(self.retreat * (inertia + equations.model.exchange), self.first)
+        return jnp.where(inertia < self.first, shorter, self.after_fair * self.first)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +64,7 @@ class Caution:
     """A step that multiplies the imbalance by more than this has overshot."""
     raised: float = 4.0
     """The factor on the caution then."""
-    relaxed: float = 0.6
+    relaxed: float = 0.4
     """The factor after any other step: it falls more slowly than it rises."""
     jump: float = 10.0
     """A step that multiplies the imbalance by more than this has jumped across a phase line."""

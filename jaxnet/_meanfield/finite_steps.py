@@ -10,6 +10,7 @@ from jax import Array
 from jaxnet import _models
 from jaxnet._compiled import stored, together
 from jaxnet._laws.branches import Flow, divide, flux, lesser, square_root
+from jaxnet._meanfield.control import Caution, TimeSteps
 from jaxnet._meanfield.equations import mass_tolerance, refilled, tolerance, with_mass_equation
 from jaxnet._meanfield.finite import FiniteSegments
 from jaxnet._meanfield.linear import totals
@@ -17,13 +18,15 @@ from jaxnet._meanfield.long import LongSegments
 from jaxnet._meanfield.newton import Newton
 from jaxnet._meanfield.stepper import Iterate, Stepper
 
-_BOLD = Newton(longest=0.44)  # smooth laws bear longer steps
+# A finite law bends sharply where a long one has a kink, and no memory of phases guards it. So these are
+# warier than the defaults: more damping, an earlier suspicion of cycles, and shorter time steps.
+_NEWTON = Newton(longest=0.44, damping=0.3, cycling=12)
+_TIME = TimeSteps(first=0.1, dropped_below=2.0)
+_CAUTION = Caution(relaxed=0.6)
 
 
 class Stage(NamedTuple):
-    """A time step, with the densities that segments and junctions are tied to, on segments of `sites`
-    sites.
-    """
+    """A time step: the densities that segments and junctions are tied to, and the segments' sites."""
 
     inertia: Array
     anchor: Array
@@ -34,7 +37,9 @@ class Stage(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class FiniteStepper(Stepper):
     equations: FiniteSegments
-    newton: Newton = _BOLD
+    newton: Newton = _NEWTON
+    time: TimeSteps = _TIME
+    caution: Caution = _CAUTION
     first_sites: float = 3.0
     """Segments this short have no sharp walls, and solve from any start."""
     first_inertia: float = 0.03
@@ -52,9 +57,7 @@ class FiniteStepper(Stepper):
     yielding: float = 0.25
     """Each step adds this share to that: a time step may have no solution where the next has."""
     soft: float = 0.1
-    """While segments grow, an inertia under this over their sites counts as that: the next stage undoes
-    more.
-    """
+    """While segments grow, the inertia counts as at least this over their sites: more is to change."""
     retreat_sites: float = 0.2
     """A retreat also shortens segments, to this over the inertia, since short time steps need soft walls."""
     secant: float = 0.35
@@ -70,9 +73,7 @@ class FiniteStepper(Stepper):
     inside: float = 0.9
     """A junction moves at most this share of the way to empty or full, where the laws are singular."""
     fastest: float = 4.0
-    """The net current into a junction is at most this times its degree and its room, as no true one is
-    more.
-    """
+    """No true net current into a junction passes this times its degree and its room, so none may."""
 
     def _balance(self, junction: Array, flow: Flow, stage: Stage) -> Array:
         equations = self.equations
@@ -150,7 +151,7 @@ class FiniteStepper(Stepper):
         absorbed = scale * share * (1 + self.yielding * iterate.steps_in_stage)
         advance = ready & ((worst <= 1) | (norm < absorbed))
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
-        retreat, factor = time.retreated(equations, stage.inertia, norm), time.factor(iterate.steps_in_stage)
+        retreat, factor = time.retreated(equations, stage.inertia), time.factor(iterate.steps_in_stage)
         shorter = jnp.clip(self.retreat_sites / retreat, self.first_sites, stage.sites)
         inertia, sites, refill, caution, new, done, missing = together(
             (

@@ -16,9 +16,7 @@ from jaxnet._network.wiring import TRUSTED, take
 _DOUBLINGS = 14  # the preconditioner follows a chain for up to 2¹⁴ junctions
 _FADED = 0.3  # but no further than a disturbance carries with this strength: Krylov steps do the rest cheaper
 _KEY_BITS = 30  # of an int32, for a number and a size
-_HASH = np.uint32(
-    [2654435761, 2246822519]
-)  # two odd multipliers with no pattern (Knuth's, and one of xxHash)
+_HASH = np.array([2654435761, 2246822519], np.uint32)  # odd, with no pattern: Knuth's, and one of xxHash
 _LEAST_COSINE = 0.4  # keeping ω away from zero steadies advective problems (Sleijpen and van der Vorst 1995)
 _CANCELLATION = 100  # roundings that the recurrence for the residual's norm can lose
 # Passes: a number for any system, more per junction, and the most of those. A long chain needs its length.

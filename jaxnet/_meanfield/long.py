@@ -14,7 +14,7 @@ from jaxnet._checks import by_precision
 from jaxnet._compiled import stored
 from jaxnet._laws import phases
 from jaxnet._laws.branches import Branch, Branches, Flow, divide, end_currents, lesser, margins
-from jaxnet._meanfield.equations import Equations, Outcome, with_mass_equation
+from jaxnet._meanfield.equations import Equations, Outcome, mass_tolerance, with_mass_equation
 from jaxnet._meanfield.linear import Matrix
 from jaxnet._network.wiring import take
 
@@ -23,9 +23,7 @@ _TIE_EXCHANGE = 0.01  # the weight of exchange, beside the current, in the round
 
 
 def vagueness() -> float:
-    """Currents are flat at ½, so they fix a density there only to about this. The particles decide the
-    rest.
-    """
+    """Currents are flat at ½, so they fix a density there only to this. The particles decide the rest."""
     return by_precision(1e-5, 2e-3)
 
 
@@ -141,7 +139,8 @@ class LongSegments(Equations):
             missing = self.filling() - jnp.sum(weight * density)
             fraction = _clip_value(divide(missing, jnp.sum(weight * room), 0.5), 0, 1)
             vague = self.is_vague(branches)
-            left = divide(missing - fraction * jnp.sum(weight * room), jnp.sum(weight * vague))
+            left = missing - fraction * jnp.sum(weight * room)
+            left = divide(left - jnp.clip(left, -mass_tolerance(), mass_tolerance()), jnp.sum(weight * vague))
             density += vague * jax.lax.stop_gradient(jnp.clip(left, -vagueness(), vagueness()))
         held = (low.current - high.current + drive) / jnp.where(self.conserving(), 1, exchange)
         walled = jnp.where(

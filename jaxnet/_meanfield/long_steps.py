@@ -21,6 +21,7 @@ class Stage(NamedTuple):
     inertia: Array
     anchor: Array
     side: Array
+    waited: Array  # steps in which only segments at ½ could have held the missing particles
 
 
 class _Survey(NamedTuple):
@@ -45,6 +46,7 @@ class _Plan(NamedTuple):
     caution: Array
     doubt: Array
     refill: Array
+    waiting: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,57 +54,50 @@ class LongStepper(Stepper):
     equations: LongSegments
     misplaced: float = 0.1
     """A stage ends once its imbalance would misplace under this share of one segment's load."""
-    misplaced_per_wall: float = 0.05
+    misplaced_per_wall: float = 0.17
     """Each wall can absorb this much more, and the next stage corrects it."""
+    yielding: float = 1.5
+    """Each step in a stage raises both by this share, since on a large network some corner is always late."""
+    most_yielding: float = 0.3
+    """But in all by no more than this per wall: the last few walls must be placed with care."""
     secant: float = 0.2
     """A segment within this share of the largest imbalance from its phase line counts as half a wall.
 
     Without that, one step overshoots many lines at once.
     """
-    doubt: float = 0.05
-    """A wall stays while its margin is under this part of its share of the last imbalance, or Newton
-    cycles.
-    """
     narrow: float = 1e-6
     """Below this inertia a wall's zone is so narrow that a large network can jump across it for ever."""
     wary: tuple[float, float] = (2.0, 25.0)
     """The caution in the steps after such a jump. Above it, holding the wall has not helped."""
-    doubt_after_jump: float = 2.0
+    doubt: float = 2.0
     """Then a wall stays until its margin is this many times the whole imbalance."""
-    chain: float = 0.25
-    """Within this of ½, a junction in a chain moves in the variable u|u|, in which its currents are
-    linear.
-    """
     resumed: float = 0.3
     """A warm start's inertia, per unit of density that it lacks."""
     still: float = 4.0
     """Densities are at rest once their change in a time step makes under this many tolerances of current."""
-    leak: float = 1.0
-    """The inertia stays above this times the density that the last stage lost, or that could not be made
-    up.
-    """
+    leak: float = 0.5
+    """The inertia stays above this times the density that the last stage lost, so that it can be made up."""
     push: float = 100.0
     """The inertia is raised until missing particles push on the junctions by this many tolerances."""
     most_push: float = 0.03
     """But not beyond this."""
-    lenient_after: int = 100
-    """Steps after which segments near ½ may take up missing particles in full. Until then, a tenth as
-    many.
-    """
+    lenient_after: int = 20
+    """Steps of waiting after which segments at ½, whose currents cannot tell, take up missing particles."""
 
     def _forces(self, stage: Stage) -> tuple[Array, Array]:
         (exchange, drive), tie = self.equations.forces(), stage.inertia * self.equations.length()
         return exchange + tie, drive + tie * stage.anchor
 
     def _balance(self, junction: Array, branches: Branches, stage: Stage, side: Array) -> Array:
-        return self.equations.balance(
-            junction, *end_currents(*branches, *self._forces(stage), side < 0, side > 0)
-        )
+        ends = end_currents(*branches, *self._forces(stage), side < 0, side > 0)
+        net = self.equations.balance(junction, *ends)
+        # A very long segment can shed more in one time step than a junction passes on. The refill returns it.
+        return jnp.where(jnp.where(net > 0, junction >= 1, junction <= 0), 0, net)
 
     def start(self) -> Iterate:
         equations, count = self.equations, len(self.equations.wiring.source)
         inertia = self.time.least(equations, self.time.first)
-        stage = Stage(inertia, jnp.full(count, equations.filling()), jnp.zeros(count))
+        stage = Stage(inertia, jnp.full(count, equations.filling()), jnp.zeros(count), 0 * inertia)
         blank = jnp.zeros((2, 2 * (equations.wiring.n_junctions if equations.wiring.is_uniform else count)))
         return Iterate.at(equations.first_guess(), stage, blank, blank)
 
@@ -110,7 +105,7 @@ class LongStepper(Stepper):
         equations, anchor = self.equations, iterate.stage.anchor
         missing = equations.filling() - jnp.sum(equations.wiring.weight() * anchor)
         inertia = self.time.least(equations, jnp.minimum(self.resumed * jnp.abs(missing), self.time.first))
-        stage = iterate.stage._replace(inertia=inertia, anchor=refilled(anchor, equations.refill(missing)))
+        stage = Stage(inertia, refilled(anchor, equations.refill(missing)), iterate.stage.side, 0 * inertia)
         return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes)
 
     def _survey(self, iterate: Iterate, branches: Branches) -> _Survey:
@@ -143,10 +138,14 @@ class LongStepper(Stepper):
     def _schedule(self, iterate: Iterate, seen: _Survey) -> _Plan:
         equations, time, inertia, ready = self.equations, self.time, iterate.stage.inertia, iterate.steps >= 0
         unplaced = seen.unwalled - jnp.clip(seen.unwalled, 0, seen.room)
-        slack = seen.vague * vagueness() / jnp.where(iterate.steps > self.lenient_after, 1, 10)
-        holds = ~equations.weakly_held() | (jnp.abs(unplaced) <= mass_tolerance() + slack)
+        waiting = jnp.abs(unplaced) <= mass_tolerance() + seen.vague * vagueness()
+        lenient = waiting & (iterate.stage.waited > self.lenient_after)
+        holds = ~equations.weakly_held() | (jnp.abs(unplaced) <= mass_tolerance()) | lenient
         still = (seen.worst <= 1) & (inertia * seen.motion <= self.still * tolerance())
         absorbed = inertia * (self.misplaced + self.misplaced_per_wall * seen.walls)
+        absorbed *= jnp.minimum(
+            (1 + self.yielding) ** iterate.steps_in_stage, 1 + self.most_yielding * seen.walls
+        )
         advance = ready & ((seen.worst <= 1) | (seen.norm < absorbed))
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
         lower = time.least(equations, inertia * time.factor(iterate.steps_in_stage))
@@ -161,21 +160,18 @@ class LongStepper(Stepper):
             ready & still & holds,
             advance,
             stuck,
-            jnp.where(
-                advance, lower, jnp.where(stuck, time.retreated(equations, inertia, seen.norm), inertia)
-            ),
+            jnp.where(advance, lower, jnp.where(stuck, time.retreated(equations, inertia), inertia)),
             self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
-            self._doubt(iterate, seen),
+            self._doubt(iterate),
             equations.refill(seen.missing),
+            waiting & still,
         )
 
-    def _doubt(self, iterate: Iterate, seen: _Survey) -> Array:
+    def _doubt(self, iterate: Iterate) -> Array:
         """The margin within which a segment keeps its wall."""
         narrow = iterate.stage.inertia + self.equations.model.exchange < self.narrow
         jumped = narrow & (iterate.caution > self.wary[0]) & (iterate.caution < self.wary[1])
-        return iterate.last_norm * jnp.where(
-            jumped, self.doubt_after_jump, divide(self.doubt, 1 + seen.walls)
-        )
+        return jnp.where(jumped, self.doubt * iterate.last_norm, 0)
 
     def _step(self, iterate: Iterate) -> Iterate:
         equations, stage, ready = self.equations, iterate.stage, iterate.steps >= 0
@@ -187,24 +183,24 @@ class LongStepper(Stepper):
         side = jnp.where((~plan.advance & (seen.side * stage.side < 0)) | unsure, WALL, seen.side)
         renewed = plan.advance | ready & (stage.inertia == 0)
         anchor = jnp.where(renewed, refilled(seen.density, plan.refill), stage.anchor)
-        stage = Stage(plan.inertia, *together((anchor, jnp.where(ready, side, stage.side))))
+        anchor, side = together((anchor, jnp.where(ready, side, stage.side)))
+        stage = Stage(plan.inertia, anchor, side, stage.waited + plan.waiting)
 
         junction, total = jax.lax.cond(
             ready & ~plan.done,
             lambda: self._moved(iterate, branches, stage, plan),
             lambda: (iterate.junction, iterate.last_norm),
         )
-        laws = jax.lax.cond(
+        laws, slopes = jax.lax.cond(
             plan.done, lambda: (iterate.laws, iterate.slopes), lambda: equations.with_slopes(junction)
         )
         steps_in_stage = jnp.where(plan.advance | plan.stuck, 0, iterate.steps_in_stage + 1)
-        return Iterate(
-            junction, stage, *laws, iterate.steps + ~plan.done, steps_in_stage, plan.caution, total, plan.done
-        )
+        steps = iterate.steps + ~plan.done
+        return Iterate(junction, stage, laws, slopes, steps, steps_in_stage, plan.caution, total, plan.done)
 
     def _moved(self, iterate: Iterate, branches: Branches, stage: Stage, plan: _Plan) -> tuple[Array, Array]:
         """The junctions after a Newton step, and the summed imbalance that it sets out to remove."""
-        equations, u = self.equations, iterate.junction - 0.5
+        equations = self.equations
         residual = self._balance(iterate.junction, branches, stage, stage.side)
         size = jnp.abs(residual)
         total, largest = totals([size], [size])
@@ -215,11 +211,7 @@ class LongStepper(Stepper):
             iterate.junction, equations.spread(iterate.slopes), exchange, stage.side, blur
         )
         # Currents are flat at ρ = ½, where the right step is the root of the imbalance.
-        flat = divide(size, jnp.abs(u) + jnp.sqrt(size))
+        flat = divide(size, jnp.abs(iterate.junction - 0.5) + jnp.sqrt(size))
         move = self.newton.move(matrix, residual, flat, equations.allowance(), total / iterate.last_norm)
-        bent = u * jnp.abs(u) + move * jnp.maximum(2 * jnp.abs(u), size)
-        wiring = equations.wiring
-        in_chain = (wiring.in_degree == 1) & (wiring.out_degree == 1) & (jnp.abs(u) < self.chain)
-        move = jnp.where(in_chain, jnp.sign(bent) * jnp.sqrt(jnp.abs(bent)) - u, move)
         move = self.newton.limited(move, iterate.steps, iterate.steps_in_stage)
         return jnp.clip(iterate.junction + move, 0, 1), total

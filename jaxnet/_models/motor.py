@@ -138,9 +138,7 @@ def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
 
 
 def end_rates(motor: Motor, concentration: Numbers) -> tuple[Any, Any]:
-    """α at a free minus end and β at a free plus end, in units of p. None where the motor has no such
-    rate.
-    """
+    """α at a free minus end and β at a free plus end, in units of p; or None for a missing rate."""
     alpha = beta = None
     if motor.entry is not None:
         alpha = needed_rates(motor, "entry")[0] * in_range("concentration", concentration) / hop_rate(motor)

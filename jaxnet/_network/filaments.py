@@ -90,7 +90,7 @@ def _polarised(paths: Paths, polarity: Any, seed: int) -> Paths:
 def _stations(met: np.ndarray, first: np.ndarray, last: np.ndarray, rounding: float) -> tuple[Any, Any, Any]:
     """Each station's distance and filament, in order; and the two stations of each meeting."""
     places = np.r_[first, last, met.ravel()]
-    filament = np.searchsorted((last[:-1] + first[1:]) / 2, places)
+    filament: Any = np.searchsorted((last[:-1] + first[1:]) / 2, places)
     order = np.argsort(places, kind="stable")
     new = (np.diff(places[order], prepend=-np.inf) > rounding) | (np.diff(filament[order], prepend=-1) > 0)
     station = np.empty(len(places), int)
@@ -128,7 +128,7 @@ def mesh(lines: Iterable[Any], reach: float, polarity: Any, seed: int, shared: b
     starts = np.flatnonzero(np.diff(filament) == 0)  # the stations at which a segment begins
     places, links = paths.at(arc, distance)[:, :2], None
     if shared:
-        after = before = topology.groups(*pairs.T, len(distance))
+        after = before = topology.groups(pairs[:, 0], pairs[:, 1], len(distance))
         positions = np.stack([np.bincount(after, axis) / np.bincount(after) for axis in places.T], 1)
     else:
         before, after = np.full((2, len(distance)), -1)

@@ -100,13 +100,12 @@ def _stretches(pieces: _Pieces, a: np.ndarray, b: np.ndarray, within: float) -> 
         offset, step = pieces.start[moved[near] + 1] - pieces.start[other[near]], pieces.step[other[near]]
         near = near[np.linalg.norm(offset - _foot(offset, step)[:, None] * step, axis=1) <= within]
         joined.append([near, following[near]])
-    return topology.groups(*np.concatenate(joined, axis=1), len(keys))
+    one, other = np.concatenate(joined, axis=1)
+    return topology.groups(one, other, len(keys))
 
 
 def meetings(paths: Paths, arc: np.ndarray, reach: float, rounding: float) -> np.ndarray:
-    """Distances (meeting, which line) on `arc`. Lines that run side by side meet once, where they are
-    nearest.
-    """
+    """Distances (meeting, which line) on `arc`. Lines side by side meet once, where they are nearest."""
     pieces, within = _pieces(paths, arc), reach + rounding
     a, b, distance, s, t = _contacts(pieces, within, reach)
     if not len(a):

@@ -70,9 +70,7 @@ def numbered(source: Any, target: Any, junctions: Any) -> tuple[np.ndarray, Sequ
 def oriented(
     source: np.ndarray, target: np.ndarray, orient: str | None, seed: int, directed: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Give a direction to the edges that are not `directed`. Also returns each segment's edge, as an
-    index.
-    """
+    """Give a direction to the edges that are not `directed`. Also returns each segment's edge."""
     if orient is not None and orient not in ORIENTATIONS:
         raise ValueError(f"`orient` must be one of {', '.join(ORIENTATIONS)}; got {orient!r}.")
     if orient in (None, "forward"):

@@ -353,9 +353,8 @@ class Network(eqx.Module):
     def largest_component(self) -> "Network":
         """The largest strongly connected part, with its names, positions and segment order."""
         wiring, live = self._wiring, self._wiring.live()
-        keep = topology.largest_component(
-            *(np.asarray(ends)[live] for ends in wiring.ends()), self.n_junctions
-        )
+        source, target = (np.asarray(ends)[live] for ends in wiring.ends())
+        keep = topology.largest_component(source, target, self.n_junctions)
         if not keep.any():
             raise ValueError(
                 "The network has no directed cycle, so no strongly connected part. Use TASEP-LK, "
@@ -366,7 +365,8 @@ class Network(eqx.Module):
             index[wiring.source[inside]],
             index[wiring.target[inside]],
             tuple(self.names[i] for i in np.flatnonzero(keep).tolist()),
-            *(_picked(values, inside) for values in (wiring.length, wiring.routing)),
+            _picked(wiring.length, inside),
+            _picked(wiring.routing, inside),
             _picked(self.positions, keep),
         )
         if tracing := self._tracing:

@@ -26,9 +26,7 @@ class Paths(NamedTuple):
         return np.array(self.points[self.starts[k] : self.starts[k + 1]])
 
     def arcs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each point's distance along all lines laid end to end; and each line's beginning and end on
-        that.
-        """
+        """Each point's distance along all lines laid end to end, and each line's beginning and end."""
         steps = np.r_[0, np.linalg.norm(np.diff(self.points, axis=0), axis=1)]
         steps[self.starts[1:-1]] = 0
         steps[self.starts[1:-1]] = steps.mean()  # a gap, so that an end is not also the next beginning

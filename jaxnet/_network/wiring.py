@@ -125,9 +125,7 @@ class Wiring(NamedTuple):
         )
 
     def with_links(self, values: Array, of_links: Any) -> Array:
-        """A value for each segment along the last axis, followed by those of the links, and then by
-        padding.
-        """
+        """Values of the segments along the last axis, then those of the links, and then padding."""
         if self.links is None:
             return values
         tail = jnp.broadcast_to(
@@ -177,9 +175,7 @@ class Wiring(NamedTuple):
         return (1 + q) / (out + q * into)
 
     def hops(self, q: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
-        """For each segment, 1/c at its source, times its routing weight over their mean there; and at its
-        target.
-        """
+        """For each segment, 1/c at its source times its relative routing weight; and 1/c at its target."""
         rate = self.junction_rate(q, xp)
         forward = take(rate, self.source, xp)
         if self.routing is not None:
@@ -210,9 +206,7 @@ class Wiring(NamedTuple):
             yield outside(self.links.rate, 0, np.inf).any(), message
 
     def standard_size(self) -> tuple[int, int, int]:
-        """Junctions, with a spare one, segments and links. Networks of about one size share their compiled
-        code.
-        """
+        """Junctions, with a spare one, segments and links. Networks of one size share compiled code."""
         links = _rounded_up(len(self.links.rate), _LEAST[1]) if self.links else 0
         return _rounded_up(self.n_junctions + 1, _LEAST[0]), _rounded_up(len(self.source), _LEAST[1]), links
 
@@ -224,7 +218,7 @@ class Wiring(NamedTuple):
         given = {name: values for name in padding if (values := getattr(self, name)) is not None}
         longer = {name: padded(values, *padding[name]) for name, values in given.items()}
         if links:
-            none = Links(*np.zeros((2, 0), np.int32), np.zeros(0), np.zeros(0, bool), np.zeros(0))
+            none = Links(*(np.zeros(0, kind) for kind in (np.int32, np.int32, float, bool, float)))
             fills = zip(self.links or none, (junctions - 1, junctions - 1, 0, False, 0), strict=True)
             longer["links"] = Links(*(padded(values, links, fill) for values, fill in fills))
         return self._replace(real=np.arange(segments) < len(self.source), **longer)
