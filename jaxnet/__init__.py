@@ -11,6 +11,9 @@ from jaxnet._files.filaments import read_filaments
 from jaxnet._files.networks import read_network
 from jaxnet._fitting.fit import fit
 from jaxnet._fitting.result import Fit
+from jaxnet._laboratory.fit_motor import fit_motor
+from jaxnet._laboratory.reading import read_measurements
+from jaxnet._laboratory.result import read_fit
 from jaxnet._lattice.simulate import simulate
 from jaxnet._lattice.tally import Run
 from jaxnet._laws.lambertw import lambertw, lambertw_log
@@ -42,12 +45,15 @@ __all__ = [
     "Run",
     "State",
     "fit",
+    "fit_motor",
     "graphs",
     "lambertw",
     "lambertw_log",
     "observables",
     "omega_boundary",
     "read_filaments",
+    "read_fit",
+    "read_measurements",
     "read_network",
     "regime_boundaries",
     "segment",

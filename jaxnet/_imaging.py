@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import erf
 
-from jaxnet._compiled import compiled
+from jaxnet._compiled import compiled, stored
 from jaxnet._network import Network, Paths, paths_of, wiring_of
 from jaxnet._network.paths import spans
 
@@ -91,3 +92,29 @@ def render(
 def widest_blur() -> float:
     """In pixels. Light from beyond the margin must be negligible."""
     return _MARGIN / 3
+
+
+def _distances(count: int, at: Array, blur: Array) -> Array:
+    """Each place's distance past each of `count` even borders in the unit interval, over √2 σ."""
+    return (at[None] - jnp.linspace(0, 1, count)[:, None]) * (2**-0.5 / blur)
+
+
+@jax.custom_jvp
+def _blurred(steps: Array, at: Array, blur: Array) -> Array:
+    return steps @ stored(jax.lax.erf(_distances(steps.shape[-1], at, blur)) / 2)
+
+
+@_blurred.defjvp
+def _blurred_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Sums over the cells come first, so that no matrix is made for each of a fit's parameters."""
+    (steps, at, blur), (more, moved, wider) = primals, tangents
+    z = _distances(steps.shape[-1], at, blur)
+    edge, bell = stored(jax.lax.erf(z) / 2), stored(jnp.exp(-z * z) * (np.pi**-0.5 / blur))
+    along = jnp.broadcast_to(moved * 2**-0.5, (*steps.shape[:-1], len(at)))
+    return steps @ edge, more @ edge + (steps @ bell) * along - (steps @ (bell * z)) * wider
+
+
+def along_line(filled: Array, x: Array, length: Any, blur: Array) -> Array:
+    """Equal cells on the last axis of `filled`, from 0 to `length`, seen at `x` through a Gaussian."""
+    steps = jnp.diff(filled, prepend=0, append=0)
+    return _blurred(steps, x.ravel() / length, blur / length).reshape(filled.shape[:-1] + x.shape)

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erf
 
 from jaxnet import _imaging
 from jaxnet._checks import Numbers, as_float, in_range, is_traced, require, whole_number
-from jaxnet._compiled import compiled, stored
+from jaxnet._compiled import compiled
 from jaxnet._laws import finite_langmuir, long
 from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
@@ -26,6 +25,17 @@ __all__ = ["Motility", "image", "intensity", "jam_length", "motility", "occupanc
 _MICRONS = {None: 1.0, "Å": 1e-4, "nm": 1e-3, "µm": 1.0}
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
 _profile = compiled("a profile", varying=4)(finite_langmuir.profile)
+
+
+@compiled("a profile", varying=4)
+def _profile_slopes(*rates: Array, count: int) -> Array:
+    return jax.jacfwd(lambda x: finite_langmuir.profile(*x, count=count))(jnp.stack(rates))  # type: ignore[no-any-return]
+
+
+@_profile.defines_change
+def _profile_change(change_of: Any, *rates: Array, count: int) -> Array:
+    """One pass gives the slopes in all four rates, however many parameters a fit has."""
+    return _profile_slopes(*rates, count=count) @ change_of(lambda *moved: jnp.stack(moved))  # type: ignore[no-any-return]
 
 
 def _ends(motor: Motor, concentration: Numbers, density: Array) -> tuple[Array, Array]:
@@ -65,11 +75,7 @@ def intensity(
         raise ValueError(
             f"{x.size:,} points on {len(filled):,} sites pass the limit of {_MAX_TERMS:,}: bin them."
         )
-    borders = jnp.linspace(0, 1, len(filled) + 1) * length
-    before = stored(
-        erf((x.reshape(-1, 1) - borders[None]) / (2**0.5 * in_range("blur", blur, positive=True))) / 2
-    )
-    return background + scale * (-jnp.diff(before, axis=1) @ filled).reshape(x.shape)
+    return background + scale * _imaging.along_line(filled, x, length, in_range("blur", blur, positive=True))
 
 
 class Motility(NamedTuple):

@@ -9,6 +9,7 @@ from jaxnet._plots.curves import (
     distribution,
     fitted,
     kymograph,
+    motor_fit,
     phase_fractions,
     profile,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "effective_rates",
     "fitted",
     "kymograph",
+    "motor_fit",
     "network",
     "phase_diagram",
     "phase_fractions",

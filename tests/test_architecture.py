@@ -7,15 +7,16 @@ import jaxnet
 
 # Each part may import those in earlier rows only, and itself.
 LAYERS = [
-    ["_checks", "_storage", "_resources"],
+    ["_checks", "_storage", "_resources", "_summaries"],
     ["_compiled"],
     ["_laws", "_network"],
     ["segment", "graphs", "theory", "_models", "_imaging"],
     ["_meanfield", "_lattice"],
+    ["_evolution", "lattice"],
     ["_boundaries", "_sweeps", "observables"],
     ["_fitting"],
     ["_files", "_plots"],
-    ["plot"],
+    ["_laboratory", "plot"],
     ["__init__"],
     ["_cli"],
     ["__main__"],

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import jaxnet as jn
-from jaxnet._files import saved_fits
+from jaxnet._laboratory.result import load_motor
 from jaxnet._lattice import streams
 
 DATA = Path(__file__).parent / "data"
@@ -51,7 +51,7 @@ def test_a_simulation_resumes_to_the_numbers_of_that_version(tmp_path, monkeypat
 
 
 def test_a_fit_loads():
-    motor, cautions = saved_fits.load_motor(str(DATA / "fit_format_1.json"))
+    motor, cautions = load_motor(str(DATA / "fit_format_1.json"))
     assert (motor.speed, motor.attachment, motor.detachment) == pytest.approx((0.4, 0.05, 0.1))
     assert not cautions
 

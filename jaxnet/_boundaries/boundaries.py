@@ -1,9 +1,8 @@
 """The densities, and the Ω, at which a network changes regime."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +18,13 @@ from jaxnet._models import problem
 from jaxnet._models.base import Model
 from jaxnet._models.langmuir import TASEPLK
 from jaxnet._network import Network, wiring_of
+from jaxnet._summaries import Summarised, dataset, numbers
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
-class Boundaries(eqx.Module):
+class Boundaries(Summarised):
     """Four densities, and the segment that changes phase at each.
 
     `LD` holds below `all_ld_below` and `HD` above `all_hd_above`. `LD/HD` holds from `any_hd_above`
@@ -39,13 +42,26 @@ class Boundaries(eqx.Module):
     all_hd_segment: Array
     converged: Array
 
+    def summary_rows(self) -> dict[str, str]:
+        return {
+            name: numbers(value) for name, value in vars(self).items() if name.endswith(("below", "above"))
+        }
 
-class OmegaBoundary(eqx.Module):
+    def to_xarray(self) -> "xr.Dataset":
+        return dataset({name: ((), value) for name, value in vars(self).items()}, {})
+
+
+class OmegaBoundary(Summarised):
     """The Ω at which `LD/HD` ends, and the last segment to leave its phase; or NaN and −1."""
 
     omega: Array
     segment: Array
     converged: Array
+
+    def summary_rows(self) -> dict[str, str]:
+        return {"omega": numbers(self.omega), "segment": numbers(self.segment)}
+
+    to_xarray = Boundaries.to_xarray
 
 
 def _margin() -> float:

@@ -4,140 +4,76 @@ import warnings
 from typing import Any
 
 import click
-import jax.numpy as jnp
-import numpy as np
 
-from jaxnet import Fit, Motor, fit
-from jaxnet._cli import experiments, options
-from jaxnet._cli.experiments import Experiment
-from jaxnet._files import saved_fits, units
-from jaxnet._files.measurements import Measurements
+from jaxnet import fit_motor
+from jaxnet._cli import options
 from jaxnet._files.writing import to_json
-from jaxnet._fitting.result import POOR
-from jaxnet._models.motor import known_rates
+from jaxnet._laboratory import reading
+from jaxnet._laboratory.experiments import Experiment
+from jaxnet._laboratory.fit_motor import default_rates
+from jaxnet._laboratory.result import report
 
-_OTHER_UNITS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm"}
-_PER_CONCENTRATION = ("attachment", "entry")
-
-
-def _kind(table: Measurements) -> str:
-    for quantity, kind in (("jam", "jam"), ("concentration", "motility"), ("x", "profile")):
-        if table.has(quantity):
-            return kind
-    raise ValueError(
-        f"{table.table.path} has no column for a position (x), a concentration or a jam length; its columns "
-        f"are {', '.join(table.table.header) or 'unnamed'}. Name one, as in --column x=NAME or --column x=1."
-    )
+_OF_EACH = ("concentration", "length", "plus_end", "blur", "range")
 
 
-def _free(experiment: Experiment, o: options.Options) -> list[str]:
-    fixed = options.pairs(o["rates"], "--set")
-    asked = [name.strip() for name in (o["free"] or "").split(",") if name.strip()]
-    for name in asked:
-        if name not in experiment.guesses:
-            raise ValueError(
-                f"--free: {name!r} cannot be fitted here. Choose from {', '.join(experiment.guesses)}."
-            )
-    return list(dict.fromkeys([*(name for name in experiment.free if name not in fixed), *asked]))
+def _range(text: str) -> tuple[float, float]:
+    low, colon, high = text.partition(":")
+    if not colon:
+        raise ValueError(f"--range takes FROM:TO in µm, as in 0:2.2; got {text!r}.")
+    return options.number(low or "-inf", "--range"), options.number(high or "inf", "--range")
 
 
-def _fit(
-    experiment: Experiment, motor: Motor, free: list[str], starts: int
-) -> tuple[Fit, Motor, dict[str, Any], list[str]]:
-    """The fit, the motor that it finds, its prediction, and whether it needs each mechanism."""
-    data = {label: column.values for label, column in experiment.data.items()}
-    sigma: Any = {label: column.errors for label, column in experiment.data.items()}
-    if bare := [label for label, errors in sigma.items() if errors is None]:
-        if len(sigma) > 1:
-            raise ValueError(
-                f"The {bare[0]} has no column of errors, which weigh it against the others: add one."
-            )
-        sigma = None
-
-    def moved(params: dict[str, Any]) -> Motor:
-        return motor.replace(**{name: value for name, value in params.items() if name in Motor.units})
-
-    def predict(params: dict[str, Any]) -> dict[str, Any]:
-        return experiment.predict(moved(params), experiment.guesses | params)
-
-    def whitened(values: dict[str, Any]) -> dict[str, Any]:
-        """In units of the errors, with what each point's noise shares with the last taken out."""
-        r, scaled = (
-            experiment.correlation,
-            {label: jnp.asarray(v) / sigma[label] for label, v in values.items()},
-        )
-        return {k: jnp.r_[v[:1], (v[1:] - r * v[:-1]) / np.sqrt(1 - r * r)] for k, v in scaled.items()}
-
-    start = {name: experiment.guesses[name] for name in free}
-    bounds: dict[str, Any] = {name: (None, None) for name in ("background", "plus_end") if name in free}
-    problem: Any = (predict, start, data, sigma)
-    if experiment.correlation:
-        problem = (lambda params: whitened(predict(params)), start, whitened(data), 1.0)
-    function, _, *measured = problem
-    settings: dict[str, Any] = {"starts": starts, "max_steps": 1000}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Poor fit")  # the summary says so
-        result, verdicts = fit(function, start, *measured, bounds=bounds, **settings), []
-        for name, words in (pair for pair in experiment.mechanisms if pair[0] in free):
-            # Bounds that pin the rate to nothing keep the compiled fit.
-            nothing = 1e-20 * start[name]
-            limits = bounds | {name: (0, 2 * nothing)}
-            other = fit(
-                function,
-                start | {name: nothing},
-                *measured,
-                bounds=limits,
-                profile=False,
-                throw=False,
-                **settings,
-            )
-            rise = max(other.chi2 - result.chi2, 0) * (1 if sigma else result.dof / result.chi2)
-            verdict = "the data need it" if rise > 3.84 else "the data do not need it"
-            verdicts.append(
-                f"Without {words}, χ² rises by {rise:.1f}: {verdict if other.converged else 'not converged'}."
-            )
-    return result, moved(result.params), predict(result.params), verdicts
+def _experiments(o: options.Options) -> list[Experiment]:
+    """An option is given once for all the files that take it, or once for each of them in turn."""
+    named = options.pairs(o["columns"], "--column"), options.pairs(o["units"], "--unit")
+    how = {name: o[name] for name in ("encoding", "decimal", "sheet")}
+    tables = [reading.opened(file, *named, **how) for file in o["files"]]
+    kinds = [o["observable"] or reading.kind_of(table) for table in tables]
+    given = {name: o[name] for name in _OF_EACH} | {"range": list(map(_range, o["range"]))}
+    settings: list[dict[str, Any]] = [{} for _ in tables]
+    for name, values in (given | {"align": [False] * (not o["align"])}).items():
+        takers = [own for own, kind in zip(settings, kinds, strict=True) if name in reading.KINDS[kind][1]]
+        flag = "--no-align" if name == "align" else "--" + name.replace("_", "-")
+        if values and not takers:
+            options.note(f"Warning: {flag} does not apply to a table of {kinds[0]}, and is not used.")
+        elif len(takers) > 1 and len(values) not in (0, 1, len(takers)):
+            raise ValueError(f"{len(takers)} files take {flag}: give it once for all, or once for each.")
+        elif values:
+            for own, value in zip(takers, (list(values) * len(takers))[-len(takers) :], strict=True):
+                own[name] = value
+    return list(map(reading.experiment, tables, kinds, settings))
 
 
-def _draw(path: str, experiment: Experiment, prediction: dict[str, Any], result: Fit) -> None:
-    from matplotlib.figure import Figure
-
-    from jaxnet import plot
-    from jaxnet._plots import style
-
-    figure = Figure(figsize=(2 + 4 * len(prediction), 5), layout="constrained")
-    for ax, (label, column) in zip(
-        figure.subplots(1, len(prediction), squeeze=False)[0], experiment.data.items(), strict=True
-    ):
-        plot.fitted(experiment.x, column.values, column.errors, prediction[label], ax).set_ylabel(label)
-        ax.child_axes[0].set_xlabel(experiment.x_label)
-    figure.suptitle(
-        f"χ² = {result.chi2:.3g} on {result.dof} degrees of freedom"
-        + ": a poor fit" * (result.p_value < POOR)
-    )
-    style.save(figure, path)
+def _names(text: str | None) -> list[str]:
+    return [name.strip() for name in (text or "").split(",") if name.strip()]
 
 
 @click.command("fit")
-@options.file_options
-@click.option(
-    "--observable", type=click.Choice(list(experiments.KINDS)), help="By default, from the headers."
-)
+@click.argument("files", nargs=-1, required=True)
+@options.reading_options
+@click.option("--observable", type=click.Choice(list(reading.KINDS)), help="By default, from the headers.")
 @options.motor_options
+@click.option("--concentration", multiple=True, metavar="5nM", help="The motors' concentration in solution.")
 @click.option("--free", metavar="NAME,..", help="Fit these too. Use --set to hold a rate fixed.")
+@click.option("--separate", metavar="scale,blur", help="Optics that the files do not share.")
 @click.option(
     "--column", "columns", multiple=True, metavar="QUANTITY=NAME", help="Which column holds a quantity."
 )
 @click.option(
     "--unit", "units", multiple=True, metavar="QUANTITY=UNIT", help="A column's unit: x=um, or x=133nm."
 )
-@click.option("--length", metavar="2.8um", help="Profile: the filament's length.")
-@click.option("--plus-end", type=click.Choice(["left", "right"]), help="Profile: at small x, or at large x.")
-@click.option("--blur", metavar="73nm", help="Profile: σ of the microscope. Without it, fitted.")
-@click.option("--range", metavar="FROM:TO", help="Profile: use only these x, in µm.")
+@click.option("--length", multiple=True, metavar="2.8um", help="Profile: the filament's length.")
 @click.option(
-    "--align/--no-align", default=True, help="Profile: align the filaments on their plus-end peaks."
+    "--plus-end",
+    multiple=True,
+    type=click.Choice(["left", "right"]),
+    help="Profile: at small x, or at large x.",
 )
+@click.option(
+    "--blur", multiple=True, metavar="73nm", help="Profile: σ of the microscope. Without it, fitted."
+)
+@click.option("--range", multiple=True, metavar="FROM:TO", help="Profile: use only these x, in µm.")
+@click.option("--align/--no-align", default=True, help="Profile: align the filaments on their plus ends.")
 @click.option(
     "--starts", type=click.IntRange(1), default=8, show_default=True, help="Starting points to try."
 )
@@ -145,47 +81,25 @@ def _draw(path: str, experiment: Experiment, prediction: dict[str, Any], result:
 @options.json_option
 @options.plot_option
 def command(**o: Any) -> None:
-    """Fit a motor's rates to the measurements in FILE."""
-    options.check_outputs(o)
-    given = options.pairs(o["columns"], "--column"), options.pairs(o["units"], "--unit")
-    table = Measurements(o["file"], *given, **{name: o[name] for name in ("encoding", "decimal", "sheet")})
-    kind, motor = o["observable"] or _kind(table), options.motor(o)
-    concentration = units.quantity(o["concentration"] or "1", "concentration", "--concentration")
-    if not concentration > 0:
-        raise ValueError("--concentration must be above zero.")
-    experiment = experiments.KINDS[kind](table, motor, concentration, o)
-    free, unit = _free(experiment, o), Motor.units | _OTHER_UNITS
-    # At an unknown concentration, only the product of a rate per nM and the concentration is found.
-    products = [] if o["concentration"] or kind == "motility" else list(_PER_CONCENTRATION)
-    for name in (name for name in products if name not in free and getattr(motor, name)):
-        raise ValueError(f"The motor's `{name}` is per nM, so holding it fixed needs --concentration.")
-    unit |= dict.fromkeys(products, "1/s")
-    result, motor, prediction, verdicts = _fit(experiment, motor, free, o["starts"])
+    """Fit one motor's rates to the measurements in FILES.
 
-    notes = [*experiment.notes, *verdicts]
-    notes += [
-        "Without --concentration, attachment and entry are per second, and --motor cannot reuse them."
-    ] * bool(products)
-    fixed = {name: value for name, value in known_rates(motor).items() if name not in free}
-    report = {
-        "observable": kind,
-        "motor": {name: value for name, value in known_rates(motor).items() if name not in products},
-        "fixed": fixed,
-        "units": {name: unit[name] for name in (*free, *fixed)},
-        **{
-            name: getattr(result, name) for name in ("params", "stderr", "intervals", "labels", "correlation")
-        },
-        **{
-            name: getattr(result, name)
-            for name in ("chi2", "dof", "p_value", "converged", "undetermined", "at_bound")
-        },
-        "poor_fit": result.p_value < POOR,
-        "notes": notes,
-    }
-    held = ", ".join(f"{name} {value:.4g} {unit[name]}".rstrip() for name, value in fixed.items())
-    readable = "\n".join([result.summary(unit), *[f"Held fixed: {held}."] * bool(held), *notes])
-    with options.printed_last(to_json(report) if o["as_json"] else readable):
+    Give --concentration and the options of profiles once for all files, or once for each that takes them.
+    """
+    options.check_outputs(o)
+    experiments, motor, held = (
+        _experiments(o),
+        options.motor(o, mixed=False),
+        options.pairs(o["rates"], "--set"),
+    )
+    free = [name for name in default_rates(experiments, motor) if name not in held] + _names(o["free"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Poor fit")  # the summary says so
+        result = fit_motor(experiments, motor, free, separate=_names(o["separate"]), starts=o["starts"])
+    with options.printed_last(to_json(report(result)) if o["as_json"] else result.summary()):
         if o["save"]:
-            saved_fits.save(o["save"], report)
+            result.save(o["save"])
         if o["plot"]:
-            _draw(o["plot"], experiment, prediction, result)
+            from jaxnet import plot
+            from jaxnet._plots import style
+
+            style.save(plot.motor_fit(result)[0].figure, o["plot"])

@@ -9,8 +9,9 @@ from typing import Any
 import click
 
 from jaxnet import PASEP, TASEP, TASEPLK, Model, Motor, Network, _models
-from jaxnet._files import saved_fits, units
+from jaxnet._files import units
 from jaxnet._files.writing import TABLES
+from jaxnet._laboratory.result import load_motor
 from jaxnet._models.motor import end_rates, mixed_conditions
 from jaxnet._network import mean_length, wiring_of, with_free_ends
 from jaxnet._storage import checkpoint_path, writable
@@ -36,12 +37,12 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return apply
 
 
-file_options = together(
-    click.argument("file"),
+reading_options = together(
     click.option("--encoding", help="The file's encoding, if it is not UTF-8, UTF-16 or Windows-1252."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."),
     click.option("--sheet", help="The sheet of an xlsx workbook."),
 )
+file_options = together(click.argument("file"), reading_options)
 motor_options = together(
     click.option(
         "--motor",
@@ -51,7 +52,6 @@ motor_options = together(
     click.option(
         "--set", "rates", multiple=True, metavar="RATE=VALUE", help="Set a motor's rate, in µm, s and nM."
     ),
-    click.option("--concentration", metavar="5nM", help="The motors' concentration in solution."),
 )
 density_option = click.option("--density", type=float, help="Filled fraction; for lk, the Langmuir density.")
 parameter_options = together(
@@ -62,6 +62,7 @@ model_options = together(
     density_option,
     parameter_options,
     motor_options,
+    click.option("--concentration", metavar="5nM", help="The motors' concentration in solution."),
     click.option(
         "--length-unit",
         "--unit",
@@ -94,6 +95,7 @@ def printed_last(report: str) -> Iterator[None]:
 def check_outputs(o: Options) -> None:
     """Before any work: each output can be written, and none would replace an input or another."""
     taken = {Path(o[name]).resolve() for name in ("file", "positions", "motor") if o.get(name)}
+    taken |= {Path(file).resolve() for file in o.get("files", ())}
     for name, check in _OUTPUTS.items():
         if o.get(name) and (path := check(o[name]).resolve()) in taken:
             raise ValueError(
@@ -143,13 +145,14 @@ def model_class(o: Options) -> tuple[type[Model], Options]:
     return MODELS[name], given
 
 
-def motor(o: Options) -> Motor:
-    chosen, cautions = saved_fits.load_motor(o["motor"]) if o["motor"] else (Motor(), [])
+def motor(o: Options, mixed: bool = True) -> Motor:
+    """With `mixed`, warns of a preset whose rates are from different conditions."""
+    chosen, cautions = load_motor(o["motor"]) if o["motor"] else (Motor(), [])
     for caution in cautions:
         note(f"Warning: {caution}")
     chosen = chosen.replace(**{k: number(v, f"--set {k}") for k, v in pairs(o["rates"], "--set").items()})
-    if mixed := mixed_conditions(chosen):
-        note(f"Warning: {mixed}")
+    if mixed and (mixture := mixed_conditions(chosen)):
+        note(f"Warning: {mixture}")
     return chosen
 
 

@@ -57,7 +57,7 @@ def refuse_matrix(table: Table) -> None:
     labelled = len(names) > 1 and size == table.width and names in (rows[0][1:][: len(names)], rows[0][:-1])
     topped = _is_square(rows[1:], size - 1) and len({shape(cell) for cell in rows[0]}) == 1
     sided = not any(is_number(row[0]) for row in rows) and _is_square([row[1:] for row in rows], size)
-    labelled = labelled and len(set(names)) == len(names) and not table.is_ragged()
+    labelled = labelled and len(set(names)) == len(names) and all(map(all, rows[1:]))
     if labelled or topped or sided or _is_square(rows, size):
         raise ValueError(
             f"{table.path} looks like an adjacency matrix, which jaxnet does not read. {_EXPORT}"

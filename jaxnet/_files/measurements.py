@@ -21,6 +21,7 @@ QUANTITIES = {
     "jam": ("length", ("endtag length", "end tag length", "jam length", "endtag", "end tag", "jam")),
     "length": ("length", ("mt length", "filament length", "microtubule length", "length")),
     "x": ("length", ("x", "position", "distance", "pos")),
+    "time": ("time", ("time", "t")),
     "intensity": ("", ("intensity", "fluorescence", "signal", "mean", "gray value", "grey value")),
 }
 _ERRORS = {"err", "error", "errors", "sd", "se", "sem", "std", "stdev", "sigma", "uncertainty"}
@@ -59,7 +60,11 @@ class Measurements:
     """`columns` and `given_units` override the headers, by quantity."""
 
     def __init__(
-        self, path: PathLike, columns: Mapping[str, str], given_units: Mapping[str, str], **options: Any
+        self,
+        source: PathLike | Table,
+        columns: Mapping[str, str],
+        given_units: Mapping[str, str],
+        **options: Any,
     ) -> None:
         for name in (*columns, *given_units):
             if name.removesuffix("_error") not in QUANTITIES:
@@ -70,7 +75,7 @@ class Measurements:
             known = any(_parse(cell).quantity or cell in columns.values() for cell in named)
             return known and sum(map(bool, cells)) > 1 and not is_number(cells[0])
 
-        self.table: Table = self._read(path, is_header, options)
+        self.table = source if isinstance(source, Table) else self._read(source, is_header, options)
         self._given, self._units = columns, given_units
         self._headers = [_parse(cell) for cell in self.table.header]
 

@@ -69,11 +69,16 @@ def chart(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Chart, n
         columns.append([value.ravel(), low.ravel(), high.ravel()])
         shapes.append((name, value.shape))
     value, low, high = np.concatenate(columns, axis=1)
-    above, below = (np.log(np.where(np.isfinite(gap), gap, 1)) for gap in (value - low, high - value))
     linear, scale = np.isinf(low) & np.isinf(high), np.where(value == 0, 1, np.abs(value))
-    x = np.where(linear, value / scale, above - below)
+    x = coordinates(Chart(low, high, scale, (-np.inf, np.inf)), value)
     span = np.where(linear, 1e12, -0.55 * math.log(epsilon()))
     return Chart(low, high, scale, (np.minimum(x, 0) - span, np.maximum(x, 0) + span)), x, tuple(shapes)
+
+
+def coordinates(chart: Chart, value: np.ndarray) -> np.ndarray:
+    gaps = value - chart.low, chart.high - value
+    above, below = (np.log(np.where(np.isfinite(gap), gap, 1)) for gap in gaps)
+    return np.where(chart.linear, value / chart.scale, above - below)
 
 
 def named(vector: Any, shapes: Shapes) -> dict[str, Any]:
@@ -83,6 +88,15 @@ def named(vector: Any, shapes: Shapes) -> dict[str, Any]:
         parts[name] = vector[place : place + math.prod(shape)].reshape(shape + vector.shape[1:])
         place += math.prod(shape)
     return parts
+
+
+def plain(vector: np.ndarray, shapes: Shapes) -> dict[str, Any]:
+    """Like `named`, with floats for the scalars."""
+    return {name: part if part.ndim else float(part) for name, part in named(vector, shapes).items()}
+
+
+def joined(parts: Mapping[str, Any], shapes: Shapes) -> np.ndarray:
+    return np.concatenate([np.ravel(parts[name]) for name, _ in shapes])
 
 
 def labels(shapes: Shapes) -> tuple[str, ...]:

@@ -1,10 +1,15 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
+
+from jaxnet import _summaries
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 POOR = 1e-3  # the p-value below which a fit is called poor
 
@@ -14,6 +19,8 @@ class Fit(eqx.Module):
 
     `intervals` hold (low, high) at 95%. `correlation` has a row for each of `labels`. `p_value` is the
     chance of so large a χ² if the model and error bars are right; it is NaN without error bars.
+    `combinations` has (value, low, high) for each product or ratio that the data fix, of two parameters
+    that they leave `undetermined`.
     """
 
     params: dict[str, Any]
@@ -30,23 +37,50 @@ class Fit(eqx.Module):
     labels: tuple[str, ...] = eqx.field(static=True)
     undetermined: tuple[str, ...] = eqx.field(static=True)
     at_bound: tuple[str, ...] = eqx.field(static=True)
+    combinations: dict[str, np.ndarray] = eqx.field(default_factory=dict)
+
+    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Values, errors and intervals, in the order of `labels`."""
+        names = dict.fromkeys(k if k in self.params else k.rpartition("[")[0] for k in self.labels)
+        values, errors = (np.concatenate([np.ravel(d[k]) for k in names]) for d in (self.params, self.stderr))
+        return values, errors, np.concatenate([np.reshape(self.intervals[k], (-1, 2)) for k in names])
+
+    def _row(self, label: str, value: float, error: float, ends: np.ndarray) -> tuple[str, str, str, str]:
+        """An undetermined parameter's value is wherever the search stopped, so it is not shown."""
+        if label in self.undetermined:
+            combined = any(label in name.split() for name in self.combinations)
+            return "-", "-", _span(*ends), "undetermined" + " alone" * combined
+        if label in self.at_bound:
+            return f"{ends[np.abs(ends - value).argmin()]:.5g}", f"{error:.2g}", _span(*ends), "at a bound"
+        return f"{value:.5g}", f"{error:.2g}", f"{ends[0]:.4g} to {ends[1]:.4g}", ""
+
+    def to_xarray(self) -> "xr.Dataset":
+        """A row for each parameter, and then for each combination."""
+        values, errors, ends = self._columns()
+        more, names = (
+            np.reshape(list(self.combinations.values()), (-1, 3)),
+            [*self.labels, *self.combinations],
+        )
+        low, high = np.r_[ends, more[:, 1:]].T
+        columns = {"value": np.r_[values, more[:, 0]], "stderr": np.r_[errors, np.full(len(more), np.nan)]}
+        columns |= {"low": low, "high": high}
+        columns |= {flag: np.isin(names, getattr(self, flag)) for flag in ("undetermined", "at_bound")}
+        table = _summaries.dataset({k: (("parameter",), v) for k, v in columns.items()}, {"parameter": names})
+        return table.assign_attrs(
+            chi2=self.chi2, dof=self.dof, p_value=self.p_value, converged=int(self.converged)
+        )
 
     def summary(self, units: Mapping[str, str] | None = None) -> str:
         """A table of the parameters, and what should give pause."""
-        values, errors = (
-            np.concatenate([np.ravel(d[k]) for k in self._order()]) for d in (self.params, self.stderr)
-        )
-        ends = np.concatenate([np.reshape(self.intervals[k], (-1, 2)) for k in self._order()])
-        width = max(map(len, ("parameter", *self.labels)))
+        rows = {
+            label: self._row(label, *rest) for label, *rest in zip(self.labels, *self._columns(), strict=True)
+        }
+        rows |= {name: (f"{v[0]:.5g}", "", _span(*v[1:]), "") for name, v in self.combinations.items()}
+        width = max(map(len, ("parameter", *rows)))
         lines = [f"{'parameter':<{width}} {'value':>11} {'± error':>9}  {'95% interval':<24}unit"]
-        for label, value, error, (low, high) in zip(self.labels, values, errors, ends, strict=True):
-            notes = ["undetermined"] * (label in self.undetermined) + ["at a bound"] * (
-                label in self.at_bound
-            )
-            lines.append(
-                f"{label:<{width}} {value:>11.5g} {error:>9.2g}  {f'{low:.4g} to {high:.4g}':<24}"
-                f"{(units or {}).get(label, ''):<10} {', '.join(notes)}".rstrip()
-            )
+        for label, (value, error, span, note) in rows.items():
+            unit = _unit(label, units or {})
+            lines.append(f"{label:<{width}} {value:>11} {error:>9}  {span:<24}{unit:<10} {note}".rstrip())
         if np.isnan(self.p_value):
             lines.append(
                 f"Squared residuals sum to {self.chi2:.4g} on {self.dof} degrees of freedom. Without "
@@ -62,12 +96,22 @@ class Fit(eqx.Module):
             lines.append("NOT CONVERGED: these values are not a minimum.")
         return "\n".join(lines)
 
-    def _order(self) -> list[str]:
-        return list(
-            dict.fromkeys(
-                label if label in self.params else label.rpartition("[")[0] for label in self.labels
-            )
-        )
-
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return self.summary()
+
+
+def _span(low: float, high: float) -> str:
+    open_below, open_above = low in (0, -np.inf), high == np.inf
+    if open_above:
+        return "any" if open_below else f"above {low:.4g}"
+    return f"below {high:.4g}" if open_below else f"{low:.4g} to {high:.4g}"
+
+
+def _unit(label: str, units: Mapping[str, str]) -> str:
+    if label in units:
+        return units[label]
+    found = [units.get(word.partition("[")[0], "") for word in label.split()]
+    if len(found) != 3:
+        return found[0]
+    (one, _, other), sign = found, label.split()[1]
+    return "" if not (one or other) or (one, sign) == (other, "/") else f"({one or 1}) {sign} ({other or 1})"

@@ -10,6 +10,24 @@ from jaxnet._checks import epsilon
 _ROUNDS = 14
 
 
+def student(dof: float) -> float:
+    """Half a 95% interval, in errors that were estimated with these degrees of freedom."""
+    from scipy import special
+
+    return float(special.stdtrit(dof, 0.975) if dof < np.inf else special.ndtri(0.975))
+
+
+def p_value(chi2: float, dof: int, noise_dof: float | None) -> float:
+    """The chance of so large a χ². With estimated errors it follows Fisher's F."""
+    from scipy import special
+
+    if noise_dof is None or not dof:
+        return np.nan
+    return float(
+        special.chdtrc(dof, chi2) if noise_dof == np.inf else special.fdtrc(dof, noise_dof, chi2 / dof)
+    )
+
+
 def covariance(curvature: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of the curvature over `free` coordinates, and which lie along a flat direction."""
     size = np.sqrt(np.diag(curvature))
@@ -38,15 +56,16 @@ def profiles(
     spread: np.ndarray,
     box: tuple[np.ndarray, np.ndarray],
     linear: np.ndarray,
+    which: np.ndarray,
 ) -> Profiles:
-    """Move each coordinate both ways, refitting the others, until χ² has risen by `rise`.
+    """Move each coordinate of `which` both ways, refitting the others, until χ² has risen by `rise`.
 
     `refit(starts, held)` minimises from each row. `spread` is the covariance at that rise, which gives
     the first guess. The root of the rise is nearly linear in the distance, so the secant rule is quick.
     """
-    count = len(best)
-    index, sign = np.repeat(np.arange(count), 2), np.tile([-1.0, 1.0], count)
-    held, rows = np.eye(count, dtype=bool)[index], np.arange(2 * count)
+    count = len(which)
+    index, sign = np.repeat(which, 2), np.tile([-1.0, 1.0], count)
+    held, rows = np.eye(len(best), dtype=bool)[index], np.arange(2 * count)
     room = np.abs(np.where(sign < 0, box[0][index], box[1][index]) - best[index])
     sigma = np.sqrt(np.diag(spread))[index]
     trusted = (sigma > 0) & ((sigma < 1) | linear[index])

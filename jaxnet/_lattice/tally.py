@@ -1,21 +1,26 @@
 """Accumulates a simulation's counts in memory that does not grow with time, and reports on them."""
 
+import dataclasses
 import threading
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 
 from jaxnet._lattice import statistics
 from jaxnet._lattice.layout import junction_rates
 from jaxnet._lattice.sampling import MAX_SAMPLES, Counts
 from jaxnet._lattice.streams import Job, Stream
+from jaxnet._network import Network, labels_of
+from jaxnet._summaries import Summarised, dataset, numbers
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 BLOCKS = 64
 _BATCH = 4  # blocks in a batch; each site keeps only the sum and the squares of its batches
 
 
-class Run(eqx.Module):
+class Run(Summarised):
     """Time averages of a simulation, each with its standard error, as NumPy arrays.
 
     `site_density` lists the sites of all segments in order; `profile` picks out one segment's.
@@ -52,6 +57,24 @@ class Run(eqx.Module):
         start = self.sites[:segment].sum()
         part = slice(start, start + self.sites[segment])
         return self.site_density[..., part], self.site_density_error[..., part]
+
+    def summary_rows(self) -> dict[str, str]:
+        return {
+            "lattice": f"{self.sites.sum() + self.junction_density.shape[-1]} sites",
+            "time": f"{self.time:g}" + ", interrupted" * self.interrupted,
+            "density": numbers(self.density, self.density_error),
+            "current": numbers(self.current, self.current_error),
+            "settled": "yes" if np.all(self.settled) else "NO: the errors are too small",
+        }
+
+    def to_xarray(self, net: Network | None = None) -> "xr.Dataset":
+        """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
+        fields = {"sites": (("segment",), self.sites), "settled": ((), self.settled)}
+        for name in (field.name for field in dataclasses.fields(self) if field.name.endswith("_error")):
+            dims = tuple(name.split("_")[:-2])
+            fields |= {k: (dims, getattr(self, k)) for k in (name.removesuffix("_error"), name)}
+        fields["autocorrelation_time"] = (), self.autocorrelation_time
+        return dataset(fields, labels_of(net, self)).assign_attrs(time=self.time)
 
 
 class Tally:

@@ -21,7 +21,7 @@ class Stage(NamedTuple):
     inertia: Array
     anchor: Array
     side: Array
-    waited: Array  # steps in which only segments at ½ could have held the missing particles
+    waited: Array  # stages after which only segments at ½ could have held the missing particles
 
 
 class _Survey(NamedTuple):
@@ -81,8 +81,8 @@ class LongStepper(Stepper):
     """The inertia is raised until missing particles push on the junctions by this many tolerances."""
     most_push: float = 0.03
     """But not beyond this."""
-    lenient_after: int = 20
-    """Steps of waiting after which segments at ½, whose currents cannot tell, take up missing particles."""
+    lenient_after: int = 25
+    """Stages of waiting after which segments at ½, whose currents cannot tell, take up missing particles."""
 
     def _forces(self, stage: Stage) -> tuple[Array, Array]:
         (exchange, drive), tie = self.equations.forces(), stage.inertia * self.equations.length()
@@ -164,7 +164,7 @@ class LongStepper(Stepper):
             self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
             self._doubt(iterate),
             equations.refill(seen.missing),
-            waiting & still,
+            waiting & advance,
         )
 
     def _doubt(self, iterate: Iterate) -> Array:

@@ -1,6 +1,6 @@
 """The result of a solve."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,13 +12,18 @@ from jaxnet._checks import is_traced, require, whole_number
 from jaxnet._laws import phases
 from jaxnet._laws.profiles import cell_densities
 from jaxnet._meanfield.equations import Equations, Outcome
+from jaxnet._network import Network, labels_of
 from jaxnet._network.wiring import take
+from jaxnet._summaries import Summarised, counts, dataset, numbers
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _MAX_CELLS = 20_000_000
 _OWN_LAW = -1.0  # in place of Ω, for a model whose profile is unknown
 
 
-class State(eqx.Module):
+class State(Summarised):
     """A steady state. If `converged` is false, every density, current and rate in it is NaN.
 
     Segment values are means along the segment, in the network's segment order. `density` and
@@ -66,6 +71,29 @@ class State(eqx.Module):
         setting = require(self._setting, unknown_profiles(self), message)
         return cell_densities(
             self.alpha, self.beta, self.segment_density, setting, self.phase_code, cells=cells
+        )
+
+    def summary_rows(self) -> dict[str, str]:
+        solved = np.asarray(self.converged)
+        return {
+            "regime": counts(self.regime),
+            "density": numbers(self.density),
+            "current": numbers(self.current),
+            "segments": counts(self.phase),
+            "converged": "yes" if solved.all() else f"NO, in {(~solved).sum()} of {solved.size}",
+        }
+
+    def to_xarray(self, net: Network | None = None) -> "xr.Dataset":
+        """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
+        along = ("segment_density", "segment_current", "current_in", "current_out", "alpha", "beta", "phase")
+        whole = ("density", "current", "regime", "converged", "residual", "steps")
+        last = (
+            {"junction_density": ("junction",)}
+            | dict.fromkeys(along, ("segment",))
+            | dict.fromkeys(whole, ())
+        )
+        return dataset(
+            {name: (dims, getattr(self, name)) for name, dims in last.items()}, labels_of(net, self)
         )
 
 

@@ -2,6 +2,7 @@
 
 from jaxnet._network.access import (
     find_junctions,
+    labels_of,
     mean_length,
     paths_of,
     stranded_junction,
@@ -21,6 +22,7 @@ __all__ = [
     "assemble",
     "check_size",
     "find_junctions",
+    "labels_of",
     "mean_length",
     "paths_of",
     "stranded_junction",

@@ -63,3 +63,20 @@ def mean_length(net: Network) -> Any:
     if is_traced(length):
         return jnp.mean(length)
     return 1.0 if length is None else np.asarray(length).mean()
+
+
+def labels_of(net: Network | None, result: Any) -> dict[str, Any]:
+    """The coordinates of a result's table."""
+    sizes = result.junction_density.shape[-1], result.segment_density.shape[-1]
+    if net is None:
+        return {"junction": np.arange(sizes[0]), "segment": np.arange(sizes[1])}
+    if sizes != (net.n_junctions, net.n_segments):
+        raise ValueError(
+            f"The result has {sizes[0]} junctions and {sizes[1]} segments, the network {net.n_junctions} "
+            f"and {net.n_segments}. Give the network that it was computed on."
+        )
+    plain = {type(name) for name in net.names} <= {int}
+    names = np.array([name if plain else str(name) for name in net.names])
+    along = {"source": names[net.source], "target": names[net.target], "length": np.asarray(net.length)}
+    along |= {"filament": net.filament} if net._tracing and net._tracing.filament is not None else {}
+    return {"junction": names, "segment": np.arange(sizes[1])} | {k: ("segment", v) for k, v in along.items()}

@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from jaxnet import theory
+from jaxnet._fitting.result import POOR
 from jaxnet._lattice.tally import Run
 from jaxnet._laws import phases
 from jaxnet._meanfield.state import State
@@ -14,6 +17,7 @@ from jaxnet._plots import style
 from jaxnet.segment import FiniteSegment, Segment
 
 _MAX_LINES = 8
+_PANELS = 3  # in a row
 
 
 def _averaged(values: Any) -> Any:
@@ -129,3 +133,24 @@ def fitted(x: Any, data: Any, sigma: Any, prediction: Any, ax: Axes | None = Non
     strip.plot(x, (data - prediction) / scale, "o", markersize=3, color="0.25")
     strip.set_ylabel("residual" if sigma is None else "residual / σ")
     return ax
+
+
+def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
+    """What `fit_motor` found beside its data, in one panel for each measured curve. Returns the panels."""
+    curves = result.curves
+    if not curves:
+        raise ValueError("This fit was saved without its data, so there is nothing to draw. Fit it again.")
+    if axes is None:
+        rows, columns = -(-len(curves) // _PANELS), min(len(curves), _PANELS)
+        figure = plt.figure(figsize=(2 + 4 * columns, 5 * rows), layout=ConstrainedLayoutEngine(h_pad=0.1))
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(curves))]
+        verdict = ": a poor fit" * (result.p_value < POOR)
+        figure.suptitle(f"χ² = {result.chi2:.3g} on {result.dof} degrees of freedom{verdict}")
+    if np.size(axes) != len(curves):
+        raise ValueError(f"This fit needs {len(curves)} axes, one for each curve.")
+    for ax, curve in zip(np.ravel(axes), curves, strict=True):
+        fitted(curve.x, curve.data, curve.errors, curve.prediction, ax).set_ylabel(style.literal(curve.label))
+        ax.child_axes[0].set_xlabel(style.literal(curve.x_label))
+        if len({other.table for other in curves}) > 1:
+            ax.set_title(style.literal(curve.table), loc="right", fontsize="small", pad=24)
+    return np.ravel(axes)

@@ -1,0 +1,180 @@
+"""The kinds of measurement. Each has its data, a prediction for them, and guesses to start a fit from."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet import observables
+from jaxnet._laboratory import traces
+from jaxnet._laboratory.observation import Observation
+from jaxnet._models.motor import Motor, hop_rate, site_count
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Experiment(abc.ABC):
+    """What `read_measurements` gives. `observed` has an entry for each measured curve, by its label.
+
+    `concentration` is in nM, or None where it is unknown or the table has a column of them.
+    """
+
+    name: str
+    observed: dict[str, Observation]
+    concentration: float | None = None
+    notes: tuple[str, ...] = ()
+
+    kind: ClassVar[str]
+    x_label: ClassVar[str]
+    rates: ClassVar[tuple[str, ...]]  # those fitted by default
+
+    @property
+    def nanomolar(self) -> float:
+        """At an unknown concentration, rates per nM stand for their products with it."""
+        return self.concentration or 1.0
+
+    @abc.abstractmethod
+    def guesses(self, motor: Motor) -> dict[str, float]:
+        """A start for everything that can be fitted. Names that are no motor's rates are optics."""
+
+    @abc.abstractmethod
+    def signals(self, motor: Motor, optics: dict[str, Any]) -> dict[str, Array]:
+        """For each curve, a flat array that its `design` turns into values, before scale and background."""
+
+    def default_rates(self, motor: Motor) -> list[str]:
+        return list(self.rates)
+
+    def held(self) -> list[str]:
+        """The optics that were given, and so are not fitted unasked."""
+        return []
+
+    def refined(
+        self, signals: dict[str, np.ndarray], slopes: dict[str, np.ndarray]
+    ) -> dict[str, Observation]:
+        """The observations, given signals that nearly fit them."""
+        return self.observed
+
+    def shown(self, x: np.ndarray) -> np.ndarray:
+        """Positions as the table has them."""
+        return x
+
+    def __repr__(self) -> str:
+        curves = ", ".join(f"{label} at {len(seen.x)} points" for label, seen in self.observed.items())
+        return f"Measurements({self.kind} from {self.name}: {curves})"
+
+
+def typical(values: np.ndarray) -> float:
+    sizes = np.abs(values[values != 0])
+    return float(np.median(sizes)) if len(sizes) else 1.0
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Motility(Experiment):
+    concentrations: np.ndarray
+
+    kind = "motility"
+    x_label = "concentration (nM)"
+    rates = ("speed", "attachment", "detachment")
+    labels: ClassVar = {
+        "speed": "speed (µm/s)",
+        "run_length": "run length (µm)",
+        "dwell_time": "dwell time (s)",
+    }
+
+    def guesses(self, motor: Motor) -> dict[str, float]:
+        usual = {
+            k: typical(self.observed[label].values)
+            for k, label in self.labels.items()
+            if label in self.observed
+        }
+        speed = usual.get("speed", 0.5)
+        detachment = 1 / usual.get("dwell_time", usual.get("run_length", 1.0) / speed)
+        return {
+            "speed": speed,
+            "attachment": detachment / typical(self.concentrations),
+            "detachment": detachment,
+        }
+
+    def signals(self, motor: Motor, optics: dict[str, Any]) -> dict[str, Array]:
+        found = observables.motility(motor, self.concentrations)
+        return {label: getattr(found, name) for name, label in self.labels.items() if label in self.observed}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Jam(Experiment):
+    lengths: np.ndarray
+    concentrations: np.ndarray | None  # a column, in place of one for the table
+
+    kind = "jam"
+    x_label = "filament length (µm)"
+    rates = ("attachment", "detachment", "end")
+    label: ClassVar = "jam length (µm)"
+
+    def _nanomolar(self) -> Any:
+        return self.nanomolar if self.concentrations is None else self.concentrations
+
+    def guesses(self, motor: Motor) -> dict[str, float]:
+        hop, passage, amount = (
+            float(hop_rate(motor)),
+            motor.speed / typical(self.lengths),
+            typical(np.ravel(self._nanomolar())),
+        )
+        guesses = {"attachment": 0.1 * passage / amount, "detachment": 0.3 * passage, "end": 0.02 * hop}
+        return guesses | {"entry": 0.01 * hop / amount}
+
+    def signals(self, motor: Motor, optics: dict[str, Any]) -> dict[str, Array]:
+        return {self.label: observables.jam_length(motor, self._nanomolar(), self.lengths)}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Profile(Experiment):
+    """Intensity along filaments. Inside, x rises toward the minus end: it is `sign` times the table's."""
+
+    places: np.ndarray
+    length: float
+    sign: int
+    blur: float | None
+    several: traces.Traces | None
+
+    kind = "profile"
+    x_label = "position (µm)"
+    rates = ("entry", "attachment", "end")
+
+    def default_rates(self, motor: Motor) -> list[str]:
+        return [*self.rates, *["detachment"] * (motor.detachment is None)]
+
+    def held(self) -> list[str]:
+        return ["blur"] * (self.blur is not None)
+
+    def shown(self, x: np.ndarray) -> np.ndarray:
+        return self.sign * x
+
+    def guesses(self, motor: Motor) -> dict[str, float]:
+        x, mean = self.observed["intensity"].x, self.observed["intensity"].values
+        hop, sites = float(hop_rate(motor)), site_count(motor, self.length, None)
+        spacing, peak = float(np.median(np.diff(x))) or self.length / 100, traces.first_peak(x, mean)
+        return {
+            "entry": 0.03 * hop / self.nanomolar,
+            "attachment": 0.05 * hop / sites / self.nanomolar,
+            "end": 0.05 * hop,
+            "detachment": 0.3 * hop / sites,
+            "scale": 2 * float(np.ptp(mean)),
+            "background": float(mean.min()),
+            "plus_end": self.sign * ((x[np.argmax(mean)] if peak is None else peak) - spacing),
+            "blur": self.blur or spacing,
+        }
+
+    def signals(self, motor: Motor, optics: dict[str, Any]) -> dict[str, Array]:
+        place = self.length - (jnp.asarray(self.places) - self.sign * optics["plus_end"])
+        return {
+            "intensity": observables.intensity(motor, place, self.nanomolar, self.length, blur=optics["blur"])
+        }
+
+    def refined(
+        self, signals: dict[str, np.ndarray], slopes: dict[str, np.ndarray]
+    ) -> dict[str, Observation]:
+        if self.several is None:
+            return self.observed
+        return {"intensity": self.several.refined(signals["intensity"], slopes["intensity"])}

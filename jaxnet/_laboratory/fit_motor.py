@@ -1,0 +1,193 @@
+"""`fit_motor`: one motor's rates from one or several tables, and what the data say of its mechanisms."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxnet._checks import is_traced, whole_number
+from jaxnet._fitting import parameters
+from jaxnet._fitting.fit import checked
+from jaxnet._fitting.least_squares import PROFILED, LeastSquares
+from jaxnet._fitting.result import POOR, Fit
+from jaxnet._laboratory.experiments import Experiment, Motility
+from jaxnet._laboratory.joint import OWN, Joint
+from jaxnet._laboratory.reading import read_measurements
+from jaxnet._laboratory.result import Curve, MotorFit
+from jaxnet._models.motor import Motor, known_rates, mixed_conditions
+
+_OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm", "brightness": ""}
+_PER_CONCENTRATION = ("attachment", "entry")
+_MECHANISMS = {"entry": "loading at the minus end", "attachment": "landing along the lattice"}
+_ROUGH_STEPS = 40  # of the first descent, which only has to find the profile's shape
+
+
+def default_rates(experiments: Sequence[Experiment], motor: Motor) -> list[str]:
+    return list(dict.fromkeys(name for one in experiments for name in one.default_rates(motor)))
+
+
+def _listed(names: str | Sequence[str]) -> list[str]:
+    return list(dict.fromkeys([names] if isinstance(names, str) else names))
+
+
+def _started(experiments: Sequence[Experiment], motor: Motor, free: Sequence[str]) -> Motor:
+    """The motor with a guess for each rate that is fitted. Motility goes first, since others need a speed."""
+    guessed: dict[str, float] = {}
+    for experiment in sorted(experiments, key=lambda one: not isinstance(one, Motility)):
+        guessed = experiment.guesses(motor) | guessed
+        motor = motor.replace(**{k: v for k, v in guessed.items() if k in free and k in Motor.units})
+    for name in free:
+        if name not in guessed:
+            raise ValueError(
+                f"`free` (--free): {name!r} cannot be fitted here. Choose from {', '.join(guessed)}."
+            )
+    return motor
+
+
+def _products(experiments: Sequence[Experiment], motor: Motor, free: Sequence[str]) -> list[str]:
+    """The rates of which only the product with an unknown concentration can be found."""
+    unknown = [
+        e.name for e in experiments if e.concentration is None and getattr(e, "concentrations", None) is None
+    ]
+    if not unknown:
+        return []
+    if len(unknown) < len(experiments):
+        raise ValueError(
+            f"{unknown[0]} has no `concentration` (--concentration), and other tables have. Give it one, or "
+            "they cannot share their rates."
+        )
+    for name in (name for name in _PER_CONCENTRATION if name not in free and getattr(motor, name)):
+        raise ValueError(f"The motor's `{name}` is per nM, so holding it fixed needs --concentration.")
+    return list(_PER_CONCENTRATION)
+
+
+def _check_errors(experiments: Sequence[Experiment]) -> None:
+    curves = [(one.name, label, seen) for one in experiments for label, seen in one.observed.items()]
+    for name, label, _ in (curve for curve in curves if curve[2].errors is None and len(curves) > 1):
+        raise ValueError(
+            f"The {label} in {name} has no column of errors, which weigh it against the others: add one, or "
+            "give at least three traces."
+        )
+
+
+def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fit]:
+    """Traces are combined with the help of the model, so they are fitted, combined anew, and fitted again."""
+    squares = joint.squares(max_steps)
+    points = squares.scattered(starts)
+    if any(getattr(term.experiment, "several", None) for term in joint.terms):
+        best = joint.squares(_ROUGH_STEPS).descent(points[:1]).best.x
+        best = joint.refined(best).squares(max_steps).descent([best, *points[1:]]).best.x
+        squares, points = joint.refined(best).squares(max_steps), best[None]
+    labels = parameters.labels(joint.shapes)
+    shared = np.array([label.partition("[")[0] not in OWN for label in labels])
+    return squares, squares.result(
+        points, shared | (len(labels) <= PROFILED) & (np.array(labels) != "brightness")
+    )
+
+
+def _mechanisms(squares: LeastSquares, result: Fit, starts: int) -> Iterator[tuple[str, float, str]]:
+    """For each way onto the filament: its rate, the rise in χ² without it, and what that means."""
+    best = parameters.coordinates(squares.chart, parameters.joined(result.params, squares.shapes))
+    points = np.r_[best[None], squares.scattered(starts)]
+    for name in (name for name in _MECHANISMS if name in result.params):
+        other = squares.without(result.labels.index(name), points)
+        rise = max(other.best.chi2 - result.chi2, 0) / squares.unit(result.chi2)
+        combined = [label for label in result.combinations if name in label.split()]
+        if not other.converged:
+            verdict = "that fit did not converge, so it decides nothing"
+        elif rise <= squares.critical**2:
+            verdict = "the data do not need it"
+        elif result.p_value < POOR:
+            verdict = "since the fit is poor even with it, that decides nothing"
+        elif name in result.undetermined or name in result.at_bound:
+            size = f"fix only {' and '.join(combined)}" if combined else "do not fix its size"
+            verdict = f"the data need it, but {size}"
+        else:
+            verdict = "the data need it"
+        yield name, rise, f"Without {_MECHANISMS[name]}, χ² rises by {rise:.1f}: {verdict}."
+
+
+def _curves(joint: Joint, values: np.ndarray) -> Iterator[Curve]:
+    for term in joint.terms:
+        experiment = term.experiment
+        for (label, seen), columns in zip(term.observed.items(), term.predictions(values), strict=True):
+            x = experiment.shown(seen.x)
+            yield Curve(
+                experiment.name, label, experiment.x_label, x, seen.values, seen.errors, columns[:, 0]
+            )
+
+
+def _notes(joint: Joint) -> Iterator[str]:
+    for term in joint.terms:
+        notes = [*term.experiment.notes, *(note for seen in term.observed.values() for note in seen.notes)]
+        if len(joint.terms) == 1:
+            yield from notes
+        elif term.own or notes:
+            own = f" ({', '.join(term.own)})" * bool(term.own)
+            yield f"{term.experiment.name}{own}: {' '.join(notes)}".rstrip(": ")
+
+
+def fit_motor(
+    tables: Any,
+    motor: Motor | None = None,
+    free: str | Sequence[str] | None = None,
+    *,
+    separate: str | Sequence[str] = (),
+    starts: int = 8,
+    max_steps: int = 1000,
+    throw: bool = True,
+) -> MotorFit:
+    """Fit one motor to a table from `read_measurements`, or to a list of them together.
+
+    `free` names the rates to fit, by default all that such tables can tell; the others are held at the
+    `motor`'s. Each table of intensities has its own background and position. They share `scale` and `blur`,
+    unless `separate` names those. The result is a `Fit` with a `motor`, `notes` and `save`.
+
+    >>> speeds = {"c (nM)": [1, 2, 4, 8], "speed (um/s)": [0.4, 0.3, 0.2, 0.12], "SEM": [0.01] * 4}
+    >>> round(fit_motor(speeds, Motor(detachment=0.2), free=["speed", "attachment"]).motor.attachment, 3)
+    0.1
+    """
+    listed = tables if isinstance(tables, list | tuple) else [tables]
+    experiments = [table if isinstance(table, Experiment) else read_measurements(table) for table in listed]
+    given = Motor() if motor is None else motor
+    if not experiments or not isinstance(given, Motor) or is_traced(given):
+        raise ValueError(
+            "`fit_motor` takes at least one table and then a `Motor`, outside jit, vmap and grad."
+        )
+    starts, max_steps = whole_number("starts", starts, 1, 10_000), whole_number("max_steps", max_steps, 1)
+    free, separate = default_rates(experiments, given) if free is None else _listed(free), _listed(separate)
+    for name in (name for name in separate if name not in _OPTICS):
+        raise ValueError(f"`separate` takes scale and blur, got {name!r}. For other rates, fit tables apart.")
+    _check_errors(experiments)
+    products, started = _products(experiments, given, free), _started(experiments, given, free)
+    joint = Joint(experiments, started, free, separate)
+    squares, result = _solved(joint, starts, max_steps)
+
+    notes, intervals, rises = list(_notes(joint)), dict(result.intervals), {}
+    if result.converged and any("scale" in term.places for term in joint.terms):
+        for name, rise, verdict in _mechanisms(squares, result, starts):
+            notes.append(verdict)
+            rises[name] = rise
+            if rise <= squares.critical**2:  # a distant minimum, which the profile did not reach
+                intervals[name] = np.array([0, intervals[name][1]])
+    if products:
+        notes.append(
+            "Without a concentration, attachment and entry are per second, and the motor lacks them."
+        )
+    found = started.replace(**{name: result.params[name] for name in free if name in Motor.units})
+    notes += filter(None, [mixed_conditions(found)])
+    fixed = {name: float(value) for name, value in known_rates(found).items() if name not in free}
+    units = Motor.units | _OPTICS | dict.fromkeys(products, "1/s")
+    curves = tuple(_curves(joint, parameters.joined(result.params, joint.shapes)))
+    whole = MotorFit.of(
+        dataclasses.replace(result, intervals=intervals),
+        curves,
+        motor=found.replace(**dict.fromkeys(products)),
+        fixed=fixed,
+        without=rises,
+        observable="+".join(dict.fromkeys(experiment.kind for experiment in experiments)),
+        units={name: units[name] for name in (*result.params, *fixed)},
+        notes=tuple(notes),
+    )
+    return checked(whole, max_steps, throw)

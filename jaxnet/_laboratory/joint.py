@@ -1,0 +1,141 @@
+"""Several experiments as one problem of least squares, in which they share the motor."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxnet._checks import float_type
+from jaxnet._fitting import parameters
+from jaxnet._fitting.fit import check_count, linearised, rounding
+from jaxnet._fitting.least_squares import LeastSquares
+from jaxnet._laboratory.experiments import Experiment
+from jaxnet._laboratory.observation import Observation
+from jaxnet._laboratory.traces import FEWEST
+from jaxnet._models.motor import Motor
+
+OWN = ("background", "plus_end", "brightness")  # each table has its own of these
+_SIGNED = ("background", "plus_end")
+_LINEAR = ("scale", "background", "brightness")  # these need no derivatives from JAX
+
+
+class Term:
+    """One experiment. `places` says where each of its fitted parameters stands among all."""
+
+    def __init__(
+        self, experiment: Experiment, motor: Motor, places: dict[str, int], start: np.ndarray
+    ) -> None:
+        self.experiment, self.places, self.observed = experiment, places, experiment.observed
+        self.own: list[str] = []  # the labels of those that it shares with no other
+        names, guesses = [name for name in places if name not in _LINEAR], experiment.guesses(motor)
+        self._columns = [places[name] for name in names]
+
+        def signals(values: Any) -> Any:
+            given = dict(zip(names, values, strict=True))
+            rates = {name: value for name, value in given.items() if name in Motor.units}
+            return experiment.signals(motor.replace(**rates), guesses | given)
+
+        self._evaluate = linearised(signals, start[self._columns].astype(float_type()))
+
+    def _signals(self, values: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """Their slopes, and the signals."""
+        found = self._evaluate(values[self._columns])
+        return [{label: np.asarray(v, float) for label, v in part.items()} for part in found]
+
+    def refine(self, values: np.ndarray) -> None:
+        slopes, signals = self._signals(values)
+        self.observed = self.experiment.refined(signals, slopes)
+
+    def predictions(self, values: np.ndarray) -> list[np.ndarray]:
+        """For each curve, its prediction in the first column, and then the slopes in all parameters."""
+        (slopes, signals), own = self._signals(values), {name: values[k] for name, k in self.places.items()}
+        factor, found = own.get("scale", 1.0) * own.get("brightness", 1.0), []
+        for label, seen in self.observed.items():
+            columns = np.zeros((len(seen.values), 1 + len(values)))
+            columns[:, np.r_[-1, self._columns].astype(int) + 1] = factor * (
+                seen.design @ np.c_[signals[label], slopes[label]]
+            )
+            for name in own.keys() & set(_LINEAR):
+                columns[:, 1 + self.places[name]] = 1 if name == "background" else columns[:, 0] / own[name]
+            columns[:, 0] += own.get("background", 0.0)
+            found.append(columns)
+        return found
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Weighted, with their slopes beside them. A last row ties these filaments' brightness to all."""
+        rows = []
+        for seen, columns in zip(self.observed.values(), self.predictions(values), strict=True):
+            columns[:, 0] -= seen.values
+            rows.append(seen.whitened(columns))
+            if (k := self.places.get("brightness")) is not None:
+                tie = np.r_[np.log(values[k]), (np.arange(len(values)) == k) / values[k]]
+                rows.append(tie[None] / (seen.brightness_error or 1.0))
+        return np.concatenate(rows)
+
+
+class Joint:
+    """`free` names the rates to fit, and `separate` the optics that tables do not share."""
+
+    def __init__(
+        self, experiments: Sequence[Experiment], motor: Motor, free: Sequence[str], separate: Sequence[str]
+    ) -> None:
+        guesses = [self._guesses(experiment, motor, free) for experiment in experiments]
+        lists = collections.defaultdict(list)
+        for name, guess in (item for own in guesses for item in own.items()):
+            lists[name].append(guess)
+        apart = {name for name in (*OWN, *separate) if len(lists.get(name, ())) > 1}
+        ordered = sorted(lists, key=lambda name: name not in Motor.units)
+        start = {name: np.array(lists[name]) if name in apart else np.median(lists[name]) for name in ordered}
+        bounds = {name: (None, None) for name in _SIGNED if name in start}
+        self.chart, self.start, self.shapes = parameters.chart(start, bounds)
+        labels, values = parameters.labels(self.shapes), self.chart.values(self.start)
+        self.terms: list[Term] = []
+        for k, (experiment, own) in enumerate(zip(experiments, guesses, strict=True)):
+            called = {n: f"{n}[{sum(n in g for g in guesses[:k])}]" if n in apart else n for n in own}
+            self.terms.append(
+                Term(experiment, motor, {n: labels.index(v) for n, v in called.items()}, values)
+            )
+            self.terms[-1].own = [label for name, label in called.items() if name in apart]
+
+    @staticmethod
+    def _guesses(experiment: Experiment, motor: Motor, free: Sequence[str]) -> dict[str, float]:
+        """For all that this experiment's prediction depends on, among what is fitted."""
+        guesses = {name: getattr(motor, name) for name in free if name in Motor.units} | experiment.guesses(
+            motor
+        )
+        several = getattr(experiment, "several", None)
+        guesses |= {"brightness": 1.0} if several and several.values.shape[1] >= FEWEST else {}
+        optics = guesses.keys() - Motor.units.keys() - set(experiment.held())
+        return {name: float(guess) for name, guess in guesses.items() if name in free or name in optics}
+
+    def refined(self, x: np.ndarray) -> "Joint":
+        """Combines each table's traces anew, with the profile at these coordinates."""
+        for term in self.terms:
+            term.refine(self.chart.values(x))
+        return self
+
+    def observations(self) -> list[Observation]:
+        return [seen for term in self.terms for seen in term.observed.values()]
+
+    def squares(self, max_steps: int) -> LeastSquares:
+        """The problem with the observations as they now are."""
+        seen = self.observations()
+        sizes = np.array([len(one.values) for one in seen])
+        points, known = (
+            sizes.sum() + sum("brightness" in t.places for t in self.terms),
+            seen[0].errors is not None,
+        )
+        check_count(points, len(self.start), known)
+        # Each curve's errors were estimated apart, so their degrees of freedom combine by Welch's rule.
+        doubt = np.sum((sizes / sizes.sum()) ** 2 / [one.dof for one in seen])
+        noise_dof = None if not known else 1 / doubt if doubt else np.inf
+
+        def residuals(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rows = np.concatenate([term.residuals(values) for term in self.terms])
+            return rows[:, 0], rows[:, 1:]
+
+        noise = rounding(np.concatenate([one.whitened(one.values[:, None]) for one in seen]))
+        return LeastSquares(
+            residuals, self.chart, self.start, self.shapes, int(points), noise_dof, noise, max_steps
+        )

@@ -1,0 +1,160 @@
+"""The result of `fit_motor`, and its file."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxnet._files import text, writing
+from jaxnet._fitting.result import POOR, Fit
+from jaxnet._models.motor import Motor, known_rates
+from jaxnet._storage import FORMAT_VERSION, PathLike, writable
+
+_FORMAT = "jaxnet-fit"
+_AS_THEY_ARE = ("observable", "fixed", "units", "params", "stderr", "intervals", "labels", "correlation")
+_VERDICTS = (
+    "chi2",
+    "dof",
+    "p_value",
+    "converged",
+    "undetermined",
+    "at_bound",
+    "notes",
+    "combinations",
+    "without",
+)
+
+
+class Curve(NamedTuple):
+    """One measured quantity of one table, beside the prediction for it."""
+
+    table: str
+    label: str
+    x_label: str
+    x: np.ndarray
+    data: np.ndarray
+    errors: np.ndarray | None
+    prediction: np.ndarray
+
+
+class MotorFit(Fit):
+    """A `Fit` with the `motor` that was found, the rates held `fixed`, and `notes` on the data.
+
+    `without` gives the rise in χ² without `entry` and without `attachment`, where that was tried. `curves`,
+    `prediction` and `residuals` have an entry for each measured quantity of each table.
+    """
+
+    motor: Motor = eqx.field(kw_only=True)
+    fixed: dict[str, float] = eqx.field(kw_only=True)
+    without: dict[str, float] = eqx.field(kw_only=True)
+    curves: tuple[Curve, ...] = eqx.field(kw_only=True)
+    observable: str = eqx.field(kw_only=True)
+    units: dict[str, str] = eqx.field(kw_only=True)
+    notes: tuple[str, ...] = eqx.field(kw_only=True)
+
+    @classmethod
+    def of(cls, fit: Fit, curves: tuple[Curve, ...], **more: Any) -> "MotorFit":
+        fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
+        fields["prediction"] = [curve.prediction for curve in curves]
+        fields["residuals"] = [
+            (c.data - c.prediction) / (1 if c.errors is None else c.errors) for c in curves
+        ]
+        return cls(**fields, curves=curves, **more)
+
+    def summary(self, units: Mapping[str, str] | None = None) -> str:
+        held = ", ".join(
+            f"{name} {value:.4g} {self.units[name]}".rstrip() for name, value in self.fixed.items()
+        )
+        return "\n".join(
+            [super().summary(units or self.units), *[f"Held fixed: {held}."] * bool(held), *self.notes]
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def save(self, path: PathLike) -> None:
+        """Write it as JSON, for `read_fit` and for the commands' --motor."""
+        marks = {"format": _FORMAT, "format_version": FORMAT_VERSION}
+        curves = [dict(zip(Curve._fields, curve, strict=True)) for curve in self.curves]
+        writing.write_json(writable(path, formats=(".json",)), marks | report(self) | {"curves": curves})
+
+
+def report(fit: MotorFit) -> dict[str, Any]:
+    fields = {name: getattr(fit, name) for name in (*_AS_THEY_ARE, *_VERDICTS, "steps")}
+    return {"motor": known_rates(fit.motor), **fields, "poor_fit": fit.p_value < POOR}
+
+
+def _numbers(saved: Any, missing: Any = np.nan) -> Any:
+    """JSON has null for all that is not finite."""
+    values = np.array(saved, float)
+    values = np.where(np.isnan(values), missing, values)
+    return values if values.ndim else float(values)
+
+
+def _restored(saved: dict[str, Any]) -> MotorFit:
+    def each(name: str, missing: Any = np.nan) -> dict[str, Any]:
+        return {label: _numbers(value, missing) for label, value in saved.get(name, {}).items()}
+
+    fit = Fit(
+        params=each("params"),
+        stderr=each("stderr", np.inf),
+        intervals=each("intervals", [-np.inf, np.inf]),
+        combinations=each("combinations"),
+        **{name: _numbers(saved[name]) for name in ("correlation", "chi2", "p_value")},
+        **{name: tuple(map(str, saved[name])) for name in ("labels", "undetermined", "at_bound")},  # type: ignore[arg-type]
+        dof=int(saved["dof"]),
+        converged=bool(saved["converged"]),
+        steps=int(saved.get("steps", 0)),
+        prediction=None,
+        residuals=None,
+    )
+    curves = tuple(
+        Curve(**{k: _numbers(v) if isinstance(v, list) else v for k, v in curve.items()})
+        for curve in saved.get("curves", ())
+    )
+    motor = Motor().replace(**{rate: float(value) for rate, value in saved["motor"].items()})
+    texts = {
+        "observable": str(saved["observable"]),
+        "units": dict(saved["units"]),
+        "notes": tuple(saved["notes"]),
+    }
+    return MotorFit.of(fit, curves, motor=motor, fixed=each("fixed"), without=each("without"), **texts)
+
+
+def _loaded(path: PathLike, restore: Any) -> Any:
+    content = text.decode(text.read_bytes(path, limit=10**8), str(path))
+    try:
+        saved = json.loads(content)
+        if saved["format"] != _FORMAT:
+            raise KeyError
+        if (version := int(saved["format_version"])) <= FORMAT_VERSION:
+            return restore(saved)
+    except (KeyError, TypeError, AttributeError, RecursionError, ValueError):
+        raise ValueError(
+            f"{path} is not a fit saved by `jaxnet fit --save`, or is damaged. Save it again."
+        ) from None
+    raise ValueError(f"{path} has format {version}, from a newer jaxnet: upgrade to read it.")
+
+
+def read_fit(path: PathLike) -> MotorFit:
+    """A fit that `jaxnet fit --save` or a result's `save` wrote. Its `motor` is ready for a network."""
+    return _loaded(path, _restored)  # type: ignore[no-any-return]
+
+
+def load_motor(name: str) -> tuple[Motor, list[str]]:
+    """A preset, or a saved fit's motor and cautions."""
+    if not Path(name).is_file() and not Path(name).suffix:
+        return Motor.preset(name), []
+
+    def restore(saved: dict[str, Any]) -> tuple[Motor, list[str]]:
+        rates = {rate: float(value) for rate, value in saved["motor"].items()}
+        cautions = [
+            f"The fit in {name} left `{k}` undetermined." for k in saved["undetermined"] if k in rates
+        ]
+        return Motor().replace(**rates), cautions + [f"The fit in {name} was poor."] * bool(saved["poor_fit"])
+
+    return _loaded(name, restore)  # type: ignore[no-any-return]
