@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from jaxnet import graphs, observables, segment, theory
+from jaxnet import graphs, lattice, observables, segment, theory
 from jaxnet._boundaries.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
 from jaxnet._checks import ConvergenceError
 from jaxnet._compiled import use_cache
@@ -49,6 +49,7 @@ __all__ = [
     "graphs",
     "lambertw",
     "lambertw_log",
+    "lattice",
     "observables",
     "omega_boundary",
     "read_filaments",

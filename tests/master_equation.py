@@ -1,12 +1,15 @@
-"""The exact stationary state of a tiny lattice, written from the rules and not from the package."""
+"""The exact state of a tiny lattice, written from the rules and not from the package."""
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import expm_multiply, spsolve
 
 
-def stationary(n, hops, fill, empty, particles=None):
-    """Configurations (state, site) and their probabilities. `hops` lists (from, to, rate)."""
+def solution(n, hops, fill, empty, particles=None, time=None, start=0.0):
+    """Configurations (state, site) and their probabilities. `hops` lists (from, to, rate).
+
+    They are stationary, or those a `time` after each site was filled with the chance `start`.
+    """
     states = np.arange(2**n)
     if particles is not None:
         states = states[[int(s).bit_count() == particles for s in states]]
@@ -21,6 +24,9 @@ def stationary(n, hops, fill, empty, particles=None):
             new = np.searchsorted(states, states[old] ^ flip)
             generator += sparse.coo_array((np.full(len(old), rate), (new, old)), generator.shape)
     generator = (generator - sparse.diags_array(generator.sum(0))).tocsc()
+    if time is not None:
+        weights = np.where(full, start, 1 - start).prod(1)
+        return full, expm_multiply(time * generator, weights / weights.sum())
     if len(states) == 1:
         return full, np.ones(1)
     weights = np.r_[1, spsolve(generator[1:, 1:], -generator[1:, [0]].toarray().ravel())]
@@ -33,13 +39,13 @@ def on_segment(n, alpha, beta, gamma=0.0, delta=0.0, q=0.0, density=0.0, omega=0
     fill, empty = np.full(n, 2 * omega * density / n), np.full(n, 2 * omega * (1 - density) / n)
     np.add.at(fill, [0, -1], [alpha, delta])
     np.add.at(empty, [0, -1], [gamma, beta])
-    full, p = stationary(n, hops, fill, empty)
+    full, p = solution(n, hops, fill, empty)
     profile = p @ full
     return profile, alpha * (1 - profile[0]) - gamma * profile[0]
 
 
 def on_network(
-    source, target, counts, density=None, q=0.0, omega=0.0, routing=None, entry=0, exit=0, links=()
+    source, target, counts, density=None, q=0.0, omega=0.0, routing=None, entry=0, exit=0, links=(), **when
 ):
     """The averages that `simulate` reports, for `counts` sites a segment. Links are (from, to, rate)."""
     source, target, counts = map(np.asarray, (source, target, counts))
@@ -62,7 +68,7 @@ def on_network(
     fill[:junctions] += entry
     empty[:junctions] += exit
     closed = not (omega or np.any(entry))
-    full, p = stationary(n, hops, fill, empty, int(density * n + 0.5) if closed else None)
+    full, p = solution(n, hops, fill, empty, int(density * n + 0.5) if closed else None, **when)
     mean = p @ full
 
     def flow(i, j, back):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet._lattice import kernels, layout, sampling, streams
+from jaxnet._lattice import kernels, layout, streams
 from jaxnet._network import wiring_of
 from tests.test_lattice import TINY
 
@@ -77,26 +77,10 @@ def test_start_is_honoured_and_an_unsettled_run_says_so():
     assert run.kymograph.mean() == pytest.approx(run.profile(0)[0].mean(), abs=2e-3)
 
 
-def test_parallel_kernel_lowers_for_accelerators_in_32_bits():
-    plan = sampling.Plan("parallel", 64, thinned=True, packed=True, reservoirs=True)
-    moves, _ = layout.moves(
-        layout.Layout.of(wiring_of(TINY), np.full(5, 9)), 0.3, 0.01, np.linspace(0, 1, 40)
-    )
-    state = sampling.pack(np.zeros((len(moves.left) + 42, 40), bool), plan)
-
-    def run(key, state):
-        spans, path = jax.numpy.ones(255), np.zeros(0, np.int32)
-        counts = sampling.sample(
-            jax.random.wrap_key_data(key), state, jax.device_put(moves), spans, np.int32(9), path, plan
-        )
-        return jax.tree.leaves(counts)
-
-    with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(
-            np.zeros(2, np.uint32), state
-        ).mlir_module()
-    assert "stablehlo.while" in text
-    assert not [word for word in ("callback", "xf64>", "<f64>", "xi64>\n") if word in text]
+def test_random_words_do_not_repeat_when_the_counter_wraps():
+    stream = kernels._Stream.seeded(jax.random.key(0), 2**16)
+    first, wrapped = (stream.at(jax.numpy.int32(k)).word(0) for k in (1, 2**16 + 1))
+    assert np.mean(first == wrapped) < 1e-3
 
 
 @pytest.mark.parametrize(

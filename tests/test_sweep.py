@@ -25,7 +25,9 @@ def worker(*arguments, devices=1):
 
 def assert_same(path, table):
     found = np.load(path)
-    np.testing.assert_allclose(found["current"], table.current, rtol=0, atol=1e-13)
+    np.testing.assert_allclose(
+        found["current"], table.current, rtol=0, atol=2e-11
+    )  # the solver's tolerance, twice
     np.testing.assert_array_equal(found["regime"], table.regime)
     return int(found["resumed"])
 

@@ -36,7 +36,8 @@ def peak_gigabytes():
 def begin(*columns):
     """Name the software, and print a Markdown header. No compilation is read from disk."""
     jax.config.update("jax_enable_compilation_cache", False)
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}\n")
+    device = f"{jax.device_count()} × {jax.devices()[0].device_kind}, {jax.numpy.zeros(()).dtype}"
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {device}\n")
     row(*columns)
     print("|---" * len(columns) + "|")
 

@@ -27,13 +27,14 @@ def coverage(sets=200):
 def series():
     rng = np.random.default_rng(0)
     motor = synthetic.MOTOR.replace(entry=0.1, attachment=4e-4, end=4.0)
-    conditions = [(length, amount) for length in (1.0, 3.0) for amount in (1.0, 4.0, 16.0)]
+    known = motor.replace(entry=None, attachment=None, end=None)
+    conditions = [(length, amount) for length in (1.0, 3.0) for amount in (1.0, 4.0, 10.0)]
     tables = [synthetic.table(rng, 15, *condition, motor=motor) for condition in conditions]
     for condition, table in zip(conditions, tables, strict=True):
         print(
-            condition, "leaves undetermined:", *jn.fit_motor(table, motor, starts=2).undetermined, flush=True
+            condition, "leaves undetermined:", *jn.fit_motor(table, known, starts=3).undetermined, flush=True
         )
-    print(jn.fit_motor(tables, motor, starts=2))
+    print(jn.fit_motor(tables, known))
 
 
 if __name__ == "__main__":

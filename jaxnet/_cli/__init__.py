@@ -31,8 +31,7 @@ class _Commands(click.Group):
         return super().main(*arguments, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
-        """Run in float64, and show the library's errors and warnings as plain messages."""
-        jax.config.update("jax_enable_x64", True)
+        """Show the library's errors and warnings as plain messages."""
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
             try:
@@ -46,8 +45,10 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(jaxnet.__version__, prog_name="jaxnet")
 @click.option("--no-cache", is_flag=True, help="Keep no compiled code between runs. Or set JAXNET_CACHE=off.")
-def main(no_cache: bool) -> None:
+@click.option("--precision", type=click.Choice(["32", "64"]), help="Bits. By default 64, and 32 on a TPU.")
+def main(no_cache: bool, precision: str | None) -> None:
     """Motor traffic on filament networks: steady states, regimes, simulation and fits."""
+    jax.config.update("jax_enable_x64", precision == "64" if precision else jax.default_backend() != "tpu")
     jaxnet.use_cache(not no_cache)
 
 

@@ -68,11 +68,11 @@ class LeastSquares:
             residuals, jacobian = self.residuals(self.chart.values(x))
             return Point.of(x, residuals, jacobian * self.chart.slopes(x))
 
-    def scattered(self, count: int) -> np.ndarray:
-        """The given start, and others up to ten times off, spread evenly along each coordinate."""
+    def scattered(self, count: int, moved: np.ndarray | bool = True) -> np.ndarray:
+        """The given start, and others up to ten times off, spread evenly along each `moved` coordinate."""
         even = np.tile(np.linspace(-_SCATTER, _SCATTER, count - 1)[:, None], len(self.start))
         offsets = np.random.default_rng(0).permuted(even, axis=0)
-        return np.clip(np.r_[self.start[None], self.start + offsets], *self.chart.box)
+        return np.clip(np.r_[self.start[None], self.start + moved * offsets], *self.chart.box)
 
     def descent(self, starts: Iterable[np.ndarray], held: np.ndarray | None = None) -> Descent:
         """The best of the descents from these points."""

@@ -20,7 +20,7 @@ from jaxnet._models.motor import Motor, known_rates, mixed_conditions
 _OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm", "brightness": ""}
 _PER_CONCENTRATION = ("attachment", "entry")
 _MECHANISMS = {"entry": "loading at the minus end", "attachment": "landing along the lattice"}
-_ROUGH_STEPS = 40  # of the first descent, which only has to find the profile's shape
+_ROUGH_STEPS = 25  # of the first descents, which only have to find the profile's shape
 
 
 def default_rates(experiments: Sequence[Experiment], motor: Motor) -> list[str]:
@@ -71,12 +71,17 @@ def _check_errors(experiments: Sequence[Experiment]) -> None:
         )
 
 
+def _starts(squares: LeastSquares, count: int) -> np.ndarray:
+    """Only the rates are scattered, since the data give good guesses for the optics."""
+    return squares.scattered(count, np.isin(parameters.labels(squares.shapes), list(Motor.units)))
+
+
 def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fit]:
     """Traces are combined with the help of the model, so they are fitted, combined anew, and fitted again."""
     squares = joint.squares(max_steps)
-    points = squares.scattered(starts)
+    points = _starts(squares, starts)
     if any(getattr(term.experiment, "several", None) for term in joint.terms):
-        best = joint.squares(_ROUGH_STEPS).descent(points[:1]).best.x
+        best = joint.squares(_ROUGH_STEPS).descent(points).best.x
         best = joint.refined(best).squares(max_steps).descent([best, *points[1:]]).best.x
         squares, points = joint.refined(best).squares(max_steps), best[None]
     labels = parameters.labels(joint.shapes)
@@ -89,7 +94,7 @@ def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fi
 def _mechanisms(squares: LeastSquares, result: Fit, starts: int) -> Iterator[tuple[str, float, str]]:
     """For each way onto the filament: its rate, the rise in χ² without it, and what that means."""
     best = parameters.coordinates(squares.chart, parameters.joined(result.params, squares.shapes))
-    points = np.r_[best[None], squares.scattered(starts)]
+    points = np.r_[best[None], _starts(squares, starts)]
     for name in (name for name in _MECHANISMS if name in result.params):
         other = squares.without(result.labels.index(name), points)
         rise = max(other.best.chi2 - result.chi2, 0) / squares.unit(result.chi2)

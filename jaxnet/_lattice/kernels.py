@@ -42,13 +42,16 @@ class _Stream(NamedTuple):
         return cls(jax.random.bits(key, (5,), _U), jnp.arange(count, dtype=_U))
 
     def at(self, round_: Array) -> "_Stream":
-        return self._replace(counter=self.counter + round_.astype(_U) * _U(len(self.counter)))
+        """Before the counter would wrap round, the seeds change."""
+        rounds = _U(min(2**32 // len(self.counter), 2**32 - 1))
+        epoch, place = lax.div(round_.astype(_U), rounds), lax.rem(round_.astype(_U), rounds)
+        return _Stream(self.seeds ^ _mix(epoch), self.counter + place * _U(len(self.counter)))
 
     def word(self, k: int) -> Array:
         return _mix(_mix(self.counter + self.seeds[4]) ^ self.seeds[k])
 
     def lane_mask(self, state: Array) -> Array:
-        """Each lane takes each move with probability ½, so that replicas drift apart."""
+        """Each lane takes each move with probability ½: for replicas that share a stream."""
         halves = state.dtype.itemsize // 4
         salt = _mix(jnp.arange(state.shape[1] * halves, dtype=_U) + self.seeds[3])
         bits = _mix(self.word(3)[:, None] ^ salt[None]).astype(state.dtype)
@@ -64,6 +67,11 @@ def _reservoir_row(moves: Moves, slots: int, bits: Array) -> Array:
     level = bits >> (32 - shift)
     stays = bits << shift < _look_up(moves.level_odds, level)
     return jnp.where(stays, level, _look_up(moves.level_alias, level)) + _U(slots + 1)
+
+
+def piece_for(tries: int) -> int:
+    """How many of these the sequential kernel draws at a time, to waste few and to stay in the cache."""
+    return int(np.clip(1 << (tries // 16).bit_length(), 64, 16384))
 
 
 def useful_share(slots: int) -> float:
@@ -188,7 +196,17 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
         return values <= jnp.minimum(*least)
 
     def wait(bits: Array) -> Array:
-        return -jnp.log((bits.astype(np.float32) + 0.5) * np.float32(2.0**-32))
+        time = -jnp.log((bits.astype(np.float32) + 0.5) * np.float32(2.0**-32))
+        return time if moves.pace is None else jnp.where(moves.pace[0] > 0, time / moves.pace[0], never)
+
+    def skipped(clock: Array, due: Array) -> Array:
+        """An entry or exit that has just acted changes nothing until another slot of its junction does."""
+        if moves.pace is None:
+            return clock
+        others = jnp.where(idle := due & moves.pace[1], never, clock)
+        return jnp.where(
+            idle, jnp.minimum(*from_rows(onto_rows(others, others, never, "min"), np.inf)), clock
+        )
 
     def fire(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         round_, rows, clock = carry
@@ -207,7 +225,7 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
         mask = jnp.where(due[:, None], random.lane_mask(rows) if thinned else ~none, none)
         flips = onto_rows(hopped & mask, changed & mask, none, "add")
         rows = rows ^ jnp.pad(flips, ((0, len(rows) - slots), (0, 0)))
-        return round_ + 1, rows, jnp.where(due, clock + wait(random.word(0)), clock)
+        return round_ + 1, rows, jnp.where(due, skipped(clock, due) + wait(random.word(0)), clock)
 
     start = jnp.int32(1), state, wait(stream.word(0))
     return lax.while_loop(lambda carry: jnp.min(carry[2]) < span, fire, start)[1]

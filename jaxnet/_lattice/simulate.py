@@ -1,12 +1,13 @@
 """`simulate`: checks, the schedule of calls, progress, checkpoints and Ctrl-C."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 import signal
 import threading
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from time import monotonic
@@ -25,7 +26,7 @@ from jaxnet._lattice.streams import Job, Stream
 from jaxnet._lattice.tally import BLOCKS, Run, Tally
 from jaxnet._models import problem
 from jaxnet._models.base import Model
-from jaxnet._network import Network, find_junctions, stranded_junction, wiring_of
+from jaxnet._network import Network, Wiring, find_junctions, stranded_junction, wiring_of
 
 MAX_SITES = 20_000_000
 MAX_RATE = 1000.0
@@ -111,11 +112,25 @@ def _path(net: Network, layout: Layout, names: Sequence[Hashable] | None) -> np.
     return np.concatenate(rows)
 
 
-def _check_size(net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool) -> None:
+def chosen_kernel(kernel: str | None) -> str:
+    kernel = kernel or ("sequential" if jax.default_backend() == "cpu" else "parallel")
+    if kernel not in ("sequential", "parallel"):
+        raise ValueError(f'`kernel` must be "sequential" or "parallel", got {kernel!r}.')
+    return kernel
+
+
+def checked_wiring(net: Network) -> Wiring:
+    wiring: Wiring = jax.tree.map(np.asarray, wiring_of(net))
+    if max(map(np.max, (*wiring.reservoirs(np), wiring.links.rate if wiring.links else 0))) > MAX_RATE:
+        raise ValueError(f"Entry, exit and link rates above {MAX_RATE:g} cannot be simulated: lower them.")
+    return wiring
+
+
+def check_size(net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool) -> None:
     rows, places = sites.sum() + net.n_segments + net.n_junctions, net.n_segments + net.n_junctions
     lanes = models * replicas
-    count = max(lanes / 32, min(replicas, 4)) if packed else lanes
-    needed = rows * (150 + 24 * count + 72 * models + 5 * lanes) + places * models * BLOCKS * 80
+    count = math.ceil(models / 64) * replicas if packed else lanes
+    needed = rows * (150 + 40 * count + 72 * models + 5 * lanes) + places * models * BLOCKS * 80
     needed += 1e4 * count
     remedy = "Use fewer sites, densities or replicas."
     _resources.require_memory(needed, f"Simulating {lanes:,} × {rows:,.0f} sites", remedy)
@@ -146,17 +161,28 @@ def _stop_request() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, previous)
 
 
+def _resumed(job: Job, checkpoint: Path | None, identify: Callable[[Job], str]) -> tuple[Job, dict[str, Any]]:
+    """What the checkpoint holds, and the job as it was begun there."""
+    if not checkpoint or not checkpoint.exists():
+        return job, {}
+    if job.may_share:
+        with contextlib.suppress(ValueError):
+            shared = dataclasses.replace(job, independent=False)
+            return shared, _storage.load_arrays(checkpoint, identify(shared))
+    return job, _storage.load_arrays(checkpoint, identify(job))
+
+
 def _run(
     job: Job,
-    identity: str,
+    identify: Callable[[Job], str],
     time: float,
     warmup: float,
     checkpoint: Path | None,
     progress: bool | None,
     batched: bool,
 ) -> Run:
-    schedule = _Schedule.of(job, time, warmup)
-    saved = _storage.load_arrays(checkpoint, identity) if checkpoint and checkpoint.exists() else {}
+    job, saved = _resumed(job, checkpoint, identify)
+    schedule, identity = _Schedule.of(job, time, warmup), identify(job)
     running, tally = streams.streams(job), Tally(job, schedule.block, _FRAMES)
     done = blocks = 0
     elapsed = 0.0
@@ -239,7 +265,7 @@ def simulate(
     """
     problem.check_types(net, model)
     if is_traced((net, model, key, time, warmup, start)):
-        raise ValueError("`simulate` cannot run under jit, vmap or grad. Pass an array of densities.")
+        raise ValueError("`simulate` cannot run under jit, vmap or grad. Use `jaxnet.lattice` there.")
     q, omega = _models.lattice_rates(model)
     for bad, message in problem.faults(net, model, long=False):
         if np.any(bad):
@@ -248,23 +274,16 @@ def simulate(
     in_range("time", time, 0, 1e15, positive=True)
     time, warmup = float(time), float(time) / 5 if warmup is None else warmup
     in_range("warmup", warmup, 0, 1e15)
-    kernel = kernel or ("sequential" if jax.default_backend() == "cpu" else "parallel")
-    if kernel not in ("sequential", "parallel"):
-        raise ValueError(f'`kernel` must be "sequential" or "parallel", got {kernel!r}.')
+    kernel = chosen_kernel(kernel)
     shape = _models.prepared(model)[1]
     if len(shape) > 1 or shape == (0,):
         raise ValueError(f"Parameters must be numbers or 1-D arrays with entries, got shape {shape}.")
     given = (0.0 if model.density is None else model.density, q, omega)
     density, q, omega = (np.broadcast_to(np.asarray(v, float), shape or (1,)) for v in given)
 
-    wiring = jax.tree.map(np.asarray, wiring_of(net))
-    if (
-        max(np.max(rates) for rates in (*wiring.reservoirs(np), wiring.links.rate if wiring.links else 0))
-        > MAX_RATE
-    ):
-        raise ValueError(f"Entry, exit and link rates above {MAX_RATE:g} cannot be simulated: lower them.")
+    wiring = checked_wiring(net)
     counts = segment_sites(wiring, sites)
-    _check_size(net, counts, len(density), replicas, packed)
+    check_size(net, counts, len(density), replicas, packed)
     layout = Layout.of(wiring, counts.astype(np.int64))
     job = Job(
         layout=layout,
@@ -281,10 +300,12 @@ def simulate(
     )
     _resources.require_memory(6 * _FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
     file = None if checkpoint is None else _storage.checkpoint_path(checkpoint)
-    values = job.identity(stranded_junction(net)) | {"time": time, "warmup": float(warmup)}
-    run = _run(
-        job, _storage.fingerprint("simulate", values), time, float(warmup), file, progress, bool(shape)
-    )
+    span = {"time": time, "warmup": float(warmup)}
+
+    def identify(job: Job) -> str:
+        return _storage.fingerprint("simulate", job.identity(stranded_junction(net)) | span)
+
+    run = _run(job, identify, time, float(warmup), file, progress, bool(shape))
     if run.interrupted:
         warnings.warn(f"Interrupted: averages cover time {run.time:g} of {time:g}.", RuntimeWarning, 2)
     if not np.all(run.settled):

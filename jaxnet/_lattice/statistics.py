@@ -2,6 +2,9 @@
 
 import numpy as np
 
+_SAMPLES_PER_DOF = 2.5  # independent samples to a degree of freedom of an error, which also needs their time
+_LEAST_DOF = 2.0
+
 
 def _autocovariance(series: np.ndarray) -> np.ndarray:
     from scipy import fft
@@ -20,10 +23,24 @@ def _inflation(covariance: np.ndarray) -> np.ndarray:
     return np.maximum(total / np.where(covariance[0] > 0, covariance[0], 1), 1)
 
 
+def widening(dof: np.ndarray | float) -> np.ndarray:
+    """Student's 95% quantile over the normal one, by the first terms of Fisher's series."""
+    return 1 + 1.2104 / dof + 1.4401 / np.square(dof) + 1.3041 / np.power(dof, 3)  # type: ignore[no-any-return]
+
+
 def standard_error(series: np.ndarray) -> np.ndarray:
+    """Widened for its own uncertainty, so that ±1.96 of it is a 95% interval."""
     count = len(series)
     inflation = _inflation(_autocovariance(series))
-    return np.sqrt(series.var(0) * inflation / np.maximum(count - inflation, 1))
+    dof = np.maximum((count / inflation - 1) / _SAMPLES_PER_DOF, _LEAST_DOF)
+    return np.sqrt(series.var(0) * inflation / np.maximum(count - inflation, 1)) * widening(dof)
+
+
+def beyond_batches(series: np.ndarray, batch: int) -> np.ndarray:
+    """The factor, at least Student's, by which the true error exceeds that of independent batches."""
+    means = series.reshape(-1, batch, *series.shape[1:]).mean(1)
+    plain = means.std(0, ddof=1) / np.sqrt(len(means))
+    return np.maximum(standard_error(series) / np.where(plain > 0, plain, np.inf), widening(len(means) - 1))
 
 
 def blocks_per_sample(series: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxnet._lattice import kernels, layout, sampling
 from jaxnet._lattice.layout import Layout, Moves
 from jaxnet._lattice.sampling import Counts, Plan
 
-_FEW_REPLICAS = 4  # up to here, streams of their own beat lanes that share one
+_FEW_REPLICAS = 4  # in a checkpoint that is not marked `independent`, more than these share a stream
 
 
 # Optimised even where a user has turned that off to compile faster: the loop would be unusable.
@@ -43,11 +43,22 @@ class Job:
     packed: bool
     seed: tuple[int, ...]
     path: np.ndarray
+    independent: bool = True
+
+    @property
+    def may_share(self) -> bool:
+        return self.packed and self.replicas > _FEW_REPLICAS
+
+    @property
+    def shares(self) -> bool:
+        """Whether replicas are lanes of one stream, which they are only to finish such a checkpoint."""
+        return self.may_share and not self.independent
 
     def identity(self, stranded: Any) -> dict[str, Any]:
         """What a checkpoint's fingerprint hashes. This is format 1: a new field joins it only when set."""
-        names = ("density", "q", "exchange", "conserved", "start", "replicas", "kernel", "packed", "seed")
+        names = ["density", "q", "exchange", "conserved", "start", "replicas", "kernel", "packed", "seed"]
         lattice = self.layout.wiring.identity(stranded), self.layout.sites
+        names += ["independent"] * (self.may_share and self.independent)
         return {name: getattr(self, name) for name in names} | {"layout": lattice, "path": self.path}
 
 
@@ -90,7 +101,7 @@ class Stream:
 
 def tries_per_look(job: Job) -> int:
     """Per slot. Looking at many lanes costs more, so it is done less often."""
-    return 24 if job.packed and (len(job.density) > 1 or job.replicas > _FEW_REPLICAS) else 8
+    return 24 if job.shares or (job.packed and len(job.density) > 1) else 8
 
 
 def _occupation(job: Job, model: int, noise: np.ndarray) -> np.ndarray:
@@ -116,7 +127,9 @@ def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) ->
     densities = np.repeat(job.density[models], copies)
     moves, rate = layout.moves(job.layout, job.q[first], job.exchange[first], densities)
     slots = len(moves.left)
-    piece = int(np.clip(1 << (slots * tries_per_look(job) // 16).bit_length(), 64, 16384))
+    piece = kernels.piece_for(slots * tries_per_look(job))
+    if job.kernel == "parallel" and copies == 1:
+        moves = layout.paced(job.layout, moves, job.q[first])
     reservoirs = job.layout.wiring.is_open or moves.attach is not None
     plan = Plan(job.kernel, piece, copies > 1, len(densities) > 1, reservoirs)
     rows = np.r_[job.layout.segment_rows, job.layout.junction_rows]
@@ -135,7 +148,7 @@ def divide(job: Job) -> list[tuple[slice, range, int]]:
     """Each stream's models, replicas, and number among those with other q or Ω. It does not depend
     on the machine, so neither does the result."""
     width = 1 if not job.packed else 64 if job.kernel == "sequential" else 256
-    copies = min(job.replicas, width // 2) if job.packed and job.replicas > _FEW_REPLICAS else 1
+    copies = min(job.replicas, width // 2) if job.shares else 1
     shares, start = [], 0
     for kind, (_, alike) in enumerate(itertools.groupby(zip(job.q, job.exchange, strict=True))):
         stop = start + len(list(alike))

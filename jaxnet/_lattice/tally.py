@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 BLOCKS = 64
 _BATCH = 4  # blocks in a batch; each site keeps only the sum and the squares of its batches
+_STRETCHES = 12  # independent ones in a settled run: with fewer, their length is too uncertain
+_DRIFT = 5  # errors between a run's beginning and its end, which chance alone does not reach
 
 
 class Run(Summarised):
@@ -187,15 +189,18 @@ class Tally:
         total, squares = (arrays[name][layout.segment_rows].T / batches for name in ("sum", "squares"))
         fields["site_density"] = total / (_BATCH * looks)
         spread = np.sqrt(np.maximum(squares - total**2, 0) / (batches - 1))
-        fields["site_density_error"] = spread / (_BATCH * looks)
+        # A site's slow changes are those of its segment.
+        slower = np.repeat(statistics.beyond_batches(series["segment_density"], _BATCH), sites, -1)
+        fields["site_density_error"] = slower * spread / (_BATCH * looks)
 
         time = blocks * samples * interval
         snapshots = arrays["snapshots"][:batches].transpose(0, 2, 1) / (sites * self.job.replicas)
         variance = snapshots.var(0, ddof=1).sum(-1)
         error = (fields["segment_density_error"] ** 2).sum(-1)
         fields["autocorrelation_time"] = time * error / (2 * np.where(variance > 0, variance, np.inf))
-        steady = np.maximum(statistics.drift(series["current"]), statistics.drift(series["density"])) < 5
-        fields["settled"] = steady & (12 * statistics.blocks_per_sample(series["segment_density"]) <= blocks)
+        steady = np.maximum(statistics.drift(series["current"]), statistics.drift(series["density"])) < _DRIFT
+        stretches = blocks / statistics.blocks_per_sample(series["segment_density"])
+        fields["settled"] = steady & (stretches >= _STRETCHES)
         if layout.wiring.links:
             along = arrays["link_hops"][:blocks].transpose(0, 2, 1) / looks
             mean, error = along.mean(0), statistics.standard_error(along)

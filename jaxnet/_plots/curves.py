@@ -142,7 +142,7 @@ def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
         raise ValueError("This fit was saved without its data, so there is nothing to draw. Fit it again.")
     if axes is None:
         rows, columns = -(-len(curves) // _PANELS), min(len(curves), _PANELS)
-        figure = plt.figure(figsize=(2 + 4 * columns, 5 * rows), layout=ConstrainedLayoutEngine(h_pad=0.1))
+        figure = plt.figure(figsize=(2 + 4 * columns, 5 * rows), layout=ConstrainedLayoutEngine(h_pad=0.25))
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(curves))]
         verdict = ": a poor fit" * (result.p_value < POOR)
         figure.suptitle(f"χ² = {result.chi2:.3g} on {result.dof} degrees of freedom{verdict}")

@@ -43,7 +43,7 @@ class _Grid(NamedTuple):
     shape: tuple[int, ...]
 
     def strand_length(self) -> int:
-        """It depends on the job alone, so the numbers do not depend on the devices."""
+        """It depends on the job alone, so each point has the same start on any devices."""
         return max(1, min(_STRAND, math.prod(self.shape[1:]), _CHUNK // len(self.wirings[0].source)))
 
     def strands(self) -> np.ndarray:

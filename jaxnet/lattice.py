@@ -1,0 +1,217 @@
+"""The exclusion process itself, as pure functions of a key and a state.
+
+They work under `jit`, `lax.scan` and `vmap`, over keys and over a model's parameters. `simulate` runs the
+same kernels, and adds averages, error bars and checkpoints.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from jaxnet import _models, _storage
+from jaxnet._checks import Numbers, in_range, is_traced, outside, whole_number
+from jaxnet._lattice import kernels, layout
+from jaxnet._lattice.layout import Layout, Moves
+from jaxnet._lattice.simulate import check_size, checked_wiring, chosen_kernel
+from jaxnet._meanfield.solve import screen
+from jaxnet._network import Network
+
+__all__ = ["Lattice", "advance", "init"]
+
+_POISSON_MEAN = 256  # JAX draws Poisson numbers in float32, which is exact enough only for small means
+_LEAST_TRIES, _TRIES_PER_SLOT = 2**14, 8  # in one round of the sequential kernel, to outweigh its set-up
+_SPAN = 32  # tries per slot in one round of the parallel kernel, whose clocks are float32
+_MAX_ROUNDS = 2**30
+_SURE = 1e-6  # a chance this near 0 or 1 counts as that far, so that any number of particles can be placed
+
+
+@dataclasses.dataclass(frozen=True)
+class _Geometry:
+    """What never changes. Equal networks compare equal, and so share compiled code."""
+
+    identity: str
+    kernel: str
+    layout: Layout = dataclasses.field(compare=False, repr=False)
+
+
+class Lattice(eqx.Module):
+    """Which sites are filled, at `time`. Under `vmap` and `scan`, all it gives has their leading axes.
+
+    If a traced parameter or duration was out of range, `time` and the densities are NaN.
+    """
+
+    time: Array
+    _rows: Array = eqx.field(repr=False)
+    _rates: tuple[Any, Any, Any] = eqx.field(repr=False)  # q, exchange per site, Langmuir density
+    _geometry: _Geometry = eqx.field(static=True, repr=False)
+
+    @property
+    def sites(self) -> np.ndarray:
+        """The number of sites on each segment. A link has none."""
+        where = self._geometry.layout
+        return np.pad(where.sites, (0, len(where.link_slots)))
+
+    @property
+    def occupancy(self) -> Array:
+        """Whether each site is filled: those of all segments in order, each from its minus end."""
+        return self._rows[..., self._geometry.layout.segment_rows] > 0
+
+    def _known(self, values: Array) -> Array:
+        return jnp.where(jnp.isnan(self.time)[..., None], jnp.nan, values.astype(float))
+
+    @property
+    def junction_density(self) -> Array:
+        """1 where a junction is filled, and else 0."""
+        return self._known(self._rows[..., self._geometry.layout.junction_rows])
+
+    @property
+    def segment_density(self) -> Array:
+        """The filled fraction of each segment."""
+        sites, filled = self.sites, self.occupancy.astype(np.int32)
+        counts = jnp.zeros((*filled.shape[:-1], len(sites)), np.int32)
+        counts = counts.at[..., np.repeat(np.arange(len(sites)), sites)].add(filled, indices_are_sorted=True)
+        return self._known(counts / jnp.broadcast_to(np.maximum(sites, 1), counts.shape))
+
+
+def _chances(start: Any, net: Network, where: Layout) -> Array:
+    """Of each site and then each junction being filled."""
+    segments = in_range("start", getattr(start, "segment_density", start), 0, 1, defer=True)
+    junctions = in_range("start", getattr(start, "junction_density", segments.mean()), 0, 1, defer=True)
+    if segments.shape not in ((), (net.n_segments,)) or junctions.shape not in ((), (net.n_junctions,)):
+        raise ValueError(
+            f"`start` must be a density, one result on this network, or {net.n_segments} segment densities; "
+            f"its shape is {segments.shape}."
+        )
+    owners = np.repeat(np.arange(len(where.sites)), where.sites)
+    along = jnp.broadcast_to(segments, net.n_segments)[owners]
+    return jnp.concatenate([along, jnp.broadcast_to(junctions, net.n_junctions)])
+
+
+@jax.jit
+def _filled(key: Array, chance: Array, conserved: Array, density: Array) -> Array:
+    """Where particles are conserved, the right number of them go to the sites with the best odds."""
+    noise, near = jax.random.uniform(key, chance.shape), jnp.clip(chance, _SURE, 1 - _SURE)
+    rank = jnp.argsort(jnp.argsort(noise / (1 - noise) * (1 - near) / near))
+    return jnp.where(conserved, rank < jnp.floor(density * len(chance) + 0.5), noise < chance)
+
+
+def _key(key: Any) -> Array:
+    return (
+        jax.random.key(whole_number("key", key, 0, 2**32 - 1)) if isinstance(key, int | np.integer) else key
+    )
+
+
+def init(
+    net: Network,
+    model: _models.Model,
+    *,
+    sites: int = 100,
+    key: Any,
+    start: Any = None,
+    kernel: str | None = None,
+) -> Lattice:
+    """A random lattice at time 0, with `sites` sites on a segment of mean length.
+
+    `start` is a density, segment densities, or a result. A closed network without exchange holds
+    round(density × all sites) particles in any case. The model's parameters and `start` may be traced, but
+    the network may not. `kernel` is "sequential" (the default on a CPU) or "parallel".
+
+    >>> import jaxnet as jn
+    >>> state = init(jn.graphs.ring(2), jn.TASEP(0.3), sites=9, key=jax.random.key(0))
+    >>> state = advance(state, 10.0, jax.random.key(1))
+    >>> int(state.occupancy.sum() + state.junction_density.sum()), float(state.time)
+    (6, 10.0)
+    """
+    _models.check_types(net, model)
+    if is_traced(net):
+        raise ValueError(
+            "A lattice is laid out from its network, which cannot be traced: build that outside."
+        )
+    (q, omega), sites = _models.lattice_rates(model), whole_number("sites", sites, 1)
+    if _models.prepared(model)[1]:
+        raise ValueError("A lattice has one set of parameters. For several, use `jax.vmap`.")
+    valid, wiring = screen(net, model, sites, throw=False), checked_wiring(net)
+    counts = layout.segment_sites(wiring, sites)
+    check_size(net, counts, models=1, replicas=1, packed=False)
+    where, kernel = Layout.of(wiring, counts.astype(np.int64)), chosen_kernel(kernel)
+
+    density = jnp.asarray(0.0 if model.density is None else model.density, float)
+    chance = _chances(density if start is None else start, net, where)
+    conserved = (jnp.asarray(omega) == 0) & (not wiring.is_open)
+    word = np.uint8 if kernel == "sequential" else np.uint32
+    rows = jnp.zeros(layout.count_slots(where) + 3, word).at[-1].set(1)  # the last is the full reservoir
+    filled = _filled(_key(key), chance, conserved, density).astype(word)
+    rates = [jnp.asarray(v, float) if is_traced(v) or v else None for v in (q, 2 * omega / sites)]
+    return Lattice(
+        jnp.where(valid & ~outside(chance, 0, 1).any(), jnp.zeros((), float), jnp.nan),
+        rows.at[np.r_[where.segment_rows, where.junction_rows]].set(filled),
+        (rates[0], rates[1], density),
+        _Geometry(_storage.fingerprint(wiring, where.sites), kernel, where),
+    )
+
+
+def _rounds(total: Array, most: float) -> tuple[Array, Array]:
+    """`total` in equal parts of at most `most`: their number and size."""
+    count = jnp.ceil(total / most)
+    return count.astype(np.int32), (total / jnp.maximum(count, 1)).astype(np.float32)
+
+
+def _in_turn(key: Array, rows: Array, table: Moves, span: Array, reservoirs: bool) -> Array:
+    slots = len(table.left)
+    most = max(_LEAST_TRIES, _TRIES_PER_SLOT * slots)
+    count, mean = _rounds(span * (slots / kernels.useful_share(slots)), most)
+    parts, piece = -(-most // _POISSON_MEAN), kernels.piece_for(most)
+
+    def one_round(k: Array, rows: Array) -> Array:
+        bits = jax.random.bits(jax.random.fold_in(key, k), (2, 2), np.uint32)
+        counting, moving = (jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in bits)
+        tries = jax.random.poisson(counting, mean / parts, (parts,), np.int32).sum()
+        return kernels.sequential(moving, rows, table, tries, piece, False, reservoirs)
+
+    return jax.lax.fori_loop(np.int32(0), count, one_round, rows)  # type: ignore[no-any-return]
+
+
+def _at_once(key: Array, rows: Array, table: Moves, span: Array) -> Array:
+    count, part = _rounds(span, _SPAN)
+
+    def one_round(k: Array, rows: Array) -> Array:
+        return kernels.parallel(jax.random.fold_in(key, k), rows, table, part, False)
+
+    return jax.lax.fori_loop(np.int32(0), count, one_round, rows)  # type: ignore[no-any-return]
+
+
+@jax.jit
+def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
+    where, sequential = state._geometry.layout, state._geometry.kernel == "sequential"
+
+    def moved(key: Array, rows: Array, rates: tuple[Any, Any, Any], duration: Array) -> Array:
+        table, rate = layout.traced_moves(where, *rates)
+        table = jax.tree.map(jnp.asarray, table if sequential else layout.paced(where, table, 0.0))
+        reservoirs = where.wiring.is_open or table.attach is not None
+        kernel = functools.partial(_in_turn, reservoirs=reservoirs) if sequential else _at_once
+        return kernel(key, rows[:, None], table, jnp.where(duration > 0, duration * rate, 0))[:, 0]
+
+    time = jnp.where(outside(duration, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
+    # In lockstep, a batch of sequential runs would copy its lattices at every move.
+    run = sequential_vmap(moved) if sequential else moved
+    rows = run(key, state._rows, state._rates, jnp.where(jnp.isnan(time), 0, duration))
+    return dataclasses.replace(state, time=time, _rows=rows)
+
+
+def advance(state: Lattice, duration: Numbers, key: Any) -> Lattice:
+    """The lattice a `duration` later, in units of 1/p. The step is exact, whatever its length.
+
+    Use a new key for every call. Lattices that share their keys share their moves, and are not independent.
+    """
+    if not isinstance(state, Lattice) or state.time.ndim or np.ndim(duration):
+        raise ValueError(
+            "`advance` takes one lattice from `init`, and one duration. For several, use `jax.vmap`."
+        )
+    return _advance(state, in_range("duration", duration, 0, _MAX_ROUNDS, defer=True), _key(key))  # type: ignore[no-any-return]
