@@ -129,8 +129,8 @@ def check(case, state):
     return certificate.violation(certificate.Problem(net.source, net.target, *arrays, *rates), *found)
 
 
-def solve(case, sites=None):
-    return jax.device_get(jn.solve(case.net, case.model, sites=sites, throw=False))
+def solve(case, sites=None, correlations=False):
+    return jax.device_get(jn.solve(case.net, case.model, sites=sites, correlations=correlations, throw=False))
 
 
 def violation(net, model, state):

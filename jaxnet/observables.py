@@ -111,12 +111,14 @@ def _microns(net: Network, unit: Numbers) -> Numbers:
     return _MICRONS[net.unit] if unit is None else in_range("unit", unit, positive=True)
 
 
-def _solved(motor: Motor, net: Network, concentration: Numbers, unit: Numbers, finite: bool) -> State:
+def _solved(
+    motor: Motor, net: Network, concentration: Numbers, unit: Numbers, finite: bool, correlations: bool
+) -> State:
     length = mean_length(net) * unit
     sites = length / needed_rates(motor, "step")[0] if finite else None
 
     def solved(model: TASEPLK, ends: tuple[Any, Any]) -> State:
-        return solve(with_free_ends(net, *ends), model, sites=sites, throw=False)
+        return solve(with_free_ends(net, *ends), model, sites=sites, correlations=correlations, throw=False)
 
     given = motor.model(concentration, length), end_rates(motor, concentration)
     if not any(map(jnp.ndim, jax.tree.leaves(given[1]))):
@@ -128,15 +130,22 @@ def _solved(motor: Motor, net: Network, concentration: Numbers, unit: Numbers, f
 
 
 def segment_densities(
-    motor: Motor, net: Network, concentration: Numbers, *, unit: Numbers = None, finite: bool = False
+    motor: Motor,
+    net: Network,
+    concentration: Numbers,
+    *,
+    unit: Numbers = None,
+    finite: bool = False,
+    correlations: bool = False,
 ) -> Array:
     """The mean density of each segment of `net`, whose lengths are in units of `unit` µm.
 
     By default that is `net.unit`, or else 1 µm. The motor's `entry` and `end` act at the free ends to which
     `net.opened` gave no rate; without `end`, tips do not release it. With `finite`, segments have their true
-    numbers of sites. A solve that fails gives NaN, from which `fit` steps back.
+    numbers of sites, and `correlations` is as for `solve`. A solve that fails gives NaN, from which `fit`
+    steps back.
     """
-    return _solved(motor, net, concentration, _microns(net, unit), finite).segment_density
+    return _solved(motor, net, concentration, _microns(net, unit), finite, correlations).segment_density
 
 
 def _field_of_view(net: Network, pixel: float, origin: Any, shape: Any) -> tuple[np.ndarray, tuple[int, int]]:
@@ -171,6 +180,7 @@ def image(
     background: Numbers = 0.0,
     unit: float | None = None,
     finite: bool = True,
+    correlations: bool = False,
 ) -> Array:
     """background + scale × the motors in each pixel, seen along z through a Gaussian of width `blur` (σ, µm).
 
@@ -187,7 +197,7 @@ def image(
     corner, shape = _field_of_view(net, pixel / size, np.asarray(origin, float) / size, shape)
     layout, cells = _imaging.lay_out(net, pixel / size, corner)
     blur = in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
-    state = _solved(motor, net, concentration, size, finite)
+    state = _solved(motor, net, concentration, size, finite, correlations)
     if state.density.ndim:
         raise ValueError("An image is for one concentration and one motor. Use `jax.vmap` for several.")
     sites, junctions = net.length * size / needed_rates(motor, "step")[0], finite * state.junction_density

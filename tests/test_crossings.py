@@ -65,7 +65,8 @@ def test_sample_of_the_stress_set_and_one_simulation():
     for net, model, sites in itertools.islice(meshes.cases(), 2, None, 15):
         assert jn.solve(net, model, sites=sites, throw=False).converged
     net, model, real = MESH.crossed(0.3, 0.1, 2).opened(0.1, 0.05), jn.TASEPLK(0.3, 0.03), MESH.filament >= 0
-    state, run = jn.solve(net, model, sites=30), jn.simulate(net, model, sites=30, time=5e4, key=0)
+    state = jn.solve(net, model, sites=30, correlations=True)
+    run = jn.simulate(net, model, sites=30, time=5e4, key=0)
     assert np.sqrt(np.mean((state.segment_density - run.segment_density)[real] ** 2)) < 0.02
     longest = int(np.argmax(run.sites))
     simulated = run.profile(longest)[0]

@@ -26,17 +26,16 @@ def stress():
 
 
 def simulation():
-    print("| Model | Filaments | Sites | Spread of densities | rms error | Noise |\n" + "|---" * 6 + "|")
+    row("Model", "Filaments", "Sites", "Spread of densities", "rms error", "With correlations", "Noise")
     for net, model, sites in itertools.islice((c for c in meshes.cases() if c[2] <= 50), 18):
-        state, real = jn.solve(net, model, sites=sites), net.filament >= 0
+        states = [jn.solve(net, model, sites=sites, correlations=k, throw=False) for k in (False, True)]
         with warnings.catch_warnings(action="ignore"):
-            run = jn.simulate(net, model, sites=sites, time=4e4, warmup=3e4, key=0, replicas=2, start=state)
-        miss, noise = (
-            np.sqrt(np.mean(v[real] ** 2))
-            for v in (state.segment_density - run.segment_density, run.segment_density_error)
-        )
-        spread = run.segment_density[real].std()
-        row(type(model).__name__, net.filament.max() + 1, sites, *(f"{v:.3f}" for v in (spread, miss, noise)))
+            run = jn.simulate(net, model, sites=sites, time=4e4, warmup=2e4, key=0, start=states[0])
+        misses = [state.segment_density - run.segment_density for state in states]
+        real = net.filament >= 0
+        sizes = (np.sqrt(np.mean(v[real] ** 2)) for v in (*misses, run.segment_density_error))
+        numbers = (f"{v:.3f}" for v in (run.segment_density[real].std(), *sizes))
+        row(type(model).__name__, net.filament.max() + 1, sites, *numbers)
 
 
 if __name__ == "__main__":

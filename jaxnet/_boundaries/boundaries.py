@@ -12,6 +12,7 @@ from jaxnet import _models
 from jaxnet._boundaries import events, search
 from jaxnet._checks import ConvergenceError, Numbers, by_precision, float_type, require
 from jaxnet._laws import langmuir
+from jaxnet._meanfield.core import equations_for
 from jaxnet._meanfield.long import LongSegments
 from jaxnet._meanfield.solve import for_each, screen
 from jaxnet._models import problem
@@ -78,22 +79,23 @@ def _densities(equations: LongSegments, valid: Array) -> Boundaries:
 
 
 def _omega(equations: LongSegments, valid: Array) -> OmegaBoundary:
-    ceiling = jax.lax.stop_gradient(langmuir.critical_omega(equations.model.density))
+    ceiling = jax.lax.stop_gradient(langmuir.critical_omega(equations.model.density) * equations.model.speed)
     ends = np.asarray(_margin(), float_type()), ceiling + _margin()
     return OmegaBoundary(*search.root(equations, "omega", valid, np.int32(events.LD_AND_HD), *ends, ceiling))
 
 
-def _run(core: Any, net: Network, model: Model, throw: bool) -> Any:
+def _run(core: Any, net: Network, model: Model, correlations: bool, throw: bool) -> Any:
     problem.check_types(net, model)
+    problem.check_correlations(model, correlations)
     model, shape = _models.prepared(model)
     wiring, valid = wiring_of(net).standard(), screen(net, model, None, throw)
-    result = for_each(lambda one: core(LongSegments(wiring, one), valid), model, shape)
+    result = for_each(lambda one: core(equations_for(wiring, one, None, correlations), valid), model, shape)
     message = "A solve in the search did not converge. Turn on float64, or pass throw=False."
     return require(result, ~result.converged, message, ConvergenceError) if throw else result
 
 
 def regime_boundaries(
-    net: Network, model: type[Model], *, throw: bool = True, **parameters: Numbers
+    net: Network, model: type[Model], *, correlations: bool = False, throw: bool = True, **parameters: Numbers
 ) -> Boundaries:
     """The densities at which the regime of `model`, a class, changes on `net`.
 
@@ -107,12 +109,14 @@ def regime_boundaries(
     """
     if "density" in parameters:
         raise ValueError("The boundaries are densities: leave `density` out, or use `omega_boundary`.")
-    return _run(_densities, net, problem.build(model, {"density": 0.5, **parameters}), throw)
+    return _run(_densities, net, problem.build(model, {"density": 0.5, **parameters}), correlations, throw)
 
 
-def omega_boundary(net: Network, density: Numbers, *, throw: bool = True) -> OmegaBoundary:
-    """The Ω at which the `LD/HD` regime of TASEP-LK ends, at this density. It never exceeds Ω_c.
+def omega_boundary(
+    net: Network, density: Numbers, *, q: Numbers = None, correlations: bool = False, throw: bool = True
+) -> OmegaBoundary:
+    """The Ω at which the `LD/HD` regime of TASEP-LK ends, at this density. It never exceeds (1 − q)Ω_c.
 
     The result is NaN if the network is not in `LD/HD` as Ω → 0.
     """
-    return _run(_omega, net, TASEPLK(density, 0.1), throw)
+    return _run(_omega, net, TASEPLK(density, 0.1, q), correlations, throw)

@@ -1,5 +1,6 @@
 """The events at which a regime can end: a segment reaches a phase line, or a wall the end of its segment."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ from jaxnet import _models
 from jaxnet._compiled import compiled, composed
 from jaxnet._laws import phases
 from jaxnet._laws.branches import divide, margins
-from jaxnet._meanfield.implicit import Solution, Values, differentiable
+from jaxnet._meanfield.feedback import differentiable
+from jaxnet._meanfield.implicit import Solution, Values
 from jaxnet._meanfield.long import HIGH, LOW, WALL, LongSegments
 
 ALL_LD, ANY_LD, ANY_HD, ALL_HD, LD_AND_HD = range(5)
@@ -22,7 +24,7 @@ _RATE_WEIGHT = 4  # of a margin to saturation beside one to a phase line, so tha
 
 
 def at(equations: LongSegments, name: str, x: Array) -> LongSegments:
-    return LongSegments(equations.wiring, _models.with_parameters(equations.model, **{name: x}))
+    return dataclasses.replace(equations, model=_models.with_parameters(equations.model, **{name: x}))
 
 
 @compiled("the search for a boundary", varying=2)

@@ -139,7 +139,7 @@ def _narrow(
         inside,
         outside,
         jnp.where(done, following, jnp.where(failed, aside, s.x)),
-        Hint(warm, found.junction, found.stage.anchor, found.stage.side),
+        Hint(warm, found.junction, found.stage.anchor, found.stage.side, found.pairs),
         jnp.where(warm, RULE.warm_steps, MAX_STEPS).astype(jnp.int32),
         kept,
         reading,
@@ -182,7 +182,7 @@ def _search(
     *,
     name: str,
 ) -> Root:
-    hint = no_hint(equations.wiring)
+    hint = no_hint(equations)
     start = _begin(hint, settle.blank(equations, np.int32(0), valid, hint), inside, outside)
     return _end(
         repeat(partial(_probe, equations, valid, test, name=name), start, lambda s: s.going), valid, ceiling

@@ -1,42 +1,32 @@
 """`jaxnet boundaries`."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
 import jax
 import numpy as np
 
-from jaxnet import Model, Network, omega_boundary, regime_boundaries, theory
+from jaxnet import Network, omega_boundary, regime_boundaries, theory
 from jaxnet._cli import networks, options
 from jaxnet._files.writing import to_json
 
 _EDGES = ("all_ld_below", "any_ld_below", "any_hd_above", "all_hd_above")
 
 
-def _entry(net: Network, value: Any, slope: Any, segment: Any, name: str | None) -> dict[str, Any] | None:
-    if segment < 0:
+def _with_slopes(find: Callable[..., Any], given: dict[str, float]) -> tuple[Any, dict[str, Any]]:
+    """A result, and its derivative in each parameter."""
+    passes = {k: jax.jvp(lambda x, k=k: find(**given | {k: x}), (v,), (1.0,)) for k, v in given.items()}
+    return next((found for found, _ in passes.values()), None) or find(), {k: p[1] for k, p in passes.items()}
+
+
+def _entry(net: Network, found: Any, slopes: dict[str, Any], name: str, cause: str) -> dict[str, Any] | None:
+    if (segment := getattr(found, cause)) < 0:
         return None
     ends = {end: net.names[int(getattr(net, end)[segment])] for end in ("source", "target")}
-    return {"value": value, "segment": segment, **ends, "gradient": {name: slope} if name else {}}
-
-
-def densities(net: Network, kind: type[Model], given: dict[str, float]) -> dict[str, Any]:
-    """Each boundary with its derivative along the model's other parameter, or None."""
-    if not given:
-        found = slopes = regime_boundaries(net, kind)
-    else:
-        ((name, value),) = given.items()
-        found, slopes = jax.jvp(lambda x: regime_boundaries(net, kind, **{name: x}), (value,), (1.0,))
-    return {
-        edge: _entry(
-            net,
-            getattr(found, edge),
-            getattr(slopes, edge),
-            getattr(found, edge[:7] + "segment"),
-            next(iter(given), None),
-        )
-        for edge in _EDGES
-    }
+    gradient = {parameter: getattr(slope, name) for parameter, slope in slopes.items()}
+    return {"value": getattr(found, name), "segment": segment, **ends, "gradient": gradient}
 
 
 def readable(found: dict[str, Any]) -> str:
@@ -62,16 +52,21 @@ def readable(found: dict[str, Any]) -> str:
 @networks.network_options
 @options.parameter_options
 @click.option("--density", "at", type=float, help="Find instead the Ω at which LD/HD ends at this density.")
+@options.correlations_option
 @options.json_option
 def command(**o: Any) -> None:
     """Find the densities at which the network in FILE changes regime, and their gradients."""
     net = networks.network(o)
     if o["at"] is None:
-        found = densities(net, *options.model_class(o))
-    elif o["model"] not in (None, "lk") or o["q"] is not None or o["omega"] is not None:
-        raise ValueError("--density asks for the Ω of --model lk: leave out --omega and --q, or --density.")
+        kind, given = options.model_class(o)
+        edges = _with_slopes(partial(regime_boundaries, net, kind, correlations=o["correlations"]), given)
+        found = {edge: _entry(net, *edges, edge, edge[:7] + "segment") for edge in _EDGES}
+    elif o["model"] not in (None, "lk") or o["omega"] is not None:
+        raise ValueError("--density asks for the Ω of --model lk: leave out --omega, or --density.")
     else:
-        end, slope = jax.jvp(lambda density: omega_boundary(net, density), (o["at"],), (1.0,))
-        found = {"omega": _entry(net, end.omega, slope.omega, end.segment, "density")}
-        options.note(f"The end of LD/HD cannot exceed Ω_c = {np.asarray(theory.omega_c(o['at'])):.7f}.")
+        given = {"density": o["at"]} | ({} if o["q"] is None else {"q": o["q"]})
+        end = _with_slopes(partial(omega_boundary, net, correlations=o["correlations"]), given)
+        found = {"omega": _entry(net, *end, "omega", "segment")}
+        ceiling = np.asarray(theory.omega_c(o["at"])) * (1 - given.get("q", 0))
+        options.note(f"The end of LD/HD cannot exceed Ω_c = {ceiling:.7f}.")
     click.echo(to_json(found) if o["as_json"] else readable(found))

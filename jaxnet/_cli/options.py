@@ -55,7 +55,7 @@ motor_options = together(
 )
 density_option = click.option("--density", type=float, help="Filled fraction; for lk, the Langmuir density.")
 parameter_options = together(
-    click.option("--q", type=float, help="Backward over forward rate, for pasep."),
+    click.option("--q", type=float, help="Backward over forward rate, for pasep and lk."),
     click.option("--omega", type=float, help="Exchange Ω on a segment of mean length, for lk."),
 )
 model_options = together(
@@ -63,6 +63,7 @@ model_options = together(
     parameter_options,
     motor_options,
     click.option("--concentration", metavar="5nM", help="The motors' concentration in solution."),
+    click.option("--backsteps", is_flag=True, help="With --motor: let it step back, as its `backstep` says."),
     click.option(
         "--length-unit",
         "--unit",
@@ -70,6 +71,9 @@ model_options = together(
         metavar="1um",
         help="With --motor: the size of one unit of length, if the file states none.",
     ),
+)
+correlations_option = click.option(
+    "--correlations", is_flag=True, help="Correlate junctions with their neighbours: slower, and more exact."
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 plot_option = click.option("--plot", metavar="OUT.png", help="Draw a picture.")
@@ -140,7 +144,9 @@ def model_class(o: Options) -> tuple[type[Model], Options]:
         if "density" not in o or (name != "lk" and (o["entry"] or o["exit"] or o["detach"]))
         else set()
     )
-    for missing in (p for p in needed if p not in given and p not in optional):
+    for missing in (
+        p for p in needed if p not in {*given, *optional, *_models.optional_parameters(MODELS[name])}
+    ):
         raise ValueError(f"--model {name} needs --{missing}.")
     return MODELS[name], given
 
@@ -158,7 +164,8 @@ def motor(o: Options, mixed: bool = True) -> Motor:
 
 def _with_motor_ends(o: Options, net: Network, chosen: Motor, concentration: float) -> Network:
     """The motor's own `entry` and `end` hold at the free ends that the options leave open."""
-    entry, end = end_rates(chosen, concentration)
+    slowed = 1 - chosen.backstep if o["backsteps"] else 1  # time then counts forward steps
+    entry, end = (None if rate is None else rate * slowed for rate in end_rates(chosen, concentration))
     rates, (roots, tips) = {"entry": entry, "exit": end}, wiring_of(net).free_ends()
     for flag, name, free in (("entry", "entry", roots), ("exit", "end", tips)):
         if rates[flag] is not None and any("=" not in item for item in o[flag]):
@@ -177,8 +184,10 @@ def _with_motor_ends(o: Options, net: Network, chosen: Motor, concentration: flo
 def model(o: Options, net: Network) -> tuple[Network, Model]:
     """The model, and the network with a motor's rates at its ends."""
     if not (o["motor"] or o["rates"]):
-        if o["concentration"] or o["unit"]:
-            raise ValueError("--concentration and --length-unit describe a motor: give --motor too.")
+        if o["concentration"] or o["unit"] or o["backsteps"]:
+            raise ValueError(
+                "--concentration, --length-unit and --backsteps describe a motor: give --motor too."
+            )
         kind, given = model_class(o)
         return net, kind(**given)
     if o["model"] not in (None, "lk") or any(o[name] is not None for name in ("density", "q", "omega")):
@@ -193,7 +202,7 @@ def model(o: Options, net: Network) -> tuple[Network, Model]:
         )
     length = float(mean_length(net)) * units.quantity(unit, "length", "--length-unit")
     chosen, concentration = motor(o), units.quantity(o["concentration"], "concentration", "--concentration")
-    found = chosen.model(concentration, length)
+    found = chosen.model(concentration, length, backsteps=o["backsteps"])
     return _with_motor_ends(o, net, chosen, concentration), found
 
 

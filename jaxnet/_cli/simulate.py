@@ -54,6 +54,7 @@ def _report(net: Network, model: Model, run: Run, as_json: bool) -> str:
 @click.option("--kernel", type=click.Choice(["sequential", "parallel"]), help="By default, by the hardware.")
 @click.option("--path", metavar="A,B,..", help="Junctions along which --plot draws a kymograph.")
 @click.option("--checkpoint", metavar="FILE", help="Save progress here, and resume from it.")
+@options.correlations_option
 @options.json_option
 @options.plot_option
 @options.table_options
@@ -61,7 +62,12 @@ def command(**o: Any) -> None:
     """Simulate the network in FILE site by site, and compare with mean field."""
     options.check_outputs(o)
     net, model = options.model(o, networks.network(o))
-    start = solve(net, model, sites=o["sites"]) if o["start"] == "mean-field" else None
+    if o["correlations"] and not (o["plot"] or o["start"] == "mean-field"):
+        raise ValueError(
+            "--correlations is for the theory in --plot or --start mean-field: give one of those."
+        )
+    theory = {name: o[name] for name in ("sites", "correlations")}
+    start = solve(net, model, **theory) if o["start"] == "mean-field" else None
     path = networks.junctions(net, o["path"].split(",")) if o["path"] else None
     settings = {name: o[name] for name in ("sites", "time", "warmup", "replicas", "kernel", "checkpoint")}
     run = simulate(net, model, key=o["seed"], start=start, path=path, **settings)
@@ -72,6 +78,6 @@ def command(**o: Any) -> None:
     with options.printed_last(_report(net, model, run, o["as_json"])):
         write_tables(o, net, {"sites": run.sites, **segments}, junctions)
         if o["plot"]:
-            _draw(o["plot"], net, start or solve(net, model, sites=o["sites"]), run)
+            _draw(o["plot"], net, start or solve(net, model, **theory), run)
     if run.interrupted:
         raise SystemExit(130)

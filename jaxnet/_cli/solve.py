@@ -80,6 +80,7 @@ def draw(path: str, title: str, net: Network, model: Model, state: State) -> Non
 @networks.network_options
 @options.model_options
 @click.option("--sites", type=float, help="Sites on a segment of mean length. Without it, infinitely many.")
+@options.correlations_option
 @options.json_option
 @options.plot_option
 @options.table_options
@@ -87,7 +88,7 @@ def command(**o: Any) -> None:
     """Find the steady state of the network in FILE."""
     options.check_outputs(o)
     net, model = options.model(o, networks.network(o))
-    state = solve(net, model, sites=o["sites"])
+    state = solve(net, model, sites=o["sites"], correlations=o["correlations"])
     segments = {"phase": state.phase, "density": state.segment_density, "current": state.segment_current}
     segments |= {name: getattr(state, name) for name in ("current_in", "current_out", "alpha", "beta")}
     arriving = np.bincount(net.target, state.current_out, net.n_junctions)

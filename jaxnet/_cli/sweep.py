@@ -59,11 +59,12 @@ def _draw(path: str, table: Any) -> None:
 @click.command("sweep")
 @networks.network_options
 @click.option("--density", metavar=_GRID, help="Densities.")
-@click.option("--q", metavar=_GRID, help="Backstep ratios, for pasep.")
+@click.option("--q", metavar=_GRID, help="Backstep ratios, for pasep and lk.")
 @click.option("--omega", metavar=_GRID, help="Exchange rates, for lk.")
 @click.option("--sites", type=float, help="Sites on a segment of mean length. Without it, infinitely many.")
 @click.option("--output", "-o", metavar="OUT.csv|OUT.nc", help="Write every point, as a table or NetCDF.")
 @click.option("--checkpoint", metavar="FILE", help="Save progress here, and resume from it.")
+@options.correlations_option
 @options.json_option
 @options.plot_option
 def command(**o: Any) -> None:
@@ -75,7 +76,9 @@ def command(**o: Any) -> None:
         raise ValueError("Nothing to sweep: give a parameter several values, as in --density 0.1:0.9:17.")
     if o["output"] and suffix(o["output"]) != ".nc":
         check_table(o["output"], math.prod(map(np.size, grid.values())))
-    table = sweep(networks.network(o), kind, sites=o["sites"], checkpoint=o["checkpoint"], **grid)
+    table = sweep(
+        networks.network(o), kind, **{k: o[k] for k in ("sites", "correlations", "checkpoint")}, **grid
+    )
     with options.printed_last(
         to_json(_columns(table)) if o["as_json"] else _readable(table, not o["output"])
     ):

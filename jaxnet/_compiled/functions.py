@@ -133,9 +133,9 @@ def composed(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compi
     return lambda function: Compiled(function, title, varying, _Composed)
 
 
-def looping(title: str) -> Callable[[Callable[..., T]], Compiled[T]]:
+def looping(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:
     """For a function that does nothing but call compiled ones, in a `repeat`."""
-    return lambda function: Compiled(function, title, 0, _Looping)
+    return lambda function: Compiled(function, title, varying, _Looping)
 
 
 def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Any]) -> T:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-_SAMPLES_PER_DOF = 2.5  # independent samples to a degree of freedom of an error, which also needs their time
+# Independent samples to one degree of freedom of an error. It takes several, since their time must be
+# estimated too, and since the runs that count as settled are those in which it came out short.
+_SAMPLES_PER_DOF = 4.5
 _LEAST_DOF = 2.0
 
 

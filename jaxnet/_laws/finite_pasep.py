@@ -28,6 +28,11 @@ def _crossover(q: Array, sites: Array) -> tuple[Array, Array, Array]:
     return inverse * jnp.tanh(y), -4 * y * jnp.exp(-2 * y) / jnp.expm1(-4 * y), effective
 
 
+def wall_sites(q: Array, sites: Array) -> Array:
+    """The length of the TASEP whose wall is as free."""
+    return _crossover(q, -lesser(-sites, -1.0))[2]
+
+
 def _flow(
     alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array, sites: Array
 ) -> tuple[Array, Array, Array, Array]:

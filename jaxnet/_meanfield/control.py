@@ -7,10 +7,12 @@ and ends at the true equations.
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnet._compiled import stored
 from jaxnet._meanfield.equations import Equations
 from jaxnet._models import negligible_exchange
 
@@ -35,6 +37,17 @@ class TimeSteps:
     """This share of all steps so far is added, so that a hard problem does not retreat for ever."""
     retreat: float = 8.0
     """The factor on the inertia then."""
+    drifting: float = 10.0
+    """A stage lasts until correlations change by under this times its inertia, or walls lose their place."""
+    calm: float = 0.1
+    """They change only while the imbalance is under this share of that change, as they need true currents."""
+
+    def kept_or_new(self, old: Any, new: Any, imbalance: Array, drift: Array | float) -> Any:
+        """The pairs for the next step."""
+        return None if old is None else stored(jnp.where(imbalance < self.calm * drift, new, old))
+
+    def follows(self, equations: Equations, inertia: Array, drift: Array | float) -> Array:
+        return drift <= self.drifting * (inertia + equations.model.exchange)
 
     def least(self, equations: Equations, inertia: Array | float) -> Array:
         """The inertia, dropped where exchange suffices, and kept above rounding where there is none."""

@@ -1,17 +1,21 @@
 """What all theories of a network share: the balance of currents at its junctions."""
 
 import abc
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import by_precision, epsilon
 from jaxnet._laws.branches import Flow, divide
+from jaxnet._meanfield import pairs
 from jaxnet._meanfield.linear import Matrix
 from jaxnet._models import Model, negligible_exchange
 from jaxnet._network import Wiring
+from jaxnet._network.wiring import take
 
 _OPEN_FILLING = 0.25  # where entries and exits decide the density, any start serves; this one is dilute
 _WEAK_EXCHANGE = 1e-3  # below it, an imbalance within the tolerance could hide more than `mass_tolerance`
@@ -46,6 +50,7 @@ class Equations(eqx.Module):
 
     wiring: Wiring
     model: Model
+    pairs: Any = eqx.field(default=None, kw_only=True)  # None, without correlations
 
     __getattribute__ = object.__getattribute__  # plain bound methods, which trace faster than Equinox's
 
@@ -70,6 +75,50 @@ class Equations(eqx.Module):
 
     def hops(self) -> tuple[Array, Array]:
         return self.wiring.hops(jnp.asarray(self.model.backstep, float))
+
+    def with_pairs(self, factors: Any) -> Self:
+        return self if factors is None else dataclasses.replace(self, pairs=factors)
+
+    def ends(self, junction: Array) -> tuple[Array, Array]:
+        return take(junction, self.wiring.source), take(junction, self.wiring.target)
+
+    def as_seen(self, upstream: Array, downstream: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        """Each segment's two junctions and their rates of hopping, as its end sites find them."""
+        (forward, backward), count = self.hops(), len(upstream)
+        if self.pairs is not None:
+            upstream, forward = pairs.effective(upstream, forward, self.pairs[:, :count])
+            downstream, backward = pairs.effective(downstream, backward, self.pairs[:, count : 2 * count])
+        return upstream, downstream, (forward, backward)
+
+    def _along_links(self, up: Array, down: Array) -> Array:
+        if_empty = if_full = down
+        if self.pairs is not None:
+            if_empty, if_full = pairs.seen(down[None], self.pairs[:, 2 * len(self.wiring.source) :])
+        rate = self.wiring.links.rate  # type: ignore[union-attr]
+        return rate * (up * (1 - if_full) - self.model.backstep * if_empty * (1 - up))  # type: ignore[no-any-return]
+
+    def link_current(self, junction: Array) -> Any:
+        links = self.wiring.links
+        return links and self._along_links(take(junction, links.source), take(junction, links.target))
+
+    def updated_pairs(self, junction: Array, into: Array, out: Array) -> tuple[Array, Array]:
+        """See `pairs.updated`. The currents are in units of p."""
+        outside, q = sum(self.reservoirs()) * self.unit(), jnp.asarray(self.model.backstep, float)
+        # Until currents balance, a stand-in reservoir takes up the difference.
+        net = self.unit() * self.balance(
+            junction, *(divide(v, jnp.asarray(self.unit())) for v in (into, out))
+        )
+        outside += jnp.abs(net) / pairs.floored(jnp.where(net > 0, junction, 1 - junction))
+        currents = into, out, self.link_current(junction)
+        return pairs.updated(self.pairs, self.wiring, q, junction, outside, currents)  # type: ignore[arg-type]
+
+    def following_pairs(self, junction: Array, into: Array, out: Array) -> tuple[Any, Any]:
+        """The pairs for the next step, from currents in the laws' unit; and their change, 0 once settled."""
+        if self.pairs is None:
+            return None, 0.0
+        following, change = self.updated_pairs(junction, into * self.unit(), out * self.unit())
+        settled = change <= pairs.tolerance()
+        return jnp.where(settled, self.pairs, following), jnp.where(settled, 0, change)
 
     def length(self) -> Array:
         """Each segment's relative length, or a single 1 where all are equal."""
@@ -97,7 +146,7 @@ class Equations(eqx.Module):
         fill, empty = self.reservoirs()
         net = self.wiring.collect(-into, out) + fill * (1 - junction) - empty * junction
         if links := self.wiring.links:
-            current = links.current(junction, self.model.backstep) / self.unit()
+            current = self.link_current(junction) / self.unit()
             net += links.collect(-current, current, len(junction))
         return net
 
@@ -105,7 +154,9 @@ class Equations(eqx.Module):
         """The segments' Jacobian, and that of the links. Each couples its two junctions both ways."""
         if not (links := self.wiring.links):
             return matrix
-        push, block = (slope / self.unit() for slope in links.slopes(junction, self.model.backstep))
+        up, down = take(junction, links.source), take(junction, links.target)
+        push, block = jax.vjp(self._along_links, up, down)[1](jnp.ones_like(up) / self.unit())
+        block = -block
         return matrix._replace(
             diagonal=matrix.diagonal + links.collect(push, block, len(junction)),
             row=jnp.concatenate([matrix.row, links.target, links.source]),

@@ -16,7 +16,6 @@ from jaxnet._laws.branches import Flow, margins
 from jaxnet._meanfield.equations import Equations, Outcome, tolerance, with_mass_equation
 from jaxnet._meanfield.linear import Matrix
 from jaxnet._meanfield.long import LongSegments, side_of
-from jaxnet._network.wiring import take
 
 _LOOSE_WALL = 4.0  # a wall is called free while its weights vary by under e⁴ along the segment
 
@@ -26,15 +25,15 @@ class FiniteSegments(Equations):
 
     def reservoirs(self) -> tuple[Array, Array]:
         fill, empty = super().reservoirs()
-        rate = jnp.where(self.wiring.connected(), self.model.exchange / self.sites, 0)
+        rate = jnp.where(self.wiring.connected(), _models.site_exchange(self.model) / self.sites, 0)
         return fill + rate * self.filling(), empty + rate * (1 - self.filling())
 
     def _flow(self, upstream: Array, downstream: Array, sites: Array) -> Flow:
         length = self.length()
-        return _models.finite_flow(self.model, upstream, downstream, self.hops(), length, sites * length)
+        return _models.finite_flow(self.model, *self.as_seen(upstream, downstream), length, sites * length)
 
-    def ends(self, junction: Array) -> tuple[Array, Array]:
-        return take(junction, self.wiring.source), take(junction, self.wiring.target)
+    def limit(self) -> LongSegments:
+        return LongSegments(self.wiring, self.model, pairs=self.pairs)
 
     def _shares(self) -> tuple[Array, Array]:
         """Each junction's and each segment's share of all sites."""
@@ -102,7 +101,7 @@ class FiniteSegments(Equations):
         return self.sites * self.wiring.relative_length()
 
     def outcome(self, junction: Array, laws: Flow, frozen: None) -> Outcome:
-        flow, limit, model = stored(laws), LongSegments(self.wiring, self.model), self.model
+        flow, limit, model = stored(laws), self.limit(), self.model
         alpha, beta = stored(limit.rates(junction))
         low, high = limit.spread(limit.laws(junction, None))
         length = self.wiring.relative_length()

@@ -14,14 +14,13 @@ from jaxnet._meanfield.control import Caution, TimeSteps
 from jaxnet._meanfield.equations import mass_tolerance, refilled, tolerance, with_mass_equation
 from jaxnet._meanfield.finite import FiniteSegments
 from jaxnet._meanfield.linear import totals
-from jaxnet._meanfield.long import LongSegments
 from jaxnet._meanfield.newton import Newton
 from jaxnet._meanfield.stepper import Iterate, Stepper
 
 # A finite law bends sharply where a long one has a kink, and no memory of phases guards it. So these are
 # warier than the defaults: more damping, an earlier suspicion of cycles, and shorter time steps.
 _NEWTON = Newton(longest=0.44, damping=0.3, cycling=12)
-_TIME = TimeSteps(first=0.1, dropped_below=2.0)
+_TIME = TimeSteps(first=0.1, dropped_below=2.0, calm=1.0)
 _CAUTION = Caution(relaxed=0.6)
 
 
@@ -90,7 +89,7 @@ class FiniteStepper(Stepper):
         """
         equations, model = self.equations, self.equations.model
         critical = jnp.asarray(model.critical_rate, float)
-        alpha, beta = (lesser(r, critical) for r in LongSegments(equations.wiring, model).rates(junction))
+        alpha, beta = (lesser(r, critical) for r in equations.limit().rates(junction))
         low, high = _models.branches(model, alpha, beta, equations.length())
         most = model.speed * _models.branches(model, critical, critical, equations.length())[0].current
         up, down = equations.ends(residual)
@@ -121,7 +120,11 @@ class FiniteStepper(Stepper):
         )
         fields = len(Flow._fields)
         return Iterate.at(
-            guess, stage, Flow(*jnp.zeros((fields, count))), Flow(*jnp.zeros((fields, 2, count)))
+            guess,
+            stage,
+            Flow(*jnp.zeros((fields, count))),
+            Flow(*jnp.zeros((fields, 2, count))),
+            equations.pairs,
         )
 
     def restart(self, iterate: Iterate) -> Iterate:
@@ -130,7 +133,7 @@ class FiniteStepper(Stepper):
         anchors = (refilled(v, equations.refill(missing)) for v in (iterate.laws.density, iterate.junction))
         inertia = self.time.least(equations, self.resumed * jnp.abs(missing))
         stage = Stage(inertia, next(anchors), next(anchors), equations.sites)
-        return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes)
+        return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes, iterate.pairs)
 
     def _schedule(self, iterate: Iterate) -> tuple[Stage, Array, Array, Array, Array]:
         """The next stage and caution, whether the stage is new or all is done, and the missing density."""
@@ -171,8 +174,11 @@ class FiniteStepper(Stepper):
     def _step(self, iterate: Iterate) -> Iterate:
         equations, junction, ready = self.equations, iterate.junction, iterate.steps >= 0
         stage, caution, new, done, missing = self._schedule(iterate)
+        pairs, drift = equations.following_pairs(junction, iterate.laws.current_in, iterate.laws.current_out)
+        done &= drift == 0
         residual = stored(self._balance(junction, iterate.laws, stage))
         total, largest = totals([jnp.abs(residual)], [jnp.abs(residual)])
+        pairs = self.time.kept_or_new(iterate.pairs, pairs, largest, ready * drift)
         polish = equations.weakly_held() & (jnp.abs(missing) < self.polish * mass_tolerance())
         secants = self._secants(junction, iterate.laws, residual, self.reach * caution * largest)
         matrix = with_mass_equation(
@@ -186,10 +192,11 @@ class FiniteStepper(Stepper):
         return Iterate(
             junction,
             stage,
-            *equations.with_slopes(junction, stage.sites),
+            *equations.with_pairs(pairs).with_slopes(junction, stage.sites),
             iterate.steps + ~done,
             jnp.where(new, 0, iterate.steps_in_stage + 1),
             caution,
             jnp.where(ready & (stage.sites == iterate.stage.sites), total, jnp.inf),
             done,
+            pairs,
         )

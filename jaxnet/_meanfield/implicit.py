@@ -40,6 +40,7 @@ class Solution(NamedTuple):
     stage: Any
     slopes: Any
     frozen: Any
+    pairs: Any
 
 
 def _spoiled(fields: dict[str, Array], converged: Array) -> dict[str, Array]:
@@ -48,6 +49,7 @@ def _spoiled(fields: dict[str, Array], converged: Array) -> dict[str, Array]:
 
 
 def solution_at(equations: Equations, iterate: Iterate) -> Solution:
+    equations = equations.with_pairs(iterate.pairs)
     junction, frozen = iterate.junction, equations.freeze(iterate.laws, iterate.stage)
     found = equations.outcome(junction, iterate.laws, frozen)
     fields = state_fields(equations, junction, found)
@@ -65,7 +67,7 @@ def solution_at(equations: Equations, iterate: Iterate) -> Solution:
     values = Values(
         _spoiled(fields, converged), iterate.laws, (jnp.zeros_like(junction), jnp.zeros((), float))
     )
-    return Solution(values, labels, junction, iterate.stage, iterate.slopes, frozen)
+    return Solution(values, labels, junction, iterate.stage, iterate.slopes, frozen, iterate.pairs)
 
 
 @jax.custom_jvp
@@ -144,7 +146,7 @@ def _root_change(change_of: Callable[..., Any], equations: Equations, solution: 
 
 
 def differentiable(equations: Equations, solution: Solution) -> Values:
-    """The solution's values, as functions of the parameters of the equations that it solves."""
+    """The solution's values, as functions of the parameters and the pairs of its equations."""
     return _local.giving(
         solution.values, _root.giving(solution.junction, equations, solution), equations, solution
     )

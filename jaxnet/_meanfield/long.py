@@ -38,11 +38,8 @@ class LongSegments(Equations):
 
     def rates(self, junction: Array) -> tuple[Array, Array]:
         """Each segment's effective α and β."""
-        forward, backward = self.hops()
-        return (
-            self.model.entry_rate(take(junction, self.wiring.source), forward),
-            self.model.exit_rate(take(junction, self.wiring.target), backward),
-        )
+        upstream, downstream, (forward, backward) = self.as_seen(*self.ends(junction))
+        return self.model.entry_rate(upstream, forward), self.model.exit_rate(downstream, backward)
 
     def _capped_rates(self, junction: Array, frozen: Frozen | None) -> tuple[Array, Array]:
         """α and β up to saturation: once per junction where all segments are alike, else per segment."""

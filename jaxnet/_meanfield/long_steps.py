@@ -99,14 +99,14 @@ class LongStepper(Stepper):
         inertia = self.time.least(equations, self.time.first)
         stage = Stage(inertia, jnp.full(count, equations.filling()), jnp.zeros(count), 0 * inertia)
         blank = jnp.zeros((2, 2 * (equations.wiring.n_junctions if equations.wiring.is_uniform else count)))
-        return Iterate.at(equations.first_guess(), stage, blank, blank)
+        return Iterate.at(equations.first_guess(), stage, blank, blank, equations.pairs)
 
     def restart(self, iterate: Iterate) -> Iterate:
         equations, anchor = self.equations, iterate.stage.anchor
         missing = equations.filling() - jnp.sum(equations.wiring.weight() * anchor)
         inertia = self.time.least(equations, jnp.minimum(self.resumed * jnp.abs(missing), self.time.first))
         stage = Stage(inertia, refilled(anchor, equations.refill(missing)), iterate.stage.side, 0 * inertia)
-        return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes)
+        return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes, iterate.pairs)
 
     def _survey(self, iterate: Iterate, branches: Branches) -> _Survey:
         """How the current point stands, in this time step and in the true equations."""
@@ -135,7 +135,7 @@ class LongStepper(Stepper):
             ),
         )
 
-    def _schedule(self, iterate: Iterate, seen: _Survey) -> _Plan:
+    def _schedule(self, iterate: Iterate, seen: _Survey, drift: Array) -> _Plan:
         equations, time, inertia, ready = self.equations, self.time, iterate.stage.inertia, iterate.steps >= 0
         unplaced = seen.unwalled - jnp.clip(seen.unwalled, 0, seen.room)
         waiting = jnp.abs(unplaced) <= mass_tolerance() + seen.vague * vagueness()
@@ -146,7 +146,11 @@ class LongStepper(Stepper):
         absorbed *= jnp.minimum(
             (1 + self.yielding) ** iterate.steps_in_stage, 1 + self.most_yielding * seen.walls
         )
-        advance = ready & ((seen.worst <= 1) | (seen.norm < absorbed))
+        advance = (
+            ready
+            & ((seen.worst <= 1) | (seen.norm < absorbed))
+            & self.time.follows(equations, inertia, drift)
+        )
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
         lower = time.least(equations, inertia * time.factor(iterate.steps_in_stage))
         lower = jnp.where(
@@ -157,7 +161,7 @@ class LongStepper(Stepper):
         pushing = (inertia <= time.least(equations, 0.0)) & still & ~holds
         lower = jnp.where(pushing, jnp.clip(needed, inertia, self.most_push), lower)
         return _Plan(
-            ready & still & holds,
+            ready & still & holds & (drift == 0),
             advance,
             stuck,
             jnp.where(advance, lower, jnp.where(stuck, time.retreated(equations, inertia), inertia)),
@@ -177,7 +181,10 @@ class LongStepper(Stepper):
         equations, stage, ready = self.equations, iterate.stage, iterate.steps >= 0
         branches = equations.spread(iterate.laws)
         seen = self._survey(iterate, branches)
-        plan = together(self._schedule(iterate, seen))
+        ends = end_currents(*branches, *self._forces(stage), seen.side < 0, seen.side > 0)
+        pairs, drift = equations.following_pairs(iterate.junction, *ends)
+        pairs = self.time.kept_or_new(iterate.pairs, pairs, seen.worst * tolerance(), ready * drift)
+        plan = together(self._schedule(iterate, seen, drift))
         # Against cycling, a segment changes phase only by way of a wall, and keeps its wall while in doubt.
         unsure = (stage.side == WALL) & (seen.gap < plan.doubt) & (iterate.steps > 0) & ~plan.done
         side = jnp.where((~plan.advance & (seen.side * stage.side < 0)) | unsure, WALL, seen.side)
@@ -192,11 +199,15 @@ class LongStepper(Stepper):
             lambda: (iterate.junction, iterate.last_norm),
         )
         laws, slopes = jax.lax.cond(
-            plan.done, lambda: (iterate.laws, iterate.slopes), lambda: equations.with_slopes(junction)
+            plan.done,
+            lambda: (iterate.laws, iterate.slopes),
+            lambda: equations.with_pairs(pairs).with_slopes(junction),
         )
         steps_in_stage = jnp.where(plan.advance | plan.stuck, 0, iterate.steps_in_stage + 1)
         steps = iterate.steps + ~plan.done
-        return Iterate(junction, stage, laws, slopes, steps, steps_in_stage, plan.caution, total, plan.done)
+        return Iterate(
+            junction, stage, laws, slopes, steps, steps_in_stage, plan.caution, total, plan.done, pairs
+        )
 
     def _moved(self, iterate: Iterate, branches: Branches, stage: Stage, plan: _Plan) -> tuple[Array, Array]:
         """The junctions after a Newton step, and the summed imbalance that it sets out to remove."""

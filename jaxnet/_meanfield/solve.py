@@ -62,13 +62,20 @@ def screen(net: Network, model: Model, sites: Any, throw: bool) -> Any:
 
 
 def solve(
-    net: Network, model: Model, *, sites: Numbers = None, throw: bool = True, max_steps: int = MAX_STEPS
+    net: Network,
+    model: Model,
+    *,
+    sites: Numbers = None,
+    correlations: bool = False,
+    throw: bool = True,
+    max_steps: int = MAX_STEPS,
 ) -> State:
     """The mean-field steady state of `model` on `net`.
 
     Currents balance at every junction, and each segment is an open exclusion process between its two
     junctions. Segments are infinitely long, unless `sites` gives the number of sites on one of mean
-    length. Parameters that are arrays give results with those leading axes.
+    length. Parameters that are arrays give results with those leading axes. With `correlations`, a
+    junction is correlated with its neighbouring sites, which removes most of the error in the currents.
 
     Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. A solve that fails in `max_steps`
     Newton steps raises `ConvergenceError`; with `throw=False` it returns NaN with `converged` false,
@@ -80,6 +87,7 @@ def solve(
     ('LD-HD', 0.1875)
     """
     problem.check_types(net, model)
+    problem.check_correlations(model, correlations)
     limit = np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
     model, shape = _models.prepared(model)
     if np.prod(shape) * net.n_segments > _MAX_VALUES:
@@ -89,7 +97,9 @@ def solve(
         )
     sites = checked_sites(sites)
     wiring, valid = wiring_of(net).standard(), screen(net, model, sites, throw)
-    found = for_each(lambda one: steady_state(equations_for(wiring, one, sites), limit, valid), model, shape)
+    found = for_each(
+        lambda one: steady_state(equations_for(wiring, one, sites, correlations), limit, valid), model, shape
+    )
     for name in (name for name, values in found.items() if values.ndim > len(shape)):
         found[name] = trimmed(found[name], net.n_junctions if name == "junction_density" else net.n_segments)
     state = State(**found)

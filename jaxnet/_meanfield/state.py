@@ -107,7 +107,7 @@ def state_fields(equations: Equations, junction: Array, found: Outcome) -> dict[
     wiring, model, flow = equations.wiring, equations.model, found.flow
     current, entry, exit = jnp.zeros(3)
     if links := wiring.links:
-        current = links.current(junction, model.backstep)
+        current = equations.link_current(junction)
         entry, exit = links.rate * take(junction, links.source), 1 - take(junction, links.target)
     omega = model.exchange / 2 * wiring.relative_length() if _models.is_built_in(model) else _OWN_LAW
     setting = jnp.stack(jnp.broadcast_arrays(equations.filling(), omega, equations.site_counts()))

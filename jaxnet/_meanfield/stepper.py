@@ -28,11 +28,14 @@ class Iterate(NamedTuple):
     caution: Array
     last_norm: Array
     done: Array
+    pairs: Any
 
     @classmethod
-    def at(cls, junction: Array, stage: Any, laws: Any, slopes: Any) -> "Iterate":
+    def at(cls, junction: Array, stage: Any, laws: Any, slopes: Any, pairs: Any) -> "Iterate":
         before, one = jnp.full((), -1, jnp.int32), jnp.ones((), junction.dtype)
-        return cls(junction, stage, laws, slopes, before, before, one, one * jnp.inf, jnp.zeros((), bool))
+        return cls(
+            junction, stage, laws, slopes, before, before, one, one * jnp.inf, jnp.zeros((), bool), pairs
+        )
 
     def unfinished(self, limit: Array) -> Array:
         return ~self.done & (self.steps <= limit) & ~jnp.isnan(self.last_norm)
@@ -60,6 +63,5 @@ class Stepper(abc.ABC):
         """One Newton step, or the same point marked `done`."""
         # Tied to the iterate, small formulas in the parameters stay inside the kernels that use them.
         model, _ = stored((self.equations.model, iterate.steps))
-        return dataclasses.replace(self, equations=dataclasses.replace(self.equations, model=model))._step(
-            iterate
-        )
+        equations = dataclasses.replace(self.equations, model=model, pairs=iterate.pairs)
+        return dataclasses.replace(self, equations=equations)._step(iterate)

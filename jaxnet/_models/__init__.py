@@ -9,9 +9,16 @@ from jaxnet._models.base import (
     lattice_rates,
     mean_current,
     refined_phase,
+    site_exchange,
     sloped_branches,
 )
-from jaxnet._models.parameters import parameter_names, parameters_of, prepared, with_parameters
+from jaxnet._models.parameters import (
+    optional_parameters,
+    parameter_names,
+    parameters_of,
+    prepared,
+    with_parameters,
+)
 from jaxnet._models.problem import build, check_types, faults, negligible_exchange
 
 __all__ = [
@@ -26,10 +33,12 @@ __all__ = [
     "lattice_rates",
     "mean_current",
     "negligible_exchange",
+    "optional_parameters",
     "parameter_names",
     "parameters_of",
     "prepared",
     "refined_phase",
+    "site_exchange",
     "sloped_branches",
     "with_parameters",
 ]

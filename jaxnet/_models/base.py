@@ -101,6 +101,9 @@ class Model(eqx.Module):
     def _refine_phase(self, phase: Array, alpha: Array, beta: Array, length: Array) -> Array:
         return phase
 
+    def _site_exchange(self) -> Array | float:
+        return self.exchange
+
     def _lattice_rates(self) -> tuple[Any, Any]:
         raise ValueError(
             f"`simulate` has no lattice rules for {type(self).__name__}: use TASEP, PASEP or TASEPLK."
@@ -138,6 +141,11 @@ def finite_current(model: Model, alpha: Array, beta: Array, length: Array, flow:
 
 def refined_phase(model: Model, phase: Array, alpha: Array, beta: Array, length: Array) -> Array:
     return model._refine_phase(phase, alpha, beta, length)
+
+
+def site_exchange(model: Model) -> Array | float:
+    """`exchange` in units of p, as finite laws have it, and not of the long segment's `speed`."""
+    return model._site_exchange()
 
 
 def is_built_in(model: Model) -> bool:

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import Numbers, in_range, is_traced, whole_number
-from jaxnet._models.langmuir import TASEPLK
+from jaxnet._models.langmuir import MOST_BACKSTEP, TASEPLK
 from jaxnet._models.pasep import PASEP
 
 _MAX_SITES = 100_000
-_MOST_BACKSTEP = 0.999  # at 1 a motor would have no net speed
 
 
 class Motor(eqx.Module):
@@ -68,17 +67,22 @@ class Motor(eqx.Module):
         sources = tuple(pair for pair in self._sources if pair[0] not in rates)
         return dataclasses.replace(self, **rates, _sources=sources)
 
-    def model(self, concentration: Numbers, length: Numbers) -> TASEPLK:
+    def model(self, concentration: Numbers, length: Numbers, *, backsteps: bool = False) -> TASEPLK:
         """TASEP-LK at `concentration` nM, on segments of mean `length` µm.
 
         With K = attachment·concentration/detachment, the density is K/(K + 1), and
         Ω = (attachment·concentration + detachment)·length/(2·speed). Backward steps enter only through
-        the net speed: the theory has no model with both them and detachment.
+        that net speed, unless `backsteps` is true. Then q is the motor's `backstep`, and time counts forward
+        steps, which come at p = speed/(step·(1 − q)).
 
         >>> round(float(Motor.preset("kip3").model(1.0, 2.0).density), 4)
         0.4125
         """
-        return TASEPLK(*langmuir_rates(self, concentration, length))
+        density, omega = langmuir_rates(self, concentration, length)
+        if not backsteps:
+            return TASEPLK(density, omega)
+        (q,) = needed_rates(self, "backstep")
+        return TASEPLK(density, omega * (1 - q), q)
 
     def processive_model(self, density: Numbers = None) -> PASEP:
         """PASEP with this motor's backstep ratio, neglecting detachment."""
@@ -100,7 +104,7 @@ def needed_rates(motor: Motor, *names: str, defer: bool = False) -> list[Array]:
         in_range(
             name,
             getattr(motor, name),
-            high=_MOST_BACKSTEP if name == "backstep" else np.inf,
+            high=MOST_BACKSTEP if name == "backstep" else np.inf,
             positive=name in ("speed", "step"),
             defer=defer,
         )

@@ -17,13 +17,18 @@ def parameter_names(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
 
 
+def optional_parameters(kind: Any) -> set[str]:
+    return {field.name for field in dataclasses.fields(kind) if field.metadata.get("optional")}
+
+
 def parameter_range(model: Any, name: str) -> tuple[float, float]:
     return model.ranges.get(name, (0, 1) if name == "density" else (0, math.inf))  # type: ignore[no-any-return]
 
 
 def parameters_of(model: Any) -> dict[str, Any]:
     values = {name: getattr(model, name) for name in parameter_names(model)}
-    return {name: value for name, value in values.items() if name != "density" or value is not None}
+    optional = optional_parameters(model) | {"density"}
+    return {name: value for name, value in values.items() if name not in optional or value is not None}
 
 
 def with_parameters(model: M, **values: Any) -> M:

@@ -10,6 +10,13 @@ from jaxnet._models.base import Model
 from jaxnet._models.tasep import TASEP
 
 
+def boundary_rates(
+    upstream: Array, downstream: Array, hops: tuple[Array, Array], q: Array
+) -> tuple[Array, Array, Array, Array]:
+    """α, β, γ and δ, between junctions of these densities."""
+    return upstream * hops[0], 1 - downstream, q * (1 - upstream), q * downstream * hops[1]
+
+
 class PASEP(Model):
     """TASEP in which particles also step back, at `q` times the forward rate.
 
@@ -39,8 +46,7 @@ class PASEP(Model):
     def finite(
         self, upstream: Array, downstream: Array, hops: tuple[Array, Array], length: Array, sites: Array
     ) -> Flow:
-        alpha, beta = upstream * hops[0], 1 - downstream
-        gamma, delta = self.q * (1 - upstream), self.q * downstream * hops[1]
+        alpha, beta, gamma, delta = boundary_rates(upstream, downstream, hops, self.q)
         current, density = finite_pasep.pasep(alpha, beta, gamma, delta, self.q, sites)
         return Flow(current, current, current, density)
 

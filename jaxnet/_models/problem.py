@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxnet._checks import epsilon, is_traced, outside, range_message
-from jaxnet._models.base import Model
+from jaxnet._models.base import Model, is_built_in
 from jaxnet._models.parameters import parameter_range, parameters_of
 from jaxnet._network import Network, stranded_junction, wiring_of
 
@@ -31,6 +31,16 @@ def check_types(net: Network, model: Model) -> None:
     if model.density is not None and is_open and type(model).exchange is Model.exchange:
         raise ValueError(
             f"Entry and exit rates set the density of an open network: leave `density` out of {name}."
+        )
+
+
+def check_correlations(model: Model, correlations: Any) -> None:
+    if not isinstance(correlations, bool | np.bool_):
+        raise ValueError(f"`correlations` must be True or False, got {correlations!r}.")
+    if correlations and not is_built_in(model):
+        raise ValueError(
+            f"Correlations follow from the rules of hopping, which {type(model).__name__} does not state. "
+            "Leave `correlations` out, or derive the model from TASEP, PASEP or TASEPLK."
         )
 
 

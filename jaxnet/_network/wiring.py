@@ -43,15 +43,6 @@ class Links(NamedTuple):
     straight: Any
     share: Any
 
-    def current(self, junction: Array, q: Any) -> Array:
-        up, down = take(junction, self.source), take(junction, self.target)
-        return self.rate * (up * (1 - down) - q * down * (1 - up))  # type: ignore[no-any-return]
-
-    def slopes(self, junction: Array, q: Any) -> tuple[Array, Array]:
-        """By how much the current rises with the density at the source, and falls with that at the target."""
-        up, down = take(junction, self.source), take(junction, self.target)
-        return self.rate * (1 - down + q * down), self.rate * (up + q * (1 - up))
-
     def collect(self, at_source: Array, at_target: Array, junctions: int) -> Array:
         ends, values = jnp.concatenate([self.source, self.target]), jnp.concatenate([at_source, at_target])
         return jnp.zeros(junctions, values.dtype).at[ends].add(values, **TRUSTED)

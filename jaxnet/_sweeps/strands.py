@@ -44,12 +44,15 @@ def _solve_strands(
     limit: Array,
     shared: bool,
     detail: bool,
+    correlations: bool,
 ) -> dict[str, Array]:
     points = jax.tree.leaves(models)[0].shape[1]
     lanes = partial(jax.vmap, in_axes=(None if shared else 0, 0, 0, 0))
 
     def equations(wiring: Wiring, strand: Model, point: Array | int) -> Any:
-        return equations_for(wiring, jax.tree.map(lambda v: v[jnp.minimum(point, points - 1)], strand), sites)
+        return equations_for(
+            wiring, jax.tree.map(lambda v: v[jnp.minimum(point, points - 1)], strand), sites, correlations
+        )
 
     def begin(wiring: Wiring, strand: Model, *_: Any) -> _Walk:
         iterate = stepper_for(equations(wiring, strand, 0)).start()
@@ -90,7 +93,7 @@ def _solve_strands(
     return lanes(report)(wiring, models, lengths, walks.found)
 
 
-@partial(jax.jit, static_argnames=("mesh", "shared", "detail"))
+@partial(jax.jit, static_argnames=("mesh", "shared", "detail", "correlations"))
 def solve_strands(
     wiring: Wiring,
     models: Model,
@@ -100,11 +103,12 @@ def solve_strands(
     mesh: Mesh,
     shared: bool,
     detail: bool,
+    correlations: bool,
 ) -> dict[str, Array]:
     """Results (strand, point) for parameters (strand, point). Each device loops on its own strands."""
     split, whole = PartitionSpec(AXIS), PartitionSpec()
     return jax.shard_map(
-        partial(_solve_strands, shared=shared, detail=detail),
+        partial(_solve_strands, shared=shared, detail=detail, correlations=correlations),
         mesh=mesh,
         in_specs=(whole if shared else split, split, split, whole, whole),
         out_specs=split,

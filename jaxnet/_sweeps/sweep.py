@@ -133,7 +133,7 @@ def _grid(
 
 
 def _chunks(
-    grid: _Grid, todo: np.ndarray, sites: Any, limit: np.int32, detail: bool
+    grid: _Grid, todo: np.ndarray, sites: Any, limit: np.int32, detail: bool, correlations: bool
 ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """Solve the strands `todo`, and yield points and results as they come."""
     mesh, shared = Mesh(np.array(jax.devices()), (strands.AXIS,)), len(grid.wirings) == 1
@@ -154,7 +154,9 @@ def _chunks(
         with jax.enable_x64(x64):
             wiring, *split = grid.inputs(points)
             arguments = place(wiring, not shared), *place(split, True), *place((sites, limit), False)
-            found = strands.solve_strands(*arguments, mesh=mesh, shared=shared, detail=detail)
+            found = strands.solve_strands(
+                *arguments, mesh=mesh, shared=shared, detail=detail, correlations=correlations
+            )
             if jax.process_count() > 1:
                 found = multihost_utils.process_allgather(found, tiled=True)
         return points[points >= 0], {name: np.asarray(v)[points >= 0] for name, v in found.items()}
@@ -199,6 +201,7 @@ def sweep(
     model: type[Model],
     *,
     sites: Numbers = None,
+    correlations: bool = False,
     detail: bool = False,
     checkpoint: _storage.PathLike | None = None,
     progress: bool | None = None,
@@ -225,7 +228,9 @@ def sweep(
         raise ValueError("The list of networks is empty: give at least one.")
     sites, limit = checked_sites(sites), np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
     grid = _grid(nets, model, parameters, sites, detail)
-    fixed = {name: repr(v) for name, v in parameters.items() if name not in _models.parameter_names(model)}
+    problem.check_correlations(grid.model, correlations)
+    paired = {"correlations": 1} if correlations else {}  # a new setting joins the fingerprint only when set
+    fixed = {k: repr(v) for k, v in parameters.items() if k not in _models.parameter_names(model)} | paired
     networks = [w.identity(stranded_junction(n)) for w, n in zip(grid.wirings, nets, strict=True)]
     inputs = networks, grid.model, grid.axes
     job = _storage.fingerprint(
@@ -250,7 +255,7 @@ def sweep(
     due = 0.0
     try:
         with tqdm(total=points, initial=resumed, unit="point", delay=2, disable=quiet) as bar:
-            for index, found in _chunks(grid, plan[~solved[plan[:, 0]]], sites, limit, detail):
+            for index, found in _chunks(grid, plan[~solved[plan[:, 0]]], sites, limit, detail, correlations):
                 table = table or {k: np.zeros((points, *v.shape[1:]), v.dtype) for k, v in found.items()}
                 for name, values in found.items():
                     table[name][index] = values
@@ -264,7 +269,7 @@ def sweep(
         warnings.warn(message + " Raise `max_steps`, or turn on float64.", RuntimeWarning, 2)
     data = _dataset(grid, table, nets, single=isinstance(net, Network))
     details = {"model": model.__name__, "format_version": _storage.FORMAT_VERSION, "resumed_points": resumed}
-    return data.assign_attrs(details | ({} if sites is None else {"sites": float(sites)}))
+    return data.assign_attrs(details | paired | ({} if sites is None else {"sites": float(sites)}))
 
 
 def _resume(

@@ -1,0 +1,90 @@
+"""Derivatives through the pairs, which are the fixed point of a map that itself solves for the junctions."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import by_precision
+from jaxnet._compiled import compiled, composed, looping, repeat
+from jaxnet._meanfield import implicit
+from jaxnet._meanfield.equations import Equations
+from jaxnet._meanfield.implicit import Solution, Values
+
+_TITLE = "a derivative of the correlations"
+_TERMS = 2000  # of the series, which shrinks as fast as the solver's last steps did
+
+
+@compiled(_TITLE, varying=2)
+def _updated(equations: Equations, fields: dict[str, Array]) -> Array:
+    into, out = (fields[name][: len(equations.wiring.source)] for name in ("current_in", "current_out"))
+    return equations.updated_pairs(fields["junction_density"], into, out)[0]
+
+
+def _mapped(pairs: Array, equations: Equations, solution: Solution) -> Array:
+    paired = equations.with_pairs(pairs)
+    return _updated(paired, implicit.differentiable(paired, solution).fields)
+
+
+def _pushed(x: Array, pairs: Array, equations: Equations, solution: Solution, backward: bool) -> Array:
+    """The map's derivative in the pairs, or its transpose, times `x`."""
+    mapped = partial(_mapped, equations=equations, solution=solution)
+    return jax.vjp(mapped, pairs)[1](x)[0] if backward else jax.jvp(mapped, (pairs,), (x,))[1]  # type: ignore[no-any-return]
+
+
+class _Series(NamedTuple):
+    total: Array
+    term: Array
+    count: Array
+    going: Array
+
+
+@composed(_TITLE)
+def _extended(where: tuple[Any, ...], series: _Series, *, backward: bool) -> _Series:
+    term = _pushed(series.term, *where, backward)  # type: ignore[call-arg]
+    large = jnp.max(jnp.abs(term)) > by_precision(1e-11, 1e-5) * jnp.max(jnp.abs(series.total))
+    total = jnp.where(large & (series.count >= _TERMS), jnp.nan, series.total + term)
+    return _Series(total, term, series.count + 1, large & (series.count < _TERMS))
+
+
+@looping(_TITLE, varying=3)
+def _amplified(
+    given: Array, pairs: Array, equations: Equations, solution: Solution, *, backward: bool
+) -> Array:
+    """What a small change of the pairs grows to, as the junctions answer it; or the transpose of that map."""
+    step = partial(_extended, (pairs, equations, solution), backward=backward)
+    return repeat(step, _Series(given, given, np.int32(0), np.True_), lambda s: s.going).total  # type: ignore[arg-type]
+
+
+@_amplified.defines_transpose
+def _amplified_transposed(weights: Array, *where: Any, backward: bool) -> Array:
+    return _amplified(weights, *where, backward=not backward)
+
+
+@_amplified.defines_change
+def _amplified_change(change_of: Callable[..., Any], given: Array, *where: Any, backward: bool) -> Array:
+    found = _amplified(given, *where, backward=backward)
+    more = change_of(lambda given, *where: given + _pushed(found, *where, backward))  # type: ignore[call-arg]
+    return _amplified(more, *where, backward=backward)
+
+
+@composed(_TITLE, varying=1)
+def _pairs(equations: Equations, solution: Solution) -> Array:
+    return solution.pairs  # type: ignore[no-any-return]
+
+
+@_pairs.defines_change
+def _pairs_change(change_of: Callable[..., Any], equations: Equations, solution: Solution) -> Array:
+    pairs = _pairs.giving(solution.pairs, equations, solution)
+    return _amplified(change_of(partial(_mapped, pairs)), pairs, equations, solution, backward=False)
+
+
+def differentiable(equations: Equations, solution: Solution) -> Values:
+    """The solution's values as functions of the parameters, with or without correlations."""
+    if solution.pairs is not None:
+        equations = equations.with_pairs(_pairs.giving(solution.pairs, equations, solution))
+    return implicit.differentiable(equations, solution)

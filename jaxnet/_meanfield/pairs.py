@@ -1,0 +1,115 @@
+"""The pair approximation: a junction is correlated with each neighbouring site, one at a time.
+
+For a bond between a junction of density ρ and a neighbour of density m, with the current J toward the
+junction, the covariance C of the two obeys dC/dt = J(ρ − m) − W·C, where W sums the rates at which all other
+bonds fill and empty the two. That holds with backward hops as well. The neighbour then sees the junction at
+the density ρ + C/m while it is full, and ρ − C/(1 − m) while it is empty.
+
+`pairs` has those two as factors on the junction's odds: a row for an empty neighbour and one for a full, and
+a column for each segment's entrance, each one's exit, and each link. They are all 1 in plain mean field.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import by_precision
+from jaxnet._compiled import stored
+from jaxnet._laws.branches import divide
+from jaxnet._meanfield.linear import add
+from jaxnet._network import Wiring
+from jaxnet._network.wiring import take
+
+_LEAST_SHARE = 1e-3  # of a junction's particles or holes that a neighbour sees, which keeps the odds finite
+_STRIDE = 1.5  # the largest factor on the odds in one step, since early currents are far from balance
+
+
+def tolerance() -> float:
+    """The change in a density that a neighbour sees, at which the pairs are settled."""
+    return by_precision(1e-11, 2e-5)
+
+
+def floored(density: Array) -> Array:
+    """Correlations fade out below this density of particles or holes, where rounding would decide them."""
+    return jnp.sqrt(density**2 + by_precision(1e-3, 1e-2) ** 2)
+
+
+def count(wiring: Wiring) -> int:
+    return 2 * len(wiring.source) + (len(wiring.links.rate) if wiring.links else 0)
+
+
+def seen(density: Array, factor: Array) -> Array:
+    return density * factor / (1 + density * (factor - 1))
+
+
+def effective(density: Array, hop: Array, factors: Array) -> tuple[Array, Array]:
+    """The density and the rate of hopping off with which an independent junction would act the same."""
+    empty, full = factors
+    ratio = empty * (1 + density * (full - 1)) / (full * (1 + density * (empty - 1)))
+    return seen(density, full), hop * ratio
+
+
+class Bonds(NamedTuple):
+    """For each column of the pairs: its junction, the rates of hops onto and off it, and the current."""
+
+    junction: Array
+    onto: Array
+    off: Array
+    current: Array
+    real: Array
+
+
+def _bonds(wiring: Wiring, q: Array, into: Array, out: Array, along: Any) -> Bonds:
+    (forward, at_target), one = wiring.hops(q), jnp.ones_like(into)
+    parts = [
+        Bonds(wiring.source, q * one, forward, -into, wiring.counted()),
+        Bonds(wiring.target, one, q * at_target, out, wiring.counted()),
+    ]
+    if links := wiring.links:
+        parts.append(Bonds(links.target, links.rate, q * links.rate, along, links.rate > 0))
+    return Bonds._make(map(jnp.concatenate, zip(*parts, strict=True)))
+
+
+def updated(
+    pairs: Array,
+    wiring: Wiring,
+    q: Array,
+    junction: Array,
+    outside: Array,
+    currents: tuple[Array, Array, Any],
+) -> tuple[Array, Array]:
+    """A step toward the pairs' balance, and the largest change that it makes in a density.
+
+    `currents` are those into the segments, out of them, and along the links. `outside` is the summed rate at
+    which reservoirs fill and empty each junction.
+    """
+    bonds, ends, links = _bonds(wiring, q, *currents), 2 * len(wiring.source), wiring.links
+    rho, (_, onto, off, current, real) = take(junction, bonds.junction), bonds
+    if_empty, if_full = stored((seen(rho, pairs[0]), seen(rho, pairs[1])))
+    turnover = onto * (1 - if_full) + off * if_empty  # of the neighbour, through this bond
+    m = jnp.clip(divide(current + off * if_empty, turnover, rho), 0, 1)
+    m = stored(m.at[ends:].set(take(junction, links.source)) if links else m)
+    own = onto * m / (1 + rho * (pairs[1] - 1)) + off * (1 - m) * pairs[0] / (1 + rho * (pairs[0] - 1))
+    total = add(outside, bonds.junction, own * real)
+
+    # A segment's site is fed and drained from its other side at the rates that carry the current.
+    entrance = jnp.arange(len(m)) < ends // 2
+    behind = jnp.abs(current) / floored(jnp.where(entrance, m, 1 - m)) + q
+    stiffness = jnp.abs(divide(current * (onto - off), onto * (1 - rho) + off * rho))
+    if links:
+        total = add(total, links.source, turnover[ends:])
+        behind = behind.at[ends:].set(take(total, links.source) - turnover[ends:])
+        stiffness = stiffness.at[ends:].set(jnp.maximum((onto - off) * (rho - m), 0)[ends:])
+    others = stored(floored(take(total, bonds.junction) - own + behind))
+    covariance = current * (rho - m) / others
+    shifts = jnp.stack([-covariance / floored(1 - m), covariance / floored(m)])
+    particles, holes = 1 + shifts / floored(rho)[None], 1 - shifts / floored(1 - rho)[None]
+    # C also changes m, by this stiffness, so a full step would overshoot in a jam.
+    share, now = (others / (others + stiffness))[None], 1 / (1 + rho[None] * (pairs - 1))
+    particles, holes = (old + share * (new - old) for old, new in ((pairs * now, particles), (now, holes)))
+    following = jnp.where(
+        real[None], jnp.maximum(particles, _LEAST_SHARE) / jnp.maximum(holes, _LEAST_SHARE), 1
+    )
+    following = jnp.clip(following, pairs / _STRIDE, pairs * _STRIDE)
+    return following, jnp.max(jnp.abs(seen(rho[None], following) - jnp.stack([if_empty, if_full])))
