@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint figures benchmarks validate notebooks clean
+.PHONY: demo test lint figures benchmarks validate notebooks docs clean
 
 demo: $(VENV)/.installed
 	@mkdir -p out
@@ -24,14 +24,18 @@ figures: $(VENV)/.installed
 	$(BIN)/python -m experiments.figures $(ARGS)
 
 benchmarks: $(VENV)/.installed
-	for name in waiting reading filaments solve scaling sweep finite lattice fit; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
+	for name in waiting reading filaments solve scaling sweep finite lattice evolve fit; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
 
 validate: $(VENV)/.dev
-	for name in stress nesting lattice finite_gradients finite_segments finite_networks crossings recovery claims; do \
+	for name in stress nesting lattice finite_gradients finite_segments finite_networks crossings recovery traces films claims; do \
 		$(BIN)/python -m experiments.validation.$$name || exit 1; done
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupytext --to ipynb notebooks/*.py
+
+# The site, in out/site. It runs the notebooks, and fails on a broken link.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -W --keep-going -q -c docs -d out/doctrees . out/site
 
 clean:
 	rm -rf $(VENV) out build dist
@@ -46,4 +50,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
+	@touch $@ $(VENV)/.installed
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[docs]'
 	@touch $@ $(VENV)/.installed

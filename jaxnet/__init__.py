@@ -7,6 +7,8 @@ from jaxnet import graphs, lattice, observables, segment, theory
 from jaxnet._boundaries.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
 from jaxnet._checks import ConvergenceError
 from jaxnet._compiled import use_cache
+from jaxnet._evolution.evolve import evolve
+from jaxnet._evolution.film import Film
 from jaxnet._files.filaments import read_filaments
 from jaxnet._files.networks import read_network
 from jaxnet._fitting.fit import fit
@@ -37,6 +39,7 @@ __all__ = [
     "TASEPLK",
     "Boundaries",
     "ConvergenceError",
+    "Film",
     "Fit",
     "Model",
     "Motor",
@@ -44,6 +47,7 @@ __all__ = [
     "OmegaBoundary",
     "Run",
     "State",
+    "evolve",
     "fit",
     "fit_motor",
     "graphs",

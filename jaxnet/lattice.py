@@ -82,13 +82,7 @@ class Lattice(eqx.Module):
 
 def _chances(start: Any, net: Network, where: Layout) -> Array:
     """Of each site and then each junction being filled."""
-    segments = in_range("start", getattr(start, "segment_density", start), 0, 1, defer=True)
-    junctions = in_range("start", getattr(start, "junction_density", segments.mean()), 0, 1, defer=True)
-    if segments.shape not in ((), (net.n_segments,)) or junctions.shape not in ((), (net.n_junctions,)):
-        raise ValueError(
-            f"`start` must be a density, one result on this network, or {net.n_segments} segment densities; "
-            f"its shape is {segments.shape}."
-        )
+    segments, junctions = _models.start_densities(start, net)
     owners = np.repeat(np.arange(len(where.sites)), where.sites)
     along = jnp.broadcast_to(segments, net.n_segments)[owners]
     return jnp.concatenate([along, jnp.broadcast_to(junctions, net.n_junctions)])

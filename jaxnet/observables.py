@@ -13,14 +13,27 @@ from jax import Array
 from jaxnet import _imaging
 from jaxnet._checks import Numbers, as_float, in_range, is_traced, require, whole_number
 from jaxnet._compiled import compiled
+from jaxnet._evolution.evolve import evolve
+from jaxnet._evolution.film import Film
 from jaxnet._laws import finite_langmuir, long
+from jaxnet._laws.branches import divide
 from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
 from jaxnet._models.langmuir import TASEPLK
-from jaxnet._models.motor import Motor, end_rates, langmuir_rates, needed_rates, site_count
+from jaxnet._models.motor import Motor, end_rates, hop_rate, langmuir_rates, needed_rates, site_count
 from jaxnet._network import Network, mean_length, with_free_ends
 
-__all__ = ["Motility", "image", "intensity", "jam_length", "motility", "occupancy", "segment_densities"]
+__all__ = [
+    "Motility",
+    "image",
+    "intensity",
+    "jam_growth",
+    "jam_length",
+    "kymograph",
+    "motility",
+    "occupancy",
+    "segment_densities",
+]
 
 _MICRONS = {None: 1.0, "Å": 1e-4, "nm": 1e-3, "µm": 1.0}
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
@@ -55,6 +68,11 @@ def occupancy(motor: Motor, concentration: Numbers, length: Numbers, *, sites: i
     )
 
 
+def _check_terms(points: int, sites: int) -> None:
+    if points * sites > _MAX_TERMS:
+        raise ValueError(f"{points:,} points on {sites:,} sites pass the limit of {_MAX_TERMS:,}: bin them.")
+
+
 def intensity(
     motor: Motor,
     x: Numbers,
@@ -71,10 +89,7 @@ def intensity(
     `x` is the distance from the minus end toward the plus end, and may lie beyond either.
     """
     filled, x = occupancy(motor, concentration, length, sites=sites), as_float("x", x)
-    if x.size * len(filled) > _MAX_TERMS:
-        raise ValueError(
-            f"{x.size:,} points on {len(filled):,} sites pass the limit of {_MAX_TERMS:,}: bin them."
-        )
+    _check_terms(x.size, len(filled))
     return background + scale * _imaging.along_line(filled, x, length, in_range("blur", blur, positive=True))
 
 
@@ -102,6 +117,63 @@ def jam_length(motor: Motor, concentration: Numbers, length: Numbers) -> Array:
     alpha, beta = _ends(motor, concentration, density)
     wall = long.exchanging(alpha, beta, density, omega).wall
     return jnp.where((beta < 0.5) | (density > 0.5), 1 - wall, 0) * as_float("length", length)
+
+
+def _flooded(
+    motor: Motor, t: Numbers, concentration: Numbers, length: Numbers, **options: Any
+) -> tuple[Film, Array]:
+    """One filament in time, and the length of a site. Its first and last sites are the two junctions."""
+    step = needed_rates(motor, "step")[0]
+    inner = jnp.maximum(in_range("length", length, positive=True) - 2 * step, step)
+    model = motor.model(concentration, inner)
+    if jnp.ndim(model.density) or jnp.ndim(model.omega):
+        raise ValueError("A film is for one concentration and one length. Use `jax.vmap` for several.")
+    filament = with_free_ends(Network.from_edges([0], [1]), *_ends(motor, concentration, model.density))
+    times = in_range("t", t, defer=True) * hop_rate(motor)
+    return evolve(filament, model, times, sites=inner / step, throw=False, **options), step
+
+
+def kymograph(
+    motor: Motor,
+    x: Numbers,
+    t: Numbers,
+    concentration: Numbers,
+    length: Numbers,
+    *,
+    blur: Numbers,
+    scale: Numbers = 1.0,
+    background: Numbers = 0.0,
+    start: Any = 0.0,
+    cells: int = 100,
+    max_steps: int | None = None,
+) -> Array:
+    """The `intensity` at the rising times `t` after motors are let in, as (time, x).
+
+    `start` is the density before that. `cells` and `max_steps` are as for `evolve`; past that it is NaN.
+    """
+    film, step = _flooded(motor, t, concentration, length, start=start, cells=cells, max_steps=max_steps)
+    x, blur = as_float("x", x), in_range("blur", blur, positive=True)
+    _check_terms(x.size, cells)
+    seen = _imaging.along_line(film.profiles()[:, 0], x - step, length - 2 * step, blur)
+    for end, place in zip(film.junction_density.T, (0.0, length - step), strict=True):
+        seen += _imaging.along_line(end[:, None], x - place, step, blur)
+    return background + scale * seen
+
+
+def jam_growth(
+    motor: Motor,
+    t: Numbers,
+    concentration: Numbers,
+    length: Numbers,
+    *,
+    cells: int = 100,
+    max_steps: int | None = None,
+) -> Array:
+    """The length that is over half full, at the rising times `t` after motors reach an empty filament."""
+    film = _flooded(motor, t, concentration, length, start=0.0, cells=cells, max_steps=max_steps)[0]
+    excess = jnp.pad(film.profiles()[:, 0], ((0, 0), (1, 1)), "edge") - 0.5
+    above, size = (v[:, 1:] + v[:, :-1] for v in (jnp.maximum(excess, 0), jnp.abs(excess)))
+    return jnp.trapezoid(divide(above, size), axis=1) / cells * as_float("length", length)
 
 
 def _microns(net: Network, unit: Numbers) -> Numbers:

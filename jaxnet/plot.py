@@ -14,15 +14,18 @@ from jaxnet._plots.curves import (
     profile,
 )
 from jaxnet._plots.diagrams import effective_rates, phase_diagram, regime_diagram, regime_map
+from jaxnet._plots.films import animation, film
 from jaxnet._plots.network import network
 from jaxnet._plots.style import COLOURS
 
 __all__ = [
     "COLOURS",
+    "animation",
     "comparison",
     "current",
     "distribution",
     "effective_rates",
+    "film",
     "fitted",
     "kymograph",
     "motor_fit",

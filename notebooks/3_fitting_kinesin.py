@@ -1,64 +1,53 @@
 # %% [markdown]
 # # Fitting kinesin data
 #
-# We make synthetic measurements of a motor with Kip3's rates, and ask which rates they give back. Units
-# are µm, seconds and nM.
+# `data/synthetic_tracks.csv` has a row for each track of a motor with Kip3's rates, at six concentrations. It
+# is synthetic. Put your own file in its place: the headers say what the columns are, and in which units.
 
 # %%
 import jax
-import numpy as np
+import pandas as pd
 
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
 
-kip3, rng = jn.Motor.preset("kip3"), np.random.default_rng(0)
-concentration = np.array([0.1, 0.3, 0.6, 1.0, 2.0, 4.0, 8.0])
-truth = jn.observables.motility(kip3, concentration)
-sigma = {"speed": 0.05 * truth.speed, "dwell_time": 0.1 * truth.dwell_time}
-data = {name: rng.normal(getattr(truth, name), error) for name, error in sigma.items()}
+tracks = jn.read_measurements("data/synthetic_tracks.csv")
+result = jn.fit_motor(tracks)
+jn.plot.motor_fit(result)
+result
 
 # %% [markdown]
-# Crowding slows a motor to v(1 − ρ). First we fit the speeds alone.
+# Crowding slows a motor to v(1 − ρ), and ρ depends only on the ratio of attachment to detachment. So speeds
+# alone leave both undetermined, and the report names what they do fix. A DataFrame serves as well as a file.
 
 # %%
-start = {"speed": 0.5, "attachment": 0.03, "detachment": 0.05}
-speeds = jn.fit(
-    lambda p: jn.observables.motility(jn.Motor(**p), concentration).speed,
-    start,
-    data["speed"],
-    sigma["speed"],
-)
-print(speeds.summary(jn.Motor.units))
-assert speeds.undetermined == ("attachment", "detachment")
+speeds = jn.fit_motor(pd.read_csv("data/synthetic_tracks.csv").drop(columns="dwell time (s)"))
+assert list(speeds.combinations) == ["attachment / detachment"]
+speeds
 
 # %% [markdown]
-# The curve fits, yet two rates are undetermined: ρ depends only on their ratio. Dwell times break the
-# tie. To share parameters between observables, return them together.
-
+# ## Several tables together
+#
+# Tracks say nothing of the plus end. The lengths of the jams there, also synthetic, do, once the other rates are known. Tables
+# in a list share the motor, whose `step` we have to give.
 
 # %%
-def predict(p):
-    found = jn.observables.motility(jn.Motor(**p), concentration)
-    return {"speed": found.speed, "dwell_time": found.dwell_time}
-
-
-both = jn.fit(predict, start, data, sigma)
-print(both.summary(jn.Motor.units))
-ax = jn.plot.fitted(concentration, data["speed"], sigma["speed"], both.prediction["speed"])
-ax.set_ylabel("speed (µm/s)")
-ax.child_axes[0].set_xlabel("concentration (nM)")
+jams = {"filament length (µm)": [2, 4, 6, 8], "jam length (µm)": [0.06, 0.37, 0.89, 1.15], "SEM": [0.08] * 4}
+both = jn.fit_motor([tracks, jn.read_measurements(jams, concentration="0.5nM")], jn.Motor(step=0.0084))
+both.to_xarray().to_pandas()
 
 # %% [markdown]
 # ## From a fit to a network
 #
 # The fitted motor becomes a model once we choose a concentration and the mean length of a segment.
+# `both.save("motor.json")` keeps it for `jn.read_fit`, and for the commands' `--motor`.
 
 # %%
-motor, net = jn.Motor(**both.params), jn.graphs.erdos_renyi(40, 2.5, seed=1)
+net = jn.graphs.erdos_renyi(40, 2.5, seed=1)
 for length in (1.0, 2.0, 5.0):
-    model = motor.model(concentration=2.0, length=length)
+    model = both.motor.model(concentration=2.0, length=length)
     print(f"{length:g} µm: density {model.density:.3f}, Ω {model.omega:.3f}, {jn.solve(net, model).regime}")
 
 # %% [markdown]
-# For a table from the laboratory, `jaxnet fit table.xlsx --save motor.json` does all this in one line.
+# For a measurement of another kind, write its prediction with `jn.observables`, and give that to `jn.fit`.

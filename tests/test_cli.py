@@ -74,6 +74,15 @@ def test_traced_filaments_with_crossings(folder):
     assert "--reach is for traced filaments" in run("solve NET --density 0.4 --reach 1", 1)
 
 
+def test_evolve():
+    line = "evolve NET --density 0.6 --omega 0.5 --sites 20 --time 20 --frames 2 --json -o t.csv --plot a.png"
+    found = json.loads(run(line + " --animation a.gif"))
+    np.testing.assert_allclose(found["density"], 0.6 * -np.expm1(-np.array([0, 0.5, 1])), atol=1e-3)
+    assert pd.read_csv("t.csv").shape == (180, 6)
+    assert has_picture("a.png")
+    assert has_picture("a.gif")
+
+
 def test_boundaries():
     assert json.loads(run("boundaries NET --json"))["all_hd_above"]["value"] == pytest.approx(0.75)
 
@@ -102,6 +111,7 @@ def test_fit_is_saved_and_used_on_a_network(folder):
     columns = {"concentration (pM)": 1000 * concentration, "velocity (nm/s)": 1000 * speed, "velocity err": 5}
     pd.DataFrame(columns | {"lifetime_s": 10.0, "lifetime_err_s": 0.5}).to_excel("m.xlsx", index=False)
     assert "µm/s" in run("fit m.xlsx --save motor.json --plot a.png")
+    assert json.loads(run("fit m.xlsx m.xlsx --json"))["dof"] == 17
     saved = json.loads((folder / "motor.json").read_text())
     assert saved["motor"] == pytest.approx({"speed": 0.4, "attachment": 0.05, "detachment": 0.1}, rel=1e-5)
     assert saved["format_version"] == 1

@@ -9,7 +9,8 @@ from matplotlib import pyplot as plt
 @pytest.mark.parametrize(
     "path", sorted(Path(__file__).parents[1].glob("notebooks/*.py")), ids=lambda path: path.stem
 )
-def test_runs_and_draws(path):
+def test_runs_and_draws(path, monkeypatch):
+    monkeypatch.chdir(path.parent)
     plt.close("all")
     cells = [cell.source for cell in jupytext.read(path).cells if cell.cell_type == "code"]
     with jax.numpy_rank_promotion("allow"):

@@ -40,17 +40,17 @@ def coverage(keys=200):
         row(name, f"{len(settled)} settled", *(f"{k} {share:.1%}" for k, share in inside.items()))
 
 
-def replicas(keys=8):
+def replicas(keys=16):
     """The reported error times √replicas, over that of one; and the true scatter over the reported error."""
     for name, net, model in (
         ("open", LINE, jn.TASEP()),
         ("closed", jn.graphs.random_regular(5, 2), jn.TASEP(0.5)),
     ):
         errors = []
-        for count in (1, 4, 5, 16, 64):
+        for count in (1, 5, 16, 64):
             many = max(keys, 64 // count)
-            runs = [jn.simulate(net, model, sites=10, time=1e4, key=k, replicas=count) for k in range(many)]
-            error = np.sqrt(np.mean([run.segment_density_error**2 for run in runs]))
+            runs = [jn.simulate(net, model, sites=6, time=4e3, key=k, replicas=count) for k in range(many)]
+            error = np.mean([run.segment_density_error for run in runs])
             errors.append(error)
             scatter = np.sqrt(np.mean([(run.segment_density - 0.5) ** 2 for run in runs]))
             row(name, count, float(error * np.sqrt(count) / errors[0]), float(scatter / error))

@@ -11,7 +11,7 @@ import jax
 
 import jaxnet
 from jaxnet._checks import ConvergenceError
-from jaxnet._cli import boundaries, demo, fit, simulate, solve, sweep
+from jaxnet._cli import boundaries, demo, evolve, fit, simulate, solve, sweep
 
 _SPELLED = {"Ω": "Omega", "χ": "chi", "σ": "sigma", "ρ": "rho", "²": "^2", "→": "->", "±": "+/-", "µ": "u"}
 
@@ -52,5 +52,5 @@ def main(no_cache: bool, precision: str | None) -> None:
     jaxnet.use_cache(not no_cache)
 
 
-for _module in (solve, boundaries, sweep, simulate, fit, demo):
+for _module in (solve, boundaries, sweep, simulate, evolve, fit, demo):
     main.add_command(_module.command)

@@ -24,6 +24,7 @@ _OUTPUTS: dict[str, Callable[[str], Path]] = {
     "junctions": partial(writable, formats=TABLES),
     "output": partial(writable, formats=(*TABLES, ".nc")),
     "save": partial(writable, formats=(".json",)),
+    "animation": partial(writable, formats=(".gif",)),
     "checkpoint": checkpoint_path,
 }
 

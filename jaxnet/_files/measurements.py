@@ -125,6 +125,10 @@ class Measurements:
     def has(self, quantity: str) -> bool:
         return self._index(quantity) is not None
 
+    def has_several(self, quantity: str) -> bool:
+        """Whether it has a column in which it takes more than one value."""
+        return (index := self._index(quantity)) is not None and len(set(self.table.cells(index)) - {""}) > 1
+
     def _scaled(self, quantity: str, index: int, fallback: str = "") -> tuple[np.ndarray, str]:
         kind, values = QUANTITIES[quantity][0], self.table.numbers(index)
         for row in np.flatnonzero(np.isinf(values))[:1]:

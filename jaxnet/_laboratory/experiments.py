@@ -13,6 +13,8 @@ from jaxnet._laboratory import traces
 from jaxnet._laboratory.observation import Observation
 from jaxnet._models.motor import Motor, hop_rate, site_count
 
+_SPEED_MARGIN = 16  # a kymograph's speed may be this many times the first guess
+
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Experiment(abc.ABC):
@@ -40,7 +42,7 @@ class Experiment(abc.ABC):
         """A start for everything that can be fitted. Names that are no motor's rates are optics."""
 
     @abc.abstractmethod
-    def signals(self, motor: Motor, optics: dict[str, Any]) -> dict[str, Array]:
+    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
         """For each curve, a flat array that its `design` turns into values, before scale and background."""
 
     def default_rates(self, motor: Motor) -> list[str]:
@@ -97,7 +99,7 @@ class Motility(Experiment):
             "detachment": detachment,
         }
 
-    def signals(self, motor: Motor, optics: dict[str, Any]) -> dict[str, Array]:
+    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
         found = observables.motility(motor, self.concentrations)
         return {label: getattr(found, name) for name, label in self.labels.items() if label in self.observed}
 
@@ -124,32 +126,40 @@ class Jam(Experiment):
         guesses = {"attachment": 0.1 * passage / amount, "detachment": 0.3 * passage, "end": 0.02 * hop}
         return guesses | {"entry": 0.01 * hop / amount}
 
-    def signals(self, motor: Motor, optics: dict[str, Any]) -> dict[str, Array]:
+    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
         return {self.label: observables.jam_length(motor, self._nanomolar(), self.lengths)}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
-class Profile(Experiment):
+class Intensities(Experiment):
     """Intensity along filaments. Inside, x rises toward the minus end: it is `sign` times the table's."""
 
     places: np.ndarray
     length: float
     sign: int
     blur: float | None
-    several: traces.Traces | None
 
-    kind = "profile"
     x_label = "position (µm)"
-    rates = ("entry", "attachment", "end")
-
-    def default_rates(self, motor: Motor) -> list[str]:
-        return [*self.rates, *["detachment"] * (motor.detachment is None)]
 
     def held(self) -> list[str]:
         return ["blur"] * (self.blur is not None)
 
     def shown(self, x: np.ndarray) -> np.ndarray:
-        return self.sign * x
+        return x * (self.sign if x.ndim == 1 else np.array([self.sign, 1]))
+
+    def from_minus_end(self, optics: dict[str, Any]) -> Array:
+        return self.length - (jnp.asarray(self.places) - self.sign * optics["plus_end"])
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Profile(Intensities):
+    several: traces.Traces | None
+
+    kind = "profile"
+    rates = ("entry", "attachment", "end")
+
+    def default_rates(self, motor: Motor) -> list[str]:
+        return [*self.rates, *["detachment"] * (motor.detachment is None)]
 
     def guesses(self, motor: Motor) -> dict[str, float]:
         x, mean = self.observed["intensity"].x, self.observed["intensity"].values
@@ -166,8 +176,8 @@ class Profile(Experiment):
             "blur": self.blur or spacing,
         }
 
-    def signals(self, motor: Motor, optics: dict[str, Any]) -> dict[str, Array]:
-        place = self.length - (jnp.asarray(self.places) - self.sign * optics["plus_end"])
+    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+        place = self.from_minus_end(optics)
         return {
             "intensity": observables.intensity(motor, place, self.nanomolar, self.length, blur=optics["blur"])
         }
@@ -178,3 +188,37 @@ class Profile(Experiment):
         if self.several is None:
             return self.observed
         return {"intensity": self.several.refined(signals["intensity"], slopes["intensity"])}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Kymograph(Intensities):
+    """Of a filament that is empty at time 0. An observation's x has a column of places and one of times."""
+
+    times: np.ndarray
+
+    kind = "kymograph"
+    rates = ("speed", "attachment", "detachment", "end")
+
+    def guesses(self, motor: Motor) -> dict[str, float]:
+        seen, duration = self.observed["intensity"], self.times[-1]
+        speed = 3 * self.length / duration if motor.speed is None else motor.speed
+        hop, spacing = float(hop_rate(motor.replace(speed=speed))), float(np.median(np.diff(self.places)))
+        bright = seen.values > seen.values.min() + np.ptp(seen.values) / 2
+        return {
+            "speed": speed,
+            "attachment": 0.3 / duration / self.nanomolar,
+            "detachment": 1 / duration,
+            "end": 0.05 * hop,
+            "entry": 0.01 * hop / self.nanomolar,
+            "scale": float(np.ptp(seen.values)),
+            "background": float(np.quantile(seen.values, 0.05)),
+            "plus_end": self.sign * seen.x[bright, 0].min(),
+            "blur": self.blur or spacing,
+        }
+
+    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+        most = int(_SPEED_MARGIN * guesses["speed"] / motor.step * self.times[-1]) + len(self.times)
+        given = self.from_minus_end(optics), self.times, self.nanomolar, self.length
+        return {
+            "intensity": observables.kymograph(motor, *given, blur=optics["blur"], max_steps=most).ravel()
+        }

@@ -34,7 +34,7 @@ class Term:
         def signals(values: Any) -> Any:
             given = dict(zip(names, values, strict=True))
             rates = {name: value for name, value in given.items() if name in Motor.units}
-            return experiment.signals(motor.replace(**rates), guesses | given)
+            return experiment.signals(motor.replace(**rates), guesses | given, guesses)
 
         self._evaluate = linearised(signals, start[self._columns].astype(float_type()))
 

@@ -1,5 +1,6 @@
 """`read_measurements`: from a file, a DataFrame or arrays to an experiment."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,11 +11,12 @@ import numpy as np
 from jaxnet._files import units as known_units
 from jaxnet._files.measurements import Measurements
 from jaxnet._files.table import Table
-from jaxnet._laboratory.experiments import Experiment, Jam, Motility, Profile
+from jaxnet._laboratory.experiments import Experiment, Jam, Kymograph, Motility, Profile
 from jaxnet._laboratory.observation import Observation, picking
 from jaxnet._laboratory.traces import Traces
 
 _FEWEST_REPEATS = 3  # rows beyond one for each concentration, to tell how tracks scatter
+_SPARSEST = 20  # a kymograph's grid of positions and times may have this many points for each row
 Settings = dict[str, Any]
 
 
@@ -139,9 +141,29 @@ def _profile(table: Measurements, name: str, settings: Settings) -> Experiment:
     return Profile(name=name, observed={"intensity": seen}, places=x, sign=sign, several=several, **given)
 
 
+def _kymograph(table: Measurements, name: str, settings: Settings) -> Experiment:
+    (rows, x, sign), time = _along(table, settings), table.column("time", with_errors=False).values
+    x, rows = x[~np.isnan(time[rows])], rows[~np.isnan(time[rows])]
+    if not len(rows) or time[rows].min() < 0 or not time[rows].max():
+        raise ValueError(
+            f"{name}: times count from when the motors are let in, so they must rise from 0 or later."
+        )
+    (places, place), (times, frame) = (np.unique(v, return_inverse=True) for v in (x, time[rows]))
+    seen = _rows(np.c_[x, time[rows]], table.column("intensity"), rows)
+    if len(places) * len(times) > _SPARSEST * len(rows) or not len(seen.x) or not np.ptp(seen.values):
+        raise ValueError(
+            f"{name}: a kymograph needs varying intensities, at the same positions at each time."
+        )
+    pixels = picking(np.zeros(len(places) * len(times)), np.zeros(len(places) * len(times)), None).design
+    seen = dataclasses.replace(seen, design=seen.design @ pixels[frame * len(places) + place])
+    given = {k: settings[k] for k in ("concentration", "length", "blur")}
+    return Kymograph(name=name, observed={"intensity": seen}, places=places, times=times, sign=sign, **given)
+
+
 _OF_FILAMENTS = ("concentration", "length", "plus_end", "blur", "range")
 KINDS: dict[str, tuple[Callable[[Measurements, str, Settings], Experiment], tuple[str, ...]]] = {
     "profile": (_profile, (*_OF_FILAMENTS, "align")),
+    "kymograph": (_kymograph, _OF_FILAMENTS),
     "motility": (_motility, ()),
     "jam": (_jam, ("concentration",)),
 }
@@ -160,7 +182,7 @@ def opened(source: Any, columns: Any = None, units: Any = None, **options: str |
 def kind_of(table: Measurements) -> str:
     for quantity, kind in (("jam", "jam"), ("concentration", "motility"), ("x", "profile")):
         if table.has(quantity):
-            return kind
+            return "kymograph" if kind == "profile" and table.has_several("time") else kind
     raise ValueError(
         f"{table.table.path} has no column for a position (x), a concentration or a jam length; its columns "
         f"are {', '.join(table.table.header) or 'unnamed'}. Name one, as in --column x=NAME or --column x=1."

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 import math
 import signal
 import threading
@@ -26,7 +25,7 @@ from jaxnet._lattice.streams import Job, Stream
 from jaxnet._lattice.tally import BLOCKS, Run, Tally
 from jaxnet._models import problem
 from jaxnet._models.base import Model
-from jaxnet._network import Network, Wiring, find_junctions, stranded_junction, wiring_of
+from jaxnet._network import Network, Wiring, segments_along, stranded_junction, wiring_of
 
 MAX_SITES = 20_000_000
 MAX_RATE = 1000.0
@@ -94,21 +93,12 @@ def _path(net: Network, layout: Layout, names: Sequence[Hashable] | None) -> np.
     """Rows along the junctions `names`, by the first segment between each two."""
     if names is None:
         return np.zeros(0, int)
-    stops = find_junctions(net, names)
-    if len(stops) < 2:
-        raise ValueError("`path` needs at least two junctions, joined by a segment.")
-    rows = [layout.junction_rows[stops[:1]]]
-    for u, v in itertools.pairwise(stops):
-        found = np.flatnonzero((net.source == u) & (net.target == v))
-        if not len(found):
-            ahead = [net.names[w] for w in net.target[net.source == u][:5].tolist()]
-            raise ValueError(
-                f"No segment runs from junction {net.names[u]!r} to {net.names[v]!r}. From there, "
-                f"`path` can go on to {ahead}."
-            )
-        if found[0] < len(layout.sites):  # and not a link
-            rows.append(np.arange(layout.first[found[0]], layout.last[found[0]]))
-        rows.append(layout.junction_rows[[v]])
+    segments = segments_along(net, names)
+    rows = [layout.junction_rows[net.source[segments[:1]]]]
+    for segment in segments:
+        if segment < len(layout.sites):  # and not a link
+            rows.append(np.arange(layout.first[segment], layout.last[segment]))
+        rows.append(layout.junction_rows[net.target[[segment]]])
     return np.concatenate(rows)
 
 

@@ -19,7 +19,7 @@ from jaxnet._models.parameters import (
     prepared,
     with_parameters,
 )
-from jaxnet._models.problem import build, check_types, faults, negligible_exchange
+from jaxnet._models.problem import build, check_types, faults, negligible_exchange, start_densities
 
 __all__ = [
     "Model",
@@ -40,5 +40,6 @@ __all__ = [
     "refined_phase",
     "site_exchange",
     "sloped_branches",
+    "start_densities",
     "with_parameters",
 ]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxnet._checks import epsilon, is_traced, outside, range_message
+from jaxnet._checks import epsilon, in_range, is_traced, outside, range_message
 from jaxnet._models.base import Model, is_built_in
 from jaxnet._models.parameters import parameter_range, parameters_of
 from jaxnet._network import Network, stranded_junction, wiring_of
@@ -77,6 +77,18 @@ def faults(net: Network, model: Model, long: bool) -> Iterator[tuple[Any, str]]:
             model.speed == 0,
             "At q = 1 an infinitely long segment carries nothing to or from an end or a link: give `sites`.",
         )
+
+
+def start_densities(start: Any, net: Network) -> tuple[Any, Any]:
+    """Those of the segments and the junctions, or one for all, from a number, an array or a result."""
+    segments = in_range("start", getattr(start, "segment_density", start), 0, 1, defer=True)
+    junctions = in_range("start", getattr(start, "junction_density", segments.mean()), 0, 1, defer=True)
+    if segments.shape not in ((), (net.n_segments,)) or junctions.shape not in ((), (net.n_junctions,)):
+        raise ValueError(
+            f"`start` must be a density, one result on this network, or {net.n_segments} segment densities; "
+            f"its shape is {segments.shape}."
+        )
+    return segments, junctions
 
 
 def build(kind: Any, parameters: dict[str, Any]) -> Model:

@@ -1,5 +1,6 @@
 """What other parts of jaxnet need of a network, and users do not."""
 
+import itertools
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -63,6 +64,23 @@ def mean_length(net: Network) -> Any:
     if is_traced(length):
         return jnp.mean(length)
     return 1.0 if length is None else np.asarray(length).mean()
+
+
+def segments_along(net: Network, names: Iterable[Hashable]) -> list[int]:
+    """The first segment or link between each two of these junctions."""
+    stops, segments = find_junctions(net, names), []
+    if len(stops) < 2:
+        raise ValueError("`path` needs at least two junctions, joined by a segment.")
+    for u, v in itertools.pairwise(stops):
+        found = np.flatnonzero((net.source == u) & (net.target == v))
+        if not len(found):
+            ahead = [net.names[w] for w in net.target[net.source == u][:5].tolist()]
+            raise ValueError(
+                f"No segment runs from junction {net.names[u]!r} to {net.names[v]!r}. From there, "
+                f"`path` can go on to {ahead}."
+            )
+        segments.append(int(found[0]))
+    return segments
 
 
 def labels_of(net: Network | None, result: Any) -> dict[str, Any]:

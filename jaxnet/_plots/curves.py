@@ -135,6 +135,16 @@ def fitted(x: Any, data: Any, sigma: Any, prediction: Any, ax: Axes | None = Non
     return ax
 
 
+def _frames(curve: Any, ax: Axes) -> None:
+    """Some of a kymograph's times, as points for the data and lines for the fit."""
+    (x, time), times = curve.x.T, np.unique(curve.x[:, 1])
+    chosen = times[np.unique(np.linspace(0, len(times) - 1, _MAX_LINES - 2).round().astype(int))]
+    for moment, colour in zip(chosen, colormaps["viridis"](np.linspace(0, 0.85, len(chosen))), strict=True):
+        ax.plot(x[time == moment], curve.data[time == moment], "o", markersize=2.5, color=colour)
+        ax.plot(x[time == moment], curve.prediction[time == moment], color=colour, label=f"{moment:.3g} s")
+    ax.legend(fontsize="x-small")
+
+
 def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
     """What `fit_motor` found beside its data, in one panel for each measured curve. Returns the panels."""
     curves = result.curves
@@ -149,8 +159,12 @@ def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
     if np.size(axes) != len(curves):
         raise ValueError(f"This fit needs {len(curves)} axes, one for each curve.")
     for ax, curve in zip(np.ravel(axes), curves, strict=True):
-        fitted(curve.x, curve.data, curve.errors, curve.prediction, ax).set_ylabel(style.literal(curve.label))
-        ax.child_axes[0].set_xlabel(style.literal(curve.x_label))
+        if curve.x.ndim == 1:
+            fitted(curve.x, curve.data, curve.errors, curve.prediction, ax)
+        else:
+            _frames(curve, ax)
+        ax.set_ylabel(style.literal(curve.label))
+        (ax.child_axes or [ax])[0].set_xlabel(style.literal(curve.x_label))
         if len({other.table for other in curves}) > 1:
             ax.set_title(style.literal(curve.table), loc="right", fontsize="small", pad=24)
     return np.ravel(axes)

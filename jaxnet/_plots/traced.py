@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from jaxnet._evolution.film import Film
 from jaxnet._lattice.tally import Run
 from jaxnet._meanfield.state import State, unknown_profiles
 from jaxnet._network import Paths
@@ -19,7 +20,7 @@ _BAR = 0.2  # of the picture, at the most
 
 def _profiles(result: Any, count: int, cells: int) -> np.ndarray:
     """Densities (segment, cell) of the first `count` segments. They are flat where no more is known."""
-    if isinstance(result, State) and not unknown_profiles(result):
+    if isinstance(result, Film) or (isinstance(result, State) and not unknown_profiles(result)):
         return np.asarray(result.profiles(cells))[:count]
     if not isinstance(result, Run):
         return np.repeat(np.asarray(result.segment_density)[:count, None], cells, 1)

@@ -1,0 +1,59 @@
+"""`make docs`: the README, these pages, the notebooks with their output, and a reference from the docstrings."""
+
+import inspect
+import re
+
+import jaxnet
+
+project = "jaxnet"
+release = jaxnet.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx-mathjax-offline"]
+root_doc = "README"
+include_patterns = ["README.md", "docs/*.md", "notebooks/*.py"]
+html_theme = "furo"
+html_title = project
+default_role = "code"
+highlight_language = "python"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
+nb_execution_mode = "cache"
+nb_execution_timeout = 900
+nb_execution_raise_on_error = True
+
+MODULES = ("graphs", "lattice", "observables", "plot", "segment", "theory")
+
+
+def _block(directive: str, text: str) -> str:
+    return f"\n\n```{{{directive}}}\n{text}\n```\n"
+
+
+def _reference() -> str:
+    names = [name for name in jaxnet.__all__ if callable(getattr(jaxnet, name))]
+    entries = [
+        f".. autoclass:: jaxnet.{name}\n   :members:"
+        if inspect.isclass(getattr(jaxnet, name))
+        else f".. autofunction:: jaxnet.{name}"
+        for name in names
+    ]
+    text = "\n\n## Reference" + _block("eval-rst", "\n\n".join(entries))
+    for name in MODULES:
+        text += f"\n## jaxnet.{name}" + _block("eval-rst", f".. automodule:: jaxnet.{name}\n   :members:")
+    return text
+
+
+def _completed(_: object, name: str, source: list[str]) -> None:
+    """The pages stay plain Markdown. The README's links give the order of the contents."""
+    if name == root_doc:
+        pages = re.findall(
+            r"\]\(((?:docs|notebooks)/[\w-]+)\.(?:md|py)\)", source[0].partition("## Documentation")[2]
+        )
+        source[0] += _block("toctree", "\n".join([":hidden:", "", *dict.fromkeys(pages)]))
+    elif name == "docs/api":
+        source[0] += _reference()
+
+
+def setup(app: object) -> None:
+    app.connect("source-read", _completed)

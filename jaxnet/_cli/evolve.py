@@ -1,0 +1,100 @@
+"""`jaxnet evolve`."""
+
+import dataclasses
+from typing import Any
+
+import click
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxnet import Film, Model, Network, evolve
+from jaxnet._checks import in_range
+from jaxnet._cli import networks, options
+from jaxnet._evolution.evolve import check_size
+from jaxnet._files.writing import check_table, to_json, write_table
+from jaxnet._network import segments_along
+from jaxnet._storage import FORMAT_VERSION, atomic, suffix
+
+_PARTS = 20  # calls, between which progress is shown and Ctrl-C is heard
+
+
+def _film(net: Network, model: Model, o: options.Options) -> Film:
+    in_range("--time", o["time"], positive=True)
+    times, settings = np.linspace(0, o["time"], o["frames"] + 1), {k: o[k] for k in ("sites", "cells")}
+    check_size(net, model, times, **settings)
+    size, parts = -(-o["frames"] // _PARTS), [evolve(net, model, times[:1], start=o["start"], **settings)]
+    with tqdm(total=o["frames"], unit="frame", delay=2, disable=None) as bar:
+        for done in range(0, o["frames"], size):
+            ahead = times[1 : 1 + min(size, o["frames"] - done)]
+            parts.append(jax.block_until_ready(evolve(net, model, ahead, start=parts[-1], **settings)))
+            bar.update(len(ahead))
+    return dataclasses.replace(jax.tree.map(lambda *values: np.concatenate(values), *parts), times=times)
+
+
+@click.command("evolve")
+@networks.network_options
+@options.model_options
+@click.option("--time", type=float, required=True, help="How long, in units of 1/p.")
+@click.option(
+    "--frames", type=click.IntRange(1, 10**5), default=50, show_default=True, help="After the start."
+)
+@click.option(
+    "--sites", type=float, default=100, show_default=True, help="Sites on a segment of mean length."
+)
+@click.option("--cells", type=int, default=20, show_default=True, help="Into which each segment is cut.")
+@click.option("--start", type=float, help="The density at first. By default 0, or that of a closed network.")
+@click.option("--output", "-o", metavar="OUT.csv|OUT.nc", help="Write a row per time and segment, or NetCDF.")
+@click.option("--path", metavar="A,B,..", help="Junctions along which --plot draws a kymograph.")
+@click.option("--animation", metavar="OUT.gif", help="Draw the network at each time.")
+@options.json_option
+@options.plot_option
+def command(**o: Any) -> None:
+    """Follow the densities on the network in FILE through time."""
+    options.check_outputs(o)
+    net, model = options.model(o, networks.network(o))
+    if o["start"] is None and np.any(model.exchange):
+        o["start"] = 0.0
+    path = networks.junctions(net, o["path"].split(",")) if o["path"] else None
+    if path and not o["plot"]:
+        raise ValueError("--path is for the kymograph that --plot draws: give that too.")
+    if path:
+        segments_along(net, path)
+    if o["output"] and suffix(o["output"]) != ".nc":
+        check_table(o["output"], (o["frames"] + 1) * net.n_segments)
+    film = _film(net, model, o)
+    totals = {"time": film.times, "density": film.density, "current": film.current}
+    rows = (f"{t:>10.6g} {d:>10.6f} {j:>10.6f}" for t, d, j in zip(*totals.values(), strict=True))
+    readable = "\n".join([" ".join(f"{name:>10}" for name in totals), *rows])
+    with options.printed_last(to_json(totals) if o["as_json"] else readable):
+        if o["output"]:
+            _write(o["output"], net, film)
+        if o["plot"] or o["animation"]:
+            _draw(o, net, film, path)
+
+
+def _write(path: str, net: Network, film: Film) -> None:
+    if suffix(path) == ".nc":
+        with atomic(path) as temporary:
+            film.to_xarray(net).assign_attrs(format_version=FORMAT_VERSION).to_netcdf(
+                temporary, engine="scipy"
+            )
+        return
+    count, frames = net.n_segments, len(film.times)
+    ends = {k: [net.names[v] for v in getattr(net, k).tolist()] * frames for k in ("source", "target")}
+    values = {name: np.ravel(getattr(film, f"segment_{name}")) for name in ("density", "current")}
+    write_table(
+        path,
+        {"time": np.repeat(film.times, count), "segment": np.tile(np.arange(count), frames)} | ends | values,
+    )
+
+
+def _draw(o: options.Options, net: Network, film: Film, path: Any) -> None:
+    from jaxnet import plot
+    from jaxnet._plots import style
+
+    if o["plot"]:
+        style.save((plot.film(net, film, path) if path else plot.network(net, film.at(-1))).figure, o["plot"])
+    if o["animation"]:
+        with atomic(o["animation"]) as temporary:
+            plot.animation(net, film).save(temporary, writer="pillow")

@@ -1,0 +1,1 @@
+"""Densities in time: the conservation law on cells, and its steps."""

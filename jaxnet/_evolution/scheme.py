@@ -1,0 +1,109 @@
+"""One time step of ∂ρ/∂t + ∂J/∂x = exchange, on cells along the segments and at the junctions.
+
+Between cells the current is Godunov's, min(demand, supply). A junction is one site. Its currents are written
+as rates times its new density of particles or holes (Patankar's device), which conserves particles exactly
+and keeps it within 0 and 1 however many segments meet there. No cell is shorter than a site, so a step of 1/p
+is stable whatever the lengths are.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet import _models
+from jaxnet._checks import by_precision
+from jaxnet._compiled import stored
+from jaxnet._laws.branches import flux, lesser
+from jaxnet._meanfield.finite import FiniteSegments
+
+
+class Frame(NamedTuple):
+    cells: Array  # (cell, segment)
+    junction: Array
+
+
+def resampled(values: Array, have: Array | int, want: Array | int, rows: int) -> Array:
+    """From `have` equal cells of each segment to `want`, in an array (`rows`, segment)."""
+    have, want = (jnp.broadcast_to(count, values.shape[1:])[None] for count in (have, want))
+    border = jnp.minimum(jnp.arange(rows + 1)[:, None], want) * have
+    whole, part = border // want, border % want / want
+    so_far, beyond = jnp.pad(jnp.cumsum(values, 0), ((1, 0), (0, 0))), jnp.pad(values, ((0, 1), (0, 0)))
+    content = jnp.take_along_axis(so_far, whole, 0) + part * jnp.take_along_axis(beyond, whole, 0)
+    return jnp.diff(content, axis=0) * want / have
+
+
+def _demand(density: Array) -> Array:
+    return flux(lesser(density, 0.5))
+
+
+class Scheme(NamedTuple):
+    """A segment uses its first `active` cells, each of `width` sites."""
+
+    equations: FiniteSegments
+    active: Array
+    width: Array
+    hops: tuple[Array, Array]
+    reservoirs: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, equations: FiniteSegments, cells: int) -> "Scheme":
+        sites = jnp.maximum(equations.site_counts(), 1)
+        active = jnp.minimum(jax.lax.stop_gradient(sites), cells).astype(jnp.int32)
+        return stored(cls(equations, active, sites / active, equations.hops(), equations.reservoirs()))
+
+    def used(self, cells: Array) -> Array:
+        return jnp.arange(len(cells), dtype=jnp.int32)[:, None] < self.active[None]
+
+    def mean(self, cells: Array) -> Array:
+        return jnp.where(self.used(cells), cells, 0).sum(0) / self.active
+
+    def density(self, frame: Frame) -> Array:
+        """The filled share of all sites."""
+        sites, connected = self.active * self.width, self.equations.wiring.connected()
+        particles = sites @ self.mean(frame.cells) + jnp.sum(connected * frame.junction)
+        return particles / (sites.sum() + connected.sum())  # type: ignore[no-any-return]
+
+    def _end_rates(self, frame: Frame) -> tuple[Array, Array]:
+        """The rate at which a junction's particle enters each segment, and its hole is filled from each."""
+        model, least = self.equations.model, by_precision(1e-9, 1e-4)  # a rate is a current over a density
+        up, down = self.equations.ends(jnp.clip(frame.junction, least, 1 - least))
+        room = 1 - frame.cells[0]
+        last = jnp.take_along_axis(frame.cells, self.active[None] - 1, 0, mode="promise_in_bounds")[0]
+        into = _demand(lesser(model.entry_rate(up, self.hops[0]), room))
+        out = _demand(lesser(model.exit_rate(down, self.hops[1]), last))
+        return (
+            lesser(model.speed * into / up, room * self.width),
+            lesser(model.speed * out / (1 - down), last * self.width),
+        )
+
+    def currents(self, frame: Frame, step: Array | float) -> tuple[Array, Array]:
+        """Those across the cells' borders during a step of this length, and the junctions after it."""
+        equations, cells, (fill, empty) = self.equations, frame.cells, self.reservoirs
+        wiring, junction, (off, onto) = equations.wiring, frame.junction, stored(self._end_rates(frame))
+        fill, leave = fill + wiring.collect(0 * off, onto), empty + wiring.collect(off, 0 * onto)
+        if links := wiring.links:
+            along = equations.link_current(junction)
+            junction += step * links.collect(-along, along, len(junction))
+        junction = stored((junction + step * fill) / (1 + step * (fill + leave)))
+        up, down = equations.ends(junction)
+        into, out = stored((off * up, onto * (1 - down)))
+        inner = equations.model.speed * _demand(lesser(cells[:-1], 1 - cells[1:]))
+        inner = jnp.where(self.used(cells)[1:], inner, out[None])
+        return jnp.concatenate([into[None], inner, out[None]]), junction
+
+    def stepped(self, frame: Frame, step: Array) -> Frame:
+        equations, (current, junction) = self.equations, self.currents(frame, step)
+        cells = frame.cells - (step / self.width)[None] * jnp.diff(current, axis=0)
+        exchanged = -jnp.expm1(-step * _models.site_exchange(equations.model) / equations.sites)
+        return Frame(cells + exchanged * (equations.filling() - cells), junction)
+
+
+def longest_step(equations: FiniteSegments) -> Array | float:
+    """1/p, or less where links could fill or empty a junction sooner."""
+    if not (links := equations.wiring.links):
+        return 1.0
+    back, size = equations.model.backstep * links.rate, equations.wiring.n_junctions
+    load = jnp.maximum(links.collect(links.rate, back, size), links.collect(back, links.rate, size))
+    return jax.lax.stop_gradient(1 / jnp.maximum(load.max(), 1))

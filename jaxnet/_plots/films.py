@@ -1,0 +1,58 @@
+"""Densities in time: a kymograph along a path, and an animation of the network."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+
+from jaxnet._evolution.film import Film
+from jaxnet._network import Network, paths_of, segments_along, wiring_of
+from jaxnet._plots import style, traced
+from jaxnet._plots.network import network
+
+_FRAME_MS = 100
+
+
+def _check(net: Network, film: Film) -> None:
+    if film.segment_density.shape[1:] != (net.n_segments,) or len(film.times) < 2:
+        raise ValueError("This needs one film of at least two times, and the network that it was made on.")
+
+
+def film(net: Network, film: Film, path: Sequence[Hashable], ax: Axes | None = None) -> Axes:
+    """A kymograph: the density along `path`, a list of junctions, with time running down."""
+    _check(net, film)
+    segments = [k for k in segments_along(net, path) if k < len(wiring_of(net).source)]
+    if not segments:
+        raise ValueError("`path` has only links, which have no length: let it go on along a filament.")
+    ax, profiles, times = style.axes(ax), np.asarray(film.profiles())[:, segments], np.asarray(film.times)
+    cells = profiles.shape[-1]
+    borders = np.r_[0, np.cumsum(np.repeat(np.asarray(net.length)[segments] / cells, cells))]
+    moments = np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]
+    mesh = ax.pcolormesh(borders, moments, profiles.reshape(len(times), -1), vmin=0, vmax=1, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="density")
+    unit = f" ({style.literal(net.unit)})" if net.unit else ""
+    ax.set(xlabel=f"distance along the path{unit}", ylabel="time (1/p)", ylim=(times[-1], times[0]))
+    return ax
+
+
+def animation(net: Network, film: Film, ax: Axes | None = None) -> FuncAnimation:
+    """The network at each time. Show it in a notebook with `HTML(_.to_jshtml())`, or `save` it as a GIF."""
+    _check(net, film)
+    ax, paths = network(net, film.at(0), ax), paths_of(net)
+    lines, *arrows = (part for part in ax.collections if part.get_array() is not None)
+
+    def show(index: int) -> list[object]:
+        frame = film.at(index)
+        if paths:
+            drawn, shades, _ = traced.stretches(paths, frame)
+            lines.set(segments=drawn, array=shades)
+        else:
+            lines.set_array(np.asarray(frame.segment_density))
+        ax.set_title(f"time {frame.times:.4g}/p")
+        return []
+
+    for arrow in arrows:
+        arrow.set(array=None, facecolor="0.5")
+    show(0)
+    return FuncAnimation(ax.figure, show, len(film.times), interval=_FRAME_MS)  # type: ignore[arg-type]

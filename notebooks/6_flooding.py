@@ -1,0 +1,83 @@
+# %% [markdown]
+# # Watching the traffic form
+#
+# Motors are let onto an empty filament of 4 µm, and a jam grows from its plus end. We set the theory beside
+# the lattice, fit a synthetic kymograph, and then flood a mesh.
+
+# %%
+import jax
+import numpy as np
+from matplotlib import pyplot as plt
+
+import jaxnet as jn
+
+jax.config.update("jax_enable_x64", True)
+
+motor = jn.Motor(speed=0.1, step=0.02, attachment=0.002, detachment=0.01, end=0.2)
+hop, sites, t = motor.speed / motor.step, 198, np.linspace(0, 200, 21)
+filament = jn.Network.from_edges([0], [1]).opened(exit=motor.end / hop)
+model = motor.model(concentration=2.0, length=sites * motor.step)
+film = jn.evolve(filament, model, hop * t, sites=sites, start=0.0, cells=100)
+
+# %% [markdown]
+# The lattice is a pure function, so `scan` makes a film of it and `vmap` an ensemble. Times count steps.
+
+
+# %%
+def one_filament(key):
+    keys = jax.random.split(key, len(t) + 1)
+    empty = jn.lattice.init(filament, model, sites=sites, key=keys[0], start=0.0)
+    steps = (hop * np.diff(t, prepend=0), keys[1:])
+    return jax.lax.scan(lambda state, step: (jn.lattice.advance(state, *step),) * 2, empty, steps)[1]
+
+
+lattices = jax.jit(jax.vmap(one_filament))(jax.random.split(jax.random.key(0), 40))
+occupancy = np.mean(np.asarray(lattices.occupancy), 0)
+
+_, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+jn.plot.film(filament, film, [0, 1], left)
+for k in (2, 8, 20):
+    (line,) = right.plot((np.arange(100) + 0.5) / 100, film.profiles()[k, 0], label=f"{t[k]:g} s")
+    right.plot((np.arange(sites) + 0.5) / sites, occupancy[k], ".", markersize=2, color=line.get_color())
+right.set(xlabel="position along the filament", ylabel="density: theory and 40 lattices")
+right.legend()
+
+# %% [markdown]
+# ## Fitting a kymograph
+#
+# A microscope blurs the mean of those filaments by 0.1 µm, and adds noise. The table has a row for each pixel.
+
+# %%
+x, places = np.arange(-0.3, 4.3, 0.1), (np.arange(sites + 2) + 0.5) * motor.step
+ends = np.mean(np.asarray(lattices.junction_density), 0)
+spread = np.exp(-0.5 * ((places[:, None] - x) / 0.1) ** 2) * motor.step / (0.1 * np.sqrt(2 * np.pi))
+counts = np.random.default_rng(0).normal(20 + 100 * np.c_[ends[:, 0], occupancy, ends[:, 1]] @ spread, 4)
+columns = {"x (µm)": np.tile(x, len(t)), "time (s)": np.repeat(t, len(x)), "intensity": counts.ravel()}
+table = jn.read_measurements(columns, length=4.0, plus_end="right", concentration=2.0, blur=0.1)
+result = jn.fit_motor(table, jn.Motor(step=0.02), starts=1)
+for name in ("speed", "attachment", "detachment"):
+    bias, error = result.params[name] / getattr(motor, name) - 1, result.stderr[name] / getattr(motor, name)
+    print(f"{name}: bias {bias:+.1%}, error {error:.1%}")
+    assert abs(bias) < 0.25
+jn.plot.motor_fit(result)
+
+# %% [markdown]
+# The errors count the camera's noise as if it were all. The lattice's own noise lasts from frame to frame, and
+# the theory's wall is sharper than the mean of real ones, so a bias can exceed them.
+#
+# ## A mesh
+#
+# A change of concentration is two calls: here the motors are washed out again. `jn.plot.animation` plays a film.
+
+# %%
+centres, angles = np.random.default_rng(1).uniform(2, 4, (8, 2)), np.arange(8) * 0.8
+reach = 2 * np.c_[np.cos(angles), np.sin(angles)]
+mesh = jn.Network.from_filaments(np.stack([centres - reach, centres + reach], 1)).crossed(0.3, 0.1)
+mesh, length = mesh.opened(exit=motor.end / hop), float(mesh.length[mesh.filament >= 0].mean())
+flood = jn.evolve(mesh, motor.model(2.0, length), [200, 1500], sites=length / motor.step, start=0.0)
+wash = jn.evolve(mesh, motor.model(0.0, length), [200, 600], sites=length / motor.step, start=flood)
+frames = {"40 s": flood.at(0), "300 s": flood.at(1), "120 s after washing": wash.at(1)}
+for ax, (title, frame) in zip(
+    plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")[1], frames.items(), strict=True
+):
+    jn.plot.network(mesh, frame, ax).set_title(title)
