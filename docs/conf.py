@@ -1,4 +1,4 @@
-"""`make docs`: the README, these pages, the notebooks with their output, and a reference from the docstrings."""
+"""`make docs`: the README, these pages, the executed notebooks, and a reference from the docstrings."""
 
 import inspect
 import re

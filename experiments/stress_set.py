@@ -92,9 +92,9 @@ class Varied(NamedTuple):
         return f"{self.label}: {type(self.model).__name__}{tuple(_models.parameters_of(self.model).values())}"
 
 
-def varied_cases(kind):
+def varied_cases(kind, seeds=range(30)):
     """Ten on each of 300 graphs. Lengths and weights spread by up to e^1.5, and four in ten are open."""
-    for (f, family), seed in itertools.product(enumerate(SMALLER), range(30)):
+    for (f, family), seed in itertools.product(enumerate(SMALLER), seeds):
         graph, rng = SMALLER[family](seed), np.random.default_rng([KINDS.index(kind), f, seed])
         for k in range(10):
             length, routing = (

@@ -15,7 +15,7 @@ jax.config.update("jax_enable_x64", True)
 tracks = jn.read_measurements("data/synthetic_tracks.csv")
 result = jn.fit_motor(tracks)
 jn.plot.motor_fit(result)
-result
+print(result)
 
 # %% [markdown]
 # Crowding slows a motor to v(1 − ρ), and ρ depends only on the ratio of attachment to detachment. So speeds
@@ -24,13 +24,13 @@ result
 # %%
 speeds = jn.fit_motor(pd.read_csv("data/synthetic_tracks.csv").drop(columns="dwell time (s)"))
 assert list(speeds.combinations) == ["attachment / detachment"]
-speeds
+print(speeds)
 
 # %% [markdown]
 # ## Several tables together
 #
-# Tracks say nothing of the plus end. The lengths of the jams there, also synthetic, do, once the other rates are known. Tables
-# in a list share the motor, whose `step` we have to give.
+# Tracks say nothing of the plus end. Synthetic lengths of the jams there do, once the other rates are known.
+# Tables in a list share the motor, whose `step` we have to give.
 
 # %%
 jams = {"filament length (µm)": [2, 4, 6, 8], "jam length (µm)": [0.06, 0.37, 0.89, 1.15], "SEM": [0.08] * 4}

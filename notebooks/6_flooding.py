@@ -45,7 +45,7 @@ right.legend()
 # %% [markdown]
 # ## Fitting a kymograph
 #
-# A microscope blurs the mean of those filaments by 0.1 µm, and adds noise. The table has a row for each pixel.
+# A microscope blurs the mean of those filaments by 0.1 µm, and adds noise. Each pixel is a row.
 
 # %%
 x, places = np.arange(-0.3, 4.3, 0.1), (np.arange(sites + 2) + 0.5) * motor.step
@@ -62,12 +62,13 @@ for name in ("speed", "attachment", "detachment"):
 jn.plot.motor_fit(result)
 
 # %% [markdown]
-# The errors count the camera's noise as if it were all. The lattice's own noise lasts from frame to frame, and
-# the theory's wall is sharper than the mean of real ones, so a bias can exceed them.
+# The errors count the camera's noise as if it were all. The lattice's own noise lasts from frame to frame,
+# and the theory's wall is sharper than the mean of real ones, so a bias can exceed them.
 #
 # ## A mesh
 #
-# A change of concentration is two calls: here the motors are washed out again. `jn.plot.animation` plays a film.
+# A change of concentration is two calls: here the motors are washed out again.
+# `jn.plot.animation` would play either film.
 
 # %%
 centres, angles = np.random.default_rng(1).uniform(2, 4, (8, 2)), np.arange(8) * 0.8

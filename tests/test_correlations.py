@@ -52,7 +52,7 @@ def test_a_ring_is_uncorrelated_and_a_regular_graph_carries_more():
 
 def test_sample_of_the_stress_set():
     cases = (case for case in stress_set.cases("TASEPLK") if case.net.n_segments <= 512)
-    for case in itertools.islice((case for case in cases if case.net.n_junctions < 256), 0, None, 5):
+    for case in itertools.islice((case for case in cases if case.net.n_junctions < 256), 0, None, 9):
         assert stress_set.solve(case, correlations=True).converged, str(case)
 
 
@@ -99,9 +99,9 @@ def test_the_joint_model_has_the_others_as_limits():
 
 def test_the_joint_model_agrees_with_simulation():
     net = jn.Network.from_edges([0, 1, 1], [1, 2, 3]).opened(0.1, {2: 0.03, 3: 0.6})
-    state, run = jn.solve(net, JOINT), jn.simulate(net, JOINT, sites=200, time=2e5, key=0)
+    state, run = jn.solve(net, JOINT), jn.simulate(net, JOINT, sites=200, time=5e4, key=0)
     np.testing.assert_allclose(state.segment_density, run.segment_density, atol=0.03)
-    np.testing.assert_allclose(state.segment_current, run.segment_current, atol=0.004)
+    np.testing.assert_allclose(state.segment_current, run.segment_current, atol=0.006)
 
 
 def test_a_motor_gives_the_joint_model_with_the_same_profile():

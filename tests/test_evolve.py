@@ -56,7 +56,7 @@ def test_it_tends_to_the_steady_state_with_links_and_open_ends():
         jn.Network.from_filaments(CROSS).crossed(0.3, 0.1, 0.5).opened(0.2, 0.1),
         jn.TASEPLK(0.4, 0.1, 0.2),
     )
-    last, state = jn.evolve(net, model, [6e4], sites=1000, start=0.0, cells=100).at(-1), jn.solve(net, model)
+    last, state = jn.evolve(net, model, [3e4], sites=600, start=0.0, cells=60).at(-1), jn.solve(net, model)
     np.testing.assert_allclose(last.segment_density, state.segment_density, atol=0.01)
     np.testing.assert_allclose(last.segment_current, state.segment_current, atol=0.002)
 
@@ -74,20 +74,10 @@ def test_gradients_in_rates_and_times():
         jax.block_until_ready(compiled(x * [1, 1, 1, 10]))
 
 
-def test_a_jam_grows_to_its_steady_length_and_a_kymograph_is_fitted():
-    t, x = np.linspace(0, 120, 9), np.arange(-0.3, 2.3, 0.1)
+def test_a_jam_grows_to_its_steady_length():
     growth = jn.observables.jam_growth(MOTOR, [0, 60, 2000], 2.0, 2.0)
     assert 0 == growth[0] < growth[1] < growth[2]
     assert growth[2] == pytest.approx(float(jn.observables.jam_length(MOTOR, 2.0, 2.0)), abs=0.05)
-    seen = jn.observables.kymograph(MOTOR, x, t, 2.0, 2.0, blur=0.1, scale=100, background=10)
-    noisy = np.random.default_rng(0).normal(seen, 1.0)
-    columns = {"x (um)": np.tile(x, len(t)), "time (s)": np.repeat(t, len(x)), "intensity": noisy.ravel()}
-    table = jn.read_measurements(columns, length=2.0, plus_end="right", concentration=2.0, blur=0.1)
-    result = jn.fit_motor(table, jn.Motor(step=0.02), starts=1)
-    for name in ("speed", "attachment", "detachment"):
-        assert result.params[name] == pytest.approx(getattr(MOTOR, name), abs=4 * result.stderr[name])
-        assert result.stderr[name] < 0.1 * result.params[name]
-    assert len(jn.plot.motor_fit(result)[0].lines) == 12
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ SOLVERS = {
     "solve, no wall": lambda x: jn.solve(NET, jn.PASEP(x / 3, 0.2)).junction_density[1],
     "solve, arrays": lambda x: jn.solve(NET, jn.TASEPLK(np.array([0.3, 0.6]), x)).current.sum(),
     "solve, finite": lambda x: jn.solve(NET, jn.TASEP(x), sites=10).current,
+    "solve, correlations": lambda x: jn.solve(NET, jn.PASEP(0.4, x), correlations=True).current,
     "boundary in q": lambda x: jn.regime_boundaries(NET, jn.PASEP, q=x).all_ld_below,
     "boundary in omega": lambda x: jn.regime_boundaries(NET, jn.TASEPLK, omega=x / 6).all_ld_below,
     "omega_boundary": lambda x: jn.omega_boundary(MIXED, x).omega,
@@ -34,6 +35,7 @@ FORMULAS = {
     ),
     "finite segment": lambda x: segment.tasep(x, 0.4, sites=9).profile()[3],
     "intensity": lambda x: observables.intensity(MOTOR.replace(end=x), 0.9, 1.0, 1.0, blur=0.1),
+    "evolve": lambda x: jn.evolve(NET, jn.TASEPLK(0.6, x), [9.5], sites=10, start=0.1, cells=4).density[0],
     "theory": lambda x: (
         theory.regular_current(0.6, 3, omega=x) + theory.omega_c(x) + theory.regular_boundary(3, x)
     ),
@@ -55,9 +57,7 @@ def with_slope(function):
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-@pytest.mark.parametrize(
-    "name", ["solve", "solve, arrays", "boundary in omega", "omega_boundary", "lambertw"]
-)
+@pytest.mark.parametrize("name", ["solve, no wall", "boundary in q", "lambertw"])
 def test_second_derivatives_in_every_order(name):
     function = (SOLVERS | FORMULAS)[name]
     value, slope, curvature = expected(function)

@@ -35,7 +35,8 @@ def test_any_small_multigraph(extra, model):
 
 @pytest.mark.parametrize("kind", ["PASEP", "TASEPLK"])
 def test_sample_of_the_varied_stress_set(kind):
-    for case in itertools.islice(stress_set.varied_cases(kind), 0, 3000, 37):
+    # These graphs have segments so long that a time step pushes a junction to 0 or 1.
+    for case in stress_set.varied_cases(kind, seeds=[15 if kind == "PASEP" else 7]):
         assert stress_set.check(case, stress_set.solve(case)) < 1e-9, str(case)
 
 

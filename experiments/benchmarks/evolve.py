@@ -37,6 +37,6 @@ if __name__ == "__main__":
     noise = np.var(seen, 0, ddof=1).mean()
     error = np.mean((film() - np.mean(seen, 0)) ** 2) - noise / RUNS
     print(
-        f"\nIts error is {np.sqrt(error):.4f} rms, which is the noise of {noise / error:.0f} lattices of {one:.1f} s "
-        f"each: {noise / error * one / run:.0f} times as long."
+        f"\nIts error is {np.sqrt(error):.4f} rms, the noise of {noise / error:.0f} lattices "
+        f"of {one:.1f} s each: {noise / error * one / run:.0f} times as long."
     )

@@ -96,7 +96,7 @@ def updated(
     # A segment's site is fed and drained from its other side at the rates that carry the current.
     entrance = jnp.arange(len(m)) < ends // 2
     behind = jnp.abs(current) / floored(jnp.where(entrance, m, 1 - m)) + q
-    stiffness = jnp.abs(divide(current * (onto - off), onto * (1 - rho) + off * rho))
+    stiffness = onto * rho + off * (1 - rho)
     if links:
         total = add(total, links.source, turnover[ends:])
         behind = behind.at[ends:].set(take(total, links.source) - turnover[ends:])
