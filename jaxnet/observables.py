@@ -42,7 +42,7 @@ _profile = compiled("a profile", varying=4)(finite_langmuir.profile)
 
 @compiled("a profile", varying=4)
 def _profile_slopes(*rates: Array, count: int) -> Array:
-    return jax.jacfwd(lambda x: finite_langmuir.profile(*x, count=count))(jnp.stack(rates))  # type: ignore[no-any-return]
+    return jax.jacfwd(lambda x: finite_langmuir.profile(x[0], x[1], x[2], x[3], count))(jnp.stack(rates))  # type: ignore[no-any-return]
 
 
 @_profile.defines_change

@@ -94,7 +94,8 @@ def _draw(o: options.Options, net: Network, film: Film, path: Any) -> None:
     from jaxnet._plots import style
 
     if o["plot"]:
-        style.save((plot.film(net, film, path) if path else plot.network(net, film.at(-1))).figure, o["plot"])
+        ax: Any = plot.film(net, film, path) if path else plot.network(net, film.at(-1))
+        style.save(ax.figure, o["plot"])
     if o["animation"]:
         with atomic(o["animation"]) as temporary:
             plot.animation(net, film).save(temporary, writer="pillow")

@@ -171,12 +171,14 @@ KINDS: dict[str, tuple[Callable[[Measurements, str, Settings], Experiment], tupl
 
 
 def opened(source: Any, columns: Any = None, units: Any = None, **options: str | None) -> Measurements:
-    given = ({str(k).lower(): str(v) for k, v in (names or {}).items()} for names in (columns, units))
+    columns, units = (
+        {str(k).lower(): str(v) for k, v in (names or {}).items()} for names in (columns, units)
+    )
     if isinstance(source, str | os.PathLike):
-        return Measurements(source, *given, **options)
+        return Measurements(source, columns, units, **options)
     for name in (name for name, value in options.items() if value is not None):
         raise ValueError(f"`{name}` is for a file, and these measurements are in memory: leave it out.")
-    return Measurements(_table_of(source), *given)
+    return Measurements(_table_of(source), columns, units)
 
 
 def kind_of(table: Measurements) -> str:

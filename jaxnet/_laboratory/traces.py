@@ -185,8 +185,8 @@ class Traces:
             f"They differ in brightness by {spread:.0%}, and neighbouring noise has the correlation "
             f"{noise.correlation:.2f}. The intervals allow for both."
         )
-        columns = [mean.whitened(mean.design @ v) for v in (np.stack(fitted, 1), shapes)]
-        loose, looseness = _variety(mean.whitened(scatter / np.sqrt(present)), *columns, dof)
+        known, changes = (mean.whitened(mean.design @ v) for v in (np.stack(fitted, 1), shapes))
+        loose, looseness = _variety(mean.whitened(scatter / np.sqrt(present)), known, changes, dof)
         if looseness > 1:
             notes.append(f"They also differ in shape, which makes its errors {looseness:.1f} times as large.")
         return dataclasses.replace(mean, loose=loose, looseness=looseness, notes=tuple(notes))

@@ -39,7 +39,7 @@ def _pushed(x: Array, pairs: Array, equations: Equations, solution: Solution, ba
 class _Series(NamedTuple):
     total: Array
     term: Array
-    count: Array
+    terms: Array
     going: Array
 
 
@@ -47,8 +47,8 @@ class _Series(NamedTuple):
 def _extended(where: tuple[Any, ...], series: _Series, *, backward: bool) -> _Series:
     term = _pushed(series.term, *where, backward)  # type: ignore[call-arg]
     large = jnp.max(jnp.abs(term)) > by_precision(1e-11, 1e-5) * jnp.max(jnp.abs(series.total))
-    total = jnp.where(large & (series.count >= _TERMS), jnp.nan, series.total + term)
-    return _Series(total, term, series.count + 1, large & (series.count < _TERMS))
+    total = jnp.where(large & (series.terms >= _TERMS), jnp.nan, series.total + term)
+    return _Series(total, term, series.terms + 1, large & (series.terms < _TERMS))
 
 
 @looping(_TITLE, varying=3)
