@@ -45,7 +45,10 @@ def _fiji(table: Table) -> Edges:
     """Its junctions have no ids: ends with equal coordinates, in one skeleton, are one."""
     numbers: dict[Any, int] = {}
     skeleton = table.find("Skeleton ID")
-    groups, ends = [""] * table.size if skeleton is None else table.cells(skeleton), []
+    groups, ends = (
+        [0.0] * table.size if skeleton is None else np.nan_to_num(table.numbers(skeleton)).tolist(),
+        [],
+    )
     for end in ("V1", "V2"):
         columns = [k for axis in "xyz" if (k := table.find(f"{end} {axis}")) is not None]
         places = np.stack([table.numbers(k) for k in columns], 1)

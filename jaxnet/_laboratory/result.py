@@ -122,7 +122,9 @@ def _restored(saved: dict[str, Any]) -> MotorFit:
         "units": dict(saved["units"]),
         "notes": tuple(saved["notes"]),
     }
-    return MotorFit.of(fit, curves, motor=motor, fixed=each("fixed"), without=each("without"), **texts)
+    whole = MotorFit.of(fit, curves, motor=motor, fixed=each("fixed"), without=each("without"), **texts)
+    whole.summary()  # fails unless the parts belong together
+    return whole
 
 
 def _loaded(path: PathLike, restore: Any) -> Any:
@@ -133,7 +135,7 @@ def _loaded(path: PathLike, restore: Any) -> Any:
             raise KeyError
         if (version := int(saved["format_version"])) <= FORMAT_VERSION:
             return restore(saved)
-    except (KeyError, TypeError, AttributeError, RecursionError, ValueError):
+    except (LookupError, TypeError, AttributeError, RecursionError, ValueError):
         raise ValueError(
             f"{path} is not a fit saved by `jaxnet fit --save`, or is damaged. Save it again."
         ) from None
