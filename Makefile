@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint figures benchmarks validate notebooks docs clean
+.PHONY: demo test test-slow lint figures benchmarks validate notebooks docs clean
 
 demo: $(VENV)/.installed
 	@mkdir -p out
@@ -11,8 +11,11 @@ demo: $(VENV)/.installed
 
 # The first run compiles without XLA's optimisations, which is quicker. The second has the main paths with them.
 test: lint
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
 	XLA_FLAGS= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m optimised
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,7 @@ os.environ.setdefault(
 )
 
 import jax
+import pytest
 from hypothesis import settings
 
 import jaxnet
@@ -23,3 +25,11 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # tracing makes many objects, and few of them are garbage
+
+
+@pytest.fixture(autouse=True)
+def _spare_the_collector():
+    """What JAX has cached stays for good, and need not be searched for garbage again."""
+    yield
+    gc.freeze()

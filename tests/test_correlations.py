@@ -41,9 +41,13 @@ def test_an_exit_has_the_rate_of_the_four_state_chain():
     assert np.abs(state.beta - 1 + state.junction_density[IRREGULAR.target]).max() > 0.01
 
 
-def test_a_ring_is_uncorrelated_and_a_regular_graph_carries_more():
+def test_a_ring_is_uncorrelated():
     ring = jn.solve(jn.graphs.ring(3), jn.TASEPLK(0.3, 0.1), correlations=True)
     np.testing.assert_allclose([ring.current, *ring.junction_density], [0.21, 0.3, 0.3, 0.3])
+
+
+@pytest.mark.slow
+def test_a_regular_graph_s_current_is_twice_as_close():
     model, net = jn.PASEP(0.4, 0.0), jn.graphs.random_regular(8, 3)
     plain, paired = (jn.solve(net, model, sites=20, correlations=k).current for k in (False, True))
     run = jn.simulate(net, model, sites=20, time=1e5, key=0)
@@ -107,7 +111,7 @@ def test_the_joint_model_agrees_with_simulation():
 def test_a_motor_gives_the_joint_model_with_the_same_profile():
     motor = jn.Motor.preset("kinesin-1").replace(attachment=0.1)
     joint, net = motor.model(2.0, 1.0, backsteps=True), motor.model(2.0, 1.0)
-    assert (joint.q, net.q) == (0.06, None)
+    assert (joint.q, net.q) == (0.06, 0)
     assert joint.omega / (1 - joint.q) == pytest.approx(float(net.omega))
 
 
@@ -121,3 +125,4 @@ def test_subclasses_keep_their_own_fields():
     assert (Extra(0.5, 0.1, 7.0).extra, Extra(0.5, 0.1, 7.0, q=0.2).backstep) == (7.0, 0.2)
     assert (OwnQ(0.5, 0.1, 7.0).q, OwnQ(0.5, 0.1, 7.0).speed) == (7.0, 1.0)
     assert jax.tree.leaves(jn.TASEPLK(0.5, 0.1)) == [0.5, 0.1]
+    assert np.isnan(jax.grad(lambda model: model.omega)(jn.TASEPLK(0.5, 0.1)).q)

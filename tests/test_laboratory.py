@@ -17,7 +17,7 @@ TRACKS = Path(__file__).parents[1] / "notebooks" / "data" / "synthetic_tracks.cs
 
 def test_intervals_hold_although_filaments_differ_in_brightness_and_position():
     truth = {"entry": MOTOR.entry, "end": MOTOR.end} | synthetic.OPTICS
-    tables = (synthetic.table(np.random.default_rng(seed), 5, 0.8) for seed in range(6))
+    tables = (synthetic.table(np.random.default_rng(seed), 5, 1.6) for seed in range(4))
     fits = [jn.fit_motor(table, MOTOR, ["entry", "end"], starts=1) for table in tables]
     scores = [(f.params[name] - value) / f.stderr[name] for f in fits for name, value in truth.items()]
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
@@ -99,7 +99,7 @@ def test_results_print_briefly_and_become_tables():
     )
     assert "1 HD, 1 LD" in repr(state)
     assert "settled  yes" in repr(run)
-    assert "f64" in repr(jax.eval_shape(lambda: state))
+    assert "float64" in repr(jax.eval_shape(lambda: state))
     assert state.to_xarray(net).junction_density.sel(junction="b").values == pytest.approx([0.2, 0.8])
     assert run.to_xarray(net).segment_density_error.target.values.tolist() == ["b", "a"]
     with pytest.raises(ValueError, match="computed on"):

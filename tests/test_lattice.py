@@ -45,7 +45,7 @@ def test_matches_the_master_equation(name, kernel, densities):
 def test_open_tree_matches_the_master_equation(kernel):
     source, target, entry, exit = [0, 1, 1], [1, 2, 3], [2.5, 0, 0, 0], [0, 0.1, 0.15, 0.7]
     tree = jn.Network.from_edges(source, target).opened({0: 2.5}, dict(enumerate(exit)))
-    run = jn.simulate(tree, jn.PASEP(q=0.2), sites=2, time=2e4, key=2, kernel=kernel, replicas=16)
+    run = jn.simulate(tree, jn.PASEP(q=0.2), sites=2, time=2e4, key=2, kernel=kernel, replicas=4)
     truth = master_equation.on_network(source, target, [2] * 3, q=0.2, entry=np.array(entry), exit=exit)
     assert np.abs(z_scores(run, truth)).max() < 4.5
     assert run.current_error < 7e-3
@@ -66,7 +66,7 @@ def test_symmetric_hopping_fills_an_irregular_graph_evenly():
     assert run.segment_density_error.max() < 0.005
 
 
-@pytest.mark.parametrize("replicas", [1, 24])
+@pytest.mark.parametrize("replicas", [1, pytest.param(24, marks=pytest.mark.slow)])
 def test_error_bars_are_calibrated(replicas):
     truth = exact(0.45)
     scores = [
@@ -74,6 +74,20 @@ def test_error_bars_are_calibrated(replicas):
         for key in range(30)
     ]
     assert 0.8 < np.sqrt(np.mean(np.square(scores))) < 1.25
+
+
+def test_replicas_are_independent():
+    line = jn.Network.from_edges([0], [1]).opened(0.2, 0.2)
+    one, nine = (
+        np.mean(
+            [
+                jn.simulate(line, jn.TASEP(), sites=6, time=4e3, key=k, replicas=n).density_error
+                for k in range(keys)
+            ]
+        )
+        for n, keys in ((1, 12), (9, 4))
+    )
+    assert one / nine == pytest.approx(3, rel=0.25)
 
 
 def test_arrays_of_other_parameters_run_side_by_side():

@@ -57,7 +57,9 @@ def with_slope(function):
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-@pytest.mark.parametrize("name", ["solve, no wall", "boundary in q", "lambertw"])
+@pytest.mark.parametrize(
+    "name", ["solve, no wall", pytest.param("boundary in q", marks=pytest.mark.slow), "lambertw"]
+)
 def test_second_derivatives_in_every_order(name):
     function = (SOLVERS | FORMULAS)[name]
     value, slope, curvature = expected(function)
@@ -69,6 +71,11 @@ def test_second_derivatives_in_every_order(name):
     assert_close(vmap(grad(function))(points)[0], slope)
     assert_close(grad(lambda x: vmap(function)(x)[0])(points), [slope, 0])
     assert_close(vmap(vmap(function))(points[None])[0, 0], value)
+
+
+def test_a_boundary_s_slope_and_curvature_inside_another_derivative():
+    function = SOLVERS["boundary in q"]
+    assert_close(jacfwd(with_slope(function))(X), expected(function)[1:])
 
 
 @pytest.mark.parametrize("name", ["solve, no wall"])

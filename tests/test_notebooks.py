@@ -5,9 +5,12 @@ import jupytext
 import pytest
 from matplotlib import pyplot as plt
 
+SLOW = ("2", "5")  # `make docs` runs these too
+PATHS = sorted(Path(__file__).parents[1].glob("notebooks/*.py"))
+
 
 @pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parents[1].glob("notebooks/*.py")), ids=lambda path: path.stem
+    "path", [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * p.name.startswith(SLOW)) for p in PATHS]
 )
 def test_runs_and_draws(path, monkeypatch):
     monkeypatch.chdir(path.parent)

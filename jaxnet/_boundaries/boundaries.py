@@ -119,4 +119,4 @@ def omega_boundary(
 
     The result is NaN if the network is not in `LD/HD` as Ω → 0.
     """
-    return _run(_omega, net, TASEPLK(density, 0.1, q), correlations, throw)
+    return _run(_omega, net, TASEPLK(density, 0.1, **({} if q is None else {"q": q})), correlations, throw)

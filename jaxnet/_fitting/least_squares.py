@@ -138,7 +138,7 @@ class LeastSquares:
             here, (low, high) = measure(forth @ best.x), (edge.copy() for edge in self.chart.box)
             low[a], high[a] = here.x[a] - _WIDE, here.x[a] + _WIDE
             found = self._profiles(measure, self.chart._replace(box=(low, high)), here, turned, np.array([a]))
-            if not found.open[0, 1]:
+            if not found.open[0, 1] and (sign > 0 or not found.open[0, 0]):  # a product may be nothing
                 ends = np.where(found.open[0], -np.inf, found.ends[0])
                 yield f"{labels[a]} {'×' if sign > 0 else '/'} {labels[b]}", np.exp([here.x[a], *ends])
 

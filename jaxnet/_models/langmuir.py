@@ -10,21 +10,22 @@ from jax import Array
 from jaxnet._laws import finite_joint, finite_langmuir, langmuir, long, phases
 from jaxnet._laws.branches import Branch, Branches, Flow
 from jaxnet._models.base import Model
+from jaxnet._models.parameters import Absent
 from jaxnet._models.pasep import PASEP, boundary_rates
 
 MOST_BACKSTEP = 0.999  # at 1 a motor would have no net speed, to measure the exchange against
-_OPTIONAL = {"optional": True}
+_NO_Q = Absent(0.0)
 
 
 class TASEPLK(Model):
     """TASEP in which particles also attach and detach everywhere, and may step back at the rate `q`.
 
     `density` is the Langmuir density Ω_A/(Ω_A + Ω_D), and `omega` is Ω = (Ω_A + Ω_D)/2 for a segment
-    of the network's mean length. Without `q` there are no backward steps, and no parameter for them.
+    of the network's mean length. `q` is a parameter, with a derivative, only if it is given.
     """
 
     omega: Any = None
-    q: Any = eqx.field(default=None, metadata=_OPTIONAL)
+    q: Any = _NO_Q
     ranges: ClassVar[dict[str, tuple[float, float]]] = {"q": (0, MOST_BACKSTEP)}
     _owns_q: ClassVar[bool] = False
 
@@ -36,7 +37,7 @@ class TASEPLK(Model):
             cls.ranges = {k: v for k, v in cls.ranges.items() if k != "q" or cls.ranges is not TASEPLK.ranges}
         elif not cls._owns_q:
             cls.__annotations__ = inspect.get_annotations(cls) | {"q": Any}
-            cls.q = eqx.field(default=None, metadata=_OPTIONAL, kw_only=True)
+            cls.q = eqx.field(default=_NO_Q, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.density is None:
@@ -44,7 +45,7 @@ class TASEPLK(Model):
 
     @property
     def _steps_back(self) -> bool:
-        return not self._owns_q and self.q is not None
+        return not self._owns_q and not isinstance(self.q, Absent)
 
     @property
     def backstep(self) -> Array | float:

@@ -5,6 +5,7 @@ import dataclasses
 import math
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,8 +18,18 @@ def parameter_names(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
 
 
+class Absent(float):
+    """An optional parameter that was not given. It reads as 0, and is no leaf of its model.
+
+    In what a transformation makes of that model, such as a gradient, it reads as NaN.
+    """
+
+
+jax.tree_util.register_pytree_node(Absent, lambda _: ((), None), lambda *_: Absent(math.nan))
+
+
 def optional_parameters(kind: Any) -> set[str]:
-    return {field.name for field in dataclasses.fields(kind) if field.metadata.get("optional")}
+    return {field.name for field in dataclasses.fields(kind) if isinstance(field.default, Absent)}
 
 
 def parameter_range(model: Any, name: str) -> tuple[float, float]:
@@ -27,8 +38,8 @@ def parameter_range(model: Any, name: str) -> tuple[float, float]:
 
 def parameters_of(model: Any) -> dict[str, Any]:
     values = {name: getattr(model, name) for name in parameter_names(model)}
-    optional = optional_parameters(model) | {"density"}
-    return {name: value for name, value in values.items() if name not in optional or value is not None}
+    given = {name: value for name, value in values.items() if not isinstance(value, Absent)}
+    return {name: value for name, value in given.items() if name != "density" or value is not None}
 
 
 def with_parameters(model: M, **values: Any) -> M:
