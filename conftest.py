@@ -29,7 +29,7 @@ gc.set_threshold(50_000)  # tracing makes many objects, and few of them are garb
 
 
 @pytest.fixture(autouse=True)
-def _spare_the_collector():
+def spare_the_collector():
     """What JAX has cached stays for good, and need not be searched for garbage again."""
     yield
     gc.freeze()

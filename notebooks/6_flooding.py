@@ -13,8 +13,8 @@ import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
 
-motor = jn.Motor(speed=0.1, step=0.02, attachment=0.002, detachment=0.01, end=0.2)
-hop, sites, t = motor.speed / motor.step, 198, np.linspace(0, 200, 21)
+motor = jn.Motor(speed=0.1, step=0.008, attachment=0.008, detachment=0.03, end=0.6)
+hop, sites, t = motor.speed / motor.step, 498, np.linspace(0, 100, 21)
 filament = jn.Network.from_edges([0], [1]).opened(exit=motor.end / hop)
 model = motor.model(concentration=2.0, length=sites * motor.step)
 film = jn.evolve(filament, model, hop * t, sites=sites, start=0.0, cells=100)
@@ -54,7 +54,7 @@ spread = np.exp(-0.5 * ((places[:, None] - x) / 0.1) ** 2) * motor.step / (0.1 *
 counts = np.random.default_rng(0).normal(20 + 100 * np.c_[ends[:, 0], occupancy, ends[:, 1]] @ spread, 4)
 columns = {"x (µm)": np.tile(x, len(t)), "time (s)": np.repeat(t, len(x)), "intensity": counts.ravel()}
 table = jn.read_measurements(columns, length=4.0, plus_end="right", concentration=2.0, blur=0.1)
-result = jn.fit_motor(table, jn.Motor(step=0.02), starts=1)
+result = jn.fit_motor(table, jn.Motor(step=0.008), starts=1)
 for name in ("speed", "attachment", "detachment"):
     bias, error = result.params[name] / getattr(motor, name) - 1, result.stderr[name] / getattr(motor, name)
     print(f"{name}: bias {bias:+.1%}, error {error:.1%}")
@@ -75,9 +75,9 @@ centres, angles = np.random.default_rng(1).uniform(2, 4, (8, 2)), np.arange(8) *
 reach = 2 * np.c_[np.cos(angles), np.sin(angles)]
 mesh = jn.Network.from_filaments(np.stack([centres - reach, centres + reach], 1)).crossed(0.3, 0.1)
 mesh, length = mesh.opened(exit=motor.end / hop), float(mesh.length[mesh.filament >= 0].mean())
-flood = jn.evolve(mesh, motor.model(2.0, length), [200, 1500], sites=length / motor.step, start=0.0)
-wash = jn.evolve(mesh, motor.model(0.0, length), [200, 600], sites=length / motor.step, start=flood)
-frames = {"40 s": flood.at(0), "300 s": flood.at(1), "120 s after washing": wash.at(1)}
+flood = jn.evolve(mesh, motor.model(2.0, length), [250, 2500], sites=length / motor.step, start=0.0)
+wash = jn.evolve(mesh, motor.model(0.0, length), [250, 500], sites=length / motor.step, start=flood)
+frames = {"20 s": flood.at(0), "200 s": flood.at(1), "40 s after washing": wash.at(1)}
 for ax, (title, frame) in zip(
     plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")[1], frames.items(), strict=True
 ):

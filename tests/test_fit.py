@@ -54,6 +54,11 @@ def test_names_what_the_data_leave_open():
     assert "undetermined" in str(result)
 
 
+def test_an_interval_includes_a_second_minimum_that_fits_as_well():
+    result = jn.fit(lambda p: jnp.log(p["a"]) ** 2 * jnp.ones(3), {"a": 2.0}, np.ones(3), 0.01)
+    assert result.intervals["a"][0] < 1.001 / np.e < np.e < 1.001 * result.intervals["a"][1]
+
+
 def test_names_a_parameter_at_its_bound():
     result = jn.fit(line, {"a": 1.0, "b": 1.0}, 2 * T - 0.05, 0.1)
     assert (result.at_bound, result.undetermined) == (("a",), ())

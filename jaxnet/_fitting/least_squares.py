@@ -74,19 +74,19 @@ class LeastSquares:
         offsets = np.random.default_rng(0).permuted(even, axis=0)
         return np.clip(np.r_[self.start[None], self.start + moved * offsets], *self.chart.box)
 
-    def descent(self, starts: Iterable[np.ndarray], held: np.ndarray | None = None) -> Descent:
-        """The best of the descents from these points."""
+    def descents(self, starts: Iterable[np.ndarray], held: np.ndarray | None = None) -> list[Descent]:
+        """From these points, the best first."""
         held = np.zeros(len(self.start), bool) if held is None else held
         settings = self.max_steps, self.rounding + _NEGLIGIBLE * (self.noise_dof is not None), FROM_AFAR
         found = (minimise(self.measure, x, self.chart, held, *settings) for x in starts)
-        return min(found, key=lambda d: d.best.chi2 * (1 + _NEGLIGIBLE * (not d.converged)))
+        return sorted(found, key=lambda d: d.best.chi2 * (1 + _NEGLIGIBLE * (not d.converged)))
 
     def without(self, index: int, starts: np.ndarray) -> Descent:
         """The best descent with this positive parameter held at nothing."""
         held, (low, high) = np.arange(len(self.start)) == index, self.chart.box
         nothing = self.start + _NOTHING
         wider = dataclasses.replace(self, chart=self.chart._replace(box=(np.where(held, nothing, low), high)))
-        return wider.descent(np.where(held, nothing, starts), held)
+        return wider.descents(np.where(held, nothing, starts), held)[0]
 
     def unit(self, chi2: float) -> float:
         return 1.0 if self.noise_dof is not None else max(chi2 / self.dof, self.rounding)
@@ -145,8 +145,10 @@ class LeastSquares:
     def result(self, starts: np.ndarray, profiled: np.ndarray) -> Fit:
         """With profile likelihoods for the coordinates marked `profiled`, and as yet no prediction."""
         chart, which = self.chart, np.flatnonzero(profiled)
+        minima: list[Descent] = []
         for _ in range(_ROUNDS):
-            best, steps, converged = self.descent(starts)
+            minima = self.descents(starts) + minima
+            best, steps, converged = minima[0]
             if not np.isfinite(best.chi2):
                 raise ValueError(
                     "The prediction or its gradient is not finite at any start. Start elsewhere."
@@ -165,6 +167,9 @@ class LeastSquares:
                 break
         else:
             converged = False
+        # Another minimum that the data allow belongs in the interval, though no profile leads to it.
+        allowed = [d.best.x for d in minima if d.best.chi2 < best.chi2 + self.critical**2 * unit]
+        ends = np.c_[np.min([ends[:, 0], *allowed], 0), np.max([ends[:, 1], *allowed], 0)]
 
         limits = np.where(
             reaches, np.c_[chart.low, chart.high], np.stack([chart.values(e) for e in ends.T], 1)

@@ -20,6 +20,7 @@ from jaxnet._models.motor import Motor, known_rates, mixed_conditions
 _OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm", "brightness": ""}
 _PER_CONCENTRATION = ("attachment", "entry")
 _MECHANISMS = {"entry": "loading at the minus end", "attachment": "landing along the lattice"}
+_RIVAL = 20.0  # a minimum this much higher in χ² may still be allowed, once the traces are combined anew
 _ROUGH_STEPS = 25  # of the first descents, which only have to find the profile's shape
 
 
@@ -81,9 +82,10 @@ def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fi
     squares = joint.squares(max_steps)
     points = _starts(squares, starts)
     if any(getattr(term.experiment, "several", None) for term in joint.terms):
-        best = joint.squares(_ROUGH_STEPS).descent(points).best.x
-        best = joint.refined(best).squares(max_steps).descent([best, *points[1:]]).best.x
-        squares, points = joint.refined(best).squares(max_steps), best[None]
+        best = joint.squares(_ROUGH_STEPS).descents(points)[0].best.x
+        minima = [d.best for d in joint.refined(best).squares(max_steps).descents([best, *points[1:]])]
+        squares = joint.refined(minima[0].x).squares(max_steps)
+        points = np.array([point.x for point in minima if point.chi2 <= minima[0].chi2 + _RIVAL])
     labels = parameters.labels(joint.shapes)
     shared = np.array([label.partition("[")[0] not in OWN for label in labels])
     return squares, squares.result(

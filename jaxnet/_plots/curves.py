@@ -155,7 +155,8 @@ def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
         figure = plt.figure(figsize=(2 + 4 * columns, 5 * rows), layout=ConstrainedLayoutEngine(h_pad=0.25))
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(curves))]
         verdict = ": a poor fit" * (result.p_value < POOR)
-        figure.suptitle(f"χ² = {result.chi2:.3g} on {result.dof} degrees of freedom{verdict}")
+        if not np.isnan(result.p_value):
+            figure.suptitle(f"χ² = {result.chi2:.3g} on {result.dof} degrees of freedom{verdict}")
     if np.size(axes) != len(curves):
         raise ValueError(f"This fit needs {len(curves)} axes, one for each curve.")
     for ax, curve in zip(np.ravel(axes), curves, strict=True):
