@@ -10,7 +10,7 @@ import jaxnet as jn
 from experiments.baselines.relax import relax
 from experiments.benchmarks.timing import begin, by_turns, row, seconds
 
-NETS = {c: [jn.graphs.erdos_renyi(n, c, seed) for seed in range(4)] for c, n in ((2, 950), (10, 500))}
+NETS = {c: [jn.graphs.erdos_renyi(n, c, seed) for seed in range(3)] for c, n in ((2, 950), (10, 500))}
 GRADIENT = jax.jit(jax.grad(lambda model, net: jn.solve(net, model).current))
 
 
@@ -19,12 +19,13 @@ def mean(values):
 
 
 def against_relaxation(net, omega):
-    """Seconds for a solve and for the baseline, each the best of three turns."""
+    """Seconds for a solve and for the baseline, each the best of two turns."""
     model, found = jn.TASEPLK(0.75, omega), []
     junction = jn.solve(net, model).junction_density
     times = by_turns(
         lambda: jn.solve(net, model),
         lambda: found.append(relax(net.source.astype(int), net.target.astype(int), 0.75, omega)),
+        turns=2,
     )
     np.testing.assert_allclose(junction, found[0][0], atol=1e-4)
     return times
