@@ -126,3 +126,19 @@ def test_subclasses_keep_their_own_fields():
     assert (OwnQ(0.5, 0.1, 7.0).q, OwnQ(0.5, 0.1, 7.0).speed) == (7.0, 1.0)
     assert jax.tree.leaves(jn.TASEPLK(0.5, 0.1)) == [0.5, 0.1]
     assert np.isnan(jax.grad(lambda model: model.omega)(jn.TASEPLK(0.5, 0.1)).q)
+
+
+@pytest.mark.slow
+def test_one_gradient_gives_a_boundary_s_slope_in_both_rates():
+    def edge(x):
+        return jn.regime_boundaries(IRREGULAR, jn.TASEPLK, omega=x[0], q=x[1]).all_ld_below
+
+    x = np.array([0.1, 0.3])
+    np.testing.assert_allclose(jax.grad(edge)(x), differences(edge, x, step=1e-3), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_sweep_has_the_correlations_of_single_solves():
+    table = jn.sweep(IRREGULAR, jn.TASEPLK, density=[0.3, 0.6], omega=0.1, correlations=True)
+    states = jn.solve(IRREGULAR, jn.TASEPLK([0.3, 0.6], 0.1), correlations=True)
+    np.testing.assert_allclose(table.current, states.current, atol=1e-9)

@@ -1,5 +1,9 @@
 """`jaxnet.lattice` against the time-dependent master equation."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,3 +76,19 @@ def test_bad_input_is_refused_or_gives_nan():
         jn.lattice.init(TINY, jn.TASEP([0.4, 0.5]), key=0)
     begin = jax.jit(lambda x: jn.lattice.init(TINY, jn.TASEP(x), sites=2, key=0).segment_density)
     assert np.isnan(begin(1.5)).all()
+
+
+def test_keys_shard_over_devices():
+    code = """
+import jax, numpy as np, jaxnet as jn
+def run(bits):
+    key = jax.random.wrap_key_data(bits)
+    state = jn.lattice.init(jn.graphs.ring(2), jn.TASEP(0.5), sites=9, key=key)
+    return jn.lattice.advance(state, 5.0, jax.random.fold_in(key, 1)).occupancy
+bits, split = jax.random.key_data(jax.random.split(jax.random.key(0), 4)), jax.sharding.PartitionSpec("run")
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("run",))
+spread = jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+spread = jax.jit(spread)(bits)
+assert len(spread.devices()) == 2 and np.array_equal(spread, jax.jit(jax.vmap(run))(bits))
+"""
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)
