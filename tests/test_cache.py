@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet._compiled import compiled, executable, notice, stored
+from jaxnet._compiled import compiled, executable, notice, stored, trees
 from tests.support import IRREGULAR, compilations
 
 
@@ -33,6 +33,11 @@ def test_gradients_and_fits_share_their_programs(monkeypatch):
     monkeypatch.setattr(executable.Executable, "_compile", lambda program: pytest.fail(f"compiled {program}"))
     assert jax.grad(lambda omega: predict({"omega": omega})[0])(0.1)
     assert jn.fit(predict, {"omega": 0.3}, data, 0.03).params["omega"] == pytest.approx(0.1, rel=1e-3)
+
+
+def test_every_built_in_model_has_its_own_name_in_the_cache():
+    models = jn.TASEP(0.5), jn.PASEP(0.5, 0.1), jn.TASEPLK(0.5, 0.1), jn.TASEPLK(0.5, 0.1, 0.0)
+    assert len({str(trees.outline(model)) for model in models}) == len(models)
 
 
 @pytest.fixture

@@ -66,6 +66,6 @@ def on_filament(sets):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    on_filament(int(sys.argv[1]) if sys.argv[1:] else 200)
-    on_network(jn.TASEPLK, {"density": 0.6, "omega": 0.15})
     on_network(jn.PASEP, {"density": 0.4, "q": 0.5})
+    on_network(jn.TASEPLK, {"density": 0.6, "omega": 0.15})
+    on_filament(int(sys.argv[1]) if sys.argv[1:] else 200)

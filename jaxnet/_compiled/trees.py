@@ -29,7 +29,9 @@ def outline(tree: Any) -> Any:
         fields = [outline(getattr(tree, field.name)) for field in dataclasses.fields(tree)]
         return {"class": _class_name(type(tree)), "fields": fields}
     if not jax.tree_util.all_leaves([tree]):
-        raise TypeError(f"{type(tree)} has no outline.")
+        if jax.tree.leaves(tree):
+            raise TypeError(f"{type(tree)} has no outline.")
+        return _class_name(type(tree))  # a marker, which holds nothing
     return 0
 
 

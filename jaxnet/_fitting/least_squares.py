@@ -18,6 +18,7 @@ _SCATTER = np.log(10)  # further starts lie up to a factor of ten from the given
 _ROUNDS = 4  # times that a profile may come upon a lower minimum
 _LOWER = 0.05  # the fall in χ² that counts as one
 _NEGLIGIBLE, _NEGLIGIBLE_IN_PROFILE = 1e-6, 2e-3  # changes in χ²; an interval needs it to about 0.01
+_NEGLIGIBLE_IF_ROUGH = 1e-2
 _FAR = 2.0  # a coordinate this far from its start, or this uncertain, spans a factor of e²
 _FLAT_CURVATURE, _FLAT_GRADIENT = 1e-4, 1e-2  # of χ², once a coordinate has run into its bound
 _COMBINED = 5  # undetermined parameters among which pairs are tried, at a profile each
@@ -74,10 +75,13 @@ class LeastSquares:
         offsets = np.random.default_rng(0).permuted(even, axis=0)
         return np.clip(np.r_[self.start[None], self.start + moved * offsets], *self.chart.box)
 
-    def descents(self, starts: Iterable[np.ndarray], held: np.ndarray | None = None) -> list[Descent]:
-        """From these points, the best first."""
+    def descents(
+        self, starts: Iterable[np.ndarray], held: np.ndarray | None = None, rough: bool = False
+    ) -> list[Descent]:
+        """From these points, the best first. `rough` ones find χ² to about 0.1, and not the parameters."""
         held = np.zeros(len(self.start), bool) if held is None else held
-        settings = self.max_steps, self.rounding + _NEGLIGIBLE * (self.noise_dof is not None), FROM_AFAR
+        negligible = _NEGLIGIBLE_IF_ROUGH if rough else _NEGLIGIBLE
+        settings = self.max_steps, self.rounding + negligible * (self.noise_dof is not None), FROM_AFAR
         found = (minimise(self.measure, x, self.chart, held, *settings) for x in starts)
         return sorted(found, key=lambda d: d.best.chi2 * (1 + _NEGLIGIBLE * (not d.converged)))
 
@@ -86,7 +90,7 @@ class LeastSquares:
         held, (low, high) = np.arange(len(self.start)) == index, self.chart.box
         nothing = self.start + _NOTHING
         wider = dataclasses.replace(self, chart=self.chart._replace(box=(np.where(held, nothing, low), high)))
-        return wider.descents(np.where(held, nothing, starts), held)[0]
+        return wider.descents(np.where(held, nothing, starts), held, rough=True)[0]
 
     def unit(self, chi2: float) -> float:
         return 1.0 if self.noise_dof is not None else max(chi2 / self.dof, self.rounding)

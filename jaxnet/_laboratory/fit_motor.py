@@ -21,6 +21,8 @@ _OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur":
 _PER_CONCENTRATION = ("attachment", "entry")
 _MECHANISMS = {"entry": "loading at the minus end", "attachment": "landing along the lattice"}
 _RIVAL = 20.0  # a minimum this much higher in χ² may still be allowed, once the traces are combined anew
+_FEW_STARTS = 3  # beside the best point, for a fit that lacks a mechanism and so has fewer minima
+_SAME = 0.2  # rough descents that end within this in χ² have found one minimum
 _ROUGH_STEPS = 25  # of the first descents, which only have to find the profile's shape
 
 
@@ -82,10 +84,13 @@ def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fi
     squares = joint.squares(max_steps)
     points = _starts(squares, starts)
     if any(getattr(term.experiment, "several", None) for term in joint.terms):
-        best = joint.squares(_ROUGH_STEPS).descents(points)[0].best.x
-        minima = [d.best for d in joint.refined(best).squares(max_steps).descents([best, *points[1:]])]
+        best = joint.squares(_ROUGH_STEPS).descents(points, rough=True)[0].best.x
+        minima = [
+            d.best for d in joint.refined(best).squares(max_steps).descents([best, *points[1:]], rough=True)
+        ]
         squares = joint.refined(minima[0].x).squares(max_steps)
         points = np.array([point.x for point in minima if point.chi2 <= minima[0].chi2 + _RIVAL])
+        points = points[np.diff([point.chi2 for point in minima[: len(points)]], prepend=-np.inf) > _SAME]
     labels = parameters.labels(joint.shapes)
     shared = np.array([label.partition("[")[0] not in OWN for label in labels])
     return squares, squares.result(
@@ -96,11 +101,11 @@ def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fi
 def _mechanisms(squares: LeastSquares, result: Fit, starts: int) -> Iterator[tuple[str, float, str]]:
     """For each way onto the filament: its rate, the rise in χ² without it, and what that means."""
     best = parameters.coordinates(squares.chart, parameters.joined(result.params, squares.shapes))
-    points = np.r_[best[None], _starts(squares, starts)]
+    points = np.r_[best[None], _starts(squares, min(starts, _FEW_STARTS))]
     for name in (name for name in _MECHANISMS if name in result.params):
         other = squares.without(result.labels.index(name), points)
         rise = max(other.best.chi2 - result.chi2, 0) / squares.unit(result.chi2)
-        combined = [label for label in result.combinations if name in label.split()]
+        combined = [label for label in result.combinations if name in label.split() and "×" in label]
         if not other.converged:
             verdict = "that fit did not converge, so it decides nothing"
         elif rise <= squares.critical**2:
