@@ -27,8 +27,8 @@ class Newton:
     """Its least tolerance, in float64 and float32: one more Newton step is cheaper than more digits."""
     cycling: int = 30
     """Steps in one stage after which the iteration may be in a cycle."""
-    long_cycling: int = 150
-    """Steps in all after which it may be in one that spans several stages."""
+    long_cycling: int = 600
+    """Steps in all after which it may be in one that spans stages. Large networks need half as many."""
     jitter: float = 0.6
     """From then on steps are shortened irregularly, by up to this share, which breaks it."""
 
