@@ -20,6 +20,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
 nb_execution_mode = "cache"
+nb_output_stderr = "remove"  # progress bars, and warnings with the paths of one machine
 nb_execution_timeout = 900
 nb_execution_raise_on_error = True
 

@@ -64,8 +64,9 @@ def predict(p):
     return jn.observables.image(rates, crossed, 5.0, **optics)
 
 
+sigma = np.sqrt(gaussian_filter(counts.astype(float), 0.7))  # a pixel's own count would weigh its own noise
 start = {"attachment": 0.003, "switch": 0.1, "scale": 70.0}
-result = jn.fit(predict, start, counts, np.sqrt(counts), bounds={"switch": (0, 0.9)}, starts=1, profile=False)
+result = jn.fit(predict, start, counts, sigma, bounds={"switch": (0, 0.9)}, starts=1, profile=False)
 print(result)
 for name, value in truth.items():
     print(f"{name}: bias {result.params[name] / value - 1:+.1%}, error {result.stderr[name] / value:.1%}")

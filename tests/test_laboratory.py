@@ -63,6 +63,7 @@ def test_a_combination_has_the_interval_that_it_would_have_alone():
     half = 1.96 * 0.1 / np.linalg.norm(t)
     np.testing.assert_allclose(both.combinations["a × b"], [2, 2 - half, 2 + half], atol=half / 30)
     assert list(both.combinations) == ["a × b"]
+    assert both.intervals["a"].tolist() == [0, np.inf]
     assert "inf" not in str(both)
 
 

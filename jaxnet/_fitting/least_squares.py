@@ -21,6 +21,7 @@ _NEGLIGIBLE, _NEGLIGIBLE_IN_PROFILE = 1e-6, 2e-3  # changes in χ²; an interval
 _NEGLIGIBLE_IF_ROUGH = 1e-2
 _FAR = 2.0  # a coordinate this far from its start, or this uncertain, spans a factor of e²
 _FLAT_CURVATURE, _FLAT_GRADIENT = 1e-4, 1e-2  # of χ², once a coordinate has run into its bound
+_REMOTE = np.log(1e5)  # from the start, and from the interval's other end
 _COMBINED = 5  # undetermined parameters among which pairs are tried, at a profile each
 _NOTHING = -46.0  # added to a logarithm, this makes a rate 1e-20 of its start
 
@@ -171,6 +172,9 @@ class LeastSquares:
                 break
         else:
             converged = False
+        # An end this remote is where some other parameter met the edge of its box, and no true limit.
+        remote = (ends - self.start[:, None]) * [-1, 1] > _REMOTE
+        reaches |= remote & (~chart.linear & (np.ptp(ends, axis=1) > _REMOTE))[:, None]
         # Another minimum that the data allow belongs in the interval, though no profile leads to it.
         allowed = [d.best.x for d in minima if d.best.chi2 < best.chi2 + self.critical**2 * unit]
         ends = np.c_[np.min([ends[:, 0], *allowed], 0), np.max([ends[:, 1], *allowed], 0)]
