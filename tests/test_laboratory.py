@@ -21,7 +21,8 @@ def test_intervals_hold_although_filaments_differ_in_brightness_and_position():
     fits = [jn.fit_motor(table, MOTOR, ["entry", "end"], starts=1) for table in tables]
     scores = [(f.params[name] - value) / f.stderr[name] for f in fits for name, value in truth.items()]
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
-    assert all(0.05 < f.stderr["scale"] / f.params["scale"] < 0.5 for f in fits)
+    # A spread of 40% among five filaments, by Student's t, is 25%.
+    assert 0.15 < np.median([f.stderr["scale"] / f.params["scale"] for f in fits]) < 0.4
     assert all("the data need it" in f.notes[-1] for f in fits)
 
 
