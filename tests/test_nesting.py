@@ -58,7 +58,8 @@ def with_slope(function):
 
 
 @pytest.mark.parametrize(
-    "name", ["solve, no wall", pytest.param("boundary in q", marks=pytest.mark.slow), "lambertw"]
+    "name",
+    ["lambertw", *(pytest.param(k, marks=pytest.mark.slow) for k in ("solve, no wall", "boundary in q"))],
 )
 def test_second_derivatives_in_every_order(name):
     function = (SOLVERS | FORMULAS)[name]

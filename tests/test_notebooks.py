@@ -5,7 +5,7 @@ import jupytext
 import pytest
 from matplotlib import pyplot as plt
 
-SLOW = ("2", "5")  # `make docs` runs these too
+SLOW = ("2", "5", "6")  # `make docs` runs these too
 PATHS = sorted(Path(__file__).parents[1].glob("notebooks/*.py"))
 
 

@@ -33,7 +33,7 @@ def test_any_small_multigraph(extra, model):
     assert stress_set.violation(net, model, stress_set.solve(case)) < 1e-9
 
 
-@pytest.mark.parametrize("kind", ["PASEP", "TASEPLK"])
+@pytest.mark.parametrize("kind", ["PASEP", pytest.param("TASEPLK", marks=pytest.mark.slow)])
 def test_sample_of_the_varied_stress_set(kind):
     # These graphs have segments so long that a time step pushes a junction to 0 or 1.
     for case in stress_set.varied_cases(kind, seeds=[15 if kind == "PASEP" else 7]):
