@@ -1,5 +1,6 @@
 """`read_measurements` and `fit_motor`, on synthetic tables."""
 
+import json
 from pathlib import Path
 
 import jax
@@ -107,3 +108,11 @@ def test_results_print_briefly_and_become_tables():
     with pytest.raises(ValueError, match="computed on"):
         state.to_xarray(REGULAR)
     assert "plot" in dir(jn)
+
+
+def test_a_fit_whose_labels_match_no_parameter_is_damaged(tmp_path):
+    saved = json.loads((Path(__file__).parent / "data" / "fit_format_1.json").read_text())
+    saved["labels"][0] = "other"
+    (tmp_path / "fit.json").write_text(json.dumps(saved))
+    with pytest.raises(ValueError, match="is damaged"):
+        jn.read_fit(tmp_path / "fit.json")

@@ -180,3 +180,9 @@ def test_a_surprise_at_the_end_of_a_large_table(tmp_path, last, outcome):
     else:
         net = read(tmp_path, content, length="l")
         assert (net.n_segments, net.names[net.source[-1]], net.length[0]) == (40_001, outcome, 1e-5)
+
+
+def test_a_total_below_a_skeleton_s_branches_is_no_branch(tmp_path):
+    (tmp_path / "a.csv").write_text("Skeleton ID,V1 x,V1 y,V2 x,V2 y\n1,0,0,3,4\n1,3,4,3,8\nTotal,3,4,6,12\n")
+    with pytest.raises(ValueError, match="'Total' is not a number"):
+        jn.read_network(tmp_path / "a.csv", orient="forward")
