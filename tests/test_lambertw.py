@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
+from jaxnet._compiled import log, log1p
 
 NEAR_BRANCH = -np.exp(-1) + np.logspace(-16, -1, 90)
 NEGATIVE = np.r_[NEAR_BRANCH, np.linspace(-0.367, -1e-3, 90), -np.logspace(-300, -0.5, 90)]
@@ -52,3 +53,15 @@ def test_higher_derivatives(z, branch):
     for order in (1, 2, 3):
         function = jax.grad(function)
         assert function(z) == pytest.approx(float(mp.diff(lambda x: mp.lambertw(x, branch).real, z, order)))
+
+
+@mp.workdps(50)
+def test_the_vectorised_logarithms_match_mpmath():
+    x = np.r_[np.logspace(-307, 308, 200), 1 + np.logspace(-15, 0, 100), 1 - np.logspace(-15, -0.1, 100)]
+    found = zip(np.asarray(jax.jit(log)(x)), x, strict=True)
+    assert max(ulps(value, mp.log(float(given)), 1) for value, given in found) < 1
+    x = np.r_[np.logspace(-300, 300, 200), -np.logspace(-30, -0.01, 200)]
+    found = zip(np.asarray(jax.jit(log1p)(x)), x, strict=True)
+    assert max(ulps(value, mp.log1p(float(given)), 1) for value, given in found) < 2
+    special = np.array([0, -0.0, 1, np.inf, -1, -np.inf, np.nan])
+    np.testing.assert_array_equal(jax.jit(log)(special), [-np.inf, -np.inf, 0, np.inf, *[np.nan] * 3])

@@ -4,12 +4,15 @@ from jaxnet._compiled.arrays import on_device, padded, trimmed
 from jaxnet._compiled.cache import use_cache
 from jaxnet._compiled.functions import compiled, composed, looping, repeat
 from jaxnet._compiled.fusion import kernel, stacked, stored, together
+from jaxnet._compiled.logarithm import log, log1p
 from jaxnet._compiled.staging import staged
 
 __all__ = [
     "compiled",
     "composed",
     "kernel",
+    "log",
+    "log1p",
     "looping",
     "on_device",
     "padded",

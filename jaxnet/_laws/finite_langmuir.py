@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._compiled import kernel
+from jaxnet._compiled import kernel, log
 from jaxnet._laws import finite_tasep, langmuir
 from jaxnet._laws.branches import Flow, flux, lesser, positive
 from jaxnet._laws.long import exchanging_inside
@@ -35,7 +35,7 @@ def log_mean_exp(x: Array) -> Array:
     small = jnp.abs(x) < _SERIES
     size, near = jnp.where(small, 1, jnp.abs(x)), jnp.where(small, x, 0)
     series = near / 2 + near**2 / 24 - near**4 / 2880 + near**6 / 181440
-    return jnp.where(small, series, jnp.maximum(x, 0) + jnp.log(-jnp.expm1(-size) * (1 / size)))
+    return jnp.where(small, series, jnp.maximum(x, 0) + log(-jnp.expm1(-size) * (1 / size)))
 
 
 def branch(rate: Array, density: Array, omega: Array, x: Array) -> tuple[Array, Array, Array]:
@@ -58,7 +58,7 @@ def _potential(total: Array) -> tuple[Array, Array]:
 @kernel
 def wall(demand: Array, supply: Array, steps: Array) -> tuple[Array, Array]:
     """At each cell border: the chance that the wall lies before it, and the rate of crossing it."""
-    tilt = jnp.log(supply / demand)
+    tilt = log(supply / demand)
     potential, before = _potential(total := steps * tilt)
     top = jnp.where(before, potential[1:], potential[:-1])
     shape = log_mean_exp(jnp.where(before, -total, total)) - log_mean_exp(tilt)

@@ -16,7 +16,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxnet._checks import by_precision
-from jaxnet._compiled import kernel
+from jaxnet._compiled import kernel, log
 from jaxnet._laws.branches import flux, lesser, positive
 
 _SHORT = 4  # below this many sites the contour meets its periodic copies
@@ -132,7 +132,7 @@ def tasep(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _log_current(rate: Array, sites: Array) -> Array:
     """ln(Z_{N−1}/Z_N) with this rate at one end, and the rate 1 at the other."""
-    return jnp.log(tasep(rate, jnp.ones_like(rate), sites)[0])
+    return log(tasep(rate, jnp.ones_like(rate), sites)[0])
 
 
 @functools.partial(_log_current.defjvp, symbolic_zeros=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import Numbers, as_float
-from jaxnet._compiled import compiled
+from jaxnet._compiled import compiled, log
 
 # W = Σ aₖ pᵏ about the branch point, with p = ±√(2(ez + 1)) (Corless et al. 1996, eq. 4.22).
 _BRANCH_SERIES = (-1, 1, -1 / 3, 11 / 72, -43 / 540, 769 / 17280, -221 / 8505, 680863 / 43545600)
@@ -31,12 +31,12 @@ def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool) -> Array:
     p = jnp.sqrt(2 * jnp.clip(gap, 0, 1))
     series = horner(_BRANCH_SERIES, jnp.where(lower, -p, p))
     large = jnp.where(lower, log_z < -1.8, ~negative & (log_z > 1.2))
-    log_log = jnp.log(jnp.abs(log_z))
+    log_log = log(jnp.abs(log_z))
     rational = z + z * z * (-1 - 5 / 6 * z) * (1 / (1 + z * (7 / 3 + 5 / 6 * z)))
     w = jnp.where(lower | (z < -0.25), series, rational)
     w = jnp.where(large, log_z - log_log + log_log * (1 / log_z), w)
     for _ in range(2):  # the fourth-order step of Fritsch, Shafer and Crowley
-        miss = jnp.log(jnp.abs(jnp.where(large, 1, z) * (1 / w))) + jnp.where(large, log_z - w, -w)
+        miss = log(jnp.abs(jnp.where(large, 1, z) * (1 / w))) + jnp.where(large, log_z - w, -w)
         newton = miss * (1 / (1 + w))  # reciprocals keep all this in one kernel
         scale = 2 * (1 + w + 2 / 3 * miss)
         w = w + w * newton * ((scale - newton) * (1 / (scale - 2 * newton)))
@@ -57,7 +57,7 @@ def _w(z: Array, lower: bool) -> Array:
     head = float(z.dtype.type(math.exp(-1)))
     tail = math.exp(-1) - head + _INVERSE_E_REMAINDER
     gap = math.e * (z + head) + math.e * tail
-    w = evaluate(z, jnp.log(jnp.abs(z)), gap, lower)
+    w = evaluate(z, log(jnp.abs(z)), gap, lower)
     return jnp.where((z < -head) | (lower & (z > 0)), jnp.nan, w)
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._compiled import kernel
+from jaxnet._compiled import kernel, log, log1p
 from jaxnet._laws.branches import Branch, Branches, divide, flux, lesser, square_root
 from jaxnet._laws.lambertw import evaluate_log, horner
 
@@ -46,7 +46,7 @@ def _floored(d: Array) -> Array:
 def _argument(u0: Array, d: Array, omega: Array) -> tuple[Array, Array, Array]:
     """With w = u/d − 1, a branch has w·eʷ = z = w₀·exp(w₀ + shift). Returns w₀, the shift, and ln|z|."""
     w0, shift = u0 / _floored(d) - 1, 2 * omega / _floored(d)
-    log_z = jnp.log(jnp.abs(w0)) + (w0 + shift)
+    log_z = log(jnp.abs(w0)) + (w0 + shift)
     return w0, shift, jnp.where(w0 < 0, jnp.minimum(log_z, -1), log_z)
 
 
@@ -56,7 +56,7 @@ def _decay(u0: Array, d: Array, omega: Array) -> Array:
     """The t at the far end."""
     w0, shift, log_z = _argument(u0, d, omega)
     w = evaluate_log(log_z, w0 < 0, d > 0)
-    t = jnp.clip(jnp.where(jnp.abs(w) > 0.5, jnp.log(w * (1 / w0)), w0 - w + shift), _RELAXED, 0)
+    t = jnp.clip(jnp.where(jnp.abs(w) > 0.5, log(w * (1 / w0)), w0 - w + shift), _RELAXED, 0)
     # W has t to an absolute precision. Small Ω needs it to a relative one, which a Newton step gives.
     rise = (u0 - d) * jnp.expm1(t)
     step = divide(rise + d * t - 2 * omega, u0 + rise)
@@ -83,14 +83,14 @@ def distance(u0: Array, u: Array, d: Array) -> Array:
     change = (u - u0) * inverse
     near = change > -0.5
     ratio = jnp.where(near | (safe <= u0), 1, (safe - u0) * inverse)
-    logarithm = jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), jnp.log(ratio))
+    logarithm = jnp.where(near, log1p(jnp.where(near, change, 0)), log(ratio))
     return u - u0 - jnp.where(regular & (safe > u0), d * logarithm, 0)
 
 
 @kernel
 def _reach(u0: Array, d: Array) -> Array:
     """2Ω times the distance in which the branch reaches ½, for d > 0."""
-    return -u0 - d * jnp.log1p(-u0 / jnp.where(d > 0, d, 1))
+    return -u0 - d * log1p(-u0 / jnp.where(d > 0, d, 1))
 
 
 @jax.jit  # traced once, however often a derivative needs it
@@ -138,7 +138,7 @@ def _size(z: Array, outer: Array) -> Array:
 @kernel
 def _kepler_start(c: Array, outer: Array) -> Array:
     """The first terms of the root's series, for small z and for large."""
-    cube = jnp.exp(jnp.log(jnp.maximum(-3 * c, epsilon() ** 1.5)) / 3)
+    cube = jnp.exp(log(jnp.maximum(-3 * c, epsilon() ** 1.5)) / 3)
     root = jnp.sqrt(jnp.minimum(c, _HUGE) ** 2 + 8 / 3)
     small = jnp.where(outer, 1 / ((c + jnp.maximum(root, c)) / 2), cube * (1 + 2 / 15 * cube**2))
     return jnp.where(c < -1, 1 - c, small)
@@ -158,12 +158,12 @@ def _wall_decay(u0: Array, v0: Array, d: Array, omega: Array) -> Array:
     """
     d = jnp.maximum(d, epsilon() ** 1.5)
     outer = v0 + d < 0
-    z0 = jnp.log((d - v0) / jnp.maximum(jnp.abs(v0 + d), d * epsilon() ** 2)) / 2
+    z0 = log((d - v0) / jnp.maximum(jnp.abs(v0 + d), d * epsilon() ** 2)) / 2
     c = -z0 - (v0 + omega + distance(v0, u0, d) / 2) * (1 / d)
     z = _kepler_start(c, outer)
     for _ in range(_KEPLER_STEPS):
         z = _kepler_step(z, c, outer)
-    return jnp.clip(jnp.log(d * (_size(z, outer) + 1) / (d - v0)) - 2 * (z - z0), _RELAXED, 0)
+    return jnp.clip(log(d * (_size(z, outer) + 1) / (d - v0)) - 2 * (z - z0), _RELAXED, 0)
 
 
 @_wall_decay.defjvp
@@ -171,7 +171,7 @@ def _wall_decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
     def mismatch(t: Array, u0: Array, v0: Array, d: Array, omega: Array) -> Array:
         v = v0 + (v0 + d) * jnp.expm1(t)
         ratio = divide(d - v, d - u0, 1)
-        return 2 * v - u0 - v0 + d * (jnp.log(jnp.where(ratio > 0, ratio, 1)) - t) - 2 * omega
+        return 2 * v - u0 - v0 + d * (log(jnp.where(ratio > 0, ratio, 1)) - t) - 2 * omega
 
     t = _wall_decay(*primals)
     _, v0, d, _ = primals
@@ -194,7 +194,7 @@ def wall_level(alpha: Array, beta: Array, density: Array, omega: Array) -> Array
 def critical_omega(density: Array) -> Array:
     """Ω_c, at which the branch from an empty or a full end just reaches ½."""
     offset = jnp.abs(density - 0.5)
-    return 0.5 + offset * jnp.log(jnp.where(offset > 0, offset / (0.5 + offset), 1))
+    return 0.5 + offset * log(jnp.where(offset > 0, offset / (0.5 + offset), 1))
 
 
 def has_plateau(alpha: Array, beta: Array, density: Array, omega: Array) -> Array:

@@ -1,0 +1,67 @@
+"""Compiled solves beside those of another checkout, which is the argument. `--small` leaves out the large.
+
+Each version lives in a process of its own, and they take turns.
+"""
+
+import functools
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import jaxnet as jn
+from experiments.benchmarks.timing import begin, row
+
+WORKER = """
+import functools, sys, time
+import jax
+jax.config.update("jax_enable_x64", True)
+import jaxnet as jn
+graph = functools.cache(jn.graphs.erdos_renyi)
+for line in sys.stdin:
+    net, model = eval(line)
+    began = time.perf_counter()
+    state = jax.block_until_ready(jn.solve(net, model))
+    print(time.perf_counter() - began, state.steps, state.current, flush=True)
+"""
+
+
+def worker(checkout):
+    settings = os.environ | {"PYTHONPATH": str(checkout)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", WORKER], cwd=checkout, env=settings, text=True, **pipes)
+
+
+def solve(process, graph, model):
+    print(f"graph{graph}, jn.{model}", file=process.stdin, flush=True)
+    return [float(word) for word in process.stdout.readline().split()]
+
+
+def compare(workers, graph, model, turns):
+    """Median seconds and steps of each version, after a call that compiles."""
+    runs = np.array([[solve(process, graph, model) for process in workers] for _ in range(turns + 1)])
+    np.testing.assert_allclose(runs[..., 2], runs[0, 0, 2], rtol=1e-8)
+    return np.median(runs[1:, :, :2], 0).T
+
+
+def report(name, results):
+    (theirs, ours), steps = np.exp(np.log(results).mean(0))
+    row(name, 1e3 * theirs, 1e3 * ours, theirs / ours, *steps.round().astype(int))
+
+
+if __name__ == "__main__":
+    begin("Case", "Other, ms", "This, ms", "Ratio", "Steps, other", "Steps, this")
+    with worker(Path(sys.argv[1]).resolve()) as other, worker(Path(jn.__file__).parents[1]) as this:
+        timed, small = functools.partial(compare, (other, this)), []
+        for (n, c), omega in itertools.product(((950, 2), (500, 10)), (0.15, 0.01, 0.001)):
+            small += [timed((n, c, seed), f"TASEPLK(0.75, {omega})", 15) for seed in range(3)]
+            report(f"TASEP-LK, c = {c}, Ω = {omega}", small[-3:])
+        report("Their geometric mean", small)
+        for c in (2, 10) * ("--small" not in sys.argv):
+            report(
+                f"TASEP, 10⁵ junctions, c = {c}",
+                [timed(({2: 157_500, 10: 100_000}[c], c, 0), "TASEP(0.4)", 1)],
+            )
