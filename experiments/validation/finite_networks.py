@@ -1,10 +1,14 @@
 """Three theories against simulations of closed networks: infinite segments, finite ones, and those with
-correlations. Runs start from the last. † marks one that has not settled, so that its noise is underestimated.
+correlations. † marks a run that has not settled, so that its noise is underestimated.
+
+The simulations take over an hour. They are kept in the folder given as the argument, by default
+`out/finite_networks`, so a second comparison is quick, and a stopped one goes on.
 """
 
 import itertools
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -18,23 +22,43 @@ GRAPHS = {
 }
 MODELS = {"TASEP": jn.TASEP(0.4), "PASEP": jn.PASEP(0.4, 0.5), "TASEP-LK": jn.TASEPLK(0.4, 0.1)}
 JOINT = {"Both": jn.TASEPLK(0.4, 0.1, 0.3)}
-TIMES = {20: (1e4, 2e5), 100: (1.5e4, 6e4), 200: (5e3, 3e4), 400: (1e4, 3e4)}  # warm-up and time
+# For 20, 100 and 400 sites. The noise in the current is that of the few motors which pass a bottleneck.
+SITES = (20, 100, 400)
+TIMES = {
+    "regular, c = 3": (4e5, 2e5, 1.5e5),
+    "irregular, c = 3": (2e6, 1.5e6, 8e5),
+    "irregular, c = 8": (1e6, 6e5, 5e5),
+}
+WITH_EXCHANGE = 0.35  # of those times, since exchange forgets a fluctuation sooner
 
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
-def compare(name, graph, sites):
-    net, model, (warmup, time) = GRAPHS[graph], (MODELS | JOINT)[name], TIMES[sites]
+def simulated(name, graph, sites, time, start, folder):
+    net, model = GRAPHS[graph], (MODELS | JOINT)[name]
+    with warnings.catch_warnings(action="ignore"):  # the table says which runs have not settled
+        return jn.simulate(
+            net,
+            model,
+            sites=sites,
+            time=time,
+            warmup=time / 10,
+            key=0,
+            start=np.round(start.segment_density, 1),
+            checkpoint=folder / f"{name}, {graph}, {sites}.npz",
+            progress=False,
+        )
+
+
+def compare(name, graph, sites, time, folder):
+    net, model = GRAPHS[graph], (MODELS | JOINT)[name]
     states = [
         jn.solve(net, model, sites=n, correlations=k)
         for n, k in ((None, False), (sites, False), (sites, True))
     ]
-    with warnings.catch_warnings(action="ignore"):  # the table says which runs have not settled
-        run = jn.simulate(
-            net, model, sites=sites, time=time, warmup=warmup, key=0, start=states[2], progress=False
-        )
+    run = simulated(name, graph, sites, time, states[1], folder)
     densities = (f"{rms(state.segment_density - run.segment_density):.3f}" for state in states)
     currents = (f"{100 * (state.current / run.current - 1):+.2f}" for state in states)
     noise = f"{rms(run.segment_density_error):.3f}" + "†" * (not run.settled)
@@ -42,6 +66,8 @@ def compare(name, graph, sites):
 
 
 if __name__ == "__main__":
+    kept = Path(sys.argv[1] if sys.argv[1:] else "out/finite_networks")
+    kept.mkdir(parents=True, exist_ok=True)
     columns = ("infinite", "finite", "pairs", "noise")
     row(
         "Model",
@@ -49,7 +75,7 @@ if __name__ == "__main__":
         "Sites",
         *(f"{quantity}, {column}" for quantity in ("ρ", "J %") for column in columns),
     )
-    for case in itertools.product(sys.argv[1:] or MODELS, GRAPHS, (20, 100, 400)):
-        compare(*case)
+    for (k, sites), name, graph in itertools.product(enumerate(SITES), MODELS, GRAPHS):
+        compare(name, graph, sites, TIMES[graph][k] * (WITH_EXCHANGE if name == "TASEP-LK" else 1), kept)
     for graph in list(GRAPHS)[1:]:
-        compare("Both", graph, 200)
+        compare("Both", graph, 200, 1e5, kept)

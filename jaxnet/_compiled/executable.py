@@ -17,6 +17,7 @@ Kind = tuple[tuple[int, ...], str]
 """An array's shape and type."""
 Kinds = tuple[Kind, ...]
 Runner = Callable[..., Sequence[Any]]
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # XLA leaves half of AVX-512 unused
 
 
 def kind_of(value: Any) -> Kind:
@@ -98,7 +99,7 @@ class Executable:
     def _compile(self) -> Runner:
         with notice.compiling(self.title):
             lowered = self.traced.trace(*abstract(self.kinds)).lower()
-            executable = lowered.compile()
+            executable = lowered.compile(CPU_OPTIONS if default_device().platform == "cpu" else None)
         if self.name and cache.is_on():
             kinds, text = self.results(), lowered.as_text()
             # LAPACK's routines are set up while lowering, which a loaded program skips.

@@ -21,6 +21,8 @@ from jaxnet._checks import float_type
 T = TypeVar("T")
 P = ParamSpec("P")
 _WIDEST = 8  # XLA does not fuse a longer concatenation
+_LARGE = 4096
+"""Entries from which an array gets kernels of its own. Shared ones compile sooner, but are not vectorised."""
 
 if jax.__version_info__ >= (0, 12):
     _opaque = lax.optimization_barrier
@@ -57,13 +59,15 @@ def stored(values: T) -> T:
 
 
 def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
-    """Arrays of one shape in stacks, each of which takes one kernel to compute; and the way back."""
+    """Small arrays of one shape in stacks, each of which takes one kernel to compute; and the way back."""
     leaves, structure = jax.tree.flatten(tree)
     kinds = [jnp.result_type(leaf) for leaf in leaves]
+    alone = [k for k, leaf in enumerate(leaves) if jnp.size(leaf) >= _LARGE]
     alike: dict[Any, list[int]] = {}
     for k, (leaf, kind) in enumerate(zip(leaves, kinds, strict=True)):
         held_as = float_type() if kind == np.bool_ else kind
-        alike.setdefault((jnp.shape(leaf), held_as), []).append(k)
+        if k not in alone:
+            alike.setdefault((jnp.shape(leaf), held_as), []).append(k)
     groups = [
         (kind, members[k : k + _WIDEST])
         for (_, kind), members in alike.items()
@@ -73,15 +77,16 @@ def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
     def unstack(stacks: list[Array]) -> T:
         found = {
             k: lax.convert_element_type(lax.index_in_dim(stack, place, keepdims=False), kinds[k])
-            for stack, (_, members) in zip(stacks, groups, strict=True)
+            for stack, (_, members) in zip(stacks[len(alone) :], groups, strict=True)
             for place, k in enumerate(members)
-        }
+        } | dict(zip(alone, stacks, strict=False))
         return jax.tree.unflatten(structure, [found[k] for k in range(len(leaves))])
 
     def row(k: int, kind: Any) -> Array:
         return lax.expand_dims(lax.convert_element_type(leaves[k], kind), (0,))
 
-    return [lax.concatenate([row(k, kind) for k in members], 0) for kind, members in groups], unstack
+    stacks = [lax.concatenate([row(k, kind) for k in members], 0) for kind, members in groups]
+    return [leaves[k] for k in alone] + stacks, unstack
 
 
 def together(tree: T) -> T:

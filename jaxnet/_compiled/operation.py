@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, find_top_trace
 from jax.interpreters import ad, batching, mlir
 
 from jaxnet._compiled.masks import chosen, merged, others
@@ -21,7 +21,13 @@ call_p = Primitive("program")
 call_p.multiple_results = True
 
 
+with jax.core.eval_context():
+    _UNTRANSFORMED = find_top_trace(())
+
+
 def call(program: Any, *arrays: Any) -> list[Any]:
+    if find_top_trace(()) is _UNTRANSFORMED:  # binding would add a tenth to a small solve
+        return list(program.run(*arrays))
     return list(call_p.bind(*arrays, program=program, known=0))
 
 

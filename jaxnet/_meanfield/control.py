@@ -75,22 +75,15 @@ class Caution:
 
     worse: float = 1.25
     """A step that multiplies the imbalance by more than this has overshot."""
-    raised: float = 4.0
+    raised: float = 3.0
     """The factor on the caution then."""
-    relaxed: float = 0.4
-    """The factor after any other step: it falls more slowly than it rises."""
-    jump: float = 10.0
-    """A step that multiplies the imbalance by more than this has jumped across a phase line."""
-    after_jump: float = 20.0
-    """The least caution then."""
-    least: float = 0.03
+    relaxed: float = 0.25
+    """The factor after any other step. Caution slows every junction, so it is soon dropped."""
+    least: float = 0.015
     """Less would take too many steps to raise again."""
     most: float = 1e3
     """More would make every segment a wall, and progress stop."""
 
     def updated(self, caution: Array, norm: Array, last_norm: Array) -> Array:
-        raised = jnp.maximum(
-            self.raised * caution, jnp.where(norm > self.jump * last_norm, self.after_jump, 0)
-        )
-        following = jnp.where(norm > self.worse * last_norm, raised, self.relaxed * caution)
+        following = caution * jnp.where(norm > self.worse * last_norm, self.raised, self.relaxed)
         return jnp.clip(following, self.least, self.most)

@@ -21,7 +21,7 @@ from jaxnet._meanfield.stepper import Iterate, Stepper
 # warier than the defaults: more damping, an earlier suspicion of cycles, and shorter time steps.
 _NEWTON = Newton(longest=0.44, damping=0.3, cycling=12)
 _TIME = TimeSteps(first=0.1, dropped_below=2.0, calm=1.0)
-_CAUTION = Caution(relaxed=0.6)
+_CAUTION = Caution(raised=4.0, relaxed=0.6, least=0.03)
 
 
 class Stage(NamedTuple):

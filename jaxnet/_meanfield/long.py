@@ -72,11 +72,14 @@ class LongSegments(Equations):
 
     def spread(self, laws: Array) -> Branches:
         """The branches of each segment, from their table."""
-        wiring, count, (current, density) = self.wiring, len(self.wiring.source), laws
-        if wiring.is_uniform:
-            ends = jnp.concatenate([wiring.source, wiring.target + wiring.n_junctions])
-            current, density = stored(take(current, ends)), stored(take(density, ends))
-        return Branch(current[:count], density[:count]), Branch(current[count:], density[count:])
+        wiring, count = self.wiring, laws.shape[1] // 2
+        low, high = Branch(*laws[:, :count]), Branch(*laws[:, count:])
+        if not wiring.is_uniform:
+            return low, high
+        return (
+            Branch(*(stored(take(values, wiring.source)) for values in low)),
+            Branch(*(stored(take(values, wiring.target)) for values in high)),
+        )
 
     def forces(self) -> tuple[Array, Array]:
         """Each segment's exchange and drive, in the sense of `margins`."""

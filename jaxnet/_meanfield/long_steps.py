@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._compiled import stored, together
-from jaxnet._laws.branches import Branches, divide, end_currents, margins
+from jaxnet._laws.branches import Branch, Branches, divide, end_currents, margins
 from jaxnet._meanfield.equations import mass_tolerance, refilled, tolerance
 from jaxnet._meanfield.linear import totals
 from jaxnet._meanfield.long import HIGH, WALL, LongSegments, side_of, vagueness
@@ -26,14 +26,11 @@ class Stage(NamedTuple):
 
 class _Survey(NamedTuple):
     side: Array
-    gap: Array  # each segment's distance from its phase line
     density: Array
     norm: Array  # the summed imbalance
+    misplacing: Array  # the same, of no more at each junction than its segments could take up
     worst: Array  # the largest, in units of the allowance
     missing: Array  # density
-    unwalled: Array  # the density that is missing with all walls at their exits
-    room: Array
-    vague: Array  # the share of the network that is at ½, as far as currents can tell
     walls: Array
     motion: Array  # the largest change in a segment's density over this time step
 
@@ -44,7 +41,6 @@ class _Plan(NamedTuple):
     stuck: Array
     inertia: Array
     caution: Array
-    doubt: Array
     refill: Array
     waiting: Array
 
@@ -56,26 +52,27 @@ class LongStepper(Stepper):
     """A stage ends once its imbalance would misplace under this share of one segment's load."""
     misplaced_per_wall: float = 0.17
     """Each wall can absorb this much more, and the next stage corrects it."""
+    most_misplaced: float = 3.0
+    """One junction counts for at most this many loads, since the segments near it can hold no more."""
     yielding: float = 1.5
     """Each step in a stage raises both by this share, since on a large network some corner is always late."""
-    most_yielding: float = 0.3
+    most_yielding: float = 0.5
     """But in all by no more than this per wall: the last few walls must be placed with care."""
     secant: float = 0.2
     """A segment within this share of the largest imbalance from its phase line counts as half a wall.
 
     Without that, one step overshoots many lines at once.
     """
-    narrow: float = 1e-6
-    """Below this inertia a wall's zone is so narrow that a large network can jump across it for ever."""
-    wary: tuple[float, float] = (2.0, 25.0)
-    """The caution in the steps after such a jump. Above it, holding the wall has not helped."""
-    doubt: float = 2.0
-    """Then a wall stays until its margin is this many times the whole imbalance."""
+    overshoot: float = 0.3
+    """A step ends where some segment has passed its phase line by this share of the whole imbalance.
+
+    A junction that only such a line can hold would otherwise leap far beyond it.
+    """
     resumed: float = 0.3
     """A warm start's inertia, per unit of density that it lacks."""
     still: float = 4.0
     """Densities are at rest once their change in a time step makes under this many tolerances of current."""
-    leak: float = 0.5
+    leak: float = 0.8
     """The inertia stays above this times the density that the last stage lost, so that it can be made up."""
     push: float = 100.0
     """The inertia is raised until missing particles push on the junctions by this many tolerances."""
@@ -112,45 +109,53 @@ class LongStepper(Stepper):
         """How the current point stands, in this time step and in the true equations."""
         (low, high), stage, equations = branches, iterate.stage, self.equations
         exchange, drive = self._forces(stage)
-        margin = margins(low, high, exchange, drive)
         held = jnp.clip((low.current - high.current + drive) / exchange, low.density, high.density)
-        side, gap, density = together((side_of(*margin), jnp.maximum(*margin), held))
+        side, density = together((side_of(*margins(low, high, exchange, drive)), held))
         error = jnp.abs(self._balance(iterate.junction, branches, stage, side))
         weight, counted = equations.wiring.weight(), equations.wiring.counted()
-        settled = equations.with_ties(branches, side)
         return _Survey(
             side,
-            gap,
             density,
-            *totals([error], [error * (1 / equations.allowance())]),
             *totals(
-                [
-                    weight * (equations.filling() - density),
-                    weight * (equations.filling() - jnp.where(settled == HIGH, high.density, low.density)),
-                    weight * equations.room(branches, settled),
-                    weight * equations.is_vague(branches),
-                    counted & (side == WALL),
-                ],
+                [error, jnp.minimum(error, self.most_misplaced * stage.inertia)],
+                [error * (1 / equations.allowance())],
+            ),
+            *totals(
+                [weight * (equations.filling() - density), counted & (side == WALL)],
                 [counted * jnp.abs(density - stage.anchor)],
             ),
         )
 
-    def _schedule(self, iterate: Iterate, seen: _Survey, drift: Array) -> _Plan:
+    def _unplaced(self, branches: Branches, side: Array) -> tuple[Array, Array]:
+        """The missing density that no wall has room for, and the share of the network that is at ½."""
+        equations, (low, high) = self.equations, branches
+        side, weight = stored(equations.with_ties(branches, side)), equations.wiring.weight()
+        unwalled, room, vague = totals(
+            [
+                weight * (equations.filling() - jnp.where(side == HIGH, high.density, low.density)),
+                weight * equations.room(branches, side),
+                weight * equations.is_vague(branches),
+            ]
+        )
+        return unwalled - jnp.clip(unwalled, 0, room), vague
+
+    def _schedule(self, iterate: Iterate, branches: Branches, seen: _Survey, drift: Array) -> _Plan:
         equations, time, inertia, ready = self.equations, self.time, iterate.stage.inertia, iterate.steps >= 0
-        unplaced = seen.unwalled - jnp.clip(seen.unwalled, 0, seen.room)
-        waiting = jnp.abs(unplaced) <= mass_tolerance() + seen.vague * vagueness()
-        lenient = waiting & (iterate.stage.waited > self.lenient_after)
-        holds = ~equations.weakly_held() | (jnp.abs(unplaced) <= mass_tolerance()) | lenient
         still = (seen.worst <= 1) & (inertia * seen.motion <= self.still * tolerance())
         absorbed = inertia * (self.misplaced + self.misplaced_per_wall * seen.walls)
         absorbed *= jnp.minimum(
             (1 + self.yielding) ** iterate.steps_in_stage, 1 + self.most_yielding * seen.walls
         )
-        advance = (
-            ready
-            & ((seen.worst <= 1) | (seen.norm < absorbed))
-            & self.time.follows(equations, inertia, drift)
+        balanced = ready & ((seen.worst <= 1) | (seen.misplacing < absorbed))
+        advance = balanced & self.time.follows(equations, inertia, drift)
+        unplaced, vague = jax.lax.cond(
+            balanced & equations.weakly_held(),
+            lambda: self._unplaced(branches, seen.side),
+            lambda: (jnp.zeros_like(inertia),) * 2,
         )
+        waiting = jnp.abs(unplaced) <= mass_tolerance() + vague * vagueness()
+        lenient = waiting & (iterate.stage.waited > self.lenient_after)
+        holds = (jnp.abs(unplaced) <= mass_tolerance()) | lenient
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
         lower = time.least(equations, inertia * time.factor(iterate.steps_in_stage))
         lower = jnp.where(
@@ -166,16 +171,9 @@ class LongStepper(Stepper):
             stuck,
             jnp.where(advance, lower, jnp.where(stuck, time.retreated(equations, inertia), inertia)),
             self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
-            self._doubt(iterate),
             equations.refill(seen.missing),
             waiting & advance,
         )
-
-    def _doubt(self, iterate: Iterate) -> Array:
-        """The margin within which a segment keeps its wall."""
-        narrow = iterate.stage.inertia + self.equations.model.exchange < self.narrow
-        jumped = narrow & (iterate.caution > self.wary[0]) & (iterate.caution < self.wary[1])
-        return jnp.where(jumped, self.doubt * iterate.last_norm, 0)
 
     def _step(self, iterate: Iterate) -> Iterate:
         equations, stage, ready = self.equations, iterate.stage, iterate.steps >= 0
@@ -184,10 +182,9 @@ class LongStepper(Stepper):
         ends = end_currents(*branches, *self._forces(stage), seen.side < 0, seen.side > 0)
         pairs, drift = equations.following_pairs(iterate.junction, *ends)
         pairs = self.time.kept_or_new(iterate.pairs, pairs, seen.worst * tolerance(), ready * drift)
-        plan = together(self._schedule(iterate, seen, drift))
-        # Against cycling, a segment changes phase only by way of a wall, and keeps its wall while in doubt.
-        unsure = (stage.side == WALL) & (seen.gap < plan.doubt) & (iterate.steps > 0) & ~plan.done
-        side = jnp.where((~plan.advance & (seen.side * stage.side < 0)) | unsure, WALL, seen.side)
+        plan = together(self._schedule(iterate, branches, seen, drift))
+        # Against cycling, a segment changes phase only by way of a wall.
+        side = jnp.where(~plan.advance & (seen.side * stage.side < 0), WALL, seen.side)
         renewed = plan.advance | ready & (stage.inertia == 0)
         anchor = jnp.where(renewed, refilled(seen.density, plan.refill), stage.anchor)
         anchor, side = together((anchor, jnp.where(ready, side, stage.side)))
@@ -218,11 +215,23 @@ class LongStepper(Stepper):
         exchange, drive = self._forces(stage)
         reach = jnp.minimum(self.secant * plan.caution * largest, exchange)
         blur = stored(divide(reach, reach + jnp.abs(jnp.maximum(*margins(*branches, exchange, drive)))))
-        matrix = equations.matrix(
-            iterate.junction, equations.spread(iterate.slopes), exchange, stage.side, blur
-        )
+        slopes = equations.spread(iterate.slopes)
+        matrix = equations.matrix(iterate.junction, slopes, exchange, stage.side, blur)
         # Currents are flat at ρ = ½, where the right step is the root of the imbalance.
         flat = divide(size, jnp.abs(iterate.junction - 0.5) + jnp.sqrt(size))
         move = self.newton.move(matrix, residual, flat, equations.allowance(), total / iterate.last_norm)
         move = self.newton.limited(move, iterate.steps, iterate.steps_in_stage)
-        return jnp.clip(iterate.junction + move, 0, 1), total
+        move = stored(jnp.clip(iterate.junction + move, 0, 1) - iterate.junction)
+        move /= self._excess(move, branches, slopes, stage, self.overshoot * total)
+        return iterate.junction + move, total
+
+    def _excess(self, move: Array, branches: Branches, slopes: Branches, stage: Stage, slack: Array) -> Array:
+        """The factor by which `move` is too long, if a segment may pass its phase line by `slack`."""
+        (exchange, drive), ends = self._forces(stage), self.equations.ends(move)
+        low, high = (Branch(*(v * end for v in slope)) for slope, end in zip(slopes, ends, strict=True))
+        margin, change = (
+            jnp.where(stage.side < 0, *pair)
+            for pair in (margins(*branches, exchange, drive), margins(low, high, exchange, 0 * drive))
+        )
+        counted = self.equations.wiring.counted() & (stage.side != WALL)
+        return jnp.max(divide(-change * counted, jnp.maximum(margin, 0) + slack), initial=1)

@@ -22,7 +22,7 @@ from jaxnet._checks import (
 )
 from jaxnet._compiled import trimmed
 from jaxnet._meanfield.core import MAX_STEPS, equations_for, steady_state
-from jaxnet._meanfield.state import State
+from jaxnet._meanfield.state import State, assembled
 from jaxnet._models import Model, problem
 from jaxnet._network import Network, wiring_of
 
@@ -102,7 +102,7 @@ def solve(
     )
     for name in (name for name, values in found.items() if values.ndim > len(shape)):
         found[name] = trimmed(found[name], net.n_junctions if name == "junction_density" else net.n_segments)
-    state = State(**found)
+    state = assembled(found)
     if not throw:
         return state
     advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."

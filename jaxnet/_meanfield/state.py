@@ -97,6 +97,13 @@ class State(Summarised):
         )
 
 
+def assembled(fields: dict[str, Array]) -> State:
+    """`State(**fields)` without Equinox's checks, which would add a tenth to a small solve."""
+    state = object.__new__(State)
+    vars(state).update(fields)
+    return state
+
+
 def unknown_profiles(state: State) -> Any:
     setting = state._setting
     return setting is None or ((setting if is_traced(setting) else np.asarray(setting)) == _OWN_LAW).any()

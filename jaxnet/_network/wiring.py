@@ -178,13 +178,10 @@ class Wiring(NamedTuple):
         return forward, take(rate, self.target, xp)
 
     def collect(self, at_source: Array, at_target: Array) -> Array:
-        """Sum per-segment values, along axis 0, onto the junctions at either end."""
-        values = jnp.concatenate([at_source, at_target])
-        if self.real is not None:
-            values = jnp.where(jnp.tile(self.real, 2).reshape(-1, *(1,) * (values.ndim - 1)), values, 0)
-        total = jnp.zeros((self.n_junctions, *values.shape[1:]), values.dtype)
-        ends = jnp.concatenate([self.source, self.target])
-        return total.at[ends].add(values, **TRUSTED)
+        """Sum per-segment values onto the junctions at either end. Padding ends at the last one."""
+        total = jnp.zeros(self.n_junctions, jnp.result_type(at_source, at_target))
+        total = total.at[self.source].add(at_source, **TRUSTED).at[self.target].add(at_target, **TRUSTED)
+        return total if self.real is None else jnp.where(jnp.arange(len(total)) < len(total) - 1, total, 0)
 
     def invalid(self) -> Iterator[tuple[Any, str]]:
         """For each array of numbers, whether one is out of range, and the message for that."""
