@@ -3,6 +3,7 @@
 Use them in the prediction for `fit`. Several in one dictionary share their parameters.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -37,18 +38,24 @@ __all__ = [
 
 _MICRONS = {None: 1.0, "Å": 1e-4, "nm": 1e-3, "µm": 1.0}
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
-_profile = compiled("a profile", varying=4)(finite_langmuir.profile)
+_plain_profile = compiled("a profile", varying=4)(finite_langmuir.profile)
 
 
-@compiled("a profile", varying=4)
-def _profile_slopes(*rates: Array, count: int) -> Array:
-    return jax.jacfwd(lambda x: finite_langmuir.profile(x[0], x[1], x[2], x[3], count))(jnp.stack(rates))  # type: ignore[no-any-return]
+@compiled("a profile", varying=1)
+def _sloped_profile(rates: Array, *, count: int) -> tuple[Array, Array]:
+    """One pass gives the slopes in all four rates and the profile, however many parameters a fit has."""
+    return jax.jacfwd(lambda x: (finite_langmuir.profile(*x, count),) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]
 
 
-@_profile.defines_change
-def _profile_change(change_of: Any, *rates: Array, count: int) -> Array:
-    """One pass gives the slopes in all four rates, however many parameters a fit has."""
-    return _profile_slopes(*rates, count=count) @ change_of(lambda *moved: jnp.stack(moved))  # type: ignore[no-any-return]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _profile(count: int, *rates: Array) -> Array:
+    return _plain_profile(*rates, count=count)
+
+
+@_profile.defjvp
+def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    slopes, filled = _sloped_profile(jnp.stack(rates), count=count)
+    return filled, slopes @ jnp.stack(changes)
 
 
 def _ends(motor: Motor, concentration: Numbers, density: Array) -> tuple[Array, Array]:
@@ -63,9 +70,7 @@ def occupancy(motor: Motor, concentration: Numbers, length: Numbers, *, sites: i
     density, omega = langmuir_rates(motor, concentration, length)
     if density.ndim or omega.ndim:
         raise ValueError("A profile is for one concentration and one length. Use `jax.vmap` for several.")
-    return _profile(
-        *_ends(motor, concentration, density), density, omega, count=site_count(motor, length, sites)
-    )
+    return _profile(site_count(motor, length, sites), *_ends(motor, concentration, density), density, omega)
 
 
 def _check_terms(points: int, sites: int) -> None:

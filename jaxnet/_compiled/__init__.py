@@ -2,12 +2,14 @@
 
 from jaxnet._compiled.arrays import on_device, padded, trimmed
 from jaxnet._compiled.cache import use_cache
+from jaxnet._compiled.executable import CPU_OPTIONS
 from jaxnet._compiled.functions import compiled, composed, looping, repeat
-from jaxnet._compiled.fusion import kernel, stacked, stored, together
+from jaxnet._compiled.fusion import kernel, stacked, stored, tight, together
 from jaxnet._compiled.logarithm import log, log1p
 from jaxnet._compiled.staging import staged
 
 __all__ = [
+    "CPU_OPTIONS",
     "compiled",
     "composed",
     "kernel",
@@ -20,6 +22,7 @@ __all__ = [
     "stacked",
     "staged",
     "stored",
+    "tight",
     "together",
     "trimmed",
     "use_cache",

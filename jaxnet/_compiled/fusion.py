@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -27,8 +28,6 @@ _LARGE = 4096
 if jax.__version_info__ >= (0, 12):
     _opaque = lax.optimization_barrier
 else:  # these drop the barrier before fusion on a CPU, but keep a call that is marked like this
-    from jax.experimental.scheduling_groups import xla_metadata_call
-
     _opaque = xla_metadata_call(lambda values: values, inlineable="false")
 
 
@@ -103,3 +102,12 @@ def kernel(formula: Callable[P, T]) -> Callable[P, T]:
         return jax.tree.map(stored, formula(*jax.tree.map(stored, arguments), **options))  # type: ignore[no-any-return]
 
     return bounded
+
+
+def tight(loop: Callable[[T], T], state: T) -> T:
+    """`loop(state)` as one piece of machine code, which XLA makes only of the smallest loops unasked.
+
+    The loop must hold no scatter, and so cannot be batched.
+    """
+    marked = xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
+    return lax.platform_dependent(state, cpu=marked, default=loop)

@@ -4,7 +4,6 @@ A row of the state holds one site of many lanes, a bit each, and a move acts on 
 The parallel kernel needs only 32-bit types, and no clock or counter outlives one sampling interval.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnet._compiled import stored
+from jaxnet._compiled import stored, tight
 from jaxnet._lattice.layout import Moves
 
 _U = np.uint32
 _SMALL = 2**16 - 2  # rows, up to which their numbers fit 16 bits
-_UNROLL = 4  # tries per pass of the sequential loop, whose counter XLA keeps in memory
+_FEW_LEVELS = 4  # of reservoirs, up to which comparisons, being vectorised, beat a look-up
+_PASSES = 1024  # of the sequential loop over a piece: its counter is kept in memory, so it is unrolled
 
 
 def _mix(x: Array) -> Array:
@@ -64,9 +64,16 @@ def _look_up(table: Array, index: Array) -> Array:
 
 def _reservoir_row(moves: Moves, slots: int, bits: Array) -> Array:
     shift = len(moves.level_odds).bit_length() - 1
+    few = len(moves.level_odds) <= _FEW_LEVELS
+    bits = bits if few else stored(bits)
     level = bits >> (32 - shift)
-    stays = bits << shift < _look_up(moves.level_odds, level)
-    return jnp.where(stays, level, _look_up(moves.level_alias, level)) + _U(slots + 1)
+    odds, alias = (
+        lax.select_n(level.astype(np.int32), *(jnp.full_like(level, entry) for entry in table))
+        if few
+        else stored(_look_up(table, level))
+        for table in (moves.level_odds, moves.level_alias)
+    )
+    return jnp.where(bits << shift < odds, level, alias) + _U(slots + 1)
 
 
 def piece_for(tries: int) -> int:
@@ -83,19 +90,31 @@ def _row(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
+def _is_small(moves: Moves) -> bool:
+    return len(moves.left) + len(moves.level_odds) < _SMALL
+
+
+def _to_power_of_two(table: Array) -> Array:
+    """Lengthened, so that an index of so many bits needs no check against its end."""
+    spare = (1 << (len(table) - 1).bit_length()) - len(table)
+    return jnp.pad(table, [(0, spare)] + [(0, 0)] * (table.ndim - 1))
+
+
 def _reader(moves: Moves) -> Callable[[Array], Moves]:
     """A function that gives some slots' entries of the table, and keeps what it reads in the cache."""
+    if _is_small(moves):
+        thresholds, structure = jax.tree.flatten((moves.forward, moves.backward))
+        records = stored(_to_power_of_two(jnp.stack([moves.left << 16 | moves.right, *thresholds], 1)))
 
-    def read(table: Moves, slot: Array) -> Moves:
-        found = {name: getattr(table, name) for name in ("left", "right", "forward", "backward")}
-        return table._replace(**jax.tree.map(lambda column: _look_up(column, slot), found))
+        def read_small(slot: Array) -> Moves:
+            ends, *found = stored(_look_up(records, slot & _U(len(records) - 1))).T
+            forward, backward = jax.tree.unflatten(structure, found)
+            return moves._replace(left=ends >> 16, right=ends & 0xFFFF, forward=forward, backward=backward)
 
-    own = jnp.arange(len(moves.left), dtype=_U)
-    if len(own) + len(moves.level_odds) < _SMALL:
-        left, right = stored((moves.left.astype(np.uint16), moves.right.astype(np.uint16)))
-        return functools.partial(read, moves._replace(left=left, right=right))
+        return read_small
 
     # Most slots are alike. One bit says so, and they all read the same entry.
+    own = jnp.arange(len(moves.left), dtype=_U)
     plain = (moves.left == own - 1) & (moves.right == own)
     typical = lax.argmax(plain, 0, np.int32).astype(_U)
     for column in jax.tree.leaves((moves.forward, moves.backward)):
@@ -105,7 +124,9 @@ def _reader(moves: Moves) -> Callable[[Array], Moves]:
 
     def read_large(slot: Array) -> Moves:
         alike = stored(_look_up(words, slot >> 5) >> (slot & 31) & 1 == 1)
-        found = read(moves, stored(jnp.where(alike, typical, slot)))
+        entry = stored(jnp.where(alike, typical, slot))
+        columns = {name: getattr(moves, name) for name in ("left", "right", "forward", "backward")}
+        found = moves._replace(**jax.tree.map(lambda column: stored(_look_up(column, entry)), columns))
         return found._replace(
             left=jnp.where(alike, slot - 1, found.left), right=jnp.where(alike, slot, found.right)
         )
@@ -116,18 +137,18 @@ def _reader(moves: Moves) -> Callable[[Array], Moves]:
 def _draw(random: _Stream, read: Callable[[Array], Moves], slots: int, tries: Array) -> tuple[Array, Array]:
     """The rows that each try moves from and to. A failed or surplus try moves from the empty row."""
     drawn = jnp.where(random.counter < tries, random.word(0) // _U(2**32 // slots), _U(slots))
-    drawn, u = stored((drawn, random.word(1)))  # hashing is vectorised only in a kernel without look-ups
+    drawn = stored(drawn)  # hashing is vectorised only in a kernel without look-ups
     slot = jnp.minimum(drawn, _U(slots - 1))
-    moves = read(slot)
-    left, right, narrow = moves.left, moves.right, moves.left.dtype
-    ahead, empty = u < moves.forward, narrow.type(slots + 1)
+    moves, u = read(slot), random.word(1)
+    left, right = moves.left, moves.right
+    ahead, empty = u < moves.forward, _U(slots + 1)
     origin, goal = jnp.where(ahead, left, empty), right
     if moves.backward is not None:
         origin = jnp.where(~ahead & (u < moves.backward), right, origin)
         goal = jnp.where(ahead, right, left)
     if moves.attach is not None:
-        site = jnp.where(right == slot.astype(narrow), right, narrow.type(slots))
-        pool = stored(_reservoir_row(moves, slots, stored(random.word(2))).astype(narrow))
+        site = jnp.where(right == slot, right, _U(slots))
+        pool = _reservoir_row(moves, slots, random.word(2))
         origin = jnp.where(u >= moves.detach, site, jnp.where(u >= moves.attach, pool, origin))
         goal = jnp.where(u >= moves.detach, pool, jnp.where(u >= moves.attach, site, goal))
     return jnp.where(drawn < slots, origin, empty), goal
@@ -138,29 +159,33 @@ def sequential(
 ) -> Array:
     """Make `tries` tries, one after another, on slots drawn `piece` at a time. One word per row."""
     stream, tries = _Stream.seeded(key, piece), tries.astype(_U)
-    read, slots = _reader(moves), len(moves.left)
+    read, slots, small = _reader(moves), len(moves.left), _is_small(moves)
+    start, unroll = _to_power_of_two(state[:, 0]) if small else state[:, 0], max(piece // _PASSES, 2)
+    spare = 32 - (len(start) - 1).bit_length()  # bits, so many that a small lattice's two rows share a word
 
     def run_piece(round_: Array, rows: Array) -> Array:
         random = stream.at(round_)
-        origin, goal = stored(_draw(random, read, slots, tries))
-        mask = stored(random.lane_mask(state)[:, 0]) if thinned else None
+        origin, goal = _draw(random, read, slots, tries)
+        drawn = [origin << spare | goal] if small else [origin, goal]
+        drawn += [random.lane_mask(state)[:, 0]] if thinned else []
+        drawn = stored([words.reshape(-1, unroll) for words in drawn])
 
         def hops(k: Array, rows: Array) -> Array:
-            # XLA makes one tight loop of this only while it is small. Measure after any change.
-            for place in (k * _UNROLL + j for j in range(_UNROLL)):
-                ends = _row(origin, place), _row(goal, place)
+            for place in range(unroll):
+                words = [_row(column, k)[place] for column in drawn]
+                ends = (words[0] >> spare, words[0] & _U(len(rows) - 1)) if small else words[:2]
                 # Without this boundary, XLA would read through the last update, and so copy the lattice.
                 x, y = stored(jnp.stack([_row(rows, row) for row in ends]))
-                stays = y if mask is None else y | ~_row(mask, place)
+                stays = y | ~words[-1] if thinned else y
                 for row, value in zip(ends, (x & stays, y | x & ~stays), strict=True):
                     row = jnp.minimum(row, slots) if reservoirs else row
                     rows = lax.dynamic_update_index_in_dim(rows, value, row, 0, allow_negative_indices=False)
             return rows
 
-        count = jnp.minimum(tries - round_ * piece, piece)
-        return lax.fori_loop(_U(0), (count + _UNROLL - 1) // _UNROLL, hops, rows)
+        passes = (jnp.minimum(tries - round_ * piece, piece) + unroll - 1) // unroll
+        return tight(lambda rows: lax.fori_loop(_U(0), passes, hops, rows), rows)
 
-    return lax.fori_loop(_U(0), (tries + piece - 1) // piece, run_piece, state[:, 0])[:, None]
+    return lax.fori_loop(_U(0), (tries + piece - 1) // piece, run_piece, start)[: len(state), None]
 
 
 def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool) -> Array:

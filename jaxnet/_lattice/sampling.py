@@ -71,13 +71,14 @@ def _spread(words: Array, plan: Plan) -> Array:
 
 
 def sample(
-    key: Array, state: Array, moves: Moves, spans: Array, count: Array, path: Array, plan: Plan
+    seed: Array, state: Array, moves: Moves, spans: Array, count: Array, path: Array, plan: Plan
 ) -> tuple[Array, Counts]:
     """Advance by each of the first `count` of `spans`, and look after each.
 
     A span is a number of tries for the sequential kernel, and a time for the parallel one.
+    `seed` is a key's data.
     """
-    slots = len(moves.left)
+    slots, key = len(moves.left), jax.random.wrap_key_data(seed, impl="threefry2x32")
 
     def advance(k: Array, carry: tuple[Array, Counts]) -> tuple[Array, Counts]:
         (rows, counts), subkey = carry, jax.random.fold_in(key, k)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxnet._compiled import CPU_OPTIONS
 from jaxnet._lattice import kernels, layout, sampling
 from jaxnet._lattice.layout import Layout, Moves
 from jaxnet._lattice.sampling import Counts, Plan
@@ -24,6 +25,7 @@ _sample = jax.jit(
         "xla_backend_optimization_level": 3,
         "xla_llvm_disable_expensive_passes": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        **CPU_OPTIONS,
     },
 )
 
@@ -85,10 +87,10 @@ class Stream:
         else:
             spans = np.full(sampling.MAX_SAMPLES, span, np.float32)
         with jax.enable_x64(self.plan.word.itemsize == 8):
-            bits: Any = rng.integers(2**32, size=2, dtype=np.uint32)
-            key = jax.random.wrap_key_data(bits, impl="threefry2x32")
-            state = jax.device_put(self.state, self.path.device)
-            state, counts = _sample(key, state, self.moves, spans, np.int32(samples), self.path, self.plan)
+            bits = rng.integers(2**32, size=2, dtype=np.uint32)
+            state, counts = _sample(
+                bits, self.state, self.moves, spans, np.int32(samples), self.path, self.plan
+            )
         self.state = np.asarray(state)
         return counts
 

@@ -97,22 +97,23 @@ def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Arr
 def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int) -> Array:
     """Density at each site, for scalar rates: the wall's profile plus the exact TASEP's end layers."""
     x, centres = jnp.linspace(0, 1, 2 * count + 1), (jnp.arange(float(count)) + 0.5) / count
-    rates = jnp.stack([alpha, beta])
-    level, current, _ = branch(rates, jnp.stack([density, 1 - density]), omega[None], x[:, None])
-    low, demand, gaps, supply = level[:, 0], current[:, 0], level[::-1, 1], current[::-1, 1]
+    # Sites lie along the last axis throughout, since only that one is vectorised.
+    both = jax.vmap(branch, (0, 0, None, None))
+    level, current, _ = both(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega, x)
+    low, demand, gaps, supply = level[0], current[0], level[1, ::-1], current[1, ::-1]
     # Each end has the layer of a TASEP whose other rate is what the far branch delivers there.
     alphas, betas = jnp.stack([alpha, low[-1] + alpha - low[0]]), jnp.stack([gaps[0] + beta - gaps[-1], beta])
-    exact = jax.vmap(finite_tasep.profile, (0, 0, None), 1)(alphas, betas, count)
+    exact = jax.vmap(finite_tasep.profile, (0, 0, None))(alphas, betas, count)
 
     def beside(branch: Array, flat: Array) -> Array:
-        return jnp.concatenate([branch[:, None], jnp.broadcast_to(flat[None], (len(branch), 2))], 1)
+        return jnp.concatenate([branch[None], jnp.broadcast_to(flat[:, None], (2, len(branch)))])
 
     ends = lesser(alphas, 0.5), lesser(betas, 0.5)
     demand, supply = (
         beside(j[::2], positive(flux(end))) for j, end in zip((demand, supply), ends, strict=True)
     )
-    passed = wall(demand, supply, jnp.ones((count + 1, 1)))[0][1:-1]
+    passed = jax.vmap(wall, (0, 0, None))(demand, supply, jnp.ones(count + 1))[0][:, 1:-1]
     low, gaps = beside(low[1::2], ends[0]), beside(gaps[1::2], ends[1])
     walled = low + passed * (1 - gaps - low)
-    entrance, exit = (exact - walled[:, 1:]).T
-    return walled[:, 0] + entrance + centres * (exit - entrance)
+    entrance, exit = exact - walled[1:]
+    return walled[0] + entrance + centres * (exit - entrance)
