@@ -53,7 +53,7 @@ def with_correlations(kind, sites=None, step=7):
             rows[-1].append(time.perf_counter() - began)
         rows[-1].append(state.converged)
         if not state.converged:
-            print(f"  FAILED {case}: residual {state.residual:.0e}")
+            print(f"  FAILED {case}: residual {state.residual:.0e}", flush=True)
     plain, paired, converged = np.array(rows, float).T
     print(
         f"correlations, {sites or 'infinite'} sites, {kind}: converged {converged.sum():.0f}/{len(rows)}, in "

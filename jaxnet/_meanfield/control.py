@@ -7,12 +7,10 @@ and ends at the true equations.
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._compiled import stored
 from jaxnet._meanfield.equations import Equations
 from jaxnet._models import negligible_exchange
 
@@ -41,10 +39,6 @@ class TimeSteps:
     """A stage lasts until correlations change by under this times its inertia, or walls lose their place."""
     calm: float = 0.1
     """They change only while the imbalance is under this share of that change, as they need true currents."""
-
-    def kept_or_new(self, old: Any, new: Any, imbalance: Array, drift: Array | float) -> Any:
-        """The pairs for the next step."""
-        return None if old is None else stored(jnp.where(imbalance < self.calm * drift, new, old))
 
     def follows(self, equations: Equations, inertia: Array, drift: Array | float) -> Array:
         return drift <= self.drifting * (inertia + equations.model.exchange)
@@ -87,3 +81,24 @@ class Caution:
     def updated(self, caution: Array, norm: Array, last_norm: Array) -> Array:
         following = caution * jnp.where(norm > self.worse * last_norm, self.raised, self.relaxed)
         return jnp.clip(following, self.least, self.most)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pace:
+    """A factor on each pair's step. Pairs creep in a jam, and swing where a junction is nearly free."""
+
+    after: int = 40
+    """Steps before it departs from 1, which most solves do not need."""
+    onward: float = 1.15
+    """The factor on it while a pair keeps its direction."""
+    turned: float = 0.5
+    """The factor when it turns. Far stronger than `onward`, so that a swing dies out."""
+    least: float = 1e-3
+    """Less would take too many steps to raise again."""
+    most: float = 30.0
+    """Enough for the slowest jams of the stress set."""
+
+    def updated(self, pace: Array, change: Array, steps: Array) -> Array:
+        size = jnp.abs(pace) * jnp.where(change * pace < 0, self.turned, self.onward)
+        size = jnp.where(steps > self.after, jnp.clip(size, self.least, self.most), 1)
+        return jnp.where(change == 0, pace, size * jnp.sign(change))

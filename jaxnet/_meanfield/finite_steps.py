@@ -178,7 +178,7 @@ class FiniteStepper(Stepper):
         done &= drift == 0
         residual = stored(self._balance(junction, iterate.laws, stage))
         total, largest = totals([jnp.abs(residual)], [jnp.abs(residual)])
-        pairs = self.time.kept_or_new(iterate.pairs, pairs, largest, ready * drift)
+        pairs, pace = self._paired(iterate, pairs, largest, ready * drift)
         polish = equations.weakly_held() & (jnp.abs(missing) < self.polish * mass_tolerance())
         secants = self._secants(junction, iterate.laws, residual, self.reach * caution * largest)
         matrix = with_mass_equation(
@@ -199,4 +199,5 @@ class FiniteStepper(Stepper):
             jnp.where(ready & (stage.sites == iterate.stage.sites), total, jnp.inf),
             done,
             pairs,
+            pace,
         )

@@ -12,6 +12,7 @@ from jaxnet._laws.branches import Branch, Branches, divide, end_currents, margin
 from jaxnet._meanfield.equations import mass_tolerance, refilled, tolerance
 from jaxnet._meanfield.linear import totals
 from jaxnet._meanfield.long import HIGH, WALL, LongSegments, side_of, vagueness
+from jaxnet._meanfield.pairs import tolerance as pairs_tolerance
 from jaxnet._meanfield.stepper import Iterate, Stepper
 
 
@@ -141,7 +142,8 @@ class LongStepper(Stepper):
 
     def _schedule(self, iterate: Iterate, branches: Branches, seen: _Survey, drift: Array) -> _Plan:
         equations, time, inertia, ready = self.equations, self.time, iterate.stage.inertia, iterate.steps >= 0
-        still = (seen.worst <= 1) & (inertia * seen.motion <= self.still * tolerance())
+        known = tolerance() if iterate.pairs is None else pairs_tolerance()  # how well the currents are
+        still = (seen.worst <= 1) & (inertia * seen.motion <= self.still * known)
         absorbed = inertia * (self.misplaced + self.misplaced_per_wall * seen.walls)
         absorbed *= jnp.minimum(
             (1 + self.yielding) ** iterate.steps_in_stage, 1 + self.most_yielding * seen.walls
@@ -181,7 +183,7 @@ class LongStepper(Stepper):
         seen = self._survey(iterate, branches)
         ends = end_currents(*branches, *self._forces(stage), seen.side < 0, seen.side > 0)
         pairs, drift = equations.following_pairs(iterate.junction, *ends)
-        pairs = self.time.kept_or_new(iterate.pairs, pairs, seen.worst * tolerance(), ready * drift)
+        pairs, pace = self._paired(iterate, pairs, seen.worst * tolerance(), ready * drift)
         plan = together(self._schedule(iterate, branches, seen, drift))
         # Against cycling, a segment changes phase only by way of a wall.
         side = jnp.where(~plan.advance & (seen.side * stage.side < 0), WALL, seen.side)
@@ -203,7 +205,7 @@ class LongStepper(Stepper):
         steps_in_stage = jnp.where(plan.advance | plan.stuck, 0, iterate.steps_in_stage + 1)
         steps = iterate.steps + ~plan.done
         return Iterate(
-            junction, stage, laws, slopes, steps, steps_in_stage, plan.caution, total, plan.done, pairs
+            junction, stage, laws, slopes, steps, steps_in_stage, plan.caution, total, plan.done, pairs, pace
         )
 
     def _moved(self, iterate: Iterate, branches: Branches, stage: Stage, plan: _Plan) -> tuple[Array, Array]:

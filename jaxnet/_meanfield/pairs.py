@@ -50,6 +50,10 @@ def effective(density: Array, hop: Array, factors: Array) -> tuple[Array, Array]
     return seen(density, full), hop * ratio
 
 
+def within_stride(following: Array, pairs: Array) -> Array:
+    return jnp.clip(following, pairs / _STRIDE, pairs * _STRIDE)
+
+
 class Bonds(NamedTuple):
     """For each column of the pairs: its junction, the rates of hops onto and off it, and the current."""
 
@@ -111,5 +115,5 @@ def updated(
     following = jnp.where(
         real[None], jnp.maximum(particles, _LEAST_SHARE) / jnp.maximum(holes, _LEAST_SHARE), 1
     )
-    following = jnp.clip(following, pairs / _STRIDE, pairs * _STRIDE)
+    following = within_stride(following, pairs)
     return following, jnp.max(jnp.abs(seen(rho[None], following) - jnp.stack([if_empty, if_full])))

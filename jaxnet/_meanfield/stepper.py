@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._compiled import stored
-from jaxnet._meanfield.control import Caution, TimeSteps
+from jaxnet._meanfield.control import Caution, Pace, TimeSteps
 from jaxnet._meanfield.newton import Newton
+from jaxnet._meanfield.pairs import within_stride
 
 
 class Iterate(NamedTuple):
@@ -29,13 +30,13 @@ class Iterate(NamedTuple):
     last_norm: Array
     done: Array
     pairs: Any
+    pace: Any  # the last factor on each pair's step, with the sign of that step
 
     @classmethod
     def at(cls, junction: Array, stage: Any, laws: Any, slopes: Any, pairs: Any) -> "Iterate":
         before, one = jnp.full((), -1, jnp.int32), jnp.ones((), junction.dtype)
-        return cls(
-            junction, stage, laws, slopes, before, before, one, one * jnp.inf, jnp.zeros((), bool), pairs
-        )
+        done, pace = jnp.zeros((), bool), None if pairs is None else jnp.ones_like(pairs)
+        return cls(junction, stage, laws, slopes, before, before, one, one * jnp.inf, done, pairs, pace)
 
     def unfinished(self, limit: Array) -> Array:
         return ~self.done & (self.steps <= limit) & ~jnp.isnan(self.last_norm)
@@ -47,6 +48,7 @@ class Stepper(abc.ABC):
     newton: Newton = dataclasses.field(default_factory=Newton)
     time: TimeSteps = dataclasses.field(default_factory=TimeSteps)
     caution: Caution = dataclasses.field(default_factory=Caution)
+    pace: Pace = dataclasses.field(default_factory=Pace)
 
     @abc.abstractmethod
     def start(self) -> Iterate:
@@ -58,6 +60,14 @@ class Stepper(abc.ABC):
 
     @abc.abstractmethod
     def _step(self, iterate: Iterate) -> Iterate: ...
+
+    def _paired(self, iterate: Iterate, new: Any, imbalance: Array, drift: Array | float) -> tuple[Any, Any]:
+        """The pairs for the next step, and their pace."""
+        if new is None:
+            return None, None
+        change = stored(jnp.where(imbalance < self.time.calm * drift, new - iterate.pairs, 0))
+        pace = stored(self.pace.updated(iterate.pace, change, iterate.steps))
+        return stored(within_stride(iterate.pairs + jnp.abs(pace) * change, iterate.pairs)), pace
 
     def step(self, iterate: Iterate) -> Iterate:
         """One Newton step, or the same point marked `done`."""
