@@ -19,7 +19,7 @@ from jaxnet import _models, _storage
 from jaxnet._checks import Numbers, in_range, is_traced, outside, whole_number
 from jaxnet._lattice import kernels, layout
 from jaxnet._lattice.layout import Layout, Moves
-from jaxnet._lattice.simulate import check_size, checked_wiring, chosen_kernel
+from jaxnet._lattice.simulate import as_key, check_size, checked_wiring, chosen_kernel
 from jaxnet._meanfield.solve import screen
 from jaxnet._network import Network
 
@@ -96,12 +96,6 @@ def _filled(key: Array, chance: Array, conserved: Array, density: Array) -> Arra
     return jnp.where(conserved, rank < jnp.floor(density * len(chance) + 0.5), noise < chance)
 
 
-def _key(key: Any) -> Array:
-    return (
-        jax.random.key(whole_number("key", key, 0, 2**32 - 1)) if isinstance(key, int | np.integer) else key
-    )
-
-
 def init(
     net: Network,
     model: _models.Model,
@@ -141,7 +135,7 @@ def init(
     conserved = (jnp.asarray(omega) == 0) & (not wiring.is_open)
     word = np.uint8 if kernel == "sequential" else np.uint32
     rows = jnp.zeros(layout.count_slots(where) + 3, word).at[-1].set(1)  # the last is the full reservoir
-    filled = _filled(_key(key), chance, conserved, density).astype(word)
+    filled = _filled(as_key(key), chance, conserved, density).astype(word)
     rates = [jnp.asarray(v, float) if is_traced(v) or v else None for v in (q, 2 * omega / sites)]
     return Lattice(
         jnp.where(valid & ~outside(chance, 0, 1).any(), jnp.zeros((), float), jnp.nan),
@@ -208,4 +202,4 @@ def advance(state: Lattice, duration: Numbers, key: Any) -> Lattice:
         raise ValueError(
             "`advance` takes one lattice from `init`, and one duration. For several, use `jax.vmap`."
         )
-    return _advance(state, in_range("duration", duration, 0, _MAX_ROUNDS, defer=True), _key(key))  # type: ignore[no-any-return]
+    return _advance(state, in_range("duration", duration, 0, _MAX_ROUNDS, defer=True), as_key(key))  # type: ignore[no-any-return]

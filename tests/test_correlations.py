@@ -60,6 +60,22 @@ def test_sample_of_the_stress_set():
         assert stress_set.solve(case, correlations=True).converged, str(case)
 
 
+@pytest.mark.slow
+def test_trees_settle_although_their_bottlenecks_nearly_tie():
+    trees = [case for case in stress_set.varied_cases("TASEP", [3, 4, 22, 26]) if "tree" in case.label]
+    assert len(trees) == 40
+    for case in trees:
+        assert stress_set.solve(case, correlations=True).converged, str(case)
+
+
+@pytest.mark.slow
+def test_second_derivatives_match_differences():
+    slope = jax.grad(lambda x: jn.solve(IRREGULAR, jn.TASEPLK(*x), correlations=True).current)
+    x, along = np.array([0.4, 0.1]), np.array([0.6, 0.8])
+    expected = (slope(x + 1e-5 * along) - slope(x - 1e-5 * along)) / 2e-5
+    np.testing.assert_allclose(jax.jvp(slope, (x,), (along,))[1], expected, rtol=1e-3)
+
+
 def test_gradients_match_differences():
     def value(x):
         state = jn.solve(IRREGULAR, jn.TASEPLK(*x), correlations=True)

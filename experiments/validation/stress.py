@@ -68,7 +68,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or [*RUNS, "correlations"]:
         if name == "correlations":
             passed += [
-                with_correlations(kind, *how) for how in ((None, 13), (20, 151)) for kind in stress_set.KINDS
+                with_correlations(kind, *how) for how in ((None, 3), (20, 151)) for kind in stress_set.KINDS
             ]
             continue
         with jax.enable_x64(name != "float32"):

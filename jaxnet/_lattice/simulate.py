@@ -59,9 +59,13 @@ class _Schedule(NamedTuple):
             yield call, block, part * self.most, min(self.most, size - part * self.most), interval
 
 
+def as_key(key: Any) -> Any:
+    seeded = isinstance(key, int | np.integer)
+    return jax.random.key(whole_number("key", key, 0, 2**32 - 1)) if seeded else key
+
+
 def _seed(key: Any) -> tuple[int, ...]:
-    if isinstance(key, int | np.integer):
-        key = jax.random.key(whole_number("key", key, 0, 2**32 - 1))
+    key = as_key(key)
     try:
         data = np.asarray(jax.random.key_data(key))
     except (TypeError, ValueError):

@@ -37,11 +37,18 @@ class TimeSteps:
     """The factor on the inertia then."""
     drifting: float = 10.0
     """A stage lasts until correlations change by under this times its inertia, or walls lose their place."""
+    adrift: float = 30.0
+    """A change of this times the inertia shows that they have lost it, and raises the inertia to match."""
     calm: float = 0.1
     """They change only while the imbalance is under this share of that change, as they need true currents."""
 
     def follows(self, equations: Equations, inertia: Array, drift: Array | float) -> Array:
         return drift <= self.drifting * (inertia + equations.model.exchange)
+
+    def caught_up(self, equations: Equations, inertia: Array, drift: Array | float) -> Array:
+        """The inertia of a stage that goes on."""
+        lost = drift > self.adrift * (inertia + equations.model.exchange)
+        return jnp.where(lost, jnp.minimum(drift / self.adrift, self.first), inertia)
 
     def least(self, equations: Equations, inertia: Array | float) -> Array:
         """The inertia, dropped where exchange suffices, and kept above rounding where there is none."""
@@ -95,8 +102,8 @@ class Pace:
     """The factor when it turns. Far stronger than `onward`, so that a swing dies out."""
     least: float = 1e-3
     """Less would take too many steps to raise again."""
-    most: float = 30.0
-    """Enough for the slowest jams of the stress set."""
+    most: float = 8.0
+    """Enough for the slowest jams of the stress set. More throws walls off their segments."""
 
     def updated(self, pace: Array, change: Array, steps: Array) -> Array:
         size = jnp.abs(pace) * jnp.where(change * pace < 0, self.turned, self.onward)

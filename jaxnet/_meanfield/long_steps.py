@@ -167,15 +167,23 @@ class LongStepper(Stepper):
         needed = divide(self.push * tolerance(), jnp.abs(unplaced) * equations.wiring.n_counted())
         pushing = (inertia <= time.least(equations, 0.0)) & still & ~holds
         lower = jnp.where(pushing, jnp.clip(needed, inertia, self.most_push), lower)
+        kept = inertia if iterate.pairs is None else time.caught_up(equations, inertia, drift)
         return _Plan(
-            ready & still & holds & (drift == 0),
+            ready & still & holds,
             advance,
             stuck,
-            jnp.where(advance, lower, jnp.where(stuck, time.retreated(equations, inertia), inertia)),
+            jnp.where(advance, lower, jnp.where(stuck, time.retreated(equations, inertia), kept)),
             self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
             equations.refill(seen.missing),
             waiting & advance,
         )
+
+    def _correlating(self, iterate: Iterate) -> Array | bool:
+        """Pairs wait for the longest time step, since following every jam as it spreads takes many more."""
+        if iterate.pairs is None:
+            return False
+        last = iterate.stage.inertia <= self.time.least(self.equations, 0.0)
+        return (iterate.steps >= 0) & (last | jnp.any(iterate.pairs != 1))
 
     def _step(self, iterate: Iterate) -> Iterate:
         equations, stage, ready = self.equations, iterate.stage, iterate.steps >= 0
@@ -183,8 +191,10 @@ class LongStepper(Stepper):
         seen = self._survey(iterate, branches)
         ends = end_currents(*branches, *self._forces(stage), seen.side < 0, seen.side > 0)
         pairs, drift = equations.following_pairs(iterate.junction, *ends)
-        pairs, pace = self._paired(iterate, pairs, seen.worst * tolerance(), ready * drift)
-        plan = together(self._schedule(iterate, branches, seen, drift))
+        heeded = drift * self._correlating(iterate)
+        pairs, pace = self._paired(iterate, pairs, seen.worst * tolerance(), heeded)
+        plan = self._schedule(iterate, branches, seen, heeded)
+        plan = together(plan._replace(done=plan.done & (drift == 0)))
         # Against cycling, a segment changes phase only by way of a wall.
         side = jnp.where(~plan.advance & (seen.side * stage.side < 0), WALL, seen.side)
         renewed = plan.advance | ready & (stage.inertia == 0)
