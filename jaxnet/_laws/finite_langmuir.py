@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxnet._compiled import kernel, log
 from jaxnet._laws import finite_tasep, langmuir
-from jaxnet._laws.branches import Flow, flux, lesser, positive
+from jaxnet._laws.branches import Flow, divide, flux, lesser, positive
 from jaxnet._laws.long import exchanging_inside
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2  # cell centres, close where walls get pinned
@@ -64,6 +64,27 @@ def wall(demand: Array, supply: Array, steps: Array) -> tuple[Array, Array]:
     shape = log_mean_exp(jnp.where(before, -total, total)) - log_mean_exp(tilt)
     passed = _running(steps / demand * jnp.exp(top + shape))
     return passed / passed[-1:], jnp.exp(potential) / passed[-1:]
+
+
+def end_shift(rate: Array, density: Array, exchange: Array, sites: Array) -> Array:
+    """The share by which `exchange` on each site lowers an end's `rate`, to first order.
+
+    The low branch climbs by exchange·(density − rate)/(1 − 2·rate) a site, so the first site is that much
+    fuller than the rate. The expansion fails at the critical rate, and the shift fades out around it.
+    """
+    gap = jnp.maximum(1 - 2 * rate, 0) ** 2
+    return exchange * (density - rate) * gap / (gap**2 + exchange + 1 / sites**2)
+
+
+def wall_noise(alpha: Array, beta: Array, omega: Array, sites: Array) -> Array:
+    """How much faster a wall diffuses, as a share, for the particles that attach and detach on its way.
+
+    They add about Ω·Δρ to the currents D + S that move it. The form in which that fades, with a small
+    step Δρ or a fast exchange, is chosen to fit the master equation of ten sites.
+    """
+    step = jnp.maximum(1 - alpha - beta, 0)
+    currents = flux(lesser(alpha, 0.5)) + flux(lesser(beta, 0.5)) + omega
+    return divide(omega, currents) * step / (step**2 + 4 * omega + 1 / sites)
 
 
 def diffusing_wall(alpha: Array, beta: Array, density: Array, omega: Array, sites: Array) -> Flow:

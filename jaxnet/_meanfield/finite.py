@@ -28,9 +28,16 @@ class FiniteSegments(Equations):
         rate = jnp.where(self.wiring.connected(), _models.site_exchange(self.model) / self.sites, 0)
         return fill + rate * self.filling(), empty + rate * (1 - self.filling())
 
+    def _segments(self, upstream: Array, downstream: Array, sites: Array) -> tuple[_models.Seen, Array]:
+        """What each law is given. Correlations leave an error so small that the law's own matters too."""
+        seen, length = self.as_seen(upstream, downstream), self.length()
+        if self.pairs is None:
+            return seen, sites * length
+        return _models.corrected(self.model, seen, length, sites * length)
+
     def _flow(self, upstream: Array, downstream: Array, sites: Array) -> Flow:
-        length = self.length()
-        return _models.finite_flow(self.model, *self.as_seen(upstream, downstream), length, sites * length)
+        seen, counts = self._segments(upstream, downstream, sites)
+        return _models.finite_flow(self.model, *seen, self.length(), counts)
 
     def limit(self) -> LongSegments:
         return LongSegments(self.wiring, self.model, pairs=self.pairs)
@@ -109,7 +116,11 @@ class FiniteSegments(Equations):
         loose = _LOOSE_WALL * (low.current + high.current) / (2 * self.sites * length)
         loose = jnp.where(self.conserving() & ~full_in & ~full_out, loose, 0) + tolerance()
         side = side_of(*(margin - loose for margin in margins(low, high, *limit.forces())))
-        current = _models.finite_current(model, alpha, beta, self.length(), flow)
+        rates = alpha, beta
+        if self.pairs is not None:
+            (upstream, downstream, hops), _ = self._segments(*self.ends(junction), self.sites)
+            rates = stored((model.entry_rate(upstream, hops[0]), model.exit_rate(downstream, hops[1])))
+        current = _models.finite_current(model, *rates, self.length(), flow)
         return Outcome(
             flow._replace(current=current),
             alpha,

@@ -2,7 +2,9 @@
 
 from jaxnet._models.base import (
     Model,
+    Seen,
     branches,
+    corrected,
     finite_current,
     finite_flow,
     is_built_in,
@@ -23,9 +25,11 @@ from jaxnet._models.problem import build, check_types, faults, negligible_exchan
 
 __all__ = [
     "Model",
+    "Seen",
     "branches",
     "build",
     "check_types",
+    "corrected",
     "faults",
     "finite_current",
     "finite_flow",

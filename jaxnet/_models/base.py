@@ -12,6 +12,9 @@ from jaxnet._checks import in_range
 from jaxnet._laws.branches import Branch, Branches, Flow
 from jaxnet._models.parameters import parameter_range, parameters_of
 
+# A segment's upstream and downstream junction, and their rates of hopping onto it.
+Seen = tuple[Array, Array, tuple[Array, Array]]
+
 
 class Model(eqx.Module):
     """Base class of segment models. Subclass it, and define `low` and `high`.
@@ -95,6 +98,9 @@ class Model(eqx.Module):
     def _finite_flow(self, *arguments: Any) -> Flow:
         return Flow(*self.finite(*arguments))
 
+    def _corrected(self, seen: Seen, length: Array, sites: Array) -> tuple[Seen, Array]:
+        return seen, sites
+
     def _finite_current(self, alpha: Array, beta: Array, length: Array, flow: Flow) -> Array:
         return flow.current
 
@@ -133,6 +139,11 @@ def finite_flow(
 ) -> Flow:
     """`model.finite`, but its mean current, which no step of the solver needs, awaits `finite_current`."""
     return model._finite_flow(upstream, downstream, hops, length, sites)
+
+
+def corrected(model: Model, seen: Seen, length: Array, sites: Array) -> tuple[Seen, Array]:
+    """A finite segment's junctions and sites, corrected for what its law leaves out at first order in 1/N."""
+    return model._corrected(seen, length, sites)
 
 
 def finite_current(model: Model, alpha: Array, beta: Array, length: Array, flow: Flow) -> Array:

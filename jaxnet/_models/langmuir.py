@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxnet._laws import finite_joint, finite_langmuir, langmuir, long, phases
 from jaxnet._laws.branches import Branch, Branches, Flow
-from jaxnet._models.base import Model
+from jaxnet._models.base import Model, Seen
 from jaxnet._models.parameters import Absent
 from jaxnet._models.pasep import PASEP, boundary_rates
 
@@ -112,6 +112,22 @@ class TASEPLK(Model):
         if type(self).finite is not TASEPLK.finite:  # a subclass has its own law
             return super()._finite_flow(*arguments)
         return self._diffusing_wall(*arguments)
+
+    def _corrected(self, seen: Seen, length: Array, sites: Array) -> tuple[Seen, Array]:
+        if type(self).finite is not TASEPLK.finite:
+            return seen, sites
+        upstream, downstream, (forward, backward) = seen
+        alpha, beta = (
+            TASEPLK.entry_rate(self, upstream, forward),
+            TASEPLK.exit_rate(self, downstream, backward),
+        )
+        omega = self._slowed * length
+        per_site = 2 * omega / sites
+        forward *= 1 - finite_langmuir.end_shift(alpha, self.density, per_site, sites)
+        downstream += (1 - downstream) * finite_langmuir.end_shift(beta, 1 - self.density, per_site, sites)
+        # A wall that diffuses faster spreads as it would on fewer sites.
+        fewer = sites / (1 + finite_langmuir.wall_noise(alpha, beta, omega, sites))
+        return (upstream, downstream, (forward, backward)), fewer
 
     def _finite_current(self, alpha: Array, beta: Array, length: Array, flow: Flow) -> Array:
         if type(self).finite is not TASEPLK.finite:
