@@ -40,7 +40,9 @@ def segment(alpha, beta, gamma, delta, q, sites):
     brackets = jax.lax.scan(bracket, (0 * alpha, 1 + 0 * alpha), (lower, same, upper))[1]
     start = jnp.zeros(sites + 1).at[0].set(1)
     (total, counted), shorter = jax.lax.scan(add_site, (start, 0 * start), length=sites)
-    return (1 - q) * shorter[-1] / (brackets @ total), brackets @ counted / (sites * brackets @ total)
+    sums = jnp.stack([brackets @ total, (1 - q) * shorter[-1], brackets @ counted / sites])
+    sums /= jax.lax.stop_gradient(sums[0])  # a quotient's derivative squares it, which would overflow
+    return sums[1] / sums[0], sums[2] / sums[0]
 
 
 def model_for(count):
