@@ -52,7 +52,7 @@ def replicas(keys=16):
             runs = [jn.simulate(net, model, sites=6, time=4e3, key=k, replicas=count) for k in range(many)]
             error = np.mean([run.segment_density_error for run in runs])
             errors.append(error)
-            scatter = np.sqrt(np.mean([(run.segment_density - 0.5) ** 2 for run in runs]))
+            scatter = np.sqrt(np.var([run.segment_density for run in runs], axis=0, ddof=1).mean())
             row(name, count, float(error * np.sqrt(count) / errors[0]), float(scatter / error))
 
 
