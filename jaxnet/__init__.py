@@ -6,6 +6,7 @@ from types import ModuleType
 from jaxnet import graphs, lattice, observables, segment, theory
 from jaxnet._boundaries.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
 from jaxnet._checks import ConvergenceError
+from jaxnet._compiled import source as _source
 from jaxnet._compiled import use_cache
 from jaxnet._evolution.evolve import evolve
 from jaxnet._evolution.film import Film
@@ -30,6 +31,7 @@ from jaxnet._models.tasep import TASEP
 from jaxnet._network import Network
 from jaxnet._sweeps.sweep import sweep
 
+_source.remember()
 __version__ = "0.1.0"
 __all__ = [
     "PASEP",

@@ -1,18 +1,28 @@
-"""Errors, and input checks that also work under `jit`."""
+"""Errors, and input checks that hold under every transformation.
 
+A compiled check runs only if something uses its result. So `guarded` makes every value of a public function,
+and every derivative, depend on all the checks that were made inside it.
+"""
+
+import contextvars
+import functools
+import inspect
 import math
 import numbers
-from typing import Any, TypeVar
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import Primitive, get_opaque_trace_state
+from jax.interpreters import batching, mlir
 
 T = TypeVar("T")
+P = ParamSpec("P")
 Numbers = Any
 """A number, a sequence of numbers, or a NumPy or JAX array."""
 
@@ -21,9 +31,23 @@ class ConvergenceError(RuntimeError):
     """An iteration stopped without reaching its tolerance."""
 
 
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the user's own line, however deep this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxnet.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)
+
+
 def is_traced(tree: Any) -> bool:
     kinds = set(map(type, jax.tree.leaves(tree)))
     return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+
+
+def known(value: Any) -> np.ndarray | None:
+    """Its numbers, which `grad` alone does not hide; or None."""
+    value = jax.lax.stop_gradient(value) if is_traced(value) else value
+    return None if is_traced(value) else np.asarray(value)
 
 
 def float_type() -> np.dtype:
@@ -60,34 +84,90 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     return int(value)
 
 
-# A check of traced values. It is an operation of its own so that `fit` can make it outside compiled code.
+# Whether a flag is set in any member of a batch; with a `message`, it raises if so. It is an operation of its
+# own so that `vmap` alone still raises at once, and so that `fit` can make checks outside compiled code.
 check_p = Primitive("check")
-check_p.multiple_results = True
-check_p.def_abstract_eval(lambda bad, *values, **_: values)
+check_p.def_abstract_eval(lambda bad, **_: bad)
 
 
 @check_p.def_impl
-def _check_now(bad: Any, *values: Any, message: str, error: type[Exception]) -> Any:
-    return require(values, np.asarray(bad), message, error)
-
-
-def _check_when_run(bad: Any, *values: Any, message: str, **_: Any) -> Any:
-    return eqx.error_if(values, jnp.any(bad), message)
-
-
-mlir.register_lowering(check_p, mlir.lower_fun(_check_when_run))
-batching.primitive_batchers[check_p] = lambda given, axes, **how: (check_p.bind(*given, **how), axes[1:])
-ad.primitive_jvps[check_p] = lambda given, changes, **how: (check_p.bind(*given, **how), changes[1:])
-
-
-def require(carrier: T, bad: Any, message: str, error: type[Exception] = ValueError) -> T:
-    """Raise if any of `bad` holds: at once when it is known, else when `carrier` is computed."""
-    if is_traced(bad):
-        leaves, structure = jax.tree.flatten(carrier)
-        return jax.tree.unflatten(structure, check_p.bind(bad, *leaves, message=message, error=error))
-    if np.any(bad):
+def _check(bad: Any, *, message: str | None, error: type[Exception] = ValueError) -> Any:
+    if (seen := known(bad)) is None:
+        return check_p.bind(jnp.any(bad), message=message, error=error)
+    if message and seen.any():
         raise error(message)
-    return carrier
+    return seen.any()
+
+
+def _check_when_run(bad: Any, *, message: str | None, **_: Any) -> Any:
+    return eqx.error_if(bad, bad, message) if message else bad
+
+
+mlir.register_lowering(check_p, mlir.lower_fun(_check_when_run, multiple_results=False))
+batching.primitive_batchers[check_p] = lambda given, _, **how: (_check(*given, **how), None)
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)
+
+
+def spoiled(result: T, failed: Any, inputs: Any) -> T:
+    """`result` with NaN in its real arrays if it `failed`, and in all their derivatives along `inputs`."""
+    anywhere = _check(failed, message=None)
+    if not is_traced(anywhere) and not anywhere:
+        return result
+    varying = [jnp.sum(v) for v in jax.tree.leaves(inputs) if is_traced(v) and _is_real(v)]
+    poison = jnp.exp(jnp.where(failed, np.nan, 0) * jnp.where(failed, sum(varying), 0))
+    return jax.tree.map(lambda v: jnp.where(failed, poison, v) if _is_real(v) else v, result)  # type: ignore[no-any-return]
+
+
+class _Guard(NamedTuple):
+    trace: Any
+    flags: list[Array]
+
+
+_guard: contextvars.ContextVar[_Guard | None] = contextvars.ContextVar("guard", default=None)
+
+
+def guarded(function: Callable[P, T]) -> Callable[P, T]:
+    """For every public function that may `require` something of traced values."""
+
+    @functools.wraps(function)
+    def checked(*arguments: P.args, **options: P.kwargs) -> T:
+        token = _guard.set(guard := _Guard(get_opaque_trace_state(), []))
+        try:
+            result = function(*arguments, **options)
+        finally:
+            _guard.reset(token)
+        if not guard.flags:
+            return result
+        failed = functools.reduce(jnp.logical_or, guard.flags)
+
+        def tied(value: Any) -> Any:  # `spoiled` sees to the real arrays
+            counts = isinstance(value, jax.Array) and not _is_real(value)
+            return jnp.where(failed, jnp.zeros_like(value), value) if counts else value
+
+        return spoiled(jax.tree.map(tied, result), failed, (arguments, options))
+
+    return checked
+
+
+def require(bad: Any, message: str, error: type[Exception] = ValueError) -> Any:
+    """Raise if any of `bad` holds: at once when that is known, else when the guarded function runs.
+
+    Returns a flag that is false, for work that should wait for the check.
+    """
+    flag, guard = _check(bad, message=message, error=error), _guard.get()
+    if is_traced(flag):
+        if not guard or guard.trace != get_opaque_trace_state():  # the check would be lost
+            raise ValueError(f"{message} It cannot be traced here: give a plain number.")
+        guard.flags.append(flag)
+    return flag
+
+
+def passes(bad: Any, message: str, throw: bool) -> Any:
+    """Whether none of `bad` holds. Without `throw`, only what is known to be bad raises."""
+    return ~(require(bad, message) if throw or known(bad) is not None else jnp.any(bad))
 
 
 def outside(value: Any, low: float, high: float, positive: bool = False) -> Any:
@@ -118,10 +198,11 @@ def in_range(
     bad = outside(array if is_traced(value) else np.asarray(value, float_type()), low, high, positive)
     message = range_message(name, low, high, positive)
     if is_traced(bad):
-        return array if defer else require(array, bad, message + ", and not NaN.")
-    if np.any(bad):
-        known = np.asarray(jax.lax.stop_gradient(array) if is_traced(value) else value)
+        if not defer:
+            require(bad, message + ", and not NaN.")
+    elif np.any(bad):
+        seen = np.asarray(known(array) if is_traced(value) else value)
         first = int(np.flatnonzero(bad)[0])
-        place = f" at index {first}" if known.ndim else ""
-        raise ValueError(f"{message}, got {known.flat[first]:g}{place}.")
+        place = f" at index {first}" if seen.ndim else ""
+        raise ValueError(f"{message}, got {seen.flat[first]:g}{place}.")
     return array

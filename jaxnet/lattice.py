@@ -16,7 +16,8 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from jaxnet import _models, _storage
-from jaxnet._checks import Numbers, in_range, is_traced, outside, whole_number
+from jaxnet._checks import Numbers, in_range, is_traced, outside, spoiled, whole_number
+from jaxnet._compiled import jit
 from jaxnet._lattice import kernels, layout
 from jaxnet._lattice.layout import Layout, Moves
 from jaxnet._lattice.simulate import as_key, check_size, checked_wiring, chosen_kernel
@@ -61,10 +62,12 @@ class Lattice(eqx.Module):
     @property
     def occupancy(self) -> Array:
         """Whether each site is filled: those of all segments in order, each from its minus end."""
+        if not is_traced(self.time) and np.isnan(self.time).any():
+            raise ValueError("A parameter or duration of this lattice was out of range: correct it.")
         return self._rows[..., self._geometry.layout.segment_rows] > 0
 
     def _known(self, values: Array) -> Array:
-        return jnp.where(jnp.isnan(self.time)[..., None], jnp.nan, values.astype(float))
+        return 0 * self.time[..., None] + values.astype(float)  # NaN with the time, in derivatives too
 
     @property
     def junction_density(self) -> Array:
@@ -74,7 +77,7 @@ class Lattice(eqx.Module):
     @property
     def segment_density(self) -> Array:
         """The filled fraction of each segment."""
-        sites, filled = self.sites, self.occupancy.astype(np.int32)
+        sites, filled = self.sites, (self._rows[..., self._geometry.layout.segment_rows] > 0).astype(np.int32)
         counts = jnp.zeros((*filled.shape[:-1], len(sites)), np.int32)
         counts = counts.at[..., np.repeat(np.arange(len(sites)), sites)].add(filled, indices_are_sorted=True)
         return self._known(counts / jnp.broadcast_to(np.maximum(sites, 1), counts.shape))
@@ -138,7 +141,7 @@ def init(
     filled = _filled(as_key(key), chance, conserved, density).astype(word)
     rates = [jnp.asarray(v, float) if is_traced(v) or v else None for v in (q, 2 * omega / sites)]
     return Lattice(
-        jnp.where(valid & ~outside(chance, 0, 1).any(), jnp.zeros((), float), jnp.nan),
+        spoiled(jnp.zeros((), float), ~valid | outside(chance, 0, 1).any(), (model, start)),
         rows.at[np.r_[where.segment_rows, where.junction_rows]].set(filled),
         (rates[0], rates[1], density),
         _Geometry(_storage.fingerprint(wiring, where.sites), kernel, where),
@@ -175,7 +178,7 @@ def _at_once(key: Array, rows: Array, table: Moves, span: Array) -> Array:
     return jax.lax.fori_loop(np.int32(0), count, one_round, rows)  # type: ignore[no-any-return]
 
 
-@jax.jit
+@jit()
 def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
     where, sequential = state._geometry.layout, state._geometry.kernel == "sequential"
 
@@ -189,8 +192,10 @@ def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
     time = jnp.where(outside(duration, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
     # In lockstep, a batch of sequential runs would copy its lattices at every move.
     run = sequential_vmap(moved) if sequential else moved
-    rows = run(key, state._rows, state._rates, jnp.where(jnp.isnan(time), 0, duration))
-    return dataclasses.replace(state, time=time, _rows=rows)
+    rows = run(
+        key, state._rows, *jax.lax.stop_gradient((state._rates, jnp.where(jnp.isnan(time), 0, duration)))
+    )
+    return dataclasses.replace(state, time=spoiled(time, jnp.isnan(time), (state, duration)), _rows=rows)
 
 
 def advance(state: Lattice, duration: Numbers, key: Any) -> Lattice:

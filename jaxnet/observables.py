@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet import _imaging
-from jaxnet._checks import Numbers, as_float, in_range, is_traced, require, whole_number
+from jaxnet import _imaging, _units
+from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, require, spoiled, whole_number
 from jaxnet._compiled import compiled
 from jaxnet._evolution.evolve import evolve
 from jaxnet._evolution.film import Film
@@ -36,7 +36,6 @@ __all__ = [
     "segment_densities",
 ]
 
-_MICRONS = {None: 1.0, "Å": 1e-4, "nm": 1e-3, "µm": 1.0}
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
 _plain_profile = compiled("a profile", varying=4)(finite_langmuir.profile)
 
@@ -65,6 +64,7 @@ def _ends(motor: Motor, concentration: Numbers, density: Array) -> tuple[Array, 
     return (0.0 if alpha is None else alpha) + 0 * density, beta
 
 
+@guarded
 def occupancy(motor: Motor, concentration: Numbers, length: Numbers, *, sites: int | None = None) -> Array:
     """The chance that each site of one filament holds a motor, from the minus end to the plus end."""
     density, omega = langmuir_rates(motor, concentration, length)
@@ -78,6 +78,7 @@ def _check_terms(points: int, sites: int) -> None:
         raise ValueError(f"{points:,} points on {sites:,} sites pass the limit of {_MAX_TERMS:,}: bin them.")
 
 
+@guarded
 def intensity(
     motor: Motor,
     x: Numbers,
@@ -104,6 +105,7 @@ class Motility(NamedTuple):
     dwell_time: Array
 
 
+@guarded
 def motility(motor: Motor, concentration: Numbers) -> Motility:
     """One labelled motor among others, far from the filament's ends.
 
@@ -112,10 +114,11 @@ def motility(motor: Motor, concentration: Numbers) -> Motility:
     """
     speed, detachment = needed_rates(motor, "speed", "detachment")
     speed = speed * (1 - langmuir_rates(motor, concentration, 1.0)[0])
-    detachment = require(detachment, detachment == 0, "A dwell time needs `detachment` above zero.")
+    require(detachment == 0, "A dwell time needs `detachment` above zero.")
     return Motility(speed, speed / detachment, jnp.ones_like(speed) / detachment)
 
 
+@guarded
 def jam_length(motor: Motor, concentration: Numbers, length: Numbers) -> Array:
     """The length of the high-density stretch at the plus end of filaments of these lengths."""
     density, omega = langmuir_rates(motor, concentration, length)
@@ -138,6 +141,7 @@ def _flooded(
     return evolve(filament, model, times, sites=inner / step, throw=False, **options), step
 
 
+@guarded
 def kymograph(
     motor: Motor,
     x: Numbers,
@@ -162,9 +166,10 @@ def kymograph(
     seen = _imaging.along_line(film.profiles()[:, 0], x - step, length - 2 * step, blur)
     for end, place in zip(film.junction_density.T, (0.0, length - step), strict=True):
         seen += _imaging.along_line(end[:, None], x - place, step, blur)
-    return background + scale * seen
+    return spoiled(background + scale * seen, jnp.isnan(film.density).any(), (x, blur, scale, background))
 
 
+@guarded
 def jam_growth(
     motor: Motor,
     t: Numbers,
@@ -178,14 +183,16 @@ def jam_growth(
     film = _flooded(motor, t, concentration, length, start=0.0, cells=cells, max_steps=max_steps)[0]
     excess = jnp.pad(film.profiles()[:, 0], ((0, 0), (1, 1)), "edge") - 0.5
     above, size = (v[:, 1:] + v[:, :-1] for v in (jnp.maximum(excess, 0), jnp.abs(excess)))
-    return jnp.trapezoid(divide(above, size), axis=1) / cells * as_float("length", length)
+    jam = jnp.trapezoid(divide(above, size), axis=1) / cells * as_float("length", length)
+    return spoiled(jam, jnp.isnan(film.density).any(), (motor, t, concentration, length))
 
 
 def _microns(net: Network, unit: Numbers) -> Numbers:
     """The size of the network's unit of length."""
-    if unit is None and net.unit not in _MICRONS:
+    stated = _units.recognised(net.unit or "µm", "length")
+    if unit is None and not stated:
         raise ValueError(f"The network's lengths are in {net.unit}: give `unit`, the size of one in µm.")
-    return _MICRONS[net.unit] if unit is None else in_range("unit", unit, positive=True)
+    return stated[1] if unit is None and stated else in_range("unit", unit, positive=True)
 
 
 def _solved(
@@ -206,6 +213,7 @@ def _solved(
     return solved(*jax.tree.map(lambda v: jnp.broadcast_to(v, shape), given))
 
 
+@guarded
 def segment_densities(
     motor: Motor,
     net: Network,
@@ -244,6 +252,7 @@ def _field_of_view(net: Network, pixel: float, origin: Any, shape: Any) -> tuple
     return origin, (rows, columns)
 
 
+@guarded
 def image(
     motor: Motor,
     net: Network,
@@ -278,6 +287,7 @@ def image(
     if state.density.ndim:
         raise ValueError("An image is for one concentration and one motor. Use `jax.vmap` for several.")
     sites, junctions = net.length * size / needed_rates(motor, "step")[0], finite * state.junction_density
-    return background + scale * _imaging.render(
-        state.profiles(cells), sites, junctions, blur / pixel, layout, shape=shape
+    seen = _imaging.render(state.profiles(cells), sites, junctions, blur / pixel, layout, shape=shape)
+    return spoiled(
+        background + scale * seen, ~state.converged, (motor, concentration, blur, scale, background)
     )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._checks import Numbers, as_float, in_range, whole_number
+from jaxnet._checks import Numbers, as_float, guarded, in_range, whole_number
 from jaxnet._compiled import compiled
 from jaxnet._laws import finite_langmuir, finite_pasep, finite_tasep, long
 from jaxnet._laws.branches import Flow
@@ -46,6 +46,7 @@ class FiniteSegment(eqx.Module):
 
     phase = Segment.phase
 
+    @guarded
     def profile(self, x: Numbers = None) -> Array:
         """Density at every site, or at fractions `x` of the length, where site i is at (i + ½)/N."""
         if self.sites * self.density.size > _MAX_PROFILE:
@@ -80,6 +81,7 @@ def _finite(limit: Segment, sites: int, law: str, *rates: Array) -> FiniteSegmen
     )
 
 
+@guarded
 def tasep(alpha: Numbers, beta: Numbers, *, sites: int | None = None) -> Segment | FiniteSegment:
     """Particles enter at rate `alpha`, hop forward, and leave at rate `beta`.
 
@@ -94,6 +96,7 @@ def tasep(alpha: Numbers, beta: Numbers, *, sites: int | None = None) -> Segment
     return limit if sites is None else _finite(limit, sites, "TASEP", *rates)
 
 
+@guarded
 def pasep(
     alpha: Numbers, beta: Numbers, gamma: Numbers, delta: Numbers, q: Numbers, *, sites: int | None = None
 ) -> Segment | FiniteSegment:
@@ -110,6 +113,7 @@ def pasep(
     return limit if sites is None else _finite(limit, sites, "PASEP", *rates)
 
 
+@guarded
 def tasep_lk(
     alpha: Numbers, beta: Numbers, density: Numbers, omega: Numbers, *, sites: int | None = None
 ) -> Segment | FiniteSegment:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, as_float, in_range, require, whole_number
+from jaxnet._checks import Numbers, as_float, guarded, in_range, require, spoiled, whole_number
 from jaxnet._laws import langmuir, long, phases
 from jaxnet._laws.branches import divide, flux, lesser, reservoir, square_root
 from jaxnet._network import Network, wiring_of
@@ -27,6 +27,7 @@ __all__ = [
     "regular_junction_density",
 ]
 
+_ROUNDING = 1e-3  # by which a density may pass 0 or 1, as the solver's do in float32
 _RANGES = {"density": (0, 1), "q": (0, 1), "c": (1, np.inf)}
 
 
@@ -34,6 +35,7 @@ def _checked(**values: Numbers) -> list[Array]:
     return jnp.broadcast_arrays(*(in_range(k, v, *_RANGES.get(k, (0, np.inf))) for k, v in values.items()))
 
 
+@guarded
 def regular_boundary(c: Numbers, q: Numbers = 0.0) -> Array:
     """ρ*, below which a regular graph is `LD`; above 1 − ρ* it is `HD`. For TASEP-LK, q = 0.
 
@@ -44,6 +46,7 @@ def regular_boundary(c: Numbers, q: Numbers = 0.0) -> Array:
     return reservoir(1 / (c + 1), q / (c + 1), q)
 
 
+@guarded
 def regular_junction_density(density: Numbers, c: Numbers, q: Numbers = 0.0) -> Array:
     """The density of every junction of a regular graph. For TASEP-LK, q = 0, whatever Ω is."""
     density, c, q = _checked(density=density, c=c, q=q)
@@ -53,20 +56,23 @@ def regular_junction_density(density: Numbers, c: Numbers, q: Numbers = 0.0) -> 
     return jnp.where(density < 0.5, lesser(low, plateau), -lesser(-high, -plateau))
 
 
+@guarded
 def regular_current(density: Numbers, c: Numbers, q: Numbers = 0.0, omega: Numbers = 0.0) -> Array:
     """The mean current on a regular graph: TASEP, PASEP (give `q`) or TASEP-LK (give `omega`)."""
     density, c, q, omega = _checked(density=density, c=c, q=q, omega=omega)
-    q = require(q, (q > 0) & (omega > 0), "No model has both backward steps and exchange: give one.")
+    require((q > 0) & (omega > 0), "No model has both backward steps and exchange: give one.")
     junction = regular_junction_density(density, c, q)
     ends = long.reservoirs(junction / c, 1 - junction, q * (1 - junction), q * junction / c, q)
     return (1 - q) * long.exchanging(*ends, density, omega).current
 
 
+@guarded
 def omega_c(density: Numbers) -> Array:
     """The Ω above which no segment of mean length can be LD (density > ½) or HD (density < ½)."""
     return langmuir.critical_omega(*_checked(density=density))
 
 
+@guarded
 def decoupled_junction_density(c_in: Numbers, c_out: Numbers, density: Numbers) -> Array:
     """A junction's density for TASEP-LK as Ω → ∞, where it depends on its own degrees alone."""
     c_in, c_out, density = _checked(c_in=c_in, c_out=c_out, density=density)
@@ -84,6 +90,7 @@ def decoupled_junction_density(c_in: Numbers, c_out: Numbers, density: Numbers) 
     return jnp.where(c_in == 0, 0, jnp.where(c_out == 0, 1, jnp.where(jammed, walled, free)))
 
 
+@guarded
 def decoupled_current(net: Network, density: Numbers, omega: Numbers) -> Array:
     """The network's mean current for TASEP-LK at this Ω, with the junction densities of Ω → ∞."""
     wiring = wiring_of(net)
@@ -91,6 +98,8 @@ def decoupled_current(net: Network, density: Numbers, omega: Numbers) -> Array:
         raise ValueError(
             "The decoupled solution is for closed networks with even routing and no links: use `solve`."
         )
+    for bad, message in wiring.invalid():
+        require(bad, message)
     density, omega = (v[..., None] for v in _checked(density=density, omega=omega))
     junction = decoupled_junction_density(
         wiring.in_degree[None], wiring.out_degree[None], density.reshape(-1, 1)
@@ -104,12 +113,14 @@ def decoupled_current(net: Network, density: Numbers, omega: Numbers) -> Array:
     return (weight * long.exchanging(alpha, beta, density, omega * length).current).sum(-1)
 
 
+@guarded
 def infinite_connectivity_current(density: Numbers, omega: Numbers) -> Array:
     """The current of TASEP-LK as c → ∞, where every junction is blocked: α = β = 0."""
     density, omega = _checked(density=density, omega=omega)
     return long.exchanging(jnp.zeros_like(omega), jnp.zeros_like(omega), density, omega).current
 
 
+@guarded
 def half_filling_current(omega: Numbers, c: Numbers = None) -> Array:
     """The current of TASEP-LK at density ½ on a regular graph, or without `c` as c → ∞.
 
@@ -127,6 +138,7 @@ def phase_fractions(state: Any) -> dict[str, Array]:
     return {name: spoil * (state.phase_code == code).sum(-1) for code, name in enumerate(phases.PHASES)}
 
 
+@guarded
 def density_distribution(result: Any, bins: int = 50) -> tuple[Array, Array]:
     """Centres of `bins` bins on [0, 1], and the probability density W of segment densities there.
 
@@ -135,6 +147,7 @@ def density_distribution(result: Any, bins: int = 50) -> tuple[Array, Array]:
     """
     bins = whole_number("bins", bins, 2, 100_000)
     values = as_float("result", getattr(result, "segment_density", result)).ravel()
+    require(abs(values - 0.5) > 0.5 + _ROUNDING, "`result` must hold densities from 0 to 1.")
     counted = jnp.broadcast_to(
         ~phases.is_link(result), jnp.shape(getattr(result, "segment_density", result))
     ).ravel()
@@ -142,5 +155,5 @@ def density_distribution(result: Any, bins: int = 50) -> tuple[Array, Array]:
     below = jnp.minimum(jnp.floor(place), bins - 2).astype(int)
     upper = place - below
     weight = jnp.zeros(bins).at[below].add(counted * (1 - upper)).at[below + 1].add(counted * upper)
-    spoil = jnp.where(jnp.isnan(values).any(), jnp.nan, 1)
-    return (jnp.arange(bins) + 0.5) / bins, spoil * weight * bins / counted.sum()
+    weight = spoiled(weight * bins / counted.sum(), jnp.isnan(values).any(), values)
+    return (jnp.arange(bins) + 0.5) / bins, weight

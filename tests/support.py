@@ -7,6 +7,8 @@ import numpy as np
 
 import jaxnet as jn
 
+RING = jn.graphs.ring(2)
+CROSS = [[(0, 0), (4, 0)], [(1, -1), (1, 2)]]
 REGULAR = jn.graphs.random_regular(20, c=3)
 IRREGULAR = jn.graphs.erdos_renyi(40, 2.5, seed=1)
 

@@ -7,7 +7,7 @@ import jaxnet
 
 # Each part may import those in earlier rows only, and itself.
 LAYERS = [
-    ["_checks", "_storage", "_resources", "_summaries"],
+    ["_checks", "_storage", "_resources", "_summaries", "_units"],
     ["_compiled"],
     ["_laws", "_network"],
     ["segment", "graphs", "theory", "_models", "_imaging"],

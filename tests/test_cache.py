@@ -1,7 +1,11 @@
 """Compiled code is shared between networks, between transformations and between runs."""
 
 import io
+import shutil
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet._compiled import compiled, executable, notice, stored, trees
+from jaxnet._compiled import cache, compiled, executable, notice, source, stored, trees
 from tests.support import IRREGULAR, compilations
 
 
@@ -57,6 +61,7 @@ def fresh(tmp_path):
         return bool(traces)
 
     jn.use_cache(tmp_path)
+    cache._cache.tainted = False  # by another test's patches
     yield call
     jn.use_cache()
 
@@ -78,10 +83,44 @@ def test_a_damaged_entry_is_replaced(fresh, tmp_path, damage):
     assert [fresh(), fresh()] == [True, False]
 
 
-def test_an_entry_from_other_source_or_flags_is_not_used(fresh, monkeypatch):
+def test_an_entry_from_other_source_is_not_used(fresh, monkeypatch):
     fresh()
-    monkeypatch.setattr("jaxnet._compiled.cache._source", lambda: "another version")
+    monkeypatch.setattr(source._running, "digest", "another version")
     assert fresh()
+
+
+def test_patched_code_neither_reads_nor_writes_the_cache(fresh, monkeypatch, tmp_path):
+    fresh()
+    monkeypatch.setattr(cache._cache, "tainted", False)
+    with monkeypatch.context() as patch:
+        patch.setattr(jn.TASEP, "speed", 0.5, raising=False)
+        assert [fresh(), fresh(4)] == [True, True]
+    assert [fresh(), fresh(5), len(list(tmp_path.rglob("*.xla")))] == [False, True, 1]
+
+
+def test_files_that_change_under_a_running_process_do_not_rename_its_programs(tmp_path):
+    shutil.copytree(Path(jn.__file__).parent, tmp_path / "jaxnet", ignore=shutil.ignore_patterns("*.pyc"))
+    edit = "p = pathlib.Path('jaxnet/_laws/lambertw.py'); "
+    edit += "p.write_text(p.read_text().replace('return _w(z, l', 'return 2 * _w(z, l'))"
+
+    def run(middle):
+        code = f"import pathlib, jaxnet as jn; jn.use_cache('cache'); {middle}; print(jn.lambertw(1.0))"
+        return float(
+            subprocess.run(
+                [sys.executable, "-Bc", code], cwd=tmp_path, capture_output=True, check=True
+            ).stdout
+        )
+
+    assert [run(edit), run("pass")] == pytest.approx([0.567143, 1.134287], abs=1e-5)
+
+
+def test_disabling_jit_changes_no_result(fresh):
+    with jax.disable_jit():
+        assert fresh()
+        assert jn.solve(jn.graphs.ring(2), jn.PASEP(0.2, 0.5)).current == pytest.approx(0.08)
+        assert jn.fit(lambda p: p["a"] * np.ones(2), {"a": 1.0}, [2.0, 2], 0.1).params["a"] == pytest.approx(
+            2
+        )
 
 
 def test_an_unusable_folder_or_none_stops_nothing(fresh, tmp_path, monkeypatch):

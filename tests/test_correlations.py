@@ -166,7 +166,7 @@ def test_subclasses_keep_their_own_fields():
     assert (Extra(0.5, 0.1, 7.0).extra, Extra(0.5, 0.1, 7.0, q=0.2).backstep) == (7.0, 0.2)
     assert (OwnQ(0.5, 0.1, 7.0).q, OwnQ(0.5, 0.1, 7.0).speed) == (7.0, 1.0)
     assert jax.tree.leaves(jn.TASEPLK(0.5, 0.1)) == [0.5, 0.1]
-    assert np.isnan(jax.grad(lambda model: model.omega)(jn.TASEPLK(0.5, 0.1)).q)
+    assert str(jax.grad(lambda model: model.omega)(jn.TASEPLK(0.5, 0.1)).q) == "not given"
 
 
 @pytest.mark.slow

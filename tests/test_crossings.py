@@ -9,8 +9,7 @@ import pytest
 import jaxnet as jn
 from experiments import meshes
 from tests import master_equation
-from tests.support import differences
-from tests.test_filaments import CROSS
+from tests.support import CROSS, differences
 from tests.test_lattice import z_scores
 
 NET = jn.Network.from_filaments(CROSS)

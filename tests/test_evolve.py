@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from tests.support import IRREGULAR, differences
-from tests.test_filaments import CROSS
+from tests.support import CROSS, IRREGULAR, differences
 
 RING = jn.graphs.ring(2)
 MOTOR = jn.Motor(speed=0.1, step=0.02, attachment=0.004, detachment=0.02, end=0.2)

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxnet as jn
-from jaxnet._network import meetings
+from jaxnet._network import contacts
+from tests.support import CROSS
 
 build = jn.Network.from_filaments
-CROSS = [[(0, 0), (4, 0)], [(1, -1), (1, 2)]]
 
 
 def lengths(net):
@@ -112,7 +112,7 @@ def test_bad_input(call, message):
 
 
 def test_too_many_crossings_are_refused(monkeypatch):
-    monkeypatch.setattr(meetings, "MAX_CROSSINGS", 0)
+    monkeypatch.setattr(contacts, "MAX_CROSSINGS", 0)
     with pytest.raises(ValueError, match="the limit is 0"):
         build(CROSS)
 

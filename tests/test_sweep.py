@@ -98,3 +98,19 @@ def test_bad_input(tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "keep me"
     with pytest.raises(ValueError, match="limit"):
         jn.sweep(NET, jn.PASEP, density=np.linspace(0, 1, 10**4), q=np.linspace(0, 1, 10**4))
+
+
+def test_a_checkpoint_knows_a_user_s_model_by_what_it_does(tmp_path):
+    def swept(factor):
+        class Mine(jn.TASEP):
+            speed = property(lambda self: factor)
+
+        return jn.sweep(jn.graphs.ring(2), Mine, density=[0.1, 0.2], checkpoint=tmp_path / "sweep.npz")
+
+    assert [swept(0.5).attrs["resumed_points"] for _ in range(2)] == [0, 2]
+    with pytest.warns(RuntimeWarning, match="kept in old-1-sweep.npz"):
+        np.testing.assert_allclose(swept(0.25).current, [0.0225, 0.04])
+    released = {name: v for name, v in np.load(tmp_path / "sweep.npz").items() if name != "law"}
+    np.savez(tmp_path / "sweep.npz", **released)
+    with pytest.warns(RuntimeWarning, match="by its name alone"):
+        assert swept(0.25).attrs["resumed_points"] == 2

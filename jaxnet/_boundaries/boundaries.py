@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxnet import _models
 from jaxnet._boundaries import events, search
-from jaxnet._checks import ConvergenceError, Numbers, by_precision, float_type, require
+from jaxnet._checks import ConvergenceError, Numbers, by_precision, float_type, guarded, require, spoiled
 from jaxnet._laws import langmuir
 from jaxnet._meanfield.core import equations_for
 from jaxnet._meanfield.long import LongSegments
@@ -89,11 +89,19 @@ def _run(core: Any, net: Network, model: Model, correlations: bool, throw: bool)
     problem.check_correlations(model, correlations)
     model, shape = _models.prepared(model)
     wiring, valid = wiring_of(net).standard(), screen(net, model, None, throw)
-    result = for_each(lambda one: core(equations_for(wiring, one, None, correlations), valid), model, shape)
-    message = "A solve in the search did not converge. Turn on float64, or pass throw=False."
-    return require(result, ~result.converged, message, ConvergenceError) if throw else result
+
+    def searched(one: Model) -> Any:
+        found = core(equations := equations_for(wiring, one, None, correlations), valid)
+        return spoiled(found, ~found.converged, equations)
+
+    result = for_each(searched, model, shape)
+    if throw:
+        message = "A solve in the search did not converge. Turn on float64, or pass throw=False."
+        require(~result.converged, message, ConvergenceError)
+    return result
 
 
+@guarded
 def regime_boundaries(
     net: Network, model: type[Model], *, correlations: bool = False, throw: bool = True, **parameters: Numbers
 ) -> Boundaries:
@@ -112,6 +120,7 @@ def regime_boundaries(
     return _run(_densities, net, problem.build(model, {"density": 0.5, **parameters}), correlations, throw)
 
 
+@guarded
 def omega_boundary(
     net: Network, density: Numbers, *, q: Numbers = None, correlations: bool = False, throw: bool = True
 ) -> OmegaBoundary:

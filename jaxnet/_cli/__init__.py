@@ -1,6 +1,7 @@
 """The `jaxnet` command."""
 
 import codecs
+import contextlib
 import io
 import sys
 import warnings
@@ -10,7 +11,7 @@ import click
 import jax
 
 import jaxnet
-from jaxnet._checks import ConvergenceError
+from jaxnet._checks import ConvergenceError, warn
 from jaxnet._cli import boundaries, demo, evolve, fit, simulate, solve, sweep
 
 _SPELLED = {"Ω": "Omega", "χ": "chi", "σ": "sigma", "ρ": "rho", "²": "^2", "→": "->", "±": "+/-", "µ": "u"}
@@ -29,6 +30,16 @@ class _Commands(click.Group):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="jaxnet-spell")
         return super().main(*arguments, **options)
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        """Click keeps the last of a repeated option without a word."""
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            with contextlib.suppress(click.UsageError):  # the command itself will say
+                given = command.make_parser(click.Context(command)).parse_args(list(rest))[2]
+                for option in (o for o in dict.fromkeys(given) if given.count(o) > 1 and not o.multiple):
+                    warn(f"{option.opts[0]} is given more than once, and the last is taken.")
+        return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
         """Show the library's errors and warnings as plain messages."""

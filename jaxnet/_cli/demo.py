@@ -9,7 +9,7 @@ from jaxnet import Motor, Network, solve
 from jaxnet._cli import options
 from jaxnet._cli.solve import draw, readable
 from jaxnet._models.motor import hop_rate
-from jaxnet._network import mean_length, with_unit
+from jaxnet._network import mean_length, with_origin
 
 _POLES = (-3.5, 3.5)  # µm along x
 _FILAMENTS = 17  # in each aster
@@ -25,7 +25,7 @@ def asters() -> Network:
             length = rng.uniform(3, 5) + 2.5 * max(-np.sign(pole) * np.cos(angle), 0)
             line = pole + length * along * np.exp(1j * (angle + rng.normal(0, 0.15) * along))
             lines.append(np.c_[line.real, line.imag])
-    return with_unit(Network.from_filaments(lines), "µm")
+    return with_origin(Network.from_filaments(lines), "µm")
 
 
 @click.command("demo")

@@ -12,9 +12,9 @@ from jaxnet import Film, Model, Network, evolve
 from jaxnet._checks import in_range
 from jaxnet._cli import networks, options
 from jaxnet._evolution.evolve import check_size
-from jaxnet._files.writing import check_table, to_json, write_table
+from jaxnet._files.writing import check_table, to_json, write_netcdf, write_table
 from jaxnet._network import segments_along
-from jaxnet._storage import FORMAT_VERSION, atomic, suffix
+from jaxnet._storage import atomic, suffix
 
 _PARTS = 20  # calls, between which progress is shown and Ctrl-C is heard
 
@@ -75,10 +75,7 @@ def command(**o: Any) -> None:
 
 def _write(path: str, net: Network, film: Film) -> None:
     if suffix(path) == ".nc":
-        with atomic(path) as temporary:
-            film.to_xarray(net).assign_attrs(format_version=FORMAT_VERSION).to_netcdf(
-                temporary, engine="scipy"
-            )
+        write_netcdf(path, film.to_xarray(net))
         return
     count, frames = net.n_segments, len(film.times)
     ends = {k: [net.names[v] for v in getattr(net, k).tolist()] * frames for k in ("source", "target")}

@@ -36,12 +36,17 @@ def _experiments(o: options.Options) -> list[Experiment]:
         flag = "--no-align" if name == "align" else "--" + name.replace("_", "-")
         if values and not takers:
             options.note(f"Warning: {flag} does not apply to a table of {kinds[0]}, and is not used.")
-        elif len(takers) > 1 and len(values) not in (0, 1, len(takers)):
-            raise ValueError(f"{len(takers)} files take {flag}: give it once for all, or once for each.")
+        elif len(values) not in (0, 1, len(takers)):
+            raise ValueError(
+                f"{flag} is given {len(values)} times, and {len(takers)} of the files take it: give it once "
+                "for all, or once for each."
+            )
         elif values:
             for own, value in zip(takers, (list(values) * len(takers))[-len(takers) :], strict=True):
                 own[name] = value
-    return list(map(reading.experiment, tables, kinds, settings))
+    found = list(map(reading.experiment, tables, kinds, settings))
+    reading.check_overrides(tables)
+    return found
 
 
 def _names(text: str | None) -> list[str]:

@@ -10,6 +10,7 @@ import click
 import numpy as np
 
 from jaxnet import Network, read_filaments, read_network
+from jaxnet._checks import warn
 from jaxnet._cli.options import MODELS, Options, file_options, note, number, together
 from jaxnet._files.lookalikes import TracedFilamentsError
 from jaxnet._files.writing import check_table
@@ -63,6 +64,8 @@ def _rates(net: Network, items: tuple[str, ...], flag: str, free_ends: np.ndarra
     split = [item.rpartition("=") for item in items]
     everywhere = [number(rate, flag) for _, equals, rate in split if not equals]
     chosen = {name: number(rate, flag) for name, equals, rate in split if equals}
+    if len(everywhere) > 1 or len(everywhere) + len(chosen) < len(items):
+        warn(f"{flag} is given twice for the same junctions, and the last is taken.")
     if not chosen:
         return everywhere[-1] if everywhere else None
     rates = {net.names[k]: everywhere[-1] for k in np.flatnonzero(free_ends).tolist() if everywhere}

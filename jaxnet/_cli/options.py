@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from jaxnet import PASEP, TASEP, TASEPLK, Model, Motor, Network, _models
-from jaxnet._files import units
+from jaxnet import PASEP, TASEP, TASEPLK, Model, Motor, Network, _models, _units
+from jaxnet._checks import warn
 from jaxnet._files.writing import TABLES
 from jaxnet._laboratory.result import load_motor
 from jaxnet._models.motor import end_rates, mixed_conditions
@@ -115,12 +115,14 @@ def check_outputs(o: Options) -> None:
 
 
 def pairs(items: Iterable[str], flag: str) -> dict[str, str]:
-    found = {}
+    found: dict[str, str] = {}
     for item in items:
         name, equals, value = item.partition("=")
         if not equals:
             raise ValueError(f"{flag} takes NAME=VALUE, got {item!r}.")
-        found[name.strip().lower()] = value.strip()
+        if found.get(name := name.strip().lower(), value.strip()) != value.strip():
+            warn(f"{flag} gives `{name}` twice, and the last is taken.")
+        found[name] = value.strip()
     return found
 
 
@@ -195,14 +197,14 @@ def model(o: Options, net: Network) -> tuple[Network, Model]:
         raise ValueError(
             "A motor sets the model and its parameters: leave out --model, --density, --q and --omega."
         )
-    unit = o["unit"] or (net.unit if net.unit != "pixel" else None)
+    unit = o["unit"] or (net.unit if _units.recognised(net.unit or "", "length") else None)
     if not (o["concentration"] and unit):
         raise ValueError(
             "A motor needs --concentration, and --length-unit: the size of one unit of the --length column, "
             "or without one the length of every segment, as in --concentration 2nM --length-unit 1um."
         )
-    length = float(mean_length(net)) * units.quantity(unit, "length", "--length-unit")
-    chosen, concentration = motor(o), units.quantity(o["concentration"], "concentration", "--concentration")
+    length = float(mean_length(net)) * _units.quantity(unit, "length", "--length-unit")
+    chosen, concentration = motor(o), _units.quantity(o["concentration"], "concentration", "--concentration")
     found = chosen.model(concentration, length, backsteps=o["backsteps"])
     return _with_motor_ends(o, net, chosen, concentration), found
 

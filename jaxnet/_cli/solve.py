@@ -9,7 +9,7 @@ import numpy as np
 from jaxnet import PHASES, Model, Network, State, _models, solve
 from jaxnet._cli import networks, options
 from jaxnet._files.writing import to_json, write_table
-from jaxnet._network import wiring_of
+from jaxnet._network import origin_of, wiring_of
 
 
 def summary(net: Network, model: Model, state: State) -> dict[str, Any]:
@@ -36,7 +36,8 @@ def readable(net: Network, model: Model, state: State) -> str:
     phases, links = found["phases"], f", {found['links']} links" * bool(found["links"])
     return (
         f"Network   {net.n_junctions} junctions, {found['segments']} segments{links}\n"
-        f"Model     {options.describe(model)}\n"
+        + f"Columns   {origin_of(net)}\n" * bool(origin_of(net))
+        + f"Model     {options.describe(model)}\n"
         f"Regime    {state.regime}\n"
         f"Density   {state.density:.6g}\n"
         f"Current   {state.current:.6g} p\n"

@@ -9,8 +9,8 @@ import numpy as np
 from jaxnet import PHASES, sweep
 from jaxnet._checks import whole_number
 from jaxnet._cli import networks, options
-from jaxnet._files.writing import check_table, to_json, write_table
-from jaxnet._storage import atomic, suffix
+from jaxnet._files.writing import check_table, to_json, write_netcdf, write_table
+from jaxnet._storage import suffix
 from jaxnet._sweeps.sweep import MAX_POINTS
 
 _GRID = "VALUE|A,B,..|FROM:TO:N[:log]"
@@ -83,8 +83,7 @@ def command(**o: Any) -> None:
         to_json(_columns(table)) if o["as_json"] else _readable(table, not o["output"])
     ):
         if o["output"] and suffix(o["output"]) == ".nc":
-            with atomic(o["output"]) as temporary:
-                table.to_netcdf(temporary, engine="scipy")
+            write_netcdf(o["output"], table)
         elif o["output"]:
             write_table(o["output"], _columns(table))
         if o["plot"]:

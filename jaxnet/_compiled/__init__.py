@@ -2,7 +2,7 @@
 
 from jaxnet._compiled.arrays import on_device, padded, trimmed
 from jaxnet._compiled.cache import use_cache
-from jaxnet._compiled.executable import CPU_OPTIONS
+from jaxnet._compiled.executable import CPU_OPTIONS, jit
 from jaxnet._compiled.functions import compiled, composed, looping, repeat
 from jaxnet._compiled.fusion import kernel, stacked, stored, tight, together
 from jaxnet._compiled.logarithm import log, log1p
@@ -12,6 +12,7 @@ __all__ = [
     "CPU_OPTIONS",
     "compiled",
     "composed",
+    "jit",
     "kernel",
     "log",
     "log1p",

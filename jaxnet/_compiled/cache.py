@@ -1,7 +1,7 @@
 """Compiled programs on disk.
 
 An entry is a checksum, a line of JSON, and XLA's executable. Its name hashes all that the executable depends
-on, this package's source included, so none goes stale. Whatever fails here only costs a compilation.
+on, this package's running code included, so none goes stale. Whatever fails here only costs a compilation.
 """
 
 import contextlib
@@ -21,6 +21,7 @@ import jax
 import jaxlib
 
 from jaxnet import _resources, _storage
+from jaxnet._compiled import source
 from jaxnet._compiled.arrays import default_device
 
 _SIZE = 1e9  # bytes: some two thousand programs
@@ -34,6 +35,7 @@ class _Cache:
     folder: Path | None = None
     size: float = _SIZE
     jax_folder: str | None = None  # JAX's own cache, if it was turned on here
+    tainted: bool = False  # patched code has been traced, and JAX may reuse that trace in any later program
 
 
 _cache = _Cache()
@@ -49,17 +51,9 @@ def _machine() -> str:
     return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
 
 
-@functools.cache
-def _source() -> str:
-    digest = hashlib.sha256()
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()
-
-
 def _entry(folder: Path, name: str) -> Path:
     device = default_device()
-    software = jax.__version__, jaxlib.__version__, device.client.platform_version, _source()
+    software = jax.__version__, jaxlib.__version__, device.client.platform_version, source.identity()
     settings = [os.environ.get("XLA_FLAGS"), *(str(jax.config.values.get(flag)) for flag in _SETTINGS)]
     hardware = _machine(), device.device_kind, device.id, _resources.cores()
     key = json.dumps([name, software, settings, hardware])
@@ -70,9 +64,13 @@ def is_on() -> bool:
     return _cache.folder is not None
 
 
+def note_tracing() -> None:
+    _cache.tainted |= source.identity() is None
+
+
 def load(name: str) -> tuple[Any, Any] | None:
     """The description and the executable saved under this name, if they are there and whole."""
-    if _cache.folder is None:
+    if _cache.folder is None or source.identity() is None:
         return None
     try:
         entry, device = _entry(_cache.folder, name), default_device()
@@ -89,7 +87,7 @@ def load(name: str) -> tuple[Any, Any] | None:
 
 
 def save(name: str, description: Any, executable: Any) -> None:
-    if _cache.folder is None:
+    if _cache.folder is None or _cache.tainted or source.identity() is None:
         return
     with contextlib.suppress(Exception):
         entry, code = _entry(_cache.folder, name), default_device().client.serialize_executable(executable)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,8 @@ from jaxnet._checks import float_type
 from jaxnet._compiled import cache, notice, trees
 from jaxnet._compiled.arrays import default_device, on_device
 
+T = TypeVar("T")
+P = ParamSpec("P")
 Kind = tuple[tuple[int, ...], str]
 """An array's shape and type."""
 Kinds = tuple[Kind, ...]
@@ -39,6 +41,30 @@ def is_self_contained(lowered: Any, text: str, inputs: int) -> bool:
     return "callback" not in text and len(lowered.compiler_ir().body.operations[0].arguments) == inputs
 
 
+def _noted(function: Callable[P, T]) -> Callable[P, T]:
+    @functools.wraps(function)
+    def traced(*arguments: P.args, **options: P.kwargs) -> T:
+        cache.note_tracing()
+        return function(*arguments, **options)
+
+    return traced
+
+
+def always(jitted: Callable[P, T]) -> Callable[P, T]:
+    """A compiled function that `jax.disable_jit` leaves as it is."""
+
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.disable_jit(False):
+            return jitted(*arguments, **options)
+
+    return call
+
+
+def jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit`, for a loop that would take hours under `jax.disable_jit`."""
+    return lambda function: always(jax.jit(_noted(function), **options))
+
+
 def _is_elsewhere(value: Any, device: Any) -> bool:
     return isinstance(value, jax.Array) and value.committed and value.devices() != {device}
 
@@ -63,7 +89,8 @@ class Executable:
             leaves, self.structure = jax.tree.flatten(function(*arrays))
             return leaves
 
-        self.flat, self.traced = flat, jax.jit(flat, keep_unused=True)
+        self.flat, self._jitted = flat, jax.jit(_noted(flat), keep_unused=True)
+        self.traced = always(self._jitted)
 
     def __repr__(self) -> str:
         return f"<{self.title}>"
@@ -72,8 +99,8 @@ class Executable:
         """From the cache, or else by tracing."""
         with self._lock:
             if self._results is None and not self._load():
-                with jax.enable_x64(self.wide):
-                    self._results = tuple(map(kind_of, self.traced.trace(*abstract(self.kinds)).out_info))
+                with jax.enable_x64(self.wide), jax.disable_jit(False):
+                    self._results = tuple(map(kind_of, self._jitted.trace(*abstract(self.kinds)).out_info))
             assert self._results is not None
             return self._results
 
@@ -98,7 +125,7 @@ class Executable:
 
     def _compile(self) -> Runner:
         with notice.compiling(self.title):
-            lowered = self.traced.trace(*abstract(self.kinds)).lower()
+            lowered = self._jitted.trace(*abstract(self.kinds)).lower()
             executable = lowered.compile(CPU_OPTIONS if default_device().platform == "cpu" else None)
         if self.name and cache.is_on():
             kinds, text = self.results(), lowered.as_text()
@@ -109,7 +136,7 @@ class Executable:
                     cache.save(
                         self.name, {"outline": outline, "kinds": kinds}, executable.runtime_executable()
                     )
-        return executable
+        return always(executable)
 
     def run(self, *arrays: Any) -> Sequence[Any]:
         """The result's arrays, for input whose values are known."""
@@ -117,7 +144,7 @@ class Executable:
         if any(_is_elsewhere(array, device) for array in arrays):
             return self.traced(*arrays)
         if device not in self._runners:
-            with self._lock, jax.enable_x64(self.wide):
+            with self._lock, jax.enable_x64(self.wide), jax.disable_jit(False):
                 if device not in self._runners and not self._load():
                     self._runners[device] = self._compile()
         return self._runners[device](*arrays)

@@ -13,7 +13,7 @@ from jax.interpreters import partial_eval
 from jaxnet._checks import check_p, require
 from jaxnet._compiled import notice
 from jaxnet._compiled.arrays import default_device
-from jaxnet._compiled.executable import is_self_contained
+from jaxnet._compiled.executable import always, is_self_contained
 from jaxnet._compiled.fusion import identity_p
 from jaxnet._compiled.operation import call_p
 
@@ -61,7 +61,7 @@ def _executable(jaxpr: Any) -> Any:
     key = hashlib.sha256(text.encode()).digest(), default_device()
     known = is_self_contained(lowered, text, len(kinds))
     with notice.compiling("the prediction"):
-        executable = (known and _executables.pop(key, None)) or lowered.compile()
+        executable = (known and _executables.pop(key, None)) or always(lowered.compile())
     if known:
         _executables[key] = executable
     while len(_executables) > _KEPT:
@@ -74,10 +74,7 @@ def _between(jaxpr: Any, equations: list[Any], needed: set[Any]) -> _Stage:
     made = dict.fromkeys(v for equation in equations for v in equation.outvars)
     inputs = list(dict.fromkeys(v for e in equations for v in _variables(e.invars) if v not in made))
     outputs, checks = [v for v in made if v in needed], [e for e in equations if e.primitive is check_p]
-    plain = [
-        e.replace(primitive=identity_p, invars=e.invars[1:], params={}) if e.primitive is check_p else e
-        for e in equations
-    ]
+    plain = [e.replace(primitive=identity_p, params={}) if e.primitive is check_p else e for e in equations]
     flags = [check.invars[0] for check in checks]
     effects = frozenset().union(*(e.effects for e in plain))
     executable = _executable(
@@ -87,7 +84,7 @@ def _between(jaxpr: Any, equations: list[Any], needed: set[Any]) -> _Stage:
     def run(*arrays: Any) -> Sequence[Any]:
         results = executable(*arrays)
         for check, bad in zip(checks, results[len(outputs) :], strict=True):
-            require(None, np.asarray(bad), **check.params)
+            require(bad, **check.params)
         return results[: len(outputs)]
 
     return _Stage(run, inputs, outputs)
@@ -113,6 +110,7 @@ def _stages(jaxpr: Any) -> list[_Stage]:
     return stages[::-1]
 
 
+@jax.disable_jit(False)
 def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """`function` as it is now, for arrays like `examples`."""
     closed, shapes = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*examples)

@@ -1,7 +1,6 @@
 """`evolve`: checks, the start, and a loop over steps that can be differentiated both ways."""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,12 +13,16 @@ from jaxnet._checks import (
     ConvergenceError,
     Numbers,
     by_precision,
+    guarded,
     in_range,
-    is_traced,
+    known,
     outside,
+    passes,
     require,
+    spoiled,
     whole_number,
 )
+from jaxnet._compiled import jit
 from jaxnet._evolution.film import Film
 from jaxnet._evolution.scheme import Frame, Scheme, longest_step, resampled
 from jaxnet._laws.branches import divide
@@ -54,7 +57,7 @@ def _chunking(steps: int, frames: int, per_frame: int) -> tuple[int, int]:
 def _frames(scheme: Scheme, start: Frame, spans: Array, length: int, count: int) -> tuple[Frame, Array]:
     """The frame after each span, and whether the chunks sufficed. A span is whole steps and a rest."""
     step = longest_step(scheme.equations)
-    whole = jnp.minimum(jax.lax.stop_gradient(spans) // step, length * count).astype(jnp.int32)
+    whole = jnp.minimum(jax.lax.stop_gradient(spans / step) // 1, length * count).astype(jnp.int32)
     chunks = whole // length + 1
     ends, number = jnp.cumsum(chunks), jnp.arange(count, dtype=jnp.int32)
     span = jnp.minimum(jnp.searchsorted(ends, number, "right"), len(spans) - 1)
@@ -75,11 +78,11 @@ def _frames(scheme: Scheme, start: Frame, spans: Array, length: int, count: int)
     return jax.tree.map(lambda values: values[ends - 1], every), ends[-1] <= count
 
 
-@partial(jax.jit, static_argnames=("length", "count"))
+@jit(static_argnames=("length", "count"))
 def _film(
     equations: FiniteSegments, start: Frame, times: Array, valid: Array, length: int, count: int
 ) -> Film:
-    wiring, cells = equations.wiring, len(start.cells)
+    wiring, cells, given = equations.wiring, len(start.cells), (equations, start, times)
     scheme = Scheme.of(equations, cells)
     start = start._replace(cells=resampled(start.cells, cells, scheme.active, cells))
     if not wiring.is_open:  # a state on infinite segments has not counted its junctions
@@ -108,8 +111,7 @@ def _film(
             wiring.with_links(profiles, 0.0).T,
         )
 
-    spoil = jnp.where(valid & reached, 1, jnp.nan)
-    return Film(times, *(spoil * values for values in jax.lax.map(shown, frames)))
+    return Film(times, *spoiled(jax.lax.map(shown, frames), ~(valid & reached), given))
 
 
 def _start(start: Any, net: Network, cells: int) -> tuple[Frame, Any]:
@@ -124,26 +126,22 @@ def _start(start: Any, net: Network, cells: int) -> tuple[Frame, Any]:
     return Frame(along[:, :count], jnp.broadcast_to(junctions, net.n_junctions)), whole
 
 
-def _known(value: Any) -> Any:
-    """Its numbers, which `grad` alone does not hide; or None."""
-    value = jax.lax.stop_gradient(value) if is_traced(value) else value
-    return None if is_traced(value) else np.asarray(value)
-
-
 def _plan(
     wiring: Wiring, model: _models.Model, times: Any, sites: Any, cells: int, max_steps: int | None
 ) -> tuple[int, int, bool]:
     """The chunking, and whether it had to be guessed. A job that is too large is refused."""
     model, shape = _models.prepared(model)
-    step = (
+    longest = (
         for_each(lambda one: jnp.asarray(longest_step(FiniteSegments(wiring, one, sites))), model, shape)
         if wiring.links
         else 1.0
     )
-    known, step = _known(times), _known(step)
+    seen, step = known(times), known(longest)
     batch, frame_size = math.prod(shape), cells * len(wiring.source) + wiring.n_junctions
-    traced = known is None or step is None
-    steps = (max_steps or _TRACED_STEPS) if traced else float(known.max() / step.min()) + 1
+    traced = seen is None or step is None
+    steps = (
+        (max_steps or _TRACED_STEPS) if seen is None or step is None else float(seen.max() / step.min()) + 1
+    )
     if max_steps and steps > max_steps + 1:
         raise ValueError(f"These times need {steps:,.0f} steps, and `max_steps` is {max_steps:,}: raise it.")
     if (work := batch * (frame_size + _STEP_COST) * (steps + len(times))) > MAX_WORK:
@@ -163,6 +161,7 @@ def check_size(net: Network, model: _models.Model, times: Any, sites: float, cel
     _plan(wiring_of(net), model, times, sites, cells, None)
 
 
+@guarded
 def evolve(
     net: Network,
     model: _models.Model,
@@ -210,21 +209,26 @@ def evolve(
     first = None
     if start is not None:
         first, density = _start(start, net, cells)
-        checks.append((outside(first.cells, 0, 1).any(), "`start` must be densities from 0 to 1."))
+        checks.append(
+            (
+                outside(first.cells, 0, 1).any() | outside(first.junction, 0, 1).any(),
+                "`start` must be densities from 0 to 1.",
+            )
+        )
         if not wiring.is_open:
             differs = abs(density - default) > by_precision(1e-6, 1e-3) + 1 / sites
             message = "A closed network keeps its particles, so `start` must have the model's `density`."
             checks.append((differs & (model.exchange < _models.negligible_exchange()), message))
     for bad, message in checks:
-        if (known := _known(bad)) is not None:
-            require(None, known, message)
-        else:
-            valid &= require(jnp.array(True), bad, message) if throw else ~jnp.any(bad)
+        valid &= passes(bad, message, throw)
 
     def filmed(one: _models.Model) -> Film:
         begin = first or _start(0.0 if one.density is None else one.density, net, cells)[0]
-        return _film(FiniteSegments(wiring, one, sites), begin, times, valid, length, count)  # type: ignore[no-any-return]
+        given = FiniteSegments(wiring, one, sites), begin, times
+        return _film(*given, valid, length, count)  # type: ignore[no-any-return]
 
     film = for_each(filmed, model, shape)
-    message = "These times need more steps than `max_steps`: raise it."
-    return require(film, jnp.isnan(film.density), message, ConvergenceError) if throw and guessed else film
+    if throw and guessed:
+        message = "These times need more steps than `max_steps`: raise it."
+        require(jnp.isnan(film.density), message, ConvergenceError)
+    return film

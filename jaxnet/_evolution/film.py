@@ -59,7 +59,7 @@ class Film(Summarised):
         last |= dict.fromkeys(("segment_density", "segment_current"), ("segment",))
         fields = {name: ((*time, *dims), getattr(self, name)) for name, dims in last.items()}
         fields["profile"] = (*time, "segment", "position"), self._profiles
-        times = np.asarray(self.times)[(0,) * (self.times.ndim - 1)]
-        return dataset(
-            fields, labels_of(net, self) | {"time": times, "position": (np.arange(cells) + 0.5) / cells}
-        )
+        times = np.asarray(self.times)
+        first = times[(0,) * (times.ndim - 1)]
+        data = dataset(fields, labels_of(net, self) | {"position": (np.arange(cells) + 0.5) / cells})
+        return data.assign_coords(time=first if (times == first).all() else (data.density.dims, times))

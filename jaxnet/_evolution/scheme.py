@@ -106,4 +106,4 @@ def longest_step(equations: FiniteSegments) -> Array | float:
         return 1.0
     back, size = equations.model.backstep * links.rate, equations.wiring.n_junctions
     load = jnp.maximum(links.collect(links.rate, back, size), links.collect(back, links.rate, size))
-    return jax.lax.stop_gradient(1 / jnp.maximum(load.max(), 1))
+    return 1 / jnp.maximum(load.max(), 1)

@@ -1,14 +1,19 @@
 """Amira's spatial graphs in ASCII: vertices, edges between them, and the points along each edge."""
 
+import itertools
 import re
 
 import numpy as np
 
-from jaxnet._files import units
+from jaxnet import _units
+from jaxnet._checks import warn
+from jaxnet._files.ledger import listed
 from jaxnet._files.traces import Traces
+from jaxnet._network import Paths
 
-SIGNATURE = r"\A\s*# *(AmiraMesh|Avizo)"
+SIGNATURE = r"\A\s*# *(AmiraMesh|Avizo)|^\s*define +VERTEX +\d"
 _NEEDED = ("VertexCoordinates", "EdgeConnectivity", "NumEdgePoints", "EdgePointCoordinates")
+_CHORD = 0.25  # of the shortest edge at a vertex: so far out, a direction is past the jitter of single points
 
 
 def _sections(text: str, path: str) -> list[np.ndarray]:
@@ -30,29 +35,94 @@ def _sections(text: str, path: str) -> list[np.ndarray]:
             raise ValueError(
                 f"{path}: {name} does not hold its {count[1]} entries. Export it again."
             ) from None
+    if unused := [
+        name
+        for name in re.findall(r"^\s*\w+ *\{ *\S+ +(\w+) *\} *=? *@", header, re.MULTILINE)
+        if name not in _NEEDED
+    ]:
+        warn(f"{path}: Not used: {listed(list(map(repr, dict.fromkeys(unused))))}.")
     return found
 
 
-def _chained(lines: list[np.ndarray], ends: np.ndarray, vertices: int) -> dict[object, np.ndarray]:
-    """Edges are one filament where one simply continues another."""
-    leaving, arriving = (np.bincount(column, minlength=vertices) for column in ends.T)
-    onward = {u: k for k, u in enumerate(ends[:, 0].tolist()) if leaving[u] == arriving[u] == 1}
+def _headings(lines: list[np.ndarray], ends: np.ndarray) -> np.ndarray:
+    """The direction in which each edge leaves its vertices. End 2k is edge k's first, 2k + 1 its last."""
+    paths = Paths.of(lines)
+    arc, first, last = paths.arcs()
+    shortest = np.full(ends.max() + 1, np.inf)
+    np.minimum.at(shortest, ends, (last - first)[:, None])
+    tips = np.c_[first, last]
+    chords = paths.at(arc, (tips + _CHORD * shortest[ends] * [1, -1]).ravel()) - paths.at(arc, tips.ravel())
+    return chords / np.maximum(np.linalg.norm(chords, axis=1, keepdims=True), np.finfo(float).tiny)  # type: ignore[no-any-return]
+
+
+def _continuations(lines: list[np.ndarray], ends: np.ndarray, as_listed: bool, path: str) -> dict[int, int]:
+    """Pairs of ends, both ways. Two edges alone continue each other; of more, the straightest pairs do."""
+    heading, order, partner = (
+        _headings(lines, ends),
+        np.argsort(ends.ravel(), kind="stable"),
+        dict[int, int](),
+    )
+    opposed = []
+    for there in np.split(order, np.flatnonzero(np.diff(ends.ravel()[order])) + 1):
+        if not any(there % 2):  # all begin here, as at a pole
+            continue
+        pairs = list(itertools.combinations(there.tolist(), 2))
+        bends = [float(heading[a] @ heading[b]) for a, b in pairs]
+        for bend, (a, b) in sorted(zip(bends, pairs, strict=True)):
+            onward = a % 2 != b % 2
+            if a in partner or b in partner or not (bend < 0 or (onward and len(there) == 2)):
+                continue
+            if onward or not as_listed:
+                partner |= {a: b, b: a}
+            elif a % 2:
+                opposed.append((a, b))
+    for a, b in [pair for pair in opposed if not partner.keys() & set(pair)][:1]:
+        warn(
+            f"{path}: edges {a // 2} and {b // 2} run head on into vertex {ends.ravel()[a]}, where motors "
+            "stop. If they are one filament, reverse one, or give another `polarity`."
+        )
+    return partner
+
+
+def _chained(lines: list[np.ndarray], partner: dict[int, int]) -> dict[object, np.ndarray]:
+    """Filaments, each from a free end if it has one, and as its first edge is listed if it can be."""
     chains: dict[object, np.ndarray] = {}
     seen: set[int] = set()
-    for first in sorted(range(len(lines)), key=lambda k: ends[k, 0] in onward):
-        chain, edge = [], first
-        while edge is not None and edge not in seen:
-            seen.add(edge)
-            chain.append(lines[edge])
-            edge = onward.get(ends[edge, 1])  # type: ignore[assignment]
+    for first in sorted(range(2 * len(lines)), key=lambda end: (end in partner, end % 2)):
+        chain, end = [], first
+        while end >= 0 and end // 2 not in seen:
+            seen.add(end // 2)
+            chain.append(lines[end // 2][:: -1 if end % 2 else 1])
+            end = partner.get(end ^ 1, -1)
         if chain:
-            chains[first] = np.concatenate(chain)
+            chains[first // 2] = np.concatenate([*chain, chain[0][: end == first]])
     return chains
 
 
-def amira(text: str, path: str) -> Traces:
+def _shared(vertices: np.ndarray, ends: np.ndarray, lines: list[np.ndarray]) -> list[np.ndarray]:
+    """The lines, led on to those of their vertices that they share, should their points stop short.
+
+    Where an edge's points run the other way, they say which way it goes, and its `ends` are swapped.
+    """
+    shared, tips = np.bincount(ends.ravel())[ends] > 1, np.array([line[[0, -1]] for line in lines])
+    straight, crossed = (np.linalg.norm(vertices[ends] - v, axis=2).sum(1) for v in (tips, tips[:, ::-1]))
+    ends[crossed < straight], shared[crossed < straight] = (
+        v[crossed < straight, ::-1] for v in (ends, shared)
+    )
+    return [
+        np.r_[vertices[[u]][:at_u], line, vertices[[v]][:at_v]]
+        for line, (u, v), (at_u, at_v) in zip(lines, ends.tolist(), shared.tolist(), strict=True)
+    ]
+
+
+def amira(text: str, path: str, as_listed: bool) -> Traces:
     vertices, ends, counts, points = _sections(text, path)
-    if counts.sum() != len(points) or not len(ends) or not 0 <= ends.min() <= ends.max() < len(vertices):
+    if (
+        counts.sum() != len(points)
+        or counts.min(initial=1) < 1
+        or not len(ends)
+        or not 0 <= ends.min() <= ends.max() < len(vertices)
+    ):
         raise ValueError(f"{path}: its edges do not match its points and vertices. Export it again.")
     if found := re.search(r"^\s*TransformationMatrix((?: +[-+.\deE]+){16})", text, re.MULTILINE):
         matrix = np.array(found[1].split(), float).reshape(
@@ -62,6 +132,6 @@ def amira(text: str, path: str) -> Traces:
     ends, lines = ends.astype(int), np.split(points, np.cumsum(counts.astype(int))[:-1])
     unit = re.search(r'\bUnits\s*\{\s*Coordinates +"([^"]*)"', text)
     lone = np.delete(vertices, ends.ravel(), 0)
-    return Traces(
-        {0: _chained(lines, ends, len(vertices))}, "unstated", unit and units.length_name(unit[1]), lone
-    )
+    lines = _shared(vertices, ends, lines)
+    chains = _chained(lines, _continuations(lines, ends, as_listed, path))
+    return Traces({0: chains}, "unstated", unit and (_units.length_name(unit[1]) or unit[1]), lone)

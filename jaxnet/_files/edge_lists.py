@@ -70,7 +70,7 @@ def _with_attributes(table: Table, separator: str) -> Table:
             raise ValueError(f"{table.path}, line {line}: cannot read the attributes. Save as CSV.") from None
     names = list(dict.fromkeys(name for entry in entries for name in entry))
     rows = [row[:2] + [e.get(name, "") for name in names] for row, e in zip(table.rows, entries, strict=True)]
-    return Table(table.path, ["source", "target", *names], rows, table.lines, ".")
+    return Table(table.path, ["source", "target", *names], rows, table.lines, ".", table.above)
 
 
 def _named(sheet: Sheet, names: tuple[str, str]) -> tuple[Table, tuple[int, int]]:
@@ -101,6 +101,7 @@ def _declared(table: Table) -> np.ndarray | None:
             codes, distinct = table.coded(column)
             words = np.array([key(cell) for cell in distinct])[codes] if distinct else codes.astype(str)
             if np.isin(words, [*no, *yes]).any():
+                table.take(column, "directions")
                 return ~np.isin(words, list(no))
     return None
 

@@ -24,6 +24,7 @@ class Edges(NamedTuple):
     length: str | None = None
     paths: Paths | None = None
     unit: str | None = None
+    origin: str = ""  # what was taken, where `table` is not the file's own
 
 
 class _Records(Table):

@@ -1,20 +1,21 @@
 """`read_filaments`: from a file of traced lines to a `Network`."""
 
+import functools
 import warnings
 from typing import Any
 
-from jaxnet._files import amira, traces
+from jaxnet._files import amira, points, traces
 from jaxnet._files.cells import whole
 from jaxnet._files.sheet import Sheet
-from jaxnet._files.traces import Lines, Traces
-from jaxnet._network import Network, with_unit
+from jaxnet._files.traces import Traces
+from jaxnet._network import Network, meshed, with_origin
+from jaxnet._network.filaments import mesh
 from jaxnet._storage import PathLike
 
-_FORMATS = {amira.SIGNATURE: amira.amira, traces.CYTOSIM: traces.cytosim, traces.SOAX: traces.soax}
 _CHOICES = '"listed", "random", or the points toward which the minus ends lie (--polarity X,Y)'
 
 
-def _frame(found: Traces, frame: Any, path: PathLike) -> Lines:
+def _frame(found: Traces, frame: Any, path: PathLike) -> Any:
     names = list(found.frames)
     wanted = names[0] if frame is None and len(names) == 1 else str(frame)
     wanted = wanted if whole(str(wanted)) is None else whole(str(wanted))
@@ -25,9 +26,9 @@ def _frame(found: Traces, frame: Any, path: PathLike) -> Lines:
         raise ValueError(f"{path} has {has}: choose with `frame` (--frame).")
     if not (lines := found.frames[wanted]):
         raise ValueError(f"{path} has no filament in frame {wanted}: choose another.")
-    for name in (name for name, points in lines.items() if len(points) < 2):
+    for name in (name for name, line in lines.items() if len(line) < 2):
         raise ValueError(f"{path}: filament {name} has only one point, and a line needs two. Remove it.")
-    return lines
+    return wanted
 
 
 def _polarity(found: Traces, polarity: Any, path: PathLike) -> Any:
@@ -65,11 +66,13 @@ def read_filaments(
     Snakes have none, and need it. `encoding`, `decimal` and `sheet` settle what a file leaves ambiguous.
     """
     opened = Sheet(path, encoding=encoding, decimal=decimal, sheet=sheet)
-    read = next((read for mark, read in _FORMATS.items() if opened.shows(mark)), None)
+    as_listed = polarity is None or (isinstance(polarity, str) and polarity in ("listed", "forward"))
+    formats: dict[str, Any] = {traces.CYTOSIM: traces.cytosim, traces.SOAX: traces.soax}
+    formats[amira.SIGNATURE] = functools.partial(amira.amira, as_listed=as_listed)
+    read = next((read for mark, read in formats.items() if opened.shows(mark)), None)
     if read and decimal == ",":
         raise ValueError(f"{path} is in a format that has decimal points: leave `decimal` out.")
-    found = read(opened.text, opened.path) if read else traces.points(opened)
-    lines, polarity = _frame(found, frame, path).values(), _polarity(found, polarity, path)
-    return with_unit(
-        Network.from_filaments(lines, reach, polarity=polarity, seed=seed, shared=shared), found.unit
-    )
+    found = read(opened.text, opened.path) if read else points.points(opened)
+    frame, polarity = _frame(found, frame, path), _polarity(found, polarity, path)
+    whole_mesh = mesh(found.frames[frame].values(), reach, polarity, seed, shared, found.junctions.get(frame))
+    return with_origin(meshed(whole_mesh), found.unit, found.origin)

@@ -48,7 +48,7 @@ class LargeTable(Table):
     """`top` is the table's beginning, and `whole` reads it row by row, should an error need a line."""
 
     def __init__(self, top: Table, body: bytes, separator: str, whole: Callable[[], Table]) -> None:
-        super().__init__(top.path, top.header, top.rows, top.lines, top.decimal)
+        super().__init__(top.path, top.header, top.rows, top.lines, top.decimal, top.above)
         self._body, self._separator, self._whole = body, separator, functools.cache(whole)
         self._coded: dict[int, tuple[np.ndarray, list[str]]] = {}
         texts = {k: object for k in range(top.width) if not top.sample[0][k][-1:].isdigit()}
@@ -119,8 +119,8 @@ class LargeTable(Table):
     def is_ragged(self) -> bool:
         return any("" in self._distinct(k) for k in range(self.width)) and super().is_ragged()
 
-    def numbers(self, column: int) -> np.ndarray:
+    def numbers(self, column: int, shares: bool = False) -> np.ndarray:
         if self._kind(column) == "i" or (self._kind(column) == "f" and self.decimal in (None, self._mark)):
             self.check_points(column)
             return self._frame[column].to_numpy(float)
-        return super().numbers(column)
+        return super().numbers(column, shares)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxnet._files import amira, traces
+from jaxnet._files import amira, points, traces
 from jaxnet._files.cells import filled, is_comment, is_number, plain, whole
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import SAMPLE, Table
@@ -95,7 +95,7 @@ def refuse_points(sheet: Sheet, table: Table) -> None:
     """A header of x and y beside an id, commented or not."""
     for _, cells in sheet.top[:SAMPLE]:
         cells = sheet.uncommented(cells) if is_comment(cells) else cells
-        if 2 < filled(cells) <= table.width and traces.axes_of(cells) and not any(map(is_number, cells)):
+        if 2 < filled(cells) <= table.width and points.axes_of(cells) and not any(map(is_number, cells)):
             raise TracedFilamentsError(table.path)
 
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxnet._files import graph_formats, lookalikes
+from jaxnet._checks import warn
+from jaxnet._files import graph_formats, ledger, lookalikes, stated
 from jaxnet._files.cells import SHEET_ERROR, bare, is_missing, whole
 from jaxnet._files.edge_lists import edge_list
 from jaxnet._files.edges import Edges
@@ -17,7 +18,7 @@ from jaxnet._files.sheet import Sheet
 from jaxnet._files.skeletons import skeleton
 from jaxnet._files.swc import is_swc, swc
 from jaxnet._files.table import Table
-from jaxnet._network import Network, assemble, check_size, naming, with_paths, with_unit
+from jaxnet._network import Network, assemble, check_size, naming, with_origin, with_paths
 from jaxnet._storage import PathLike, suffix
 
 _UNREAD = (".json", ".gexf", ".net", ".dot", ".sif", ".mtx", ".adjlist", ".pkl", ".pickle", ".gpickle")
@@ -50,7 +51,7 @@ def _edges(path: PathLike, ends: tuple[str, str] | None, attributes: list[str], 
 
 def _numbered(columns: Sequence[tuple[Table, int]]) -> tuple[list[np.ndarray], list[str] | None]:
     """Columns of junctions as whole numbers if all are that, else as indices into a list of names."""
-    coded = [table.coded(column) for table, column in columns]
+    coded = [table.coded(table.take(column, "ends")) for table, column in columns]
     numeric = all(whole(cell) is not None or is_missing(cell) for _, cells in coded for cell in cells or ())
     for (table, column), (codes, cells) in zip(columns, coded, strict=True):
         for code, cell in enumerate(cells or ()):
@@ -75,8 +76,8 @@ def _numbered(columns: Sequence[tuple[Table, int]]) -> tuple[list[np.ndarray], l
 def _positive(table: Table, role: str, name: str | None) -> np.ndarray | None:
     if name is None:
         return None
-    column = table.require(str(name))
-    values, may_be_zero = table.numbers(column), role != "length"
+    column, may_be_zero = table.require(str(name)), role != "length"
+    values = table.numbers(table.take(column, f"{role}s"), shares=may_be_zero)
     for row in np.flatnonzero(~(np.isfinite(values) & (values >= 0 if may_be_zero else values > 0)))[:1]:
         raise ValueError(
             f"{table.place(row, column)}: the {role} is {table.rows[row][column] or 'missing'}, and must "
@@ -85,11 +86,23 @@ def _positive(table: Table, role: str, name: str | None) -> np.ndarray | None:
     return values
 
 
+def _unit(edges: Edges, length: str | None) -> tuple[float, str | None]:
+    """A factor on the lengths, and their unit."""
+    if length is None:
+        return 1.0, None
+    table, column = edges.table, edges.table.require(str(length))
+    factor, unit = stated.of_columns(
+        map(stated.in_header, table.header[column:][:1]), table.above, table.path
+    )
+    table.take(column, "lengths", unit or edges.unit)
+    return factor, unit or edges.unit
+
+
 def _coordinates(nodes: Table) -> np.ndarray | None:
     for pair in (("x", "y"), ("longitude", "latitude"), ("lon", "lat")):
         x, y = (nodes.find(axis) for axis in pair)
         if x is not None and y is not None:
-            return np.c_[nodes.numbers(x), nodes.numbers(y)]
+            return np.c_[nodes.numbers(nodes.take(x, "x")), nodes.numbers(nodes.take(y, "y"))]
     return None
 
 
@@ -140,7 +153,8 @@ def read_network(
     except for the path lengths of SWC and of skeletons. `orient` gives each edge that the file does not
     declare directed a direction at random ("random", by `seed`), both ways ("both"), or as listed
     ("forward"); undirected edges need it. `positions` is a second table, with id, x and y. `encoding`,
-    `decimal` and `sheet` settle what a file leaves ambiguous.
+    `decimal` and `sheet` settle what a file leaves ambiguous. Numbers that are not used are named in a
+    warning, and a unit in the header of the lengths becomes `net.unit`.
     """
     if (source is None) != (target is None):
         raise ValueError("Name the columns of both ends: give `source` and `target` together.")
@@ -180,11 +194,21 @@ def read_network(
         unplaced = codes[~np.isfinite(places).all(1)]
         if len(unplaced) and positions is not None:
             raise ValueError(f"{positions} has no x and y for junction {name(unplaced[0])!r}: add them.")
+        if 0 < len(unplaced) < len(codes):
+            warn(f"{path} has no x and y for junction {name(unplaced[0])!r}, so no position is used.")
         places = None if len(unplaced) else places
+    if positions is not None:
+        spare = np.setdiff1d(np.arange(len(listed[-1])), _rows_of(codes, listed[-1]))
+        ledger.rows_left_out(columns[-1][0], spare, "no such junction, or it has a position already")
     given = _positive(table, "length", length or edges.length), _positive(table, "routing weight", routing)
     lengths, weights = (None if values is None else values[origin] for values in given)
+    factor, unit = _unit(edges, length or edges.length)
+    lengths = None if lengths is None else factor * lengths
     names = naming.whole_names(codes) if texts is None and not nodes else tuple(map(name, codes.tolist()))
     net = assemble(index[::2], index[1::2], names, lengths, weights, places)
     if edges.paths and positions is None:
         net = with_paths(net, edges.paths.picked(origin, first != listed_first[origin]))
-    return with_unit(net, edges.unit)
+    ledger.close(table, "`length` (--length) and `routing` (--routing) can each name a column.")
+    for own, _ in columns[2:] if positions is None else columns[-1:]:
+        ledger.close(own, "")
+    return with_origin(net, unit, edges.origin or ledger.summary(table))

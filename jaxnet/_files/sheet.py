@@ -86,7 +86,7 @@ class Sheet:
                 return cells[: filled(cells)], k + 1
         return [], 0
 
-    def _body(self, header: list[str], rows: list[Row]) -> Table:
+    def _body(self, header: list[str], start: int, rows: list[Row]) -> Table:
         def is_data(cells: list[str]) -> bool:
             if not is_comment(cells):
                 return not header or cells[: len(header)] != header
@@ -111,7 +111,8 @@ class Sheet:
                     "commas."
                 )
         padded = [(cells + [""] * size)[:size] if len(cells) != size else cells for _, cells in rows]
-        return Table(self.path, header, padded, [line for line, _ in rows], self.decimal)
+        above = [row for k, row in enumerate(self.top) if row[0] < rows[0][0] and k != start - 1]
+        return Table(self.path, header, padded, [line for line, _ in rows], self.decimal, above)
 
     def table(self, is_header: IsHeader = lambda _: False) -> Table:
         """The table under the first row near the top that `is_header` accepts; rows above it are titles.
@@ -121,10 +122,10 @@ class Sheet:
         header, start = self._header(is_header)
 
         def whole() -> Table:
-            return self._body(header, list(itertools.islice(self.rows(), start, None)))
+            return self._body(header, start, list(itertools.islice(self.rows(), start, None)))
 
         if len(self.text) < LARGE or all(is_comment(cells) for _, cells in self.top[start:]):
             return whole()
-        top = self._body(header, self.top[start:])
+        top = self._body(header, start, self.top[start:])
         first = next(itertools.islice(self._lines(), top.lines[0] - 1, None))
         return LargeTable.of(top, self.text[first.start() :].encode(), self.separator, whole) or whole()

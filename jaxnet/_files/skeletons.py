@@ -32,7 +32,9 @@ def _skan(table: Table) -> Edges:
             axes = [k for axis in range(3) if (k := table.find(f"{prefix}_{end}_{axis}")) is not None]
             if len(axes) > 1:  # as in the image's array, x is the last axis
                 places = zip(
-                    table.cells(column), *(table.numbers(k).tolist() for k in axes[-2:]), strict=True
+                    table.cells(column),
+                    *(table.numbers(table.take(k, "positions")).tolist() for k in axes[-2:]),
+                    strict=True,
                 )
                 nodes |= {name: {"id": name, "x": x, "y": y} for name, y, x in places}
     listed = sorted(nodes.values(), key=lambda node: (len(node["id"]), node["id"]))
@@ -46,18 +48,23 @@ def _fiji(table: Table) -> Edges:
     numbers: dict[Any, int] = {}
     skeleton = table.find("Skeleton ID")
     groups, ends = (
-        [0.0] * table.size if skeleton is None else np.nan_to_num(table.numbers(skeleton)).tolist(),
+        [0.0] * table.size
+        if skeleton is None
+        else np.nan_to_num(table.numbers(table.take(skeleton, "skeletons"))).tolist(),
         [],
     )
     for end in ("V1", "V2"):
         columns = [k for axis in "xyz" if (k := table.find(f"{end} {axis}")) is not None]
-        places = np.stack([table.numbers(k) for k in columns], 1)
+        places = np.stack([table.numbers(table.take(k, "positions")) for k in columns], 1)
         for row, axis in np.argwhere(~np.isfinite(places))[:1]:
             raise ValueError(f"{table.place(row, columns[axis])} has no number: give it, or remove the row.")
         ends.append(list(zip(groups, *places.T.tolist(), strict=True)))
     pairs = [[str(numbers.setdefault(end, len(numbers))) for end in pair] for pair in zip(*ends, strict=True)]
     rows = [row + pair for row, pair in zip(table.rows, pairs, strict=True)]
-    named = Table(table.path, [*table.header, "first end", "second end"], rows, table.lines, table.decimal)
+    named = Table(
+        table.path, [*table.header, "first end", "second end"], rows, table.lines, table.decimal, table.above
+    )
+    named.taken = dict(table.taken)
     nodes = records(table.path, ["id"], [{"id": k, "x": end[1], "y": end[2]} for end, k in numbers.items()])
     length = None if table.find("Branch length") is None else "Branch length"
     return Edges(named, nodes, np.zeros(table.size, bool), (table.width, table.width + 1), length)

@@ -1,8 +1,10 @@
 """Neurons in SWC: a row for each point, with its id, type, x, y, z, radius and parent."""
 
 import math
+import re
 from typing import Any, NamedTuple
 
+from jaxnet._files import ledger, stated
 from jaxnet._files.cells import bare, is_comment, is_number, whole
 from jaxnet._files.edges import Edges, records
 from jaxnet._files.sheet import Sheet
@@ -11,6 +13,7 @@ from jaxnet._network import Paths
 
 _SOMA = 1  # the type of a point of the cell body
 _COLUMNS = 7
+_SCALED = r"# *scale\b(?!(\W+1(\.0*)?\b(?!\.))*\W*$)"  # a line "# SCALE x y z", unless all are 1
 
 
 class _Point(NamedTuple):
@@ -22,9 +25,7 @@ class _Point(NamedTuple):
 def _table(sheet: Sheet) -> Table:
     table = sheet.table(lambda row: "x" in map(bare, row) and len(row) >= _COLUMNS)
     first = next((k for k, row in enumerate(table.sample) if all(map(is_number, row[:2]))), 0)
-    if not first:
-        return table
-    return Table(table.path, table.header, table.rows[first:], table.lines[first:], table.decimal)
+    return table.below(first, table.header) if first else table
 
 
 def is_swc(sheet: Sheet) -> bool:
@@ -38,8 +39,8 @@ def is_swc(sheet: Sheet) -> bool:
     return -1 in parents and 2 * sum(map({*ids, -1}.__contains__, parents)) > len(rows)
 
 
-def _points(sheet: Sheet) -> dict[int, _Point]:
-    table, path = _table(sheet), sheet.path
+def _points(table: Table, factor: float) -> dict[int, _Point]:
+    path = table.path
     if table.width < _COLUMNS:
         raise ValueError(f"{path} needs the seven columns of SWC: id, type, x, y, z, radius, parent.")
     points: dict[int, _Point] = {}
@@ -49,7 +50,7 @@ def _points(sheet: Sheet) -> dict[int, _Point]:
             raise ValueError(
                 f"{path}, line {table.lines[row]}: a point needs all its numbers, and a whole id of its own."
             )
-        points[int(name)] = _Point(kind == _SOMA, tuple(place), int(parent))
+        points[int(name)] = _Point(kind == _SOMA, tuple(factor * v for v in place), int(parent))
     for name, point in points.items():
         if point.parent > 0 and point.parent not in points:
             raise ValueError(
@@ -90,7 +91,9 @@ def _origins(points: dict[int, _Point], neighbours: dict[int, list[int]], path: 
 
 def swc(sheet: Sheet) -> Edges:
     """Trees directed away from their somas. Unbranched runs become single segments with path lengths."""
-    points = _points(sheet)
+    table = _table(sheet)
+    factor, unit = stated.of_columns(map(stated.in_header, table.header[2:5]), table.above, sheet.path)
+    points = _points(table, factor)
     neighbours: dict[int, list[int]] = {name: [] for name in points}
     for name, point in points.items():
         if point.parent in points and point.parent != name:
@@ -99,6 +102,7 @@ def swc(sheet: Sheet) -> Edges:
     row = {name: k for k, name in enumerate(points)}
     edges: list[dict[str, Any]] = []
     lines: list[Any] = []
+    lone: list[int] = []
     places: dict[str, tuple[float, ...]] = {}
     for origin in _origins(points, neighbours, sheet.path):
         label = str(origin[0]) if edges else "soma"
@@ -122,11 +126,18 @@ def swc(sheet: Sheet) -> Edges:
                 junctions[start] = line[-1]
             stack += [(start, [run[-1], n]) for n in reversed(onward)]
         places |= junctions if len(edges) > before else {}
+        lone += [row[point] for point in origin] * (len(edges) == before)
+    table.taken |= dict.fromkeys(range(_COLUMNS), ("points", unit))
+    ledger.rows_left_out(table, lone, "no neurite leaves there")
+    for number in (k for k, cells in table.above if re.match(_SCALED, " ".join(cells), re.IGNORECASE)):
+        table.remarks.append(f"The scale in line {number} is not applied to the coordinates.")
+    ledger.close(table, "")
     nodes = [{"id": label, "x": place[0], "y": place[1]} for label, place in places.items()]
     return Edges(
         records(sheet.path, ["source", "target"], edges),
         records(sheet.path, ["id"], nodes),
         length="length",
         paths=Paths.of(lines) if lines else None,
-        unit="µm",
+        unit=unit or "µm",
+        origin=f"the points of SWC, in {unit or 'µm, as it states no other unit'}",
     )

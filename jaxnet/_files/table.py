@@ -2,11 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxnet._files.cells import GROUPED, NUMBER, bare, decimal_marks, is_missing, is_number, key, plain
+from jaxnet._files.cells import GROUPED, NUMBER, Row, bare, decimal_marks, is_missing, is_number, key, plain
 
 SAMPLE = 200  # rows that decide the separator, the header and the decimal mark
 
@@ -15,7 +15,8 @@ class Table:
     """`lines` gives each row's line in the file; `header` is empty if there is none.
 
     Work on whole columns (`cells`, `numbers`, `coded`) and on `sample`: a large table has those without
-    ever making its `rows`.
+    ever making its `rows`. `above` are the file's rows before the header, or else before the data. A reader
+    says what it has `taken`, and adds `remarks` on what it has not: see `ledger`.
     """
 
     def __init__(
@@ -25,8 +26,11 @@ class Table:
         rows: list[list[str]],
         lines: list[int],
         decimal: str | None = None,
+        above: Sequence[Row] = (),
     ) -> None:
-        self.path, self.header, self.decimal = path, header, decimal
+        self.path, self.header, self.decimal, self.above = path, header, decimal, list(above)
+        self.taken: dict[int, tuple[str, str | None]] = {}
+        self.remarks: list[str] = []
         self._rows, self._lines = rows, lines
 
     @property
@@ -70,6 +74,20 @@ class Table:
             raise ValueError(f"{self.path} has no column {name!r}. Its columns are {known}.")
         return found
 
+    def take(self, column: int, role: str, unit: str | None = None) -> int:
+        self.taken[column] = role, unit
+        return column
+
+    def below(self, first: int, header: list[str], used: Collection[int] = ()) -> "Table":
+        """The table from this row on, under a header that was made of the rows `used`."""
+        above = [(self.lines[k], self.rows[k]) for k in range(first) if k not in used]
+        return Table(
+            self.path, header, self.rows[first:], self.lines[first:], self.decimal, self.above + above
+        )
+
+    def title(self, column: int) -> str:
+        return repr(self.header[column]) if self.header and self.header[column] else f"column {column + 1}"
+
     def place(self, row: int, column: int) -> str:
         name = repr(self.header[column]) if self.header else column + 1
         return f"{self.path}, line {self.lines[row]}, column {name}"
@@ -86,8 +104,8 @@ class Table:
         """Whether rows differ in how many cells they fill."""
         return len({row.count("") for row in self.rows}) > 1
 
-    def numbers(self, column: int) -> np.ndarray:
-        """A column as floats, with NaN where a value is missing."""
+    def numbers(self, column: int, shares: bool = False) -> np.ndarray:
+        """A column as floats, with NaN where a value is missing. With `shares`, 5% is 0.05."""
         cells = self.cells(column)
         joined = "\n".join(cells)
         if self.decimal != "," and "," not in joined:
@@ -104,12 +122,13 @@ class Table:
         for row, cell in enumerate(map(plain, cells)):
             if is_missing(cell):
                 continue
+            cell, share = (cell[:-1].rstrip(), 0.01) if shares and cell.endswith("%") else (cell, 1)
             if not (NUMBER.fullmatch(cell) and whole.fullmatch(cell)):
                 raise ValueError(
                     f"{self.place(row, column)}: {cell!r} is not a number with the decimal mark "
                     f"{decimal!r}. Correct it; units belong in the header."
                 )
-            values[row] = float(re.sub(f"[{group}' ’]", "", cell).replace(",", "."))
+            values[row] = share * float(re.sub(f"[{group}' ’]", "", cell).replace(",", "."))
         return values
 
     def _decimal_mark(self, cells: Sequence[str], column: int) -> str:
@@ -118,7 +137,7 @@ class Table:
         if row is None:
             return "."
         for pool in (cells[:SAMPLE], cells, (cell for other in self.sample for cell in other)):
-            if marks := decimal_marks(map(plain, pool)):
+            if marks := decimal_marks(plain(cell).rstrip("% ") for cell in pool):
                 return marks.most_common(1)[0][0]
         if not is_number(cells[row]):
             return "."

@@ -16,6 +16,30 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# How files that are not text begin, and what to do with them.
+_BINARY = {
+    rb"II[*+]\x00|MM\x00[*+]": "a TIFF image",
+    rb"\x89PNG": "a PNG image",
+    rb"\xff\xd8\xff": "a JPEG image",
+    rb"GIF8[79]a": "a GIF image",
+    rb"Iout\x00": "a selection from ImageJ",
+    rb"PK\x03\x04.*xl/workbook": "a workbook. End its name in .xlsx",
+    rb"PK[\x03\x05][\x04\x06]": "a ZIP archive. Unpack it",
+    rb"\x1f\x8b": "a gzip file. End its name in .gz",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|Rar!\x1a": "a compressed archive. Unpack it",
+    rb"\xd0\xcf\x11\xe0": "an old Office file, such as xls",
+    rb"\x89HDF": "an HDF5 file",
+    rb"CDF[\x01\x02\x05]": "a NetCDF file",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file",
+    rb"%PDF-": "a PDF document",
+    rb"PAR1\x15": "a Parquet file",
+    rb"IMODV1": "a binary IMOD model",
+    rb".{208}MAP [\x11\x44]": "an MRC image",
+    rb"\x80[\x02-\x05].*\.\Z": "a Python pickle, which jaxnet never opens",
+    rb"# *(AmiraMesh|Avizo)[^\n]*BINARY": "a binary Amira file. Export the spatial graph from Amira as ASCII",
+}
+_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")  # no text has these
 
 
 # Bytes that decode as Windows-1252 but are hardly that: a word in another script, or damaged UTF-8.
@@ -40,9 +64,16 @@ def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
     return data
 
 
+def refuse_binary(data: bytes, path: PathLike) -> None:
+    for what in (what for mark, what in _BINARY.items() if re.match(mark, data, re.DOTALL)):
+        remedy = "" if ". " in what else ". Export its table as CSV or xlsx"
+        raise ValueError(f"{path} is not text, but {what}{remedy}.")
+
+
 def decode(data: bytes, path: PathLike, encoding: str | None = None, declared: str | None = None) -> str:
     """Text with Unix line ends. Without `encoding`: by the byte-order mark, else by what the file
     declares, else UTF-16 or UTF-8 if it is that, else Windows-1252."""
+    refuse_binary(data, path)
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:400]
     if not marked and head.count(0) > len(head) / 4:
@@ -58,9 +89,11 @@ def decode(data: bytes, path: PathLike, encoding: str | None = None, declared: s
         if name == "cp1252" and len(candidates) > 1 and _NOT_WESTERN.search(data):
             continue
         text = text.rstrip("\0\x1a")
-        if "\0" not in text:
+        if "\0" not in text and not _CONTROLS.search(text, 0, 400):
             text = text.lstrip("\ufeff")
             return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    if not encoding and min(head) < ord("\t") and not any(data.startswith(mark) for mark, _ in _MARKS):
+        raise ValueError(f"{path} is not text, but a binary file of an unknown kind. Export it as CSV.")
     raise ValueError(
         f"{path} is not text in {' or '.join(filter(None, candidates))}. Save it as UTF-8, or name its "
         "encoding (--encoding)."
@@ -68,7 +101,4 @@ def decode(data: bytes, path: PathLike, encoding: str | None = None, declared: s
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:
-    data = read_bytes(path)
-    if re.match(rb"# *(AmiraMesh|Avizo)[^\n]*BINARY", data):
-        raise ValueError(f"{path} is a binary Amira file. Export the spatial graph from Amira as ASCII.")
-    return decode(data, path, encoding)
+    return decode(read_bytes(path), path, encoding)

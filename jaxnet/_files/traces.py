@@ -1,53 +1,36 @@
-"""Traced filaments as programs list them, a row for each point: SOAX, Cytosim, and plain tables."""
+"""Traced filaments as programs list them, a row for each point: SOAX and Cytosim."""
 
 import re
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxnet._files import units
-from jaxnet._files.cells import is_number, whole
-from jaxnet._files.sheet import Sheet
-from jaxnet._files.table import Table
+from jaxnet import _units
+from jaxnet._files.cells import is_number
+from jaxnet._network.meetings import Listed
 
 SOAX = r"^(intensity-scaling|snake-point-spacing)\b"
-CYTOSIM = r"^% *(report +fiber|fiber +f\d|identity\b.*posX)"
-_FILAMENTS = (
-    "filament",
-    "fiber",
-    "fibre",
-    "microtubule",
-    "mt",
-    "snake",
-    "track",
-    "trace",
-    "segment",
-    "line",
-    "contour",
-)
-_IDS = (
-    *(name + end for name in _FILAMENTS for end in ("", " id", "s")),
-    "id",
-    "ids",
-    "identity",
-    "label",
-    "object",
-)
-_AXIS = re.compile(
-    r"(?:pos|position|coord)? ?([xyz])(?: ?(?:coord|coordinate|pos|position))?(?: (?:in )?(\w+))?"
-)
+CYTOSIM = r"^% *(report +fiber|fiber +f\d|(identity|id)\b.*pos_?X)"
+_GROUPING, _SPACING = 4.0, 1.0  # pixels: SOAX's defaults, for a file that lacks its settings
 
 Lines = dict[Any, Any]
 """Each filament's points, by its name in the file."""
 
 
 class Traces(NamedTuple):
-    """`polarity` is what the format says of the order of points. `poles` are points that the file marks."""
+    """`polarity` is what the format says of the order of points. `poles` are points that the file marks.
+
+    `junctions` are those that it lists, by frame, and `origin` says which columns were taken.
+    """
 
     frames: dict[Any, Lines]
     polarity: Literal["minus end first", "unstated", "none"]
     unit: str | None = None
     poles: Any = ()
+    junctions: Mapping[Any, Listed] = MappingProxyType({})
+    origin: str = ""
 
 
 def _point(cells: list[str], count: int, path: str, line: int) -> list[float]:
@@ -59,9 +42,18 @@ def _point(cells: list[str], count: int, path: str, line: int) -> list[float]:
     raise ValueError(f"{path}, line {line}: a point needs {count} coordinates. Use the program's own output.")
 
 
+def _setting(text: str, name: str, default: float) -> float:
+    found = re.search(rf"^{name}\s+(\d+\.?\d*)", text, re.MULTILINE | re.IGNORECASE)
+    return float(found[1]) if found else default
+
+
 def soax(text: str, path: str) -> Traces:
-    """Rows of snake, point, x, y, z. #1 begins an open snake, #0 a closed one; `$frame` ends a frame."""
+    """Rows of snake, point, x, y, z, and then junctions in brackets.
+
+    #1 begins an open snake, and #0 a closed one. `$frame` ends a frame.
+    """
     frames: dict[Any, Lines] = {}
+    junctions: dict[Any, list[list[float]]] = {}
     snakes: Lines = {}
     rings: set[str] = set()
     closed = False
@@ -71,16 +63,29 @@ def soax(text: str, path: str) -> Traces:
 
     for number, line in enumerate(text.splitlines(), 1):
         first, *cells = line.split() or [""]
-        if first == "Tracks":
+        if first.lower() == "tracks":
             break
         if first.startswith("$"):
             frames[len(frames)], snakes, rings = finished(), {}, set()
         elif first.startswith("#"):
             closed = first == "#0"
+        elif first.startswith("["):
+            place = re.sub(r"[][,]", " ", line).split()
+            junctions.setdefault(len(frames), []).append(
+                [*_point(place, max(len(place), 2), path, number), 0][:3]
+            )
         elif first.isdecimal():
             snakes.setdefault(first, []).append(_point(cells[1:], 3, path, number))
             rings |= {first} if closed else set()
-    return Traces(frames | ({len(frames): finished()} if snakes or not frames else {}), "none", "pixel")
+        elif sum(map(is_number, cells)) > 2:
+            raise ValueError(f"{path}, line {number}: a point begins with its snake's number. Correct it.")
+    frames |= {len(frames): finished()} if snakes or not frames else {}
+    near = (
+        _setting(text, "grouping-distance-threshold", _GROUPING),
+        _setting(text, "snake-point-spacing", _SPACING),
+    )
+    listed = {frame: Listed(np.array(points), *near) for frame, points in junctions.items()}
+    return Traces(frames, "none", _units.PIXEL, junctions=listed)
 
 
 def cytosim(text: str, path: str) -> Traces:
@@ -94,7 +99,7 @@ def cytosim(text: str, path: str) -> Traces:
         elif (found := re.match(r"\s*% *report +(\S+)", line)) and not found[1].startswith("fiber:point"):
             raise ValueError(f"{path} is Cytosim's `report {found[1]}`. Make it with `report fiber:point`.")
         elif first.startswith("%"):
-            axes = len(re.findall(r"\bpos[XYZ]\b", line)) or axes
+            axes = len(re.findall(r"\bpos_?[xyz]\b", line, re.IGNORECASE)) or axes
         elif axes < 2:
             raise ValueError(
                 f"{path}, line {number}: no header above it names posX and posY. Keep that line."
@@ -102,59 +107,3 @@ def cytosim(text: str, path: str) -> Traces:
         else:
             frames.setdefault(frame, {}).setdefault(first, []).append(_point(cells, axes, path, number))
     return Traces(frames or {0: {}}, "minus end first", "µm")
-
-
-def axes_of(header: list[str]) -> dict[str, tuple[int, str | None]]:
-    """The column of each coordinate that a header names, and its unit."""
-    matches = [_AXIS.fullmatch(" ".join(units.words(cell))) for cell in header]
-    found = [(m[1], (k, m[2])) for k, m in enumerate(matches) if m]
-    return dict(found) if len(dict(found)) == len(found) and {"x", "y"} <= dict(found).keys() else {}
-
-
-def _names(table: Table, column: int) -> tuple[np.ndarray, list[Any]]:
-    """Each row's index into the column's distinct names, in the order of the file."""
-    codes, cells = table.coded(column)
-    if cells is None:
-        numbers, codes = np.unique(codes, return_inverse=True)
-        cells = list(map(str, numbers.tolist()))
-    if "" in cells:
-        raise ValueError(
-            f"{table.place(int(np.argmax(codes == cells.index(''))), column)} is empty: fill it in."
-        )
-    names = [cell if whole(cell) is None else whole(cell) for cell in cells]
-    index = {name: k for k, name in enumerate(dict.fromkeys(names))}
-    return np.array([index[name] for name in names])[codes], list(index)
-
-
-def points(sheet: Sheet) -> Traces:
-    """Columns id, x, y and perhaps z, in that order if there is no header; and perhaps a frame."""
-    table = sheet.table(lambda cells: bool(axes_of(cells)))
-    if table.header:
-        named = axes_of(table.header)
-        columns, written = zip(*(named[axis] for axis in "xyz" if axis in named), strict=True)
-        filament = table.find(*_IDS)
-    else:
-        plain = table.width in (3, 4) and all(map(is_number, table.sample[0][1:]))
-        columns, written, filament = tuple(range(1, table.width)), (None,), 0 if plain else None
-    if filament is None:
-        raise ValueError(f"{sheet.path} needs a header with the columns id, x, y and perhaps z: rename them.")
-    if len(found := {unit and units.length_name(unit) for unit in written} - {None}) > 1:
-        raise ValueError(
-            f"{sheet.path} has coordinates in {' and '.join(sorted(map(str, found)))}: use one unit."
-        )
-    places = np.stack([table.numbers(k) for k in columns], 1)
-    places = places[:, :2] if np.isnan(places[:, 2:]).all() else places
-    for row, axis in np.argwhere(~np.isfinite(places))[:1]:
-        raise ValueError(
-            f"{table.place(row, columns[axis])} is missing or NaN: give it, or remove that point."
-        )
-    (owner, names), frame = _names(table, filament), table.find("frame", "time", "t", "time point")
-    when, times = (0 * owner, [0]) if frame is None else _names(table, frame)
-    counter = table.find("point", "point id", "point index", "order")
-    first = np.full(len(names), table.size)
-    np.minimum.at(first, owner, np.arange(table.size))
-    order = np.lexsort((0 * owner if counter is None else table.numbers(counter), first[owner], when))
-    frames: dict[Any, Lines] = {}
-    for rows in np.split(order, np.flatnonzero(np.diff(owner[order]) | np.diff(when[order])) + 1):
-        frames.setdefault(times[when[rows[0]]], {})[names[owner[rows[0]]]] = places[rows]
-    return Traces(frames, "unstated", next(iter(found), None))

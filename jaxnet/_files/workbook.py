@@ -1,12 +1,16 @@
 """The rows of an xlsx workbook's sheet, as text."""
 
+import bisect
 import io
+import re
 import zipfile
 from typing import Any
 
 from jaxnet._files import text
 from jaxnet._files.cells import GROUPED, Row, key
 from jaxnet._storage import PathLike
+
+_STRICT = b"purl.oclc.org/ooxml"  # in the names of its parts' kinds
 
 
 def _cell_text(value: object) -> str:
@@ -17,18 +21,49 @@ def _cell_text(value: object) -> str:
     return "" if value is None else str(value).strip()
 
 
+def _shown(cell: Any) -> str:
+    """A number that is formatted as a percentage keeps its sign, as it would in a CSV."""
+    if isinstance(cell.value, int | float) and cell.number_format.endswith(("0%", "0 %")):
+        return _cell_text(round(100.0 * cell.value, 12)) + "%"
+    return _cell_text(cell.value)
+
+
 def _open(data: bytes, path: PathLike, values: bool) -> Any:
-    import openpyxl
+    """openpyxl's reader, whose `wb` is the workbook."""
+    from openpyxl.reader.excel import ExcelReader
 
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > text.MAX_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.infolist()) > text.MAX_BYTES:
             raise ValueError(f"{path} unpacks to over {text.MAX_BYTES / 1e6:g} MB: save the table alone.")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
-    except (zipfile.BadZipFile, KeyError, SyntaxError):
+        if _STRICT in archive.read("_rels/.rels"):
+            raise ValueError(
+                f"{path} is in the Strict Open XML format, which jaxnet cannot read. Save it as a plain "
+                "Excel Workbook (.xlsx), or as CSV."
+            )
+        reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=values)
+        reader.read()
+    except (zipfile.BadZipFile, KeyError, SyntaxError, OSError):
         raise ValueError(f"{path} is not an xlsx workbook. Save it as xlsx or CSV.") from None
-    for page in book.worksheets:
+    for page in reader.wb.worksheets:
         page.reset_dimensions()
-    return book
+    return reader
+
+
+def _unmerged(reader: Any, title: str, rows: list[Row]) -> list[Row]:
+    """A cell that is merged down several rows belongs to each of them. Only its first holds the value."""
+    from openpyxl.utils import range_boundaries
+
+    part = next(link.target for sheet, link in reader.parser.find_sheets() if sheet.name == title)
+    lines = [line for line, _ in rows]
+    for span in re.findall(rb'<(?:\w+:)?mergeCell +ref="([A-Z]+\d+:[A-Z]+\d+)"', reader.archive.read(part)):
+        column, top, _, bottom = range_boundaries(span.decode())
+        block = rows[bisect.bisect_left(lines, top) : bisect.bisect_right(lines, bottom)]
+        if block and block[0][0] == top and len(block[0][1]) >= column:
+            for _, cells in block[1:]:
+                cells += [""] * (column - len(cells))
+                cells[column - 1] = block[0][1][column - 1]
+    return rows
 
 
 def _check_formulas(formulas: Any, values: Any, path: PathLike) -> None:
@@ -53,10 +88,11 @@ def _check_formulas(formulas: Any, values: Any, path: PathLike) -> None:
 def rows(path: PathLike, sheet: str | None) -> list[Row]:
     """The sheet of this name, or the only one that holds a table."""
     data = text.read_bytes(path)
-    formulas, sheets = _open(data, path, values=False), {}
+    reader, sheets = _open(data, path, values=False), {}
+    formulas = reader.wb
 
     def read(page: Any) -> list[Row]:
-        cells = ([_cell_text(value) for value in row] for row in page.iter_rows(values_only=True))
+        cells = (list(map(_shown, row)) for row in page.iter_rows())
         return [(line, row) for line, row in enumerate(cells, 1) if any(row)]
 
     for page in formulas.worksheets:
@@ -67,7 +103,7 @@ def rows(path: PathLike, sheet: str | None) -> list[Row]:
         raise ValueError(f"{path} has the sheets {', '.join(formulas.sheetnames)}: choose one (--sheet).")
     title = (tables or list(sheets))[0]
     if not any(cell.startswith(("=", "<openpyxl")) for _, row in sheets[title] for cell in row):
-        return sheets[title]
-    values = _open(data, path, values=True)[title]
+        return _unmerged(reader, title, sheets[title])
+    values = _open(data, path, values=True).wb[title]
     _check_formulas(formulas[title], values, path)
-    return read(values)
+    return _unmerged(reader, title, read(values))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxnet._storage import PathLike, atomic, suffix, writable
+from jaxnet._storage import FORMAT_VERSION, PathLike, atomic, suffix, writable
 
 TABLES = (".csv", ".tsv", ".xlsx")
 _SHEET_ROWS = 2**20  # the most that spreadsheet programs open
@@ -79,3 +79,14 @@ def to_json(value: Any) -> str:
 def write_json(path: PathLike, value: Any) -> None:
     with atomic(path) as temporary:
         temporary.write_text(to_json(value) + "\n", encoding="utf-8")
+
+
+def write_netcdf(path: PathLike, data: Any) -> None:
+    """NetCDF 3 has no integers beyond 32 bits, so junctions whose ids need more are written as text."""
+    labels = {name: data[name] for name in ("junction", "source", "target") if name in data.coords}
+    fit = all(v.dtype.kind == "i" and (v == v.astype(np.int32)).all() for v in labels.values())
+    wide = {} if fit else {name: (v.dims, v.values.astype(str)) for name, v in labels.items()}
+    with atomic(path) as temporary:
+        data.assign_coords(wide).assign_attrs(format_version=FORMAT_VERSION).to_netcdf(
+            temporary, engine="scipy"
+        )

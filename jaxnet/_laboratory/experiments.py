@@ -27,6 +27,7 @@ class Experiment(abc.ABC):
     observed: dict[str, Observation]
     concentration: float | None = None
     notes: tuple[str, ...] = ()
+    origin: tuple[str, ...] = ()  # the columns and units that were taken, and what was left out
 
     kind: ClassVar[str]
     x_label: ClassVar[str]
@@ -64,7 +65,7 @@ class Experiment(abc.ABC):
 
     def __repr__(self) -> str:
         curves = ", ".join(f"{label} at {len(seen.x)} points" for label, seen in self.observed.items())
-        return f"Measurements({self.kind} from {self.name}: {curves})"
+        return "\n".join([f"Measurements({self.kind} from {self.name}: {curves})", *self.origin, *self.notes])
 
 
 def typical(values: np.ndarray) -> float:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxnet._checks import is_traced, whole_number
+from jaxnet._checks import is_traced, warn, whole_number
 from jaxnet._fitting import parameters
 from jaxnet._fitting.fit import checked
 from jaxnet._fitting.least_squares import PROFILED, LeastSquares
 from jaxnet._fitting.result import POOR, Fit
-from jaxnet._laboratory.experiments import Experiment, Motility
+from jaxnet._laboratory.experiments import Experiment, Intensities, Motility
 from jaxnet._laboratory.joint import OWN, Joint
 from jaxnet._laboratory.reading import read_measurements
 from jaxnet._laboratory.result import Curve, MotorFit
@@ -132,7 +132,8 @@ def _curves(joint: Joint, values: np.ndarray) -> Iterator[Curve]:
 
 def _notes(joint: Joint) -> Iterator[str]:
     for term in joint.terms:
-        notes = [*term.experiment.notes, *(note for seen in term.observed.values() for note in seen.notes)]
+        notes = [*term.experiment.origin, *term.experiment.notes]
+        notes += (note for seen in term.observed.values() for note in seen.notes)
         if len(joint.terms) == 1:
             yield from notes
         elif term.own or notes:
@@ -171,6 +172,8 @@ def fit_motor(
     free, separate = default_rates(experiments, given) if free is None else _listed(free), _listed(separate)
     for name in (name for name in separate if name not in _OPTICS):
         raise ValueError(f"`separate` takes scale and blur, got {name!r}. For other rates, fit tables apart.")
+    if separate and sum(isinstance(one, Intensities) for one in experiments) < 2:
+        warn("`separate` changes nothing: it needs at least two tables of intensities.")
     _check_errors(experiments)
     products, started = _products(experiments, given, free), _started(experiments, given, free)
     joint = Joint(experiments, started, free, separate)

@@ -26,6 +26,12 @@ class Observation:
     brightness_error: float = 0.0
     notes: tuple[str, ...] = ()
 
+    def at(self, entries: np.ndarray, size: int) -> "Observation":
+        """For a signal of this size, of which these entries make up the one that it had."""
+        from scipy import sparse
+
+        return dataclasses.replace(self, design=self.design @ sparse.eye_array(size, format="csr")[entries])
+
     def whitened(self, columns: np.ndarray) -> np.ndarray:
         """Differences from the values, a row for each, made independent and of unit variance."""
         scaled = decorrelated(

@@ -154,6 +154,8 @@ class Traces:
             raise ValueError("The traces do not rise where the model does. Check --plus-end and --length.")
         mean, (_, samples, places) = self._mean(filaments), self._binned(filaments.shift)
         notes = [f"Averaged {count} filaments{', aligned on their plus ends' * self.align}."]
+        if sparse := len(self.x) - len(mean.x):
+            notes.append(f"Left out {sparse} of {len(self.x)} positions, which too few of them reach.")
         if count < FEWEST:
             notes.append("So few give no error bars, and the intervals leave out how filaments differ.")
             return dataclasses.replace(mean, notes=tuple(notes))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnet._compiled import CPU_OPTIONS
+from jaxnet._compiled import CPU_OPTIONS, jit
 from jaxnet._lattice import kernels, layout, sampling
 from jaxnet._lattice.layout import Layout, Moves
 from jaxnet._lattice.sampling import Counts, Plan
@@ -18,8 +18,7 @@ _FEW_REPLICAS = 4  # in a checkpoint that is not marked `independent`, more than
 
 # Optimised even where a user has turned that off to compile faster: the loop would be unusable.
 # No kernel is split between cores, which would only pass its tables from cache to cache.
-_sample = jax.jit(
-    sampling.sample,
+_sample = jit(
     static_argnames="plan",
     compiler_options={
         "xla_backend_optimization_level": 3,
@@ -27,7 +26,7 @@ _sample = jax.jit(
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         **CPU_OPTIONS,
     },
-)
+)(sampling.sample)
 
 
 @dataclasses.dataclass(frozen=True)

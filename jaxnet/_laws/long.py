@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._checks import Numbers, epsilon, in_range
+from jaxnet._checks import Numbers, epsilon, guarded, in_range
 from jaxnet._compiled import compiled
 from jaxnet._laws import langmuir, phases
 from jaxnet._laws.branches import divide, end_currents, lesser, margins, reservoir
@@ -36,6 +36,7 @@ class Segment(eqx.Module):
         """The phase's name, or an array of names."""
         return phases.named(self.phase_code, phases.PHASES)
 
+    @guarded
     def profile(self, x: Numbers) -> Array:
         """Density at fractions `x` of the length. The axes of `x` follow those of the rates."""
         return _profile(self._rates, self.wall, in_range("x", x, 0, 1))

@@ -11,6 +11,7 @@ from jax import Array
 from jaxnet._checks import Numbers, float_type
 from jaxnet._compiled import compiled, on_device
 from jaxnet._meanfield import pairs
+from jaxnet._meanfield.driver import converge
 from jaxnet._meanfield.equations import Equations
 from jaxnet._meanfield.feedback import differentiable
 from jaxnet._meanfield.finite import FiniteSegments
@@ -65,8 +66,6 @@ def stepper_for(equations: Equations) -> Stepper:
 @compiled("the solver")
 def settle(equations: Equations, limit: Array, valid: Array, hint: Hint | None) -> Solution:
     """Take up to `limit` steps, or none unless the input is `valid`."""
-    from jaxnet._meanfield.driver import converge  # jaxopt takes most of a second to import
-
     stepper = stepper_for(equations)
     start = stepper.start()
     if hint is not None:
@@ -77,8 +76,8 @@ def settle(equations: Equations, limit: Array, valid: Array, hint: Hint | None) 
     return solution_at(equations, iterate._replace(done=iterate.done & valid))
 
 
-def steady_state(equations: Equations, limit: Numbers, valid: Numbers) -> dict[str, Array]:
-    """The fields of a `State`, with their derivatives."""
+def steady_state(equations: Equations, limit: Numbers, valid: Numbers) -> tuple[dict[str, Array], ...]:
+    """The fields of a `State` that have derivatives, and the others."""
     hint = no_hint(equations) if isinstance(equations, LongSegments) else None
     solution = settle(equations, limit, valid, hint)
-    return differentiable(equations, solution).fields | solution.labels
+    return differentiable(equations, solution).fields, solution.labels

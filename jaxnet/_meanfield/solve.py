@@ -6,18 +6,22 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxnet import _models
 from jaxnet._checks import (
     ConvergenceError,
     Numbers,
     float_type,
+    guarded,
     in_range,
     is_traced,
+    known,
     outside,
+    passes,
     require,
+    spoiled,
     whole_number,
 )
 from jaxnet._compiled import trimmed
@@ -53,14 +57,10 @@ def screen(net: Network, model: Model, sites: Any, throw: bool) -> Any:
     checks = list(problem.faults(net, model, long=sites is None))
     if sites is not None:
         checks.append((outside(sites, 1, MAX_SITES), f"`sites` must be from 1 to {MAX_SITES:g}."))
-    token: Any = np.True_
-    for bad, message in checks:
-        if throw or not is_traced(bad):
-            token = require(jnp.asarray(token) if is_traced(bad) else token, bad, message)
-    failed = functools.reduce(operator.or_, (bad for bad, _ in checks if is_traced(bad)), np.False_)
-    return token & ~failed
+    return functools.reduce(operator.and_, (passes(*check, throw) for check in checks), np.True_)
 
 
+@guarded
 def solve(
     net: Network,
     model: Model,
@@ -97,20 +97,25 @@ def solve(
         )
     sites = checked_sites(sites)
     wiring, valid = wiring_of(net).standard(), screen(net, model, sites, throw)
-    found = for_each(
-        lambda one: steady_state(equations_for(wiring, one, sites, correlations), limit, valid), model, shape
-    )
+
+    def solved(one: Model) -> dict[str, Array]:
+        fields, labels = steady_state(
+            equations := equations_for(wiring, one, sites, correlations), limit, valid
+        )
+        return labels | (fields if throw else spoiled(fields, ~labels["converged"], equations))
+
+    found = for_each(solved, model, shape)
     for name in (name for name, values in found.items() if values.ndim > len(shape)):
         found[name] = trimmed(found[name], net.n_junctions if name == "junction_density" else net.n_segments)
     state = assembled(found)
     if not throw:
         return state
     advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."
-    if is_traced(state.converged):
-        return require(state, ~state.converged, f"The solve did not converge. {advice}", ConvergenceError)
-    if not np.asarray(state.converged).all():
+    if (converged := known(state.converged)) is None:
+        require(~state.converged, f"The solve did not converge. {advice}", ConvergenceError)
+    elif not converged.all():
         raise ConvergenceError(
             f"The solve did not converge in {max_steps} steps: currents at a junction are off by "
-            f"{np.max(state.residual):.1e}. {advice}"
+            f"{np.max(jax.lax.stop_gradient(state.residual)):.1e}. {advice}"
         )
     return state

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _models
-from jaxnet._checks import is_traced, require, whole_number
+from jaxnet._checks import guarded, is_traced, require, whole_number
 from jaxnet._laws import phases
 from jaxnet._laws.profiles import cell_densities
 from jaxnet._meanfield.equations import Equations, Outcome
@@ -58,6 +58,7 @@ class State(Summarised):
         """The network's regime, as a name. `regime_code` indexes `jaxnet.REGIMES`."""
         return phases.named(self.regime_code, phases.REGIMES)
 
+    @guarded
     def profiles(self, cells: int = 50) -> Array:
         """The density along each segment: means over `cells` equal parts, from its minus end, on a last axis.
 
@@ -68,9 +69,9 @@ class State(Summarised):
         if self._setting is None:
             raise ValueError("Only a state that `solve` returned has profiles.")
         message = "Profiles are known for TASEP, PASEP and TASEPLK only: use `segment_density`."
-        setting = require(self._setting, unknown_profiles(self), message)
+        require(unknown_profiles(self), message)
         return cell_densities(
-            self.alpha, self.beta, self.segment_density, setting, self.phase_code, cells=cells
+            self.alpha, self.beta, self.segment_density, self._setting, self.phase_code, cells=cells
         )
 
     def summary_rows(self) -> dict[str, str]:

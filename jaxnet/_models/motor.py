@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, in_range, is_traced, whole_number
+from jaxnet._checks import Numbers, guarded, in_range, is_traced, whole_number
 from jaxnet._models.langmuir import MOST_BACKSTEP, TASEPLK
 from jaxnet._models.pasep import PASEP
 
@@ -67,6 +67,7 @@ class Motor(eqx.Module):
         sources = tuple(pair for pair in self._sources if pair[0] not in rates)
         return dataclasses.replace(self, **rates, _sources=sources)
 
+    @guarded
     def model(self, concentration: Numbers, length: Numbers, *, backsteps: bool = False) -> TASEPLK:
         """TASEP-LK at `concentration` nM, on segments of mean `length` µm.
 
@@ -84,6 +85,7 @@ class Motor(eqx.Module):
         (q,) = needed_rates(self, "backstep")
         return TASEPLK(density, omega * (1 - q), q)
 
+    @guarded
     def processive_model(self, density: Numbers = None) -> PASEP:
         """PASEP with this motor's backstep ratio, neglecting detachment."""
         return PASEP(density, *needed_rates(self, "backstep"))

@@ -19,13 +19,16 @@ def parameter_names(kind: Any) -> list[str]:
 
 
 class Absent(float):
-    """An optional parameter that was not given. It reads as 0, and is no leaf of its model.
+    """An optional parameter that was not given. It counts as 0, and is no leaf of its model.
 
-    In what a transformation makes of that model, such as a gradient, it reads as NaN.
+    So a gradient has no entry for it, and shows that when it is printed.
     """
 
+    def __repr__(self) -> str:
+        return "not given"
 
-jax.tree_util.register_pytree_node(Absent, lambda _: ((), None), lambda *_: Absent(math.nan))
+
+jax.tree_util.register_pytree_node(Absent, lambda _: ((), None), lambda *_: Absent(0.0))
 
 
 def optional_parameters(kind: Any) -> set[str]:

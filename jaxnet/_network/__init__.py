@@ -4,15 +4,16 @@ from jaxnet._network.access import (
     find_junctions,
     labels_of,
     mean_length,
+    origin_of,
     paths_of,
     segments_along,
     stranded_junction,
     wiring_of,
     with_free_ends,
+    with_origin,
     with_paths,
-    with_unit,
 )
-from jaxnet._network.network import Network, assemble, check_size
+from jaxnet._network.network import Network, assemble, check_size, meshed
 from jaxnet._network.paths import Paths
 from jaxnet._network.wiring import Wiring
 
@@ -25,11 +26,13 @@ __all__ = [
     "find_junctions",
     "labels_of",
     "mean_length",
+    "meshed",
+    "origin_of",
     "paths_of",
     "segments_along",
     "stranded_junction",
     "wiring_of",
     "with_free_ends",
+    "with_origin",
     "with_paths",
-    "with_unit",
 ]

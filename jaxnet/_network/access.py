@@ -37,11 +37,12 @@ def with_free_ends(net: Network, entry: Any, exit: Any) -> Network:
     if not any(applied):
         return net
     xp, rates = jnp if traced else np, []
-    for rate, own, free in zip((entry, exit), (wiring.entry, wiring.exit), ends, strict=True):
+    opened = (np.False_,) * 2 if net._opened is None else net._opened
+    for rate, own, free, given in zip((entry, exit), (wiring.entry, wiring.exit), ends, opened, strict=True):
         own = xp.zeros(net.n_junctions, float_type()) if own is None else xp.asarray(own)
-        rates.append(own if rate is None else xp.where(free & (own == 0), xp.asarray(rate), own))
+        rates.append(own if rate is None else xp.where(free & ~given, xp.asarray(rate), own))
     # Traced rates are taken to be above zero at the tips.
-    drains = ends[1] if is_traced(rates[1]) and not is_traced(wiring.source) else None
+    drains = ends[1] | opened[1] if is_traced(rates[1]) and not is_traced(wiring.source) else None
     return net._rewired(drains, entry=rates[0], exit=rates[1])
 
 
@@ -54,8 +55,13 @@ def with_paths(net: Network, paths: Paths) -> Network:
     return net._changed(tracing=Tracing(paths))
 
 
-def with_unit(net: Network, unit: str | None) -> Network:
-    return net._changed(unit=unit)
+def with_origin(net: Network, unit: str | None, origin: str = "") -> Network:
+    """With its unit of length, and the words that say what was taken from its file."""
+    return net._changed(unit=unit, origin=origin)
+
+
+def origin_of(net: Network) -> str:
+    return net._origin
 
 
 def mean_length(net: Network) -> Any:
@@ -93,7 +99,7 @@ def labels_of(net: Network | None, result: Any) -> dict[str, Any]:
             f"The result has {sizes[0]} junctions and {sizes[1]} segments, the network {net.n_junctions} "
             f"and {net.n_segments}. Give the network that it was computed on."
         )
-    plain = {type(name) for name in net.names} <= {int}
+    plain = all(type(name) is int and abs(name) < 2**63 for name in net.names)
     names = np.array([name if plain else str(name) for name in net.names])
     along = {"source": names[net.source], "target": names[net.target], "length": np.asarray(net.length)}
     along |= {"filament": net.filament} if net._tracing and net._tracing.filament is not None else {}

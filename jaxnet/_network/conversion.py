@@ -33,12 +33,13 @@ def _column(edges: list[Any], role: str, key: str | None, ours: bool) -> np.ndar
 
 def _restored(net: Network, graph: Any, edges: list[Any], links: list[Any], traced: bool) -> Network:
     """With all else that `to_graph` wrote."""
-    entry, exit, detach = (dict(graph.nodes(data=name, default=0.0)) for name in ("entry", "exit", "detach"))
+    detach = dict(graph.nodes(data="detach", default=0.0))
     if traced and all("path" in data for *_, data in edges):
         lines = [np.array([point.split() for point in data["path"].split(",")], float) for *_, data in edges]
         filament = _column(edges, "filament", None, True)
         tracing = Tracing(Paths.of(lines), None if filament is None else filament.astype(int))
-        net = net._changed(tracing=tracing, unit=graph.graph.get("unit"))
+        net = net._changed(tracing=tracing)
+    net = net._changed(unit=graph.graph.get("unit"))
     if links:
         ends = (np.array(net._find(link[k] for link in links), np.int32) for k in (0, 1))
         rate, share = (
@@ -47,7 +48,9 @@ def _restored(net: Network, graph: Any, edges: list[Any], links: list[Any], trac
         straight = np.array([data["link"] == "straight" for *_, data in links])
         leaving = np.array([*detach.values()], float_type()) if any(detach.values()) else None
         net = net._rewired(links=Links(next(ends), next(ends), rate, straight, share), detach=leaving)
-    rates = [{name: rate for name, rate in given.items() if rate} for given in (entry, exit)]
+    rates = [
+        {k: rate for k, rate in graph.nodes(data=role) if rate is not None} for role in ("entry", "exit")
+    ]
     return net.opened(*rates) if any(rates) else net
 
 
@@ -91,9 +94,12 @@ def to_graph(net: Network) -> Any:
     if net.positions is not None:
         for name, (x, y) in zip(names, np.asarray(net.positions).tolist(), strict=True):
             graph.nodes[name].update(x=x, y=y)
-    for role in ("entry", "exit", "detach"):
-        if (rates := getattr(wiring, role)) is not None:
-            nx.set_node_attributes(graph, net._nonzero(rates), role)
+    opened = (False, False) if net._opened is None else np.asarray(net._opened)
+    for role, given in zip(("entry", "exit", "detach"), (*opened, False), strict=True):
+        if getattr(wiring, role) is not None:
+            rates = np.asarray(getattr(wiring, role), float)
+            for k in np.flatnonzero(given | (rates != 0)).tolist():
+                graph.nodes[names[k]][role] = float(rates[k])
     segments = {"length": wiring.length, "routing": wiring.routing}
     if tracing:  # as text, which GraphML can hold
         lines = (tracing.paths.line(k).tolist() for k in range(len(wiring.source)))

@@ -6,17 +6,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import Numbers, epsilon, float_type, in_range, is_traced
-from jaxnet._network.wiring import Links
+from jaxnet._checks import Numbers, epsilon, float_type, in_range, is_traced, spoiled
+from jaxnet._network.wiring import Links, Wiring
+
+_DEFAULTS = {"switch": 0.0, "detach": 0.0, "pause": 1.0}
+_SAME_RATE = 1e-5  # sums of rates that differ by less were rounded, perhaps in float32
 
 
 def _excess(switch: Any, detach: Any) -> Any:
     return switch + detach > 1 + 2 * epsilon()
 
 
-def checked(switch: Numbers, detach: Numbers, pause: Numbers) -> list[Any]:
+def checked(asked: dict[str, Numbers]) -> list[Any]:
     """Traced values are checked by the solver instead, so that a fit can step back from them."""
-    given = {"switch": switch, "detach": detach, "pause": pause}
+    given = {name: _DEFAULTS[name] if value is None else value for name, value in asked.items()}
+    switch, detach = given["switch"], given["detach"]
     for name, value in given.items():
         limits = (0, np.inf) if name == "pause" else (0, 1)
         array = in_range(name, value, *limits, positive=name == "pause", defer=True)
@@ -31,6 +35,20 @@ def checked(switch: Numbers, detach: Numbers, pause: Numbers) -> list[Any]:
     return list(given.values())
 
 
+def already_set(wiring: Wiring) -> list[str]:
+    """Which of the three are known to differ from their defaults."""
+    links = wiring.links
+    if links is None or is_traced((links, wiring.detach)):
+        return []
+    rate, detach = np.asarray(links.rate), np.zeros(1) if wiring.detach is None else np.asarray(wiring.detach)
+    straight = np.asarray(links.straight)
+    leaving = (np.bincount(links.source, rate, wiring.n_junctions) + detach)[
+        np.asarray(links.source)[straight]
+    ]
+    found = rate[~straight], detach, np.abs(leaving - 1) > _SAME_RATE
+    return [name for name, values in zip(_DEFAULTS, found, strict=True) if values.any()]
+
+
 def rates(links: Links, junctions: int, switch: Any, detach: Any, pause: Any) -> tuple[Links, Any]:
     """The links, and each junction's rate of detaching, which is None if no motor does."""
     xp = jnp if is_traced((links, switch, detach, pause)) else np
@@ -38,11 +56,13 @@ def rates(links: Links, junctions: int, switch: Any, detach: Any, pause: Any) ->
     overshoot = xp.minimum(fraction, 0)  # by rounding, where none go straight
     fraction -= overshoot if xp is np else jax.lax.stop_gradient(overshoot)
     sound = (switch >= 0) & (detach >= 0) & (pause > 0) & ~_excess(switch, detach)
-    links = links._replace(rate=xp.where(sound, fraction / pause, np.nan).astype(float_type()))
+    links = links._replace(
+        rate=spoiled((fraction / pause).astype(float_type()), ~sound, (switch, detach, pause))
+    )
     if not is_traced(detach) and not detach:
         return links, None
     if is_traced(links.source):
-        before = jnp.zeros(junctions, bool).at[links.source].max(links.straight)
+        before = jnp.zeros(junctions, bool).at[links.source].set(True)
     else:
-        before = np.isin(np.arange(junctions), links.source[links.straight])  # type: ignore[assignment]
+        before = np.isin(np.arange(junctions), links.source)  # type: ignore[assignment]
     return links, before * (detach / pause)

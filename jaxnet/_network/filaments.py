@@ -1,8 +1,8 @@
 """From traced lines to the segments and links of a network.
 
-A filament is cut at its stations: its two ends, and the places where it meets another. A station has a
-junction `before` it, where the last segment arrives, and one `after` it. Links lead from each junction before
-a meeting to every junction after it.
+A filament is cut at its stations: its two ends, unless it is closed, and the places where it meets another. A
+station has a junction `before` it, where the last segment arrives, and one `after` it. Links lead from each
+junction before a meeting to every junction after it.
 """
 
 from collections.abc import Iterable
@@ -12,12 +12,11 @@ import numpy as np
 
 from jaxnet._checks import float_type, in_range, whole_number
 from jaxnet._network import topology
-from jaxnet._network.meetings import meetings
-from jaxnet._network.paths import Paths, Tracing
+from jaxnet._network.meetings import Listed, meetings
+from jaxnet._network.paths import Curves, Paths, Tracing
 from jaxnet._network.wiring import Links
 
 MAX_POINTS = 30_000_000
-_ROUNDING = 1e-5  # of the longest filament: files keep about six digits, so nearer points are the same
 
 
 class Mesh(NamedTuple):
@@ -87,25 +86,24 @@ def _polarised(paths: Paths, polarity: Any, seed: int) -> Paths:
     return paths.picked(every, last < first)
 
 
-def _stations(met: np.ndarray, first: np.ndarray, last: np.ndarray, rounding: float) -> tuple[Any, Any, Any]:
-    """Each station's distance and filament, in order; and the two stations of each meeting."""
-    places = np.r_[first, last, met.ravel()]
-    filament: Any = np.searchsorted((last[:-1] + first[1:]) / 2, places)
-    order = np.argsort(places, kind="stable")
-    new = (np.diff(places[order], prepend=-np.inf) > rounding) | (np.diff(filament[order], prepend=-1) > 0)
+def _stations(curves: Curves, met: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each station's place and filament, in order; and the two stations of each meeting."""
+    alone = curves.closed & (np.bincount(curves.line_at(met.ravel()), minlength=len(curves.first)) == 0)
+    ends = np.r_[curves.first[~curves.closed | alone], curves.last[~curves.closed]]
+    places = np.r_[ends, met.ravel()]
+    filament, order = curves.line_at(places), np.argsort(places, kind="stable")
+    new = np.diff(places[order], prepend=-np.inf) > curves.rounding[filament[order]]
+    new |= np.diff(filament[order], prepend=-1) > 0
     station = np.empty(len(places), int)
     station[order] = np.cumsum(new) - 1
-    begins, ends, pairs = np.split(station, [len(first), 2 * len(first)])
-    for k in np.flatnonzero(begins == ends)[:1]:
-        raise ValueError(f"Filament {k} has no length beside the others, as its points coincide: remove it.")
     distance = places[order][new]
-    distance[begins], distance[ends] = first, last
-    return distance, filament[order][new], pairs.reshape(-1, 2)
+    distance[station[: len(ends)]] = ends
+    return distance, filament[order][new], station[len(ends) :].reshape(-1, 2)
 
 
 def _links(before: np.ndarray, after: np.ndarray, pairs: np.ndarray) -> Links | None:
     """`before` and `after` are each station's junctions, or -1 at an end. So far, all motors go straight."""
-    through = np.flatnonzero((before >= 0) & (after >= 0))
+    through = np.flatnonzero((before >= 0) & (after >= 0) & (before != after))
     start, goal = np.r_[pairs, pairs[:, ::-1]].T
     possible = (before[start] >= 0) & (after[goal] >= 0) & (start != goal)
     start, goal = np.divmod(np.unique((start * len(before) + goal)[possible]), len(before))
@@ -116,23 +114,31 @@ def _links(before: np.ndarray, after: np.ndarray, pairs: np.ndarray) -> Links | 
     return Links(*ends, straight.astype(float_type()), straight, share) if len(share) else None
 
 
-def mesh(lines: Iterable[Any], reach: float, polarity: Any, seed: int, shared: bool) -> Mesh:
+def mesh(
+    lines: Iterable[Any], reach: float, polarity: Any, seed: int, shared: bool, listed: Listed | None
+) -> Mesh:
     if in_range("reach", reach).ndim:
         raise ValueError("`reach` is one distance, in the unit of the coordinates.")
-    paths = _polarised(checked_paths(lines), polarity, seed)
-    arc, first, last = paths.arcs()
-    rounding = _ROUNDING * (last - first).max()
-    if not rounding:
-        raise ValueError("The filaments have no length, as their points coincide. Check the coordinates.")
-    distance, filament, pairs = _stations(meetings(paths, arc, float(reach), rounding), first, last, rounding)
-    starts = np.flatnonzero(np.diff(filament) == 0)  # the stations at which a segment begins
-    places, links = paths.at(arc, distance)[:, :2], None
+    curves = Curves.of(_polarised(checked_paths(lines), polarity, seed))
+    for k in np.flatnonzero(curves.length == 0)[:1]:
+        raise ValueError(f"Filament {k} has no length, as its points coincide: remove it.")
+    distance, filament, pairs = _stations(curves, meetings(curves, float(reach), listed))
+    final = np.diff(filament, append=-1) != 0
+    starts = np.flatnonzero(~final | curves.closed[filament])  # the stations at which a segment begins
+    line = filament[starts]
+    stops = np.where(final[starts], np.searchsorted(filament, line), starts + 1)
+    places, links = curves.paths.at(curves.arc, distance)[:, :2], None
     if shared:
         after = before = topology.groups(pairs[:, 0], pairs[:, 1], len(distance))
         positions = np.stack([np.bincount(after, axis) / np.bincount(after) for axis in places.T], 1)
     else:
+        # A ring that meets nothing is one segment, from a junction back to it.
+        apart = (starts != stops) | np.isin(starts, pairs)
         before, after = np.full((2, len(distance)), -1)
-        after[starts], before[starts + 1] = np.arange(2 * len(starts)).reshape(-1, 2).T
-        positions, links = places[np.c_[starts, starts + 1].ravel()], _links(before, after, pairs)
-    tracing = Tracing(paths.cut(arc, distance[starts], distance[starts + 1]), filament[starts])
-    return Mesh(after[starts], before[starts + 1], np.diff(distance)[starts], positions, tracing, links)
+        before[stops] = np.cumsum(1 + apart) - 1
+        after[starts] = before[stops] - apart
+        positions = places[np.c_[starts, stops][np.c_[apart, np.ones_like(apart)]]]
+        links = _links(before, after, pairs)
+    length = distance[stops] - distance[starts] + final[starts] * curves.length[line]
+    tracing = Tracing(curves.cut(line, distance[starts], distance[stops]), line)
+    return Mesh(after[starts], before[stops], length, positions, tracing, links)

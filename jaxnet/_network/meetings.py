@@ -1,124 +1,155 @@
-"""Where lines cross, touch or pass near each other, by way of a k-d tree over their straight pieces."""
+"""Where lines meet. This depends on the curves alone: not on their points, order, direction in space or size.
 
-from typing import Any, NamedTuple
+Think of all pairs of places (s, t) on two lines that are within reach. Each connected part of that set is a
+*stretch*, and makes one meeting, where the lines are nearest. The part that holds s = t on a single line is
+that line's own bend, and makes none.
+"""
+
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxnet import _resources
-from jaxnet._network import topology
-from jaxnet._network.paths import Paths, spans
+from jaxnet._checks import warn
+from jaxnet._network import contacts, topology
+from jaxnet._network.contacts import Contacts, Pieces, dot
+from jaxnet._network.paths import Curves
 
-MAX_CROSSINGS = 3_000_000  # each makes two segments and four links, which keeps a network within its limit
-_MAX_PAIRS = 100_000_000  # of pieces near enough to be compared, about a minute's work
-_BYTES_PER_PAIR = 80
-_LONGEST = 1.5  # pieces longer than this many times the mean are cut, so that one search radius suits all
-_SAMPLE = 2000  # pieces whose neighbours are counted to foresee the work
-_BATCH = 2**16  # pairs compared at a time, which stay in the processor's cache
-_OWN_BEND = 2.0  # points of one line under this many reaches apart along it are neighbours, and do not meet
+_EQUALLY_NEAR = 1e-12  # of the lengths and coordinates: what turning or scaling parallel lines can change
+_EQUALLY_FAR = 1e-9  # of the lengths: the same for distances along lines, which are long sums
 
 
-class _Pieces(NamedTuple):
-    start: np.ndarray
-    step: np.ndarray
-    arc: np.ndarray
-    length: np.ndarray
-    line: np.ndarray
+class Listed(NamedTuple):
+    """Junctions that a file lists. Lines pass within `radius` of each, and are traced to within `spacing`."""
+
+    points: np.ndarray
+    radius: float
+    spacing: float
 
 
-def _pieces(paths: Paths, arc: np.ndarray) -> _Pieces:
-    first = np.delete(np.arange(len(arc)), paths.starts[1:] - 1)
-    first = first[arc[first + 1] > arc[first]]
-    length = arc[first + 1] - arc[first]
-    parts = np.ceil(length / (_LONGEST * length.mean())).astype(int)
-    piece, place = spans(parts)
-    first, share = first[piece], 1 / parts[piece]
-    step, length = (paths.points[first + 1] - paths.points[first]) * share[:, None], length[piece] * share
-    line = np.searchsorted(paths.starts, first, "right") - 1
-    return _Pieces(
-        paths.points[first] + place[:, None] * step, step, arc[first] + place * length, length, line
+def _stretches(pieces: Pieces, near: Contacts, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each contact's stretch, or −1 in a bend; and what to add to its two places, to go on past a seam."""
+    count, within, pair = len(pieces.line), reach + pieces.rounding(near.a, near.b), np.stack(near[:2])
+    order = np.argsort(keys := near.a * count + near.b)
+    own, bends, joins = pieces.line[near.a] == pieces.line[near.b], [], []
+    for side, way in itertools.product((0, 1), (1, -1)):
+        moved = pair.copy()
+        moved[side] = pieces.beside(pair[side], way)
+        k = np.flatnonzero((moved[side] >= 0) & (own | (way > 0)))
+        corner = pieces.point(pair[side, k], np.full(len(k), float(way > 0)))
+        k = k[pieces.foot(pair[1 - side, k], corner)[1] <= within[k]]
+        bends.append(k[pieces.are_neighbours(moved[0, k], moved[1, k], reach)])
+        if way > 0:
+            wanted = moved[0, k] * count + moved[1, k]
+            other = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
+            seam = np.where(moved[side, k] < pair[side, k], side, -1)
+            joins.append(np.stack([k, other, seam])[:, keys[other] == wanted])
+    one, other, seam = np.concatenate(joins, axis=1)
+    stretch, past = topology.groups(one, other, len(keys)), np.zeros((len(keys), 2))
+    for side in (side for side in (0, 1) if (seam == side).any()):
+        part = topology.groups(one[seam != side], other[seam != side], len(keys))
+        beyond = np.setdiff1d(part[other[seam == side]], part[one[seam == side]])
+        past[:, side] = np.isin(part, beyond) * pieces.curves.length[pieces.line[pair[side]]]
+    return np.where(np.isin(stretch, stretch[np.concatenate(bends)]), -1, stretch), past
+
+
+def _least(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each member, the least of the values in its group."""
+    least = np.full((group.max() + 1, *values.shape[1:]), np.inf)
+    np.minimum.at(least, group, values)
+    return least[group]
+
+
+def _middle(group: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return (_least(group, low) - _least(group, -high)) / 2  # type: ignore[no-any-return]
+
+
+def _nearest_places(pieces: Pieces, near: Contacts, least: np.ndarray) -> list[np.ndarray]:
+    """The first and last pair of places where pieces are within `least`. Only parallel ones have many."""
+    ends, flat = [], np.ones(len(least), bool)
+    for end in (0.0, 1.0):
+        s = pieces.foot(near.a, pieces.point(near.b, np.full(len(least), end)))[0]
+        t, distance = pieces.foot(near.b, pieces.point(near.a, s))
+        ends.append((s, t))
+        flat &= distance <= least
+    return [
+        np.c_[
+            pieces.place(near.a, np.where(flat, s, near.s)), pieces.place(near.b, np.where(flat, t, near.t))
+        ]
+        for s, t in ends
+    ]
+
+
+def _chosen(pieces: Pieces, near: Contacts, stretch: np.ndarray, past: np.ndarray) -> np.ndarray:
+    """Of a stretch's nearest places, the most central; and of those, the one nearest the minus ends."""
+    curves = pieces.curves
+    size = curves.length[pieces.line[near.a]] + curves.length[pieces.line[near.b]]
+    least = _least(stretch, near.distance) + _EQUALLY_NEAR * (size + np.abs(pieces.start[near.a]).max(1))
+    tied = near.distance <= least
+    near, stretch, slack = near.picked(tied), stretch[tied], _EQUALLY_FAR * size[tied]
+    first, last = (places + past[tied] for places in _nearest_places(pieces, near, least[tied]))
+    centre, span = _middle(stretch, np.minimum(first, last), np.maximum(first, last)), last - first
+    along = dot(centre - first, span) / np.maximum(dot(span, span), np.finfo(float).tiny ** 0.5)
+    places = first + np.clip(along, 0, 1)[:, None] * span
+    best = np.ones(len(places), bool)
+    for cost in (np.linalg.norm(places - centre, axis=1), places.sum(1)):
+        best &= cost <= _least(stretch, np.where(best, cost, np.inf)) + slack
+    each = np.unique(stretch[best], return_index=True)[1]
+    places, near = _middle(stretch[best], places[best], places[best])[each], near.picked(best).picked(each)
+    line = pieces.line[np.c_[near.a, near.b]]
+    places = np.where(
+        curves.closed[line] & (places > curves.last[line]), places - curves.length[line], places
     )
+    return curves.snapped(places, line, pieces.rounding(near.a, near.b)[:, None])
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", a, b)
+def _passes(pieces: Pieces, candidates: np.ndarray, point: np.ndarray, listed: Listed) -> list[float]:
+    """The places at which lines come nearest to a listed junction: two, or more that are about as near."""
+    fraction, distance = pieces.foot(candidates, point[None])
+    line, curves = pieces.line[candidates], pieces.curves
+    places, found = pieces.place(candidates, fraction), list[float]()
+    limit = listed.radius
+    for k in np.argsort(distance, kind="stable"):
+        if distance[k] > limit:
+            break
+        if all(curves.apart(places[k], other) > 2 * listed.radius for other in found):
+            found.append(float(curves.snapped(places[k], line[k], listed.spacing)))
+            limit = min(limit, distance[k] + listed.spacing) if len(found) > 1 else limit
+    return found
 
 
-def _foot(offset: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """The fraction of a piece that is nearest to a point, which is given from the piece's start."""
-    return np.clip(_dot(offset, step) / _dot(step, step), 0, 1)
-
-
-def _nearest(pieces: _Pieces, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distance between two pieces, and the fractions of each at which it is least."""
-    u, v, offset = pieces.step[a], pieces.step[b], pieces.start[b] - pieces.start[a]
-    across = u - v * (_dot(u, v) / _dot(v, v))[:, None]
-    s = np.clip(_dot(across, offset) / np.maximum(_dot(across, across), np.finfo(float).tiny ** 0.5), 0, 1)
-    t = _foot(s[:, None] * u - offset, v)
-    s = _foot(offset + t[:, None] * v, u)
-    return np.linalg.norm(offset + t[:, None] * v - s[:, None] * u, axis=1), s, t
-
-
-def _too_many(what: str, reach: float) -> ValueError:
-    remedy = "Lower `reach`, which is in the unit of the coordinates" if reach else "Take a part of the field"
-    return ValueError(f"With a reach of {reach:g}, {what}. {remedy}, or use fewer filaments.")
-
-
-def _candidates(pieces: _Pieces, within: float, reach: float) -> np.ndarray:
+def _with_listed(pieces: Pieces, met: np.ndarray, listed: Listed) -> np.ndarray:
+    """Lines meet at each listed junction, unless they do so nearby already."""
     from scipy.spatial import KDTree
 
-    centres, radius = pieces.start + pieces.step / 2, pieces.length.max() + within
-    tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
-    sample = centres[np.random.default_rng(0).integers(len(centres), size=_SAMPLE)]
-    pairs = (tree.count_neighbors(KDTree(sample), radius) / _SAMPLE - 1) * len(centres) / 2
-    if pairs > _MAX_PAIRS:
-        limits = f"the limits are {_MAX_PAIRS:,} such pairs and {MAX_CROSSINGS:,} crossings"
-        raise _too_many(f"about {pairs:,.0f} pairs of pieces could meet, and {limits}", reach)
-    _resources.require_memory(_BYTES_PER_PAIR * pairs, "Finding the crossings", "Lower `reach`.")
-    return tree.query_pairs(radius, output_type="ndarray")  # type: ignore[no-any-return]
+    curves, points = pieces.curves, listed.points[:, : pieces.start.shape[1]]
+    close = KDTree(pieces.start).query_ball_point(points, listed.radius + pieces.length.max())
+    away, owner = KDTree(points).query(curves.paths.at(curves.arc, met[:, 0]))
+    added, lonely = [], []
+    for k, point in enumerate(points):
+        places = _passes(pieces, np.array(close[k], int), point, listed)
+        there = met[(owner == k) & (away <= listed.radius)]
+        there = np.r_[there, there[:, ::-1]]
+        pairs = itertools.combinations(places, 2)
+        added += [pair for pair in pairs if not (curves.apart(there, pair) <= listed.radius).all(1).any()]
+        lonely += [point] * (len(places) < 2)
+    if lonely:
+        warn(
+            f"{len(lonely)} listed junctions are left out, such as that at {lonely[0].tolist()}: fewer than "
+            f"two filaments pass within {listed.radius:g} of them."
+        )
+    return np.r_[met, np.reshape(added, (-1, 2))]  # type: ignore[no-any-return]
 
 
-def _contacts(pieces: _Pieces, within: float, reach: float) -> list[np.ndarray]:
-    """The pairs of pieces a < b that are `within` each other's reach; their distance, and where on each."""
-    pairs, found = _candidates(pieces, within, reach), []
-    for batch in np.array_split(pairs, len(pairs) // _BATCH + 1):
-        a, b = batch.T
-        apart = pieces.arc[b] - pieces.arc[a] - pieces.length[a] > _OWN_BEND * within
-        a, b = batch[apart | (pieces.line[a] != pieces.line[b])].T
-        distance, s, t = _nearest(pieces, a, b)
-        found.append([column[distance <= within] for column in (a, b, distance, s, t)])
-    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
-
-
-def _stretches(pieces: _Pieces, a: np.ndarray, b: np.ndarray, within: float) -> Any:
-    """Labels contacts alike where the two lines stay within reach from one to the next."""
-    count, joined = len(pieces.line), []
-    order = np.argsort(keys := a * count + b)
-    for moved, other, stride in ((a, b, count), (b, a, 1)):
-        following = order[np.minimum(np.searchsorted(keys, keys + stride, sorter=order), len(keys) - 1)]
-        near = np.flatnonzero(keys[following] == keys + stride)
-        near = near[pieces.line[moved[near] + 1] == pieces.line[moved[near]]]
-        offset, step = pieces.start[moved[near] + 1] - pieces.start[other[near]], pieces.step[other[near]]
-        near = near[np.linalg.norm(offset - _foot(offset, step)[:, None] * step, axis=1) <= within]
-        joined.append([near, following[near]])
-    one, other = np.concatenate(joined, axis=1)
-    return topology.groups(one, other, len(keys))
-
-
-def meetings(paths: Paths, arc: np.ndarray, reach: float, rounding: float) -> np.ndarray:
-    """Distances (meeting, which line) on `arc`. Lines side by side meet once, where they are nearest."""
-    pieces, within = _pieces(paths, arc), reach + rounding
-    a, b, distance, s, t = _contacts(pieces, within, reach)
-    if not len(a):
-        return np.zeros((0, 2))
-    stretch = _stretches(pieces, a, b, within)
-    if (count := stretch.max() + 1) > MAX_CROSSINGS:
-        raise _too_many(f"there would be {count:,} crossings, and the limit is {MAX_CROSSINGS:,}", reach)
-    places = np.c_[pieces.arc[a] + s * pieces.length[a], pieces.arc[b] + t * pieces.length[b]]
-    # Among places that are equally near, take the most central.
-    off_centre = np.abs(places[:, 0] - (np.bincount(stretch, places[:, 0]) / np.bincount(stretch))[stretch])
-    least = np.full(count, np.inf)
-    np.minimum.at(least, stretch, distance)
-    order = np.lexsort(
-        (off_centre, distance > least[stretch] + np.finfo(float).eps ** 0.25 * rounding, stretch)
-    )
-    return places[order[np.diff(stretch[order], prepend=-1) > 0]]
+def meetings(curves: Curves, reach: float, listed: Listed | None) -> np.ndarray:
+    """Places (meeting, which line) on `curves.arc`. Those of a line with itself stand both ways."""
+    pieces, met = Pieces.of(curves), np.zeros((0, 2))
+    near = contacts.contacts(pieces, reach)
+    if len(near.a):
+        stretch, past = _stretches(pieces, near, reach)
+        if (count := stretch.max() + 1) > contacts.MAX_CROSSINGS:
+            limit = f"the limit is {contacts.MAX_CROSSINGS:,}"
+            raise contacts.too_many(f"there would be {count:,} crossings, and {limit}", reach)
+        if (real := stretch >= 0).any():
+            met = _chosen(pieces, near.picked(real), stretch[real], past[real])
+    return _with_listed(pieces, met, listed) if listed and len(listed.points) else met

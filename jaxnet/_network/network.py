@@ -2,7 +2,6 @@
 
 import copy
 import difflib
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, as_float, float_type, in_range, is_traced, require
+from jaxnet._checks import Numbers, as_float, float_type, in_range, is_traced, passes, spoiled, warn
 from jaxnet._compiled import on_device
 from jaxnet._network import crossing, filaments, naming, topology
 from jaxnet._network.naming import Names
@@ -43,7 +42,11 @@ def _labels(name: str, values: Any) -> Any:
         check_size(len(values))
     if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) != 1:
         raise ValueError(f"`{name}` must be a flat list with one junction per segment.")
-    if hasattr(values, "dtype") and np.asarray(values).dtype.kind in "iu":
+    if (
+        hasattr(values, "dtype")
+        and np.asarray(values).dtype.kind in "iu"
+        and np.asarray(values).max(initial=0) < 2**63
+    ):
         return np.asarray(values, np.int64)
     labels = [v.item() if hasattr(v, "item") else v for v in values]
     for index, label in enumerate(labels):
@@ -70,7 +73,7 @@ def _per_segment(name: str, values: Numbers, count: int) -> Array | None:
 def _stranded(wiring: Wiring, drains: Any) -> topology.Deferred:
     """`drains` marks the junctions that may have an `exit` above zero."""
     if wiring.detach is not None:
-        leaving = wiring.links.source[wiring.links.straight]  # type: ignore[union-attr]
+        leaving = wiring.links.source  # type: ignore[union-attr]
         drains = (False if drains is None else drains) | np.isin(np.arange(wiring.n_junctions), leaving)
     return topology.Deferred(topology.stranded, *wiring.ends(), wiring.n_junctions, wiring.live(), drains)
 
@@ -88,12 +91,21 @@ class Network(eqx.Module):
     _names: Names = eqx.field(static=True)
     _stranded: topology.Deferred
     _tracing: Tracing | None
+    _opened: Any  # (entry or exit, junction): where `opened` gave a rate, which may be 0; or None
+    _origin: str = eqx.field(static=True)
     unit: str | None = eqx.field(static=True)
 
     def __init__(self, wiring: Wiring, positions: Any, names: Names, stranded: topology.Deferred) -> None:
         # Not by assignment, for which Equinox would look inside `stranded`, and so compute it.
         vars(self).update(
-            _wiring=wiring, positions=positions, _names=names, _stranded=stranded, _tracing=None, unit=None
+            _wiring=wiring,
+            positions=positions,
+            _names=names,
+            _stranded=stranded,
+            _tracing=None,
+            _opened=None,
+            _origin="",
+            unit=None,
         )
 
     def _changed(self, *, unit: str | None = None, **parts: Any) -> "Network":
@@ -155,8 +167,8 @@ class Network(eqx.Module):
         """The network of traced filaments: (n, 2) or (n, 3) arrays of points, minus end first.
 
         Filaments meet where they cross, where one ends on another, and where they pass within `reach`; two
-        that run side by side meet once. `polarity` may instead be "random", by `seed`, or a list of centres
-        toward which the minus ends point.
+        that run side by side meet once. A line that ends where it began is a ring. `polarity` may instead be
+        "random", by `seed`, or a list of centres toward which the minus ends point.
 
         Motors go straight through a meeting, along a link, until `crossed` says otherwise. With `shared`, a
         meeting is the paper's junction instead: one site, at which a motor forgets where it came from.
@@ -164,12 +176,7 @@ class Network(eqx.Module):
         >>> Network.from_filaments([[(0, 0), (4, 0)], [(1, -1), (1, 2)]]).filament.tolist()
         [0, 0, 1, 1, -1, -1, -1, -1]
         """
-        mesh = filaments.mesh(lines, reach, polarity, seed, shared)
-        check_size(len(mesh.source) + (len(mesh.links.rate) if mesh.links else 0))
-        net = assemble(
-            mesh.source, mesh.target, range(len(mesh.positions)), mesh.length, None, mesh.positions
-        )
-        return net._changed(tracing=mesh.tracing)._rewired(links=mesh.links)
+        return meshed(filaments.mesh(lines, reach, polarity, seed, shared, None))
 
     @classmethod
     def from_networkx(
@@ -201,7 +208,7 @@ class Network(eqx.Module):
     @property
     def length(self) -> Array:
         """0 for a link."""
-        return self._listed(self._wiring.length, lambda links: 0 * links.share)
+        return self._listed(self._wiring.length, lambda links: 0 * abs(links.share))
 
     @property
     def routing(self) -> Array:
@@ -254,7 +261,8 @@ class Network(eqx.Module):
         kind = "open" if self._wiring.is_open else "closed"
         count = self._wiring.source.shape[-1]
         links = f"{self.n_segments - count} links, " * (self.n_segments > count)
-        return f"Network({self.n_junctions} junctions, {count} segments, {links}{kind})"
+        unit, origin = f", in {self.unit}" * bool(self.unit), f"\nTook {self._origin}." * bool(self._origin)
+        return f"Network({self.n_junctions} junctions, {count} segments, {links}{kind}{unit}){origin}"
 
     def replace(self, *, length: Numbers = None, routing: Numbers = None) -> "Network":
         """A copy with other lengths or routing weights. Works under `jit` and `grad`.
@@ -265,7 +273,8 @@ class Network(eqx.Module):
         if links and np.shape(length) == (self.n_segments,):
             message = "A link has no length: give it 0, as in `net.length`."
             length = as_float("length", length)
-            length = require(length[:count], length[count:] != 0, message)
+            sound = passes(length[count:] != 0, message, throw=False)
+            length = spoiled(length[:count], ~sound, length)
         if links and np.ndim(routing):
             routing = _per_segment("routing", routing, self.n_segments)
             routing, new["links"] = routing[:count], links._replace(rate=routing[count:])
@@ -274,33 +283,41 @@ class Network(eqx.Module):
             **new, **{k: _per_segment(k, v, count) for k, v in given.items() if v is not None}
         )
 
-    def crossed(self, switch: Numbers = 0.0, detach: Numbers = 0.0, pause: Numbers = 1.0) -> "Network":
+    def crossed(self, switch: Numbers = None, detach: Numbers = None, pause: Numbers = None) -> "Network":
         """A copy in which these fractions of lone motors `switch` filaments and `detach` at each crossing.
 
-        The rest go straight on, and all wait there `pause` times as long as for another step. Works under
-        `jit` and `grad`.
+        The rest go straight on, and all wait there `pause` times as long as for another step. The defaults
+        are 0, 0 and 1, whatever was set before. Works under `jit` and `grad`.
 
         >>> cross = Network.from_filaments([[(0, 0), (4, 0)], [(1, -1), (1, 2)]])
         >>> cross.crossed(switch=0.25, pause=2).routing[4:].tolist()
         [0.375, 0.375, 0.125, 0.125]
         """
-        links, given = self._wiring.links, crossing.checked(switch, detach, pause)
+        asked = {"switch": switch, "detach": detach, "pause": pause}
+        links, given = self._wiring.links, crossing.checked(asked)
         if links is not None:
+            for name in (name for name in crossing.already_set(self._wiring) if asked[name] is None):
+                message = (
+                    f"`crossed` sets all three rates anew, and drops the earlier `{name}`: give it again."
+                )
+                warn(message)
             links, leaving = crossing.rates(links, self.n_junctions, *given)
             return self._rewired(links=links, detach=leaving)
-        if not self._tracing or self._tracing.filament is None or self.n_junctions < 2 * self.n_segments:
+        apart = 2 * self.n_segments - np.sum(self.source == self.target)  # a lone ring has one junction
+        if not self._tracing or self._tracing.filament is None or self.n_junctions < apart:
             raise ValueError(
                 "This network's junctions are shared, so it has no crossings to set. Build it with "
                 "`from_filaments` or `read_filaments`, without `shared`."
             )
-        warnings.warn("No filaments meet, so the crossing rates change nothing. Raise `reach`?", stacklevel=2)
+        warn("No filaments meet, so the crossing rates change nothing. Raise `reach`?")
         return self
 
     def opened(self, entry: Numbers = None, exit: Numbers = None) -> "Network":
         """A copy in which motors enter empty junctions, and leave full ones, at these rates.
 
         Each is a mapping from junction names to rates. A single number applies to every free minus
-        end (`entry`) or plus end (`exit`): the junctions where segments only begin, or only end.
+        end (`entry`) or plus end (`exit`): the junctions where segments only begin, or only end. Other
+        junctions keep the rates of an earlier call.
 
         >>> Network.from_edges([0], [1]).opened(entry=0.2, exit={1: 0.6})
         Network(2 junctions, 1 segments, open)
@@ -310,34 +327,36 @@ class Network(eqx.Module):
             raise ValueError("Give `entry` or `exit` rates to open a network.")
         if is_traced(wiring.source):
             raise ValueError("`opened` needs a network built outside `jit`; the rates may be traced.")
-        roots, tips = wiring.free_ends()
-        (into, _), (out, drains) = self._rates("entry", entry, roots), self._rates("exit", exit, tips)
-        return self._rewired(drains, entry=into, exit=out)
+        old = np.zeros((2, self.n_junctions), bool) if self._opened is None else np.asarray(self._opened)
+        into, out = map(self._rates, ("entry", "exit"), (entry, exit), wiring.free_ends())
+        given = old | np.stack([into[1], out[1]])
+        return self._changed(opened=given)._rewired(out[2], entry=into[0], exit=out[0])
 
-    def _rates(self, role: str, rates: Numbers, ends: np.ndarray) -> tuple[Array, np.ndarray]:
-        """Rates per junction, and where they may be above zero."""
+    def _rates(self, role: str, rates: Numbers, ends: np.ndarray) -> tuple[Array, np.ndarray, np.ndarray]:
+        """All junctions' rates; where these ones were put; and where any may be above zero."""
         if rates is None or isinstance(rates, Mapping):
             index = np.array(self._find(rates or {}), int)
-            given = [in_range(f"{role}[{name!r}]", rate, defer=True) for name, rate in (rates or {}).items()]
-            live = [is_traced(rate) or np.all(np.asarray(rate) > 0) for rate in (rates or {}).values()]
+            named = [(f"{role}[{name!r}]", rate) for name, rate in (rates or {}).items()]
         else:
-            index = np.flatnonzero(ends)
+            index, named = np.flatnonzero(ends), [(role, rates)]
             if not len(index):
                 raise ValueError(
                     f"The network has no free end for one `{role}` rate to apply to. Name the "
                     f"junctions instead, as in {role}={{{self.names[0]!r}: 0.1}}."
                 )
-            given = [in_range(role, rates, defer=True)]
-            live = [is_traced(rates) or np.all(np.asarray(rates) > 0)]
+        given = [in_range(name, rate, defer=True) for name, rate in named]
         if any(rate.ndim for rate in given):
             raise ValueError(f"`{role}` must be one number, or a mapping from junctions to numbers.")
-        marked = np.zeros(self.n_junctions, bool)
-        marked[index] = live
-        if is_traced(given):
-            return jnp.zeros(self.n_junctions).at[index].set(jnp.array(given, float)), marked
-        values = np.zeros(self.n_junctions, float_type())  # on the host, which compiles nothing for this size
+        old = getattr(self._wiring, role)
+        old = np.zeros(self.n_junctions, float_type()) if old is None else old
+        live = np.array(self._opened[int(role == "exit")] if is_traced(old) else np.asarray(old) > 0)
+        live[index] = [is_traced(rate) or np.asarray(rate) > 0 for _, rate in named]
+        placed = np.bincount(index, minlength=self.n_junctions) > 0
+        if is_traced((given, old)):
+            return jnp.asarray(old).at[index].set(jnp.array(given, float)), placed, live
+        values = np.array(old, float_type())  # on the host, which compiles nothing for this size
         values[index] = given
-        return on_device(values), marked
+        return on_device(values), placed, live
 
     def _find(self, wanted: Iterable[Hashable]) -> list[int]:
         """Indices of these junctions."""
@@ -375,11 +394,12 @@ class Network(eqx.Module):
             links = Links(*(_picked(values, keep[links.source] & keep[links.target]) for values in links))
             links = links._replace(source=index[links.source], target=index[links.target])
         rates = {name: _picked(getattr(wiring, name), keep) for name in ("entry", "exit", "detach")}
-        return part._changed(tracing=tracing, unit=self.unit)._rewired(links=links, **rates)
-
-    def _nonzero(self, rates: Array) -> dict[Hashable, float]:
-        values = np.asarray(rates)
-        return {self.names[i]: float(values[i]) for i in np.flatnonzero(values).tolist()}
+        opened = None if self._opened is None else np.asarray(self._opened)[:, keep]
+        if opened is not None and opened.sum() < np.sum(self._opened):
+            warn("Some entries or exits lie outside the part that is kept, and are dropped.")
+        return part._changed(tracing=tracing, opened=opened, origin=self._origin, unit=self.unit)._rewired(
+            links=links, **rates
+        )
 
     def to_networkx(self) -> "nx.MultiDiGraph":
         """A `MultiDiGraph` with your names. Each edge's `segment` is its index in the results."""
@@ -411,6 +431,12 @@ def assemble(
         _per_segment("routing", routing, count),
     )
     return Network(wiring, checked_positions(positions, names), Names(names), _stranded(wiring, None))
+
+
+def meshed(mesh: filaments.Mesh) -> Network:
+    check_size(len(mesh.source) + (len(mesh.links.rate) if mesh.links else 0))
+    net = assemble(mesh.source, mesh.target, range(len(mesh.positions)), mesh.length, None, mesh.positions)
+    return net._changed(tracing=mesh.tracing)._rewired(links=mesh.links)
 
 
 def checked_positions(positions: Any, names: Sequence[Hashable]) -> np.ndarray | None:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_ROUNDING = 1e-5  # of a line's length: files keep about six digits, so nearer points are the same
+
 
 def spans(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For groups of these sizes: each member's group, and its place in it."""
@@ -57,6 +59,53 @@ class Paths(NamedTuple):
         line, place = spans(counts)
         place = np.where(np.broadcast_to(reverse, counts.shape)[line], counts[line] - 1 - place, place)
         return Paths(self.points[first[line] + place], np.r_[0, np.cumsum(counts)])
+
+
+class Curves(NamedTuple):
+    """Lines with their `arcs`. A *place* is a distance on `arc`. Places within `rounding` are the same."""
+
+    paths: Paths
+    arc: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    length: np.ndarray
+    rounding: np.ndarray
+    closed: np.ndarray
+
+    @classmethod
+    def of(cls, paths: Paths) -> "Curves":
+        (arc, first, last), (points, starts) = paths.arcs(), paths
+        gap, rounding = (
+            np.linalg.norm(points[starts[:-1]] - points[starts[1:] - 1], axis=1),
+            _ROUNDING * (last - first),
+        )
+        return cls(paths, arc, first, last, last - first, rounding, gap <= rounding)
+
+    def line_at(self, places: Any) -> np.ndarray:
+        return np.searchsorted((self.last[:-1] + self.first[1:]) / 2, places)
+
+    def snapped(self, places: Any, line: Any, within: Any) -> np.ndarray:
+        """Moved to the ends that are this near. A ring has no ends, and its seam is its first place."""
+        first, last, closed = self.first[line], self.last[line], self.closed[line]
+        nearer = np.where(places - first < last - places, first, last)
+        moves = np.abs(places - nearer) <= np.where(closed, self.rounding[line], within)
+        return np.where(moves, np.where(closed, first, nearer), places)
+
+    def apart(self, one: Any, other: Any) -> np.ndarray:
+        """The distance between places along their line, or infinity."""
+        line, gap = self.line_at(one), np.abs(np.subtract(one, other))
+        gap = np.where(self.closed[line], np.minimum(gap, self.length[line] - gap), gap)
+        return np.where(line == self.line_at(other), gap, np.inf)
+
+    def cut(self, line: np.ndarray, first: np.ndarray, last: np.ndarray) -> Paths:
+        """The stretches between these places. On a ring, one that does not rise goes round the seam."""
+        round_ = last <= first
+        counts = 1 + round_
+        owner, half = spans(counts)
+        begin = np.where(half == 0, first[owner], self.first[line[owner]])
+        end = np.where(round_[owner] & (half == 0), self.last[line[owner]], last[owner])
+        points, starts = self.paths.cut(self.arc, begin, end)
+        return Paths(points, starts[np.r_[0, np.cumsum(counts)]])
 
 
 class Tracing(NamedTuple):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxnet._compiled import jit
 from jaxnet._laws import phases
 from jaxnet._meanfield.core import equations_for, stepper_for
 from jaxnet._meanfield.implicit import solution_at
@@ -93,7 +94,7 @@ def _solve_strands(
     return lanes(report)(wiring, models, lengths, walks.found)
 
 
-@partial(jax.jit, static_argnames=("mesh", "shared", "detail", "correlations"))
+@jit(static_argnames=("mesh", "shared", "detail", "correlations"))
 def solve_strands(
     wiring: Wiring,
     models: Model,

@@ -1,11 +1,9 @@
 """`sweep`: lays a grid out in strands, spreads them over devices, and labels the results."""
 
-import io
 import math
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,11 +15,13 @@ from tqdm.auto import tqdm
 
 from jaxnet import _models, _resources, _storage
 from jaxnet._checks import Numbers, float_type, is_traced, whole_number
+from jaxnet._compiled import source
 from jaxnet._laws import phases
 from jaxnet._meanfield.solve import MAX_STEPS, STEP_LIMIT, checked_sites, screen
 from jaxnet._models import problem
 from jaxnet._models.base import Model
 from jaxnet._network import Network, Wiring, stranded_junction, wiring_of
+from jaxnet._sweeps import checkpoint as checkpoints
 from jaxnet._sweeps import strands
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 MAX_POINTS = 10_000_000
 _STRAND = 32  # points
 _CHUNK = 4_000_000  # segments times points on one device at a time
-
+_PROBED = 32  # points at which a checkpoint records what a user's model does
 _CPU_LANES = 2  # strands under one vmap; a CPU gains nothing from more
 
 
@@ -237,7 +237,11 @@ def sweep(
         "sweep", model.__name__, float_type().name, list(grid.axes), inputs, fixed, sites, limit, detail
     )
     points = math.prod(grid.shape)
-    file, table = _resume(checkpoint, job, points)
+    law = np.zeros(0)
+    if checkpoint and not source.is_as_imported(model):
+        sample = np.linspace(0, points - 1, min(points, _PROBED)).astype(int)
+        law = checkpoints.probed(jax.tree.map(np.ravel, grid.inputs(sample[None])[1]), sites)
+    file, table = checkpoints.resume(checkpoint, job, law, points)
     solved = table.pop("solved", np.zeros(points, bool))
     resumed, plan = int(solved.sum()), grid.strands()
 
@@ -246,7 +250,7 @@ def sweep(
         began = monotonic()
         try:
             if file and table:
-                _storage.save_arrays(file, job, {"solved": solved, **table})
+                checkpoints.save(file, job, law, {"solved": solved, **table})
         except (ValueError, OSError) as error:  # stopping would lose the work, and hang other processes
             warnings.warn(f"The checkpoint was not saved, and the sweep goes on: {error}", RuntimeWarning, 3)
         return monotonic() + max(1, 20 * (monotonic() - began))
@@ -270,35 +274,3 @@ def sweep(
     data = _dataset(grid, table, nets, single=isinstance(net, Network))
     details = {"model": model.__name__, "format_version": _storage.FORMAT_VERSION, "resumed_points": resumed}
     return data.assign_attrs(details | paired | ({} if sites is None else {"sites": float(sites)}))
-
-
-def _resume(
-    checkpoint: _storage.PathLike | None, job: str, points: int
-) -> tuple[Path | None, dict[str, np.ndarray]]:
-    """The file to save to, and what it holds. The first process alone touches it, and tells the others."""
-    file, table, failure = None, {}, None
-    try:
-        file = _storage.checkpoint_path(checkpoint) if checkpoint and jax.process_index() == 0 else None
-        if file and file.exists():
-            table = _storage.load_arrays(file, job)
-            if not {"solved", "converged"} <= table.keys() or {v.shape[:1] for v in table.values()} != {
-                (points,)
-            }:
-                raise _storage.damaged(file)
-    except (ValueError, OSError) as error:
-        failure, table = error, {"failure": np.array(str(error))}
-    if jax.process_count() > 1:
-        table = _shared(table)
-    if "failure" in table:
-        raise failure or ValueError(str(table["failure"]))
-    return file, table
-
-
-def _shared(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The first process's table, in every process."""
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **table)
-    data = np.frombuffer(buffer.getvalue(), np.uint8)
-    size = int(multihost_utils.broadcast_one_to_all(np.array(len(data))))
-    data = multihost_utils.broadcast_one_to_all(np.resize(data, size))
-    return dict(np.load(io.BytesIO(np.asarray(data, np.uint8).tobytes()), allow_pickle=False))

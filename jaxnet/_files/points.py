@@ -1,0 +1,136 @@
+"""Tables of traced filaments, with a row for each point."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxnet import _units
+from jaxnet._files import ledger, stated
+from jaxnet._files.cells import is_number, key, whole
+from jaxnet._files.sheet import Sheet
+from jaxnet._files.table import Table
+from jaxnet._files.traces import Lines, Traces
+
+
+def _spellings(*names: str) -> tuple[str, ...]:
+    return tuple(name + end for name in names for end in ("", " id", "s", " index", " number", " no"))
+
+
+_FILAMENTS = ("filament", "fiber", "fibre", "microtubule", "mt", "snake", "track", "trace", "segment", "line")
+_IDS = (*_spellings(*_FILAMENTS, "contour", "path", "roi"), "id", "ids", "identity", "label")
+_OWNERS = _spellings("object", "cell", "group", "skeleton", "bundle")  # each may number its filaments anew
+_FRAMES = ("frame", "time", "t", "time point", *_spellings("frame", "image")[1:])
+_COUNTERS = ("point", "point id", "point index", "vertex index", "order")
+_AXIS = re.compile(
+    r"(?:pos|position|coord)? ?([xyz])(?: ?(?:coord|coordinate|pos|position))?(?: (?:in )?(\w+))?"
+)
+_LINES, _RINGS = ("line", "path"), ("polygon",)  # among napari's shapes
+
+
+def axes_of(header: list[str]) -> dict[str, tuple[int, str | None]]:
+    """The column of each coordinate that a header names, and its unit."""
+    numbered = [k for k, cell in enumerate(header) if re.fullmatch(r"axis\d", key(cell))]
+    if len(numbered) > 1:  # napari's, in which x comes last
+        return {axis: (k, _units.PIXEL) for axis, k in zip("xyz", numbered[::-1], strict=False)}
+    matches = [_AXIS.fullmatch(" ".join(_units.words(cell))) for cell in header]
+    found = [(m[1], (k, m[2])) for k, m in enumerate(matches) if m]
+    return dict(found) if len(dict(found)) == len(found) and {"x", "y"} <= dict(found).keys() else {}
+
+
+def _names(table: Table, column: int) -> tuple[np.ndarray, list[Any]]:
+    """Each row's index into the column's distinct names, in the order of the file."""
+    codes, cells = table.coded(column)
+    if cells is None:
+        numbers, codes = np.unique(codes, return_inverse=True)
+        cells = list(map(str, numbers.tolist()))
+    if "" in cells:
+        raise ValueError(
+            f"{table.place(int(np.argmax(codes == cells.index(''))), column)} is empty: fill it in."
+        )
+    names = [cell if whole(cell) is None else whole(cell) for cell in cells]
+    index = {name: k for k, name in enumerate(dict.fromkeys(names))}
+    return np.array([index[name] for name in names])[codes], list(index)
+
+
+def _filaments(table: Table, columns: list[int]) -> tuple[np.ndarray, list[Any]]:
+    """Each row's filament, which these columns identify together; and their names."""
+    coded = [_names(table, table.take(k, "filaments")) for k in columns]
+    joint = np.ravel_multi_index([codes for codes, _ in coded], [len(names) for _, names in coded])
+    _, rows, owner = np.unique(joint, return_index=True, return_inverse=True)
+    return owner, ["/".join(str(names[codes[row]]) for codes, names in coded) for row in rows]
+
+
+def _check_keys(table: Table, line: np.ndarray) -> None:
+    """If a filament's rows come in runs, which another column tells apart, they may be several filaments."""
+    begins = np.r_[True, np.diff(line) != 0]
+    runs = np.flatnonzero(begins)
+    if len(runs) == len(np.unique(line)) or np.diff(runs, append=len(line)).max() < 2:
+        return
+    for column in (k for k in range(table.width) if k not in table.taken):
+        codes = table.coded(column)[0]
+        steady = not np.any(np.diff(codes)[~begins[1:]])
+        if steady and len(np.unique(np.c_[line, codes][runs], axis=0)) > len(np.unique(line)):
+            raise ValueError(
+                f"{table.path}: the same filament comes again where {table.title(column)} differs. Call that "
+                "column `frame` if it tells pictures apart, or `object` if filaments; or remove it."
+            )
+
+
+def _places(table: Table, columns: tuple[int, ...], unit: str | None) -> np.ndarray:
+    places = np.stack([table.numbers(table.take(k, "points", unit)) for k in columns], 1)
+    places = places[:, :2] if np.isnan(places[:, 2:]).all() else places
+    for row, axis in np.argwhere(~np.isfinite(places))[:1]:
+        raise ValueError(
+            f"{table.place(row, columns[axis])} is missing or NaN: give it, or remove that point."
+        )
+    return places
+
+
+def _ordered(table: Table, line: np.ndarray) -> list[np.ndarray]:
+    """The rows of each line, by their counter if they have one. Lines keep the order of the file."""
+    counter, first = table.find(*_COUNTERS), np.full(line.max() + 1, table.size)
+    count = np.arange(table.size) if counter is None else table.numbers(table.take(counter, "their order"))
+    np.minimum.at(first, line, np.arange(table.size))
+    order = np.lexsort((count, first[line]))
+    same = np.diff(line[order]) == 0
+    for row in order[1:][same & ~(np.diff(count[order]) > 0)][:1]:
+        raise ValueError(
+            f"{table.place(row, counter or 0)} is missing, or its filament has that number twice. If another "
+            "column tells such filaments apart, call it `object` or `frame`."
+        )
+    return np.split(order, np.flatnonzero(~same) + 1)
+
+
+def points(sheet: Sheet) -> Traces:
+    """Columns id, x, y and perhaps z, in that order if there is no header; and perhaps a frame."""
+    table = sheet.table(lambda cells: bool(axes_of(cells)))
+    if table.header:
+        named = axes_of(table.header)
+        columns, written = zip(*(named[axis] for axis in "xyz" if axis in named), strict=True)
+        found = [*(table.find(name) for name in _OWNERS), table.find(*_IDS)]
+        keys = list(dict.fromkeys(k for k in found if k is not None))
+        keys = keys or [k for k in [table.find("index")] if k is not None]
+    else:
+        plain = table.width in (3, 4) and all(map(is_number, table.sample[0][1:]))
+        columns, written, keys = tuple(range(1, table.width)), (), [0] * plain
+    if not keys:
+        raise ValueError(f"{sheet.path} needs a header with the columns id, x, y and perhaps z: rename them.")
+    factor, unit = stated.of_columns(written, table.above, sheet.path)
+    places, (owner, names) = factor * _places(table, columns, unit), _filaments(table, keys)
+    frame = table.find(*_FRAMES, *["slice"] * (places.shape[1] == 2))  # beside a z, a slice is a depth
+    when, times = (0 * owner, [0]) if frame is None else _names(table, table.take(frame, "frames"))
+    line, shape = np.unique(when * len(names) + owner, return_inverse=True)[1], table.find("shape type")
+    kinds = None if shape is None else table.cells(table.take(shape, "shapes"))
+    ordered = _ordered(table, line)
+    _check_keys(table, line)
+    frames: dict[Any, Lines] = {time: {} for time in times}
+    others: list[int] = []
+    for rows in ordered:
+        if (kind := kinds[rows[0]].lower() if kinds else "line") in (*_LINES, *_RINGS):
+            frames[times[when[rows[0]]]][names[owner[rows[0]]]] = places[np.r_[rows, rows[: kind in _RINGS]]]
+        else:
+            others += rows.tolist()
+    ledger.rows_left_out(table, others, "those shapes are not lines")
+    ledger.close(table, "If one tells filaments apart, call it `object`; if pictures, `frame`.", labels=True)
+    return Traces(frames, "unstated", unit, origin=ledger.summary(table))
