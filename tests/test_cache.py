@@ -86,7 +86,7 @@ def test_a_damaged_entry_is_replaced(fresh, tmp_path, damage):
 def test_an_entry_from_other_source_is_not_used(fresh, monkeypatch):
     fresh()
     monkeypatch.setattr(source._running, "digest", "another version")
-    assert fresh()
+    assert [fresh(), fresh()] == [True, False]  # although JAX's own cache has the same code
 
 
 def test_patched_code_neither_reads_nor_writes_the_cache(fresh, monkeypatch, tmp_path):

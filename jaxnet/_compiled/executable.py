@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import threading
+import uuid
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
@@ -124,8 +125,13 @@ class Executable:
         return True
 
     def _compile(self) -> Runner:
+        def program(*arrays: Any) -> Any:
+            return self._jitted(*arrays)
+
+        if self.name and cache.is_on():  # a name that JAX's own cache lacks: what that loads is saved broken
+            program.__name__ += uuid.uuid4().hex
         with notice.compiling(self.title):
-            lowered = self._jitted.trace(*abstract(self.kinds)).lower()
+            lowered = jax.jit(program, keep_unused=True).lower(*abstract(self.kinds))
             executable = lowered.compile(CPU_OPTIONS if default_device().platform == "cpu" else None)
         if self.name and cache.is_on():
             kinds, text = self.results(), lowered.as_text()

@@ -68,12 +68,22 @@ def parse(cell: str) -> Header:
     return Header("intensity" if is_intensity else None, role, " ".join(words), bool(relative))
 
 
+def _new_words(parts: list[str]) -> list[str]:
+    """Without a part that only repeats how the last one ends, as a merged cell or a row of units may."""
+    kept: list[str] = []
+    for part in parts:
+        words = _units.words(part)
+        if "%" in part or (words and _units.words(" ".join(kept))[-len(words) :] != words):
+            kept.append(part)
+    return kept
+
+
 def _joined(rows: list[list[str]]) -> list[str]:
     """A header of several rows. A name also stands over the statistics to its right, as in Prism's tables."""
     header, name = [], ""
     for top, *lower in zip(*rows, strict=True):
         name = top or (name if parse(" ".join(lower)).role else "")
-        header.append(" ".join(filter(None, dict.fromkeys([name, *lower]))))
+        header.append(" ".join(_new_words([name, *lower])))
     return header
 
 

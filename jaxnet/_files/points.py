@@ -127,7 +127,7 @@ def points(sheet: Sheet) -> Traces:
     frames: dict[Any, Lines] = {time: {} for time in times}
     others: list[int] = []
     for rows in ordered:
-        if (kind := kinds[rows[0]].lower() if kinds else "line") in (*_LINES, *_RINGS):
+        if (kind := key(kinds[rows[0]]) if kinds else "line") in (*_LINES, *_RINGS):
             frames[times[when[rows[0]]]][names[owner[rows[0]]]] = places[np.r_[rows, rows[: kind in _RINGS]]]
         else:
             others += rows.tolist()
