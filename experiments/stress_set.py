@@ -10,7 +10,7 @@ import numpy as np
 import jaxnet as jn
 from experiments import certificate
 from experiments.baselines import certify
-from jaxnet import _models
+from jaxnet._models.parameters import parameters_of
 
 FAMILIES = {
     "ER c=1.4": lambda seed: jn.graphs.erdos_renyi(900, 1.4, seed),
@@ -49,7 +49,7 @@ class Case(NamedTuple):
         return _network(self.family, self.seed)
 
     def __str__(self):
-        values = ", ".join(f"{name}={value:.6g}" for name, value in _models.parameters_of(self.model).items())
+        values = ", ".join(f"{name}={value:.6g}" for name, value in parameters_of(self.model).items())
         return f"{self.family}, seed {self.seed}: {type(self.model).__name__}({values})"
 
 
@@ -89,7 +89,7 @@ class Varied(NamedTuple):
     exit: np.ndarray
 
     def __str__(self):
-        return f"{self.label}: {type(self.model).__name__}{tuple(_models.parameters_of(self.model).values())}"
+        return f"{self.label}: {type(self.model).__name__}{tuple(parameters_of(self.model).values())}"
 
 
 def varied_cases(kind, seeds=range(30)):

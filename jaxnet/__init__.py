@@ -24,10 +24,8 @@ from jaxnet._laws.phases import PHASES, REGIMES
 from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
 from jaxnet._models.base import Model
-from jaxnet._models.langmuir import TASEPLK
+from jaxnet._models.exclusion import PASEP, TASEP, TASEPLK
 from jaxnet._models.motor import Motor
-from jaxnet._models.pasep import PASEP
-from jaxnet._models.tasep import TASEP
 from jaxnet._network import Network
 from jaxnet._sweeps.sweep import sweep
 

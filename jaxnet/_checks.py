@@ -18,13 +18,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive, get_opaque_trace_state
-from jax.interpreters import batching, mlir
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxnet import _internals as internals
 
 T = TypeVar("T")
 P = ParamSpec("P")
 Numbers = Any
 """A number, a sequence of numbers, or a NumPy or JAX array."""
+Scalar = Float[ArrayLike, ""]
+Fault = tuple[Any, str]
+"""A condition, possibly traced, and the message for when it holds."""
 
 
 class ConvergenceError(RuntimeError):
@@ -84,34 +89,37 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     return int(value)
 
 
-# Whether a flag is set in any member of a batch; with a `message`, it raises if so. It is an operation of its
-# own so that `vmap` alone still raises at once, and so that `fit` can make checks outside compiled code.
-check_p = Primitive("check")
-check_p.def_abstract_eval(lambda bad, **_: bad)
-
-
-@check_p.def_impl
 def _check(bad: Any, *, message: str | None, error: type[Exception] = ValueError) -> Any:
-    if (seen := known(bad)) is None:
+    """Whether a flag is set in any member of a batch. With a `message`, it raises if so."""
+    if (seen := known(bad)) is not None:
+        if message and seen.any():
+            raise error(message)
+        return seen.any()
+    if not internals.PLAIN:
         return check_p.bind(jnp.any(bad), message=message, error=error)
-    if message and seen.any():
-        raise error(message)
-    return seen.any()
+    whole = jax.custom_batching.custom_vmap(functools.partial(_check_when_run, message=message))
+    whole.def_vmap(lambda _, __, flags: (jnp.asarray(_check(flags, message=message, error=error)), False))
+    return whole(jnp.any(bad))
 
 
 def _check_when_run(bad: Any, *, message: str | None, **_: Any) -> Any:
     return eqx.error_if(bad, bad, message) if message else bad
 
 
-mlir.register_lowering(check_p, mlir.lower_fun(_check_when_run, multiple_results=False))
-batching.primitive_batchers[check_p] = lambda given, _, **how: (_check(*given, **how), None)
+if not internals.PLAIN:  # an operation of its own, so that `fit` can make it outside compiled code
+    check_p = internals.Primitive("check")
+    check_p.def_impl(_check)
+    check_p.def_abstract_eval(lambda bad, **_: bad)
+    internals.register_lowering(check_p, internals.lower_fun(_check_when_run, multiple_results=False))
+    internals.primitive_batchers[check_p] = lambda given, _, **how: (_check(*given, **how), None)
+_trace = bool if internals.PLAIN else internals.get_opaque_trace_state
 
 
 def _is_real(value: Any) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)
 
 
-def spoiled(result: T, failed: Any, inputs: Any) -> T:
+def nan_where(result: T, failed: Any, inputs: Any) -> T:
     """`result` with NaN in its real arrays if it `failed`, and in all their derivatives along `inputs`."""
     anywhere = _check(failed, message=None)
     if not is_traced(anywhere) and not anywhere:
@@ -134,7 +142,7 @@ def guarded(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def checked(*arguments: P.args, **options: P.kwargs) -> T:
-        token = _guard.set(guard := _Guard(get_opaque_trace_state(), []))
+        token = _guard.set(guard := _Guard(_trace(), []))
         try:
             result = function(*arguments, **options)
         finally:
@@ -143,11 +151,11 @@ def guarded(function: Callable[P, T]) -> Callable[P, T]:
             return result
         failed = functools.reduce(jnp.logical_or, guard.flags)
 
-        def tied(value: Any) -> Any:  # `spoiled` sees to the real arrays
+        def tied(value: Any) -> Any:  # `nan_where` sees to the real arrays
             counts = isinstance(value, jax.Array) and not _is_real(value)
             return jnp.where(failed, jnp.zeros_like(value), value) if counts else value
 
-        return spoiled(jax.tree.map(tied, result), failed, (arguments, options))
+        return nan_where(jax.tree.map(tied, result), failed, (arguments, options))
 
     return checked
 
@@ -159,7 +167,7 @@ def require(bad: Any, message: str, error: type[Exception] = ValueError) -> Any:
     """
     flag, guard = _check(bad, message=message, error=error), _guard.get()
     if is_traced(flag):
-        if not guard or guard.trace != get_opaque_trace_state():  # the check would be lost
+        if not guard or guard.trace != _trace():  # the check would be lost
             raise ValueError(f"{message} It cannot be traced here: give a plain number.")
         guard.flags.append(flag)
     return flag
@@ -206,3 +214,16 @@ def in_range(
         place = f" at index {first}" if seen.ndim else ""
         raise ValueError(f"{message}, got {seen.flat[first]:g}{place}.")
     return array
+
+
+def on_host(value: Numbers) -> Any:
+    """In the working precision. Known numbers stay in NumPy, where they compile nothing and stay known."""
+    return as_float("value", value) if is_traced(value) else np.asarray(value, float_type())
+
+
+def range_fault(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, positive: bool = False
+) -> Fault:
+    return outside(value, low, high, positive).any(), range_message(
+        name, low, high, positive
+    ) + ", and not NaN."

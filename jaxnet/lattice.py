@@ -14,15 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
+from jaxtyping import Bool, Float, Int
 
-from jaxnet import _models, _storage
-from jaxnet._checks import Numbers, in_range, is_traced, outside, spoiled, whole_number
+from jaxnet import _storage
+from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside
 from jaxnet._compiled import jit
 from jaxnet._lattice import kernels, layout
 from jaxnet._lattice.layout import Layout, Moves
-from jaxnet._lattice.simulate import as_key, check_size, checked_wiring, chosen_kernel
-from jaxnet._meanfield.solve import screen
+from jaxnet._lattice.simulate import as_key, check_size, chosen_kernel
+from jaxnet._models.base import Model
+from jaxnet._models.motor import Bath
 from jaxnet._network import Network
+from jaxnet._process.process import Units
+from jaxnet._process.start import Start
+from jaxnet._results import Occupied, site_profiles
 
 __all__ = ["Lattice", "advance", "init"]
 
@@ -42,25 +47,26 @@ class _Geometry:
     layout: Layout = dataclasses.field(compare=False, repr=False)
 
 
-class Lattice(eqx.Module):
+class Lattice(Occupied):
     """Which sites are filled, at `time`. Under `vmap` and `scan`, all it gives has their leading axes.
 
     If a traced parameter or duration was out of range, `time` and the densities are NaN.
     """
 
-    time: Array
+    time: Float[Array, "*batch"]
     _rows: Array = eqx.field(repr=False)
     _rates: tuple[Any, Any, Any] = eqx.field(repr=False)  # q, exchange per site, Langmuir density
+    _units: Units = eqx.field(repr=False)
     _geometry: _Geometry = eqx.field(static=True, repr=False)
 
     @property
-    def sites(self) -> np.ndarray:
+    def sites(self) -> Int[np.ndarray, " segments"]:
         """The number of sites on each segment. A link has none."""
         where = self._geometry.layout
         return np.pad(where.sites, (0, len(where.link_slots)))
 
     @property
-    def occupancy(self) -> Array:
+    def occupancy(self) -> Bool[Array, "*batch sites"]:
         """Whether each site is filled: those of all segments in order, each from its minus end."""
         if not is_traced(self.time) and np.isnan(self.time).any():
             raise ValueError("A parameter or duration of this lattice was out of range: correct it.")
@@ -70,25 +76,24 @@ class Lattice(eqx.Module):
         return 0 * self.time[..., None] + values.astype(float)  # NaN with the time, in derivatives too
 
     @property
-    def junction_density(self) -> Array:
+    def junction_density(self) -> Float[Array, "*batch junctions"]:
         """1 where a junction is filled, and else 0."""
         return self._known(self._rows[..., self._geometry.layout.junction_rows])
 
     @property
-    def segment_density(self) -> Array:
+    def segment_density(self) -> Float[Array, "*batch segments"]:
         """The filled fraction of each segment."""
         sites, filled = self.sites, (self._rows[..., self._geometry.layout.segment_rows] > 0).astype(np.int32)
         counts = jnp.zeros((*filled.shape[:-1], len(sites)), np.int32)
         counts = counts.at[..., np.repeat(np.arange(len(sites)), sites)].add(filled, indices_are_sorted=True)
         return self._known(counts / jnp.broadcast_to(np.maximum(sites, 1), counts.shape))
 
+    def profiles(self, cells: int = 50) -> Float[Array, "*batch segments cells"]:
+        """The filled fraction of `cells` equal parts of each segment."""
+        return jnp.asarray(site_profiles(self.occupancy, self.sites, cells))
 
-def _chances(start: Any, net: Network, where: Layout) -> Array:
-    """Of each site and then each junction being filled."""
-    segments, junctions = _models.start_densities(start, net)
-    owners = np.repeat(np.arange(len(where.sites)), where.sites)
-    along = jnp.broadcast_to(segments, net.n_segments)[owners]
-    return jnp.concatenate([along, jnp.broadcast_to(junctions, net.n_junctions)])
+    def on_sites(self, counts: np.ndarray) -> Any:
+        return self.occupancy.astype(float) if np.array_equal(counts, self.sites[: len(counts)]) else None
 
 
 @jax.jit
@@ -101,18 +106,18 @@ def _filled(key: Array, chance: Array, conserved: Array, density: Array) -> Arra
 
 def init(
     net: Network,
-    model: _models.Model,
+    model: Model | Bath,
     *,
-    sites: int = 100,
+    sites: int | bool | None = None,
     key: Any,
     start: Any = None,
     kernel: str | None = None,
 ) -> Lattice:
-    """A random lattice at time 0, with `sites` sites on a segment of mean length.
+    """A random lattice at time 0. `sites` and `start` are as for `evolve`.
 
-    `start` is a density, segment densities, or a result. A closed network without exchange holds
-    round(density × all sites) particles in any case. The model's parameters and `start` may be traced, but
-    the network may not. `kernel` is "sequential" (the default on a CPU) or "parallel".
+    A closed network without exchange holds round(density × all sites) particles in any case. The model's
+    parameters and `start` may be traced, but not the network, nor a motor's step or its rates at the ends.
+    `kernel` is "sequential" (the default on a CPU) or "parallel".
 
     >>> import jaxnet as jn
     >>> state = init(jn.graphs.ring(2), jn.TASEP(0.3), sites=9, key=jax.random.key(0))
@@ -120,30 +125,24 @@ def init(
     >>> int(state.occupancy.sum() + state.junction_density.sum()), float(state.time)
     (6, 10.0)
     """
-    _models.check_types(net, model)
-    if is_traced(net):
-        raise ValueError(
-            "A lattice is laid out from its network, which cannot be traced: build that outside."
-        )
-    (q, omega), sites = _models.lattice_rates(model), whole_number("sites", sites, 1)
-    if _models.prepared(model)[1]:
+    batch, wiring, counts = layout.described(net, model, sites, "`lattice.init`")
+    if batch.shape:
         raise ValueError("A lattice has one set of parameters. For several, use `jax.vmap`.")
-    valid, wiring = screen(net, model, sites, throw=False), checked_wiring(net)
-    counts = layout.segment_sites(wiring, sites)
     check_size(net, counts, models=1, replicas=1, packed=False)
     where, kernel = Layout.of(wiring, counts.astype(np.int64)), chosen_kernel(kernel)
-
-    density = jnp.asarray(0.0 if model.density is None else model.density, float)
-    chance = _chances(density if start is None else start, net, where)
+    (density, q, omega), sites, units, *_ = batch.members
+    density, omega = (0.0 if v is None else v for v in (density, omega))
+    chance = Start.of(density if start is None else start, net).sites(where.sites)
     conserved = (jnp.asarray(omega) == 0) & (not wiring.is_open)
     word = np.uint8 if kernel == "sequential" else np.uint32
     rows = jnp.zeros(layout.count_slots(where) + 3, word).at[-1].set(1)  # the last is the full reservoir
     filled = _filled(as_key(key), chance, conserved, density).astype(word)
     rates = [jnp.asarray(v, float) if is_traced(v) or v else None for v in (q, 2 * omega / sites)]
     return Lattice(
-        spoiled(jnp.zeros((), float), ~valid | outside(chance, 0, 1).any(), (model, start)),
+        nan_where(jnp.zeros((), float), ~batch.valid | outside(chance, 0, 1).any(), (model, start)),
         rows.at[np.r_[where.segment_rows, where.junction_rows]].set(filled),
-        (rates[0], rates[1], density),
+        (rates[0], rates[1], jnp.asarray(density, float)),
+        units,
         _Geometry(_storage.fingerprint(wiring, where.sites), kernel, where),
     )
 
@@ -183,23 +182,22 @@ def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
     where, sequential = state._geometry.layout, state._geometry.kernel == "sequential"
 
     def moved(key: Array, rows: Array, rates: tuple[Any, Any, Any], duration: Array) -> Array:
-        table, rate = layout.traced_moves(where, *rates)
+        table, rate = layout.moves(where, rates[0], rates[1], rates[2][None])
         table = jax.tree.map(jnp.asarray, table if sequential else layout.paced(where, table, 0.0))
         reservoirs = where.wiring.is_open or table.attach is not None
         kernel = functools.partial(_in_turn, reservoirs=reservoirs) if sequential else _at_once
         return kernel(key, rows[:, None], table, jnp.where(duration > 0, duration * rate, 0))[:, 0]
 
-    time = jnp.where(outside(duration, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
+    steps = state._units.in_steps(duration)
+    time = jnp.where(outside(steps, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
     # In lockstep, a batch of sequential runs would copy its lattices at every move.
     run = sequential_vmap(moved) if sequential else moved
-    rows = run(
-        key, state._rows, *jax.lax.stop_gradient((state._rates, jnp.where(jnp.isnan(time), 0, duration)))
-    )
-    return dataclasses.replace(state, time=spoiled(time, jnp.isnan(time), (state, duration)), _rows=rows)
+    rows = run(key, state._rows, *jax.lax.stop_gradient((state._rates, jnp.where(jnp.isnan(time), 0, steps))))
+    return dataclasses.replace(state, time=nan_where(time, jnp.isnan(time), (state, duration)), _rows=rows)
 
 
-def advance(state: Lattice, duration: Numbers, key: Any) -> Lattice:
-    """The lattice a `duration` later, in units of 1/p. The step is exact, whatever its length.
+def advance(state: Lattice, duration: Scalar, key: Any) -> Lattice:
+    """The lattice a `duration` later: seconds for a motor, else 1/p. It is exact, whatever the length.
 
     Use a new key for every call. Lattices that share their keys share their moves, and are not independent.
     """

@@ -1,6 +1,8 @@
 """What an experiment measures, as differentiable functions of a `Motor`, in µm, seconds and nM.
 
-Use them in the prediction for `fit`. Several in one dictionary share their parameters.
+Use them in the prediction for `fit`. Several in one dictionary share their parameters. `occupancy`,
+`intensity`, `jam_length` and `motility` know backward steps only through the net `speed`. The others follow
+`motor.at`.
 """
 
 import functools
@@ -11,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet import _imaging, _units
-from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, require, spoiled, whole_number
+from jaxnet import _imaging
+from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, nan_where, require, whole_number
 from jaxnet._compiled import compiled
 from jaxnet._evolution.evolve import evolve
 from jaxnet._evolution.film import Film
@@ -20,9 +22,8 @@ from jaxnet._laws import finite_langmuir, long
 from jaxnet._laws.branches import divide
 from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
-from jaxnet._models.langmuir import TASEPLK
-from jaxnet._models.motor import Motor, end_rates, hop_rate, langmuir_rates, needed_rates, site_count
-from jaxnet._network import Network, mean_length, with_free_ends
+from jaxnet._models.motor import Motor, needed_rates, on_filament
+from jaxnet._network import Network, microns
 
 __all__ = [
     "Motility",
@@ -36,6 +37,7 @@ __all__ = [
     "segment_densities",
 ]
 
+_MAX_SITES = 100_000
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
 _plain_profile = compiled("a profile", varying=4)(finite_langmuir.profile)
 
@@ -57,20 +59,31 @@ def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...
     return filled, slopes @ jnp.stack(changes)
 
 
-def _ends(motor: Motor, concentration: Numbers, density: Array) -> tuple[Array, Array]:
-    """α and β. Without an `entry` rate, motors reach the minus end only by landing."""
-    needed_rates(motor, "end")
-    alpha, beta = end_rates(motor, concentration)
-    return (0.0 if alpha is None else alpha) + 0 * density, beta
+def _filament(motor: Motor, concentration: Numbers, length: Numbers) -> tuple[Array, ...]:
+    """α, β, the Langmuir density and Ω, beside the net speed. Without `entry`, no motor loads at the end."""
+    needed_rates(motor, "end", "step")
+    (density, _, omega), alpha, beta = on_filament(motor.replace(backstep=None), concentration, length)
+    return tuple(map(jnp.asarray, ((0.0 if alpha is None else alpha) + 0 * density, beta, density, omega)))
+
+
+def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
+    needed_rates(motor, "step")
+    if sites is None and is_traced((length, motor.step)):
+        raise ValueError(
+            "Give `sites`, the number of sites on the filament, when its length or step is traced."
+        )
+    if sites is None:
+        sites = max(round(float(length) / float(motor.step)), 1)
+    return whole_number("sites (length / step)", sites, 1, _MAX_SITES)
 
 
 @guarded
 def occupancy(motor: Motor, concentration: Numbers, length: Numbers, *, sites: int | None = None) -> Array:
     """The chance that each site of one filament holds a motor, from the minus end to the plus end."""
-    density, omega = langmuir_rates(motor, concentration, length)
-    if density.ndim or omega.ndim:
+    rates = _filament(motor, concentration, length)
+    if any(rate.ndim for rate in rates):
         raise ValueError("A profile is for one concentration and one length. Use `jax.vmap` for several.")
-    return _profile(site_count(motor, length, sites), *_ends(motor, concentration, density), density, omega)
+    return _profile(site_count(motor, length, sites), *rates)
 
 
 def _check_terms(points: int, sites: int) -> None:
@@ -113,7 +126,7 @@ def motility(motor: Motor, concentration: Numbers) -> Motility:
     1/detachment at any concentration, and the run length is their product.
     """
     speed, detachment = needed_rates(motor, "speed", "detachment")
-    speed = speed * (1 - langmuir_rates(motor, concentration, 1.0)[0])
+    speed = speed * (1 - on_filament(motor, concentration, 1.0)[0].density)
     require(detachment == 0, "A dwell time needs `detachment` above zero.")
     return Motility(speed, speed / detachment, jnp.ones_like(speed) / detachment)
 
@@ -121,8 +134,7 @@ def motility(motor: Motor, concentration: Numbers) -> Motility:
 @guarded
 def jam_length(motor: Motor, concentration: Numbers, length: Numbers) -> Array:
     """The length of the high-density stretch at the plus end of filaments of these lengths."""
-    density, omega = langmuir_rates(motor, concentration, length)
-    alpha, beta = _ends(motor, concentration, density)
+    alpha, beta, density, omega = _filament(motor, concentration, length)
     wall = long.exchanging(alpha, beta, density, omega).wall
     return jnp.where((beta < 0.5) | (density > 0.5), 1 - wall, 0) * as_float("length", length)
 
@@ -131,14 +143,14 @@ def _flooded(
     motor: Motor, t: Numbers, concentration: Numbers, length: Numbers, **options: Any
 ) -> tuple[Film, Array]:
     """One filament in time, and the length of a site. Its first and last sites are the two junctions."""
-    step = needed_rates(motor, "step")[0]
+    step = needed_rates(motor, "step", "end")[0]
     inner = jnp.maximum(in_range("length", length, positive=True) - 2 * step, step)
-    model = motor.model(concentration, inner)
-    if jnp.ndim(model.density) or jnp.ndim(model.omega):
+    if any(
+        map(np.ndim, jax.tree.leaves(bath := motor.at(as_float("concentration", concentration), unit=inner)))
+    ):
         raise ValueError("A film is for one concentration and one length. Use `jax.vmap` for several.")
-    filament = with_free_ends(Network.from_edges([0], [1]), *_ends(motor, concentration, model.density))
-    times = in_range("t", t, defer=True) * hop_rate(motor)
-    return evolve(filament, model, times, sites=inner / step, throw=False, **options), step
+    in_range("t", t, defer=True)
+    return evolve(Network.from_edges([0], [1]), bath, t, throw=False, **options), step
 
 
 @guarded
@@ -166,7 +178,7 @@ def kymograph(
     seen = _imaging.along_line(film.profiles()[:, 0], x - step, length - 2 * step, blur)
     for end, place in zip(film.junction_density.T, (0.0, length - step), strict=True):
         seen += _imaging.along_line(end[:, None], x - place, step, blur)
-    return spoiled(background + scale * seen, jnp.isnan(film.density).any(), (x, blur, scale, background))
+    return nan_where(background + scale * seen, jnp.isnan(film.density).any(), (x, blur, scale, background))
 
 
 @guarded
@@ -184,33 +196,15 @@ def jam_growth(
     excess = jnp.pad(film.profiles()[:, 0], ((0, 0), (1, 1)), "edge") - 0.5
     above, size = (v[:, 1:] + v[:, :-1] for v in (jnp.maximum(excess, 0), jnp.abs(excess)))
     jam = jnp.trapezoid(divide(above, size), axis=1) / cells * as_float("length", length)
-    return spoiled(jam, jnp.isnan(film.density).any(), (motor, t, concentration, length))
-
-
-def _microns(net: Network, unit: Numbers) -> Numbers:
-    """The size of the network's unit of length."""
-    stated = _units.recognised(net.unit or "µm", "length")
-    if unit is None and not stated:
-        raise ValueError(f"The network's lengths are in {net.unit}: give `unit`, the size of one in µm.")
-    return stated[1] if unit is None and stated else in_range("unit", unit, positive=True)
+    return nan_where(jam, jnp.isnan(film.density).any(), (motor, t, concentration, length))
 
 
 def _solved(
-    motor: Motor, net: Network, concentration: Numbers, unit: Numbers, finite: bool, correlations: bool
+    motor: Motor, net: Network, concentration: Numbers, unit: Numbers, sites: bool, correlations: bool
 ) -> State:
-    length = mean_length(net) * unit
-    sites = length / needed_rates(motor, "step")[0] if finite else None
-
-    def solved(model: TASEPLK, ends: tuple[Any, Any]) -> State:
-        return solve(with_free_ends(net, *ends), model, sites=sites, correlations=correlations, throw=False)
-
-    given = motor.model(concentration, length), end_rates(motor, concentration)
-    if not any(map(jnp.ndim, jax.tree.leaves(given[1]))):
-        return solved(*given)
-    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(given)))
-    for _ in shape:
-        solved = jax.vmap(solved)
-    return solved(*jax.tree.map(lambda v: jnp.broadcast_to(v, shape), given))
+    if motor.step is None and motor.entry is None and motor.end is None and not sites:
+        motor = motor.replace(step=1.0)  # which densities then do not depend on
+    return solve(net, motor.at(concentration, unit=unit), sites=sites, correlations=correlations, throw=False)
 
 
 @guarded
@@ -220,17 +214,18 @@ def segment_densities(
     concentration: Numbers,
     *,
     unit: Numbers = None,
-    finite: bool = False,
+    sites: bool | None = None,
     correlations: bool = False,
+    finite: bool = False,
 ) -> Array:
-    """The mean density of each segment of `net`, whose lengths are in units of `unit` µm.
+    """The `segment_density` of `solve(net, motor.at(concentration, unit=unit))`.
 
-    By default that is `net.unit`, or else 1 µm. The motor's `entry` and `end` act at the free ends to which
-    `net.opened` gave no rate; without `end`, tips do not release it. With `finite`, segments have their true
-    numbers of sites, and `correlations` is as for `solve`. A solve that fails gives NaN, from which `fit`
-    steps back.
+    `sites` (or `finite`, its other name) and `correlations` are as for `solve`. Without `end`, tips do not
+    release the motor. A solve that fails gives NaN, from which `fit` steps back.
     """
-    return _solved(motor, net, concentration, _microns(net, unit), finite, correlations).segment_density
+    return _solved(
+        motor, net, concentration, unit, finite if sites is None else sites, correlations
+    ).segment_density
 
 
 def _field_of_view(net: Network, pixel: float, origin: Any, shape: Any) -> tuple[np.ndarray, tuple[int, int]]:
@@ -265,8 +260,9 @@ def image(
     scale: Numbers = 1.0,
     background: Numbers = 0.0,
     unit: float | None = None,
-    finite: bool = True,
+    sites: bool | None = None,
     correlations: bool = False,
+    finite: bool = True,
 ) -> Array:
     """background + scale × the motors in each pixel, seen along z through a Gaussian of width `blur` (σ, µm).
 
@@ -278,16 +274,17 @@ def image(
             "An image's geometry cannot be traced. Build the network outside, and call `crossed` inside."
         )
     in_range("pixel", pixel, positive=True)
-    size = float(_microns(net, None) if unit is None else np.asarray(unit, float))
+    size = float(microns(net, unit))
     in_range("unit", size, positive=True)
     corner, shape = _field_of_view(net, pixel / size, np.asarray(origin, float) / size, shape)
     layout, cells = _imaging.lay_out(net, pixel / size, corner)
     blur = in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
+    finite = bool(finite if sites is None else sites)
     state = _solved(motor, net, concentration, size, finite, correlations)
     if state.density.ndim:
         raise ValueError("An image is for one concentration and one motor. Use `jax.vmap` for several.")
-    sites, junctions = net.length * size / needed_rates(motor, "step")[0], finite * state.junction_density
-    seen = _imaging.render(state.profiles(cells), sites, junctions, blur / pixel, layout, shape=shape)
-    return spoiled(
+    counts, junctions = net.length * size / needed_rates(motor, "step")[0], finite * state.junction_density
+    seen = _imaging.render(state.profiles(cells), counts, junctions, blur / pixel, layout, shape=shape)
+    return nan_where(
         background + scale * seen, ~state.converged, (motor, concentration, blur, scale, background)
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, as_float, guarded, in_range, require, spoiled, whole_number
+from jaxnet._checks import Numbers, as_float, guarded, in_range, nan_where, require, whole_number
 from jaxnet._laws import langmuir, long, phases
 from jaxnet._laws.branches import divide, flux, lesser, reservoir, square_root
 from jaxnet._network import Network, wiring_of
@@ -134,8 +134,8 @@ def half_filling_current(omega: Numbers, c: Numbers = None) -> Array:
 
 def phase_fractions(state: Any) -> dict[str, Array]:
     """The fraction of segments in each phase, by name. Links do not count."""
-    spoil = jnp.where(state.converged, 1.0, jnp.nan) / (state.phase_code != phases.LINK).sum(-1)
-    return {name: spoil * (state.phase_code == code).sum(-1) for code, name in enumerate(phases.PHASES)}
+    factor = jnp.where(state.converged, 1.0, jnp.nan) / (state.phase_code != phases.LINK).sum(-1)
+    return {name: factor * (state.phase_code == code).sum(-1) for code, name in enumerate(phases.PHASES)}
 
 
 @guarded
@@ -155,5 +155,5 @@ def density_distribution(result: Any, bins: int = 50) -> tuple[Array, Array]:
     below = jnp.minimum(jnp.floor(place), bins - 2).astype(int)
     upper = place - below
     weight = jnp.zeros(bins).at[below].add(counted * (1 - upper)).at[below + 1].add(counted * upper)
-    weight = spoiled(weight * bins / counted.sum(), jnp.isnan(values).any(), values)
+    weight = nan_where(weight * bins / counted.sum(), jnp.isnan(values).any(), values)
     return (jnp.arange(bins) + 0.5) / bins, weight

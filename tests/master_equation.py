@@ -5,11 +5,17 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply, spsolve
 
 
-def solution(n, hops, fill, empty, particles=None, time=None, start=0.0):
+def solution(n, hops, fill, empty, particles=None, time=None, start=0.0, dilute=False):
     """Configurations (state, site) and their probabilities. `hops` lists (from, to, rate).
 
-    They are stationary, or those a `time` after each site was filled with the chance `start`.
+    They are stationary, or those a `time` after each site was filled with the chance `start`. If `dilute`,
+    particles never meet, and each site has a configuration of its own.
     """
+    if dilute:
+        walk = -np.diag(empty)
+        for i, j, rate in hops:
+            walk[[j, i], i] += rate, -rate
+        return np.eye(n, dtype=int), np.linalg.solve(walk, -fill)
     states = np.arange(2**n)
     if particles is not None:
         states = states[[int(s).bit_count() == particles for s in states]]

@@ -7,10 +7,12 @@ import jaxnet
 
 # Each part may import those in earlier rows only, and itself.
 LAYERS = [
+    ["_internals"],
     ["_checks", "_storage", "_resources", "_summaries", "_units"],
     ["_compiled"],
     ["_laws", "_network"],
-    ["segment", "graphs", "theory", "_models", "_imaging"],
+    ["segment", "graphs", "theory", "_models", "_imaging", "_results"],
+    ["_process"],
     ["_meanfield", "_lattice"],
     ["_evolution", "lattice"],
     ["_boundaries", "_sweeps", "observables"],

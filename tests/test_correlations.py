@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 import jaxnet as jn
 from experiments import stress_set
-from jaxnet import _models
+from jaxnet._models.exclusion import rates_of
 from tests.master_equation import on_segment
 from tests.support import IRREGULAR, REGULAR, differences
 
@@ -63,8 +63,8 @@ def test_short_segments_with_exchange_come_closer_to_the_master_equation():
 
     @jax.jit
     def currents(*seen):
-        given = (seen, sites), _models.corrected(model, seen, 1.0, sites)
-        return [_models.finite_flow(model, *ends, 1.0, count).current_in for ends, count in given]
+        given = (seen, sites), rates_of(model).corrected(seen, 1.0, sites)
+        return [rates_of(model).finite(ends, 1.0, count).current_in for ends, count in given]
 
     plain, corrected = np.abs(np.divide(currents(alpha, 1 - beta, (1.0, 1.0)), exact) - 1)
     assert corrected.sum() < plain.sum() / 2

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 
 import jaxnet as jn
 from jaxnet._laws.branches import Flow
-from jaxnet._models.pasep import boundary_rates
 
 _LEAST = 1e-4  # rate, whose power −N must stay finite
 
@@ -50,7 +49,7 @@ def model_for(count):
 
     class ExactPASEP(jn.PASEP):
         def finite(self, upstream, downstream, hops, length, sites):
-            rates = boundary_rates(upstream, downstream, hops, self.q)
+            rates = upstream * hops[0], 1 - downstream, self.q * (1 - upstream), self.q * downstream * hops[1]
             rates = jnp.broadcast_arrays(*(jnp.maximum(rate, _LEAST) for rate in rates[:2]), *rates[2:])
             current, density = jax.vmap(lambda *four: segment(*four, self.q, count))(*rates)
             return Flow(current, current, current, density)

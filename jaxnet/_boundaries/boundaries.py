@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from jaxnet import _models
 from jaxnet._boundaries import events, search
-from jaxnet._checks import ConvergenceError, Numbers, by_precision, float_type, guarded, require, spoiled
+from jaxnet._checks import ConvergenceError, Numbers, by_precision, float_type, guarded, nan_where, require
 from jaxnet._laws import langmuir
 from jaxnet._meanfield.core import equations_for
 from jaxnet._meanfield.long import LongSegments
-from jaxnet._meanfield.solve import for_each, screen
-from jaxnet._models import problem
+from jaxnet._meanfield.solve import described
 from jaxnet._models.base import Model
-from jaxnet._models.langmuir import TASEPLK
-from jaxnet._network import Network, wiring_of
+from jaxnet._models.exclusion import TASEPLK
+from jaxnet._network import Network
+from jaxnet._process.describe import build
+from jaxnet._process.process import Process, Units
 from jaxnet._summaries import Summarised, dataset, numbers
 
 if TYPE_CHECKING:
@@ -33,15 +34,15 @@ class Boundaries(Summarised):
     segment −1: the statement that it bounds is then true at every density, or at none.
     """
 
-    all_ld_below: Array
-    any_ld_below: Array
-    any_hd_above: Array
-    all_hd_above: Array
-    all_ld_segment: Array
-    any_ld_segment: Array
-    any_hd_segment: Array
-    all_hd_segment: Array
-    converged: Array
+    all_ld_below: Float[Array, "*batch"]
+    any_ld_below: Float[Array, "*batch"]
+    any_hd_above: Float[Array, "*batch"]
+    all_hd_above: Float[Array, "*batch"]
+    all_ld_segment: Int[Array, "*batch"]
+    any_ld_segment: Int[Array, "*batch"]
+    any_hd_segment: Int[Array, "*batch"]
+    all_hd_segment: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
 
     def summary_rows(self) -> dict[str, str]:
         return {
@@ -55,9 +56,9 @@ class Boundaries(Summarised):
 class OmegaBoundary(Summarised):
     """The Ω at which `LD/HD` ends, and the last segment to leave its phase; or NaN and −1."""
 
-    omega: Array
-    segment: Array
-    converged: Array
+    omega: Float[Array, "*batch"]
+    segment: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
 
     def summary_rows(self) -> dict[str, str]:
         return {"omega": numbers(self.omega), "segment": numbers(self.segment)}
@@ -79,22 +80,21 @@ def _densities(equations: LongSegments, valid: Array) -> Boundaries:
 
 
 def _omega(equations: LongSegments, valid: Array) -> OmegaBoundary:
-    ceiling = jax.lax.stop_gradient(langmuir.critical_omega(equations.model.density) * equations.model.speed)
+    ceiling = jax.lax.stop_gradient(langmuir.critical_omega(equations.law.density) * equations.law.speed)
     ends = np.asarray(_margin(), float_type()), ceiling + _margin()
     return OmegaBoundary(*search.root(equations, "omega", valid, np.int32(events.LD_AND_HD), *ends, ceiling))
 
 
 def _run(core: Any, net: Network, model: Model, correlations: bool, throw: bool) -> Any:
-    problem.check_types(net, model)
-    problem.check_correlations(model, correlations)
-    model, shape = _models.prepared(model)
-    wiring, valid = wiring_of(net).standard(), screen(net, model, None, throw)
+    if not isinstance(model, Model):
+        raise TypeError("The boundaries vary a model's density. For a motor, `sweep` its concentration.")
+    batch = described(net, model, None, correlations, throw)
 
-    def searched(one: Model) -> Any:
-        found = core(equations := equations_for(wiring, one, None, correlations), valid)
-        return spoiled(found, ~found.converged, equations)
+    def searched(process: Process, _: Units) -> Any:
+        found = core(equations_for(process, correlations), batch.valid)
+        return nan_where(found, ~found.converged, process)
 
-    result = for_each(searched, model, shape)
+    result = batch._replace(wiring=batch.wiring.standard()).each(searched)
     if throw:
         message = "A solve in the search did not converge. Turn on float64, or pass throw=False."
         require(~result.converged, message, ConvergenceError)
@@ -103,9 +103,14 @@ def _run(core: Any, net: Network, model: Model, correlations: bool, throw: bool)
 
 @guarded
 def regime_boundaries(
-    net: Network, model: type[Model], *, correlations: bool = False, throw: bool = True, **parameters: Numbers
+    net: Network,
+    model: type[Model] | Model,
+    *,
+    correlations: bool = False,
+    throw: bool = True,
+    **parameters: Numbers,
 ) -> Boundaries:
-    """The densities at which the regime of `model`, a class, changes on `net`.
+    """The densities at which the regime of `model`, or of its class, changes on `net`.
 
     `parameters` are the model's others. Each density is the root of one segment's margin to a phase
     line, and has that root's derivatives with respect to the parameters, lengths and routing.
@@ -117,7 +122,7 @@ def regime_boundaries(
     """
     if "density" in parameters:
         raise ValueError("The boundaries are densities: leave `density` out, or use `omega_boundary`.")
-    return _run(_densities, net, problem.build(model, {"density": 0.5, **parameters}), correlations, throw)
+    return _run(_densities, net, build(model, {"density": 0.5, **parameters}), correlations, throw)
 
 
 @guarded

@@ -1,6 +1,5 @@
 """The events at which a regime can end: a segment reaches a phase line, or a wall the end of its segment."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet import _models
 from jaxnet._compiled import compiled, composed
 from jaxnet._laws import phases
 from jaxnet._laws.branches import divide, margins
 from jaxnet._meanfield.feedback import differentiable
 from jaxnet._meanfield.implicit import Solution, Values
 from jaxnet._meanfield.long import HIGH, LOW, WALL, LongSegments
+from jaxnet._models.own import varied
+from jaxnet._process.process import negligible_exchange
 
 ALL_LD, ANY_LD, ANY_HD, ALL_HD, LD_AND_HD = range(5)
 NO_EVENT = 1e3  # a distance beyond any bracket
@@ -24,7 +24,7 @@ _RATE_WEIGHT = 4  # of a margin to saturation beside one to a phase line, so tha
 
 
 def at(equations: LongSegments, name: str, x: Array) -> LongSegments:
-    return dataclasses.replace(equations, model=_models.with_parameters(equations.model, **{name: x}))
+    return equations.with_law(varied(equations.law, name, x))
 
 
 @compiled("the search for a boundary", varying=2)
@@ -33,10 +33,10 @@ def _margins(equations: LongSegments, values: Values, side: Array) -> Array:
     density, *rates = (values.fields[name][: len(side)] for name in ("segment_density", "alpha", "beta"))
     low, high = equations.spread(values.laws)
     low_margin, high_margin = margins(low, high, *equations.forces())
-    walled = (side == WALL) & equations.conserving()
-    rooms = [equations.model.critical_rate - phases.saturation() - r for r in rates]
+    walled = (side == WALL) & equations.process.conserving()
+    rooms = [equations.law.critical_rate - phases.saturation() - r for r in rates]
     # With exchange, a rate reaches saturation as a square root.
-    rooms = [jnp.where(equations.conserving(), r, r * jnp.abs(r)) for r in rooms]
+    rooms = [jnp.where(equations.process.conserving(), r, r * jnp.abs(r)) for r in rooms]
     lines = [
         jnp.where(walled, low.density - density, low_margin),
         jnp.where(walled, density - high.density, high_margin),
@@ -77,7 +77,7 @@ def read(
     side, (low, high) = solution.frozen.side, equations.spread(solution.values.laws)
     phase = solution.labels["phase_code"][: len(side)]  # links come last, and have no phase
     jump = equations.wiring.weight() * (high.density - low.density)  # the gain as a segment turns
-    counted, conserving = equations.wiring.counted()[None], equations.conserving()
+    counted, conserving = equations.wiring.counted()[None], equations.process.conserving()
     member = counted & jnp.stack([phase == phases.LD, phase == phases.HD])
     some, every = member.any(1), (member | ~counted).all(1)
     holds = jnp.stack([every[0], some[0], some[1], every[1], some.all()])[test]
@@ -100,7 +100,7 @@ def read(
     newton, nearest = jnp.where(holds, leaving, entering)[kind, segment], ahead.min()
     # While a wall moves through a conserving network, all margins stand still. But before a phase can
     # vanish, each of its segments but the last must turn, and that takes a known number of particles.
-    walled = conserving & jnp.any((side == WALL) & (jump > _models.negligible_exchange()))
+    walled = conserving & jnp.any((side == WALL) & (jump > negligible_exchange()))
     jumps = jnp.where(member[kind] & holds & ~for_all & conserving, jump, 0)
     turning = jumps.sum() - jumps.max()
     newton = jnp.where(turning > 0, jnp.minimum(newton, turning), newton)
@@ -127,7 +127,7 @@ def _located_change(
     *,
     name: str,
 ) -> Array:
-    x = located.giving(x, equations, x, solution, event, name=name)
+    x = located.with_value(x, equations, x, solution, event, name=name)
     slope = jax.jvp(lambda y: margins_at(equations, name, y, solution), (x,), (np.ones((), x.dtype),))[1]
     return _shift(slope, change_of(lambda moved, *_: margins_at(moved, name, x, solution)), event)
 

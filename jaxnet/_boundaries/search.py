@@ -18,9 +18,10 @@ from jaxnet._boundaries.events import NO_EVENT, Reading
 from jaxnet._checks import Numbers, by_precision
 from jaxnet._compiled import compiled, composed, looping, repeat
 from jaxnet._laws import phases
-from jaxnet._meanfield.core import MAX_STEPS, Hint, no_hint, settle
+from jaxnet._meanfield.core import MAX_STEPS, no_hint, settle
 from jaxnet._meanfield.implicit import Solution
 from jaxnet._meanfield.long import LongSegments
+from jaxnet._meanfield.stepper import Hint
 
 
 def tolerance() -> float:
@@ -139,7 +140,7 @@ def _narrow(
         inside,
         outside,
         jnp.where(done, following, jnp.where(failed, aside, s.x)),
-        Hint(warm, found.junction, found.stage.anchor, found.stage.side, found.pairs),
+        Hint(warm, warm, found.junction, found.stage.anchor, found.stage.side, found.pairs),
         jnp.where(warm, RULE.warm_steps, MAX_STEPS).astype(jnp.int32),
         kept,
         reading,
@@ -203,5 +204,7 @@ def root(
     If the test is not so, the first two are NaN and −1. The value is known not to exceed `ceiling`.
     """
     found = _search(equations, valid, test, inside, outside, ceiling, name=name)
-    value = events.located.giving(found.value, equations, found.inside, found.kept, found.event, name=name)
+    value = events.located.with_value(
+        found.value, equations, found.inside, found.kept, found.event, name=name
+    )
     return value, found.segment, found.converged

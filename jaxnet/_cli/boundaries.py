@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxnet import Network, omega_boundary, regime_boundaries, theory
-from jaxnet._cli import networks, options
+from jaxnet._cli import models, networks, options
 from jaxnet._files.writing import to_json
 
 _EDGES = ("all_ld_below", "any_ld_below", "any_hd_above", "all_hd_above")
@@ -58,7 +58,7 @@ def command(**o: Any) -> None:
     """Find the densities at which the network in FILE changes regime, and their gradients."""
     net = networks.network(o)
     if o["at"] is None:
-        kind, given = options.model_class(o)
+        kind, given = models.model_class(o)
         edges = _with_slopes(partial(regime_boundaries, net, kind, correlations=o["correlations"]), given)
         found = {edge: _entry(net, *edges, edge, edge[:7] + "segment") for edge in _EDGES}
     elif o["model"] not in (None, "lk") or o["omega"] is not None:

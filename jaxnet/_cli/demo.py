@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxnet import Motor, Network, solve
 from jaxnet._cli import options
+from jaxnet._cli.models import Traffic
 from jaxnet._cli.solve import draw, readable
-from jaxnet._models.motor import hop_rate
 from jaxnet._network import mean_length, with_origin
 
 _POLES = (-3.5, 3.5)  # µm along x
@@ -36,17 +36,18 @@ def command(**o: Any) -> None:
     """Put the kinesin Kip3 on two synthetic asters of microtubules."""
     options.check_outputs(o)
     net, motor = asters().crossed(_SWITCH, _DETACH), Motor.preset("kip3")
-    models = [motor.model(concentration, mean_length(net)) for concentration in _CONCENTRATIONS]
-    states = [solve(net, model) for model in models]
+    states = [solve(net, motor.at(concentration)) for concentration in _CONCENTRATIONS]
+    traffic = Traffic(
+        motor.at(_CONCENTRATIONS[0]), motor.model(_CONCENTRATIONS[0], mean_length(net)), 1.0, 1.0
+    )
     title = f"Kip3 at {_CONCENTRATIONS[0]:g} nM on two synthetic asters"
     lines = [
         f"{title}. At a crossing {_SWITCH:.0%} switch and {_DETACH:.0%} detach.",
         "The preset has no `end` rate, so tips do not release it.\n",
-        readable(net, models[0], states[0]) + "\n",
+        readable(net, traffic, states[0]) + "\n",
     ]
     for concentration, state in zip(_CONCENTRATIONS, states, strict=True):
-        flow = float(state.current * hop_rate(motor))
-        lines.append(f"At {concentration:g} nM: density {state.density:.4f}, {flow:.3f} motors/s")
+        lines.append(f"At {concentration:g} nM: density {state.density:.4f}, {state.current:.3f} motors/s")
     with options.printed_last("\n".join(lines)):
-        draw(o["plot"], title, net, models[0], states[0])
+        draw(o["plot"], title, net, traffic, states[0])
     click.echo(f"\nWrote {o['plot']}")

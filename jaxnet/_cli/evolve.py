@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxnet import Film, Model, Network, evolve
+from jaxnet import Film, Network, evolve
 from jaxnet._checks import in_range
-from jaxnet._cli import networks, options
+from jaxnet._cli import models, networks, options
+from jaxnet._cli.models import Traffic
 from jaxnet._evolution.evolve import check_size
 from jaxnet._files.writing import check_table, to_json, write_netcdf, write_table
 from jaxnet._network import segments_along
@@ -19,7 +20,7 @@ from jaxnet._storage import atomic, suffix
 _PARTS = 20  # calls, between which progress is shown and Ctrl-C is heard
 
 
-def _film(net: Network, model: Model, o: options.Options) -> Film:
+def _film(net: Network, model: Any, o: options.Options) -> Film:
     in_range("--time", o["time"], positive=True)
     times, settings = np.linspace(0, o["time"], o["frames"] + 1), {k: o[k] for k in ("sites", "cells")}
     check_size(net, model, times, **settings)
@@ -35,13 +36,11 @@ def _film(net: Network, model: Model, o: options.Options) -> Film:
 @click.command("evolve")
 @networks.network_options
 @options.model_options
-@click.option("--time", type=float, required=True, help="How long, in units of 1/p.")
+@click.option("--time", required=True, help=f"How long. {options.TIME_HELP}")
 @click.option(
     "--frames", type=click.IntRange(1, 10**5), default=50, show_default=True, help="After the start."
 )
-@click.option(
-    "--sites", type=float, default=100, show_default=True, help="Sites on a segment of mean length."
-)
+@options.sites_option("that, or 100 for a model")
 @click.option("--cells", type=int, default=20, show_default=True, help="Into which each segment is cut.")
 @click.option("--start", type=float, help="The density at first. By default 0, or that of a closed network.")
 @click.option("--output", "-o", metavar="OUT.csv|OUT.nc", help="Write a row per time and segment, or NetCDF.")
@@ -52,8 +51,8 @@ def _film(net: Network, model: Model, o: options.Options) -> Film:
 def command(**o: Any) -> None:
     """Follow the densities on the network in FILE through time."""
     options.check_outputs(o)
-    net, model = options.model(o, networks.network(o))
-    if o["start"] is None and np.any(model.exchange):
+    traffic = models.traffic(o, net := networks.network(o), finite=True)
+    if o["start"] is None and np.any(traffic.plain.exchange):
         o["start"] = 0.0
     path = networks.junctions(net, o["path"].split(",")) if o["path"] else None
     if path and not o["plot"]:
@@ -62,18 +61,20 @@ def command(**o: Any) -> None:
         segments_along(net, path)
     if o["output"] and suffix(o["output"]) != ".nc":
         check_table(o["output"], (o["frames"] + 1) * net.n_segments)
-    film = _film(net, model, o)
-    totals = {"time": film.times, "density": film.density, "current": film.current}
-    rows = (f"{t:>10.6g} {d:>10.6f} {j:>10.6f}" for t, d, j in zip(*totals.values(), strict=True))
-    readable = "\n".join([" ".join(f"{name:>10}" for name in totals), *rows])
+    film = _film(net, traffic.model, o)
+    totals = traffic.with_seconds({"time": film.times, "density": film.density, "current": film.current})
+    shown = ["time_s", "density", "current_per_s"] if film.time_unit == "s" else list(totals)
+    forms = [f">{max(len(name), 10)}" + (".6g" if name.startswith("time") else ".6f") for name in shown]
+    rows = (" ".join(map(format, row, forms)) for row in zip(*map(totals.get, shown), strict=True))  # type: ignore[call-overload]
+    readable = "\n".join([" ".join(f"{name:>10}" for name in shown), *rows])
     with options.printed_last(to_json(totals) if o["as_json"] else readable):
         if o["output"]:
-            _write(o["output"], net, film)
+            _write(o["output"], net, traffic, film)
         if o["plot"] or o["animation"]:
             _draw(o, net, film, path)
 
 
-def _write(path: str, net: Network, film: Film) -> None:
+def _write(path: str, net: Network, traffic: Traffic, film: Film) -> None:
     if suffix(path) == ".nc":
         write_netcdf(path, film.to_xarray(net))
         return
@@ -82,7 +83,11 @@ def _write(path: str, net: Network, film: Film) -> None:
     values = {name: np.ravel(getattr(film, f"segment_{name}")) for name in ("density", "current")}
     write_table(
         path,
-        {"time": np.repeat(film.times, count), "segment": np.tile(np.arange(count), frames)} | ends | values,
+        traffic.with_seconds(
+            {"time": np.repeat(film.times, count), "segment": np.tile(np.arange(count), frames)}
+            | ends
+            | values
+        ),
     )
 
 

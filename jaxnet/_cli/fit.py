@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from jaxnet import fit_motor
-from jaxnet._cli import options
+from jaxnet._cli import models, options
 from jaxnet._files.writing import to_json
 from jaxnet._laboratory import reading
 from jaxnet._laboratory.experiments import Experiment
@@ -93,7 +93,7 @@ def command(**o: Any) -> None:
     options.check_outputs(o)
     experiments, motor, held = (
         _experiments(o),
-        options.motor(o, mixed=False),
+        models.motor(o, mixed=False),
         options.pairs(o["rates"], "--set"),
     )
     free = [name for name in default_rates(experiments, motor) if name not in held] + _names(o["free"])

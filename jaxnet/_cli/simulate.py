@@ -4,8 +4,9 @@ from typing import Any
 
 import click
 
-from jaxnet import Model, Network, Run, State, simulate, solve
-from jaxnet._cli import networks, options
+from jaxnet import Network, Run, State, simulate, solve
+from jaxnet._cli import models, networks, options
+from jaxnet._cli.models import Traffic
 from jaxnet._cli.solve import write_tables
 from jaxnet._files.writing import to_json
 
@@ -28,25 +29,31 @@ def _draw(path: str, net: Network, state: State, run: Run) -> None:
     style.save(figure, path)
 
 
-def _report(net: Network, model: Model, run: Run, as_json: bool) -> str:
+def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
     if as_json:
         names = ("current", "current_error", "density", "density_error", "autocorrelation_time", "time")
-        return to_json({name: getattr(run, name) for name in (*names, "settled", "interrupted")})
+        return to_json(
+            traffic.with_seconds({name: getattr(run, name) for name in (*names, "settled", "interrupted")})
+        )
+
+    def span(time: Any) -> str:
+        return f"{time:.6g}" if traffic.seconds is None else f"{time * traffic.seconds:.4g} s"
+
     return (
-        f"Lattice   {run.sites.sum() + net.n_junctions} sites, time {run.time:g}\n"
-        f"Model     {options.describe(model)}\n"
+        f"Lattice   {run.sites.sum() + net.n_junctions} sites, time {span(run.time)}\n"
+        f"Model     {traffic}\n"
         f"Density   {run.density:.6f} ± {run.density_error:.6f}\n"
-        f"Current   {run.current:.6f} ± {run.current_error:.6f} p\n"
-        f"Autocorrelation time {run.autocorrelation_time:.3g}: {'settled' if run.settled else 'NOT settled'}"
+        f"Current   {traffic.current(run.current, run.current_error)}\n"
+        f"Autocorrelation time {span(run.autocorrelation_time)}: {'NOT ' * (not run.settled)}settled"
     )
 
 
 @click.command("simulate")
 @networks.network_options
 @options.model_options
-@click.option("--sites", type=int, default=100, show_default=True, help="Sites on a segment of mean length.")
-@click.option("--time", type=float, default=1e4, show_default=True, help="Time to measure, in units of 1/p.")
-@click.option("--warmup", type=float, help="Time to discard first. By default a fifth of --time.")
+@options.sites_option("that, or 100 for a model", int)
+@click.option("--time", default="1e4", show_default=True, help=f"Time to measure. {options.TIME_HELP}")
+@click.option("--warmup", help="Time to discard first. By default a fifth of --time.")
 @click.option("--replicas", type=int, default=1, help="Runs to average.")
 @click.option(
     "--start", type=click.Choice(["uniform", "mean-field"]), default="uniform", help="The initial densities."
@@ -61,7 +68,7 @@ def _report(net: Network, model: Model, run: Run, as_json: bool) -> str:
 def command(**o: Any) -> None:
     """Simulate the network in FILE site by site, and compare with mean field."""
     options.check_outputs(o)
-    net, model = options.model(o, networks.network(o))
+    model = (traffic := models.traffic(o, net := networks.network(o), finite=True)).model
     if o["correlations"] and not (o["plot"] or o["start"] == "mean-field"):
         raise ValueError(
             "--correlations is for the theory in --plot or --start mean-field: give one of those."
@@ -75,8 +82,8 @@ def command(**o: Any) -> None:
     segments, junctions = (
         {n: getattr(run, f"{part}_{n}") for n in columns} for part in ("segment", "junction")
     )
-    with options.printed_last(_report(net, model, run, o["as_json"])):
-        write_tables(o, net, {"sites": run.sites, **segments}, junctions)
+    with options.printed_last(_report(net, traffic, run, o["as_json"])):
+        write_tables(o, net, traffic, run, {"sites": run.sites, **segments}, junctions)
         if o["plot"]:
             _draw(o["plot"], net, start or solve(net, model, **theory), run)
     if run.interrupted:

@@ -6,24 +6,28 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxnet import PHASES, Model, Network, State, _models, solve
-from jaxnet._cli import networks, options
+from jaxnet import PHASES, Network, State, solve
+from jaxnet._cli import models, networks, options
+from jaxnet._cli.models import Traffic
 from jaxnet._files.writing import to_json, write_table
+from jaxnet._models.parameters import parameters_of
 from jaxnet._network import origin_of, wiring_of
+from jaxnet._process.describe import describe
+from jaxnet._results import Result
 
 
-def summary(net: Network, model: Model, state: State) -> dict[str, Any]:
+def summary(net: Network, traffic: Traffic, state: State) -> dict[str, Any]:
     count = len(wiring_of(net).source)
     counts = np.bincount(np.asarray(state.phase_code)[:count], minlength=len(PHASES))
     return {
-        "model": type(model).__name__,
-        "parameters": _models.parameters_of(model),
+        "model": type(traffic.plain).__name__,
+        "parameters": parameters_of(traffic.plain),
         "junctions": net.n_junctions,
         "segments": count,
         "links": net.n_segments - count,
         "regime": state.regime,
         "density": state.density,
-        "current": state.current,
+        **traffic.with_seconds({"current": state.current}),
         "phases": {name: count for name, count in zip(PHASES, counts, strict=True) if count},
         "converged": state.converged,
         "residual": state.residual,
@@ -31,26 +35,38 @@ def summary(net: Network, model: Model, state: State) -> dict[str, Any]:
     }
 
 
-def readable(net: Network, model: Model, state: State) -> str:
-    found = summary(net, model, state)
+def readable(net: Network, traffic: Traffic, state: State) -> str:
+    found = summary(net, traffic, state)
     phases, links = found["phases"], f", {found['links']} links" * bool(found["links"])
     return (
         f"Network   {net.n_junctions} junctions, {found['segments']} segments{links}\n"
         + f"Columns   {origin_of(net)}\n" * bool(origin_of(net))
-        + f"Model     {options.describe(model)}\n"
+        + f"Model     {traffic}\n"
         f"Regime    {state.regime}\n"
         f"Density   {state.density:.6g}\n"
-        f"Current   {state.current:.6g} p\n"
+        f"Current   {traffic.current(state.current)}\n"
         f"Phases    {', '.join(f'{count} {name}' for name, count in phases.items())}\n"
         f"Converged in {state.steps} steps, to a current imbalance of {state.residual:.0e}"
     )
 
 
 def write_tables(
-    o: options.Options, net: Network, segments: dict[str, Any], junctions: dict[str, Any]
+    o: options.Options,
+    net: Network,
+    traffic: Traffic,
+    result: Result,
+    segments: dict[str, Any],
+    junctions: dict[str, Any],
 ) -> None:
+    segments, junctions = map(traffic.with_seconds, (segments, junctions))
+    if o["filaments"]:
+        table = result.by_filament(net)
+        names = "filament", "length", *table.data_vars
+        write_table(o["filaments"], traffic.with_seconds({str(name): table[name].values for name in names}))
     if o["segments"]:
-        ends = {k: [net.names[v] for v in getattr(net, k).tolist()] for k in ("source", "target")}
+        ends: dict[str, Any] = {
+            k: [net.names[v] for v in getattr(net, k).tolist()] for k in ("source", "target")
+        }
         ends |= {"filament": net.filament} if wiring_of(net).links or o["traced"] else {}
         write_table(
             o["segments"], {"segment": range(net.n_segments), **ends, "length": net.length, **segments}
@@ -59,7 +75,13 @@ def write_tables(
         write_table(o["junctions"], {"junction": list(net.names), **junctions})
 
 
-def draw(path: str, title: str, net: Network, model: Model, state: State) -> None:
+def entries(net: Network, traffic: Traffic) -> np.ndarray:
+    """Each junction's rate of entry, a motor's own included."""
+    batch = describe(net, traffic.model, 1, "", (), True)
+    return np.asarray(batch.members.on(batch.wiring).wiring.reservoirs(np)[0])
+
+
+def draw(path: str, title: str, net: Network, traffic: Traffic, state: State) -> None:
     from matplotlib.figure import Figure
 
     from jaxnet import plot
@@ -72,15 +94,15 @@ def draw(path: str, title: str, net: Network, model: Model, state: State) -> Non
     else:
         options.note("The network is too large to draw, so the picture shows its distribution of densities.")
         plot.distribution(state, left)
-    plot.effective_rates(state, model, right)
-    figure.suptitle(f"{style.literal(title)}: {options.describe(model)}. Regime {state.regime}")
+    plot.effective_rates(state, traffic.plain, right)
+    figure.suptitle(f"{style.literal(title)}: {traffic}. Regime {state.regime}")
     style.save(figure, path)
 
 
 @click.command("solve")
 @networks.network_options
 @options.model_options
-@click.option("--sites", type=float, help="Sites on a segment of mean length. Without it, infinitely many.")
+@options.sites_option("infinitely many")
 @options.correlations_option
 @options.json_option
 @options.plot_option
@@ -88,15 +110,17 @@ def draw(path: str, title: str, net: Network, model: Model, state: State) -> Non
 def command(**o: Any) -> None:
     """Find the steady state of the network in FILE."""
     options.check_outputs(o)
-    net, model = options.model(o, networks.network(o))
-    state = solve(net, model, sites=o["sites"], correlations=o["correlations"])
+    traffic = models.traffic(o, net := networks.network(o), finite=False)
+    state = solve(net, traffic.model, sites=o["sites"], correlations=o["correlations"])
     segments = {"phase": state.phase, "density": state.segment_density, "current": state.segment_current}
     segments |= {name: getattr(state, name) for name in ("current_in", "current_out", "alpha", "beta")}
     arriving = np.bincount(net.target, state.current_out, net.n_junctions)
-    arriving += np.asarray(wiring_of(net).reservoirs(np)[0]) * (1 - np.asarray(state.junction_density))
+    arriving += entries(net, traffic) * (1 - np.asarray(state.junction_density))
     with options.printed_last(
-        to_json(summary(net, model, state)) if o["as_json"] else readable(net, model, state)
+        to_json(summary(net, traffic, state)) if o["as_json"] else readable(net, traffic, state)
     ):
-        write_tables(o, net, segments, {"density": state.junction_density, "current": arriving})
+        write_tables(
+            o, net, traffic, state, segments, {"density": state.junction_density, "current": arriving}
+        )
         if o["plot"]:
-            draw(o["plot"], Path(o["file"]).name, net, model, state)
+            draw(o["plot"], Path(o["file"]).name, net, traffic, state)

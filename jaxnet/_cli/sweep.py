@@ -1,6 +1,7 @@
 """`jaxnet sweep`."""
 
 import math
+from functools import partial
 from typing import Any
 
 import click
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxnet import PHASES, sweep
 from jaxnet._checks import whole_number
-from jaxnet._cli import networks, options
+from jaxnet._cli import models, networks, options
 from jaxnet._files.writing import check_table, to_json, write_netcdf, write_table
 from jaxnet._storage import suffix
 from jaxnet._sweeps.sweep import MAX_POINTS
@@ -33,7 +34,8 @@ def _values(text: str, flag: str) -> Any:
 def _columns(table: Any) -> dict[str, Any]:
     shares = {f"fraction_{name}": table.phase_fraction.sel(phase=name, drop=True) for name in PHASES}
     frame = table.drop_dims("phase").assign(shares).to_dataframe(list(table.current.dims)).reset_index()
-    return {name: frame[name].tolist() for name in frame}
+    per_second = {"current_per_s": frame["current"].tolist()} if table.current.units == "1/s" else {}
+    return {name: frame[name].tolist() for name in frame} | per_second
 
 
 def _readable(table: Any, with_points: bool) -> str:
@@ -61,7 +63,12 @@ def _draw(path: str, table: Any) -> None:
 @click.option("--density", metavar=_GRID, help="Densities.")
 @click.option("--q", metavar=_GRID, help="Backstep ratios, for pasep and lk.")
 @click.option("--omega", metavar=_GRID, help="Exchange rates, for lk.")
-@click.option("--sites", type=float, help="Sites on a segment of mean length. Without it, infinitely many.")
+@options.motor_options
+@click.option(
+    "--concentration", metavar=_GRID, help="With --motor: its concentrations, in nM. Currents are per second."
+)
+@options.bath_options
+@options.sites_option("infinitely many")
 @click.option("--output", "-o", metavar="OUT.csv|OUT.nc", help="Write every point, as a table or NetCDF.")
 @click.option("--checkpoint", metavar="FILE", help="Save progress here, and resume from it.")
 @options.correlations_option
@@ -70,15 +77,17 @@ def _draw(path: str, table: Any) -> None:
 def command(**o: Any) -> None:
     """Solve the network in FILE on a grid of parameters."""
     options.check_outputs(o)
-    kind, given = options.model_class(o)
+    net = networks.network(o)
+    if bath := models.bath(o, net):
+        kind, given = partial(bath.motor.at, unit=bath.unit), {"concentration": o["concentration"]}
+    else:
+        kind, given = models.model_class(o)  # type: ignore[assignment]
     grid = {name: _values(text, f"--{name}") for name, text in given.items()}
     if not any(np.size(values) > 1 for values in grid.values()):
         raise ValueError("Nothing to sweep: give a parameter several values, as in --density 0.1:0.9:17.")
     if o["output"] and suffix(o["output"]) != ".nc":
         check_table(o["output"], math.prod(map(np.size, grid.values())))
-    table = sweep(
-        networks.network(o), kind, **{k: o[k] for k in ("sites", "correlations", "checkpoint")}, **grid
-    )
+    table = sweep(net, kind, **{k: o[k] for k in ("sites", "correlations", "checkpoint")}, **grid)
     with options.printed_last(
         to_json(_columns(table)) if o["as_json"] else _readable(table, not o["output"])
     ):

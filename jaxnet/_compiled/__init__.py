@@ -1,12 +1,19 @@
 """How code gets compiled: once, in pieces, and kept between runs. Knows nothing of motors."""
 
-from jaxnet._compiled.arrays import on_device, padded, trimmed
+from typing import TYPE_CHECKING
+
+from jaxnet._compiled.arrays import on_device, padded, repeat, trimmed
 from jaxnet._compiled.cache import use_cache
 from jaxnet._compiled.executable import CPU_OPTIONS, jit
-from jaxnet._compiled.functions import compiled, composed, looping, repeat
 from jaxnet._compiled.fusion import kernel, stacked, stored, tight, together
 from jaxnet._compiled.logarithm import log, log1p
-from jaxnet._compiled.staging import staged
+from jaxnet._internals import PLAIN
+
+if PLAIN and not TYPE_CHECKING:
+    from jaxnet._compiled.plain import compiled, composed, looping, staged
+else:
+    from jaxnet._compiled.functions import compiled, composed, looping
+    from jaxnet._compiled.staging import staged
 
 __all__ = [
     "CPU_OPTIONS",

@@ -3,20 +3,20 @@
 JAX compiles even a slice once for every shape, which would undo the padding of networks to a few sizes.
 """
 
+import contextlib
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnet import _internals as internals
 from jaxnet._checks import is_traced
 
-try:  # a sixth of the cost of `jax.device_put`, whose ten calls would add half to a small solve
-    from jax._src.interpreters.pxla import batched_device_put
-except ImportError:
-    batched_device_put = None  # type: ignore[assignment]
+T = TypeVar("T")
 
 
 def default_device() -> Any:
@@ -30,20 +30,24 @@ def _sharding(device: Any) -> Any:
     return make(device)
 
 
-_kind = functools.lru_cache(maxsize=64)(jax.core.ShapedArray)
+@functools.lru_cache(maxsize=64)
+def _kind(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    return internals.ShapedArray(shape, dtype)
 
 
 def on_device(value: Any) -> Array:
     """A NumPy array of one of JAX's current types, as a JAX array. It must not be changed afterwards."""
     if isinstance(value, jax.Array):
         return value
-    value, device = np.asarray(value), default_device()
-    try:
-        return batched_device_put(
-            _kind(value.shape, value.dtype), _sharding(device), [value], [device], committed=False
-        )
-    except TypeError:
-        return jax.device_put(value)
+    value = np.asarray(value)
+    if (
+        not internals.PLAIN
+    ):  # a sixth of the cost of `jax.device_put`, whose ten calls add half to a small solve
+        with contextlib.suppress(TypeError):
+            kind, device = _kind(value.shape, value.dtype), default_device()
+            return internals.batched_device_put(kind, _sharding(device), [value], [device], committed=False)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(value)  # type: ignore[no-any-return]
 
 
 def padded(values: Any, size: int, fill: Any) -> Any:
@@ -61,3 +65,10 @@ def trimmed(values: Array, size: int) -> Array:
     if is_traced(values):
         return jax.lax.slice_in_dim(values, 0, size, axis=jnp.ndim(values) - 1)
     return on_device(np.asarray(values)[..., :size])
+
+
+def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Any]) -> T:
+    """`step` for as long as `going` holds: in Python while values are known, else as a compiled loop."""
+    while not is_traced(state) and np.asarray(going(state)):
+        state = step(state)
+    return jax.lax.while_loop(going, step, state) if is_traced(state) else state

@@ -2,11 +2,11 @@
 
 import functools
 import json
+import operator
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import jax
-import numpy as np
 
 from jaxnet._checks import float_type, is_traced
 from jaxnet._compiled import trees
@@ -105,7 +105,7 @@ class Compiled(Generic[T]):
         leaves = zeros(program.results())
         return jax.tree.unflatten(program.structure, leaves)
 
-    def giving(self, result: T, *arguments: Any, **constants: Any) -> T:
+    def with_value(self, result: T, *arguments: Any, **constants: Any) -> T:
         """`result`, which the function is known to give for these arguments, with its derivatives."""
         if not is_traced(arguments[: self.varying]):
             return result
@@ -117,10 +117,19 @@ class Compiled(Generic[T]):
         self.change = rule
         return rule
 
-    def defines_transpose(self, rule: Callable[..., Any]) -> Callable[..., Any]:
-        """For a function linear in its first argument: `rule` takes the result's weights instead."""
-        self.transposed = rule
-        return rule
+    def inverts(self, linear: Callable[..., T]) -> Callable[..., T]:
+        """For a function `(b, *where, backward)` that gives the x with b + `linear(x, *where, backward)` = 0.
+
+        With `backward`, both are transposed. All derivatives follow from that.
+        """
+
+        def change(change_of: Callable[..., T], given: T, *where: Any, backward: bool) -> T:
+            found = self(given, *where, backward=backward)
+            rest = change_of(lambda b, *at: jax.tree.map(operator.add, b, linear(found, *at, backward)))
+            return self(rest, *where, backward=backward)
+
+        self.change, self.transposed = change, lambda *given, backward: self(*given, backward=not backward)
+        return linear
 
 
 def compiled(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:
@@ -136,10 +145,3 @@ def composed(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compi
 def looping(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:
     """For a function that does nothing but call compiled ones, in a `repeat`."""
     return lambda function: Compiled(function, title, varying, _Looping)
-
-
-def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Any]) -> T:
-    """`step` for as long as `going` holds: in Python while values are known, else as a compiled loop."""
-    while not is_traced(state) and np.asarray(going(state)):
-        state = step(state)
-    return jax.lax.while_loop(going, step, state) if is_traced(state) else state

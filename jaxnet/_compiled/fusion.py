@@ -13,10 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.scheduling_groups import xla_metadata_call
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jaxnet import _internals as internals
 from jaxnet._checks import float_type
 
 T = TypeVar("T")
@@ -25,27 +23,28 @@ _WIDEST = 8  # XLA does not fuse a longer concatenation
 _LARGE = 4096
 """Entries from which an array gets kernels of its own. Shared ones compile sooner, but are not vectorised."""
 
-if jax.__version_info__ >= (0, 12):
-    _opaque = lax.optimization_barrier
-else:  # these drop the barrier before fusion on a CPU, but keep a call that is marked like this
-    _opaque = xla_metadata_call(lambda values: values, inlineable="false")
 
-
-identity_p = Primitive("stored")
-identity_p.multiple_results = True
-identity_p.def_impl(lambda *values: values)
-identity_p.def_abstract_eval(lambda *kinds: kinds)
-mlir.register_lowering(identity_p, lambda _, *values: values)
-mlir.register_lowering(identity_p, mlir.lower_fun(lambda *values: _opaque(values)), platform="cpu")
-batching.primitive_batchers[identity_p] = lambda values, axes: (identity_p.bind(*values), axes)
+def _opaque(*values: Any) -> Any:
+    if internals.PLAIN or jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(values)
+    # Earlier versions drop the barrier before fusion on a CPU, but keep a call that is marked like this.
+    return internals.xla_metadata_call(lambda same: same, inlineable="false")(values)
 
 
 def _each(values: Any) -> list[Any]:
-    return [v if type(v) is ad.Zero else identity_p.bind(v)[0] for v in values]
+    return [v if type(v) is internals.Zero else identity_p.bind(v)[0] for v in values]
 
 
-ad.primitive_jvps[identity_p] = lambda values, changes: (identity_p.bind(*values), _each(changes))
-ad.primitive_transposes[identity_p] = lambda changes, *_: _each(changes)
+if not internals.PLAIN:
+    identity_p = internals.Primitive("stored")
+    identity_p.multiple_results = True
+    identity_p.def_impl(lambda *values: values)
+    identity_p.def_abstract_eval(lambda *kinds: kinds)
+    internals.register_lowering(identity_p, lambda _, *values: values)
+    internals.register_lowering(identity_p, internals.lower_fun(_opaque), platform="cpu")
+    internals.primitive_batchers[identity_p] = lambda values, axes: (identity_p.bind(*values), axes)
+    internals.primitive_jvps[identity_p] = lambda values, changes: (identity_p.bind(*values), _each(changes))
+    internals.primitive_transposes[identity_p] = lambda changes, *_: _each(changes)
 
 
 def stored(values: T) -> T:
@@ -54,7 +53,7 @@ def stored(values: T) -> T:
     It leaves no trace in code that is compiled for an accelerator.
     """
     leaves, structure = jax.tree.flatten(values)
-    return jax.tree.unflatten(structure, identity_p.bind(*leaves))
+    return jax.tree.unflatten(structure, (_opaque if internals.PLAIN else identity_p.bind)(*leaves))
 
 
 def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
@@ -109,5 +108,7 @@ def tight(loop: Callable[[T], T], state: T) -> T:
 
     The loop must hold no scatter, and so cannot be batched.
     """
-    marked = xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
+    if internals.PLAIN:
+        return loop(state)
+    marked = internals.xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
     return lax.platform_dependent(state, cpu=marked, default=loop)

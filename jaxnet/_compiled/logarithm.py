@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from jaxnet import _internals as internals
 
 _FRACTION_BITS = 52
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
@@ -35,17 +35,21 @@ def _by_series(x: Array) -> Array:
     return jnp.where(x > 0, jnp.where(x < np.inf, found, x), jnp.where(x == 0, -np.inf, np.nan))
 
 
-_log_p = Primitive("vectorised_log")
-_log_p.def_impl(lax.log)
-_log_p.def_abstract_eval(lambda kind: kind)
-mlir.register_lowering(_log_p, mlir.lower_fun(lax.log, multiple_results=False))
-mlir.register_lowering(_log_p, mlir.lower_fun(_by_series, multiple_results=False), platform="cpu")
-batching.defvectorized(_log_p)
-ad.defjvp(_log_p, lambda change, x: change / x)
+_NEEDED = not internals.PLAIN and jax.__version_info__ < (0, 12)
+if _NEEDED:
+    _log_p = internals.Primitive("vectorised_log")
+    _log_p.def_impl(lax.log)
+    _log_p.def_abstract_eval(lambda kind: kind)
+    internals.register_lowering(_log_p, internals.lower_fun(lax.log, multiple_results=False))
+    internals.register_lowering(
+        _log_p, internals.lower_fun(_by_series, multiple_results=False), platform="cpu"
+    )
+    internals.defvectorized(_log_p)
+    internals.defjvp(_log_p, lambda change, x: change / x)
 
 
 def log(x: Array) -> Array:
-    return jnp.log(x) if jax.__version_info__ >= (0, 12) else _log_p.bind(x)  # type: ignore[no-any-return]
+    return _log_p.bind(x) if _NEEDED else jnp.log(x)  # type: ignore[no-any-return]
 
 
 @jax.custom_jvp

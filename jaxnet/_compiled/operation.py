@@ -11,22 +11,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive, find_top_trace
-from jax.interpreters import ad, batching, mlir
 
+from jaxnet import _internals as internals
 from jaxnet._compiled.masks import chosen, merged, others
 
 # Its operands are the program's input, after the first `known` of them, which are its result.
-call_p = Primitive("program")
+call_p = internals.Primitive("program")
 call_p.multiple_results = True
 
 
-with jax.core.eval_context():
-    _UNTRANSFORMED = find_top_trace(())
+with internals.eval_context():
+    _UNTRANSFORMED = internals.find_top_trace(())
 
 
 def call(program: Any, *arrays: Any) -> list[Any]:
-    if find_top_trace(()) is _UNTRANSFORMED:  # binding would add a tenth to a small solve
+    if internals.find_top_trace(()) is _UNTRANSFORMED:  # binding would add a tenth to a small solve
         return list(program.run(*arrays))
     return list(call_p.bind(*arrays, program=program, known=0))
 
@@ -38,7 +37,9 @@ def _run(*operands: Any, program: Any, known: int) -> Sequence[Any]:
 
 @call_p.def_abstract_eval
 def _kinds(*operands: Any, program: Any, known: int) -> Sequence[Any]:
-    return operands[:known] if known else [jax.core.ShapedArray(s, np.dtype(t)) for s, t in program.results()]
+    return (
+        operands[:known] if known else [internals.ShapedArray(s, np.dtype(t)) for s, t in program.results()]
+    )
 
 
 def _lowered(platform: str | None, *operands: Any, program: Any, known: int) -> Sequence[Any]:
@@ -48,8 +49,10 @@ def _lowered(platform: str | None, *operands: Any, program: Any, known: int) -> 
 def _jvp(operands: Any, changes: Any, *, program: Any, known: int) -> tuple[Any, Any]:
     results = call_p.bind(*operands, program=program, known=known)
     operands, changes = operands[known:], changes[known:]
-    varied = tuple(may and type(c) is not ad.Zero for may, c in zip(program.varying, changes, strict=True))
-    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    varied = tuple(
+        may and type(c) is not internals.Zero for may, c in zip(program.varying, changes, strict=True)
+    )
+    zeros = [internals.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     if not any(varied):
         return results, zeros
     real = [np.dtype(jax.typeof(result).dtype).kind == "f" for result in results]
@@ -59,8 +62,11 @@ def _jvp(operands: Any, changes: Any, *, program: Any, known: int) -> tuple[Any,
 
 
 def _transpose(weights: Any, *operands: Any, program: Any, known: int) -> list[Any]:
-    linear = tuple(ad.is_undefined_primal(operand) for operand in operands)
-    weighted, nothing = tuple(type(weight) is not ad.Zero for weight in weights), [None] * len(operands)
+    linear = tuple(internals.is_undefined_primal(operand) for operand in operands)
+    weighted, nothing = (
+        tuple(type(weight) is not internals.Zero for weight in weights),
+        [None] * len(operands),
+    )
     if not any(weighted):
         return nothing
     gradient = program.transpose(linear, others(operands, linear), weighted, chosen(weights, weighted))
@@ -70,7 +76,9 @@ def _transpose(weights: Any, *operands: Any, program: Any, known: int) -> list[A
 def _batch(operands: Any, axes: Any, *, program: Any, known: int) -> tuple[Any, Any]:
     size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
     leading = [
-        operand if axis == 0 or (axis is None and k >= known) else batching.bdim_at_front(operand, axis, size)
+        operand
+        if axis == 0 or (axis is None and k >= known)
+        else internals.bdim_at_front(operand, axis, size)
         for k, (operand, axis) in enumerate(zip(operands, axes, strict=True))
     ]
     batch = program.batch(tuple(axis is not None for axis in axes[known:]), size)
@@ -79,7 +87,9 @@ def _batch(operands: Any, axes: Any, *, program: Any, known: int) -> tuple[Any, 
 
 
 for _platform in (None, "cpu"):
-    mlir.register_lowering(call_p, mlir.lower_fun(functools.partial(_lowered, _platform)), _platform)
-ad.primitive_jvps[call_p] = _jvp
-ad.primitive_transposes[call_p] = _transpose
-batching.primitive_batchers[call_p] = _batch
+    internals.register_lowering(
+        call_p, internals.lower_fun(functools.partial(_lowered, _platform)), _platform
+    )
+internals.primitive_jvps[call_p] = _jvp
+internals.primitive_transposes[call_p] = _transpose
+internals.primitive_batchers[call_p] = _batch

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
-from jax.interpreters import partial_eval
 
+from jaxnet import _internals as internals
 from jaxnet._checks import check_p, require
 from jaxnet._compiled import notice
 from jaxnet._compiled.arrays import default_device
@@ -37,7 +36,7 @@ def _without_known(jaxpr: Any) -> Any:
     equations = []
 
     def renamed(atoms: Sequence[Any]) -> list[Any]:
-        return [atom if isinstance(atom, Literal) else same.get(atom, atom) for atom in atoms]
+        return [atom if isinstance(atom, internals.Literal) else same.get(atom, atom) for atom in atoms]
 
     for equation in jaxpr.eqns:
         if _is_program(equation) and equation.params["known"]:
@@ -48,7 +47,7 @@ def _without_known(jaxpr: Any) -> Any:
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
+    return [atom for atom in atoms if not isinstance(atom, internals.Literal)]
 
 
 def _executable(jaxpr: Any) -> Any:
@@ -56,7 +55,9 @@ def _executable(jaxpr: Any) -> Any:
     kinds = [
         jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in jaxpr.invars
     ]
-    lowered = jax.jit(lambda *arrays: jax.core.eval_jaxpr(jaxpr, (), *arrays), keep_unused=True).lower(*kinds)
+    lowered = jax.jit(lambda *arrays: internals.eval_jaxpr(jaxpr, (), *arrays), keep_unused=True).lower(
+        *kinds
+    )
     text = lowered.as_text()
     key = hashlib.sha256(text.encode()).digest(), default_device()
     known = is_self_contained(lowered, text, len(kinds))
@@ -116,14 +117,14 @@ def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     closed, shapes = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*examples)
     whole, constants = closed.jaxpr, list(closed.consts)
     whole = _without_known(whole.replace(constvars=(), invars=[*whole.constvars, *whole.invars]))
-    jaxpr, _ = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)
+    jaxpr, _ = internals.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)
     stages, structure = _stages(jaxpr), jax.tree.structure(shapes)
 
     def run(*arrays: Any) -> Any:
         values = dict(zip(jaxpr.invars, [*constants, *arrays], strict=True))
 
         def read(atom: Any) -> Any:
-            return np.asarray(atom.val, atom.aval.dtype) if type(atom) is Literal else values[atom]  # type: ignore[attr-defined]
+            return np.asarray(atom.val, atom.aval.dtype) if type(atom) is internals.Literal else values[atom]  # type: ignore[attr-defined]
 
         for stage in stages:
             values.update(zip(stage.outputs, stage.run(*map(read, stage.inputs)), strict=True))

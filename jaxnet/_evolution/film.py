@@ -1,17 +1,19 @@
 """The result of `evolve`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxnet._checks import whole_number
 from jaxnet._evolution.scheme import resampled
-from jaxnet._network import Network, labels_of
-from jaxnet._summaries import Summarised, dataset, numbers
+from jaxnet._network import Network
+from jaxnet._results import Result
+from jaxnet._summaries import numbers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,22 +21,24 @@ if TYPE_CHECKING:
 _MAX_VALUES = 200_000_000
 
 
-class Film(Summarised):
+class Film(Result):
     """Densities and currents at each of `times`, which is the first axis after any of a batch.
 
     `density` is the filled share of all sites, and `current` a mean weighted by length. A link has its
     current and the density 0.
     """
 
-    times: Array
-    junction_density: Array
-    segment_density: Array
-    segment_current: Array
-    density: Array
-    current: Array
+    times: Float[Array, "*batch times"]
+    junction_density: Float[Array, "*batch times junctions"]
+    segment_density: Float[Array, "*batch times segments"]
+    segment_current: Float[Array, "*batch times segments"]
+    density: Float[Array, "*batch times"]
+    current: Float[Array, "*batch times"]
     _profiles: Array = eqx.field(repr=False)
+    current_in: Float[Array, "*batch times segments"] = eqx.field(default=None)
+    current_out: Float[Array, "*batch times segments"] = eqx.field(default=None)
 
-    def profiles(self, cells: int | None = None) -> Array:
+    def profiles(self, cells: int | None = None) -> Float[Array, "*batch times segments cells"]:
         """The density along each segment, in equal cells from its minus end: (time, segment, cell)."""
         *leading, have = self._profiles.shape
         if cells is None or cells == have:
@@ -49,17 +53,21 @@ class Film(Summarised):
             raise ValueError(f"There is no frame {index} among this film's {self.times.shape[-1:] or 'one'}.")
         return jax.tree.map(lambda values: jnp.take(values, index, axis), self)  # type: ignore[no-any-return]
 
+    def final(self) -> "Film":
+        return self.at(-1) if self.times.ndim else self
+
+    def capacity(self, length: np.ndarray) -> tuple[Any, Any]:
+        return np.maximum(np.asarray(self._true_sites)[..., None] * length, 1), 1
+
     def summary_rows(self) -> dict[str, str]:
-        return {name: numbers(getattr(self, name)) for name in ("times", "density", "current")}
+        times = numbers(self.times) + " s" * (self.time_unit == "s")
+        return {"times": times, "density": numbers(self.density), "current": self.per_time(self.current)}
 
     def to_xarray(self, net: Network | None = None) -> "xr.Dataset":
         """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
-        time, cells = ("time",) * bool(self.times.ndim), self._profiles.shape[-1]
-        last = {"junction_density": ("junction",), "density": (), "current": ()}
-        last |= dict.fromkeys(("segment_density", "segment_current"), ("segment",))
-        fields = {name: ((*time, *dims), getattr(self, name)) for name, dims in last.items()}
-        fields["profile"] = (*time, "segment", "position"), self._profiles
-        times = np.asarray(self.times)
-        first = times[(0,) * (times.ndim - 1)]
-        data = dataset(fields, labels_of(net, self) | {"position": (np.arange(cells) + 0.5) / cells})
-        return data.assign_coords(time=first if (times == first).all() else (data.density.dims, times))
+        names = "junction_density", "density", "current", "segment_density", "segment_current"
+        data, cells = (
+            self._table(names, net, profile=(("segment", "position"), self._profiles)),
+            self._profiles.shape[-1],
+        )
+        return data.assign_coords(position=(np.arange(cells) + 0.5) / cells)

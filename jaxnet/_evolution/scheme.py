@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet import _models
 from jaxnet._checks import by_precision
 from jaxnet._compiled import stored
 from jaxnet._laws.branches import flux, lesser
-from jaxnet._meanfield.finite import FiniteSegments
+from jaxnet._process.process import Process
 
 
 class Frame(NamedTuple):
@@ -41,17 +40,17 @@ def _demand(density: Array) -> Array:
 class Scheme(NamedTuple):
     """A segment uses its first `active` cells, each of `width` sites."""
 
-    equations: FiniteSegments
+    process: Process
     active: Array
     width: Array
     hops: tuple[Array, Array]
     reservoirs: tuple[Array, Array]
 
     @classmethod
-    def of(cls, equations: FiniteSegments, cells: int) -> "Scheme":
-        sites = jnp.maximum(equations.site_counts(), 1)
+    def of(cls, process: Process, cells: int) -> "Scheme":
+        sites = jnp.maximum(process.site_counts(), 1)
         active = jnp.minimum(jax.lax.stop_gradient(sites), cells).astype(jnp.int32)
-        return stored(cls(equations, active, sites / active, equations.hops(), equations.reservoirs()))
+        return stored(cls(process, active, sites / active, process.hops(), process.reservoirs()))
 
     def used(self, cells: Array) -> Array:
         return jnp.arange(len(cells), dtype=jnp.int32)[:, None] < self.active[None]
@@ -61,49 +60,48 @@ class Scheme(NamedTuple):
 
     def density(self, frame: Frame) -> Array:
         """The filled share of all sites."""
-        sites, connected = self.active * self.width, self.equations.wiring.connected()
+        sites, connected = self.active * self.width, self.process.wiring.connected()
         particles = sites @ self.mean(frame.cells) + jnp.sum(connected * frame.junction)
         return particles / (sites.sum() + connected.sum())  # type: ignore[no-any-return]
 
     def _end_rates(self, frame: Frame) -> tuple[Array, Array]:
         """The rate at which a junction's particle enters each segment, and its hole is filled from each."""
-        model, least = self.equations.model, by_precision(1e-9, 1e-4)  # a rate is a current over a density
-        up, down = self.equations.ends(jnp.clip(frame.junction, least, 1 - least))
+        law, least = self.process.law, by_precision(1e-9, 1e-4)  # a rate is a current over a density
+        up, down = self.process.ends(jnp.clip(frame.junction, least, 1 - least))
         room = 1 - frame.cells[0]
         last = jnp.take_along_axis(frame.cells, self.active[None] - 1, 0, mode="promise_in_bounds")[0]
-        into = _demand(lesser(model.entry_rate(up, self.hops[0]), room))
-        out = _demand(lesser(model.exit_rate(down, self.hops[1]), last))
+        into = _demand(lesser(law.entry_rate(up, self.hops[0]), room))
+        out = _demand(lesser(law.exit_rate(down, self.hops[1]), last))
         return (
-            lesser(model.speed * into / up, room * self.width),
-            lesser(model.speed * out / (1 - down), last * self.width),
+            lesser(law.speed * into / up, room * self.width),
+            lesser(law.speed * out / (1 - down), last * self.width),
         )
 
     def currents(self, frame: Frame, step: Array | float) -> tuple[Array, Array]:
         """Those across the cells' borders during a step of this length, and the junctions after it."""
-        equations, cells, (fill, empty) = self.equations, frame.cells, self.reservoirs
-        wiring, junction, (off, onto) = equations.wiring, frame.junction, stored(self._end_rates(frame))
+        process, cells, (fill, empty) = self.process, frame.cells, self.reservoirs
+        wiring, junction, (off, onto) = process.wiring, frame.junction, stored(self._end_rates(frame))
         fill, leave = fill + wiring.collect(0 * off, onto), empty + wiring.collect(off, 0 * onto)
-        if links := wiring.links:
-            along = equations.link_current(junction)
-            junction += step * links.collect(-along, along, len(junction))
+        along = process.link_current(*process.link_ends(junction))
+        junction += step * process.links.collect(-along, along, len(junction))
         junction = stored((junction + step * fill) / (1 + step * (fill + leave)))
-        up, down = equations.ends(junction)
+        up, down = process.ends(junction)
         into, out = stored((off * up, onto * (1 - down)))
-        inner = equations.model.speed * _demand(lesser(cells[:-1], 1 - cells[1:]))
+        inner = process.law.speed * _demand(lesser(cells[:-1], 1 - cells[1:]))
         inner = jnp.where(self.used(cells)[1:], inner, out[None])
         return jnp.concatenate([into[None], inner, out[None]]), junction
 
     def stepped(self, frame: Frame, step: Array) -> Frame:
-        equations, (current, junction) = self.equations, self.currents(frame, step)
+        process, (current, junction) = self.process, self.currents(frame, step)
         cells = frame.cells - (step / self.width)[None] * jnp.diff(current, axis=0)
-        exchanged = -jnp.expm1(-step * _models.site_exchange(equations.model) / equations.sites)
-        return Frame(cells + exchanged * (equations.filling() - cells), junction)
+        exchanged = -jnp.expm1(-step * process.site_exchange())
+        return Frame(cells + exchanged * (process.filling() - cells), junction)
 
 
-def longest_step(equations: FiniteSegments) -> Array | float:
+def longest_step(process: Process) -> Array | float:
     """1/p, or less where links could fill or empty a junction sooner."""
-    if not (links := equations.wiring.links):
+    if not (links := process.wiring.links):
         return 1.0
-    back, size = equations.model.backstep * links.rate, equations.wiring.n_junctions
+    back, size = process.law.backstep * links.rate, process.wiring.n_junctions
     load = jnp.maximum(links.collect(links.rate, back, size), links.collect(back, links.rate, size))
     return 1 / jnp.maximum(load.max(), 1)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxnet import observables
 from jaxnet._laboratory import traces
 from jaxnet._laboratory.observation import Observation
-from jaxnet._models.motor import Motor, hop_rate, site_count
+from jaxnet._models.motor import Motor, hop_rate
 
 _SPEED_MARGIN = 16  # a kymograph's speed may be this many times the first guess
 
@@ -164,7 +164,7 @@ class Profile(Intensities):
 
     def guesses(self, motor: Motor) -> dict[str, float]:
         x, mean = self.observed["intensity"].x, self.observed["intensity"].values
-        hop, sites = float(hop_rate(motor)), site_count(motor, self.length, None)
+        hop, sites = float(hop_rate(motor)), observables.site_count(motor, self.length, None)
         spacing, peak = float(np.median(np.diff(x))) or self.length / 100, traces.first_peak(x, mean)
         return {
             "entry": 0.03 * hop / self.nanomolar,
@@ -218,7 +218,9 @@ class Kymograph(Intensities):
         }
 
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
-        most = int(_SPEED_MARGIN * guesses["speed"] / motor.step * self.times[-1]) + len(self.times)
+        most = int(_SPEED_MARGIN * hop_rate(motor.replace(speed=guesses["speed"])) * self.times[-1]) + len(
+            self.times
+        )
         given = self.from_minus_end(optics), self.times, self.nanomolar, self.length
         return {
             "intensity": observables.kymograph(motor, *given, blur=optics["blur"], max_steps=most).ravel()

@@ -11,11 +11,18 @@ Every slot is tried at the same rate, and a try becomes a move with a probabilit
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._network import Wiring
+from jaxnet._checks import is_traced, whole_number
+from jaxnet._models.rates import Rates
+from jaxnet._network import Network, Wiring
+from jaxnet._network.wiring import NO_LINKS, Links
+from jaxnet._process.describe import describe, with_sites
+from jaxnet._process.process import Batch, Process
 
+MAX_RATE = 1000.0
 _CERTAIN = 2.0**32 - 1
 
 
@@ -57,24 +64,46 @@ class Layout(NamedTuple):
 
     @property
     def link_slots(self) -> np.ndarray:
-        links = self.wiring.links
-        return self.junction_rows[-1] + 1 + np.arange(len(links.rate) if links else 0)
+        return self.junction_rows[-1] + 1 + np.arange(len(self.links.rate))
+
+    @property
+    def links(self) -> Links:
+        return self.wiring.links or NO_LINKS
+
+    def bonds(self, q: Any, xp: ModuleType = np) -> tuple[Any, Any]:
+        return Process(self.wiring, Rates(q=q)).bonds(xp)
 
     @property
     def segment_rows(self) -> np.ndarray:
         return np.delete(np.arange(self.last[-1] + 1), self.last)
 
 
-def segment_sites(wiring: Wiring, sites: float) -> np.ndarray:
-    """Sites on each segment, as floats: `sites` on one of mean length, and at least one."""
+def described(net: Network, model: Any, sites: Any, engine: str) -> tuple[Batch, Wiring, np.ndarray]:
+    """The process; its known wiring; and each segment's sites, as floats, since they may be too many."""
+    if not isinstance(sites := with_sites(model, sites), bool):
+        whole_number("sites", sites, 1)
+    batch = describe(net, model, sites, engine, (), throw=False)
+    member = batch.members
+    shared = {
+        "the step": member.sites,
+        "the speed": member.scale,
+        "`entry`": member.entry,
+        "`end`": member.exit,
+    }
+    for part in (
+        name
+        for name, v in {"the network": batch.wiring, **shared}.items()
+        if is_traced(v) or np.ndim(shared.get(name, 0))
+    ):
+        raise ValueError(
+            f"{engine} lays its lattice out from {part}, which here is traced or differs within a batch. "
+            "Make a lattice for each value."
+        )
+    wiring = member.on(jax.tree.map(np.asarray, batch.wiring)).wiring
+    if np.r_[*wiring.reservoirs(np), (wiring.links or NO_LINKS).rate].max() > MAX_RATE:
+        raise ValueError(f"Entry, exit and link rates above {MAX_RATE:g} cannot be simulated: lower them.")
     length = np.ones(len(wiring.source)) if wiring.length is None else np.asarray(wiring.length, float)
-    return np.maximum(np.rint(sites * length / length.mean()), 1)
-
-
-def junction_rates(wiring: Wiring, q: Any, xp: ModuleType = np) -> tuple[np.ndarray, np.ndarray]:
-    """Rates of the hop from each segment's source into it, and from its target back into it."""
-    forward, at_target = wiring.hops(q, xp)
-    return forward, q * at_target
+    return batch, wiring, np.maximum(np.rint(float(member.sites) * length / length.mean()), 1)
 
 
 def _alias(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,8 +120,12 @@ def _alias(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _threshold(share), alias.astype(np.uint32)
 
 
-def _threshold(chance: Any) -> np.ndarray:
-    return np.minimum(np.rint(np.asarray(chance) * 2.0**32), _CERTAIN).astype(np.uint32)
+def _threshold(chance: Any, from_top: bool = False) -> Any:
+    """What 32 random bits are below with this chance, or else at least."""
+    if not is_traced(chance):
+        return np.minimum(np.rint((1 - chance if from_top else chance) * 2.0**32), _CERTAIN).astype(np.uint32)
+    below = jnp.where(chance >= 1, np.uint32(_CERTAIN), (chance * 2.0**32).astype(np.uint32))
+    return ~below if from_top else below  # 1 − chance would lose a small one in float32
 
 
 def reservoir_lanes(densities: np.ndarray) -> np.ndarray:
@@ -119,14 +152,13 @@ def _open_ends(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _rates(layout: Layout, q: Any, xp: ModuleType) -> tuple[Any, Any]:
     """Forward and backward, for each bond: those of the sites and junctions, links, entries and exits."""
-    wiring, junctions, outer = layout.wiring, layout.junction_rows, _open_ends(layout)[2]
-    links = np.asarray(wiring.links.rate if wiring.links else [], float)
-    inner = np.r_[np.ones(junctions[0]), np.zeros(len(junctions)), links]
-    forward, backward = xp.asarray(np.r_[inner, outer]), q * xp.asarray(np.r_[inner, 0 * outer])
-    into, back = junction_rates(wiring, q, xp)
-    if xp is not np:
-        return forward.at[layout.first].set(into), backward.at[layout.last].set(back)
-    forward[layout.first], backward[layout.last] = into, back
+    junctions, outer = layout.junction_rows, _open_ends(layout)[2]
+    inner = np.r_[np.ones(junctions[0]), np.zeros(len(junctions) + len(layout.link_slots))]
+    source = np.arange(len(inner) + len(outer))
+    at_junctions = np.r_[layout.first, layout.last, layout.link_slots]
+    source[at_junctions] = len(source) + np.arange(len(at_junctions))
+    plain = xp.asarray(np.r_[inner, outer]), q * xp.asarray(np.r_[inner, 0 * outer])
+    forward, backward = (xp.concatenate(v)[source] for v in zip(plain, layout.bonds(q, xp), strict=True))
     return forward, backward
 
 
@@ -138,58 +170,37 @@ def _slots(layout: Layout, q: float, lanes: int) -> _Slots:
     right = np.arange(junctions[-1] + 1)
     left = np.where(right < junctions[0], right - 1, nowhere)
     left[layout.first], right[layout.last] = junctions[wiring.source], junctions[wiring.target]
-    if links := wiring.links:
-        left, right = np.r_[left, junctions[links.source]], np.r_[right, junctions[links.target]]
-    left = np.r_[left, np.full(len(into), full), junctions[out]]
-    right = np.r_[right, junctions[into], np.full(len(out), empty)]
+    left = np.r_[left, junctions[layout.links.source], np.full(len(into), full), junctions[out]]
+    right = np.r_[right, junctions[layout.links.target], junctions[into], np.full(len(out), empty)]
     return _Slots(left[bond].astype(np.uint32), right[bond].astype(np.uint32), bond, copies[bond])
 
 
 def count_slots(layout: Layout) -> int:
-    """Those of `traced_moves`."""
+    """Those of a traced q."""
     return len(_slots(layout, 0.0, 1).bond)
 
 
-def _table(slots: _Slots, *thresholds: Any) -> Moves:
+def moves(layout: Layout, q: Any, exchange: Any, densities: Any) -> tuple[Moves, Any]:
+    """The table, and the rate at which each slot is tried. `q` and the `exchange` per site may be None.
+
+    The parameters of a single lane may be traced.
+    """
+    xp = jnp if is_traced((q, exchange, densities)) else np
+    back, swap = (0.0 if rate is None else rate for rate in (q, exchange))
+    slots = _slots(layout, back if xp is np else 0.0, len(densities))
+    forward, backward = (rates[slots.bond] / slots.copies for rates in _rates(layout, back, xp))
+    rate = (1 + back if xp is np else jnp.max(forward + backward)) + 2 * swap
+    levels = -xp.diff(xp.sort(densities)[::-1], prepend=1, append=0)
     own = np.arange(len(slots.bond))
     odd = (np.flatnonzero(other).astype(np.int32) for other in (slots.left != own - 1, slots.right != own))
-    return Moves._make([slots.left, slots.right, *thresholds, *odd, None])
-
-
-def moves(layout: Layout, q: float, exchange: float, densities: np.ndarray) -> tuple[Moves, float]:
-    """The table, and the rate at which each slot is tried. `exchange` is 2Ω per site."""
-    slots, rate = _slots(layout, q, len(densities)), 1 + q + 2 * exchange
-    forward, backward = (rates[slots.bond] / slots.copies for rates in _rates(layout, q, np))
-    table = _table(
-        slots,
+    thresholds = [
         _threshold(forward / rate),
-        _threshold((forward + backward) / rate) if q else None,
-        _threshold(1 - 2 * exchange / rate) if exchange else None,
-        _threshold(1 - exchange / rate),
-        *_alias(-np.diff(np.r_[1, np.sort(densities)[::-1], 0])),
-    )
-    return table, rate
-
-
-def traced_moves(layout: Layout, q: Any, exchange: Any, density: Any) -> tuple[Moves, Any]:
-    """`moves` for one lane, whose parameters may be traced. `q` and `exchange` are None if absent."""
-
-    def threshold(chance: Any) -> Any:
-        return jnp.where(chance >= 1, np.uint32(_CERTAIN), (chance * 2.0**32).astype(np.uint32))
-
-    slots, swap = _slots(layout, 0.0, 1), 0.0 if exchange is None else exchange
-    forward, backward = (r[slots.bond] / slots.copies for r in _rates(layout, 0.0 if q is None else q, jnp))
-    rate = jnp.max(forward + backward) + 2 * swap
-    table = _table(
-        slots,
-        threshold(forward / rate),
-        None if q is None else threshold((forward + backward) / rate),
-        None if exchange is None else ~threshold(2 * swap / rate),
-        ~threshold(swap / rate),
-        threshold(2 * jnp.stack([1 - density, density])),
-        np.array([1, 0], np.uint32),
-    )
-    return table, rate
+        None if q is None else _threshold((forward + backward) / rate),
+        None if exchange is None else _threshold(2 * swap / rate, from_top=True),
+        _threshold(swap / rate, from_top=True),
+        *(_alias(levels) if xp is np else (_threshold(2 * levels), np.array([1, 0], np.uint32))),
+    ]
+    return Moves._make([slots.left, slots.right, *thresholds, *odd, None]), rate
 
 
 def paced(layout: Layout, table: Moves, q: float) -> Moves:

@@ -16,19 +16,19 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxnet import _models, _resources, _storage
+from jaxnet import _resources, _storage
 from jaxnet._checks import in_range, is_traced, whole_number
 from jaxnet._lattice import streams
-from jaxnet._lattice.layout import Layout, segment_sites
+from jaxnet._lattice.layout import Layout, described
 from jaxnet._lattice.sampling import MAX_SAMPLES
 from jaxnet._lattice.streams import Job, Stream
-from jaxnet._lattice.tally import BLOCKS, Run, Tally
-from jaxnet._models import problem
+from jaxnet._lattice.tally import BLOCKS, Run, Tally, in_units
 from jaxnet._models.base import Model
-from jaxnet._network import Network, Wiring, segments_along, stranded_junction, wiring_of
+from jaxnet._models.motor import Bath
+from jaxnet._network import Network, segments_along
+from jaxnet._process.start import Start
 
 MAX_SITES = 20_000_000
-MAX_RATE = 1000.0
 _FRAMES = 1000
 _TRIES_PER_CALL = 3e7  # about a second, so that Ctrl-C is answered soon
 _SAVE_EVERY = 30.0  # seconds
@@ -75,24 +75,6 @@ def _seed(key: Any) -> tuple[int, ...]:
     return tuple(data.tolist())
 
 
-def _start(start: Any, net: Network, models: int) -> np.ndarray | None:
-    """Densities of the segments and then the junctions, for each model."""
-    if start is None:
-        return None
-    segments = np.asarray(in_range("start", getattr(start, "segment_density", start), 0, 1))
-    junctions = np.asarray(in_range("start", getattr(start, "junction_density", segments.mean()), 0, 1))
-    try:
-        return np.c_[
-            np.broadcast_to(segments, (models, net.n_segments))[:, : len(wiring_of(net).source)],
-            np.broadcast_to(junctions, (models, net.n_junctions)),
-        ].astype(float)
-    except ValueError:
-        raise ValueError(
-            f"`start` must be a result on this network, or {net.n_segments} segment densities; its "
-            f"shape is {segments.shape}."
-        ) from None
-
-
 def _path(net: Network, layout: Layout, names: Sequence[Hashable] | None) -> np.ndarray:
     """Rows along the junctions `names`, by the first segment between each two."""
     if names is None:
@@ -111,13 +93,6 @@ def chosen_kernel(kernel: str | None) -> str:
     if kernel not in ("sequential", "parallel"):
         raise ValueError(f'`kernel` must be "sequential" or "parallel", got {kernel!r}.')
     return kernel
-
-
-def checked_wiring(net: Network) -> Wiring:
-    wiring: Wiring = jax.tree.map(np.asarray, wiring_of(net))
-    if max(map(np.max, (*wiring.reservoirs(np), wiring.links.rate if wiring.links else 0))) > MAX_RATE:
-        raise ValueError(f"Entry, exit and link rates above {MAX_RATE:g} cannot be simulated: lower them.")
-    return wiring
 
 
 def check_size(net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool) -> None:
@@ -182,7 +157,9 @@ def _run(
     elapsed = 0.0
     if saved:
         done, blocks, elapsed = int(saved["calls"]), int(saved["blocks"]), float(saved["elapsed"])
-        tally.arrays = {name: saved[name].astype(array.dtype) for name, array in tally.arrays.items()}
+        tally.arrays |= {
+            name: saved[name].astype(array.dtype) for name, array in tally.arrays.items() if array.size
+        }
         for k, stream in enumerate(running):
             stream.state = saved[f"state_{k}"]
 
@@ -226,9 +203,9 @@ def _run(
 
 def simulate(
     net: Network,
-    model: Model,
+    model: Model | Bath,
     *,
-    sites: int = 100,
+    sites: int | bool | None = None,
     time: float,
     warmup: float | None = None,
     key: Any,
@@ -242,12 +219,12 @@ def simulate(
 ) -> Run:
     """Simulate `model` on `net` exactly, in continuous time, and average over `time` after `warmup`.
 
-    A segment of mean length has `sites` sites, and each junction is one more. Times are in units of
-    1/p; `warmup` defaults to a fifth of `time`. Parameters that are 1-D arrays give results with that
-    leading axis. Densities then share their random numbers, which smooths curves; for independent
-    repeats, use `replicas`, which are averaged.
+    `sites` and `start` are as for `evolve`, and each junction is one more site. Times are in seconds for a
+    motor, and else in 1/p; `warmup` defaults to a fifth of `time`. Parameters that are 1-D arrays give
+    results with that leading axis. Densities then share their random numbers, which smooths curves; for
+    independent repeats, use `replicas`, which are averaged.
 
-    `start` is an earlier result, a mean-field state, or segment densities. `path` lists junctions
+    `key` is a JAX key or a seed. `path` lists junctions
     along which to record a kymograph. `kernel` is "sequential" (the default on a CPU) or "parallel".
     `packed=False` keeps runs out of each other's machine words. With a `checkpoint` file, the same
     call resumes where it stopped. Ctrl-C returns what has been measured, with `interrupted` set.
@@ -257,49 +234,56 @@ def simulate(
     >>> bool(abs(run.current - 25 / 90) < 4 * run.current_error)
     True
     """
-    problem.check_types(net, model)
     if is_traced((net, model, key, time, warmup, start)):
         raise ValueError("`simulate` cannot run under jit, vmap or grad. Use `jaxnet.lattice` there.")
-    q, omega = _models.lattice_rates(model)
-    for bad, message in problem.faults(net, model, long=False):
-        if np.any(bad):
-            raise ValueError(message)
-    sites, replicas = whole_number("sites", sites, 1), whole_number("replicas", replicas, 1)
+    batch, wiring, counts = described(net, model, sites, "`simulate`")
+    (law, sites, units, *_), shape, replicas = (
+        batch.members,
+        batch.shape,
+        whole_number("replicas", replicas, 1),
+    )
     in_range("time", time, 0, 1e15, positive=True)
     time, warmup = float(time), float(time) / 5 if warmup is None else warmup
     in_range("warmup", warmup, 0, 1e15)
-    kernel = chosen_kernel(kernel)
-    shape = _models.prepared(model)[1]
-    if len(shape) > 1 or shape == (0,):
-        raise ValueError(f"Parameters must be numbers or 1-D arrays with entries, got shape {shape}.")
-    given = (0.0 if model.density is None else model.density, q, omega)
-    density, q, omega = (np.broadcast_to(np.asarray(v, float), shape or (1,)) for v in given)
-
-    wiring = checked_wiring(net)
-    counts = segment_sites(wiring, sites)
+    if len(shape) > 1 or shape == (0,) or np.ndim(units.steps):
+        raise ValueError(
+            f"Parameters must be numbers or 1-D arrays with entries, and p one number; got shape {shape}."
+        )
+    density, q, omega = (
+        np.broadcast_to(np.asarray(0.0 if v is None else v, float), shape or (1,)) for v in law
+    )
     check_size(net, counts, len(density), replicas, packed)
-    layout = Layout.of(wiring, counts.astype(np.int64))
+    layout, first = (
+        Layout.of(wiring, counts.astype(np.int64)),
+        None if start is None else Start.of(start, net, q.shape),
+    )
     job = Job(
         layout=layout,
         density=density,
         q=q,
-        exchange=2 * omega / sites,
+        exchange=2 * omega / float(sites),
         conserved=(omega == 0) & (not wiring.is_open),
-        start=_start(start, net, len(density)),
+        start=first and np.c_[first.segments, first.junctions].astype(float),
+        chances=first and np.asarray(first.sites(layout.sites), float),
         replicas=replicas,
-        kernel=kernel,
+        kernel=chosen_kernel(kernel),
         packed=packed,
         seed=_seed(key),
         path=_path(net, layout, path),
     )
     _resources.require_memory(6 * _FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
     file = None if checkpoint is None else _storage.checkpoint_path(checkpoint)
-    span = {"time": time, "warmup": float(warmup)}
+    span = {
+        "time": float(units.in_steps(np.float64(time))),
+        "warmup": float(units.in_steps(np.float64(warmup))),
+    }
 
     def identify(job: Job) -> str:
-        return _storage.fingerprint("simulate", job.identity(stranded_junction(net)) | span)
+        return _storage.fingerprint("simulate", job.identity(batch.stranded.value) | span)
 
-    run = _run(job, identify, time, float(warmup), file, progress, bool(shape))
+    run = in_units(
+        _run(job, identify, span["time"], span["warmup"], file, progress, bool(shape)), units, float(sites)
+    )
     if run.interrupted:
         warnings.warn(f"Interrupted: averages cover time {run.time:g} of {time:g}.", RuntimeWarning, 2)
     if not np.all(run.settled):

@@ -38,7 +38,8 @@ class Job:
     q: np.ndarray
     exchange: np.ndarray
     conserved: np.ndarray
-    start: np.ndarray | None
+    start: np.ndarray | None  # the means of segments and junctions, by which a checkpoint knows `chances`
+    chances: np.ndarray | None
     replicas: int
     kernel: str
     packed: bool
@@ -107,11 +108,8 @@ def tries_per_look(job: Job) -> int:
 
 def _occupation(job: Job, model: int, noise: np.ndarray) -> np.ndarray:
     """One random configuration of all sites, from uniform `noise`."""
-    density, sites = job.density[model], job.layout.sites
-    chance = np.full(len(noise), density)
-    if job.start is not None:
-        repeats = np.r_[sites, np.ones(len(noise) - sites.sum(), int)]
-        chance = np.repeat(job.start[model], repeats)
+    density = job.density[model]
+    chance = np.full(len(noise), density) if job.chances is None else job.chances[model]
     if not job.conserved[model]:
         return noise < chance
     # Conditional on the exact number: fill the sites whose noise has the lowest odds against chance.
@@ -126,7 +124,7 @@ def _occupation(job: Job, model: int, noise: np.ndarray) -> np.ndarray:
 def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) -> Stream:
     copies, first = len(replicas), models.start
     densities = np.repeat(job.density[models], copies)
-    moves, rate = layout.moves(job.layout, job.q[first], job.exchange[first], densities)
+    moves, rate = layout.moves(job.layout, job.q[first] or None, job.exchange[first] or None, densities)
     slots = len(moves.left)
     piece = kernels.piece_for(slots * tries_per_look(job))
     if job.kernel == "parallel" and copies == 1:

@@ -4,17 +4,25 @@ import dataclasses
 import threading
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxnet._lattice import statistics
-from jaxnet._lattice.layout import junction_rates
 from jaxnet._lattice.sampling import MAX_SAMPLES, Counts
 from jaxnet._lattice.streams import Job, Stream
-from jaxnet._network import Network, labels_of
-from jaxnet._summaries import Summarised, dataset, numbers
+from jaxnet._network import Network
+from jaxnet._network.paths import spans
+from jaxnet._process.process import Units
+from jaxnet._results import Result, site_profiles
+from jaxnet._summaries import numbers
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    Values = np.ndarray
+else:
+    Values = np.ndarray | np.generic
 
 BLOCKS = 64
 _BATCH = 4  # blocks in a batch; each site keeps only the sum and the squares of its batches
@@ -22,7 +30,7 @@ _STRETCHES = 12  # independent ones in a settled run: with fewer, their length i
 _DRIFT = 5  # errors between a run's beginning and its end, which chance alone does not reach
 
 
-class Run(Summarised):
+class Run(Result):
     """Time averages of a simulation, each with its standard error, as NumPy arrays.
 
     `site_density` lists the sites of all segments in order; `profile` picks out one segment's.
@@ -31,27 +39,29 @@ class Run(Summarised):
     its current, no sites and the density 0.
     """
 
-    junction_density: np.ndarray
-    junction_density_error: np.ndarray
-    junction_current: np.ndarray
-    junction_current_error: np.ndarray
-    segment_density: np.ndarray
-    segment_density_error: np.ndarray
-    segment_current: np.ndarray
-    segment_current_error: np.ndarray
-    density: np.ndarray
-    density_error: np.ndarray
-    current: np.ndarray
-    current_error: np.ndarray
-    site_density: np.ndarray
-    site_density_error: np.ndarray
-    autocorrelation_time: np.ndarray
-    settled: np.ndarray
-    sites: np.ndarray
+    junction_density: Float[Values, "*batch junctions"]
+    junction_density_error: Float[Values, "*batch junctions"]
+    junction_current: Float[Values, "*batch junctions"]
+    junction_current_error: Float[Values, "*batch junctions"]
+    segment_density: Float[Values, "*batch segments"]
+    segment_density_error: Float[Values, "*batch segments"]
+    segment_current: Float[Values, "*batch segments"]
+    segment_current_error: Float[Values, "*batch segments"]
+    density: Float[Values, "*batch"]
+    density_error: Float[Values, "*batch"]
+    current: Float[Values, "*batch"]
+    current_error: Float[Values, "*batch"]
+    site_density: Float[Values, "*batch sites"]
+    site_density_error: Float[Values, "*batch sites"]
+    autocorrelation_time: Float[Values, "*batch"]
+    settled: Bool[Values, "*batch"]
+    sites: Int[np.ndarray, " segments"]
     time: float
     interrupted: bool
-    kymograph: np.ndarray
+    kymograph: Bool[np.ndarray, "frames path"]
     frame_interval: float
+    current_out: Float[Values, "*batch segments"] = eqx.field(default=None)
+    _weight: Any = eqx.field(default=1.0, repr=False)  # motors that a particle stands for
 
     def profile(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
         """Density and its error at each site of one segment."""
@@ -60,23 +70,39 @@ class Run(Summarised):
         part = slice(start, start + self.sites[segment])
         return self.site_density[..., part], self.site_density_error[..., part]
 
+    def profiles(self, cells: int = 50) -> Float[np.ndarray, "*batch segments cells"]:
+        """The density along each segment: means over `cells` equal parts, from its minus end."""
+        return site_profiles(self.site_density, self.sites, cells)
+
+    def on_sites(self, counts: np.ndarray) -> Any:
+        return self.site_density if np.array_equal(counts, self.sites[: len(counts)]) else None
+
+    def capacity(self, length: np.ndarray) -> tuple[Any, Any]:
+        return np.asarray(self._weight)[..., None] * self.sites[: len(length)], 1
+
     def summary_rows(self) -> dict[str, str]:
         return {
             "lattice": f"{self.sites.sum() + self.junction_density.shape[-1]} sites",
-            "time": f"{self.time:g}" + ", interrupted" * self.interrupted,
+            "time": f"{self.time:g}" + " s" * (self.time_unit == "s") + ", interrupted" * self.interrupted,
             "density": numbers(self.density, self.density_error),
-            "current": numbers(self.current, self.current_error),
+            "current": self.per_time(self.current, self.current_error),
             "settled": "yes" if np.all(self.settled) else "NO: the errors are too small",
         }
 
     def to_xarray(self, net: Network | None = None) -> "xr.Dataset":
         """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
-        fields = {"sites": (("segment",), self.sites), "settled": ((), self.settled)}
-        for name in (field.name for field in dataclasses.fields(self) if field.name.endswith("_error")):
-            dims = tuple(name.split("_")[:-2])
-            fields |= {k: (dims, getattr(self, k)) for k in (name.removesuffix("_error"), name)}
-        fields["autocorrelation_time"] = (), self.autocorrelation_time
-        return dataset(fields, labels_of(net, self)).assign_attrs(time=self.time)
+        errors = [field.name for field in dataclasses.fields(self) if field.name.endswith("_error")]
+        names = ["sites", "settled", *(k for name in errors for k in (name.removesuffix("_error"), name))]
+        return self._table([*names, "autocorrelation_time"], net).assign_attrs(time=self.time)
+
+
+def in_units(run: Run, units: Units, sites: float) -> Run:
+    changed = {k: v * float(units.current) for k, v in vars(run).items() if "current" in k and units.current}
+    changed |= {
+        k: getattr(run, k) / float(units.in_steps(1))
+        for k in ("time", "frame_interval", "autocorrelation_time")
+    }
+    return dataclasses.replace(run, **changed, _weight=units.sites / sites, time_unit=units.name)
 
 
 class Tally:
@@ -103,9 +129,8 @@ class Tally:
             "sum": np.zeros((self._rows, models)),
             "squares": np.zeros((self._rows, models)),
             "frames": np.zeros((frames if len(job.path) else 0, len(job.path)), bool),
+            "link_hops": np.zeros((BLOCKS, len(job.layout.link_slots), models)),
         }
-        if wiring.links:
-            self.arrays["link_hops"] = np.zeros((BLOCKS, len(wiring.links.rate), models))
 
     def _per_segment(self, counts: np.ndarray, skip: int) -> np.ndarray:
         """Sums over each segment's slots, without its last (`skip` = -1) or first (0)."""
@@ -123,25 +148,25 @@ class Tally:
         # A backward hop is possible as often as a forward one, plus the rise in density across the bond.
         q = self.job.q[models.start]
         leaving, downstream = mobile[layout.last].astype(float), junction[wiring.target]
-        out = leaving - junction_rates(wiring, q)[1][:, None] * (leaving + downstream - last)
+        out = leaving - layout.bonds(q)[1][len(last) : 2 * len(last), None] * (leaving + downstream - last)
         inner = self._per_segment(mobile, 0) - leaving
         arriving = np.zeros_like(junction)
         np.add.at(arriving, wiring.target, out)
-        if wiring.is_open:
-            arriving += np.asarray(wiring.reservoirs(np)[0], float)[:, None] * (
-                samples * stream.copies - junction
-            )
+        arriving += np.asarray(wiring.reservoirs(np)[0], float)[:, None] * (
+            samples * stream.copies - junction
+        )
+        links, free = layout.links, mobile[layout.link_slots].astype(float)
+        along = np.asarray(links.rate, float)[:, None] * (
+            free - q * (free + junction[links.target] - junction[links.source])
+        )
+        np.add.at(arriving, links.target, along)
         parts = {
             "full": self._per_segment(full, -1),
             "hops": inner - q * (inner + last - first) + out,
             "junction_full": junction,
             "junction_hops": arriving,
+            "link_hops": along,
         }
-        if links := wiring.links:
-            free = mobile[layout.link_slots].astype(float)
-            net = free - q * (free + junction[links.target] - junction[links.source])
-            parts["link_hops"] = np.asarray(links.rate, float)[:, None] * net
-            np.add.at(arriving, links.target, parts["link_hops"])
         snapshot = closes and block % _BATCH == _BATCH - 1
         latest = self._per_segment(stream.per_model(counts.latest), -1) if snapshot else 0
         with self._lock:
@@ -165,14 +190,25 @@ class Tally:
                 self.arrays["squares"][rows] += np.square(batch, out=batch)
             self.arrays["batch"][:] = 0
 
+    def _leaving(self, fields: dict[str, Any]) -> np.ndarray:
+        """Each segment's last current: counted if nothing else arrives there, or else by conservation."""
+        job, (wiring, sites, _) = self.job, self.job.layout
+        segment, place = spans(sites)
+        gain = (
+            job.exchange[:, None] * (job.density[:, None] - fields["site_density"]) * place / sites[segment]
+        )
+        others = wiring.reservoirs(np)[0] + np.bincount(wiring.ends()[1], minlength=wiring.n_junctions) - 1
+        conserved = fields["segment_current"] + np.add.reduceat(gain, np.cumsum(sites) - sites, 1)
+        return np.where(others[wiring.target] > 0, conserved, fields["junction_current"][:, wiring.target])
+
     def report(self, blocks: int, samples: int, interval: float, batched: bool) -> Run:
         """Averages over the first `blocks` blocks, in whole batches, each of `samples` looks."""
         arrays, layout = self.arrays, self.job.layout
         batches = blocks // _BATCH
         blocks, looks, sites = batches * _BATCH, samples * self.job.replicas, layout.sites
-        full, hops, junction, arriving = (
+        full, hops, junction, arriving, along = (
             arrays[name][:blocks].transpose(0, 2, 1) / looks
-            for name in ("full", "hops", "junction_full", "junction_hops")
+            for name in ("full", "hops", "junction_full", "junction_hops", "link_hops")
         )
         series = {
             "junction_density": junction,
@@ -201,20 +237,18 @@ class Tally:
         steady = np.maximum(statistics.drift(series["current"]), statistics.drift(series["density"])) < _DRIFT
         stretches = blocks / statistics.blocks_per_sample(series["segment_density"])
         fields["settled"] = steady & (stretches >= _STRETCHES)
-        if layout.wiring.links:
-            along = arrays["link_hops"][:blocks].transpose(0, 2, 1) / looks
-            mean, error = along.mean(0), statistics.standard_error(along)
-            of_links = {
-                "current": mean,
-                "current_error": error,
-                "density": 0 * mean,
-                "density_error": 0 * mean,
-            }
-            fields |= {f"segment_{name}": np.c_[fields[f"segment_{name}"], v] for name, v in of_links.items()}
-            sites = np.pad(sites, (0, along.shape[-1]))
+        fields["current_out"] = self._leaving(fields)
+        carried = {
+            "segment_current": along.mean(0),
+            "segment_current_error": statistics.standard_error(along) if along.size else along[0],
+        }
+        for name in (name for name in fields if name.startswith(("segment", "current_out"))):
+            fields[name] = np.c_[
+                fields[name], carried.get(name.replace("current_out", "segment_current"), 0 * along[0])
+            ]
         return Run(
             **{name: values if batched else values[0] for name, values in fields.items()},
-            sites=sites,
+            sites=np.pad(sites, (0, along.shape[-1])),
             time=time,
             interrupted=blocks < BLOCKS,
             kymograph=arrays["frames"][: blocks * samples],

@@ -52,6 +52,11 @@ def square_root(square: Array) -> Array:
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
 
 
+def refilled(density: Array, share: Array) -> Array:
+    """With this share of the holes filled, or minus that of the particles removed."""
+    return density + share * jnp.where(share < 0, density, 1 - density)
+
+
 def reservoir(inject: Array, extract: Array, q: Array) -> Array:
     """Density 1/(1+κ) that a PASEP boundary imposes, in a form with no 0/0 at q = 1."""
     square = (1 - q - inject + extract) ** 2 + 4 * inject * extract

@@ -1,9 +1,9 @@
-"""The control of steps: how long the next time step is, and how much to trust the slopes.
+"""Pseudo-transient continuation: the length of the time steps, and the trust in slopes.
 
 The equations have kinks, and are singular where particles are conserved. So the root is reached by implicit
-time steps of the segments' densities, each a `stage` of Newton steps. A segment is tied to its last density
-by an extra exchange, the `inertia` 1/Δt, which falls as stages succeed. That conserves particles throughout,
-and ends at the true equations.
+Euler steps of the segments' densities, each a `stage` of Newton steps. A step of length Δt ties a segment to
+its last density by an extra exchange, `inv_dt` = 1/Δt, which falls as stages succeed. That conserves
+particles throughout, and ends at the true equations.
 """
 
 import dataclasses
@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._meanfield.equations import Equations
-from jaxnet._models import negligible_exchange
+from jaxnet._process.process import negligible_exchange
 
 
 @dataclasses.dataclass(frozen=True)
 class TimeSteps:
     first: float = 0.05
-    """The first inertia, and the largest: a time step in which a motor crosses a few segments."""
+    """The first 1/Δt, and the largest: a time step in which a motor crosses a few segments."""
     after_easy: float = 0.07
-    """The factor on the inertia after a stage of at most `easy` steps."""
+    """The factor on 1/Δt after a stage of at most `easy` steps."""
     after_fair: float = 0.2
     """Likewise for `fair` steps."""
     after_hard: float = 0.4
@@ -28,34 +28,34 @@ class TimeSteps:
     easy: int = 1
     fair: int = 3
     dropped_below: float = 1.0
-    """Inertia under this multiple of the true exchange is dropped, since that then does its job."""
+    """A 1/Δt under this multiple of the true exchange is dropped, since that then does its job."""
     patience: int = 60
     """Steps after which a stage is given up."""
     growing_patience: float = 0.25
     """This share of all steps so far is added, so that a hard problem does not retreat for ever."""
     retreat: float = 8.0
-    """The factor on the inertia then."""
+    """The factor on 1/Δt then."""
     drifting: float = 10.0
-    """A stage lasts until correlations change by under this times its inertia, or walls lose their place."""
+    """A stage lasts until correlations change by under this times its 1/Δt, or walls lose their place."""
     adrift: float = 30.0
-    """A change of this times the inertia shows that they have lost it, and raises the inertia to match."""
+    """A change of this times 1/Δt shows that they have lost it, and raises 1/Δt to match."""
     calm: float = 0.1
     """They change only while the imbalance is under this share of that change, as they need true currents."""
 
-    def follows(self, equations: Equations, inertia: Array, drift: Array | float) -> Array:
-        return drift <= self.drifting * (inertia + equations.model.exchange)
+    def follows(self, equations: Equations, inv_dt: Array, drift: Array | float) -> Array:
+        return drift <= self.drifting * (inv_dt + equations.law.exchange)
 
-    def caught_up(self, equations: Equations, inertia: Array, drift: Array | float) -> Array:
-        """The inertia of a stage that goes on."""
-        lost = drift > self.adrift * (inertia + equations.model.exchange)
-        return jnp.where(lost, jnp.minimum(drift / self.adrift, self.first), inertia)
+    def caught_up(self, equations: Equations, inv_dt: Array, drift: Array | float) -> Array:
+        """1/Δt of a stage that goes on."""
+        lost = drift > self.adrift * (inv_dt + equations.law.exchange)
+        return jnp.where(lost, jnp.minimum(drift / self.adrift, self.first), inv_dt)
 
-    def least(self, equations: Equations, inertia: Array | float) -> Array:
-        """The inertia, dropped where exchange suffices, and kept above rounding where there is none."""
-        dropped = jnp.where(inertia < self.dropped_below * equations.model.exchange, 0.0, inertia)
-        return jnp.where(equations.conserving(), jnp.maximum(inertia, negligible_exchange()), dropped).astype(
-            float
-        )
+    def least(self, equations: Equations, inv_dt: Array | float) -> Array:
+        """1/Δt, dropped where exchange suffices, and kept above rounding where there is none."""
+        dropped = jnp.where(inv_dt < self.dropped_below * equations.law.exchange, 0.0, inv_dt)
+        return jnp.where(
+            equations.process.conserving(), jnp.maximum(inv_dt, negligible_exchange()), dropped
+        ).astype(float)
 
     def factor(self, steps_in_stage: Array) -> Array:
         harder = jnp.where(steps_in_stage <= self.fair, self.after_fair, self.after_hard)
@@ -64,10 +64,10 @@ class TimeSteps:
     def is_stuck(self, steps: Array, steps_in_stage: Array) -> Array:
         return steps_in_stage >= self.patience + self.growing_patience * steps.astype(float)
 
-    def retreated(self, equations: Equations, inertia: Array) -> Array:
+    def retreated(self, equations: Equations, inv_dt: Array) -> Array:
         """A shorter time step; or a longer one after the shortest, in which currents may run backward."""
-        shorter = jnp.minimum(self.retreat * (inertia + equations.model.exchange), self.first)
-        return jnp.where(inertia < self.first, shorter, self.after_fair * self.first)
+        shorter = jnp.minimum(self.retreat * (inv_dt + equations.law.exchange), self.first)
+        return jnp.where(inv_dt < self.first, shorter, self.after_fair * self.first)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,11 +13,9 @@ from jaxnet._checks import by_precision, epsilon
 from jaxnet._laws.branches import Flow, divide
 from jaxnet._meanfield import pairs
 from jaxnet._meanfield.linear import Matrix
-from jaxnet._models import Model, negligible_exchange
-from jaxnet._network import Wiring
-from jaxnet._network.wiring import take
+from jaxnet._models.own import Law
+from jaxnet._process.process import Process
 
-_OPEN_FILLING = 0.25  # where entries and exits decide the density, any start serves; this one is dilute
 _WEAK_EXCHANGE = 1e-3  # below it, an imbalance within the tolerance could hide more than `mass_tolerance`
 
 
@@ -43,16 +41,18 @@ class Outcome(NamedTuple):
 
 
 class Equations(eqx.Module):
-    """One model on one network. Subclasses say how segments behave, and nothing of how to find the root.
+    """The steady state of a process. Subclasses say how segments behave, and nothing of how to find the root.
 
     `frozen` holds the discrete choices at a solution, which make the equations smooth around it.
     """
 
-    wiring: Wiring
-    model: Model
+    process: Process
     pairs: Any = eqx.field(default=None, kw_only=True)  # None, without correlations
 
     __getattribute__ = object.__getattribute__  # plain bound methods, which trace faster than Equinox's
+
+    wiring = property(lambda self: self.process.wiring)
+    law = property(lambda self: self.process.law)
 
     @abc.abstractmethod
     def laws(self, junction: Array, frozen: Any) -> Any:
@@ -73,44 +73,37 @@ class Equations(eqx.Module):
     @abc.abstractmethod
     def outcome(self, junction: Array, laws: Any, frozen: Any) -> Outcome: ...
 
-    def hops(self) -> tuple[Array, Array]:
-        return self.wiring.hops(jnp.asarray(self.model.backstep, float))
-
     def with_pairs(self, factors: Any) -> Self:
         return self if factors is None else dataclasses.replace(self, pairs=factors)
 
-    def ends(self, junction: Array) -> tuple[Array, Array]:
-        return take(junction, self.wiring.source), take(junction, self.wiring.target)
+    def with_law(self, law: Law) -> Self:
+        return dataclasses.replace(self, process=self.process._replace(law=law))
 
     def as_seen(self, upstream: Array, downstream: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         """Each segment's two junctions and their rates of hopping, as its end sites find them."""
-        (forward, backward), count = self.hops(), len(upstream)
+        (forward, backward), count = self.process.hops(), len(upstream)
         if self.pairs is not None:
             upstream, forward = pairs.effective(upstream, forward, self.pairs[:, :count])
             downstream, backward = pairs.effective(downstream, backward, self.pairs[:, count : 2 * count])
         return upstream, downstream, (forward, backward)
 
     def _along_links(self, up: Array, down: Array) -> Array:
-        if_empty = if_full = down
-        if self.pairs is not None:
-            if_empty, if_full = pairs.seen(down[None], self.pairs[:, 2 * len(self.wiring.source) :])
-        rate = self.wiring.links.rate  # type: ignore[union-attr]
-        return rate * (up * (1 - if_full) - self.model.backstep * if_empty * (1 - up))  # type: ignore[no-any-return]
+        factors = None if self.pairs is None else self.pairs[:, 2 * len(self.wiring.source) :]
+        return self.process.link_current(up, down if factors is None else pairs.seen(down[None], factors))
 
-    def link_current(self, junction: Array) -> Any:
-        links = self.wiring.links
-        return links and self._along_links(take(junction, links.source), take(junction, links.target))
+    def link_current(self, junction: Array) -> Array:
+        return self._along_links(*self.process.link_ends(junction))
 
     def updated_pairs(self, junction: Array, into: Array, out: Array) -> tuple[Array, Array]:
         """See `pairs.updated`. The currents are in units of p."""
-        outside, q = sum(self.reservoirs()) * self.unit(), jnp.asarray(self.model.backstep, float)
+        outside = sum(self.process.reservoirs())
         # Until currents balance, a stand-in reservoir takes up the difference.
         net = self.unit() * self.balance(
             junction, *(divide(v, jnp.asarray(self.unit())) for v in (into, out))
         )
         outside += jnp.abs(net) / pairs.floored(jnp.where(net > 0, junction, 1 - junction))
-        currents = into, out, self.link_current(junction)
-        return pairs.updated(self.pairs, self.wiring, q, junction, outside, currents)  # type: ignore[arg-type]
+        currents = jnp.concatenate([-into, out, self.link_current(junction)])
+        return pairs.updated(self.pairs, self.process, junction, outside, currents)
 
     def following_pairs(self, junction: Array, into: Array, out: Array) -> tuple[Any, Any]:
         """The pairs for the next step, from currents in the laws' unit; and their change, 0 once settled."""
@@ -120,21 +113,9 @@ class Equations(eqx.Module):
         settled = change <= pairs.tolerance()
         return jnp.where(settled, self.pairs, following), jnp.where(settled, 0, change)
 
-    def length(self) -> Array:
-        """Each segment's relative length, or a single 1 where all are equal."""
-        return jnp.ones(()) if self.wiring.length is None else self.wiring.relative_length()
-
-    def site_counts(self) -> Array:
-        """The sites on each segment, or 0 for infinitely many."""
-        return jnp.zeros(self.wiring.source.shape)
-
-    def filling(self) -> Array:
-        """The model's density, or a stand-in where entries and exits decide it."""
-        return jnp.asarray(_OPEN_FILLING if self.model.density is None else self.model.density, float)
-
     def reservoirs(self) -> tuple[Array, Array]:
-        """Rates at which each junction fills and empties other than through its segments."""
-        fill, empty = self.wiring.reservoirs()
+        """Those of the process, in the laws' unit."""
+        fill, empty = self.process.reservoirs()
         return (fill / self.unit(), empty / self.unit()) if self.wiring.is_open else (fill, empty)
 
     def unit(self) -> Array | float:
@@ -143,18 +124,13 @@ class Equations(eqx.Module):
 
     def balance(self, junction: Array, into: Array, out: Array) -> Array:
         """Net current into each junction, given the currents into and out of the segments."""
-        fill, empty = self.reservoirs()
+        (fill, empty), along = self.reservoirs(), self.link_current(junction) / self.unit()
         net = self.wiring.collect(-into, out) + fill * (1 - junction) - empty * junction
-        if links := self.wiring.links:
-            current = self.link_current(junction) / self.unit()
-            net += links.collect(-current, current, len(junction))
-        return net
+        return net + self.process.links.collect(-along, along, len(junction))  # type: ignore[no-any-return]
 
     def with_links(self, matrix: Matrix, junction: Array) -> Matrix:
         """The segments' Jacobian, and that of the links. Each couples its two junctions both ways."""
-        if not (links := self.wiring.links):
-            return matrix
-        up, down = take(junction, links.source), take(junction, links.target)
+        links, (up, down) = self.process.links, self.process.link_ends(junction)
         push, block = jax.vjp(self._along_links, up, down)[1](jnp.ones_like(up) / self.unit())
         block = -block
         return matrix._replace(
@@ -166,8 +142,7 @@ class Equations(eqx.Module):
 
     def _link_rates(self) -> tuple[Array | float, Array | float]:
         """The summed rates of the links into each junction, and out of it."""
-        if not (links := self.wiring.links):
-            return 0.0, 0.0
+        links = self.process.links
         rate, size = links.rate / self.unit(), self.wiring.n_junctions
         return links.collect(0 * rate, rate, size), links.collect(rate, 0 * rate, size)
 
@@ -178,24 +153,23 @@ class Equations(eqx.Module):
         if wiring.length is not None:
             length = wiring.collect(wiring.relative_length(), wiring.relative_length())
         others = sum(self.reservoirs()) + sum(self._link_rates())
-        return tolerance() * (degree + self.model.exchange * length + others + epsilon())
-
-    def conserving(self) -> Array:
-        return jnp.asarray(self.model.exchange < negligible_exchange())
+        return tolerance() * (degree + self.law.exchange * length + others + epsilon())
 
     def weakly_held(self) -> Array:
         """Whether exchange and reservoirs do too little to fix the density against rounding."""
-        return jnp.asarray(self.model.exchange < _WEAK_EXCHANGE) & (not self.wiring.is_open)
+        return jnp.asarray(self.law.exchange < _WEAK_EXCHANGE) & (not self.wiring.is_open)
 
     def refill(self, missing: Array) -> Array:
         """The share of holes to fill, or minus that of particles to remove, to add density `missing`."""
         if self.wiring.is_open:
             return jnp.zeros_like(missing)
-        return divide(missing, jnp.where(missing < 0, 0, 1) + jnp.sign(missing) * (missing - self.filling()))
+        return divide(
+            missing, jnp.where(missing < 0, 0, 1) + jnp.sign(missing) * (missing - self.process.filling())
+        )
 
     def first_guess(self) -> Array:
         """The solution with a wall on every segment, where that is likely, or else a regular graph's."""
-        wiring, density = self.wiring, self.filling()
+        wiring, density = self.wiring, self.process.filling()
         into, out = (jnp.asarray(degree, float) for degree in (wiring.in_degree, wiring.out_degree))
         guess = jnp.maximum(density, jnp.minimum(into * density, into / (into + 1)))
         edge = 1 / (1 + wiring.n_counted() / wiring.connected().sum())
@@ -204,10 +178,6 @@ class Equations(eqx.Module):
         fill, empty = (a + b for a, b in zip(self.reservoirs(), self._link_rates(), strict=True))
         guess = jnp.where((wiring.out_degree == 0) & (empty == 0), 1, guess)
         return jnp.where((wiring.in_degree == 0) & (fill == 0), 0, guess)
-
-
-def refilled(density: Array, refill: Array) -> Array:
-    return density + refill * jnp.where(refill < 0, density, 1 - density)
 
 
 def with_mass_equation(matrix: Matrix, wanted: Array) -> Matrix:

@@ -60,16 +60,9 @@ def _amplified(
     return repeat(step, _Series(given, given, np.int32(0), np.True_), lambda s: s.going).total  # type: ignore[arg-type]
 
 
-@_amplified.defines_transpose
-def _amplified_transposed(weights: Array, *where: Any, backward: bool) -> Array:
-    return _amplified(weights, *where, backward=not backward)
-
-
-@_amplified.defines_change
-def _amplified_change(change_of: Callable[..., Any], given: Array, *where: Any, backward: bool) -> Array:
-    found = _amplified(given, *where, backward=backward)
-    more = change_of(lambda given, *where: given + _pushed(found, *where, backward))  # type: ignore[call-arg]
-    return _amplified(more, *where, backward=backward)
+@_amplified.inverts
+def _linearised(x: Array, *where: Any) -> Array:
+    return _pushed(x, *where) - x
 
 
 @composed(_TITLE, varying=1)
@@ -79,12 +72,12 @@ def _pairs(equations: Equations, solution: Solution) -> Array:
 
 @_pairs.defines_change
 def _pairs_change(change_of: Callable[..., Any], equations: Equations, solution: Solution) -> Array:
-    pairs = _pairs.giving(solution.pairs, equations, solution)
+    pairs = _pairs.with_value(solution.pairs, equations, solution)
     return _amplified(change_of(partial(_mapped, pairs)), pairs, equations, solution, backward=False)
 
 
 def differentiable(equations: Equations, solution: Solution) -> Values:
     """The solution's values as functions of the parameters, with or without correlations."""
     if solution.pairs is not None:
-        equations = equations.with_pairs(_pairs.giving(solution.pairs, equations, solution))
+        equations = equations.with_pairs(_pairs.with_value(solution.pairs, equations, solution))
     return implicit.differentiable(equations, solution)

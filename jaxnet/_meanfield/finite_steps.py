@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet import _models
 from jaxnet._compiled import stored, together
-from jaxnet._laws.branches import Flow, divide, flux, lesser, square_root
+from jaxnet._laws.branches import Flow, divide, flux, lesser, refilled, square_root
 from jaxnet._meanfield.control import Caution, TimeSteps
-from jaxnet._meanfield.equations import mass_tolerance, refilled, tolerance, with_mass_equation
+from jaxnet._meanfield.equations import mass_tolerance, tolerance, with_mass_equation
 from jaxnet._meanfield.finite import FiniteSegments
 from jaxnet._meanfield.linear import totals
 from jaxnet._meanfield.newton import Newton
-from jaxnet._meanfield.stepper import Iterate, Stepper
+from jaxnet._meanfield.stepper import Hint, Iterate, Stepper
 
 # A finite law bends sharply where a long one has a kink, and no memory of phases guards it. So these are
 # warier than the defaults: more damping, an earlier suspicion of cycles, and shorter time steps.
@@ -27,7 +26,7 @@ _CAUTION = Caution(raised=4.0, relaxed=0.6, least=0.03)
 class Stage(NamedTuple):
     """A time step: the densities that segments and junctions are tied to, and the segments' sites."""
 
-    inertia: Array
+    inv_dt: Array
     anchor: Array
     junction_anchor: Array
     sites: Array
@@ -41,12 +40,12 @@ class FiniteStepper(Stepper):
     caution: Caution = _CAUTION
     first_sites: float = 3.0
     """Segments this short have no sharp walls, and solve from any start."""
-    first_inertia: float = 0.03
+    first_inv_dt: float = 0.03
     """Lower than for long segments, for the same reason."""
     dilute: float = 0.125
     """Below this bulk current it is lower in proportion, or it would outweigh the currents."""
     resumed: float = 0.1
-    """A warm start's inertia, per unit of density that it lacks."""
+    """A warm start's 1/Δt, per unit of density that it lacks."""
     looseness: float = 10.0
     """A finite law has more rounding than a long one, so junctions get this many allowances."""
     rounding_sites: float = 1e4
@@ -56,9 +55,9 @@ class FiniteStepper(Stepper):
     yielding: float = 0.25
     """Each step adds this share to that: a time step may have no solution where the next has."""
     soft: float = 0.1
-    """While segments grow, the inertia counts as at least this over their sites: more is to change."""
+    """While segments grow, 1/Δt counts as at least this over their sites: more is to change."""
     retreat_sites: float = 0.2
-    """A retreat also shortens segments, to this over the inertia, since short time steps need soft walls."""
+    """A retreat also shortens segments, to this over 1/Δt, since short time steps need soft walls."""
     secant: float = 0.35
     """An end's least slope, in units of its slope when it limits the flow."""
     reach: float = 0.03
@@ -71,14 +70,16 @@ class FiniteStepper(Stepper):
     """Within this many tolerances of the density, its equation joins Newton's. Earlier it would mislead."""
     inside: float = 0.9
     """A junction moves at most this share of the way to empty or full, where the laws are singular."""
+    margin: float = 1e-3
+    """A user's start keeps this far from empty and full, for the same reason."""
     fastest: float = 4.0
     """No true net current into a junction passes this times its degree and its room, so none may."""
 
     def _balance(self, junction: Array, flow: Flow, stage: Stage) -> Array:
         equations = self.equations
-        ends = equations.end_currents(flow, flow.density - stage.anchor, stage.inertia)
+        ends = equations.end_currents(flow, flow.density - stage.anchor, stage.inv_dt)
         gained = jnp.where(equations.wiring.connected(), junction - stage.junction_anchor, 0)
-        balance = equations.balance(junction, *ends) - stage.inertia / equations.sites * gained
+        balance = equations.balance(junction, *ends) - stage.inv_dt / equations.sites * gained
         limit = self.fastest * equations.allowance() / tolerance()
         return jnp.clip(balance, -limit * junction, limit * (1 - junction))
 
@@ -87,33 +88,34 @@ class FiniteStepper(Stepper):
 
         Until then the current hardly depends on the junction, and the true slope would send it far beyond.
         """
-        equations, model = self.equations, self.equations.model
-        critical = jnp.asarray(model.critical_rate, float)
+        equations, law = self.equations, self.equations.law
+        critical = jnp.asarray(law.critical_rate, float)
         alpha, beta = (lesser(r, critical) for r in equations.limit().rates(junction))
-        low, high = _models.branches(model, alpha, beta, equations.length())
-        most = model.speed * _models.branches(model, critical, critical, equations.length())[0].current
-        up, down = equations.ends(residual)
+        low, high = law.branches(alpha, beta, equations.process.length())[0]
+        most = law.speed * law.branches(critical, critical, equations.process.length())[0][0].current
+        up, down = equations.process.ends(residual)
 
         def secant(offer: Array, current: Array, push: Array) -> Array:
             slack, near = (
-                jnp.maximum(model.speed * offer - current, 0),
+                jnp.maximum(law.speed * offer - current, 0),
                 reach + self.push * jnp.maximum(push, 0),
             )
             return (
-                self.secant
-                * model.speed
-                * square_root(1 - divide(current, most))
-                * divide(near, near + slack)
+                self.secant * law.speed * square_root(1 - divide(current, most)) * divide(near, near + slack)
             )
 
-        entry = equations.hops()[0] * secant(low.current, flow.current_in, -up)
+        entry = equations.process.hops()[0] * secant(low.current, flow.current_in, -up)
         return together((entry, secant(high.current, flow.current_out, down)))
 
     def start(self) -> Iterate:
         equations = self.equations
-        count, guess, filling = len(equations.wiring.source), equations.first_guess(), equations.filling()
+        count, guess, filling = (
+            len(equations.wiring.source),
+            equations.first_guess(),
+            equations.process.filling(),
+        )
         stage = Stage(
-            self.time.least(equations, self.first_inertia * jnp.minimum(1, flux(filling) / self.dilute)),
+            self.time.least(equations, self.first_inv_dt * jnp.minimum(1, flux(filling) / self.dilute)),
             jnp.full(count, filling),
             jnp.full_like(guess, filling),
             jnp.minimum(equations.sites, self.first_sites),
@@ -127,12 +129,16 @@ class FiniteStepper(Stepper):
             equations.pairs,
         )
 
+    def resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
+        stage = iterate.stage._replace(anchor=hint.anchor, junction_anchor=hint.junction)
+        return iterate._replace(junction=jnp.clip(hint.junction, self.margin, 1 - self.margin), stage=stage)
+
     def restart(self, iterate: Iterate) -> Iterate:
         equations = self.equations
-        missing = equations.filling() - equations.density(iterate.junction, iterate.laws)
+        missing = equations.process.filling() - equations.density(iterate.junction, iterate.laws)
         anchors = (refilled(v, equations.refill(missing)) for v in (iterate.laws.density, iterate.junction))
-        inertia = self.time.least(equations, self.resumed * jnp.abs(missing))
-        stage = Stage(inertia, next(anchors), next(anchors), equations.sites)
+        inv_dt = self.time.least(equations, self.resumed * jnp.abs(missing))
+        stage = Stage(inv_dt, next(anchors), next(anchors), equations.sites)
         return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes, iterate.pairs)
 
     def _schedule(self, iterate: Iterate) -> tuple[Stage, Array, Array, Array, Array]:
@@ -150,15 +156,15 @@ class FiniteStepper(Stepper):
         done = ready & grown & (true_worst <= 1) & (~equations.weakly_held() | (jnp.abs(missing) <= slack))
 
         share = self.misplaced[0] + self.misplaced[1] * equations.wiring.n_counted()
-        scale = jnp.maximum(stage.inertia, jnp.where(grown, 0, self.soft / stage.sites))
+        scale = jnp.maximum(stage.inv_dt, jnp.where(grown, 0, self.soft / stage.sites))
         absorbed = scale * share * (1 + self.yielding * iterate.steps_in_stage)
         advance = ready & ((worst <= 1) | (norm < absorbed))
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
-        retreat, factor = time.retreated(equations, stage.inertia), time.factor(iterate.steps_in_stage)
+        retreat, factor = time.retreated(equations, stage.inv_dt), time.factor(iterate.steps_in_stage)
         shorter = jnp.clip(self.retreat_sites / retreat, self.first_sites, stage.sites)
-        inertia, sites, refill, caution, new, done, missing = together(
+        inv_dt, sites, refill, caution, new, done, missing = together(
             (
-                jnp.where(advance, time.least(equations, stage.inertia * factor), retreat),
+                jnp.where(advance, time.least(equations, stage.inv_dt * factor), retreat),
                 jnp.minimum(jnp.where(advance, stage.sites / factor, shorter), equations.sites),
                 equations.refill(missing),
                 self.caution.updated(iterate.caution, norm, iterate.last_norm),
@@ -167,7 +173,7 @@ class FiniteStepper(Stepper):
                 missing,
             )
         )
-        following = Stage(inertia, refilled(flow.density, refill), refilled(junction, refill), sites)
+        following = Stage(inv_dt, refilled(flow.density, refill), refilled(junction, refill), sites)
         stage = stored(jax.tree.map(lambda a, b: jnp.where(new, a, b), following, stage))
         return stage, caution, new, done, missing
 
@@ -181,9 +187,7 @@ class FiniteStepper(Stepper):
         pairs, pace = self._paired(iterate, pairs, largest, ready * drift)
         polish = equations.weakly_held() & (jnp.abs(missing) < self.polish * mass_tolerance())
         secants = self._secants(junction, iterate.laws, residual, self.reach * caution * largest)
-        matrix = with_mass_equation(
-            equations.matrix(junction, iterate.slopes, stage.inertia, secants), polish
-        )
+        matrix = with_mass_equation(equations.matrix(junction, iterate.slopes, stage.inv_dt, secants), polish)
         size = jnp.abs(residual) + self.shared_damping * caution * largest
         wanted = jnp.where(ready & ~done, residual + matrix.left * missing, 0)
         move = self.newton.move(matrix, wanted, size, equations.allowance(), total / iterate.last_norm)

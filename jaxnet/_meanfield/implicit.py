@@ -5,6 +5,7 @@ Gradients, Jacobians, boundaries and fits all share those.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -43,9 +44,9 @@ class Solution(NamedTuple):
     pairs: Any
 
 
-def _spoiled(fields: dict[str, Array], converged: Array) -> dict[str, Array]:
-    spoil = stored(jnp.where(converged, 1, jnp.nan))  # a product, so that derivatives are spoiled too
-    return {name: spoil * value for name, value in fields.items()}
+def _nan_unless(fields: dict[str, Array], converged: Array) -> dict[str, Array]:
+    factor = stored(jnp.where(converged, 1, jnp.nan))  # a product, so that derivatives are NaN too
+    return {name: factor * value for name, value in fields.items()}
 
 
 def solution_at(equations: Equations, iterate: Iterate) -> Solution:
@@ -65,7 +66,7 @@ def solution_at(equations: Equations, iterate: Iterate) -> Solution:
         "steps": iterate.steps,
     }
     values = Values(
-        _spoiled(fields, converged), iterate.laws, (jnp.zeros_like(junction), jnp.zeros((), float))
+        _nan_unless(fields, converged), iterate.laws, (jnp.zeros_like(junction), jnp.zeros((), float))
     )
     return Solution(values, labels, junction, iterate.stage, iterate.slopes, frozen, iterate.pairs)
 
@@ -88,11 +89,11 @@ def _local(junction: Array, equations: Equations, solution: Solution) -> Values:
     laws = _laws_at(solution.values.laws, junction, equations, solution.frozen)
     fields = state_fields(equations, junction, equations.outcome(junction, laws, solution.frozen))
     imbalance = equations.residual(junction, laws, solution.frozen)
-    return Values(_spoiled(fields, solution.labels["converged"]), laws, imbalance)
+    return Values(_nan_unless(fields, solution.labels["converged"]), laws, imbalance)
 
 
 def _imbalance(junction: Array, equations: Equations, solution: Solution) -> Imbalance:
-    return _local.giving(solution.values, junction, equations, solution).imbalance
+    return _local.with_value(solution.values, junction, equations, solution).imbalance
 
 
 @compiled("a derivative of the solver")
@@ -111,26 +112,14 @@ def _response(
     return _solve_linear(given, np.asarray(backward), equations, solution)
 
 
-@_response.defines_transpose
-def _response_transposed(weights: Imbalance, *where: Any, backward: bool) -> Imbalance:
-    return _response(weights, *where, backward=not backward)
-
-
-@_response.defines_change
-def _response_change(
-    change_of: Callable[..., Any], given: Imbalance, *where: Any, backward: bool
+@_response.inverts
+def _linearised(
+    x: Imbalance, junction: Array, equations: Equations, solution: Solution, backward: bool
 ) -> Imbalance:
-    found = _response(given, *where, backward=backward)
-
-    def left_over(given: Imbalance, junction: Array, equations: Equations, solution: Solution) -> Imbalance:
-        def imbalance(x: Array) -> Imbalance:
-            return _imbalance(x, equations, solution)
-
-        if backward:
-            return given[0] + jax.vjp(imbalance, junction)[1](found)[0], given[1]
-        return jax.tree.map(jnp.add, given, jax.jvp(imbalance, (junction,), found[:1])[1])  # type: ignore[no-any-return]
-
-    return _response(change_of(left_over), *where, backward=backward)
+    imbalance = partial(_imbalance, equations=equations, solution=solution)
+    if backward:
+        return jax.vjp(imbalance, junction)[1](x)[0], np.zeros((), junction.dtype)  # type: ignore[return-value]
+    return jax.jvp(imbalance, (junction,), x[:1])[1]  # type: ignore[no-any-return]
 
 
 @composed("the solver", varying=1)
@@ -140,13 +129,13 @@ def _root(equations: Equations, solution: Solution) -> Array:
 
 @_root.defines_change
 def _root_change(change_of: Callable[..., Any], equations: Equations, solution: Solution) -> Array:
-    junction = _root.giving(solution.junction, equations, solution)
+    junction = _root.with_value(solution.junction, equations, solution)
     forcing = change_of(lambda moved, _: _imbalance(junction, moved, solution))
     return _response(forcing, junction, equations, solution, backward=False)[0]
 
 
 def differentiable(equations: Equations, solution: Solution) -> Values:
     """The solution's values, as functions of the parameters and the pairs of its equations."""
-    return _local.giving(
-        solution.values, _root.giving(solution.junction, equations, solution), equations, solution
+    return _local.with_value(
+        solution.values, _root.with_value(solution.junction, equations, solution), equations, solution
     )

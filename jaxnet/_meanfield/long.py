@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet import _models
 from jaxnet._checks import by_precision
 from jaxnet._compiled import stored
 from jaxnet._laws import phases
@@ -22,49 +21,49 @@ LOW, WALL, HIGH = -1, 0, 1
 _TIE_EXCHANGE = 0.01  # the weight of exchange, beside the current, in the rounding of a margin
 
 
-def vagueness() -> float:
+def resolution() -> float:
     """Currents are flat at ½, so they fix a density there only to this. The particles decide the rest."""
     return by_precision(1e-5, 2e-3)
 
 
 class Frozen(NamedTuple):
     side: Array
-    afloat: Array  # whether only the number of particles holds the junctions in place
+    singular: Array  # whether only the number of particles holds the junctions in place
 
 
 class LongSegments(Equations):
     def unit(self) -> Array | float:
-        return self.model.speed
+        return self.law.speed
 
     def rates(self, junction: Array) -> tuple[Array, Array]:
         """Each segment's effective α and β."""
-        upstream, downstream, (forward, backward) = self.as_seen(*self.ends(junction))
-        return self.model.entry_rate(upstream, forward), self.model.exit_rate(downstream, backward)
+        upstream, downstream, (forward, backward) = self.as_seen(*self.process.ends(junction))
+        return self.law.entry_rate(upstream, forward), self.law.exit_rate(downstream, backward)
 
     def _capped_rates(self, junction: Array, frozen: Frozen | None) -> tuple[Array, Array]:
         """α and β up to saturation: once per junction where all segments are alike, else per segment."""
-        wiring, model, critical = self.wiring, self.model, self.model.critical_rate
+        wiring, law, critical = self.wiring, self.law, self.law.critical_rate
         if wiring.is_uniform:
-            hop = wiring.junction_rate(jnp.asarray(model.backstep, float))
-            rates = model.entry_rate(junction, hop), model.exit_rate(junction, hop)
+            hop = wiring.junction_rate(jnp.asarray(law.backstep, float))
+            rates = law.entry_rate(junction, hop), law.exit_rate(junction, hop)
         else:
             rates = self.rates(junction)
         if frozen is not None:  # a rate that saturates to within rounding has no derivative
             alpha, beta = (
-                jnp.where(~frozen.afloat & phases.saturated(r, critical), critical, r) for r in rates
+                jnp.where(~frozen.singular & phases.saturated(r, critical), critical, r) for r in rates
             )
             rates = alpha, beta
         return lesser(rates[0], critical), lesser(rates[1], critical)
 
     def laws(self, junction: Array, frozen: Frozen | None) -> Array:
-        return _table(_models.branches(self.model, *self._capped_rates(junction, frozen), self.length()))
+        return _table(self.law.branches(*self._capped_rates(junction, frozen), self.process.length())[0])
 
     def with_slopes(self, junction: Array) -> tuple[Array, Array]:
         """Each branch depends on one junction, so a single tangent gives all slopes."""
         (alpha, beta), changes = jax.jvp(
             lambda x: self._capped_rates(x, None), (junction,), (jnp.ones_like(junction),)
         )
-        laws, slopes = _models.sloped_branches(self.model, alpha, beta, self.length())
+        laws, slopes = self.law.branches(alpha, beta, self.process.length())
         low, high = (
             Branch(*(v * change for v in slope)) for slope, change in zip(slopes, changes, strict=True)
         )
@@ -83,8 +82,8 @@ class LongSegments(Equations):
 
     def forces(self) -> tuple[Array, Array]:
         """Each segment's exchange and drive, in the sense of `margins`."""
-        exchange = self.model.exchange * self.length()
-        return exchange, exchange * self.filling()
+        exchange = self.law.exchange * self.process.length()
+        return exchange, exchange * self.process.filling()
 
     def matrix(
         self, junction: Array, slopes: Branches, exchange: Array, side: Array, blur: Array | float
@@ -111,9 +110,9 @@ class LongSegments(Equations):
         low, high = branches
         return jnp.where((side == WALL) & self.wiring.counted(), high.density - low.density, 0)
 
-    def is_vague(self, branches: Branches) -> Array:
+    def is_critical(self, branches: Branches) -> Array:
         low, high = branches
-        return (high.density - low.density < 2 * vagueness()) & self.conserving()
+        return (high.density - low.density < 2 * resolution()) & self.process.conserving()
 
     def with_ties(self, branches: Branches, side: Array) -> Array:
         """A segment within rounding of its phase line counts as on it, so that equals stay equal."""
@@ -136,45 +135,47 @@ class LongSegments(Equations):
         density = jnp.where(side > 0, high.density, low.density)
         fraction: Array | float = 0.5
         if not self.wiring.is_open:
-            missing = self.filling() - jnp.sum(weight * density)
+            missing = self.process.filling() - jnp.sum(weight * density)
             fraction = _clip_value(divide(missing, jnp.sum(weight * room), 0.5), 0, 1)
-            vague = self.is_vague(branches)
+            critical = self.is_critical(branches)
             left = missing - fraction * jnp.sum(weight * room)
-            left = divide(left - jnp.clip(left, -mass_tolerance(), mass_tolerance()), jnp.sum(weight * vague))
-            density += vague * jax.lax.stop_gradient(jnp.clip(left, -vagueness(), vagueness()))
-        held = (low.current - high.current + drive) / jnp.where(self.conserving(), 1, exchange)
+            left = divide(
+                left - jnp.clip(left, -mass_tolerance(), mass_tolerance()), jnp.sum(weight * critical)
+            )
+            density += critical * jax.lax.stop_gradient(jnp.clip(left, -resolution(), resolution()))
+        held = (low.current - high.current + drive) / jnp.where(self.process.conserving(), 1, exchange)
         walled = jnp.where(
-            self.conserving(), density + fraction * room, _clip_value(held, low.density, high.density)
+            self.process.conserving(), density + fraction * room, _clip_value(held, low.density, high.density)
         )
         return Flow(into, out, into, jnp.where(side == WALL, walled, density))
 
     def residual(self, junction: Array, laws: Array, frozen: Frozen) -> tuple[Array, Array]:
         low, high = branches = self.spread(laws)
         density = jnp.where(frozen.side > 0, high.density, low.density)
-        missing = self.filling() - jnp.sum(self.wiring.weight() * density)
+        missing = self.process.filling() - jnp.sum(self.wiring.weight() * density)
         ends = end_currents(*branches, *self.forces(), frozen.side < 0, frozen.side > 0)
         return self.balance(junction, *ends), missing
 
     def jacobian(self, junction: Array, slopes: Array, frozen: Frozen) -> Matrix:
-        critical = self.model.critical_rate
+        critical = self.law.critical_rate
         live = jnp.concatenate([rate < critical for rate in self._capped_rates(junction, frozen)])
         matrix = self.matrix(junction, self.spread(slopes * live[None]), self.forces()[0], frozen.side, 0.0)
-        matrix = with_mass_equation(matrix, frozen.afloat)
+        matrix = with_mass_equation(matrix, frozen.singular)
         return matrix._replace(diagonal=jnp.where(matrix.diagonal <= 0, 1, matrix.diagonal))
 
     def phase(self, alpha: Array, beta: Array, side: Array) -> Array:
-        full_in, full_out = (phases.saturated(rate, self.model.critical_rate) for rate in (alpha, beta))
+        full_in, full_out = (phases.saturated(rate, self.law.critical_rate) for rate in (alpha, beta))
         phase = phases.classify(side == LOW, side == HIGH, full_in, full_out)
-        return _models.refined_phase(self.model, phase, alpha, beta, self.wiring.relative_length())
+        return self.law.phase(phase, alpha, beta, self.wiring.relative_length())
 
     def outcome(self, junction: Array, laws: Array, frozen: Frozen) -> Outcome:
-        model, length = self.model, self.length()
+        law, length = self.law, self.process.length()
         flow, (alpha, beta) = stored((self.flow(laws, frozen.side), self.rates(junction)))
-        is_low, is_high = frozen.side == LOW, frozen.side == HIGH
-        current = stored(_models.mean_current(model, alpha, beta, length, flow, is_low, is_high))
+        sides = frozen.side == LOW, frozen.side == HIGH
+        current = stored(law.mean_current(alpha, beta, length, flow, sides))
         phase = stored(self.phase(alpha, beta, frozen.side))
         imbalance = self.balance(junction, flow.current_in, flow.current_out)
-        into, out, current = (model.speed * v for v in (flow.current_in, flow.current_out, current))
+        into, out, current = (law.speed * v for v in (flow.current_in, flow.current_out, current))
         density = jnp.sum(self.wiring.weight() * flow.density)
         return Outcome(Flow(into, out, current, flow.density), alpha, beta, phase, density, imbalance)
 

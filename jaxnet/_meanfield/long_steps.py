@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._compiled import stored, together
-from jaxnet._laws.branches import Branch, Branches, divide, end_currents, margins
-from jaxnet._meanfield.equations import mass_tolerance, refilled, tolerance
+from jaxnet._laws.branches import Branch, Branches, divide, end_currents, margins, refilled
+from jaxnet._meanfield.equations import mass_tolerance, tolerance
 from jaxnet._meanfield.linear import totals
-from jaxnet._meanfield.long import HIGH, WALL, LongSegments, side_of, vagueness
+from jaxnet._meanfield.long import HIGH, WALL, LongSegments, resolution, side_of
 from jaxnet._meanfield.pairs import tolerance as pairs_tolerance
-from jaxnet._meanfield.stepper import Iterate, Stepper
+from jaxnet._meanfield.stepper import Hint, Iterate, Stepper
 
 
 class Stage(NamedTuple):
     """A time step. Each segment is tied to the density `anchor`, and taken to be on this `side`."""
 
-    inertia: Array
+    inv_dt: Array
     anchor: Array
     side: Array
     waited: Array  # stages after which only segments at ½ could have held the missing particles
@@ -40,7 +40,7 @@ class _Plan(NamedTuple):
     done: Array
     advance: Array  # to the next time step
     stuck: Array
-    inertia: Array
+    inv_dt: Array
     caution: Array
     refill: Array
     waiting: Array
@@ -70,20 +70,20 @@ class LongStepper(Stepper):
     A junction that only such a line can hold would otherwise leap far beyond it.
     """
     resumed: float = 0.3
-    """A warm start's inertia, per unit of density that it lacks."""
+    """A warm start's 1/Δt, per unit of density that it lacks."""
     still: float = 4.0
     """Densities are at rest once their change in a time step makes under this many tolerances of current."""
     leak: float = 0.8
-    """The inertia stays above this times the density that the last stage lost, so that it can be made up."""
+    """1/Δt stays above this times the density that the last stage lost, so that it can be made up."""
     push: float = 100.0
-    """The inertia is raised until missing particles push on the junctions by this many tolerances."""
+    """1/Δt is raised until missing particles push on the junctions by this many tolerances."""
     most_push: float = 0.03
     """But not beyond this."""
     lenient_after: int = 25
     """Stages of waiting after which segments at ½, whose currents cannot tell, take up missing particles."""
 
     def _forces(self, stage: Stage) -> tuple[Array, Array]:
-        (exchange, drive), tie = self.equations.forces(), stage.inertia * self.equations.length()
+        (exchange, drive), tie = self.equations.forces(), stage.inv_dt * self.equations.process.length()
         return exchange + tie, drive + tie * stage.anchor
 
     def _balance(self, junction: Array, branches: Branches, stage: Stage, side: Array) -> Array:
@@ -94,16 +94,21 @@ class LongStepper(Stepper):
 
     def start(self) -> Iterate:
         equations, count = self.equations, len(self.equations.wiring.source)
-        inertia = self.time.least(equations, self.time.first)
-        stage = Stage(inertia, jnp.full(count, equations.filling()), jnp.zeros(count), 0 * inertia)
+        inv_dt = self.time.least(equations, self.time.first)
+        stage = Stage(inv_dt, jnp.full(count, equations.process.filling()), jnp.zeros(count), 0 * inv_dt)
         blank = jnp.zeros((2, 2 * (equations.wiring.n_junctions if equations.wiring.is_uniform else count)))
         return Iterate.at(equations.first_guess(), stage, blank, blank, equations.pairs)
 
+    def resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
+        stage = iterate.stage._replace(anchor=hint.anchor, side=hint.side)
+        given = iterate._replace(junction=hint.junction, stage=stage, pairs=hint.pairs)
+        return jax.tree.map(lambda a, b: jnp.where(hint.near, a, b), self.restart(given), given)  # type: ignore[no-any-return]
+
     def restart(self, iterate: Iterate) -> Iterate:
         equations, anchor = self.equations, iterate.stage.anchor
-        missing = equations.filling() - jnp.sum(equations.wiring.weight() * anchor)
-        inertia = self.time.least(equations, jnp.minimum(self.resumed * jnp.abs(missing), self.time.first))
-        stage = Stage(inertia, refilled(anchor, equations.refill(missing)), iterate.stage.side, 0 * inertia)
+        missing = equations.process.filling() - jnp.sum(equations.wiring.weight() * anchor)
+        inv_dt = self.time.least(equations, jnp.minimum(self.resumed * jnp.abs(missing), self.time.first))
+        stage = Stage(inv_dt, refilled(anchor, equations.refill(missing)), iterate.stage.side, 0 * inv_dt)
         return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes, iterate.pairs)
 
     def _survey(self, iterate: Iterate, branches: Branches) -> _Survey:
@@ -118,11 +123,11 @@ class LongStepper(Stepper):
             side,
             density,
             *totals(
-                [error, jnp.minimum(error, self.most_misplaced * stage.inertia)],
+                [error, jnp.minimum(error, self.most_misplaced * stage.inv_dt)],
                 [error * (1 / equations.allowance())],
             ),
             *totals(
-                [weight * (equations.filling() - density), counted & (side == WALL)],
+                [weight * (equations.process.filling() - density), counted & (side == WALL)],
                 [counted * jnp.abs(density - stage.anchor)],
             ),
         )
@@ -131,48 +136,48 @@ class LongStepper(Stepper):
         """The missing density that no wall has room for, and the share of the network that is at ½."""
         equations, (low, high) = self.equations, branches
         side, weight = stored(equations.with_ties(branches, side)), equations.wiring.weight()
-        unwalled, room, vague = totals(
+        unwalled, room, critical = totals(
             [
-                weight * (equations.filling() - jnp.where(side == HIGH, high.density, low.density)),
+                weight * (equations.process.filling() - jnp.where(side == HIGH, high.density, low.density)),
                 weight * equations.room(branches, side),
-                weight * equations.is_vague(branches),
+                weight * equations.is_critical(branches),
             ]
         )
-        return unwalled - jnp.clip(unwalled, 0, room), vague
+        return unwalled - jnp.clip(unwalled, 0, room), critical
 
     def _schedule(self, iterate: Iterate, branches: Branches, seen: _Survey, drift: Array) -> _Plan:
-        equations, time, inertia, ready = self.equations, self.time, iterate.stage.inertia, iterate.steps >= 0
+        equations, time, inv_dt, ready = self.equations, self.time, iterate.stage.inv_dt, iterate.steps >= 0
         known = tolerance() if iterate.pairs is None else pairs_tolerance()  # how well the currents are
-        still = (seen.worst <= 1) & (inertia * seen.motion <= self.still * known)
-        absorbed = inertia * (self.misplaced + self.misplaced_per_wall * seen.walls)
+        still = (seen.worst <= 1) & (inv_dt * seen.motion <= self.still * known)
+        absorbed = inv_dt * (self.misplaced + self.misplaced_per_wall * seen.walls)
         absorbed *= jnp.minimum(
             (1 + self.yielding) ** iterate.steps_in_stage, 1 + self.most_yielding * seen.walls
         )
         balanced = ready & ((seen.worst <= 1) | (seen.misplacing < absorbed))
-        advance = balanced & self.time.follows(equations, inertia, drift)
-        unplaced, vague = jax.lax.cond(
+        advance = balanced & self.time.follows(equations, inv_dt, drift)
+        unplaced, critical = jax.lax.cond(
             balanced & equations.weakly_held(),
             lambda: self._unplaced(branches, seen.side),
-            lambda: (jnp.zeros_like(inertia),) * 2,
+            lambda: (jnp.zeros_like(inv_dt),) * 2,
         )
-        waiting = jnp.abs(unplaced) <= mass_tolerance() + vague * vagueness()
+        waiting = jnp.abs(unplaced) <= mass_tolerance() + critical * resolution()
         lenient = waiting & (iterate.stage.waited > self.lenient_after)
         holds = (jnp.abs(unplaced) <= mass_tolerance()) | lenient
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
-        lower = time.least(equations, inertia * time.factor(iterate.steps_in_stage))
+        lower = time.least(equations, inv_dt * time.factor(iterate.steps_in_stage))
         lower = jnp.where(
             holds, lower, jnp.maximum(lower, jnp.minimum(self.leak * jnp.abs(seen.missing), time.first))
         )
-        # At the least inertia, a few missing particles push on the junctions less than rounding does.
+        # At the least 1/Δt, a few missing particles push on the junctions less than rounding does.
         needed = divide(self.push * tolerance(), jnp.abs(unplaced) * equations.wiring.n_counted())
-        pushing = (inertia <= time.least(equations, 0.0)) & still & ~holds
-        lower = jnp.where(pushing, jnp.clip(needed, inertia, self.most_push), lower)
-        kept = inertia if iterate.pairs is None else time.caught_up(equations, inertia, drift)
+        pushing = (inv_dt <= time.least(equations, 0.0)) & still & ~holds
+        lower = jnp.where(pushing, jnp.clip(needed, inv_dt, self.most_push), lower)
+        kept = inv_dt if iterate.pairs is None else time.caught_up(equations, inv_dt, drift)
         return _Plan(
             ready & still & holds,
             advance,
             stuck,
-            jnp.where(advance, lower, jnp.where(stuck, time.retreated(equations, inertia), kept)),
+            jnp.where(advance, lower, jnp.where(stuck, time.retreated(equations, inv_dt), kept)),
             self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
             equations.refill(seen.missing),
             waiting & advance,
@@ -182,7 +187,7 @@ class LongStepper(Stepper):
         """Pairs wait for the longest time step, since following every jam as it spreads takes many more."""
         if iterate.pairs is None:
             return False
-        last = iterate.stage.inertia <= self.time.least(self.equations, 0.0)
+        last = iterate.stage.inv_dt <= self.time.least(self.equations, 0.0)
         return (iterate.steps >= 0) & (last | jnp.any(iterate.pairs != 1))
 
     def _step(self, iterate: Iterate) -> Iterate:
@@ -197,10 +202,10 @@ class LongStepper(Stepper):
         plan = together(plan._replace(done=plan.done & (drift == 0)))
         # Against cycling, a segment changes phase only by way of a wall.
         side = jnp.where(~plan.advance & (seen.side * stage.side < 0), WALL, seen.side)
-        renewed = plan.advance | ready & (stage.inertia == 0)
+        renewed = plan.advance | ready & (stage.inv_dt == 0)
         anchor = jnp.where(renewed, refilled(seen.density, plan.refill), stage.anchor)
         anchor, side = together((anchor, jnp.where(ready, side, stage.side)))
-        stage = Stage(plan.inertia, anchor, side, stage.waited + plan.waiting)
+        stage = Stage(plan.inv_dt, anchor, side, stage.waited + plan.waiting)
 
         junction, total = jax.lax.cond(
             ready & ~plan.done,
@@ -239,7 +244,7 @@ class LongStepper(Stepper):
 
     def _excess(self, move: Array, branches: Branches, slopes: Branches, stage: Stage, slack: Array) -> Array:
         """The factor by which `move` is too long, if a segment may pass its phase line by `slack`."""
-        (exchange, drive), ends = self._forces(stage), self.equations.ends(move)
+        (exchange, drive), ends = self._forces(stage), self.equations.process.ends(move)
         low, high = (Branch(*(v * end for v in slope)) for slope, end in zip(slopes, ends, strict=True))
         margin, change = (
             jnp.where(stage.side < 0, *pair)

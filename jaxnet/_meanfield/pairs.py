@@ -9,8 +9,6 @@ the density ρ + C/m while it is full, and ρ − C/(1 − m) while it is empty.
 a column for each segment's entrance, each one's exit, and each link. They are all 1 in plain mean field.
 """
 
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,8 +16,8 @@ from jaxnet._checks import by_precision
 from jaxnet._compiled import stored
 from jaxnet._laws.branches import divide
 from jaxnet._meanfield.linear import add
-from jaxnet._network import Wiring
 from jaxnet._network.wiring import take
+from jaxnet._process.process import Process
 
 _LEAST_SHARE = 1e-3  # of a junction's particles or holes that a neighbour sees, which keeps the odds finite
 _STRIDE = 1.5  # the largest factor on the odds in one step, since early currents are far from balance
@@ -33,10 +31,6 @@ def tolerance() -> float:
 def floored(density: Array) -> Array:
     """Correlations fade out below this density of particles or holes, where rounding would decide them."""
     return jnp.sqrt(density**2 + by_precision(1e-3, 1e-2) ** 2)
-
-
-def count(wiring: Wiring) -> int:
-    return 2 * len(wiring.source) + (len(wiring.links.rate) if wiring.links else 0)
 
 
 def seen(density: Array, factor: Array) -> Array:
@@ -54,58 +48,37 @@ def within_stride(following: Array, pairs: Array) -> Array:
     return jnp.clip(following, pairs / _STRIDE, pairs * _STRIDE)
 
 
-class Bonds(NamedTuple):
-    """For each column of the pairs: its junction, the rates of hops onto and off it, and the current."""
-
-    junction: Array
-    onto: Array
-    off: Array
-    current: Array
-    real: Array
-
-
-def _bonds(wiring: Wiring, q: Array, into: Array, out: Array, along: Any) -> Bonds:
-    (forward, at_target), one = wiring.hops(q), jnp.ones_like(into)
-    parts = [
-        Bonds(wiring.source, q * one, forward, -into, wiring.counted()),
-        Bonds(wiring.target, one, q * at_target, out, wiring.counted()),
-    ]
-    if links := wiring.links:
-        parts.append(Bonds(links.target, links.rate, q * links.rate, along, links.rate > 0))
-    return Bonds._make(map(jnp.concatenate, zip(*parts, strict=True)))
-
-
 def updated(
-    pairs: Array,
-    wiring: Wiring,
-    q: Array,
-    junction: Array,
-    outside: Array,
-    currents: tuple[Array, Array, Any],
+    pairs: Array, process: Process, junction: Array, outside: Array, current: Array
 ) -> tuple[Array, Array]:
     """A step toward the pairs' balance, and the largest change that it makes in a density.
 
-    `currents` are those into the segments, out of them, and along the links. `outside` is the summed rate at
-    which reservoirs fill and empty each junction.
+    `current` runs toward each column's junction. `outside` is the summed rate at which reservoirs fill and
+    empty each junction.
     """
-    bonds, ends, links = _bonds(wiring, q, *currents), 2 * len(wiring.source), wiring.links
-    rho, (_, onto, off, current, real) = take(junction, bonds.junction), bonds
+    wiring, links, (forward, backward) = process.wiring, process.links, process.bonds()
+    at, ends = jnp.concatenate([wiring.source, wiring.target, links.target]), 2 * len(wiring.source)
+    entrance, real = (
+        jnp.arange(len(at)) < ends // 2,
+        jnp.concatenate([wiring.counted(), wiring.counted(), links.rate > 0]),
+    )
+    rho, onto, off = (
+        take(junction, at),
+        jnp.where(entrance, backward, forward),
+        jnp.where(entrance, forward, backward),
+    )
     if_empty, if_full = stored((seen(rho, pairs[0]), seen(rho, pairs[1])))
     turnover = onto * (1 - if_full) + off * if_empty  # of the neighbour, through this bond
     m = jnp.clip(divide(current + off * if_empty, turnover, rho), 0, 1)
-    m = stored(m.at[ends:].set(take(junction, links.source)) if links else m)
+    m = stored(m.at[ends:].set(take(junction, links.source)))
     own = onto * m / (1 + rho * (pairs[1] - 1)) + off * (1 - m) * pairs[0] / (1 + rho * (pairs[0] - 1))
-    total = add(outside, bonds.junction, own * real)
+    total = add(add(outside, at, own * real), links.source, turnover[ends:])
 
     # A segment's site is fed and drained from its other side at the rates that carry the current.
-    entrance = jnp.arange(len(m)) < ends // 2
-    behind = jnp.abs(current) / floored(jnp.where(entrance, m, 1 - m)) + q
-    stiffness = onto * rho + off * (1 - rho)
-    if links:
-        total = add(total, links.source, turnover[ends:])
-        behind = behind.at[ends:].set(take(total, links.source) - turnover[ends:])
-        stiffness = stiffness.at[ends:].set(jnp.maximum((onto - off) * (rho - m), 0)[ends:])
-    others = stored(floored(take(total, bonds.junction) - own + behind))
+    behind = jnp.abs(current) / floored(jnp.where(entrance, m, 1 - m)) + process.law.backstep
+    behind = behind.at[ends:].set(take(total, links.source) - turnover[ends:])
+    stiffness = (onto * rho + off * (1 - rho)).at[ends:].set(jnp.maximum((onto - off) * (rho - m), 0)[ends:])
+    others = stored(floored(take(total, at) - own + behind))
     covariance = current * (rho - m) / others
     shifts = jnp.stack([-covariance / floored(1 - m), covariance / floored(m)])
     particles, holes = 1 + shifts / floored(rho)[None], 1 - shifts / floored(1 - rho)[None]

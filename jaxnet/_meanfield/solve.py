@@ -1,72 +1,54 @@
 """`solve`: checks, padding and batches around the compiled core."""
 
-import functools
-import operator
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxnet import _models
 from jaxnet._checks import (
     ConvergenceError,
     Numbers,
-    float_type,
+    Scalar,
     guarded,
-    in_range,
-    is_traced,
     known,
-    outside,
+    nan_where,
     passes,
     require,
-    spoiled,
     whole_number,
 )
-from jaxnet._compiled import trimmed
-from jaxnet._meanfield.core import MAX_STEPS, equations_for, steady_state
+from jaxnet._compiled import padded, trimmed
+from jaxnet._meanfield.core import MAX_STEPS, equations_for, no_hint, settle
+from jaxnet._meanfield.feedback import differentiable
 from jaxnet._meanfield.state import State, assembled
-from jaxnet._models import Model, problem
-from jaxnet._network import Network, wiring_of
+from jaxnet._models.base import Model
+from jaxnet._models.exclusion import PARTS
+from jaxnet._models.motor import Bath
+from jaxnet._network import Network
+from jaxnet._process.describe import describe
+from jaxnet._process.process import Batch, Process, Units
+from jaxnet._process.start import Start
 
-T = TypeVar("T")
-MAX_SITES = 1e6
 STEP_LIMIT = 2**30  # which leaves room in an int32
 _MAX_VALUES = 50_000_000  # segments times parameter sets in one call
 
 
-def for_each(function: Callable[[Model], T], model: Model, shape: tuple[int, ...]) -> T:
-    """Apply `function` to each set of parameters."""
-    for _ in shape:
-        function = jax.vmap(function)
-    return function(model)
-
-
-def checked_sites(sites: Numbers) -> Any:
-    if sites is None:
-        return None
-    array = in_range("sites", sites, 1, MAX_SITES, defer=True)
-    if array.ndim:
-        raise ValueError("`sites` is one number, for the mean segment. Give the network `length`s.")
-    return array if is_traced(sites) else np.asarray(sites, float_type())
-
-
-def screen(net: Network, model: Model, sites: Any, throw: bool) -> Any:
-    """Raise for what is known to be wrong. Returns whether the checks left for run time pass."""
-    checks = list(problem.faults(net, model, long=sites is None))
-    if sites is not None:
-        checks.append((outside(sites, 1, MAX_SITES), f"`sites` must be from 1 to {MAX_SITES:g}."))
-    return functools.reduce(operator.and_, (passes(*check, throw) for check in checks), np.True_)
+def described(net: Network, model: Model | Bath, sites: Numbers, correlations: bool, throw: bool) -> Batch:
+    """Mean field can use any law. Correlations follow from the rules of hopping."""
+    if not isinstance(correlations, bool | np.bool_):
+        raise ValueError(f"`correlations` must be True or False, got {correlations!r}.")
+    honours = [name for name in PARTS if (sites is not None if name == "finite" else not correlations)]
+    return describe(net, model, sites, "`correlations=True`" if correlations else "`solve`", honours, throw)
 
 
 @guarded
 def solve(
     net: Network,
-    model: Model,
+    model: Model | Bath,
     *,
-    sites: Numbers = None,
+    sites: Scalar | bool | None = None,
     correlations: bool = False,
+    start: Any = None,
     throw: bool = True,
     max_steps: int = MAX_STEPS,
 ) -> State:
@@ -74,8 +56,10 @@ def solve(
 
     Currents balance at every junction, and each segment is an open exclusion process between its two
     junctions. Segments are infinitely long, unless `sites` gives the number of sites on one of mean
-    length. Parameters that are arrays give results with those leading axes. With `correlations`, a
-    junction is correlated with its neighbouring sites, which removes most of the error in the currents.
+    length; with `motor.at(...)` as the model, `sites=True` gives each its true number. Parameters that are
+    arrays give results with those leading axes. With `correlations`, a junction is correlated with its
+    neighbouring sites, which removes most of the error in the currents. `start`, as for `evolve`, is where
+    the search begins. It changes the result only where conservation leaves a wall's place open.
 
     Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. A solve that fails in `max_steps`
     Newton steps raises `ConvergenceError`; with `throw=False` it returns NaN with `converged` false,
@@ -86,28 +70,38 @@ def solve(
     >>> state.regime, round(float(state.current), 4)
     ('LD-HD', 0.1875)
     """
-    problem.check_types(net, model)
-    problem.check_correlations(model, correlations)
-    limit = np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
-    model, shape = _models.prepared(model)
-    if np.prod(shape) * net.n_segments > _MAX_VALUES:
+    limit, batch = (
+        np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT)),
+        described(net, model, sites, correlations, throw),
+    )
+    if np.prod(batch.shape) * net.n_segments > _MAX_VALUES:
         raise ValueError(
-            f"{np.prod(shape):,} parameter sets on {net.n_segments:,} segments pass the limit of "
+            f"{np.prod(batch.shape):,} parameter sets on {net.n_segments:,} segments pass the limit of "
             f"{_MAX_VALUES:,} values in one call. Use `sweep`, which keeps only summaries."
         )
-    sites = checked_sites(sites)
-    wiring, valid = wiring_of(net).standard(), screen(net, model, sites, throw)
+    first, valid = None if start is None else Start.of(start, net), batch.valid
+    for fault in first.faults() if first else ():
+        valid &= passes(*fault, throw)
 
-    def solved(one: Model) -> dict[str, Array]:
-        fields, labels = steady_state(
-            equations := equations_for(wiring, one, sites, correlations), limit, valid
-        )
-        return labels | (fields if throw else spoiled(fields, ~labels["converged"], equations))
+    def solved(process: Process, units: Units) -> dict[str, Array]:
+        equations = equations_for(process, correlations)
+        hint = no_hint(equations) if first or process.sites is None else None
+        if first and hint:
+            junction, anchor = (
+                padded(first.junctions, len(hint.junction), 0),
+                padded(first.segments, len(hint.anchor), 0),
+            )
+            hint = hint._replace(useful=np.True_, junction=junction, anchor=anchor)
+        solution = settle(equations, limit, valid, hint)
+        fields = differentiable(equations, solution).fields
+        fields = fields | {name: units.per_time(v) for name, v in fields.items() if "current" in name}
+        fields = fields if throw else nan_where(fields, ~solution.labels["converged"], (process, units))
+        return fields | solution.labels | {"_true_sites": units.sites}
 
-    found = for_each(solved, model, shape)
-    for name in (name for name, values in found.items() if values.ndim > len(shape)):
+    found = batch._replace(wiring=batch.wiring.standard()).each(solved)
+    for name in (name for name, values in found.items() if np.ndim(values) > len(batch.shape)):
         found[name] = trimmed(found[name], net.n_junctions if name == "junction_density" else net.n_segments)
-    state = assembled(found)
+    state = assembled(found | {"time_unit": batch.members.units.name})
     if not throw:
         return state
     advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."

@@ -6,46 +6,47 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from jaxnet import _models
-from jaxnet._checks import guarded, is_traced, require, whole_number
+from jaxnet._checks import guarded, known, require, whole_number
 from jaxnet._laws import phases
 from jaxnet._laws.profiles import cell_densities
 from jaxnet._meanfield.equations import Equations, Outcome
-from jaxnet._network import Network, labels_of
-from jaxnet._network.wiring import take
-from jaxnet._summaries import Summarised, counts, dataset, numbers
+from jaxnet._models.own import BULK, OwnLaw
+from jaxnet._network import Network
+from jaxnet._results import MAX_CELLS, Result
+from jaxnet._summaries import counts, numbers
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MAX_CELLS = 20_000_000
 _OWN_LAW = -1.0  # in place of Ω, for a model whose profile is unknown
 
 
-class State(Summarised):
+class State(Result):
     """A steady state. If `converged` is false, every density, current and rate in it is NaN.
 
     Segment values are means along the segment, in the network's segment order. `density` and
     `current` are means over the network, weighted by length. `alpha` and `beta` are each segment's
     effective rates, and `residual` is the largest imbalance of currents at a junction. A link has its
-    current, the density 0 and the phase "link", and counts toward no mean.
+    current, the density 0 and the phase "link", and counts toward no mean. For a motor, currents are per
+    second, while `alpha`, `beta` and `residual` stay in units of p.
     """
 
-    junction_density: Array
-    segment_density: Array
-    segment_current: Array
-    current_in: Array
-    current_out: Array
-    alpha: Array
-    beta: Array
-    density: Array
-    current: Array
-    phase_code: Array
-    regime_code: Array
-    converged: Array
-    residual: Array
-    steps: Array
+    junction_density: Float[Array, "*batch junctions"]
+    segment_density: Float[Array, "*batch segments"]
+    segment_current: Float[Array, "*batch segments"]
+    current_in: Float[Array, "*batch segments"]
+    current_out: Float[Array, "*batch segments"]
+    alpha: Float[Array, "*batch segments"]
+    beta: Float[Array, "*batch segments"]
+    density: Float[Array, "*batch"]
+    current: Float[Array, "*batch"]
+    phase_code: Int[Array, "*batch segments"]
+    regime_code: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    residual: Float[Array, "*batch"]
+    steps: Int[Array, "*batch"]
     _setting: Array | None = eqx.field(default=None, repr=False)  # rows: Langmuir density, Ω, sites
 
     @property
@@ -59,27 +60,36 @@ class State(Summarised):
         return phases.named(self.regime_code, phases.REGIMES)
 
     @guarded
-    def profiles(self, cells: int = 50) -> Array:
+    def profiles(self, cells: int = 50) -> Float[Array, "*batch segments cells"]:
         """The density along each segment: means over `cells` equal parts, from its minus end, on a last axis.
 
         They average to `segment_density`. With `sites`, walls are spread out as the finite law has them,
         but the few sites next to a junction are not resolved.
         """
-        cells = whole_number("cells", cells, 1, max(_MAX_CELLS // self.alpha.size, 1))
+        cells = whole_number("cells", cells, 1, max(MAX_CELLS // self.alpha.size, 1))
         if self._setting is None:
             raise ValueError("Only a state that `solve` returned has profiles.")
         message = "Profiles are known for TASEP, PASEP and TASEPLK only: use `segment_density`."
-        require(unknown_profiles(self), message)
+        require(
+            self._setting == _OWN_LAW if known(self._setting) is None else not self.has_profiles(), message
+        )
         return cell_densities(
             self.alpha, self.beta, self.segment_density, self._setting, self.phase_code, cells=cells
         )
+
+    def has_profiles(self) -> bool:
+        return self._setting is not None and not np.any(known(self._setting) == _OWN_LAW)
+
+    def capacity(self, length: np.ndarray) -> tuple[Any, Any]:
+        true = np.asarray(np.nan if self._true_sites is None else self._true_sites)[..., None]
+        return true * length, np.asarray(self._setting)[..., 2, :1] > 0
 
     def summary_rows(self) -> dict[str, str]:
         solved = np.asarray(self.converged)
         return {
             "regime": counts(self.regime),
             "density": numbers(self.density),
-            "current": numbers(self.current),
+            "current": self.per_time(self.current),
             "segments": counts(self.phase),
             "converged": "yes" if solved.all() else f"NO, in {(~solved).sum()} of {solved.size}",
         }
@@ -88,46 +98,33 @@ class State(Summarised):
         """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
         along = ("segment_density", "segment_current", "current_in", "current_out", "alpha", "beta", "phase")
         whole = ("density", "current", "regime", "converged", "residual", "steps")
-        last = (
-            {"junction_density": ("junction",)}
-            | dict.fromkeys(along, ("segment",))
-            | dict.fromkeys(whole, ())
-        )
-        return dataset(
-            {name: (dims, getattr(self, name)) for name, dims in last.items()}, labels_of(net, self)
-        )
+        return self._table(("junction_density", *along, *whole), net)
 
 
-def assembled(fields: dict[str, Array]) -> State:
+def assembled(fields: dict[str, Any]) -> State:
     """`State(**fields)` without Equinox's checks, which would add a tenth to a small solve."""
     state = object.__new__(State)
     vars(state).update(fields)
     return state
 
 
-def unknown_profiles(state: State) -> Any:
-    setting = state._setting
-    return setting is None or ((setting if is_traced(setting) else np.asarray(setting)) == _OWN_LAW).any()
+def mean_omega(state: State) -> float:
+    """Ω beside the net speed, on a segment of mean length."""
+    return float(np.asarray(state._setting)[1, np.asarray(state.phase_code) != phases.LINK].mean())
 
 
 def state_fields(equations: Equations, junction: Array, found: Outcome) -> dict[str, Array]:
     """The fields of a `State` that have derivatives."""
-    wiring, model, flow = equations.wiring, equations.model, found.flow
-    current, entry, exit = jnp.zeros(3)
-    if links := wiring.links:
-        current = equations.link_current(junction)
-        entry, exit = links.rate * take(junction, links.source), 1 - take(junction, links.target)
-    omega = model.exchange / 2 * wiring.relative_length() if _models.is_built_in(model) else _OWN_LAW
-    setting = jnp.stack(jnp.broadcast_arrays(equations.filling(), omega, equations.site_counts()))
-    return {
+    process, wiring, law = equations.process, equations.wiring, equations.law
+    up, down = process.link_ends(junction)
+    omega = (
+        _OWN_LAW if isinstance(law, OwnLaw) and law.has(BULK) else law.exchange / 2 * wiring.relative_length()
+    )
+    setting = jnp.stack(jnp.broadcast_arrays(process.filling(), omega, process.site_counts()))
+    return process.listed(found.flow, equations.link_current(junction)) | {
         "junction_density": junction,
-        "segment_density": wiring.with_links(flow.density, 0.0),
-        "segment_current": wiring.with_links(flow.current, current),
-        "current_in": wiring.with_links(flow.current_in, current),
-        "current_out": wiring.with_links(flow.current_out, current),
-        "alpha": wiring.with_links(found.alpha, entry),
-        "beta": wiring.with_links(found.beta, exit),
+        "alpha": wiring.with_links(found.alpha, process.links.rate * up),
+        "beta": wiring.with_links(found.beta, 1 - down),
         "density": found.density,
-        "current": jnp.sum(wiring.weight() * flow.current),
         "_setting": wiring.with_links(setting, 0.0),
     }

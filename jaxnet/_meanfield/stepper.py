@@ -13,6 +13,17 @@ from jaxnet._meanfield.newton import Newton
 from jaxnet._meanfield.pairs import within_stride
 
 
+class Hint(NamedTuple):
+    """Where to begin, if it is `useful`. It is `near` if it is the solution for nearby parameters."""
+
+    useful: Any
+    near: Any
+    junction: Array
+    anchor: Array
+    side: Array
+    pairs: Any = None
+
+
 class Iterate(NamedTuple):
     """The solver's state. `stage` is the time step at hand.
 
@@ -55,6 +66,10 @@ class Stepper(abc.ABC):
         """Where a solve begins, knowing nothing."""
 
     @abc.abstractmethod
+    def resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
+        """The `start`, moved to these densities."""
+
+    @abc.abstractmethod
     def restart(self, iterate: Iterate) -> Iterate:
         """Where a solve begins, knowing the solution for nearby parameters."""
 
@@ -72,6 +87,6 @@ class Stepper(abc.ABC):
     def step(self, iterate: Iterate) -> Iterate:
         """One Newton step, or the same point marked `done`."""
         # Tied to the iterate, small formulas in the parameters stay inside the kernels that use them.
-        model, _ = stored((self.equations.model, iterate.steps))
-        equations = dataclasses.replace(self.equations, model=model, pairs=iterate.pairs)
+        law, _ = stored((self.equations.law, iterate.steps))
+        equations = self.equations.with_law(law).with_pairs(iterate.pairs)
         return dataclasses.replace(self, equations=equations)._step(iterate)

@@ -1,18 +1,27 @@
 """Motors in laboratory units: µm, seconds and nM."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, guarded, in_range, is_traced, whole_number
-from jaxnet._models.langmuir import MOST_BACKSTEP, TASEPLK
-from jaxnet._models.pasep import PASEP
-
-_MAX_SITES = 100_000
+from jaxnet import _units
+from jaxnet._checks import (
+    Fault,
+    Numbers,
+    guarded,
+    in_range,
+    on_host,
+    range_fault,
+    require,
+)
+from jaxnet._models.exclusion import MOST_BACKSTEP, PASEP, TASEPLK
+from jaxnet._models.rates import Rates
 
 
 class Motor(eqx.Module):
@@ -62,14 +71,27 @@ class Motor(eqx.Module):
 
     def replace(self, **rates: Numbers) -> "Motor":
         """A copy with these rates set. Works under `jit` and `grad`."""
+        if "exit" in rates and "end" not in rates:  # as `net.opened` calls it
+            rates["end"] = rates.pop("exit")
         for name in rates.keys() - self.units.keys():
             raise ValueError(f"A motor has no rate `{name}`. It has: {', '.join(self.units)}.")
         sources = tuple(pair for pair in self._sources if pair[0] not in rates)
         return dataclasses.replace(self, **rates, _sources=sources)
 
+    def at(self, concentration: Numbers, *, unit: Numbers = None) -> "Bath":
+        """These motors at `concentration` nM. This stands wherever a model does.
+
+        Times are then in seconds, and currents in motors per second. All the motor's rates are used: `entry`
+        and `end` act at the free ends to which `net.opened` gave none. `unit` is the size in µm of the
+        network's unit of length: by default `net.unit`, or else 1 µm. Both may be text, as in "500pM".
+        """
+        given = {"concentration": concentration, "length": unit}
+        amount, size = (_units.quantity(v, k, k) if isinstance(v, str) else v for k, v in given.items())
+        return Bath(self, amount, size)
+
     @guarded
     def model(self, concentration: Numbers, length: Numbers, *, backsteps: bool = False) -> TASEPLK:
-        """TASEP-LK at `concentration` nM, on segments of mean `length` µm.
+        """TASEP-LK at `concentration` nM, on segments of mean `length` µm. Prefer `at`, which keeps units.
 
         With K = attachment·concentration/detachment, the density is K/(K + 1), and
         Ω = (attachment·concentration + detachment)·length/(2·speed). Backward steps enter only through
@@ -79,11 +101,11 @@ class Motor(eqx.Module):
         >>> round(float(Motor.preset("kip3").model(1.0, 2.0).density), 4)
         0.4125
         """
-        density, omega = langmuir_rates(self, concentration, length)
-        if not backsteps:
-            return TASEPLK(density, omega)
-        (q,) = needed_rates(self, "backstep")
-        return TASEPLK(density, omega * (1 - q), q)
+        needed_rates(self, *["backstep"] * backsteps)
+        density, q, omega = on_filament(
+            self if backsteps else self.replace(backstep=None), concentration, length
+        )[0]
+        return TASEPLK(*map(jnp.asarray, (density, omega, *[q] * backsteps)))
 
     @guarded
     def processive_model(self, density: Numbers = None) -> PASEP:
@@ -91,66 +113,86 @@ class Motor(eqx.Module):
         return PASEP(density, *needed_rates(self, "backstep"))
 
 
+class Bath(eqx.Module):
+    """What `Motor.at` gives. Unless it is `in_seconds`, time is in 1/p, as in a command's bare number."""
+
+    motor: Motor
+    concentration: Any
+    unit: Any = None
+    in_seconds: bool = eqx.field(static=True, default=True, repr=False)
+
+    def __check_init__(self) -> None:
+        in_range("concentration", self.concentration, defer=True)
+        in_range("unit", 1 if self.unit is None else self.unit, positive=True, defer=True)
+
+    def faults(self) -> Iterator[Fault]:
+        yield from (
+            range_fault(name, value, *_limits(name)) for name, value in known_rates(self.motor).items()
+        )
+        yield range_fault("concentration", self.concentration)
+        yield range_fault("unit", 1 if self.unit is None else self.unit, positive=True)
+
+    def rates(self, length: Numbers) -> tuple[Rates, Any, Any]:
+        """On segments of this mean length in µm, in units of p: with α at a minus end and β at a plus end."""
+        motor = self.motor
+        present(
+            motor,
+            "speed",
+            "attachment",
+            "detachment",
+            *["step"] * (motor.entry is not None or motor.end is not None),
+        )
+        landing, forward = (
+            motor.attachment * self.concentration,
+            1 if motor.backstep is None else 1 - motor.backstep,
+        )
+        total = landing + motor.detachment
+        rates = Rates(
+            landing / (total + (total == 0)), motor.backstep, total * length / (2 * motor.speed) * forward
+        )
+        entry = None if motor.entry is None else motor.entry * self.concentration
+        alpha, beta = (
+            None if v is None else v / (motor.speed / motor.step) * forward for v in (entry, motor.end)
+        )
+        return rates, alpha, beta
+
+
 def known_rates(motor: Motor) -> dict[str, Any]:
     return {name: value for name in motor.units if (value := getattr(motor, name)) is not None}
 
 
-def needed_rates(motor: Motor, *names: str, defer: bool = False) -> list[Array]:
+def _limits(name: str) -> tuple[float, float, bool]:
+    return 0, MOST_BACKSTEP if name == "backstep" else np.inf, name in ("speed", "step")
+
+
+def present(motor: Motor, *names: str) -> None:
     if missing := [name for name in names if getattr(motor, name) is None]:
         wanted = " and ".join(f"`{name}` ({motor.units[name] or 'a ratio'})" for name in missing)
         raise ValueError(
             f"This needs the motor's {wanted}, and no source gives it. Set it with "
             f"motor.replace({missing[0]}=...), or --set {missing[0]}=VALUE."
         )
-    return [
-        in_range(
-            name,
-            getattr(motor, name),
-            high=MOST_BACKSTEP if name == "backstep" else np.inf,
-            positive=name in ("speed", "step"),
-            defer=defer,
-        )
-        for name in names
-    ]
 
 
-def hop_rate(motor: Motor) -> Array:
-    """The net number of steps per second."""
-    speed, step = needed_rates(motor, "speed", "step")
-    return speed / step
+def needed_rates(motor: Motor, *names: str, defer: bool = False) -> list[Array]:
+    present(motor, *names)
+    limits = {name: _limits(name) for name in names}
+    return [in_range(k, getattr(motor, k), *v[:2], positive=v[2], defer=defer) for k, v in limits.items()]
 
 
-def langmuir_rates(motor: Motor, concentration: Numbers, length: Numbers) -> tuple[Array, Array]:
-    """The Langmuir density, and Ω on a filament of this length."""
-    speed, attachment, detachment = needed_rates(motor, "speed", "attachment", "detachment")
-    landing, length = (
-        attachment * in_range("concentration", concentration),
-        in_range("length", length, positive=True),
-    )
-    total = landing + detachment
-    return landing / jnp.where(total > 0, total, 1), total * length / (2 * speed)
+def hop_rate(motor: Motor) -> Any:
+    """p, the forward steps per second."""
+    present(motor, "speed", "step")
+    return motor.speed / motor.step / (1 if motor.backstep is None else 1 - motor.backstep)
 
 
-def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
-    needed_rates(motor, "step")
-    if sites is None and is_traced((length, motor.step)):
-        raise ValueError(
-            "Give `sites`, the number of sites on the filament, when its length or step is traced."
-        )
-    if sites is None:
-        in_range("length", length, positive=True)
-        sites = max(round(float(length) / float(motor.step)), 1)
-    return whole_number("sites (length / step)", sites, 1, _MAX_SITES)
-
-
-def end_rates(motor: Motor, concentration: Numbers) -> tuple[Any, Any]:
-    """α at a free minus end and β at a free plus end, in units of p; or None for a missing rate."""
-    alpha = beta = None
-    if motor.entry is not None:
-        alpha = needed_rates(motor, "entry")[0] * in_range("concentration", concentration) / hop_rate(motor)
-    if motor.end is not None:
-        beta = needed_rates(motor, "end")[0] / hop_rate(motor)
-    return alpha, beta
+def on_filament(motor: Motor, concentration: Numbers, length: Numbers) -> tuple[Rates, Any, Any]:
+    """`Bath.rates`, checked. The ends are None for a motor without a step."""
+    motor = motor if motor.step is not None else motor.replace(entry=None, end=None)
+    bath = jax.tree.map(on_host, motor.at(concentration), is_leaf=lambda part: isinstance(part, list | tuple))
+    for fault in bath.faults():
+        require(*fault)
+    return bath.rates(in_range("length", length, positive=True))  # type: ignore[no-any-return]
 
 
 def mixed_conditions(motor: Motor) -> str | None:

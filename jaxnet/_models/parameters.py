@@ -1,6 +1,5 @@
 """A model's parameters: its fields that are not static."""
 
-import copy
 import dataclasses
 import math
 from typing import Any, TypeVar
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import as_float, float_type, is_traced
+from jaxnet._checks import is_traced, on_host
 
 M = TypeVar("M")
 
@@ -31,10 +30,6 @@ class Absent(float):
 jax.tree_util.register_pytree_node(Absent, lambda _: ((), None), lambda *_: Absent(0.0))
 
 
-def optional_parameters(kind: Any) -> set[str]:
-    return {field.name for field in dataclasses.fields(kind) if isinstance(field.default, Absent)}
-
-
 def parameter_range(model: Any, name: str) -> tuple[float, float]:
     return model.ranges.get(name, (0, 1) if name == "density" else (0, math.inf))  # type: ignore[no-any-return]
 
@@ -45,27 +40,16 @@ def parameters_of(model: Any) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name != "density" or value is not None}
 
 
-def with_parameters(model: M, **values: Any) -> M:
-    """A copy with other parameters, unchecked."""
-    other = copy.copy(model)
-    for name, value in values.items():
-        object.__setattr__(other, name, value)
-    return other
-
-
-def prepared(model: M) -> tuple[M, tuple[int, ...]]:
-    """A copy whose parameters are arrays of the working precision and one shape; that shape."""
-    values = {
-        name: as_float(name, value) if is_traced(value) else np.asarray(value, float_type())
-        for name, value in parameters_of(model).items()
-    }
-    shapes = {name: value.shape for name, value in values.items()}
+def prepared(tree: M) -> tuple[M, tuple[int, ...]]:
+    """A copy in the working precision, whose parameters are single numbers or of one shape; that shape."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, list | tuple))
+    values = list(map(on_host, leaves))
     try:
-        shape = np.broadcast_shapes(*shapes.values())
+        shape = np.broadcast_shapes(*(value.shape for value in values))
     except ValueError:
+        shapes = [value.shape for value in values]
         raise ValueError(
             f"The parameters' shapes do not match: {shapes}. For a grid of them, use `sweep`."
         ) from None
-    if shape:
-        values = {k: (jnp if is_traced(v) else np).broadcast_to(v, shape) for k, v in values.items()}
-    return with_parameters(model, **values), shape
+    values = [(jnp if is_traced(v) else np).broadcast_to(v, shape) if v.ndim else v for v in values]
+    return jax.tree.unflatten(structure, values), shape

@@ -4,6 +4,7 @@ from jaxnet._network.access import (
     find_junctions,
     labels_of,
     mean_length,
+    microns,
     origin_of,
     paths_of,
     segments_along,
@@ -13,7 +14,8 @@ from jaxnet._network.access import (
     with_origin,
     with_paths,
 )
-from jaxnet._network.network import Network, assemble, check_size, meshed
+from jaxnet._network.arguments import check_size
+from jaxnet._network.network import Network, assemble, meshed
 from jaxnet._network.paths import Paths
 from jaxnet._network.wiring import Wiring
 
@@ -27,6 +29,7 @@ __all__ = [
     "labels_of",
     "mean_length",
     "meshed",
+    "microns",
     "origin_of",
     "paths_of",
     "segments_along",

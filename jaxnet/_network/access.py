@@ -7,9 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import float_type, is_traced
+from jaxnet import _units
+from jaxnet._checks import float_type, is_traced, on_host
 from jaxnet._network.network import Network
 from jaxnet._network.paths import Paths, Tracing
+from jaxnet._network.topology import Deferred
 from jaxnet._network.wiring import Wiring
 
 
@@ -17,9 +19,9 @@ def wiring_of(net: Network) -> Wiring:
     return net._wiring
 
 
-def stranded_junction(net: Network) -> Any:
+def stranded_junction(net: Network) -> Deferred:
     """A junction that keeps conserved particles from a steady state, or -1."""
-    return net._stranded.value
+    return net._stranded
 
 
 def find_junctions(net: Network, names: Iterable[Hashable]) -> list[int]:
@@ -27,23 +29,32 @@ def find_junctions(net: Network, names: Iterable[Hashable]) -> list[int]:
 
 
 def with_free_ends(net: Network, entry: Any, exit: Any) -> Network:
-    """A copy with these rates, which may be None, at the free ends that have none of their own."""
+    """A copy that marks the free ends which have no rate of their own, if there are any for these rates."""
     wiring = net._wiring
-    ends, traced = wiring.free_ends(), is_traced((wiring, entry, exit))
-    applied = [
-        rate is not None and (is_traced(free) or free.any())
-        for rate, free in zip((entry, exit), ends, strict=True)
-    ]
-    if not any(applied):
+    ends, opened = wiring.free_ends(), (np.False_,) * 2 if net._opened is None else net._opened
+    used = (
+        rate is not None and (is_traced(v) or v.any()) for rate, v in zip((entry, exit), ends, strict=True)
+    )
+    if not any(used):
         return net
-    xp, rates = jnp if traced else np, []
-    opened = (np.False_,) * 2 if net._opened is None else net._opened
-    for rate, own, free, given in zip((entry, exit), (wiring.entry, wiring.exit), ends, opened, strict=True):
-        own = xp.zeros(net.n_junctions, float_type()) if own is None else xp.asarray(own)
-        rates.append(own if rate is None else xp.where(free & ~given, xp.asarray(rate), own))
-    # Traced rates are taken to be above zero at the tips.
-    drains = ends[1] | opened[1] if is_traced(rates[1]) and not is_traced(wiring.source) else None
-    return net._rewired(drains, entry=rates[0], exit=rates[1])
+    roots, tips = (free & ~given for free, given in zip(ends, opened, strict=True))
+    own = [
+        np.zeros(net.n_junctions, float_type()) if v is None else on_host(v)
+        for v in (wiring.entry, wiring.exit)
+    ]
+    drains = None
+    if not is_traced(wiring.source):  # traced rates are taken to be above zero
+        releases = exit is not None and (is_traced(exit) or bool(np.any(exit)))
+        drains = (opened[1] if is_traced(own[1]) else own[1] > 0) | tips & releases
+    return net._rewired(drains, entry=own[0], exit=own[1], roots=roots, tips=tips)
+
+
+def microns(net: Network, unit: Any) -> Any:
+    """The size of the network's unit of length, unless it is given."""
+    stated = _units.recognised(net.unit or "µm", "length")
+    if unit is None and not stated:
+        raise ValueError(f"The network's lengths are in {net.unit}: give `unit`, the size of one in µm.")
+    return stated[1] if unit is None and stated else unit
 
 
 def paths_of(net: Network) -> Paths | None:

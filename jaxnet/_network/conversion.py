@@ -3,15 +3,16 @@
 Format 1 has segments only. Format 2 also has links, which an earlier version would take for segments.
 """
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxnet._checks import float_type
 from jaxnet._network import naming
-from jaxnet._network.network import Network, check_size, checked_positions
+from jaxnet._network.arguments import check_size, checked_positions
 from jaxnet._network.paths import Paths, Tracing
-from jaxnet._network.wiring import Links
+from jaxnet._network.wiring import Links, Wiring
 
 _PLAIN, _LINKED = 1, 2
 
@@ -31,30 +32,42 @@ def _column(edges: list[Any], role: str, key: str | None, ours: bool) -> np.ndar
     return np.array(values)
 
 
-def _restored(net: Network, graph: Any, edges: list[Any], links: list[Any], traced: bool) -> Network:
-    """With all else that `to_graph` wrote."""
-    detach = dict(graph.nodes(data="detach", default=0.0))
+class Parts(NamedTuple):
+    """`edges` are the arguments of `from_edges`, and `ends` of `opened`. `to_graph` wrote the rest."""
+
+    edges: tuple[Any, ...]
+    positions: Any
+    ends: tuple[Any, ...] = ()
+    unit: str | None = None
+    tracing: Tracing | None = None
+    links: Links | None = None
+    detach: np.ndarray | None = None
+
+
+def _restored(parts: Parts, graph: Any, edges: list[Any], links: list[Any], traced: bool) -> Parts:
     if traced and all("path" in data for *_, data in edges):
         lines = [np.array([point.split() for point in data["path"].split(",")], float) for *_, data in edges]
         filament = _column(edges, "filament", None, True)
-        tracing = Tracing(Paths.of(lines), None if filament is None else filament.astype(int))
-        net = net._changed(tracing=tracing)
-    net = net._changed(unit=graph.graph.get("unit"))
+        parts = parts._replace(
+            tracing=Tracing(Paths.of(lines), None if filament is None else filament.astype(int))
+        )
     if links:
-        ends = (np.array(net._find(link[k] for link in links), np.int32) for k in (0, 1))
+        index = {name: k for k, name in enumerate(graph)}
+        ends = (np.array([index[link[k]] for link in links], np.int32) for k in (0, 1))
         rate, share = (
             np.array([data[name] for *_, data in links], float_type()) for name in ("rate", "share")
         )
         straight = np.array([data["link"] == "straight" for *_, data in links])
-        leaving = np.array([*detach.values()], float_type()) if any(detach.values()) else None
-        net = net._rewired(links=Links(next(ends), next(ends), rate, straight, share), detach=leaving)
-    rates = [
-        {k: rate for k, rate in graph.nodes(data=role) if rate is not None} for role in ("entry", "exit")
-    ]
-    return net.opened(*rates) if any(rates) else net
+        detach = np.array([rate for _, rate in graph.nodes(data="detach", default=0.0)], float_type())
+        parts = parts._replace(
+            links=Links(next(ends), next(ends), rate, straight, share),
+            detach=detach if detach.any() else None,
+        )
+    rates = tuple({k: v for k, v in graph.nodes(data=role) if v is not None} for role in ("entry", "exit"))
+    return parts._replace(ends=rates, unit=graph.graph.get("unit"))
 
 
-def from_graph(graph: Any, length: str | None, routing: str | None, orient: str | None, seed: int) -> Network:
+def from_graph(graph: Any, length: str | None, routing: str | None, orient: str | None, seed: int) -> Parts:
     if not graph.is_directed() and orient is None:
         raise ValueError(
             'The graph is undirected, and motors need a direction: pass orient="random" or "both".'
@@ -80,21 +93,22 @@ def from_graph(graph: Any, length: str | None, routing: str | None, orient: str 
         positions = None
     given = (_column(edges, *column, bool(version)) for column in (("length", length), ("routing", routing)))
     numbers = (None if values is None else values[origin] for values in given)
-    net = Network.from_edges(source, target, *numbers, junctions=list(graph), positions=positions)
-    return _restored(net, graph, edges, links, isinstance(origin, slice)) if version else net
+    parts = Parts((source, target, *numbers), positions)
+    return _restored(parts, graph, edges, links, isinstance(origin, slice)) if version else parts
 
 
-def to_graph(net: Network) -> Any:
+def to_graph(
+    wiring: Wiring, names: Any, positions: Any, tracing: Tracing | None, unit: str | None, opened: Any
+) -> Any:
     import networkx as nx
 
-    wiring, names, tracing = net._wiring, net.names, net._tracing
     graph: nx.MultiDiGraph = nx.MultiDiGraph(jaxnet_format=_PLAIN if wiring.links is None else _LINKED)
-    graph.graph |= {"unit": net.unit} if net.unit else {}
+    graph.graph |= {"unit": unit} if unit else {}
     graph.add_nodes_from(names)
-    if net.positions is not None:
-        for name, (x, y) in zip(names, np.asarray(net.positions).tolist(), strict=True):
+    if positions is not None:
+        for name, (x, y) in zip(names, np.asarray(positions).tolist(), strict=True):
             graph.nodes[name].update(x=x, y=y)
-    opened = (False, False) if net._opened is None else np.asarray(net._opened)
+    opened = (False, False) if opened is None else np.asarray(opened)
     for role, given in zip(("entry", "exit", "detach"), (*opened, False), strict=True):
         if getattr(wiring, role) is not None:
             rates = np.asarray(getattr(wiring, role), float)
@@ -109,7 +123,7 @@ def to_graph(net: Network) -> Any:
     if (links := wiring.links) is not None:
         kind = np.where(links.straight, "straight", "switch")
         parts.append((links, {"link": kind, "rate": links.rate, "share": links.share}))
-    numbers = iter(range(net.n_segments))
+    numbers = itertools.count()
     for edges, given in parts:
         columns = {name: np.asarray(values).tolist() for name, values in given.items() if values is not None}
         for k, (u, v) in enumerate(zip(edges.source.tolist(), edges.target.tolist(), strict=True)):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import Numbers, epsilon, float_type, in_range, is_traced, spoiled
+from jaxnet._checks import Numbers, epsilon, float_type, in_range, is_traced, nan_where
 from jaxnet._network.wiring import Links, Wiring
 
 _DEFAULTS = {"switch": 0.0, "detach": 0.0, "pause": 1.0}
@@ -57,7 +57,7 @@ def rates(links: Links, junctions: int, switch: Any, detach: Any, pause: Any) ->
     fraction -= overshoot if xp is np else jax.lax.stop_gradient(overshoot)
     sound = (switch >= 0) & (detach >= 0) & (pause > 0) & ~_excess(switch, detach)
     links = links._replace(
-        rate=spoiled((fraction / pause).astype(float_type()), ~sound, (switch, detach, pause))
+        rate=nan_where((fraction / pause).astype(float_type()), ~sound, (switch, detach, pause))
     )
     if not is_traced(detach) and not detach:
         return links, None

@@ -9,10 +9,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from jaxnet._checks import Numbers, as_float, float_type, in_range, is_traced, passes, spoiled, warn
+from jaxnet._checks import Numbers, as_float, float_type, in_range, is_traced, nan_where, passes, warn
 from jaxnet._compiled import on_device
-from jaxnet._network import crossing, filaments, naming, topology
+from jaxnet._network import conversion, crossing, filaments, naming, topology
+from jaxnet._network.arguments import check_size, checked_positions, labels, per_segment
 from jaxnet._network.naming import Names
 from jaxnet._network.paths import Tracing
 from jaxnet._network.wiring import Links, Wiring
@@ -20,54 +22,9 @@ from jaxnet._network.wiring import Links, Wiring
 if TYPE_CHECKING:
     import networkx as nx
 
-MAX_SEGMENTS = 20_000_000
-
-
-def check_size(segments: float) -> None:
-    if segments > MAX_SEGMENTS:
-        raise ValueError(
-            f"This network would have {segments:,.0f} segments and the limit is {MAX_SEGMENTS:,}. "
-            "Use a smaller one."
-        )
-
-
-def _labels(name: str, values: Any) -> Any:
-    """Junction labels as an integer array where they are whole numbers, else as a list."""
-    if is_traced(values):
-        raise ValueError(
-            f"`{name}` cannot be traced. Build the network outside `jit`, and change its lengths or "
-            "routing inside with `net.replace(...)`."
-        )
-    if hasattr(values, "__len__"):
-        check_size(len(values))
-    if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) != 1:
-        raise ValueError(f"`{name}` must be a flat list with one junction per segment.")
-    if (
-        hasattr(values, "dtype")
-        and np.asarray(values).dtype.kind in "iu"
-        and np.asarray(values).max(initial=0) < 2**63
-    ):
-        return np.asarray(values, np.int64)
-    labels = [v.item() if hasattr(v, "item") else v for v in values]
-    for index, label in enumerate(labels):
-        if label is None or label != label:
-            raise ValueError(f"`{name}` has no junction at index {index}: remove that segment.")
-    if all(isinstance(v, int | float) and abs(v) < 2**53 and v == int(v) for v in labels):
-        return np.array(labels, np.int64)
-    return labels
-
 
 def _picked(values: Any, index: np.ndarray) -> Any:
     return None if values is None else (values if is_traced(values) else np.asarray(values))[index]
-
-
-def _per_segment(name: str, values: Numbers, count: int) -> Array | None:
-    if values is None:
-        return None
-    array = in_range(name, values, positive=name == "length", defer=True)
-    if array.shape not in ((), (count,)):
-        raise ValueError(f"`{name}` needs one value per segment ({count}), got shape {array.shape}.")
-    return array if array.shape else jnp.broadcast_to(array, (count,))
 
 
 def _stranded(wiring: Wiring, drains: Any) -> topology.Deferred:
@@ -143,7 +100,7 @@ class Network(eqx.Module):
         >>> Network.from_edges(["a", "b", "b"], ["b", "a", "b"]).names
         ('a', 'b')
         """
-        source, target = _labels("source", source), _labels("target", target)
+        source, target = labels("source", source), labels("target", target)
         if len(source) != len(target):
             raise ValueError(
                 f"`source` has {len(source)} entries and `target` {len(target)}: give one of each "
@@ -193,25 +150,28 @@ class Network(eqx.Module):
         An undirected graph needs `orient`: "random", "both" or "forward" (as listed). Positions come
         from the node attribute `pos`, or `x` and `y`. What `to_networkx` wrote is restored.
         """
-        from jaxnet._network.conversion import from_graph
-
-        return from_graph(graph, length, routing, orient, seed)
+        found = conversion.from_graph(graph, length, routing, orient, seed)
+        net = cls.from_edges(*found.edges, junctions=list(graph), positions=found.positions)
+        net = net._changed(tracing=found.tracing, unit=found.unit)._rewired(
+            links=found.links, detach=found.detach
+        )
+        return net.opened(*found.ends) if any(found.ends) else net
 
     @property
-    def source(self) -> Any:
+    def source(self) -> Int[np.ndarray, " segments"]:
         return self._wiring.ends()[0]
 
     @property
-    def target(self) -> Any:
+    def target(self) -> Int[np.ndarray, " segments"]:
         return self._wiring.ends()[1]
 
     @property
-    def length(self) -> Array:
+    def length(self) -> Float[Array, " segments"]:
         """0 for a link."""
         return self._listed(self._wiring.length, lambda links: 0 * abs(links.share))
 
     @property
-    def routing(self) -> Array:
+    def routing(self) -> Float[Array, " segments"]:
         """For a link, the rate of hops along it."""
         return self._listed(self._wiring.routing, lambda links: links.rate)
 
@@ -228,7 +188,7 @@ class Network(eqx.Module):
         )
 
     @property
-    def filament(self) -> Any:
+    def filament(self) -> Int[np.ndarray, " segments"]:
         """Each segment's filament, or −1 for a link. Unless it was made of filaments, each is its own."""
         count, traced = len(self._wiring.source), self._tracing and self._tracing.filament
         own = np.arange(count) if traced is None else traced
@@ -274,13 +234,13 @@ class Network(eqx.Module):
             message = "A link has no length: give it 0, as in `net.length`."
             length = as_float("length", length)
             sound = passes(length[count:] != 0, message, throw=False)
-            length = spoiled(length[:count], ~sound, length)
+            length = nan_where(length[:count], ~sound, length)
         if links and np.ndim(routing):
-            routing = _per_segment("routing", routing, self.n_segments)
+            routing = per_segment("routing", routing, self.n_segments)
             routing, new["links"] = routing[:count], links._replace(rate=routing[count:])
         given = {"length": length, "routing": routing}
         return self._rewired(
-            **new, **{k: _per_segment(k, v, count) for k, v in given.items() if v is not None}
+            **new, **{k: per_segment(k, v, count) for k, v in given.items() if v is not None}
         )
 
     def crossed(self, switch: Numbers = None, detach: Numbers = None, pause: Numbers = None) -> "Network":
@@ -403,9 +363,8 @@ class Network(eqx.Module):
 
     def to_networkx(self) -> "nx.MultiDiGraph":
         """A `MultiDiGraph` with your names. Each edge's `segment` is its index in the results."""
-        from jaxnet._network.conversion import to_graph
-
-        return to_graph(self)  # type: ignore[no-any-return]
+        described = self.names, self.positions, self._tracing, self.unit, self._opened
+        return conversion.to_graph(self._wiring, *described)  # type: ignore[no-any-return]
 
 
 def assemble(
@@ -427,8 +386,8 @@ def assemble(
         arrays[1],
         arrays[2],
         arrays[3],
-        _per_segment("length", length, count),
-        _per_segment("routing", routing, count),
+        per_segment("length", length, count),
+        per_segment("routing", routing, count),
     )
     return Network(wiring, checked_positions(positions, names), Names(names), _stranded(wiring, None))
 
@@ -437,16 +396,3 @@ def meshed(mesh: filaments.Mesh) -> Network:
     check_size(len(mesh.source) + (len(mesh.links.rate) if mesh.links else 0))
     net = assemble(mesh.source, mesh.target, range(len(mesh.positions)), mesh.length, None, mesh.positions)
     return net._changed(tracing=mesh.tracing)._rewired(links=mesh.links)
-
-
-def checked_positions(positions: Any, names: Sequence[Hashable]) -> np.ndarray | None:
-    if positions is None:
-        return None
-    try:
-        rows = [positions[name] for name in names] if isinstance(positions, Mapping) else positions
-        array = np.array(rows, float)
-        if array.shape in ((len(names), 2), (len(names), 3)) and np.isfinite(array).all():
-            return array[:, :2]
-    except (KeyError, TypeError, ValueError):
-        pass
-    raise ValueError(f"`positions` needs a finite (x, y) for each of the {len(names)} junctions.")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import float_type, is_traced, outside, range_message
+from jaxnet._checks import Fault, float_type, is_traced, outside, range_message
 from jaxnet._compiled import padded
 
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -43,9 +43,14 @@ class Links(NamedTuple):
     straight: Any
     share: Any
 
-    def collect(self, at_source: Array, at_target: Array, junctions: int) -> Array:
+    def collect(self, at_source: Array, at_target: Array, junctions: int) -> Any:
+        if not len(self.rate):
+            return 0.0
         ends, values = jnp.concatenate([self.source, self.target]), jnp.concatenate([at_source, at_target])
         return jnp.zeros(junctions, values.dtype).at[ends].add(values, **TRUSTED)
+
+
+NO_LINKS = Links(*(np.zeros(0, kind) for kind in (np.int32, np.int32, np.float32, bool, np.float32)))
 
 
 class Wiring(NamedTuple):
@@ -53,6 +58,7 @@ class Wiring(NamedTuple):
 
     `None` stands for equal lengths, even routing, a closed network, no padding and no links. Links are
     apart from the segments, and so count toward no degree or mean. `detach` is a further rate of exit.
+    `roots` and `tips` mark the free ends that await a motor's own rates.
     """
 
     source: Any
@@ -66,6 +72,8 @@ class Wiring(NamedTuple):
     real: Any = None
     links: Links | None = None
     detach: Any = None
+    roots: Any = None
+    tips: Any = None
 
     @property
     def n_junctions(self) -> int:
@@ -183,7 +191,7 @@ class Wiring(NamedTuple):
         total = total.at[self.source].add(at_source, **TRUSTED).at[self.target].add(at_target, **TRUSTED)
         return total if self.real is None else jnp.where(jnp.arange(len(total)) < len(total) - 1, total, 0)
 
-    def invalid(self) -> Iterator[tuple[Any, str]]:
+    def invalid(self) -> Iterator[Fault]:
         """For each array of numbers, whether one is out of range, and the message for that."""
         for name in ("length", "routing", "entry", "exit"):
             if (value := getattr(self, name)) is not None:
@@ -202,11 +210,13 @@ class Wiring(NamedTuple):
         """The same network in larger arrays. The last junction must be a spare one."""
         padding = dict.fromkeys(("source", "target"), (segments, junctions - 1))
         padding |= dict.fromkeys(("length", "routing"), (segments, 1))
-        padding |= dict.fromkeys(("in_degree", "out_degree", "entry", "exit", "detach"), (junctions, 0))
+        padding |= dict.fromkeys(
+            ("in_degree", "out_degree", "entry", "exit", "detach", "roots", "tips"), (junctions, 0)
+        )
         given = {name: values for name in padding if (values := getattr(self, name)) is not None}
         longer = {name: padded(values, *padding[name]) for name, values in given.items()}
         if links:
-            none = Links(*(np.zeros(0, kind) for kind in (np.int32, np.int32, float, bool, float)))
+            none = jax.tree.map(lambda v: v.astype(float) if v.dtype.kind == "f" else v, NO_LINKS)
             fills = zip(self.links or none, (junctions - 1, junctions - 1, 0, False, 0), strict=True)
             longer["links"] = Links(*(padded(values, links, fill) for values, fill in fills))
         return self._replace(real=np.arange(segments) < len(self.source), **longer)

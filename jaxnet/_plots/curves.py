@@ -40,7 +40,10 @@ def current(table: Any, ax: Axes | None = None) -> Axes:
         for k, colour in zip(chosen, colormaps["viridis"](np.linspace(0, 0.85, len(chosen))), strict=True):
             ax.plot(values[name], values[:, k], color=colour, label=f"{float(values[other][k]):.3g}")
         ax.legend(title=style.LABELS.get(other, other), fontsize="x-small", title_fontsize="x-small")
-    ax.set(xlabel=style.LABELS.get(name, name), ylabel="current J/p")
+    ax.set(
+        xlabel=style.LABELS.get(name, name),
+        ylabel="current J (motors/s)" if table.current.attrs.get("units") == "1/s" else "current J/p",
+    )
     return ax
 
 
@@ -93,7 +96,7 @@ def kymograph(run: Run, ax: Axes | None = None) -> Axes:
     ax, (frames, sites) = style.axes(ax), run.kymograph.shape
     extent = (0, sites, frames * run.frame_interval, 0)
     ax.imshow(run.kymograph, cmap="gray_r", vmin=0, vmax=1, aspect="auto", extent=extent)
-    ax.set(xlabel="site along the path", ylabel="time after the warm-up (1/p)")
+    ax.set(xlabel="site along the path", ylabel=f"time after the warm-up ({run.time_unit})")
     return ax
 
 

@@ -8,42 +8,59 @@ import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
 
-from jaxnet import _models
 from jaxnet._boundaries.boundaries import Boundaries
 from jaxnet._checks import epsilon
 from jaxnet._laws import phases
 from jaxnet._laws.branches import margins
-from jaxnet._meanfield.state import State
+from jaxnet._meanfield.state import State, mean_omega
 from jaxnet._models.base import Model
+from jaxnet._models.exclusion import own_parts, rates_of
+from jaxnet._models.motor import Bath, on_filament
+from jaxnet._models.own import Law, OwnLaw
+from jaxnet._models.parameters import prepared
 from jaxnet._plots import style
 
 _PIXELS = 400
 
 
 @jax.jit
-def _phase_map(model: Model, rates: Array) -> Array:
+def _phase_map(law: Law, rates: Array) -> Array:
     """Phases (β, α) of a segment of mean length."""
-    length, capped = jnp.ones(()), jnp.minimum(rates, model.critical_rate)
-    low, high = _models.branches(model, capped, capped, length)
-    exchange = jnp.asarray(model.exchange, float)
-    drive = 0 * exchange if model.density is None else exchange * model.density
+    length, capped = jnp.ones(()), jnp.minimum(rates, law.critical_rate)
+    low, high = law.branches(capped, capped, length)[0]
+    exchange = jnp.asarray(law.exchange, float)
+    drive = 0 * exchange if law.density is None else exchange * law.density
     low, high = jax.tree.map(lambda v: v[None], low), jax.tree.map(lambda v: v[:, None], high)
     is_low, is_high = (m > 4 * epsilon() * (1 + exchange) for m in margins(low, high, exchange, drive))
-    full = rates >= model.critical_rate
-    phase = phases.classify(is_low, is_high, full[None], full[:, None])
-    return _models.refined_phase(model, phase, rates[None], rates[:, None], length)
+    full = rates >= law.critical_rate
+    return law.phase(
+        phases.classify(is_low, is_high, full[None], full[:, None]), rates[None], rates[:, None], length
+    )
 
 
-def phase_diagram(model: Model, ax: Axes | None = None, *, limit: float = 1.0) -> Axes:
+def phase_diagram(
+    model: Model | Bath, ax: Axes | None = None, *, limit: float = 1.0, length: float | None = None
+) -> Axes:
     """The phases of one long segment, for effective rates up to `limit`.
 
-    For PASEP the axes are the reservoir densities 1/(1 + κ), in which its diagram is TASEP's.
+    For PASEP the axes are the reservoir densities 1/(1 + κ), in which its diagram is TASEP's. With
+    `motor.at(...)`, the segment is `length` µm long: by default 1, as the title says.
     """
-    model, shape = _models.prepared(model)
+    model, shape = prepared(model)
     if shape:
         raise ValueError("A phase diagram is for one set of parameters, and got arrays.")
+    if isinstance(model, Bath):
+        law: Law = on_filament(model.motor, model.concentration, length := 1.0 if length is None else length)[
+            0
+        ]
+        ax = style.axes(ax)
+        ax.set_title(f"{model.concentration:.3g} nM, on {length:.3g} µm", fontsize="medium")
+    elif length is not None:
+        raise ValueError("`length` is for a motor. A model's Ω holds its length already.")
+    else:
+        law = OwnLaw.of(model) if own_parts(model) else rates_of(model)
     ax, rates = style.axes(ax), (np.arange(_PIXELS) + 0.5) / _PIXELS * limit
-    code = np.asarray(_phase_map(model, rates))
+    code = np.asarray(_phase_map(law, rates))
     palette = np.array([style.pale(name) for name in phases.PHASES])
     ax.imshow(palette[code], origin="lower", extent=(0, limit, 0, limit), interpolation="antialiased")
     for phase in np.unique(code):
@@ -60,10 +77,16 @@ def phase_diagram(model: Model, ax: Axes | None = None, *, limit: float = 1.0) -
     return ax
 
 
-def effective_rates(state: State, model: Model, ax: Axes | None = None, *, limit: float = 1.0) -> Axes:
+def effective_rates(state: State, model: Model | Bath, ax: Axes | None = None, *, limit: float = 1.0) -> Axes:
     """Each segment's effective rates, coloured by its phase, over the diagram for the mean length."""
     style.single(state)
-    ax = phase_diagram(model, ax, limit=limit)
+    length = None
+    if isinstance(model, Bath):
+        length = (
+            mean_omega(state) / float(on_filament(model.motor, model.concentration, 1.0)[0].exchange / 2 or 1)
+            or 1.0
+        )
+    ax = phase_diagram(model, ax, limit=limit, length=length)
     alpha, beta, code = (
         np.asarray(v)[np.asarray(state.phase_code) != phases.LINK]
         for v in (state.alpha, state.beta, state.phase_code)

@@ -32,7 +32,9 @@ def film(net: Network, film: Film, path: Sequence[Hashable], ax: Axes | None = N
     mesh = ax.pcolormesh(borders, moments, profiles.reshape(len(times), -1), vmin=0, vmax=1, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="density")
     unit = f" ({style.literal(net.unit)})" if net.unit else ""
-    ax.set(xlabel=f"distance along the path{unit}", ylabel="time (1/p)", ylim=(times[-1], times[0]))
+    ax.set(
+        xlabel=f"distance along the path{unit}", ylabel=f"time ({film.time_unit})", ylim=(times[-1], times[0])
+    )
     return ax
 
 
@@ -49,7 +51,7 @@ def animation(net: Network, film: Film, ax: Axes | None = None) -> FuncAnimation
             lines.set(segments=drawn, array=shades)
         else:
             lines.set_array(np.asarray(frame.segment_density))
-        ax.set_title(f"time {frame.times:.4g}/p")
+        ax.set_title(f"time {frame.times:.4g}" + (" s" if film.time_unit == "s" else "/p"))
         return []
 
     for arrow in arrows:

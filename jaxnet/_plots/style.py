@@ -24,7 +24,12 @@ COLOURS = {
     "LD-MC-HD": "#F0E442",
     "LD/HD": "#555555",
 }
-LABELS = {"density": "density ρ", "omega": "exchange Ω", "q": "backstep ratio q/p"}
+LABELS = {
+    "density": "density ρ",
+    "omega": "exchange Ω",
+    "q": "backstep ratio q/p",
+    "concentration": "concentration (nM)",
+}
 
 
 def axes(ax: Axes | None, **padding: Any) -> Axes:

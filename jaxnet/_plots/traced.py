@@ -6,12 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from jaxnet._evolution.film import Film
-from jaxnet._lattice.tally import Run
-from jaxnet._meanfield.state import State, unknown_profiles
 from jaxnet._network import Paths
 from jaxnet._network.paths import spans
 from jaxnet._plots import style
+from jaxnet._results import Occupied
 
 _ACROSS = 500  # stretches across the picture, so that each is about two of its pixels
 _MOST = 300_000  # stretches in all, and cells
@@ -20,14 +18,9 @@ _BAR = 0.2  # of the picture, at the most
 
 def _profiles(result: Any, count: int, cells: int) -> np.ndarray:
     """Densities (segment, cell) of the first `count` segments. They are flat where no more is known."""
-    if isinstance(result, Film) or (isinstance(result, State) and not unknown_profiles(result)):
+    if isinstance(result, Occupied) and result.has_profiles():
         return np.asarray(result.profiles(cells))[:count]
-    if not isinstance(result, Run):
-        return np.repeat(np.asarray(result.segment_density)[:count, None], cells, 1)
-    sites = result.sites[:count, None]
-    borders = np.cumsum(sites, 0) - sites + sites * np.linspace(0, 1, cells + 1)
-    so_far = np.interp(borders, np.arange(sites.sum() + 1), np.r_[0, np.cumsum(result.site_density)])
-    return np.diff(so_far, axis=1) * cells / sites
+    return np.repeat(np.asarray(result.segment_density)[:count, None], cells, 1)
 
 
 def stretches(paths: Paths, result: Any) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:

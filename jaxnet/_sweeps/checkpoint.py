@@ -13,7 +13,8 @@ from jax.experimental import multihost_utils
 
 from jaxnet import _storage
 from jaxnet._checks import by_precision
-from jaxnet._models import Model
+from jaxnet._models.own import OwnLaw
+from jaxnet._process.process import Member
 
 _LAW = "law"
 _SHARES = np.linspace(0.01, 0.99, 29)  # of the densities and rates at which a model is probed
@@ -22,20 +23,26 @@ _LENGTHS = np.resize([0.3, 1.0, 3.7], len(_SHARES))
 Table = dict[str, np.ndarray]
 
 
-def probed(models: Model, sites: Array | None) -> np.ndarray:
-    """What each of these models answers the solver. Unlike source text, numbers show any edit."""
+def probed(members: Member) -> np.ndarray:
+    """What each of these laws answers the solver. Unlike source text, numbers show any edit."""
 
-    def answers(model: Model) -> Array:
-        x, length = jnp.asarray(_SHARES), jnp.asarray(_LENGTHS)
-        rate, hop = x * model.critical_rate, 1 / (1 + length)
-        found = [rate, model.exchange, model.backstep, model.speed]
-        found += [*model.low(rate, length), *model.high(rate, length)]
-        found += [model.entry_rate(x, hop), model.exit_rate(x, hop)]
-        if sites is not None:
-            found += model.finite(x, jnp.roll(x, len(x) // 3), (hop, hop), length, sites * length)
-        return jnp.stack(jnp.broadcast_arrays(*found))
+    def answers(member: Member) -> Array:
+        law, x, length = member.law, jnp.asarray(_SHARES), jnp.asarray(_LENGTHS)
+        rate, hop = x * law.critical_rate, 1 / (1 + length)
+        found = [
+            rate,
+            law.exchange,
+            law.backstep,
+            law.speed,
+            member.scale,
+            law.branches(rate, rate, length)[0],
+        ]
+        found += [law.entry_rate(x, hop), law.exit_rate(x, hop)]
+        if member.sites is not None and isinstance(law, OwnLaw):
+            found += law.finite((x, jnp.roll(x, len(x) // 3), (hop, hop)), length, member.sites * length)
+        return jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(found)))
 
-    return np.asarray(jax.jit(jax.vmap(answers))(models))
+    return np.asarray(jax.jit(jax.vmap(answers))(members))
 
 
 def save(file: Path, job: str, law: np.ndarray, table: Table) -> None:

@@ -18,8 +18,8 @@ from jaxnet._laws import phases
 from jaxnet._meanfield.core import equations_for, stepper_for
 from jaxnet._meanfield.implicit import solution_at
 from jaxnet._meanfield.stepper import Iterate
-from jaxnet._models.base import Model
 from jaxnet._network import Wiring
+from jaxnet._process.process import Member
 
 AXIS = "strand"
 DETAILS = ("junction_density", "segment_density", "segment_current", "phase_code")
@@ -39,28 +39,27 @@ def _slim(iterate: Iterate) -> Iterate:
 
 def _solve_strands(
     wiring: Wiring,
-    models: Model,
+    members: Member,
     lengths: Array,
-    sites: Array | None,
     limit: Array,
     shared: bool,
     detail: bool,
     correlations: bool,
 ) -> dict[str, Array]:
-    points = jax.tree.leaves(models)[0].shape[1]
+    points = jax.tree.leaves(members)[0].shape[1]
     lanes = partial(jax.vmap, in_axes=(None if shared else 0, 0, 0, 0))
 
-    def equations(wiring: Wiring, strand: Model, point: Array | int) -> Any:
+    def equations(wiring: Wiring, strand: Member, point: Array | int) -> Any:
         return equations_for(
-            wiring, jax.tree.map(lambda v: v[jnp.minimum(point, points - 1)], strand), sites, correlations
+            jax.tree.map(lambda v: v[jnp.minimum(point, points - 1)], strand).on(wiring), correlations
         )
 
-    def begin(wiring: Wiring, strand: Model, *_: Any) -> _Walk:
+    def begin(wiring: Wiring, strand: Member, *_: Any) -> _Walk:
         iterate = stepper_for(equations(wiring, strand, 0)).start()
         found = jax.tree.map(lambda v: jnp.broadcast_to(v, (points + 1, *v.shape)), _slim(iterate))
         return _Walk(jnp.int32(0), jnp.array(True), iterate, found)
 
-    def advance(wiring: Wiring, strand: Model, length: Array, walk: _Walk) -> _Walk:
+    def advance(wiring: Wiring, strand: Member, length: Array, walk: _Walk) -> _Walk:
         idle = walk.point >= length
         # Step −1 solves no linear system, so a finished strand costs the others nothing there.
         iterate = walk.iterate._replace(steps=jnp.where(idle, -1, walk.iterate.steps))
@@ -74,7 +73,7 @@ def _solve_strands(
         cold = jnp.where(ended, ~iterate.done, walk.cold)
         return _Walk(point, cold, jax.tree.map(partial(jnp.where, ended), fresh, iterate), found)
 
-    def report(wiring: Wiring, strand: Model, _: Array, found: Iterate) -> dict[str, Array]:
+    def report(wiring: Wiring, strand: Member, _: Array, found: Iterate) -> dict[str, Array]:
         def one(point: Array) -> dict[str, Array]:
             solution = solution_at(equations(wiring, strand, point), jax.tree.map(lambda v: v[point], found))
             state = solution.values.fields | solution.labels
@@ -88,18 +87,17 @@ def _solve_strands(
 
     walks = jax.lax.while_loop(
         lambda walks: jnp.any(walks.point < lengths),
-        lambda walks: lanes(advance)(wiring, models, lengths, walks),
-        lanes(begin)(wiring, models, lengths, lengths),
+        lambda walks: lanes(advance)(wiring, members, lengths, walks),
+        lanes(begin)(wiring, members, lengths, lengths),
     )
-    return lanes(report)(wiring, models, lengths, walks.found)
+    return lanes(report)(wiring, members, lengths, walks.found)
 
 
 @jit(static_argnames=("mesh", "shared", "detail", "correlations"))
 def solve_strands(
     wiring: Wiring,
-    models: Model,
+    members: Member,
     lengths: Array,
-    sites: Array | None,
     limit: Array,
     mesh: Mesh,
     shared: bool,
@@ -111,7 +109,7 @@ def solve_strands(
     return jax.shard_map(
         partial(_solve_strands, shared=shared, detail=detail, correlations=correlations),
         mesh=mesh,
-        in_specs=(whole if shared else split, split, split, whole, whole),
+        in_specs=(whole if shared else split, split, split, whole),
         out_specs=split,
         check_vma=False,
-    )(wiring, models, lengths, sites, limit)
+    )(wiring, members, lengths, limit)

@@ -1,8 +1,9 @@
 """`sweep`: lays a grid out in strands, spreads them over devices, and labels the results."""
 
+import dataclasses
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,14 +14,18 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from jaxnet import _models, _resources, _storage
-from jaxnet._checks import Numbers, float_type, is_traced, whole_number
+from jaxnet import _resources, _storage
+from jaxnet._checks import Scalar, float_type, is_traced, on_host, whole_number
 from jaxnet._compiled import source
 from jaxnet._laws import phases
-from jaxnet._meanfield.solve import MAX_STEPS, STEP_LIMIT, checked_sites, screen
-from jaxnet._models import problem
+from jaxnet._meanfield.core import MAX_STEPS
+from jaxnet._meanfield.solve import STEP_LIMIT, described
 from jaxnet._models.base import Model
-from jaxnet._network import Network, Wiring, stranded_junction, wiring_of
+from jaxnet._models.motor import Bath
+from jaxnet._models.parameters import parameter_names, parameters_of
+from jaxnet._network import Network, Wiring
+from jaxnet._process.describe import build
+from jaxnet._process.process import Member
 from jaxnet._sweeps import checkpoint as checkpoints
 from jaxnet._sweeps import strands
 
@@ -35,10 +40,12 @@ _CPU_LANES = 2  # strands under one vmap; a CPU gains nothing from more
 
 
 class _Grid(NamedTuple):
-    """Points in C order of `shape`, whose first axis is the network."""
+    """Points in C order of `shape`, whose first axis is the network. `members` has a value for each."""
 
     wirings: list[Wiring]
-    model: Model
+    members: Member
+    stranded: list[Any]
+    whole: Any  # the model, with its parameters as an open mesh
     axes: dict[str, np.ndarray]
     shape: tuple[int, ...]
 
@@ -55,29 +62,23 @@ class _Grid(NamedTuple):
         order, length = order.reshape(self.shape[0], -1), self.strand_length()
         return np.pad(order, ((0, 0), (0, -order.shape[1] % length)), constant_values=-1).reshape(-1, length)
 
-    def inputs(self, points: np.ndarray) -> tuple[Wiring, Model, np.ndarray]:
-        network, *places = np.unravel_index(np.where(points < 0, points[:, :1].clip(0), points), self.shape)
-        values = {
-            name: np.broadcast_to(v, points.shape) for name, v in _models.parameters_of(self.model).items()
-        }
-        values |= {name: axis[place] for (name, axis), place in zip(self.axes.items(), places, strict=True)}
-        model = _models.with_parameters(
-            self.model, **{name: np.array(v, float_type()) for name, v in values.items()}
-        )
+    def inputs(self, points: np.ndarray) -> tuple[Wiring, Member, np.ndarray]:
+        place = np.unravel_index(np.where(points < 0, points[:, :1].clip(0), points), self.shape)
+        network, members = place[0], jax.tree.map(lambda v: v[place], self.members._replace(units=None))
         wiring = self.wirings[0]
         if len(self.wirings) > 1:
             wiring = jax.tree.map(lambda *v: np.stack(v), *(self.wirings[k] for k in network[:, 0]))
-        return wiring, model, (points >= 0).sum(1, np.int32)
+        return wiring, members, (points >= 0).sum(1, np.int32)
 
 
-def _common_wirings(nets: Sequence[Network]) -> list[Wiring]:
+def _common_wirings(given: Sequence[Wiring]) -> list[Wiring]:
     """Padded to one shape and one structure, so that one compilation serves an ensemble."""
-    wirings = [jax.tree.map(np.asarray, wiring_of(net)) for net in nets]
-    if len(nets) == 1:
+    wirings = [jax.tree.map(np.asarray, wiring) for wiring in given]
+    if len(wirings) == 1:
         return wirings
     if len({wiring.is_open for wiring in wirings}) > 1:
         raise ValueError("An ensemble cannot mix open and closed networks: sweep them apart.")
-    for name in ("length", "routing", "entry", "exit", "detach"):
+    for name in ("length", "routing", "entry", "exit", "detach", "roots", "tips"):
         if any(getattr(wiring, name) is not None for wiring in wirings):
             wirings = [
                 w if getattr(w, name) is not None else w._replace(**{name: _neutral(w, name)})
@@ -89,51 +90,71 @@ def _common_wirings(nets: Sequence[Network]) -> list[Wiring]:
 
 
 def _neutral(wiring: Wiring, name: str) -> np.ndarray:
-    return np.ones(len(wiring.source)) if name in ("length", "routing") else np.zeros(wiring.n_junctions)
+    return (
+        np.ones(len(wiring.source))
+        if name in ("length", "routing")
+        else np.zeros(wiring.n_junctions, bool if name in ("roots", "tips") else float)
+    )
 
 
-def _grid(
-    nets: Sequence[Network], kind: type[Model], parameters: dict[str, Any], sites: Any, detail: bool
-) -> _Grid:
+def _grid(nets: Sequence[Network], kind: Any, parameters: dict[str, Any], how: dict[str, Any]) -> _Grid:
     if is_traced((nets, parameters)):
         raise ValueError("`sweep` cannot run under jit, vmap or grad. Use `solve` there.")
-    whole = problem.build(kind, parameters)
-    axes = {
-        k: np.asarray(v, float)
-        for k, v in parameters.items()
-        if k in _models.parameters_of(whole) and np.ndim(v)
-    }
-    if not _models.parameters_of(whole):
-        raise ValueError(f"{kind.__name__} has no parameter to sweep here: give `density`, or use `solve`.")
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    static = {field.name for field in fields if field.metadata.get("static")}
+    axes = {k: np.asarray(v, float) for k, v in parameters.items() if k not in static and np.ndim(v)}
     for name, axis in axes.items():
         if axis.ndim != 1 or not len(axis):
             raise ValueError(f"`{name}` must be a number or a flat list of numbers, got shape {axis.shape}.")
-    for net in nets:
-        problem.check_types(net, whole)
-        screen(
-            net,
-            _models.with_parameters(
-                whole, **{k: np.asarray(v) for k, v in _models.parameters_of(whole).items()}
-            ),
-            sites,
-            True,
-        )
     shape = (len(nets), *map(len, axes.values()))
-    points, size = math.prod(shape), max(net.n_segments + net.n_junctions for net in nets)
+    points, size = (
+        math.prod(shape),
+        max(getattr(net, "n_segments", 0) + getattr(net, "n_junctions", 0) for net in nets),
+    )
     if points > MAX_POINTS:
         raise ValueError(f"The sweep has {points:,} points and the limit is {MAX_POINTS:,}: split it.")
-    needed = points * (250 + 100 * size * detail) + 40 * size * len(nets)
+    needed = points * (250 + 100 * size * how["detail"]) + 40 * size * len(nets)
     _resources.require_memory(needed, "This sweep", "Use fewer points, or leave `detail` off.")
-    return _Grid(
-        _common_wirings(nets),
-        _models.with_parameters(whole, **{k: axis[0] for k, axis in axes.items()}),
-        axes,
-        shape,
+    whole = build(kind, parameters | dict(zip(axes, np.ix_(*axes.values()), strict=True)))
+    batches = [described(net, whole, how["sites"], how["correlations"], True) for net in nets]
+    if not jax.tree.leaves(batches[0].members.law):
+        raise ValueError(
+            f"{type(whole).__name__} has no parameter to sweep here: give `density`, or use `solve`."
+        )
+    if any(np.ndim(v) for v in jax.tree.leaves(build(kind, parameters | {k: v[0] for k, v in axes.items()}))):
+        raise ValueError(
+            "The model has arrays of its own. Give each as a keyword of `sweep`, to name its axis."
+        )
+
+    def spread(*values: Any) -> np.ndarray:
+        return np.stack([np.broadcast_to(np.asarray(v, float_type()), shape[1:]) for v in values])
+
+    members = jax.tree.map(spread, *(batch.members for batch in batches))
+    wirings = _common_wirings([batch.wiring for batch in batches])
+    return _Grid(wirings, members, [batch.stranded for batch in batches], whole, axes, shape)
+
+
+def _identity(
+    grid: _Grid, kind: Any, parameters: dict[str, Any], sites: Any, limit: Any, detail: bool, paired: Any
+) -> str:
+    """This is format 1, in which a model stands with the first value of each axis. A function's gives all."""
+    networks = [w.identity(junction.value) for w, junction in zip(grid.wirings, grid.stranded, strict=True)]
+    first: Any = grid.members
+    fixed = paired
+    if isinstance(kind, type | Model):
+        first = jax.tree.map(lambda v: np.ravel(v)[0], grid.whole)
+        fixed = {k: repr(v) for k, v in parameters.items() if k not in parameter_names(grid.whole)} | paired
+        sites = None if sites is None else on_host(sites)
+    else:
+        networks.append([(w.roots, w.tips) for w in grid.wirings])  # type: ignore[arg-type]
+    name, inputs = type(grid.whole).__name__, (networks, first, grid.axes)
+    return _storage.fingerprint(
+        "sweep", name, float_type().name, list(grid.axes), inputs, fixed, sites, limit, detail
     )
 
 
 def _chunks(
-    grid: _Grid, todo: np.ndarray, sites: Any, limit: np.int32, detail: bool, correlations: bool
+    grid: _Grid, todo: np.ndarray, limit: np.int32, detail: bool, correlations: bool
 ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """Solve the strands `todo`, and yield points and results as they come."""
     mesh, shared = Mesh(np.array(jax.devices()), (strands.AXIS,)), len(grid.wirings) == 1
@@ -153,7 +174,7 @@ def _chunks(
         points = np.pad(points, ((0, width - len(points)), (0, 0)), constant_values=-1)
         with jax.enable_x64(x64):
             wiring, *split = grid.inputs(points)
-            arguments = place(wiring, not shared), *place(split, True), *place((sites, limit), False)
+            arguments = place(wiring, not shared), *place(split, True), place(limit, False)
             found = strands.solve_strands(
                 *arguments, mesh=mesh, shared=shared, detail=detail, correlations=correlations
             )
@@ -180,7 +201,10 @@ def _dataset(
     table["regime"] = np.array((*phases.REGIMES, "unsolved"))[table.pop("regime_code")]
     if "phase_code" in table:
         table["segment_phase"] = np.array((*phases.PHASES, *phases.OTHERS))[table.pop("phase_code")]
-    if grid.model.density is not None:
+    units = grid.members.units
+    for name in (name for name in table if "current" in name and units.current is not None):
+        table[name] = (table[name].T * units.current.ravel()).T
+    if grid.members.law.density is not None:
         table["mean_density"] = table.pop("density")
     variables = {}
     for name, values in table.items():
@@ -191,16 +215,26 @@ def _dataset(
             for rows, size in zip(values, sizes, strict=True):
                 rows[..., size:] = "" if name == "segment_phase" else np.nan
         variables[name] = (("network", *grid.axes, *[last][: values.ndim - len(grid.shape)]), values)
-    coords = {k: float(v) for k, v in _models.parameters_of(grid.model).items()} | grid.axes
+    given = (
+        parameters_of(grid.whole)
+        if isinstance(grid.whole, Model)
+        else {"concentration": grid.whole.concentration}
+    )
+    coords = {k: float(v) for k, v in given.items() if not np.ndim(v)} | grid.axes
     data = xr.Dataset(variables, coords | {"network": np.arange(len(nets)), "phase": list(phases.PHASES)})
+    named = dict.fromkeys(("current", "segment_current"), "1/s" if units.name == "s" else "p") | {
+        "concentration": "nM"
+    }
+    for name in named.keys() & data.variables.keys():
+        data.variables[name].attrs["units"] = named[name]
     return data.isel(network=0, drop=True) if single else data
 
 
 def sweep(
     net: Network | Sequence[Network],
-    model: type[Model],
+    model: Model | Bath | Callable[..., Model | Bath],
     *,
-    sites: Numbers = None,
+    sites: Scalar | bool | None = None,
     correlations: bool = False,
     detail: bool = False,
     checkpoint: _storage.PathLike | None = None,
@@ -208,12 +242,13 @@ def sweep(
     max_steps: int = MAX_STEPS,
     **parameters: Any,
 ) -> "xr.Dataset":
-    """Solve `model`, a class, on a grid of its parameters, and on one network or a list of them.
+    """Solve on a grid of parameters, and on one network or a list of them.
 
-    Each parameter given as a list is a dimension. The Dataset holds `current`, `mean_density`,
-    `regime`, `phase_fraction`, `converged`, `residual` and `steps`; `detail` adds every junction and
-    segment. A point that fails is NaN with `converged` false, and is warned of. With a `checkpoint`
-    file, the same call resumes where it stopped.
+    `model` is a model's class, a model that has the other parameters, or a function such as `motor.at`, which
+    is called with arrays. Each parameter given as a list is a dimension. The Dataset holds `current`,
+    `mean_density`, `regime`, `phase_fraction`, `converged`, `residual` and `steps`; `detail` adds every
+    junction and segment. A point that fails is NaN with `converged` false, and is warned of. With a
+    `checkpoint` file, the same call resumes where it stopped.
 
     All devices share the work. After `jax.distributed.initialize`, make the same call in every
     process; each gets the whole result.
@@ -226,21 +261,14 @@ def sweep(
     nets = list(net) if isinstance(net, Sequence | Iterator) else [net]
     if not nets:
         raise ValueError("The list of networks is empty: give at least one.")
-    sites, limit = checked_sites(sites), np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
-    grid = _grid(nets, model, parameters, sites, detail)
-    problem.check_correlations(grid.model, correlations)
+    limit = np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
+    grid = _grid(nets, model, parameters, {"sites": sites, "correlations": correlations, "detail": detail})
     paired = {"correlations": 1} if correlations else {}  # a new setting joins the fingerprint only when set
-    fixed = {k: repr(v) for k, v in parameters.items() if k not in _models.parameter_names(model)} | paired
-    networks = [w.identity(stranded_junction(n)) for w, n in zip(grid.wirings, nets, strict=True)]
-    inputs = networks, grid.model, grid.axes
-    job = _storage.fingerprint(
-        "sweep", model.__name__, float_type().name, list(grid.axes), inputs, fixed, sites, limit, detail
-    )
-    points = math.prod(grid.shape)
-    law = np.zeros(0)
-    if checkpoint and not source.is_as_imported(model):
+    points, name, law = math.prod(grid.shape), type(grid.whole).__name__, np.zeros(0)
+    job = _identity(grid, model, parameters, sites, limit, detail, paired) if checkpoint else ""
+    if checkpoint and not source.is_as_imported(type(grid.whole)):
         sample = np.linspace(0, points - 1, min(points, _PROBED)).astype(int)
-        law = checkpoints.probed(jax.tree.map(np.ravel, grid.inputs(sample[None])[1]), sites)
+        law = checkpoints.probed(jax.tree.map(lambda v: v.ravel()[sample], grid.members))
     file, table = checkpoints.resume(checkpoint, job, law, points)
     solved = table.pop("solved", np.zeros(points, bool))
     resumed, plan = int(solved.sum()), grid.strands()
@@ -259,10 +287,10 @@ def sweep(
     due = 0.0
     try:
         with tqdm(total=points, initial=resumed, unit="point", delay=2, disable=quiet) as bar:
-            for index, found in _chunks(grid, plan[~solved[plan[:, 0]]], sites, limit, detail, correlations):
+            for index, found in _chunks(grid, plan[~solved[plan[:, 0]]], limit, detail, correlations):
                 table = table or {k: np.zeros((points, *v.shape[1:]), v.dtype) for k, v in found.items()}
-                for name, values in found.items():
-                    table[name][index] = values
+                for field, values in found.items():
+                    table[field][index] = values
                 solved[index] = True
                 bar.update(len(index))
                 due = save() if monotonic() > due else due
@@ -272,5 +300,11 @@ def sweep(
         message = f"{failed} of {points} points did not converge and are NaN: see `converged`."
         warnings.warn(message + " Raise `max_steps`, or turn on float64.", RuntimeWarning, 2)
     data = _dataset(grid, table, nets, single=isinstance(net, Network))
-    details = {"model": model.__name__, "format_version": _storage.FORMAT_VERSION, "resumed_points": resumed}
-    return data.assign_attrs(details | paired | ({} if sites is None else {"sites": float(sites)}))
+    details = {
+        "model": name.replace("Bath", "Motor"),
+        "format_version": _storage.FORMAT_VERSION,
+        "resumed_points": resumed,
+    }
+    return data.assign_attrs(
+        details | paired | ({} if isinstance(sites, bool | None) else {"sites": float(np.asarray(sites))})
+    )

@@ -1,0 +1,84 @@
+"""`compiled` and `staged` on `jax.jit` and JAX's public interface alone. `functions` says what each does."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxnet._checks import is_traced
+from jaxnet._compiled.executable import always, jit
+
+T = TypeVar("T")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_rule(rule: Callable[..., Any], result: Any, arguments: tuple[Any, ...]) -> Any:
+    """Should JAX drop the rule and differentiate this, the root of zero makes that NaN, and not 0."""
+    varying = [
+        jnp.sum(v) for v in jax.tree.leaves(arguments) if jnp.issubdtype(jnp.result_type(v), jnp.floating)
+    ]
+    return result + jnp.sqrt(0 * jnp.nan_to_num(sum(varying), posinf=0, neginf=0))
+
+
+@_with_rule.defjvp
+def _with_rule_jvp(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    change = rule(lambda function: jax.jvp(function, primals[1], tangents[1])[1], *primals[1])
+    return _with_rule(rule, *primals), change
+
+
+class Compiled(Generic[T]):
+    def __init__(self, function: Callable[..., T], varying: int) -> None:
+        self.plain, self.varying = function, varying
+        self._change: Callable[..., T] | None = None
+        self._linear: Callable[..., T] | None = None
+        self._jitted = jit(static_argnums=0)(lambda constants, *given: function(*given, **dict(constants)))
+
+    def _held(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return (*arguments[: self.varying], *jax.lax.stop_gradient(arguments[self.varying :]))
+
+    def __call__(self, *arguments: Any, **constants: Any) -> T:
+        if (linear := self._linear) is None:
+            return self._jitted(tuple(constants.items()), *self._held(arguments))  # type: ignore[no-any-return]
+        given, *where = self._held(arguments)
+
+        def solver(backward: bool) -> Callable[..., Any]:
+            return lambda _, b: self._jitted((("backward", backward),), b, *jax.lax.stop_gradient(where))
+
+        def matrix(x: T) -> T:
+            return jax.tree.map(jnp.negative, linear(x, *where, False))  # type: ignore[no-any-return]
+
+        return jax.lax.custom_linear_solve(matrix, given, solver(False), solver(True))  # type: ignore[no-any-return]
+
+    def blank(self, *arguments: Any, **constants: Any) -> T:
+        shapes = jax.eval_shape(functools.partial(self, **constants), *arguments)
+        return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), shapes)  # type: ignore[no-any-return]
+
+    def with_value(self, result: T, *arguments: Any, **constants: Any) -> T:
+        if not is_traced(arguments[: self.varying]):
+            return result
+        if self._change is None:
+            return self(*arguments, **constants)
+        rule = functools.partial(self._change, **constants)
+        return _with_rule(rule, jax.lax.stop_gradient(result), self._held(arguments))  # type: ignore[no-any-return]
+
+    def defines_change(self, rule: Callable[..., T]) -> Callable[..., T]:
+        self._change = rule
+        return rule
+
+    def inverts(self, linear: Callable[..., T]) -> Callable[..., T]:
+        self._linear = linear
+        return linear
+
+
+def compiled(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:
+    return lambda function: Compiled(function, varying)
+
+
+composed = looping = compiled
+
+
+@jax.disable_jit(False)
+def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    return always(jax.jit(lambda *arrays: function(*arrays)).lower(*examples).compile())

@@ -1,0 +1,102 @@
+"""The paper's three models. Each only names its `Rates`; its methods are for subclasses to call."""
+
+import inspect
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jax import Array
+
+from jaxnet._laws.branches import Branch, Flow
+from jaxnet._models.base import Model
+from jaxnet._models.parameters import Absent
+from jaxnet._models.rates import Rates
+
+MOST_BACKSTEP = 0.999  # at 1 a motor would have no net speed, to measure the exchange against
+PARTS = ("low", "high", "critical_rate", "exchange", "backstep", "speed", "entry_rate", "exit_rate", "finite")
+_NO_Q = Absent(0.0)
+
+
+def rates_of(model: Any) -> Rates:
+    """For any model, since a class may borrow a method of these three without deriving from them."""
+    if isinstance(model, TASEPLK):
+        return Rates(
+            model.density, None if model._owns_q or isinstance(model.q, Absent) else model.q, model.omega
+        )
+    return Rates(model.density, None if isinstance(model, TASEP) else getattr(model, "q", None))
+
+
+class _Exclusion(Model):
+    backstep = property(lambda self: rates_of(self).backstep)
+    speed = property(lambda self: rates_of(self).speed)
+
+    def low(self, alpha: Array, length: Array) -> Branch:
+        return rates_of(self).branches(alpha, alpha, length)[0][0]
+
+    def high(self, beta: Array, length: Array) -> Branch:
+        return rates_of(self).branches(beta, beta, length)[0][1]
+
+    def entry_rate(self, junction: Array, hop: Array) -> Array:
+        return rates_of(self).entry_rate(junction, hop)
+
+    def exit_rate(self, junction: Array, hop: Array) -> Array:
+        return rates_of(self).exit_rate(junction, hop)
+
+    def finite(
+        self, upstream: Array, downstream: Array, hops: tuple[Array, Array], length: Array, sites: Array
+    ) -> Flow:
+        flow = (rates := rates_of(self)).finite(seen := (upstream, downstream, hops), length, sites)
+        return flow._replace(current=flow.current + rates.base_current(seen, length))
+
+
+class TASEP(_Exclusion):
+    """Particles hop forward onto empty sites and never leave their track.
+
+    `density` is the filled fraction of a closed network. Leave it out for an open one.
+    """
+
+
+class PASEP(_Exclusion):
+    """TASEP in which particles also step back, at `q` times the forward rate.
+
+    `density` is the filled fraction of a closed network. Leave it out for an open one.
+    """
+
+    q: Any = None
+    ranges: ClassVar[dict[str, tuple[float, float]]] = {"q": (0, 1)}
+
+
+class TASEPLK(_Exclusion):
+    """TASEP in which particles also attach and detach everywhere, and may step back at the rate `q`.
+
+    `density` is the Langmuir density Ω_A/(Ω_A + Ω_D), and `omega` is Ω = (Ω_A + Ω_D)/2 for a segment
+    of the network's mean length. `q` is a parameter, with a derivative, only if it is given.
+    """
+
+    omega: Any = None
+    q: Any = _NO_Q
+    ranges: ClassVar[dict[str, tuple[float, float]]] = {"q": (0, MOST_BACKSTEP)}
+    _owns_q: ClassVar[bool] = False
+    exchange = property(lambda self: rates_of(self).exchange)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass's own fields come straight after `omega`, and a `q` of its own means what it says."""
+        super().__init_subclass__(**options)
+        if "q" in inspect.get_annotations(cls):
+            cls._owns_q = True
+            cls.ranges = {k: v for k, v in cls.ranges.items() if k != "q" or cls.ranges is not TASEPLK.ranges}
+        elif not cls._owns_q:
+            cls.__annotations__ = inspect.get_annotations(cls) | {"q": Any}
+            cls.q = eqx.field(default=_NO_Q, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.density is None:
+            raise ValueError("TASEPLK needs `density`, the Langmuir density Ω_A/(Ω_A + Ω_D).")
+
+
+_DEFINED = {kind: {name: getattr(kind, name) for name in PARTS} for kind in (TASEP, PASEP, TASEPLK, Model)}
+
+
+def own_parts(model: Model) -> dict[str, Any]:
+    """The members that a subclass, or a patch, has defined for itself."""
+    original = next(parts for kind, parts in _DEFINED.items() if isinstance(model, kind))
+    return {name: part for name in PARTS if (part := getattr(type(model), name)) is not original[name]}

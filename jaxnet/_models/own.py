@@ -1,0 +1,72 @@
+"""A user's model, behind the interface of `Rates`."""
+
+from collections.abc import Collection
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._laws.branches import Branch, Branches, Flow
+from jaxnet._models.base import Model
+from jaxnet._models.exclusion import own_parts, rates_of
+from jaxnet._models.rates import Rates, Seen
+
+BULK = ("low", "high", "critical_rate")  # with these, a model has a flux of its own
+_seen: dict[int, Any] = {}  # keeps each definition alive, so that its id stays its own
+
+
+class OwnLaw(eqx.Module):
+    """`parts` are the model's own members, each with its id, so that a patched class is compiled anew."""
+
+    model: Model
+    parts: tuple[tuple[str, int], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model) -> "OwnLaw":
+        _seen.update({id(part): part for part in own_parts(model).values()})
+        return cls(model, tuple((name, id(part)) for name, part in own_parts(model).items()))
+
+    def __getattr__(self, name: str) -> Any:
+        return (
+            object.__getattribute__(self, name)
+            if name[0] == "_" or name == "model"
+            else getattr(self.model, name)
+        )
+
+    def has(self, names: Collection[str]) -> bool:
+        return any(name in names for name, _ in self.parts)
+
+    def branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branches, Branches]:
+        def both(a: Array, b: Array) -> Branches:
+            return Branch(*self.model.low(a, length)), Branch(*self.model.high(b, length))
+
+        return jax.jvp(both, (alpha, beta), (jnp.ones_like(alpha), jnp.ones_like(beta)))
+
+    def mean_current(self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: Any) -> Array:
+        if self.has((*BULK, "exchange")):
+            return (flow.current_in + flow.current_out) / 2
+        return rates_of(self.model).mean_current(alpha, beta, length, flow, sides)
+
+    def phase(self, phase: Array, *where: Array) -> Array:
+        return phase if self.has(BULK) else rates_of(self.model).phase(phase, *where)
+
+    def finite(self, seen: Seen, length: Array, sites: Array) -> Flow:
+        return Flow(*self.model.finite(*seen, length, sites))
+
+    def base_current(self, seen: Seen, length: Array) -> float:
+        return 0.0
+
+    def corrected(self, seen: Seen, length: Array, sites: Array) -> tuple[Seen, Array]:
+        return seen, sites
+
+
+Law = Rates | OwnLaw
+
+
+def varied(law: Law, name: str, value: Any) -> Law:
+    """With another value of one parameter."""
+    if isinstance(law, Rates):
+        return law._replace(**{name: value})
+    return eqx.tree_at(lambda own: getattr(own.model, name), law, value)  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""The one description of the traffic. `describe` builds it, and the engines read nothing else."""

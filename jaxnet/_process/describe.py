@@ -1,0 +1,169 @@
+"""From what users give to the process, with every check that engines share."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnet._checks import Fault, Numbers, in_range, is_traced, known, on_host, passes, range_fault, warn
+from jaxnet._models.base import Model
+from jaxnet._models.exclusion import own_parts, rates_of
+from jaxnet._models.motor import Bath, hop_rate, present
+from jaxnet._models.own import OwnLaw
+from jaxnet._models.parameters import parameter_range, parameters_of, prepared
+from jaxnet._network import Network, mean_length, microns, stranded_junction, wiring_of, with_free_ends
+from jaxnet._process.process import Batch, Member, Units, negligible_exchange
+
+MAX_SITES = 1e6
+USUAL_SITES = 100  # for an engine that needs a number, and a model that has no step
+_MOTOR_AT = "a model such as TASEP(density=0.4), or a motor at a concentration such as motor.at(1.0)"
+
+
+def _check_types(net: Network, model: Model | Bath) -> None:
+    if not isinstance(net, Network):
+        raise TypeError(
+            f"`net` must be a Network, got {type(net).__name__}. Build one with Network.from_edges, "
+            "Network.from_networkx or read_network."
+        )
+    if not isinstance(model, Model | Bath):
+        raise TypeError(f"`model` must be {_MOTOR_AT}; got {model!r}.")
+    if isinstance(model, Bath):
+        return
+    name, is_open = type(model).__name__, wiring_of(net).is_open
+    if model.density is None and not is_open:
+        raise ValueError(f"A closed network needs a density, as in {name}(density=0.4).")
+    if model.density is not None and is_open and type(model).exchange is Model.exchange:
+        raise ValueError(
+            f"Entry and exit rates set the density of an open network: leave `density` out of {name}."
+        )
+
+
+def _of_model(model: Model, sites: Any, engine: str, honours: Collection[str]) -> Member:
+    """`finite` is a theory of the process and no part of it. A `speed` alone only changes the clock."""
+    if sites is True:
+        raise ValueError("A model has no step, so `sites` must be a number. True is for motor.at(...).")
+    parts = [name for name in own_parts(model) if name != "finite" or name in honours]
+    rates = rates_of(model)
+    if not parts:
+        return Member(rates, sites, Units(sites=sites))
+    if parts == ["speed"] and (sites is not None or "speed" not in honours):
+        factor = on_host(model.speed) / rates.speed
+        return Member(rates, sites, Units(factor, factor, sites), scale=1 / factor)
+    # The laws of finite segments that it inherits know nothing of its other parts.
+    inherits = sites is not None and "finite" in honours and "finite" not in parts
+    if refused := [f"`{name}`" for name in parts if inherits or name not in honours]:
+        need = "no law for finite segments with" if inherits else "no rules of hopping for"
+        remedy = "Leave `sites` out, or define `finite` too" if inherits else "Use plain `solve`"
+        raise ValueError(
+            f"{engine} has {need} {type(model).__name__}'s own {' and '.join(refused)}. {remedy}."
+        )
+    return Member(OwnLaw.of(model), sites, Units(sites=sites))
+
+
+def _of_motor(bath: Bath, length: Any, sites: Any) -> Member:
+    (rates, entry, exit), motor = bath.rates(length), bath.motor
+    present(motor, *["step"] * (sites is True))
+    if motor.step is None:
+        if bath.in_seconds:
+            warn("The motor has no `step`, so times and currents are in units of p. Set one for seconds.")
+        return Member(rates, sites, Units(sites=sites))
+    true, p = length / motor.step, hop_rate(motor)
+    sites = (jnp if is_traced(true) else np).maximum(true, 1) if sites is True else sites
+    units = Units(p if sites is None else p * (sites / true), p, true, "s")
+    return Member(rates, sites, units if bath.in_seconds else Units(sites=true), entry, exit)
+
+
+def _no_steady_state(net: Network, stranded: Any) -> str:
+    junction = "a junction" if is_traced(stranded) else f"junction {net.names[int(stranded)]!r}"
+    if wiring_of(net).is_open:
+        return (
+            f"Motors that reach {junction} can never leave, so no steady flow exists. Give it, or a "
+            "junction downstream, an exit rate, or let motors detach (TASEP-LK)."
+        )
+    return (
+        f"The network is not strongly connected: {junction} lies outside its largest strongly "
+        "connected part, so conserved motors would drain or pile up. Use `net.largest_component()` "
+        "(--largest-component), give entry and exit rates, or let motors detach (TASEP-LK with "
+        f"omega above {negligible_exchange() / 2:.0e})."
+    )
+
+
+def _faults(net: Network, model: Model | Bath, member: Member) -> Iterator[Fault]:
+    wiring, law = wiring_of(net), member.law
+    if isinstance(model, Bath):
+        yield from model.faults()
+    else:
+        yield from (range_fault(k, v, *parameter_range(model, k)) for k, v in parameters_of(model).items())
+    yield from wiring.invalid()
+    if member.sites is not None:
+        yield range_fault("sites", member.sites, 1, MAX_SITES)
+    elif wiring.is_open or wiring.links:
+        yield (
+            law.speed == 0,
+            "At q = 1 an infinitely long segment carries nothing to or from an end or a link: give `sites`.",
+        )
+    if member.scale is not None:
+        yield range_fault("speed", member.scale, positive=True)
+    conserving = law.exchange < negligible_exchange()
+    if (seen := known(conserving)) is None or seen.any():
+        stranded = stranded_junction(net).value
+        if is_traced(stranded) or stranded >= 0:
+            yield (stranded >= 0) & conserving, _no_steady_state(net, stranded)
+
+
+def describe(
+    net: Network, model: Model | Bath, sites: Numbers, engine: str, honours: Collection[str], throw: bool
+) -> Batch:
+    """The `engine` can call those own members of a model that it `honours`, and refuses the others by name.
+
+    `sites` is a number, None or False for infinitely many, or True for a motor's own.
+    """
+    _check_types(net, model)
+    if not isinstance(sites, bool | None):
+        if in_range("sites", sites, 1, MAX_SITES, defer=True).ndim:
+            raise ValueError("`sites` is one number, for the mean segment. Give the network `length`s.")
+        sites = on_host(sites)
+    (model, shape), sites = prepared(model), None if sites is False else sites
+    if isinstance(model, Bath):
+        member = _of_motor(model, on_host(mean_length(net) * microns(net, model.unit)), sites)
+        net = with_free_ends(net, member.entry, member.exit)
+    else:
+        member = _of_model(model, sites, engine, honours)
+    checks = (passes(*fault, throw) for fault in _faults(net, model, member))
+    return Batch(
+        wiring_of(net),
+        member,
+        shape,
+        functools.reduce(operator.and_, checks, np.True_),
+        stranded_junction(net),
+    )
+
+
+def with_sites(model: Model | Bath, sites: Numbers) -> Numbers:
+    """For an engine that cannot do without."""
+    if sites is not None and sites is not False:
+        return sites
+    if isinstance(model, Bath) and model.motor.step is None:
+        warn(
+            f"The motor has no `step`, so a mean segment gets {USUAL_SITES} sites. Set one, or give `sites`."
+        )
+    return (isinstance(model, Bath) and model.motor.step is not None) or USUAL_SITES
+
+
+def build(kind: Any, parameters: dict[str, Any]) -> Any:
+    """For functions that vary parameters: from a class, a model that has the others, or a function."""
+    if isinstance(kind, Bath):
+        return dataclasses.replace(kind, **parameters)
+    if not callable(kind) and not isinstance(kind, Model):
+        raise TypeError(
+            f"Pass a model or its class and then parameters, as in (net, TASEPLK, omega=0.1); got {kind!r}."
+        )
+    if isinstance(kind, Model) or (isinstance(kind, type) and issubclass(kind, Model)):
+        fields = [field.name for field in dataclasses.fields(kind)]
+        for name in (name for name in parameters if name not in fields):
+            raise ValueError(f"The model has no parameter `{name}`. It takes: {', '.join(fields)}.")
+    return dataclasses.replace(kind, **parameters) if isinstance(kind, Model) else kind(**parameters)

@@ -1,0 +1,175 @@
+"""All that can happen on a network, in units of the forward rate p."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import epsilon, is_traced
+from jaxnet._compiled import on_device
+from jaxnet._laws.branches import Flow
+from jaxnet._models.own import Law
+from jaxnet._network import Wiring
+from jaxnet._network.topology import Deferred
+from jaxnet._network.wiring import NO_LINKS, Links, take
+
+T = TypeVar("T")
+_OPEN_FILLING = 0.25  # where entries and exits decide the density, any start serves; this one is dilute
+
+
+def negligible_exchange() -> float:
+    """Below this, rounding hides where exchange puts a wall, and particles count as conserved."""
+    return epsilon() ** 0.5
+
+
+class Units(eqx.Module):
+    """From p to the unit of time that is `name`d. `sites` is the true number on a mean segment, if known.
+
+    On a coarser lattice a particle stands for several motors, so `current` is more than `steps`.
+    """
+
+    steps: Any = None
+    current: Any = None
+    sites: Any = None
+    name: str = eqx.field(static=True, default="1/p")
+
+    def in_steps(self, time: Any) -> Any:
+        return time if self.steps is None else time * self.steps
+
+    def per_time(self, current: Array) -> Array:
+        if self.current is None:
+            return current
+        return (
+            current * self.current
+            if is_traced((current, self))
+            else on_device(np.asarray(current) * self.current)
+        )
+
+
+class Process(NamedTuple):
+    """`law` has the rates on segments, and `wiring` those at junctions, each of which is one more site.
+
+    A segment of mean length has `sites` sites, or infinitely many if that is None.
+    """
+
+    wiring: Wiring
+    law: Law
+    sites: Any = None
+
+    @property
+    def links(self) -> Links:
+        return self.wiring.links or NO_LINKS
+
+    def length(self) -> Array:
+        """Each segment's relative length, or a single 1 where all are equal."""
+        return jnp.ones(()) if self.wiring.length is None else self.wiring.relative_length()
+
+    def site_counts(self) -> Array:
+        """The sites on each segment, or 0 for infinitely many."""
+        return (0 if self.sites is None else self.sites) * self.wiring.relative_length()
+
+    def filling(self) -> Array:
+        """The density that exchange or conservation asks for, or a stand-in where the ends decide it."""
+        return jnp.asarray(_OPEN_FILLING if self.law.density is None else self.law.density, float)
+
+    def conserving(self) -> Array:
+        return jnp.asarray(self.law.exchange < negligible_exchange())
+
+    def site_exchange(self) -> Any:
+        """The rates at which a site fills from solution and empties into it, summed."""
+        return self.law.exchange * self.law.speed / self.sites
+
+    def reservoirs(self) -> tuple[Array, Array]:
+        """The rates at which each junction fills and empties other than through its bonds."""
+        fill, empty = self.wiring.reservoirs()
+        if self.sites is None:
+            return fill, empty
+        rate = jnp.where(self.wiring.connected(), self.site_exchange(), 0)
+        return fill + rate * self.filling(), empty + rate * (1 - self.filling())
+
+    def ends(self, junction: Array) -> tuple[Array, Array]:
+        return take(junction, self.wiring.source), take(junction, self.wiring.target)
+
+    def hops(self) -> tuple[Array, Array]:
+        return self.wiring.hops(jnp.asarray(self.law.backstep, float))
+
+    def bonds(self, xp: ModuleType = jnp) -> tuple[Any, Any]:
+        """The forward and backward rates of all bonds at junctions: entrances, then exits, then links."""
+        q, links = self.law.backstep, xp.asarray(self.links.rate, float)
+        into, back = self.wiring.hops(xp.asarray(q, float), xp)
+        return xp.concatenate([into, xp.ones_like(into), links]), q * xp.concatenate(
+            [xp.ones_like(back), back, links]
+        )
+
+    def link_current(self, up: Array, down: Any) -> Array:
+        """`down` is the target's density, in two rows if it differs while the source is empty and full."""
+        if_empty, if_full = down if down.ndim > up.ndim else (down, down)
+        return self.links.rate * (up * (1 - if_full) - self.law.backstep * if_empty * (1 - up))  # type: ignore[no-any-return]
+
+    def link_ends(self, junction: Array) -> tuple[Array, Array]:
+        return take(junction, self.links.source), take(junction, self.links.target)
+
+    def listed(self, flow: Flow, along: Array) -> dict[str, Array]:
+        """The fields that results share, for the segments and then the links, which carry `along`."""
+        currents = {
+            "segment_current": flow.current,
+            "current_in": flow.current_in,
+            "current_out": flow.current_out,
+        }
+        found = {name: self.wiring.with_links(values, along) for name, values in currents.items()}
+        density = self.wiring.with_links(flow.density, 0.0)
+        return found | {"segment_density": density, "current": jnp.sum(self.wiring.weight() * flow.current)}
+
+
+class Member(NamedTuple):
+    """What may differ in a batch. `entry` and `exit` are a motor's. `scale` acts on the network's rates."""
+
+    law: Any  # `Rates`, unless the engine honours a model's own
+    sites: Any
+    units: Any
+    entry: Any = None
+    exit: Any = None
+    scale: Any = None
+
+    def on(self, wiring: Wiring) -> Process:
+        if wiring.roots is not None:
+            entry, exit = (0 if rate is None else rate for rate in (self.entry, self.exit))
+            entry, exit = wiring.entry + entry * wiring.roots, wiring.exit + exit * wiring.tips
+            wiring = wiring._replace(
+                entry=entry.astype(wiring.entry.dtype),
+                exit=exit.astype(wiring.exit.dtype),
+                roots=None,
+                tips=None,
+            )
+        if self.scale is not None:
+            own = {name: getattr(wiring, name) for name in ("entry", "exit", "detach")}
+            links = wiring.links and wiring.links._replace(rate=self.scale * wiring.links.rate)
+            wiring = wiring._replace(links=links, **jax.tree.map(lambda rates: self.scale * rates, own))
+        return Process(wiring, self.law, self.sites)
+
+
+class Batch(NamedTuple):
+    """Processes on one network. Each leaf of `members` is one number, or has this `shape`.
+
+    `valid` is false if a check that was left for run time fails.
+    """
+
+    wiring: Wiring
+    members: Member
+    shape: tuple[int, ...]
+    valid: Any
+    stranded: Deferred
+
+    def each(self, function: Callable[[Process, Units], T]) -> T:
+        def one(member: Member) -> T:
+            return function(member.on(self.wiring), member.units)
+
+        axes = jax.tree.map(lambda leaf: 0 if np.ndim(leaf) else None, self.members) if self.shape else None
+        for size in reversed(self.shape):
+            one = jax.vmap(one, (axes,), axis_size=size)
+        return one(self.members)

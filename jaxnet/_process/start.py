@@ -1,0 +1,65 @@
+"""Where an engine begins: at one density, at those of the segments, or at any engine's result."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnet._checks import Fault, in_range, is_traced, on_host, range_fault
+from jaxnet._network import Network, wiring_of
+from jaxnet._network.paths import spans
+from jaxnet._results import MAX_CELLS, Occupied
+
+_FINEST = 256  # cells, beyond which a profile says nothing more about the chance of a site
+
+
+class Start(NamedTuple):
+    """The densities of the segments that are not links, and of the junctions. `result` may have profiles."""
+
+    segments: Any
+    junctions: Any
+    result: Occupied | None
+
+    @classmethod
+    def of(cls, start: Any, net: Network, batched: tuple[int, ...] = ()) -> "Start":
+        """`batched` is a leading shape that it may have."""
+        result = start.final() if isinstance(start, Occupied) else None
+        given = getattr(result or start, "segment_density", start)
+        in_range("start", given, 0, 1, defer=True)
+        segments = on_host(given)
+        junctions = on_host(getattr(result or start, "junction_density", segments.mean()))
+        xp = jnp if is_traced((segments, junctions)) else np
+        try:
+            segments = xp.broadcast_to(segments, (*batched, net.n_segments))[
+                ..., : len(wiring_of(net).source)
+            ]
+            junctions = xp.broadcast_to(junctions, (*batched, net.n_junctions))
+        except ValueError:
+            raise ValueError(
+                f"`start` must be a density, one result on this network, or {net.n_segments} segment "
+                f"densities; its shape is {np.shape(given)}."
+            ) from None
+        return cls(segments, junctions, result if result and result.has_profiles() else None)
+
+    def faults(self) -> list[Fault]:
+        return [range_fault("start", densities, 0, 1) for densities in self[:2]]
+
+    def cells(self, count: int) -> Any:
+        """Densities (…, segment, cell)."""
+        along = (
+            self.result.profiles(count)[..., : self.segments.shape[-1], :]
+            if self.result
+            else self.segments[..., None]
+        )
+        return (jnp if is_traced(along) else np).broadcast_to(along, (*self.segments.shape, count))
+
+    def sites(self, counts: np.ndarray) -> Any:
+        """The chance that each site is filled, and then each junction."""
+        if (own := self.result and self.result.on_sites(counts)) is None:
+            cells = int(np.clip(counts.max(), 1, max(min(_FINEST, MAX_CELLS // self.segments.size // 4), 1)))
+            segment, place = spans(counts)
+            own = self.cells(cells)[..., segment, ((place + 0.5) / counts[segment] * cells).astype(int)]
+        xp = jnp if is_traced((own, self.junctions)) else np
+        return xp.concatenate(
+            [xp.broadcast_to(own, (*self.junctions.shape[:-1], counts.sum())), self.junctions], -1
+        )
