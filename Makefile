@@ -10,9 +10,11 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxnet demo --plot out/demo.png
 
 # The first run compiles without XLA's optimisations, which is quicker. The second has the main paths with them.
+# The docs' build runs the notebooks.
 test: lint
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
 	XLA_FLAGS= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m optimised
+	$(MAKE) docs
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow

@@ -3,6 +3,8 @@
 import inspect
 import re
 
+from pygments.lexers import TextLexer
+
 import jaxnet
 
 project = "jaxnet"
@@ -57,4 +59,5 @@ def _completed(_: object, name: str, source: list[str]) -> None:
 
 
 def setup(app: object) -> None:
+    app.add_lexer("output", TextLexer)
     app.connect("source-read", _completed)

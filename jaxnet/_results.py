@@ -53,39 +53,12 @@ class Result(Summarised, Occupied):
     time_unit: str = eqx.field(static=True, default="1/p", kw_only=True)
     _true_sites: Any = eqx.field(default=None, repr=False, kw_only=True)  # on a mean segment
 
-    def capacity(self, length: np.ndarray) -> tuple[Any, Any]:
-        """The motors that fit on segments of these relative lengths, and on a junction."""
+    def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
+        """The motors that fit on segments that truly have these `sites`, and on a junction."""
         raise NotImplementedError
 
     def per_time(self, values: Any, errors: Any = None) -> str:
         return numbers(values, errors) + " motors/s" * (self.time_unit == "s")
-
-    def _labelled(
-        self, fields: Mapping[str, tuple[tuple[str, ...], Any]], labels: Mapping[str, Any]
-    ) -> "xr.Dataset":
-        data = dataset(fields, labels)
-        times = np.asarray(getattr(self, "times", ()))
-        if hasattr(self, "times"):
-            first = times[(0,) * (times.ndim - 1)]
-            data = data.assign_coords(
-                time=first if (times == first).all() else (data.density.dims[: times.ndim], times)
-            )
-        for name, values in data.variables.items():
-            if "current" in str(name) or str(name).endswith("time"):
-                values.attrs["units"] = (
-                    self.time_unit if "time" in str(name) else "1/s" if self.time_unit == "s" else "p"
-                )
-        return data
-
-    def _table(self, names: Any, net: Network | None, **more: Any) -> "xr.Dataset":
-        """Of these fields, whose names tell their last dimension."""
-        lead, fields = ("time",) * bool(np.ndim(getattr(self, "times", 0))), {}
-        for name in names:
-            last = "segment" if name in _OF_SEGMENTS else name.partition("_")[0]
-            fields[name] = (*lead, *[last] * (last in ("segment", "junction", "site"))), getattr(self, name)
-        return self._labelled(
-            fields | {k: ((*lead, *dims), v) for k, (dims, v) in more.items()}, labels_of(net, self)
-        )
 
     def by_filament(self, net: Network) -> "xr.Dataset":
         """Each filament's `motors` bound, mean `density`, and `plus_end_current`.
@@ -95,36 +68,58 @@ class Result(Summarised, Occupied):
         """
         from scipy.sparse import csr_array
 
-        labels_of(net, self)
-        wiring, own, paths = wiring_of(net), self._along, paths_of(net)
-        count = len(wiring.source)
+        labels_of(net, self)  # which refuses another network
+        wiring, paths, count = wiring_of(net), paths_of(net), len(wiring_of(net).source)
         filaments, owner = np.unique(net.filament[:count], return_inverse=True)
+        member = csr_array((np.ones(count), (np.arange(count), owner)))
         length = np.asarray(net.length, float)[:count]
-        density, member = (
-            own("segment_density", count),
-            csr_array((np.ones(count), (np.arange(count), owner))),
+        names = "segment_density", "current_out", "junction_density"
+        density, leaving, junction = (np.asarray(getattr(self, name), float) for name in names)
+        true = np.asarray(np.nan if self._true_sites is None else self._true_sites)[..., None]
+        density, (on_segment, on_junction) = (
+            density[..., :count],
+            self.capacity(true * length / length.mean()),
         )
-        on_segment, on_junction = self.capacity(length / length.mean())
         # A junction's motor is shared among the segments that touch it.
-        share = own("junction_density") * on_junction / np.maximum(wiring.in_degree + wiring.out_degree, 1)
+        share = junction * on_junction / np.maximum(wiring.in_degree + wiring.out_degree, 1)
         motors = density * on_segment + share[..., wiring.source] + share[..., wiring.target]
         first, last = (np.unique(v, return_index=True)[1] for v in (owner, owner[::-1]))
         last, ring = count - 1 - last, False
         if paths:
-            ring = np.isclose(
-                paths.points[paths.starts[first]], paths.points[paths.starts[last + 1] - 1], 1e-9, 0
-            ).all(1)
+            minus, plus = paths.points[paths.starts[first]], paths.points[paths.starts[last + 1] - 1]
+            ring = np.isclose(minus, plus, 1e-9, 0).all(1)
 
         def summed(values: np.ndarray) -> np.ndarray:
             return (values.reshape(-1, count) @ member).reshape(*values.shape[:-1], -1)  # type: ignore[no-any-return]
 
-        dims = (*("time",) * bool(np.ndim(getattr(self, "times", 0))), "filament")
         fields = {"motors": summed(motors), "density": summed(density * length) / summed(length)}
-        fields["plus_end_current"] = np.where(ring, np.nan, own("current_out")[..., last])
+        fields["plus_end_current"] = np.where(ring, np.nan, leaving[..., last])
         lengths = "filament", summed(length), {"units": net.unit} if net.unit else {}
-        return self._labelled(
-            {k: (dims, v) for k, v in fields.items()}, {"filament": filaments, "length": lengths}
-        )
+        labels = {"filament": filaments, "length": lengths}
+        return _labelled(self, {name: (("filament",), values) for name, values in fields.items()}, labels)
 
-    def _along(self, name: str, count: int | None = None) -> np.ndarray:
-        return np.asarray(getattr(self, name), float)[..., :count]
+
+def _labelled(result: Result, fields: Mapping[str, Any], labels: Mapping[str, Any]) -> "xr.Dataset":
+    """`fields` are (dimensions, values), without the dimensions of a batch or of time."""
+    times, unit = np.asarray(getattr(result, "times", 0)), result.time_unit
+    lead = ("time",) * bool(times.ndim)
+    data = dataset({name: ((*lead, *dims), values) for name, (dims, values) in fields.items()}, labels)
+    if hasattr(result, "times"):
+        first = times[(0,) * (times.ndim - 1)]
+        time = first if (times == first).all() else (data.density.dims[: times.ndim], times)
+        data = data.assign_coords(time=time)
+    for name, values in data.variables.items():
+        if str(name).endswith("time"):
+            values.attrs["units"] = unit
+        elif "current" in str(name):
+            values.attrs["units"] = "1/s" if unit == "s" else "p"
+    return data
+
+
+def table_of(result: Result, names: Any, net: Network | None, **more: Any) -> "xr.Dataset":
+    """A labelled table of these fields, whose names tell their last dimension."""
+    fields = {}
+    for name in names:
+        last = "segment" if name in _OF_SEGMENTS else name.partition("_")[0]
+        fields[name] = (last,) * (last in ("segment", "junction", "site")), getattr(result, name)
+    return _labelled(result, fields | more, labels_of(net, result))

@@ -14,20 +14,19 @@ import jaxnet as jn
 jax.config.update("jax_enable_x64", True)
 
 motor = jn.Motor(speed=0.1, step=0.008, attachment=0.008, detachment=0.03, end=0.6)
-hop, sites, t = motor.speed / motor.step, 498, np.linspace(0, 100, 21)
-filament = jn.Network.from_edges([0], [1]).opened(exit=motor.end / hop)
-model = motor.model(concentration=2.0, length=sites * motor.step)
-film = jn.evolve(filament, model, hop * t, sites=sites, start=0.0, cells=100)
+sites, t = 498, np.linspace(0, 100, 21)
+filament = jn.Network.from_filaments([[(0, 0), (sites * motor.step, 0)]])  # its two ends are two more sites
+film = jn.evolve(filament, motor.at(2.0), t, start=0.0, cells=100)
 
 # %% [markdown]
-# The lattice is a pure function, so `scan` makes a film of it and `vmap` an ensemble. Times count steps.
+# The lattice is a pure function, so `scan` makes a film of it and `vmap` an ensemble.
 
 
 # %%
 def one_filament(key):
     keys = jax.random.split(key, len(t) + 1)
-    empty = jn.lattice.init(filament, model, sites=sites, key=keys[0], start=0.0)
-    steps = (hop * np.diff(t, prepend=0), keys[1:])
+    empty = jn.lattice.init(filament, motor.at(2.0), key=keys[0], start=0.0)
+    steps = (np.diff(t, prepend=0), keys[1:])
     return jax.lax.scan(lambda state, step: (jn.lattice.advance(state, *step),) * 2, empty, steps)[1]
 
 
@@ -74,9 +73,8 @@ jn.plot.motor_fit(result)
 centres, angles = np.random.default_rng(1).uniform(2, 4, (8, 2)), np.arange(8) * 0.8
 reach = 2 * np.c_[np.cos(angles), np.sin(angles)]
 mesh = jn.Network.from_filaments(np.stack([centres - reach, centres + reach], 1)).crossed(0.3, 0.1)
-mesh, length = mesh.opened(exit=motor.end / hop), float(mesh.length[mesh.filament >= 0].mean())
-flood = jn.evolve(mesh, motor.model(2.0, length), [250, 2500], sites=length / motor.step, start=0.0)
-wash = jn.evolve(mesh, motor.model(0.0, length), [250, 500], sites=length / motor.step, start=flood)
+flood = jn.evolve(mesh, motor.at(2.0), [20, 200], start=0.0)
+wash = jn.evolve(mesh, motor.at(0.0), [20, 40], start=flood)
 frames = {"20 s": flood.at(0), "200 s": flood.at(1), "40 s after washing": wash.at(1)}
 for ax, (title, frame) in zip(
     plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")[1], frames.items(), strict=True

@@ -31,11 +31,12 @@ def numbers():
         "grad": jax.grad(current)(0.1),
         "vmap": jax.vmap(current)(np.array([0.1, 0.2])),
         "curvature": jax.grad(jax.grad(lambda q: jn.solve(IRREGULAR, jn.PASEP(0.1, q)).current))(0.2),
+        "in a scan": jax.grad(scanned)(0.2),
         "curvature in a scan": jax.jacfwd(jax.grad(scanned))(0.2),
         "finite": jn.solve(IRREGULAR, jn.TASEP(0.4), sites=20).segment_density,
         "correlations": jax.value_and_grad(
             lambda d: jn.solve(IRREGULAR, jn.TASEP(d), correlations=True).current
-        )(0.1),
+        )(0.02),
         "boundary": jax.value_and_grad(lambda q: jn.regime_boundaries(IRREGULAR, jn.PASEP, q=q).all_ld_below)(
             0.1
         ),

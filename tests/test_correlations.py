@@ -144,9 +144,9 @@ def test_the_joint_model_has_the_others_as_limits():
 
 def test_the_joint_model_agrees_with_simulation():
     net = jn.Network.from_edges([0, 1, 1], [1, 2, 3]).opened(0.1, {2: 0.03, 3: 0.6})
-    state, run = jn.solve(net, JOINT), jn.simulate(net, JOINT, sites=200, time=5e4, key=0)
+    state, run = jn.solve(net, JOINT), jn.simulate(net, JOINT, sites=200, time=4e5, key=0)
     np.testing.assert_allclose(state.segment_density, run.segment_density, atol=0.03)
-    np.testing.assert_allclose(state.segment_current, run.segment_current, atol=0.006)
+    np.testing.assert_allclose(state.segment_current, run.segment_current, atol=0.004)
 
 
 def test_a_motor_gives_the_joint_model_with_the_same_profile():

@@ -51,13 +51,13 @@ def test_a_pause_is_a_roadblock():
 )
 def test_the_lattice_matches_the_master_equation(kernel, model, rates):
     net = jn.Network.from_filaments([[(-1, 0), (1, 0)], [(0, -1), (0, 1)]]).crossed(0.3, 0.2, 0.5)
-    run = jn.simulate(net.opened({0: 0.7, 4: 0.2}, 0.4), model, sites=1, time=5e3, key=3, kernel=kernel)
+    run = jn.simulate(net.opened({0: 0.7, 4: 0.2}, 0.4), model, sites=1, time=2e4, key=3, kernel=kernel)
     links = [(1, 2, 1.0), (5, 6, 1.0), (1, 6, 0.6), (5, 2, 0.6)]
     ends = {"entry": np.array([0.7, 0, 0, 0, 0.2, 0, 0, 0]), "exit": [0, 0.4, 0, 0.4] * 2}
     truth = master_equation.on_network([0, 2, 4, 6], [1, 3, 5, 7], [1] * 4, links=links, **ends, **rates)
-    np.testing.assert_allclose(run.segment_density, np.pad(truth.pop("segment_density"), (0, 4)), atol=0.05)
+    np.testing.assert_allclose(run.segment_density, np.pad(truth.pop("segment_density"), (0, 4)), atol=0.03)
     assert np.abs(z_scores(run, truth)).max() < 4.5
-    assert run.segment_current_error.max() < 0.03
+    assert run.segment_current_error.max() < 0.02
 
 
 def test_sample_of_the_stress_set_and_one_simulation():

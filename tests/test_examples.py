@@ -33,9 +33,11 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_python(page):
+def test_python(page, capsys):
     with jax.numpy_rank_promotion("allow"):
         exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    for shown in blocks(page, "output"):
+        assert capsys.readouterr().out.split() == shown.split()
 
 
 @pytest.mark.parametrize(

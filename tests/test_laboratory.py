@@ -45,6 +45,17 @@ def test_tables_share_the_motor_and_keep_their_own_background_and_position(tmp_p
     assert len(jn.plot.motor_fit(back)) == 2
 
 
+def test_tables_that_differ_in_brightness_can_have_separate_scales():
+    x, given = np.arange(-0.3, 1.1, 0.05), {"length": 0.8, "concentration": 1.0, "plus_end": "right"}
+    clean = np.asarray(jn.observables.intensity(MOTOR, x, 1.0, 0.8, blur=0.1))
+    tables = [
+        jn.read_measurements({"x (um)": x, "intensity": 50 + scale * clean, "SEM": 1 + 0 * x}, **given)
+        for scale in (900, 2700)
+    ]
+    result = jn.fit_motor(tables, MOTOR, "end", separate="scale", starts=1)
+    np.testing.assert_allclose([*result.params["scale"], result.motor.end], [900, 2700, MOTOR.end], rtol=1e-3)
+
+
 def test_tracks_are_averaged_alike_from_a_file_a_frame_and_arrays():
     frame = pd.read_csv(TRACKS)
     columns, units = (

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import jaxnet as jn
 from tests import main_paths
@@ -16,7 +17,10 @@ from tests.test_architecture import imports
 def test_the_main_paths_agree_both_ways():
     command, environment = [sys.executable, "-m", "tests.main_paths"], os.environ | {"JAXNET_PLAIN": "1"}
     plain = json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
-    for name, values in main_paths.numbers().items():
+    fast = main_paths.numbers()
+    assert fast.pop("curvature in a scan") == pytest.approx(2 * 0.16**2)
+    assert np.isnan(plain["curvature in a scan"])  # the plain path's one limit, which must not be silent
+    for name, values in fast.items():
         np.testing.assert_allclose(plain[name], values, rtol=1e-6, equal_nan=False, err_msg=name)
 
 

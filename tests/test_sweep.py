@@ -25,9 +25,9 @@ def worker(*arguments, devices=1):
 
 def assert_same(path, table):
     found = np.load(path)
-    np.testing.assert_allclose(
-        found["current"], table.current, rtol=0, atol=2e-11
-    )  # the solver's tolerance, twice
+    # Other numbers of devices compile other code, whose rounding may end a solve one step sooner. Each
+    # then has its density to the solver's 1e-11, and a current changes by no more than the density.
+    np.testing.assert_allclose(found["current"], table.current, rtol=0, atol=2e-11)
     np.testing.assert_array_equal(found["regime"], table.regime)
     return int(found["resumed"])
 

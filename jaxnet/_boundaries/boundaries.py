@@ -122,6 +122,8 @@ def regime_boundaries(
     """
     if "density" in parameters:
         raise ValueError("The boundaries are densities: leave `density` out, or use `omega_boundary`.")
+    if getattr(model, "density", None) is not None and not isinstance(model, type):
+        raise TypeError("The boundaries are densities: pass the model's class, or a model without `density`.")
     return _run(_densities, net, build(model, {"density": 0.5, **parameters}), correlations, throw)
 
 

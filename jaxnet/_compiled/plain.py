@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from jaxnet._checks import is_traced
 from jaxnet._compiled.executable import always, jit
@@ -42,14 +43,16 @@ class Compiled(Generic[T]):
         if (linear := self._linear) is None:
             return self._jitted(tuple(constants.items()), *self._held(arguments))  # type: ignore[no-any-return]
         given, *where = self._held(arguments)
+        flat, unflat = ravel_pytree(given)  # JAX transposes a solve only in all of its right side at once
 
         def solver(backward: bool) -> Callable[..., Any]:
-            return lambda _, b: self._jitted((("backward", backward),), b, *jax.lax.stop_gradient(where))
+            held, how = jax.lax.stop_gradient(where), (("backward", backward),)
+            return lambda _, b: ravel_pytree(self._jitted(how, unflat(b), *held))[0]
 
-        def matrix(x: T) -> T:
-            return jax.tree.map(jnp.negative, linear(x, *where, False))  # type: ignore[no-any-return]
+        def matrix(x: Any) -> Any:
+            return -ravel_pytree(linear(unflat(x), *where, False))[0]
 
-        return jax.lax.custom_linear_solve(matrix, given, solver(False), solver(True))  # type: ignore[no-any-return]
+        return unflat(jax.lax.custom_linear_solve(matrix, flat, solver(False), solver(True)))  # type: ignore[no-any-return]
 
     def blank(self, *arguments: Any, **constants: Any) -> T:
         shapes = jax.eval_shape(functools.partial(self, **constants), *arguments)

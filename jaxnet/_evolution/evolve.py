@@ -96,20 +96,13 @@ def _film(
 
     def shown(frame: Frame) -> dict[str, Array]:
         borders = scheme.currents(frame, 0.0)[0]
-        densities = (
-            frame.junction,
-            scheme.mean(frame.cells),
-            resampled(frame.cells, scheme.active, cells, cells),
-        )
+        even = resampled(frame.cells, scheme.active, cells, cells)
+        densities = frame.junction, scheme.mean(frame.cells), even
         junction, mean, profiles = (v + jax.lax.stop_gradient(jnp.clip(v, 0, 1) - v) for v in densities)
         flow = Flow(borders[0], borders[-1], scheme.mean((borders[1:] + borders[:-1]) / 2), mean)
         fields = process.listed(flow, process.link_current(*process.link_ends(frame.junction)))
-        profiles = wiring.with_links(profiles, 0.0).T
-        return fields | {
-            "junction_density": junction,
-            "density": scheme.density(frame),
-            "_profiles": profiles,
-        }
+        fields |= {"junction_density": junction, "density": scheme.density(frame)}
+        return fields | {"_profiles": wiring.with_links(profiles, 0.0).T}
 
     return nan_where(jax.lax.map(shown, frames), ~(valid & reached), given)
 
@@ -126,9 +119,8 @@ def _plan(batch: Batch, times: Any, cells: int, max_steps: int | None) -> tuple[
             f"{steps:,.0f} steps on {members * frame_size:,} cells are {work:.1e} updates, and the limit is "
             f"{MAX_WORK:.0e}. Use fewer `cells`, or fewer `sites` and shorter times; or `solve`."
         )
-    length, count = _chunking(
-        int(steps), len(times), _TRACED_CHUNKS_PER_FRAME if traced else _CHUNKS_PER_FRAME
-    )
+    per_frame = _TRACED_CHUNKS_PER_FRAME if traced else _CHUNKS_PER_FRAME
+    length, count = _chunking(int(steps), len(times), per_frame)
     needed = 8 * _ARRAYS * members * frame_size * (length + count)
     _resources.require_memory(needed, "This film", "Use fewer times or `cells`.")
     return length, count, traced
@@ -165,10 +157,8 @@ def evolve(
     >>> [round(density, 2) for density in film.density.tolist()]
     [0.0, 0.38, 0.6]
     """
-    batch, cells = (
-        describe(net, model, with_sites(model, sites), "`evolve`", _HONOURS, throw),
-        whole_number("cells", cells, 1, 10**6),
-    )
+    batch = describe(net, model, with_sites(model, sites), "`evolve`", _HONOURS, throw)
+    cells = whole_number("cells", cells, 1, 10**6)
     max_steps = max_steps if max_steps is None else whole_number("max_steps", max_steps, 1, 2**30)
     if (checked := in_range("times", times, defer=True)).ndim != 1 or not len(checked):
         raise ValueError(f"`times` must be a flat list with at least one time, got shape {checked.shape}.")

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxnet._checks import whole_number
 from jaxnet._evolution.scheme import resampled
 from jaxnet._network import Network
-from jaxnet._results import Result
+from jaxnet._results import Result, table_of
 from jaxnet._summaries import numbers
 
 if TYPE_CHECKING:
@@ -56,8 +56,8 @@ class Film(Result):
     def final(self) -> "Film":
         return self.at(-1) if self.times.ndim else self
 
-    def capacity(self, length: np.ndarray) -> tuple[Any, Any]:
-        return np.maximum(np.asarray(self._true_sites)[..., None] * length, 1), 1
+    def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
+        return np.maximum(sites, 1), 1
 
     def summary_rows(self) -> dict[str, str]:
         times = numbers(self.times) + " s" * (self.time_unit == "s")
@@ -66,8 +66,6 @@ class Film(Result):
     def to_xarray(self, net: Network | None = None) -> "xr.Dataset":
         """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
         names = "junction_density", "density", "current", "segment_density", "segment_current"
-        data, cells = (
-            self._table(names, net, profile=(("segment", "position"), self._profiles)),
-            self._profiles.shape[-1],
-        )
+        data = table_of(self, names, net, profile=(("segment", "position"), self._profiles))
+        cells = self._profiles.shape[-1]
         return data.assign_coords(position=(np.arange(cells) + 0.5) / cells)

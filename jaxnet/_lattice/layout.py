@@ -84,21 +84,14 @@ def described(net: Network, model: Any, sites: Any, engine: str) -> tuple[Batch,
         whole_number("sites", sites, 1)
     batch = describe(net, model, sites, engine, (), throw=False)
     member = batch.members
-    shared = {
-        "the step": member.sites,
-        "the speed": member.scale,
-        "`entry`": member.entry,
-        "`end`": member.exit,
-    }
-    for part in (
-        name
-        for name, v in {"the network": batch.wiring, **shared}.items()
-        if is_traced(v) or np.ndim(shared.get(name, 0))
-    ):
-        raise ValueError(
-            f"{engine} lays its lattice out from {part}, which here is traced or differs within a batch. "
-            "Make a lattice for each value."
-        )
+    ends = {"`entry`": member.entry, "`end`": member.exit}
+    shared = {"the network": batch.wiring, "the step": member.sites, "the speed": member.scale, **ends}
+    for part, value in shared.items():
+        if is_traced(value) or (value is not batch.wiring and np.ndim(value)):
+            raise ValueError(
+                f"{engine} lays its lattice out from {part}, which here is traced or differs within a "
+                "batch. Make a lattice for each value."
+            )
     wiring = member.on(jax.tree.map(np.asarray, batch.wiring)).wiring
     if np.r_[*wiring.reservoirs(np), (wiring.links or NO_LINKS).rate].max() > MAX_RATE:
         raise ValueError(f"Entry, exit and link rates above {MAX_RATE:g} cannot be simulated: lower them.")

@@ -224,10 +224,10 @@ def simulate(
     results with that leading axis. Densities then share their random numbers, which smooths curves; for
     independent repeats, use `replicas`, which are averaged.
 
-    `key` is a JAX key or a seed. `path` lists junctions
-    along which to record a kymograph. `kernel` is "sequential" (the default on a CPU) or "parallel".
-    `packed=False` keeps runs out of each other's machine words. With a `checkpoint` file, the same
-    call resumes where it stopped. Ctrl-C returns what has been measured, with `interrupted` set.
+    `key` is a JAX key or a seed. `path` lists junctions along which to record a kymograph. `kernel` is
+    "sequential" (the default on a CPU) or "parallel". `packed=False` keeps runs out of each other's machine
+    words. With a `checkpoint` file, the same call resumes where it stopped.
+    Ctrl-C returns what has been measured, with `interrupted` set.
 
     >>> import jax, jaxnet as jn
     >>> run = simulate(jn.graphs.ring(2), jn.TASEP(0.5), sites=4, time=2e4, key=jax.random.key(0))
@@ -237,11 +237,8 @@ def simulate(
     if is_traced((net, model, key, time, warmup, start)):
         raise ValueError("`simulate` cannot run under jit, vmap or grad. Use `jaxnet.lattice` there.")
     batch, wiring, counts = described(net, model, sites, "`simulate`")
-    (law, sites, units, *_), shape, replicas = (
-        batch.members,
-        batch.shape,
-        whole_number("replicas", replicas, 1),
-    )
+    (law, sites, units, *_), shape = batch.members, batch.shape
+    replicas = whole_number("replicas", replicas, 1)
     in_range("time", time, 0, 1e15, positive=True)
     time, warmup = float(time), float(time) / 5 if warmup is None else warmup
     in_range("warmup", warmup, 0, 1e15)
@@ -249,14 +246,10 @@ def simulate(
         raise ValueError(
             f"Parameters must be numbers or 1-D arrays with entries, and p one number; got shape {shape}."
         )
-    density, q, omega = (
-        np.broadcast_to(np.asarray(0.0 if v is None else v, float), shape or (1,)) for v in law
-    )
+    density, q, omega = (np.full(shape or 1, 0.0 if rate is None else rate, float) for rate in law)
     check_size(net, counts, len(density), replicas, packed)
-    layout, first = (
-        Layout.of(wiring, counts.astype(np.int64)),
-        None if start is None else Start.of(start, net, q.shape),
-    )
+    layout = Layout.of(wiring, counts.astype(np.int64))
+    first = None if start is None else Start.of(start, net, q.shape)
     job = Job(
         layout=layout,
         density=density,
@@ -273,17 +266,13 @@ def simulate(
     )
     _resources.require_memory(6 * _FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
     file = None if checkpoint is None else _storage.checkpoint_path(checkpoint)
-    span = {
-        "time": float(units.in_steps(np.float64(time))),
-        "warmup": float(units.in_steps(np.float64(warmup))),
-    }
+    steps, before = (float(units.in_steps(np.float64(span))) for span in (time, warmup))
 
     def identify(job: Job) -> str:
+        span = {"time": steps, "warmup": before}
         return _storage.fingerprint("simulate", job.identity(batch.stranded.value) | span)
 
-    run = in_units(
-        _run(job, identify, span["time"], span["warmup"], file, progress, bool(shape)), units, float(sites)
-    )
+    run = in_units(_run(job, identify, steps, before, file, progress, bool(shape)), units, float(sites))
     if run.interrupted:
         warnings.warn(f"Interrupted: averages cover time {run.time:g} of {time:g}.", RuntimeWarning, 2)
     if not np.all(run.settled):

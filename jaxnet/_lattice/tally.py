@@ -14,7 +14,7 @@ from jaxnet._lattice.streams import Job, Stream
 from jaxnet._network import Network
 from jaxnet._network.paths import spans
 from jaxnet._process.process import Units
-from jaxnet._results import Result, site_profiles
+from jaxnet._results import Result, site_profiles, table_of
 from jaxnet._summaries import numbers
 
 if TYPE_CHECKING:
@@ -77,8 +77,8 @@ class Run(Result):
     def on_sites(self, counts: np.ndarray) -> Any:
         return self.site_density if np.array_equal(counts, self.sites[: len(counts)]) else None
 
-    def capacity(self, length: np.ndarray) -> tuple[Any, Any]:
-        return np.asarray(self._weight)[..., None] * self.sites[: len(length)], 1
+    def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
+        return np.asarray(self._weight)[..., None] * self.sites[: sites.shape[-1]], 1
 
     def summary_rows(self) -> dict[str, str]:
         return {
@@ -93,15 +93,13 @@ class Run(Result):
         """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
         errors = [field.name for field in dataclasses.fields(self) if field.name.endswith("_error")]
         names = ["sites", "settled", *(k for name in errors for k in (name.removesuffix("_error"), name))]
-        return self._table([*names, "autocorrelation_time"], net).assign_attrs(time=self.time)
+        return table_of(self, [*names, "autocorrelation_time"], net).assign_attrs(time=self.time)
 
 
 def in_units(run: Run, units: Units, sites: float) -> Run:
     changed = {k: v * float(units.current) for k, v in vars(run).items() if "current" in k and units.current}
-    changed |= {
-        k: getattr(run, k) / float(units.in_steps(1))
-        for k in ("time", "frame_interval", "autocorrelation_time")
-    }
+    for name in ("time", "frame_interval", "autocorrelation_time"):
+        changed[name] = getattr(run, name) / float(units.in_steps(1))
     return dataclasses.replace(run, **changed, _weight=units.sites / sites, time_unit=units.name)
 
 
@@ -152,9 +150,8 @@ class Tally:
         inner = self._per_segment(mobile, 0) - leaving
         arriving = np.zeros_like(junction)
         np.add.at(arriving, wiring.target, out)
-        arriving += np.asarray(wiring.reservoirs(np)[0], float)[:, None] * (
-            samples * stream.copies - junction
-        )
+        entry = np.asarray(wiring.reservoirs(np)[0], float)[:, None]
+        arriving += entry * (samples * stream.copies - junction)
         links, free = layout.links, mobile[layout.link_slots].astype(float)
         along = np.asarray(links.rate, float)[:, None] * (
             free - q * (free + junction[links.target] - junction[links.source])
@@ -194,9 +191,8 @@ class Tally:
         """Each segment's last current: counted if nothing else arrives there, or else by conservation."""
         job, (wiring, sites, _) = self.job, self.job.layout
         segment, place = spans(sites)
-        gain = (
-            job.exchange[:, None] * (job.density[:, None] - fields["site_density"]) * place / sites[segment]
-        )
+        lack = job.density[:, None] - fields["site_density"]
+        gain = job.exchange[:, None] * lack * place / sites[segment]
         others = wiring.reservoirs(np)[0] + np.bincount(wiring.ends()[1], minlength=wiring.n_junctions) - 1
         conserved = fields["segment_current"] + np.add.reduceat(gain, np.cumsum(sites) - sites, 1)
         return np.where(others[wiring.target] > 0, conserved, fields["junction_current"][:, wiring.target])
@@ -238,14 +234,10 @@ class Tally:
         stretches = blocks / statistics.blocks_per_sample(series["segment_density"])
         fields["settled"] = steady & (stretches >= _STRETCHES)
         fields["current_out"] = self._leaving(fields)
-        carried = {
-            "segment_current": along.mean(0),
-            "segment_current_error": statistics.standard_error(along) if along.size else along[0],
-        }
-        for name in (name for name in fields if name.startswith(("segment", "current_out"))):
-            fields[name] = np.c_[
-                fields[name], carried.get(name.replace("current_out", "segment_current"), 0 * along[0])
-            ]
+        links = dict.fromkeys(("segment_density", "segment_density_error"), 0 * along[0])
+        links["segment_current"] = links["current_out"] = along.mean(0)
+        links["segment_current_error"] = statistics.standard_error(along) if along.size else along[0]
+        fields |= {name: np.c_[fields[name], values] for name, values in links.items()}
         return Run(
             **{name: values if batched else values[0] for name, values in fields.items()},
             sites=np.pad(sites, (0, along.shape[-1])),

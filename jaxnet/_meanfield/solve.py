@@ -70,10 +70,8 @@ def solve(
     >>> state.regime, round(float(state.current), 4)
     ('LD-HD', 0.1875)
     """
-    limit, batch = (
-        np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT)),
-        described(net, model, sites, correlations, throw),
-    )
+    limit = np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
+    batch = described(net, model, sites, correlations, throw)
     if np.prod(batch.shape) * net.n_segments > _MAX_VALUES:
         raise ValueError(
             f"{np.prod(batch.shape):,} parameter sets on {net.n_segments:,} segments pass the limit of "
@@ -87,10 +85,8 @@ def solve(
         equations = equations_for(process, correlations)
         hint = no_hint(equations) if first or process.sites is None else None
         if first and hint:
-            junction, anchor = (
-                padded(first.junctions, len(hint.junction), 0),
-                padded(first.segments, len(hint.anchor), 0),
-            )
+            junction = padded(first.junctions, len(hint.junction), 0)
+            anchor = padded(first.segments, len(hint.anchor), 0)
             hint = hint._replace(useful=np.True_, junction=junction, anchor=anchor)
         solution = settle(equations, limit, valid, hint)
         fields = differentiable(equations, solution).fields

@@ -14,7 +14,7 @@ from jaxnet._laws.profiles import cell_densities
 from jaxnet._meanfield.equations import Equations, Outcome
 from jaxnet._models.own import BULK, OwnLaw
 from jaxnet._network import Network
-from jaxnet._results import MAX_CELLS, Result
+from jaxnet._results import MAX_CELLS, Result, table_of
 from jaxnet._summaries import counts, numbers
 
 if TYPE_CHECKING:
@@ -80,9 +80,8 @@ class State(Result):
     def has_profiles(self) -> bool:
         return self._setting is not None and not np.any(known(self._setting) == _OWN_LAW)
 
-    def capacity(self, length: np.ndarray) -> tuple[Any, Any]:
-        true = np.asarray(np.nan if self._true_sites is None else self._true_sites)[..., None]
-        return true * length, np.asarray(self._setting)[..., 2, :1] > 0
+    def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
+        return sites, np.asarray(self._setting)[..., 2, :1] > 0
 
     def summary_rows(self) -> dict[str, str]:
         solved = np.asarray(self.converged)
@@ -98,7 +97,7 @@ class State(Result):
         """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
         along = ("segment_density", "segment_current", "current_in", "current_out", "alpha", "beta", "phase")
         whole = ("density", "current", "regime", "converged", "residual", "steps")
-        return self._table(("junction_density", *along, *whole), net)
+        return table_of(self, ("junction_density", *along, *whole), net)
 
 
 def assembled(fields: dict[str, Any]) -> State:

@@ -11,15 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _units
-from jaxnet._checks import (
-    Fault,
-    Numbers,
-    guarded,
-    in_range,
-    on_host,
-    range_fault,
-    require,
-)
+from jaxnet._checks import Fault, Numbers, guarded, in_range, on_host, range_fault, require
 from jaxnet._models.exclusion import MOST_BACKSTEP, PASEP, TASEPLK
 from jaxnet._models.rates import Rates
 
@@ -102,9 +94,8 @@ class Motor(eqx.Module):
         0.4125
         """
         needed_rates(self, *["backstep"] * backsteps)
-        density, q, omega = on_filament(
-            self if backsteps else self.replace(backstep=None), concentration, length
-        )[0]
+        motor = self if backsteps else self.replace(backstep=None)
+        density, q, omega = on_filament(motor, concentration, length)[0]
         return TASEPLK(*map(jnp.asarray, (density, omega, *[q] * backsteps)))
 
     @guarded
@@ -126,35 +117,22 @@ class Bath(eqx.Module):
         in_range("unit", 1 if self.unit is None else self.unit, positive=True, defer=True)
 
     def faults(self) -> Iterator[Fault]:
-        yield from (
-            range_fault(name, value, *_limits(name)) for name, value in known_rates(self.motor).items()
-        )
+        for name, value in known_rates(self.motor).items():
+            yield range_fault(name, value, *_limits(name))
         yield range_fault("concentration", self.concentration)
         yield range_fault("unit", 1 if self.unit is None else self.unit, positive=True)
 
     def rates(self, length: Numbers) -> tuple[Rates, Any, Any]:
         """On segments of this mean length in µm, in units of p: with α at a minus end and β at a plus end."""
-        motor = self.motor
-        present(
-            motor,
-            "speed",
-            "attachment",
-            "detachment",
-            *["step"] * (motor.entry is not None or motor.end is not None),
-        )
-        landing, forward = (
-            motor.attachment * self.concentration,
-            1 if motor.backstep is None else 1 - motor.backstep,
-        )
+        motor, has_ends = self.motor, self.motor.entry is not None or self.motor.end is not None
+        present(motor, "speed", "attachment", "detachment", *["step"] * has_ends)
+        forward = 1 if motor.backstep is None else 1 - motor.backstep
+        landing = motor.attachment * self.concentration
         total = landing + motor.detachment
-        rates = Rates(
-            landing / (total + (total == 0)), motor.backstep, total * length / (2 * motor.speed) * forward
-        )
+        omega = total * length / (2 * motor.speed) * forward
         entry = None if motor.entry is None else motor.entry * self.concentration
-        alpha, beta = (
-            None if v is None else v / (motor.speed / motor.step) * forward for v in (entry, motor.end)
-        )
-        return rates, alpha, beta
+        alpha, beta = (None if rate is None else rate / hop_rate(motor) for rate in (entry, motor.end))
+        return Rates(landing / (total + (total == 0)), motor.backstep, omega), alpha, beta
 
 
 def known_rates(motor: Motor) -> dict[str, Any]:

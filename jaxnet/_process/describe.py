@@ -19,6 +19,7 @@ from jaxnet._network import Network, mean_length, microns, stranded_junction, wi
 from jaxnet._process.process import Batch, Member, Units, negligible_exchange
 
 MAX_SITES = 1e6
+LATTICES = "`simulate`", "`lattice.init`"
 USUAL_SITES = 100  # for an engine that needs a number, and a model that has no step
 _MOTOR_AT = "a model such as TASEP(density=0.4), or a motor at a concentration such as motor.at(1.0)"
 
@@ -57,7 +58,8 @@ def _of_model(model: Model, sites: Any, engine: str, honours: Collection[str]) -
     inherits = sites is not None and "finite" in honours and "finite" not in parts
     if refused := [f"`{name}`" for name in parts if inherits or name not in honours]:
         need = "no law for finite segments with" if inherits else "no rules of hopping for"
-        remedy = "Leave `sites` out, or define `finite` too" if inherits else "Use plain `solve`"
+        remedy = "Leave `correlations` out" if "correlations" in engine else "Use plain `solve`"
+        remedy = "Leave `sites` out, or define `finite` too" if inherits else remedy
         raise ValueError(
             f"{engine} has {need} {type(model).__name__}'s own {' and '.join(refused)}. {remedy}."
         )
@@ -92,7 +94,7 @@ def _no_steady_state(net: Network, stranded: Any) -> str:
     )
 
 
-def _faults(net: Network, model: Model | Bath, member: Member) -> Iterator[Fault]:
+def _faults(net: Network, model: Model | Bath, member: Member, most: float) -> Iterator[Fault]:
     wiring, law = wiring_of(net), member.law
     if isinstance(model, Bath):
         yield from model.faults()
@@ -100,7 +102,7 @@ def _faults(net: Network, model: Model | Bath, member: Member) -> Iterator[Fault
         yield from (range_fault(k, v, *parameter_range(model, k)) for k, v in parameters_of(model).items())
     yield from wiring.invalid()
     if member.sites is not None:
-        yield range_fault("sites", member.sites, 1, MAX_SITES)
+        yield range_fault("sites", member.sites, 1, most)
     elif wiring.is_open or wiring.links:
         yield (
             law.speed == 0,
@@ -116,15 +118,16 @@ def _faults(net: Network, model: Model | Bath, member: Member) -> Iterator[Fault
 
 
 def describe(
-    net: Network, model: Model | Bath, sites: Numbers, engine: str, honours: Collection[str], throw: bool
+    net: Network, model: Any, sites: Numbers, engine: str, honours: Collection[str], throw: bool
 ) -> Batch:
     """The `engine` can call those own members of a model that it `honours`, and refuses the others by name.
 
     `sites` is a number, None or False for infinitely many, or True for a motor's own.
     """
     _check_types(net, model)
+    most = np.inf if engine in LATTICES else MAX_SITES  # a lattice is limited by its memory
     if not isinstance(sites, bool | None):
-        if in_range("sites", sites, 1, MAX_SITES, defer=True).ndim:
+        if in_range("sites", sites, 1, most, defer=True).ndim:
             raise ValueError("`sites` is one number, for the mean segment. Give the network `length`s.")
         sites = on_host(sites)
     (model, shape), sites = prepared(model), None if sites is False else sites
@@ -133,25 +136,20 @@ def describe(
         net = with_free_ends(net, member.entry, member.exit)
     else:
         member = _of_model(model, sites, engine, honours)
-    checks = (passes(*fault, throw) for fault in _faults(net, model, member))
-    return Batch(
-        wiring_of(net),
-        member,
-        shape,
-        functools.reduce(operator.and_, checks, np.True_),
-        stranded_junction(net),
-    )
+    checks = (passes(*fault, throw) for fault in _faults(net, model, member, most))
+    valid = functools.reduce(operator.and_, checks, np.True_)
+    return Batch(wiring_of(net), member, shape, valid, stranded_junction(net))
 
 
 def with_sites(model: Model | Bath, sites: Numbers) -> Numbers:
     """For an engine that cannot do without."""
     if sites is not None and sites is not False:
         return sites
-    if isinstance(model, Bath) and model.motor.step is None:
-        warn(
-            f"The motor has no `step`, so a mean segment gets {USUAL_SITES} sites. Set one, or give `sites`."
-        )
-    return (isinstance(model, Bath) and model.motor.step is not None) or USUAL_SITES
+    if isinstance(model, Bath):
+        if model.motor.step is not None:
+            return True
+        warn(f"The motor has no `step`, so a segment gets {USUAL_SITES} sites. Set one, or give `sites`.")
+    return USUAL_SITES
 
 
 def build(kind: Any, parameters: dict[str, Any]) -> Any:

@@ -44,11 +44,9 @@ class Units(eqx.Module):
     def per_time(self, current: Array) -> Array:
         if self.current is None:
             return current
-        return (
-            current * self.current
-            if is_traced((current, self))
-            else on_device(np.asarray(current) * self.current)
-        )
+        if is_traced((current, self)):
+            return current * self.current  # type: ignore[no-any-return]
+        return on_device(np.asarray(current) * self.current)  # on the host, which compiles nothing
 
 
 class Process(NamedTuple):
@@ -102,9 +100,8 @@ class Process(NamedTuple):
         """The forward and backward rates of all bonds at junctions: entrances, then exits, then links."""
         q, links = self.law.backstep, xp.asarray(self.links.rate, float)
         into, back = self.wiring.hops(xp.asarray(q, float), xp)
-        return xp.concatenate([into, xp.ones_like(into), links]), q * xp.concatenate(
-            [xp.ones_like(back), back, links]
-        )
+        forward, backward = [into, xp.ones_like(into), links], [xp.ones_like(back), back, links]
+        return xp.concatenate(forward), q * xp.concatenate(backward)
 
     def link_current(self, up: Array, down: Any) -> Array:
         """`down` is the target's density, in two rows if it differs while the source is empty and full."""
@@ -116,12 +113,8 @@ class Process(NamedTuple):
 
     def listed(self, flow: Flow, along: Array) -> dict[str, Array]:
         """The fields that results share, for the segments and then the links, which carry `along`."""
-        currents = {
-            "segment_current": flow.current,
-            "current_in": flow.current_in,
-            "current_out": flow.current_out,
-        }
-        found = {name: self.wiring.with_links(values, along) for name, values in currents.items()}
+        names = {"segment_current": "current", "current_in": "current_in", "current_out": "current_out"}
+        found = {name: self.wiring.with_links(getattr(flow, part), along) for name, part in names.items()}
         density = self.wiring.with_links(flow.density, 0.0)
         return found | {"segment_density": density, "current": jnp.sum(self.wiring.weight() * flow.current)}
 
@@ -139,13 +132,9 @@ class Member(NamedTuple):
     def on(self, wiring: Wiring) -> Process:
         if wiring.roots is not None:
             entry, exit = (0 if rate is None else rate for rate in (self.entry, self.exit))
-            entry, exit = wiring.entry + entry * wiring.roots, wiring.exit + exit * wiring.tips
-            wiring = wiring._replace(
-                entry=entry.astype(wiring.entry.dtype),
-                exit=exit.astype(wiring.exit.dtype),
-                roots=None,
-                tips=None,
-            )
+            entry = (wiring.entry + entry * wiring.roots).astype(wiring.entry.dtype)
+            exit = (wiring.exit + exit * wiring.tips).astype(wiring.exit.dtype)
+            wiring = wiring._replace(entry=entry, exit=exit, roots=None, tips=None)
         if self.scale is not None:
             own = {name: getattr(wiring, name) for name in ("entry", "exit", "detach")}
             links = wiring.links and wiring.links._replace(rate=self.scale * wiring.links.rate)

@@ -30,27 +30,23 @@ class Start(NamedTuple):
         junctions = on_host(getattr(result or start, "junction_density", segments.mean()))
         xp = jnp if is_traced((segments, junctions)) else np
         try:
-            segments = xp.broadcast_to(segments, (*batched, net.n_segments))[
-                ..., : len(wiring_of(net).source)
-            ]
+            segments = xp.broadcast_to(segments, (*batched, net.n_segments))
             junctions = xp.broadcast_to(junctions, (*batched, net.n_junctions))
         except ValueError:
             raise ValueError(
                 f"`start` must be a density, one result on this network, or {net.n_segments} segment "
                 f"densities; its shape is {np.shape(given)}."
             ) from None
-        return cls(segments, junctions, result if result and result.has_profiles() else None)
+        shaped = result if result and result.has_profiles() else None
+        return cls(segments[..., : len(wiring_of(net).source)], junctions, shaped)
 
     def faults(self) -> list[Fault]:
         return [range_fault("start", densities, 0, 1) for densities in self[:2]]
 
     def cells(self, count: int) -> Any:
         """Densities (…, segment, cell)."""
-        along = (
-            self.result.profiles(count)[..., : self.segments.shape[-1], :]
-            if self.result
-            else self.segments[..., None]
-        )
+        along = self.result.profiles(count) if self.result else self.segments[..., None]
+        along = along[..., : self.segments.shape[-1], :]
         return (jnp if is_traced(along) else np).broadcast_to(along, (*self.segments.shape, count))
 
     def sites(self, counts: np.ndarray) -> Any:
@@ -60,6 +56,5 @@ class Start(NamedTuple):
             segment, place = spans(counts)
             own = self.cells(cells)[..., segment, ((place + 0.5) / counts[segment] * cells).astype(int)]
         xp = jnp if is_traced((own, self.junctions)) else np
-        return xp.concatenate(
-            [xp.broadcast_to(own, (*self.junctions.shape[:-1], counts.sum())), self.junctions], -1
-        )
+        own = xp.broadcast_to(own, (*self.junctions.shape[:-1], counts.sum()))
+        return xp.concatenate([own, self.junctions], -1)
