@@ -14,6 +14,14 @@ def lines(count, seed, size=1.0, points=8):
     return np.stack([curves.real, curves.imag], -1)
 
 
+def field(count, points):
+    """Filaments of unit length, each of which crosses about five others, however many there are."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, points)
+    for start in np.sqrt(count / 8) * rng.random((count, 2)) @ [1, 1j]:
+        line = start + t * np.exp(1j * (rng.uniform(0, 2 * np.pi) + rng.normal(0, 0.3) * t))
+        yield np.c_[line.real, line.imag]
+
+
 def cases():
     """A network, a model and its sites. Each of switch, detach and pause is absent in a third."""
     for seed in range(100):

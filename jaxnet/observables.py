@@ -18,8 +18,9 @@ from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, nan_
 from jaxnet._compiled import compiled
 from jaxnet._evolution.evolve import evolve
 from jaxnet._evolution.film import Film
-from jaxnet._laws import finite_langmuir, long
+from jaxnet._laws import finite_profiles, long
 from jaxnet._laws.branches import divide
+from jaxnet._laws.setting import Setting
 from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
 from jaxnet._models.motor import Motor, needed_rates, on_filament
@@ -39,13 +40,19 @@ __all__ = [
 
 _MAX_SITES = 100_000
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
-_plain_profile = compiled("a profile", varying=4)(finite_langmuir.profile)
+
+
+def _on_sites(alpha: Array, beta: Array, density: Array, omega: Array, count: int) -> Array:
+    return finite_profiles.on_sites(Setting.of(count, alpha, beta, density=density, omega=omega), count)
+
+
+_plain_profile = compiled("a profile", varying=4)(_on_sites)
 
 
 @compiled("a profile", varying=1)
 def _sloped_profile(rates: Array, *, count: int) -> tuple[Array, Array]:
     """One pass gives the slopes in all four rates and the profile, however many parameters a fit has."""
-    return jax.jacfwd(lambda x: (finite_langmuir.profile(*x, count),) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]
+    return jax.jacfwd(lambda x: (_on_sites(*x, count),) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

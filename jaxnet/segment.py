@@ -3,8 +3,6 @@
 All arguments broadcast against each other. Without `sites` the segment is infinitely long.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,24 +10,17 @@ from jax import Array
 
 from jaxnet._checks import Numbers, as_float, guarded, in_range, whole_number
 from jaxnet._compiled import compiled
-from jaxnet._laws import finite_langmuir, finite_pasep, finite_tasep, long
+from jaxnet._laws import finite, finite_profiles, long
 from jaxnet._laws.branches import Flow
 from jaxnet._laws.long import Segment
+from jaxnet._laws.setting import Setting
 
 __all__ = ["FiniteSegment", "Segment", "pasep", "tasep", "tasep_lk"]
 
-_FLOWS: dict[str, Any] = {
-    "TASEP": finite_tasep.tasep,
-    "PASEP": finite_pasep.pasep,
-    "LK": finite_langmuir.tasep_lk,
-}
-_PROFILES: dict[str, Any] = {
-    "TASEP": finite_tasep.profile,
-    "PASEP": finite_pasep.profile,
-    "LK": finite_langmuir.profile,
-}
 _MAX_SITES = 10**9
 _MAX_PROFILE = 10**7
+
+Rates = tuple[tuple[Array, ...], dict[str, Array]]  # the arguments of `Setting.of`
 
 
 class FiniteSegment(eqx.Module):
@@ -40,9 +31,8 @@ class FiniteSegment(eqx.Module):
     current: Array
     density: Array
     phase_code: Array
-    _rates: tuple[Array, ...]
+    _rates: Rates
     sites: int = eqx.field(static=True)
-    _law: str = eqx.field(static=True)
 
     phase = Segment.phase
 
@@ -54,7 +44,7 @@ class FiniteSegment(eqx.Module):
                 f"Profiles are limited to {_MAX_PROFILE:,} sites in all. Ask for fewer segments, or "
                 "leave `sites` out."
             )
-        every = _profiles(self._rates, law=self._law, sites=self.sites)
+        every = _profiles(self._rates, sites=self.sites)
         if x is None:
             return every
         centres, x = (jnp.arange(float(self.sites)) + 0.5) / self.sites, in_range("x", x, 0, 1)
@@ -63,22 +53,22 @@ class FiniteSegment(eqx.Module):
 
 
 @compiled("a profile", varying=1)
-def _profiles(rates: tuple[Array, ...], *, law: str, sites: int) -> Array:
-    rows = jax.vmap(lambda *one: _PROFILES[law](*one, sites))(*(rate.ravel() for rate in rates))
-    return rows.reshape((*rates[0].shape, sites))
+def _profiles(rates: Rates, *, sites: int) -> Array:
+    def one(ends: tuple[Array, ...], bulk: dict[str, Array]) -> Array:
+        return finite_profiles.on_sites(Setting.of(sites, *ends, **bulk), sites)
+
+    return jax.vmap(one)(*jax.tree.map(jnp.ravel, rates)).reshape((*rates[0][0].shape, sites))
 
 
 @compiled("a finite segment", varying=1)
-def _flow(rates: tuple[Array, ...], sites: Array, *, law: str) -> Flow:
-    flow = _FLOWS[law](*rates, jnp.broadcast_to(sites, rates[0].shape))
-    return flow if isinstance(flow, Flow) else Flow(flow[0], flow[0], flow[0], flow[1])
+def _flow(rates: Rates, sites: Array) -> Flow:
+    return finite.flow(Setting.of(sites, *rates[0], **rates[1]))
 
 
-def _finite(limit: Segment, sites: int, law: str, *rates: Array) -> FiniteSegment:
-    sites, rates = whole_number("sites", sites, 1, _MAX_SITES), tuple(jnp.broadcast_arrays(*rates))
-    return FiniteSegment(
-        *_flow(rates, as_float("sites", sites), law=law), limit.phase_code, rates, sites, law
-    )
+def _finite(limit: Segment, sites: int, ends: tuple[Array, ...], **bulk: Array) -> FiniteSegment:
+    sites = whole_number("sites", sites, 1, _MAX_SITES)
+    rates = jax.tree.map(lambda rate: jnp.broadcast_to(rate, limit.density.shape), (ends, bulk))
+    return FiniteSegment(*_flow(rates, as_float("sites", sites)), limit.phase_code, rates, sites)
 
 
 @guarded
@@ -93,7 +83,7 @@ def tasep(alpha: Numbers, beta: Numbers, *, sites: int | None = None) -> Segment
     """
     rates = in_range("alpha", alpha), in_range("beta", beta)
     limit = long.conserving(*rates, jnp.zeros(()))
-    return limit if sites is None else _finite(limit, sites, "TASEP", *rates)
+    return limit if sites is None else _finite(limit, sites, rates)
 
 
 @guarded
@@ -110,7 +100,7 @@ def pasep(
     names = ("alpha", "beta", "gamma", "delta")
     rates = (*map(in_range, names, (alpha, beta, gamma, delta)), in_range("q", q, 0, 1))
     limit = long.conserving(*long.reservoirs(*rates), rates[-1])
-    return limit if sites is None else _finite(limit, sites, "PASEP", *rates)
+    return limit if sites is None else _finite(limit, sites, rates[:4], q=rates[4])
 
 
 @guarded
@@ -130,4 +120,4 @@ def tasep_lk(
         in_range("omega", omega),
     )
     limit = long.exchanging(*rates)
-    return limit if sites is None else _finite(limit, sites, "LK", *rates)
+    return limit if sites is None else _finite(limit, sites, rates[:2], density=rates[2], omega=rates[3])

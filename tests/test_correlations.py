@@ -10,8 +10,6 @@ from scipy.linalg import null_space
 
 import jaxnet as jn
 from experiments import stress_set
-from jaxnet._models.exclusion import rates_of
-from tests.master_equation import on_segment
 from tests.support import IRREGULAR, REGULAR, differences
 
 JOINT = jn.TASEPLK(0.6, 0.1, 0.3)
@@ -54,20 +52,6 @@ def test_a_regular_graph_s_current_is_twice_as_close():
     plain, paired = (jn.solve(net, model, sites=20, correlations=k).current for k in (False, True))
     run = jn.simulate(net, model, sites=20, time=1e5, key=0)
     assert abs(paired - run.current) < abs(plain - run.current) / 2
-
-
-def test_short_segments_with_exchange_come_closer_to_the_master_equation():
-    model, sites = jn.TASEPLK(0.4, 0.1), 8
-    alpha, beta = np.array([[0.1, 0.1, 0.2, 0.7], [0.7, 0.1, 0.25, 0.1]])
-    exact = [on_segment(sites, *ends, density=0.4, omega=0.1)[1] for ends in zip(alpha, beta, strict=True)]
-
-    @jax.jit
-    def currents(*seen):
-        given = (seen, sites), rates_of(model).corrected(seen, 1.0, sites)
-        return [rates_of(model).finite(ends, 1.0, count).current_in for ends, count in given]
-
-    plain, corrected = np.abs(np.divide(currents(alpha, 1 - beta, (1.0, 1.0)), exact) - 1)
-    assert corrected.sum() < plain.sum() / 2
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Segments of finite length, alone and in networks, against the master equation and simulation."""
+"""Networks of finite segments, against exact results and simulation."""
 
 import jax
 import numpy as np
@@ -6,52 +6,25 @@ import pytest
 
 import jaxnet as jn
 from experiments import stress_set
-from tests import master_equation
-from tests.support import IRREGULAR, differences
-
-ALPHA, BETA = np.array([(0.2, 0.7), (0.6, 0.15), (0.3, 0.3), (0.9, 1.4), (0.0, 0.4)]).T
+from tests.support import IRREGULAR, RING, differences
 
 
-def exact(sites, **rest):
-    rows = [master_equation.on_segment(sites, a, b, **rest) for a, b in zip(ALPHA, BETA, strict=True)]
-    return np.array([profile for profile, _ in rows]), np.array([current for _, current in rows])
+@pytest.mark.parametrize("model", [jn.PASEP(0.3, 0.4), jn.TASEPLK(0.3, 0.1), jn.TASEPLK(0.3, 0.1, 0.4)])
+def test_a_ring_is_exact(model):
+    state = jn.solve(RING, model, sites=20)
+    assert state.current == pytest.approx(model.speed * 0.21, abs=1e-8)
+    np.testing.assert_allclose(state.profiles(10), 0.3, atol=1e-7)
 
 
-@pytest.mark.parametrize("sites", [1, 2, 3, 4, 9])
-def test_tasep_is_exact(sites):
-    (profile, current), s = exact(sites), jn.segment.tasep(ALPHA, BETA, sites=sites)
-    np.testing.assert_allclose([s.current, s.density], [current, profile.mean(1)], atol=2e-8)
-    if sites == 9:
-        np.testing.assert_allclose(s.profile(), profile, atol=1e-7)
-
-
-def test_maximal_current_of_a_long_segment():
-    assert jn.segment.tasep(np.ones(5), 1.0, sites=10**4).current[0] == pytest.approx(
-        10_002 / 40_002, rel=1e-9
-    )
-
-
-@pytest.mark.parametrize(("q", "tolerance"), [(0.0, 1e-7), (0.1, 0.03), (1.0, 1e-7)])
-def test_pasep_is_exact_at_its_two_ends(q, tolerance):
-    back = {"gamma": 0.3 * q, "delta": 0.2 * q, "q": q}
-    (profile, current), s = exact(9, **back), jn.segment.pasep(ALPHA, BETA, **back, sites=9)
-    kept = slice(None) if q else np.array([0, 1, 2, 4])  # at q = 0 a reservoir's density cannot pass 1
-    np.testing.assert_allclose(s.density[kept], profile.mean(1)[kept], atol=tolerance)
-    np.testing.assert_allclose(s.current[kept], current[kept], atol=tolerance / 2)
-    np.testing.assert_allclose(s.profile()[kept], profile[kept], atol=3 * tolerance)
-
-
-def test_langmuir_kinetics_conserves_particles_and_follows_the_master_equation():
-    (profile, current), s = (
-        exact(9, density=0.6, omega=0.2),
-        jn.segment.tasep_lk(ALPHA, BETA, 0.6, 0.2, sites=9),
-    )
-    np.testing.assert_allclose(s.current_out - s.current_in, 0.4 * (0.6 - s.density), atol=1e-12)
-    assert np.sqrt(np.mean((s.profile() - profile) ** 2)) < 0.025
-    # The fourth pair of rates is deep in MC, where this law lacks the excess over ¼.
-    np.testing.assert_array_less(np.abs(s.current_in - current), [0.012, 0.012, 0.012, 0.06, 1e-12])
-    long, limit = (jn.segment.tasep_lk(ALPHA, BETA, 0.6, 0.2, sites=n) for n in (10**7, None))
-    np.testing.assert_allclose([long.density, long.current], [limit.density, limit.current], atol=1e-5)
+@pytest.mark.parametrize(
+    ("ends", "model"), [((1.0, 0.3), jn.TASEPLK(0.1, 0.1)), ((0.05, 1.0), jn.TASEPLK(0.9, 1.0))]
+)
+def test_a_branch_near_one_half_follows_the_simulation(ends, model):
+    net = jn.Network.from_edges([0], [1]).opened(*ends)
+    state, run = jn.solve(net, model, sites=100), jn.simulate(net, model, sites=100, time=2e5, key=0)
+    np.testing.assert_allclose(state.segment_density, run.segment_density, atol=0.01)
+    np.testing.assert_allclose(state.profiles(10), run.site_density.reshape(1, 10, -1).mean(2), atol=0.025)
+    np.testing.assert_allclose(state.profiles(10).mean(1), state.segment_density, atol=1e-12)
 
 
 def test_network_tends_to_the_infinite_result():

@@ -3,18 +3,13 @@
 import multiprocessing
 import time
 
-import numpy as np
-
 import jaxnet as jn
+from experiments import meshes
 from experiments.benchmarks.timing import begin, peak_gigabytes, row
 
 
 def measure(count):
-    rng, t = np.random.default_rng(0), np.linspace(0, 1, 100)
-    lines = []
-    for start in np.sqrt(count / 8) * rng.random((count, 2)) @ [1, 1j]:
-        line = start + t * np.exp(1j * (rng.uniform(0, 2 * np.pi) + rng.normal(0, 0.3) * t))
-        lines.append(np.c_[line.real, line.imag])
+    lines = list(meshes.field(count, 100))
     began = time.perf_counter()
     net = jn.Network.from_filaments(lines)
     return count, (net.filament < 0).sum() // 4, time.perf_counter() - began, peak_gigabytes()

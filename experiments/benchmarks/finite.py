@@ -1,19 +1,35 @@
-"""Time with finite segments over time with infinite ones, summed over a seventh of the stress set."""
+"""Compiled solves with finite segments, beside those with long ones, on fields of crossing filaments."""
 
 import itertools
 
-from experiments import stress_set
-from experiments.benchmarks.timing import begin, row, seconds
+import jaxnet as jn
+from experiments import meshes
+from experiments.benchmarks.timing import begin, by_turns, row, seconds
+
+MICRONS, SITES = 5.0, 100
+MODELS = {
+    "Kip3 at 1 nM": jn.Motor.preset("kip3").replace(end=0.5).at(1.0),
+    "TASEP-LK, Ω = 0.1": jn.TASEPLK(0.4, 0.1),
+    "TASEP-LK, Ω = 0.01": jn.TASEPLK(0.4, 0.01),
+    "TASEP": jn.TASEP(),
+    "PASEP, q = 0.3": jn.PASEP(q=0.3),
+}
+
+
+def compare(count, name):
+    net = jn.Network.from_filaments([MICRONS * line for line in meshes.field(count, 8)]).crossed(
+        0.2, 0.1, 1.5
+    )
+    model, sites = MODELS[name], True
+    if isinstance(model, jn.Model):
+        net, sites = net.opened(0.05, 0.2), SITES
+    calls = [lambda n=n: jn.solve(net, model, sites=n) for n in (None, sites)]
+    first, (long, finite) = [f"{seconds(call):.1f}" for call in calls], by_turns(*calls, turns=5)
+    steps = (str(call().steps) for call in calls)
+    row(count, name, 1e3 * long, 1e3 * finite, finite / long, ", ".join(steps), ", ".join(first))
+
 
 if __name__ == "__main__":
-    begin("Model", "Infinite, ms", "20 sites", "400 sites")
-    for kind in stress_set.KINDS:
-        cases = [
-            case for case in itertools.islice(stress_set.cases(kind), 0, None, 7) if case.family != "ER c=30"
-        ]
-        for sites in (None, 20):
-            stress_set.solve(cases[0], sites)
-        long, *finite = (
-            seconds(lambda n=n, cs=cases: [stress_set.solve(c, n) for c in cs]) for n in (None, 20, 400)
-        )
-        row(kind, 1e3 * long / len(cases), *(time / long for time in finite))
+    begin("Filaments", "Model", "Long, ms", "Finite, ms", "Ratio", "Steps", "First calls, s")
+    for case in itertools.product((300, 3000), MODELS):
+        compare(*case)

@@ -1,58 +1,49 @@
-"""The finite-length laws of one segment against simulation, over a grid of boundary rates."""
+"""The laws of one finite segment against simulation, at random rates that were not fitted.
+
+Errors include the simulation's noise. Runs whose ends and exchange were too slow to settle are left out.
+"""
 
 import itertools
-import warnings
 
 import numpy as np
 
 import jaxnet as jn
+from experiments.benchmarks.timing import row
+from experiments.finite import data
 
-RATES = (0.1, 0.25, 0.7)
-
-
-def simulated(sites, alpha, beta, model):
-    """The two junctions are the first and the last site."""
-    q = getattr(model, "q", 0.0)
-    if isinstance(model, jn.TASEPLK):
-        model = jn.TASEPLK(model.density, model.omega * (sites - 2) / sites)
-    net = jn.Network.from_edges([0], [1]).opened(alpha * (1 - q), beta * (1 - q))
-    with warnings.catch_warnings(action="ignore"):
-        run = jn.simulate(net, model, sites=sites - 2, time=1500 * sites, key=0, replicas=32, progress=False)
-    return (
-        np.r_[run.junction_density[0], run.site_density, run.junction_density[1]],
-        run.current,
-        run.density_error,
-    )
+SEED = 7  # the fit has 0
+SIZES, BATCHES, EFFORT = (10, 25, 60, 150, 400), 6, 4.0
+DRAWS = {"whole range": data.drawn, "as motors": data.as_motors}
 
 
-def predicted(sites, alpha, beta, model):
-    if isinstance(model, jn.TASEPLK):
-        return jn.segment.tasep_lk(alpha, beta, model.density, model.omega, sites=sites)
-    q = getattr(model, "q", 0.0)
-    return jn.segment.pasep(alpha * (1 - q), beta * (1 - q), 0.0, 0.0, q, sites=sites)
+def predicted(kind, rates):
+    alpha, beta, gamma, delta, q, density, omega, sites = rates
+    if kind == "TASEP-LK":
+        return jn.segment.tasep_lk(alpha, beta, density, omega, sites=int(sites[0]))
+    without = jn.segment.pasep(alpha, beta, gamma, delta, q, sites=int(sites[0]))
+    if kind == "PASEP":
+        return without
+    return jn.segment._finite(without, without.sites, rates[:4], q=q, density=density, omega=omega)
+
+
+def errors(kind, batch):
+    """Rows for the mean density, the worst of the three currents, the profile, and the density's noise."""
+    law = predicted(kind, batch.rates)
+    misses = np.array([law.current_in, law.current_out, law.current, law.density]) - batch.flow
+    shape = np.sqrt(np.mean((law.profile() - batch.profile) ** 2, 1))
+    return np.abs([misses[3], np.abs(misses[:3]).max(0), shape, batch.noise[3]])[:, data.settled(batch)]
+
+
+def report(kind, how, found):
+    rms, worst = np.sqrt(np.mean(found**2, 1)), found.max(1)
+    cells = (f"{rms[k]:.4f}, {worst[k]:.3f}" for k in range(3))
+    row(kind, how, found.shape[1], *cells, f"{rms[3]:.4f}")
 
 
 if __name__ == "__main__":
-    models = {
-        "TASEP": jn.TASEP(),
-        "PASEP, q = 0.1": jn.PASEP(q=0.1),
-        "PASEP, q = 0.5": jn.PASEP(q=0.5),
-        "PASEP, q = 0.9": jn.PASEP(q=0.9),
-        "TASEP-LK, Ω = 0.1": jn.TASEPLK(0.4, 0.1),
-        "TASEP-LK, Ω = 1": jn.TASEPLK(0.7, 1.0),
-    }
-    print("| Model | Sites | Mean density | Profile | Current | Noise |\n|---|---|---|---|---|---|")
-    for (name, model), sites in itertools.product(models.items(), (20, 100)):
-        errors = []
-        for alpha, beta in itertools.product(RATES, RATES):
-            (profile, current, noise), law = (f(sites, alpha, beta, model) for f in (simulated, predicted))
-            errors.append(
-                [
-                    law.density - profile.mean(),
-                    np.linalg.norm(law.profile() - profile) / sites**0.5,
-                    law.current / current - 1,
-                    noise,
-                ]
-            )
-        density, shape, flow, noise = np.sqrt(np.mean(np.square(errors), 0))
-        print(f"| {name} | {sites} | {density:.3f} | {shape:.3f} | {flow:.1%} | {noise:.3f} |", flush=True)
+    row("Law", "Rates", "Cases", "Mean density", "Currents", "Profile", "Noise")
+    for kind, (how, draw) in itertools.product(data.KINDS, DRAWS.items()):
+        found = [errors(kind, b) for b in data.batches(kind, SIZES * BATCHES, SEED, draw, EFFORT)]
+        report(kind, how, np.hstack(found))
+        for k, sites in enumerate(SIZES):
+            report("", f"{sites} sites", np.hstack(found[k :: len(SIZES)]))

@@ -12,7 +12,7 @@ _PACKAGE = __name__.partition(".")[0]
 
 
 def _digest() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    files = sorted(file for kind in ("*.py", "*.json") for file in Path(__file__).parents[1].rglob(kind))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -1,140 +1,155 @@
-"""TASEP-LK on N sites: a wall that diffuses between the two branches of the long segment.
+"""Exchange on N sites, with or without backward steps.
 
-The wall steps forward at a rate set by the high branch's local current S, and backward at one set
-by the low branch's D, so its weights grow by S/D per site. The segment is cut into cells of constant
-D and S, in which the weights sum in closed form. For any cells, particles are conserved exactly and
-the end currents tend to those of the long segment.
+Each end carries the current of a segment without exchange, whose other rate is what the far end's branch
+delivers. That is exact at Ω = 0, for a flat profile, and as N → ∞. The mean density follows from the two
+currents by conservation or, where exchange is too slow for them to tell, from those two segments. Fitted
+factors adjust the far rate, the length, and the exchange on the end site.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxnet._compiled import kernel, log
-from jaxnet._laws import finite_tasep, langmuir
-from jaxnet._laws.branches import Flow, divide, flux, lesser, positive
-from jaxnet._laws.long import exchanging_inside
+from jaxnet._compiled import kernel, log, stored
+from jaxnet._laws import finite_pasep, finite_tasep, langmuir, long
+from jaxnet._laws.branches import Flow, flux, lesser, positive
+from jaxnet._laws.fitted import Weights, centred, perceptron, share, squash, summed
+from jaxnet._laws.setting import Setting
 
-_NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2  # cell centres, close where walls get pinned
-_SERIES = 0.03  # below this, four terms are more precise than the closed form
-_WIDTHS = np.diff(np.r_[0, (_NODES[1:] + _NODES[:-1]) / 2, 1])
-
-
-def _running(values: Array) -> Array:
-    """Sums along the first axis, up to each border between its entries, from the one before the first."""
-    if len(values) > len(_NODES):
-        return jnp.concatenate([jnp.zeros_like(values[:1]), jnp.cumsum(values, 0)])
-    lower = np.tri(len(values) + 1, len(values), -1)  # so few are quicker to compile as a product
-    return jnp.tensordot(lower, values, 1, precision="highest")
+# These only bring the law near enough for the fitted factors to do the rest. A change needs a new fit.
+_CRITICAL = 1.5  # the least speed of a disturbance, times √N: at ½ it crosses N sites in a time N^(3/2)
+_SATURATION = 1.5  # in units of that speed, how far beyond ½ a rate still makes a difference
+_ROAMING = 3.0  # exchange pins a wall once ΩN is this much beside the rates
+_HELD = 0.2  # and conservation tells the density once this times 2ΩN passes the currents
+_LAYER = 0.3  # the least squared excess of the density over an end's rate, times N²
 
 
-@kernel
-def log_mean_exp(x: Array) -> Array:
-    """ln((eˣ − 1)/x)."""
-    small = jnp.abs(x) < _SERIES
-    size, near = jnp.where(small, 1, jnp.abs(x)), jnp.where(small, x, 0)
-    series = near / 2 + near**2 / 24 - near**4 / 2880 + near**6 / 181440
-    return jnp.where(small, series, jnp.maximum(x, 0) + log(-jnp.expm1(-size) * (1 / size)))
-
-
-def branch(rate: Array, density: Array, omega: Array, x: Array) -> tuple[Array, Array, Array]:
-    """Density, current, and particles so far, at fractions `x` (axis 0) along a low branch."""
-    rate, density, omega = rate[None], density[None], omega[None]
-    level, mean, _ = langmuir.carry(rate, density, omega * x)
-    current = flux(lesser(rate, 0.5)) + 2 * omega * x * (density - mean)
-    return level, positive(jnp.where(current < 0, 0, current)), x * mean
+class Carried(NamedTuple):
+    rate: Array
+    gone: Array  # the share of the way to the Langmuir density
 
 
 @kernel
-def _potential(total: Array) -> tuple[Array, Array]:
-    """The logarithm of the wall's weight at each cell border, and which cells lie before its peak."""
-    # Count the potential from its peak outward, so that long segments lose no digits near the wall.
-    index = jnp.arange(len(total)).reshape(-1, *(1,) * (total.ndim - 1))
-    before = index < jnp.argmax(_running(total), 0, keepdims=True)
-    return _running(jnp.where(before, 0, total)) - _running(jnp.where(before, total, 0)[::-1])[::-1], before
+def _carried(rate: Array, level: Array, along: Array, least: Array) -> Carried:
+    """Solves max(1 − 2ρ, least)·ρ′ = along·(level − ρ), whose branches pass smoothly through ½."""
+    edge = -lesser((least - 1) / 2, 0.0)
+    top, width = jnp.maximum(edge, level), _SATURATION * least
+    rate = jnp.where(rate > top, top + width * share(jnp.where(rate > top, rate - top, 0), width), rate)
+    slow = rate > edge
+    crosses = jnp.where(slow, level < edge, level > edge)
+    to_edge = log(jnp.where(crosses, level - rate, 1) / jnp.where(crosses, level - edge, 1))
+    spent = jnp.where(slow, least * to_edge, 2 * (edge - rate) - (2 * level - 1) * to_edge)
+    first = jnp.where(crosses, lesser(spent, along), along)  # on the side of the edge where it starts
+    fast = jnp.where(slow, along - first, first)
+    t = langmuir.decay(2 * lesser(rate, edge) - 1, 2 * level - 1, fast / 2) - (along - fast) / least
+    gone = -jnp.expm1(t)
+    far = rate + (level - rate) * gone
+    beyond = jnp.where(far > top, far - top, 0)
+    return Carried(far + beyond**2 / (width - beyond), gone)
 
 
-@kernel
-def wall(demand: Array, supply: Array, steps: Array) -> tuple[Array, Array]:
-    """At each cell border: the chance that the wall lies before it, and the rate of crossing it."""
-    tilt = log(supply / demand)
-    potential, before = _potential(total := steps * tilt)
-    top = jnp.where(before, potential[1:], potential[:-1])
-    shape = log_mean_exp(jnp.where(before, -total, total)) - log_mean_exp(tilt)
-    passed = _running(steps / demand * jnp.exp(top + shape))
-    return passed / passed[-1:], jnp.exp(potential) / passed[-1:]
+def carried(setting: Setting, x: Array | float = 1.0) -> tuple[Array, Any]:
+    """The rate and the contact that each end has at the fraction `x` of the way to the other."""
+    least = _CRITICAL * jax.lax.rsqrt(setting.drift) + setting.mixing / setting.speed - 1
+    along = x * setting.exchange / setting.speed
+    rate, gone = _carried(*jnp.broadcast_arrays(setting.rate, setting.level, along, least))
+    return rate, None if setting.q is None else setting.contact + (setting.q - setting.contact) * gone
 
 
-def end_shift(rate: Array, density: Array, exchange: Array, sites: Array) -> Array:
-    """The share by which `exchange` on each site lowers an end's `rate`, to first order.
+class View(NamedTuple):
+    """A segment from each of its ends. The other end shows only through its `far` rate."""
 
-    The low branch climbs by exchange·(density − rate)/(1 − 2·rate) a site, so the first site is that much
-    fuller than the rate. The expansion fails at the critical rate, and the shift fades out around it.
-    """
-    gap = jnp.maximum(1 - 2 * rate, 0) ** 2
-    return exchange * (density - rate) * gap / (gap**2 + exchange + 1 / sites**2)
+    far: Array
+    far_contact: Any
+    own: list[Array]  # inputs of the perceptrons
+    other: list[Array]
+    of_backsteps: list[Array]
+    pinning: Array  # these two vanish with Ω, and the second also as N → ∞
+    fading: Array
+    uneven: Array  # by how much the two rates differ from those of a flat profile
 
+    def inputs(self, *more: Array) -> list[Array]:
+        return [*self.own, *self.other, *more, *self.of_backsteps]
 
-def wall_noise(alpha: Array, beta: Array, omega: Array, sites: Array) -> Array:
-    """How much faster a wall diffuses, as a share, for the particles that attach and detach on its way.
-
-    They add about Ω·Δρ to the currents D + S that move it. The form in which that fades, with a small
-    step Δρ or a fast exchange, is chosen to fit the master equation of ten sites.
-    """
-    step = jnp.maximum(1 - alpha - beta, 0)
-    currents = flux(lesser(alpha, 0.5)) + flux(lesser(beta, 0.5)) + omega
-    return divide(omega, currents) * step / (step**2 + 4 * omega + 1 / sites)
+    def correction(self, outputs: Array) -> Array:
+        return outputs[0] * self.uneven[0] + outputs[1] * self.uneven[1]
 
 
-def diffusing_wall(alpha: Array, beta: Array, density: Array, omega: Array, sites: Array) -> Flow:
-    """The flow, with its mean current counted from that of the long segment."""
-    alpha, beta, density, omega, sites = jnp.broadcast_arrays(alpha, beta, density, omega, sites)
-    sites = -lesser(-sites, -1.0)
-    x, widths = (jnp.asarray(v).reshape(-1, *(1,) * alpha.ndim) for v in (_NODES, _WIDTHS))
-    both = branch(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None], x[..., None])
-    low, demand, particles = (v[:, 0] for v in both)
-    gaps, supply, holes = (v[::-1, 1] for v in both)
-
-    def beyond(k: int) -> Array:
-        """Steps past the end: the exact TASEP's wall roams 2J/Δρ² sites more than there are."""
-        current = 2 * demand[k] * supply[k] / (demand[k] + supply[k])
-        return 1 + current / ((1 - low[k] - gaps[k]) ** 2 + 0.25 / sites)
-
-    steps = (widths * (sites - 1)[None]).at[0].add(beyond(0)).at[-1].add(beyond(-1))
-    passed, crossing = wall(demand, supply, steps)
-    inner, dx = passed[1:-1], jnp.diff(x, axis=0)
-    mass = (1 - inner) * jnp.diff(particles, axis=0) + inner * (dx + jnp.diff(holes, axis=0))
-    local = demand + (supply - demand) * passed[:-1] - crossing[:-1]
-    shortfall = (widths * (local - lesser(demand, supply))).sum(0)
-    return Flow(local[0], supply[-1] - crossing[-1], shortfall, mass.sum(0))
+def view(setting: Setting) -> View:
+    (rate, sites, contact, q, level, exchange), root = setting, jnp.sqrt(setting.drift + 1)
+    (onward, contacts), along = carried(setting), exchange / setting.mixing
+    far, far_contact = jax.tree.map(lambda ends: ends[::-1], (onward, contacts))
+    demand, supply = (share(positive(v), 0.3) for v in (rate, far))
+    pinning = share(along * sites, _ROAMING * (demand + supply))
+    own = [
+        3 * share(rate, 1) - 1,
+        squash((rate - 0.5) * root / 2),
+        2 * level - 1,
+        4 * jax.lax.rsqrt(sites) - 1,
+    ]
+    own += [centred(along, 0.3), centred(along, 4), centred(along * sites, 6), centred(along / sites, 0.05)]
+    other = [3 * share(far, 1) - 1, squash((far - 0.5) * root / 2), centred(far, 0.08), 2 * pinning - 1]
+    other += [squash(((rate + onward) / 2 - far) * root / 2), (demand - supply) / (demand + supply)]
+    back = [] if q is None else [q, share(5 * q, setting.drift), share(contact, 0.2), share(far_contact, 0.2)]
+    uneven = jnp.stack([squash(rate - level), squash(far + level - 1)])
+    return View(far, far_contact, own, other, back, pinning, 2 * share(along, 0.5) / root, uneven)
 
 
-def tasep_lk(alpha: Array, beta: Array, density: Array, omega: Array, sites: Array) -> Flow:
-    flow = diffusing_wall(alpha, beta, density, omega, sites)
-    return flow._replace(current=flow.current + exchanging_inside(alpha, beta, density, omega).current)
-
-
-def profile(alpha: Array, beta: Array, density: Array, omega: Array, count: int) -> Array:
-    """Density at each site, for scalar rates: the wall's profile plus the exact TASEP's end layers."""
-    x, centres = jnp.linspace(0, 1, 2 * count + 1), (jnp.arange(float(count)) + 0.5) / count
-    # Sites lie along the last axis throughout, since only that one is vectorised.
-    both = jax.vmap(branch, (0, 0, None, None))
-    level, current, _ = both(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega, x)
-    low, demand, gaps, supply = level[0], current[0], level[1, ::-1], current[1, ::-1]
-    # Each end has the layer of a TASEP whose other rate is what the far branch delivers there.
-    alphas, betas = jnp.stack([alpha, low[-1] + alpha - low[0]]), jnp.stack([gaps[0] + beta - gaps[-1], beta])
-    exact = jax.vmap(finite_tasep.profile, (0, 0, None))(alphas, betas, count)
-
-    def beside(branch: Array, flat: Array) -> Array:
-        return jnp.concatenate([branch[None], jnp.broadcast_to(flat[:, None], (2, len(branch)))])
-
-    ends = lesser(alphas, 0.5), lesser(betas, 0.5)
-    demand, supply = (
-        beside(j[::2], positive(flux(end))) for j, end in zip((demand, supply), ends, strict=True)
+def _without_exchange(
+    setting: Setting, far: Array, far_contact: Any, stretch: Array, weights: Weights
+) -> tuple[Array, Array, Array]:
+    """For each end: the current, the mean density and the traffic of a segment `stretch` times as long."""
+    if setting.q is None:
+        current, density = finite_tasep.tasep(setting.rate, far, 1 + (setting.sites - 1) * stretch)
+        return current, density, current
+    wall, conductance, *at_ends = finite_pasep.backsteps(setting, weights)
+    back = finite_pasep.Backsteps(
+        (1 + (wall - 1) * stretch)[None],
+        (conductance / stretch)[None],
+        *(jnp.stack([v, v[::-1]]) for v in at_ends),
     )
-    passed = jax.vmap(wall, (0, 0, None))(demand, supply, jnp.ones(count + 1))[0][:, 1:-1]
-    low, gaps = beside(low[1::2], ends[0]), beside(gaps[1::2], ends[1])
-    walled = low + passed * (1 - gaps - low)
-    entrance, exit = exact - walled[1:]
-    return walled[0] + entrance + centres * (exit - entrance)
+    rates, contacts = jnp.stack([setting.rate, far]), jnp.stack([setting.contact, far_contact])
+    return finite_pasep.pasep(Setting(rates, setting.sites[None], contacts, setting.q[None]), back)[:3]
+
+
+def flow(setting: Setting, weights: Weights) -> Flow:
+    """Its mean current is that of the two ends."""
+    (rate, sites, contact, _, level, exchange), seen = setting, view(setting)
+    outputs = stored(perceptron(weights["far"], seen.inputs()))
+    far = seen.far * jnp.exp(seen.fading * seen.correction(outputs[:2]))
+    stretch = jnp.exp(seen.pinning * outputs[2])
+    current, density, traffic = _without_exchange(setting, far, seen.far_contact, stretch, weights)
+
+    # As far as exchange holds the end site at the Langmuir density, the far end makes no difference.
+    near = perceptron(weights["near"], [*seen.own, *seen.of_backsteps[:3]])[0]
+    held = share(exchange / (setting.mixing * sites) * jnp.exp(near), 1)
+    current += held * (setting.filling() * (1 - level) - setting.emptying() * level - current)
+    traffic = positive(traffic if contact is None else traffic + held * contact)
+
+    guess = density + seen.pinning * flux(density) * squash(seen.correction(outputs[3:5]))
+    trust, hold = summed(traffic)[0], _HELD * (sites * jnp.exp(summed(outputs[5])))[0]
+    exchange, surplus = exchange[0], current[0] - current[1] + exchange[0] * level[0]
+    mean = (trust * (guess[0] + 1 - guess[1]) / 2 + hold * surplus) / (trust + hold * exchange)
+    mean = stored(mean + jax.lax.stop_gradient(jnp.clip(mean, 0, 1) - mean))
+    # What conservation then lacks is made up by the end that does not limit the flow.
+    yielding = traffic * ((density - rate) ** 2 + _LAYER / sites**2)
+    lack = (surplus - exchange * mean)[None] * yielding / summed(yielding)
+    into, out = current[0] - lack[0], current[1] + lack[1]
+    return Flow(into, out, (into + out) / 2, mean)
+
+
+def mean_current(setting: Setting, found: Flow, weights: Weights) -> Array:
+    """Along the segment. The faster the exchange, the less the two ends move it from a long segment's."""
+    seen, speed = view(setting), setting.speed * jnp.ones_like(setting.sites)
+    limit = long.exchanging_inside(*setting.rate, setting.level[0], (setting.exchange / speed)[0] / 2)
+    ends, long_ends = jnp.stack(found[:2]), speed * jnp.stack([limit.current_in, limit.current_out])
+    filled = jnp.stack([found.density, 1 - found.density])
+    outputs = perceptron(weights["mean"], seen.inputs(2 * filled - 1))
+    along = setting.exchange / setting.mixing
+    bulge = speed * limit.current[None] - summed(long_ends) / 2
+    bulge *= share(along * setting.sites * jnp.exp(summed(outputs[2])), 1 + 3 * (1 - speed) / speed)
+    change = setting.mixing * seen.fading * flux(filled) * seen.correction(outputs[:2])
+    change -= share(along * jnp.exp(outputs[3]), 2) * (ends - long_ends) / 2
+    return found.current + (bulge + summed(change))[0]

@@ -1,9 +1,11 @@
 """PASEP on N sites: an interpolation between the exact TASEP (q = 0) and the exact SSEP (q = 1).
 
-Backward steps smooth the TASEP profile over a length ℓ ∝ q/(1 − q), through (1 − ℓ²∂²)ρ = ρ_TASEP
-with the true densities at the ends. They add the diffusive current left in the middle, and
-free the wall, as a shorter TASEP would, once ℓ is comparable with N.
+Backward steps spread each end's density over a layer of ℓ ∝ q/(1 − q) sites. They add the diffusive current
+that is left in the middle, and free the wall, as a shorter TASEP would, once ℓ is comparable with N. Fitted
+factors adjust each of these. They are 1 in both limits.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,59 +13,76 @@ from jax import Array
 
 from jaxnet._checks import epsilon
 from jaxnet._laws import finite_tasep
-from jaxnet._laws.branches import divide, lesser, reservoir
+from jaxnet._laws.branches import divide, lesser
+from jaxnet._laws.fitted import Weights, centred, perceptron, share, squash, summed
+from jaxnet._laws.setting import Setting
 
-# Chosen by their error against the master equation on ten sites; docs/accuracy.md has longer segments.
-LAYER = 1.5  # ℓ(1 − q)/q
-PINNING = 1.0  # sites that hold the wall, per unit of exp(N/2ℓ) − 1
-
-
-def _crossover(q: Array, sites: Array) -> tuple[Array, Array, Array]:
-    """Weight of the linear profile, share of the diffusive current, and the TASEP's length."""
-    small = epsilon() ** 0.75
-    inverse = 2 * LAYER * q / (sites * (1 - q + small))
-    y = 1 / jnp.where(inverse > 0.025, inverse, 0.025)
-    held = PINNING * jnp.expm1(y)
-    effective = 1 + (sites - 1) / (1 + sites / held)
-    return inverse * jnp.tanh(y), -4 * y * jnp.exp(-2 * y) / jnp.expm1(-4 * y), effective
+_LAYER = 1.5  # ℓ(1 − q)/q, before the fitted factors
+_APART = 40.0  # N/2ℓ from which the two layers are apart to rounding
 
 
-def wall_sites(q: Array, sites: Array) -> Array:
-    """The length of the TASEP whose wall is as free."""
-    return _crossover(q, -lesser(-sites, -1.0))[2]
+class Backsteps(NamedTuple):
+    """What they change, with the axes of a `Setting`."""
+
+    wall_sites: Array  # of the TASEP whose wall is as free
+    conductance: Array
+    layers: Array  # the weight of each end's site in the mean density
+    shift: Array  # of each end's rate, in that TASEP
 
 
-def _flow(
-    alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array, sites: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Current, mean density, and the densities of the first and the last site."""
-    sites = -lesser(-sites, -1.0)
-    linear, diffusive, effective = _crossover(q, sites)
-    current, density = finite_tasep.tasep(reservoir(alpha, gamma, q), reservoir(beta, delta, q), effective)
+class Conserved(NamedTuple):
+    current: Array
+    density: Array
+    traffic: Array  # how fast the ends renew the particles, even where no net current flows
+    ends: Array  # the density of particles on the first site, and of holes on the last
+
+
+def layer(setting: Setting) -> Array:
+    return _LAYER * setting.q / (setting.speed + epsilon() ** 0.75)  # type: ignore[no-any-return]
+
+
+def departure(setting: Setting) -> Array:
+    """From 0 for TASEP and for SSEP, toward 1 between them."""
+    return share(setting.q + summed(setting.contact), 0.1) * share(setting.drift, 1)
+
+
+def backsteps(setting: Setting, weights: Weights) -> Backsteps:
+    (rate, sites, contact, q, *_), drift = setting, setting.drift
+    root = jnp.sqrt(drift + 1)
+    own = [2 * rate - 1, squash((rate - 0.5) * root), centred(rate, 0.1), centred(contact, 0.18 - 0.15 * q)]
+    size = [2 * q - 1, centred(drift, 3), centred(drift, 25), 3 * jax.lax.rsqrt(sites) - 1]
+    inputs = [*own, *(v[::-1] for v in own), squash((rate - rate[::-1]) * root), *size]
+    wall, conductance, weight, shift = perceptron(weights["backsteps"], inputs) * departure(setting)[None]
+
+    width = 2 * layer(setting) / sites
+    y = 1 / -lesser(-width, -1 / _APART)
+    linear, diffusive = width * jnp.tanh(y), -4 * y * jnp.exp(-2 * y) / jnp.expm1(-4 * y)
+    layers = (linear / 2 + (1 - linear) * share(contact, 1) / sites) * jnp.exp(weight)
+    return Backsteps(
+        1 + (sites - 1) / (1 + sites / jnp.expm1(y)) * jnp.exp(summed(wall)),
+        q * diffusive * jnp.exp(summed(conductance)),
+        layers / (1 - linear + summed(layers)),
+        shift / root,
+    )
+
+
+def shifted(rate: Array, back: Backsteps) -> Array:
+    """The rates of the TASEP in the middle. Those of a flat profile stay."""
+    return rate * (1 + squash(back.shift * (1 - rate) * (1 - summed(rate))))
+
+
+def around(setting: Setting, back: Backsteps, current: Array, density: Array) -> Conserved:
+    """The whole segment, from that TASEP's current and density."""
+    filling, emptying, driven = setting.filling(), setting.emptying(), setting.speed[0] * current
+    (into, out), conductance = filling + emptying, back.conductance[0]
     # The diffusive part is proportional to the drop from end to end, which depends on the whole current.
-    into, out, driven, conduct = alpha + gamma, beta + delta, (1 - q) * current, q * diffusive
-    drop = alpha * beta - gamma * delta - driven * (into + out)
-    current = driven + divide(conduct * drop, (sites - 1) * into * out + conduct * (into + out))
-    first, last = divide(alpha - current, into, density), divide(delta + current, out, density)
-    return current, density + linear * ((first + last) / 2 - density), first, last
+    drop = filling[0] * filling[1] - emptying[0] * emptying[1] - driven * (into + out)
+    ease = divide(conductance, (setting.sites[0] - 1) * into * out + conductance * (into + out))
+    current, middle = driven + ease * drop, jnp.stack([density, 1 - density])
+    ends = divide(filling - current[None], filling + emptying, middle)
+    more = back.layers * (ends - middle)
+    return Conserved(current, density + more[0] - more[1], driven + ease * into * out, ends)
 
 
-def pasep(
-    alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array, sites: Array
-) -> tuple[Array, Array]:
-    """Current and mean density."""
-    return _flow(alpha, beta, gamma, delta, q, sites)[:2]
-
-
-def profile(alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array, count: int) -> Array:
-    """Density at each site, for scalar rates."""
-    sites = jnp.asarray(float(count))
-    _, density, first, last = _flow(alpha, beta, gamma, delta, q, sites)
-    if count == 1:
-        return density[None]
-    ends = reservoir(alpha, gamma, q), reservoir(beta, delta, q)
-    sharp = finite_tasep.profile(*ends, count, _crossover(q, sites)[2])
-    inner = jnp.ones(count).at[0].set(0).at[-1].set(0)
-    coupling, weight = inner * (LAYER * q) ** 2, jnp.where(inner > 0, (1 - q) ** 2, 1)
-    load = (weight * sharp).at[0].set(first).at[-1].set(last)
-    return jax.lax.linalg.tridiagonal_solve(-coupling, weight + 2 * coupling, -coupling, load[:, None])[:, 0]
+def pasep(setting: Setting, back: Backsteps) -> Conserved:
+    return around(setting, back, *finite_tasep.tasep(*shifted(setting.rate, back), back.wall_sites[0]))

@@ -7,6 +7,7 @@ no cancellation at α = β. The current is Z_{N−1}/Z_N, and the mean density i
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxnet._checks import by_precision
 from jaxnet._compiled import kernel, log
 from jaxnet._laws.branches import flux, lesser, positive
+from jaxnet._laws.lambertw import horner
 
 _SHORT = 4  # below this many sites the contour meets its periodic copies
+_HALVINGS, _TERMS = 3, 9  # of an exponent, and of its series: the sines of a library are not vectorised
 
 
 class _Complex(NamedTuple):
@@ -49,23 +52,25 @@ class _Complex(NamedTuple):
         return _Complex(jnp.where(right, larger, smaller), jnp.where(right, smaller, larger))
 
 
-def _contour(axes: int) -> tuple[_Complex, _Complex]:
+def _contour(axes: int) -> tuple[np.ndarray, _Complex]:
     """Upper half of the contour of Trefethen, Weideman and Schmelzer (2006): z and eᶻdz/(i dθ)."""
     half = int(by_precision(9, 6))  # nodes, each of which gains a digit
     angle = ((np.arange(half) + 0.5) * np.pi / half).reshape(-1, *(1,) * axes)
     cotangent = 1 / np.tan(0.6407 * angle)
     z = 2 * half * (0.5017 * angle * cotangent - 0.6122 + 0.2645j * angle)
     weight = -1j * np.exp(z) * (0.5017 * (cotangent - 0.6407 * angle * (1 + cotangent**2)) + 0.2645j)
-    nodes, weights = (_Complex(jnp.asarray(v.real), jnp.asarray(v.imag)) for v in (z, weight))
-    return nodes, weights
+    return z, _Complex(jnp.asarray(weight.real), jnp.asarray(weight.imag))
 
 
 @kernel
 def _shrink(sites: Array) -> _Complex:
     """1 − t/limit along the contour, where `limit` is the current of a long segment."""
-    fall, angle = _contour(sites.ndim)[0].affine(-1 / sites[None], 0)
-    sine, change = jnp.sin(angle / 2), jnp.expm1(fall)
-    return _Complex(2 * sine**2 * (1 + change) - change, -(1 + change) * jnp.sin(angle))
+    exponent, inverse = -_contour(sites.ndim)[0] / 2**_HALVINGS, 1 / sites[None]
+    series = [exponent**k / math.factorial(k) for k in range(1, _TERMS + 1)]
+    change = _Complex(*(inverse * horner([part(c) for c in series], inverse) for part in (np.real, np.imag)))
+    for _ in range(_HALVINGS):
+        change = change.times(change.affine(1, 2))
+    return change.affine(-1, 0)
 
 
 @kernel
@@ -130,15 +135,15 @@ def tasep(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _log_current(rate: Array, sites: Array) -> Array:
+def log_current(rate: Array, sites: Array) -> Array:
     """ln(Z_{N−1}/Z_N) with this rate at one end, and the rate 1 at the other."""
     return log(tasep(rate, jnp.ones_like(rate), sites)[0])
 
 
-@functools.partial(_log_current.defjvp, symbolic_zeros=True)
+@functools.partial(log_current.defjvp, symbolic_zeros=True)
 def _log_current_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
     """One pass along the contour for each argument, however many parameters a fit has."""
-    (rate, sites), plain = primals, _log_current.fun
+    (rate, sites), plain = primals, log_current.fun
     alone = (lambda v: plain(v, sites), lambda v: plain(rate, v))
     passes = [
         (*jax.jvp(function, (x,), (jnp.ones_like(x),)), tangent)
@@ -146,22 +151,3 @@ def _log_current_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) ->
         if not isinstance(tangent, SymbolicZero)
     ]
     return passes[0][0], sum(slope * tangent for _, slope, tangent in passes)
-
-
-def profile(alpha: Array, beta: Array, count: int, sites: Array | None = None) -> Array:
-    """Density at `count` points from the first site to the last, for scalar rates.
-
-    The step after site i is proportional to Z_{i−1}(α, 1)·Z_{N−i−1}(1, β) (Schütz and Domany 1993).
-    With `sites` other than `count`, the points sample a segment of that length.
-    """
-    long = sites is None and count >= _SHORT  # known while tracing, which saves compiling the other case
-    sites = jnp.asarray(float(count)) if sites is None else sites
-    current, density = _long(positive(alpha), positive(beta), sites) if long else tasep(alpha, beta, sites)
-    if count == 1:
-        return density[None]
-    spacing = (sites - 1) / (count - 1)
-    place = spacing * jnp.arange(1.0, count - 1)
-    left, right = _log_current(jnp.stack([alpha, beta])[:, None], place[None])
-    weight = jax.nn.softmax(spacing * jnp.cumsum(jnp.pad(right[::-1] - left, (1, 0))))
-    first, last = 1 - current / positive(alpha), current / positive(beta)
-    return first + (last - first) * jnp.cumsum(jnp.pad(weight, (1, 0)))

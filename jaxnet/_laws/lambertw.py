@@ -1,7 +1,9 @@
 """The two real branches of Lambert's W."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +19,9 @@ _EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(7))
 _INVERSE_E_REMAINDER = -1.2428753672788363e-17  # 1/e minus its nearest double
 
 
-def horner(coefficients: tuple[float, ...], x: Array) -> Array:
+def horner(coefficients: Sequence[Any], x: Array) -> Array:
     """The polynomial with these coefficients, lowest order first."""
-    total = jnp.full_like(x, coefficients[-1])
+    total = jnp.zeros_like(x) + coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total

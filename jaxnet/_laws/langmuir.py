@@ -52,7 +52,7 @@ def _argument(u0: Array, d: Array, omega: Array) -> tuple[Array, Array, Array]:
 
 @jax.custom_jvp
 @kernel
-def _decay(u0: Array, d: Array, omega: Array) -> Array:
+def decay(u0: Array, d: Array, omega: Array) -> Array:
     """The t at the far end."""
     w0, shift, log_z = _argument(u0, d, omega)
     w = evaluate_log(log_z, w0 < 0, d > 0)
@@ -64,11 +64,11 @@ def _decay(u0: Array, d: Array, omega: Array) -> Array:
     return jnp.where(omega > 0, jnp.minimum(t, 0), 0)
 
 
-@_decay.defjvp
+@decay.defjvp
 def _decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     u0, d, _ = primals
     du0, dd, domega = tangents
-    t = _decay(*primals)
+    t = decay(*primals)
     grown = jnp.expm1(t)
     u = u0 + (u0 - d) * grown
     inverse = divide(1, jnp.where((t > _RELAXED) & (u < -epsilon()), u, 0))
@@ -98,7 +98,7 @@ def _reach(u0: Array, d: Array) -> Array:
 def carry(rate: Array, density: Array, omega: Array) -> Carried:
     """The branch entering at `rate`. It stays at ½ once there."""
     u0, d, omega = jnp.broadcast_arrays(2 * lesser(rate, 0.5) - 1, 2 * density - 1, omega)
-    reach, t = _reach(u0, d), _decay(u0, d, omega)
+    reach, t = _reach(u0, d), decay(u0, d, omega)
     stops = (d > 0) & (2 * omega >= reach)
     start, grown = u0 - d, jnp.expm1(t)
     rise = start * grown

@@ -1,48 +1,69 @@
 """The density along segments whose rates and mean densities are known, as means over equal cells."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnet._compiled import compiled
-from jaxnet._laws import finite_langmuir, phases
-from jaxnet._laws.branches import divide, flux
+from jaxnet._laws import finite_profiles, langmuir, phases
+from jaxnet._laws.setting import Setting
 
-
-def _sharp(low: Array, high: Array, mean: Array) -> Array:
-    """The high branch fills the cells from the exit back, until the segment holds its particles."""
-    room = jnp.where(high > low, high - low, 0)
-    wanted = len(low) * mean - low.sum(0)
-    behind = jnp.cumsum(room[::-1], 0)[::-1] - room
-    return low + jnp.clip(wanted[None] - behind, 0, room)
-
-
-def _spread(low: Array, high: Array, mean: Array, demand: Array, supply: Array, sites: Array) -> Array:
-    """A wall that diffuses. What the mean then lacks goes to the cells that are neither empty nor full."""
-    steps = jnp.broadcast_to(jnp.maximum(sites, 1)[None] / len(low), low.shape)
-    passed, tilt = finite_langmuir.wall(demand, supply, steps)[0], steps * jnp.log(supply / demand)
-    place = jax.jvp(finite_langmuir.log_mean_exp, (tilt,), (jnp.ones_like(tilt),))[
-        1
-    ]  # its mean, within a cell
-    density = low + (passed[1:] - place * jnp.diff(passed, axis=0)) * (high - low)
-    for _ in range(2):  # the first step is limited so as to stay within 0 and 1
-        density += jnp.clip(divide(mean - density.mean(0), flux(density).mean(0)), -1, 1)[None] * flux(
-            density
-        )
-    return density
+_END_NODES = 32  # beyond one for each cell. They crowd toward the ends, where the layers are
+_AT_ONCE = 2**16  # nodes, each of which takes some hundred numbers on the way
 
 
 @compiled("the profiles", varying=4)
-def cell_densities(
-    alpha: Array, beta: Array, mean: Array, setting: Array, phase: Array, *, cells: int
-) -> Array:
-    """The rows of `setting` are the Langmuir density, Ω, and the sites or 0 for infinitely many."""
-    langmuir, omega, sites = jnp.moveaxis(setting, -2, 0)
+def long_cells(alpha: Array, beta: Array, mean: Array, setting: Array, phase: Array, *, cells: int) -> Array:
+    """The rows of `setting` are the Langmuir density and Ω.
+
+    The high branch fills the cells from the exit back, until the segment holds its particles.
+    """
+    density, omega = jnp.moveaxis(setting, -2, 0)
     x = jnp.linspace(0, 1, cells + 1).reshape(-1, *(1,) * (alpha.ndim + 1))
-    rates, densities = jnp.stack([alpha, beta]), jnp.stack([langmuir, 1 - langmuir])
-    _, current, particles = finite_langmuir.branch(rates, densities, omega[None], x)
-    content, current = cells * jnp.diff(particles, axis=0), (current[1:] + current[:-1]) / 2
+    rates, levels = jnp.stack([alpha, beta])[None], jnp.stack([density, 1 - density])[None]
+    content = cells * jnp.diff(x * langmuir.carry(rates, levels, omega[None, None] * x).mean, axis=0)
     low, high = content[:, 0], 1 - content[::-1, 1]
-    spread = _spread(low, high, mean, current[:, 0], current[::-1, 1], sites)
-    found = jnp.where(sites[None] > 0, spread, _sharp(low, high, mean))
+    room = jnp.where(high > low, high - low, 0)
+    behind = jnp.cumsum(room[::-1], 0)[::-1] - room
+    found = low + jnp.clip((cells * mean - low.sum(0))[None] - behind, 0, room)
     return jnp.moveaxis(jnp.where(phase[None] == phases.LINK, 0, found), 0, -1)
+
+
+@compiled("the profiles", varying=3)
+def finite_cells(finite: Array, mean: Array, setting: Array, phase: Array, *, cells: int) -> Array:
+    """The rows of `finite` are the two rates, the sites and, with backward steps, q and the two contacts.
+
+    The sites are rounded, as on the lattice.
+    """
+    even = np.linspace(0, 1, cells + _END_NODES)
+    places = even - _END_NODES / len(even) * np.sin(2 * np.pi * even) / (2 * np.pi)
+
+    def one(row: Array) -> Array:
+        (mean, density, omega), rate, sites, back = row[:3], row[3:5, None], row[5], row[6:, None]
+        contact, q = (back[1:], back[:1]) if len(back) else (None, None)
+        sites = jnp.maximum(jnp.rint(sites), 1)
+        exchange = 2 * omega[None, None] * (1 if q is None else 1 - q)
+        given = Setting(
+            rate, sites[None, None], contact, q, jnp.stack([density, 1 - density])[:, None], exchange
+        )
+        nodes = jax.lax.stop_gradient(jnp.rint(places * (sites - 1)))
+        found = finite_profiles.on_nodes(given, mean, nodes)
+        inner = jnp.diff(nodes) * (found[1:] + found[:-1]) / 2 + jnp.diff(found) / 2
+        so_far = jnp.cumsum(jnp.r_[0, found[0], inner]) / sites
+        return cells * jnp.diff(
+            jnp.interp(np.linspace(0, 1, cells + 1), jnp.r_[0, nodes + 1] / sites, so_far)
+        )
+
+    rows = jnp.concatenate([mean[..., None, :], setting, finite], -2).swapaxes(-1, -2)
+    rows, chunk = rows.reshape(-1, rows.shape[-1]), max(_AT_ONCE // len(places), 1)
+    found = jax.vmap(one)(rows) if len(rows) <= chunk else _in_chunks(one, rows, chunk)
+    return jnp.where(phase[..., None] == phases.LINK, 0, jnp.clip(found, 0, 1).reshape(*mean.shape, cells))
+
+
+def _in_chunks(one: Callable[[Array], Array], rows: Array, chunk: int) -> Array:
+    """Padded, since a remainder would be compiled apart."""
+    padded = jnp.pad(rows, ((0, -len(rows) % chunk), (0, 0)), "edge")
+    return jax.lax.map(jax.checkpoint(one), padded, batch_size=chunk)[: len(rows)]  # type: ignore[no-any-return]

@@ -15,9 +15,11 @@ from jaxnet._meanfield.equations import Equations
 from jaxnet._meanfield.finite import FiniteSegments
 from jaxnet._meanfield.finite_steps import FiniteStepper
 from jaxnet._meanfield.implicit import Solution, solution_at
+from jaxnet._meanfield.joined import JoinedSegments
 from jaxnet._meanfield.long import LongSegments
 from jaxnet._meanfield.long_steps import LongStepper
 from jaxnet._meanfield.stepper import Hint, Stepper
+from jaxnet._models.rates import Rates
 from jaxnet._process.process import Process
 
 MAX_STEPS = 5000
@@ -44,9 +46,9 @@ def equations_for(process: Process, correlations: bool) -> Any:
             if wiring.is_uniform
             else wiring
         )
-    return (LongSegments if process.sites is None else FiniteSegments)(
-        process._replace(wiring=wiring), pairs=factors
-    )
+    joins = correlations and isinstance(process.law, Rates) and (wiring.is_open or wiring.links)
+    kind = LongSegments if process.sites is None else JoinedSegments if joins else FiniteSegments
+    return kind(process._replace(wiring=wiring), pairs=factors)
 
 
 def stepper_for(equations: Equations) -> Stepper:

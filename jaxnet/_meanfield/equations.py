@@ -140,7 +140,7 @@ class Equations(eqx.Module):
             value=jnp.concatenate([matrix.value, push, block]),
         )
 
-    def _link_rates(self) -> tuple[Array | float, Array | float]:
+    def link_rates(self) -> tuple[Array | float, Array | float]:
         """The summed rates of the links into each junction, and out of it."""
         links = self.process.links
         rate, size = links.rate / self.unit(), self.wiring.n_junctions
@@ -152,7 +152,7 @@ class Equations(eqx.Module):
         length = degree = (wiring.in_degree + wiring.out_degree).astype(float)
         if wiring.length is not None:
             length = wiring.collect(wiring.relative_length(), wiring.relative_length())
-        others = sum(self.reservoirs()) + sum(self._link_rates())
+        others = sum(self.reservoirs()) + sum(self.link_rates())
         return tolerance() * (degree + self.law.exchange * length + others + epsilon())
 
     def weakly_held(self) -> Array:
@@ -175,7 +175,7 @@ class Equations(eqx.Module):
         edge = 1 / (1 + wiring.n_counted() / wiring.connected().sum())
         walled = (into > 1) & (out > 1) & (edge < density) & (density < 1 - edge)
         guess = jnp.where(walled, divide((into - 1) * out, into * out - 1), guess)
-        fill, empty = (a + b for a, b in zip(self.reservoirs(), self._link_rates(), strict=True))
+        fill, empty = (a + b for a, b in zip(self.reservoirs(), self.link_rates(), strict=True))
         guess = jnp.where((wiring.out_degree == 0) & (empty == 0), 1, guess)
         return jnp.where((wiring.in_degree == 0) & (fill == 0), 0, guess)
 

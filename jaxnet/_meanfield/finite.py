@@ -3,6 +3,7 @@
 A junction is one site, and counts toward the density.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from jaxnet._compiled import stored
 from jaxnet._laws import phases
 from jaxnet._laws.branches import Flow, margins
+from jaxnet._laws.setting import Setting
 from jaxnet._meanfield.equations import Equations, Outcome, tolerance, with_mass_equation
 from jaxnet._meanfield.linear import Matrix
 from jaxnet._meanfield.long import LongSegments, side_of
@@ -20,24 +22,39 @@ from jaxnet._models.rates import Seen
 _LOOSE_WALL = 4.0  # a wall is called free while its weights vary by under e⁴ along the segment
 
 
+def with_tangents(law: Callable[[Any], Flow], at: Any, tangents: Any) -> tuple[Flow, Flow]:
+    """The flow, and on a new first axis its slope along each of the `tangents`."""
+
+    def along(tangent: Any) -> Any:
+        return jax.jvp(law, (at,), (jax.tree.map(lambda t, x: jnp.broadcast_to(t, x.shape), tangent, at),))
+
+    flow, slopes = jax.vmap(along, out_axes=(None, 0))(tangents)
+    return flow, slopes._replace(current=jnp.zeros_like(slopes.current))  # never needed
+
+
 class FiniteSegments(Equations):
     sites = property(lambda self: self.process.sites)
 
-    def _segments(self, upstream: Array, downstream: Array, sites: Array) -> tuple[Seen, Array]:
-        """What each law is given. Correlations leave an error so small that the law's own matters too."""
-        seen, length = self.as_seen(upstream, downstream), self.process.length()
-        return (
-            (seen, sites * length) if self.pairs is None else self.law.corrected(seen, length, sites * length)
-        )  # type: ignore[no-any-return]
+    def directions(self) -> int:
+        """The number of slopes that a segment has: along its upstream and its downstream junction."""
+        return 2
 
-    def _flow(self, upstream: Array, downstream: Array, sites: Array) -> Flow:
-        seen, counts = self._segments(upstream, downstream, sites)
-        return self.law.finite(seen, self.process.length(), counts)  # type: ignore[no-any-return]
+    def _given(self, ends: tuple[Array, Array], sites: Array) -> tuple[Seen, Array, Array]:
+        return self.as_seen(*ends), self.process.length(), sites * self.process.length()
+
+    def setting(self, junction: Array) -> Setting:
+        return self.law.setting(*self._given(self.process.ends(junction), self.sites))  # type: ignore[no-any-return]
+
+    def mean_current(self, junction: Array, flow: Flow) -> Array:
+        return self.law.finite_current(*stored(self._given(self.process.ends(junction), self.sites)), flow)  # type: ignore[no-any-return]
 
     def limit(self) -> LongSegments:
         return LongSegments(self.process._replace(sites=None), pairs=self.pairs)
 
-    def _shares(self) -> tuple[Array, Array]:
+    def rates(self, junction: Array) -> tuple[Array, Array]:
+        return self.limit().rates(junction)
+
+    def shares(self) -> tuple[Array, Array]:
         """Each junction's and each segment's share of all sites."""
         wiring = self.wiring
         connected = wiring.connected().astype(float)
@@ -45,47 +62,44 @@ class FiniteSegments(Equations):
         return connected / (bulk + connected.sum()), wiring.weight() * bulk / (bulk + connected.sum())
 
     def density(self, junction: Array, flow: Flow) -> Array:
-        on_junctions, on_segments = self._shares()
+        on_junctions, on_segments = self.shares()
         return jnp.sum(on_junctions * junction) + jnp.sum(on_segments * flow.density)
 
     def laws(self, junction: Array, frozen: None) -> Flow:
-        return self._flow(*self.process.ends(junction), self.sites)
+        return self.law.finite(*self._given(self.process.ends(junction), self.sites))  # type: ignore[no-any-return]
 
     def end_currents(self, flow: Flow, change: Array, inv_dt: Array | float) -> tuple[Array, Array]:
         """End currents of segments whose density changes by `change` in the time 1/`inv_dt`."""
-        half = inv_dt / 2 * self.wiring.relative_length() * change
+        half = inv_dt / 2 * jnp.broadcast_to(self.wiring.relative_length(), change.shape) * change
         return flow.current_in + half, flow.current_out - half
 
-    def matrix(
-        self, junction: Array, slopes: Flow, inv_dt: Array | float, least: tuple[Array, Array] | None = None
-    ) -> Matrix:
-        """The Jacobian, from the flow's slopes along the upstream and the downstream junction.
-
-        Each segment is taken to respond to these two at least as much as `least` says.
-        """
-        wiring, (on_junctions, share) = self.wiring, self._shares()
-        up, down = (Flow(*(v[k] for v in slopes)) for k in (0, 1))
-        (up_in, up_out), (down_in, down_out) = (self.end_currents(s, s.density, inv_dt) for s in (up, down))
+    def responses(self, slopes: Flow, inv_dt: Array | float, least: tuple[Array, Array] | None) -> Flow:
+        """The slopes in a time step, of a segment that responds to its ends at least as much as `least`."""
+        into, out = self.end_currents(slopes, slopes.density, inv_dt)
         if least is not None:  # half of what is added passes through the segment, and half stays on it
-            more_up, more_down = jnp.maximum(least[0] - up_in, 0), jnp.maximum(least[1] + down_out, 0)
-            up_in, up_out = up_in + more_up, up_out + more_up / 2
-            down_in, down_out = down_in - more_down / 2, down_out - more_down
-        diagonal = wiring.collect(up_in, -down_out) + sum(self.reservoirs()) + inv_dt / self.sites
-        capacity = wiring.collect(share * up.density, share * down.density)
-        value = jnp.where(jnp.tile(wiring.counted(), 2), jnp.concatenate([up_out, -down_in]), 0)
+            up, down = jnp.maximum(least[0] - into[0], 0), jnp.maximum(least[1] + out[1], 0)
+            into, out = into + jnp.stack([up, -down / 2]), out + jnp.stack([up / 2, -down])
+        return slopes._replace(current_in=into, current_out=out)
+
+    def assembled(self, junction: Array, responses: Flow, inv_dt: Array | float) -> Matrix:
+        wiring, (on_junctions, share), (into, out, _, density) = self.wiring, self.shares(), responses
+        diagonal = wiring.collect(into[0], -out[1]) + sum(self.reservoirs()) + inv_dt / self.sites
+        capacity = wiring.collect(share * density[0], share * density[1])
+        value = jnp.where(jnp.tile(wiring.counted(), 2), jnp.concatenate([out[0], -into[1]]), 0)
         row, column = jnp.r_[wiring.target, wiring.source], jnp.r_[wiring.source, wiring.target]
         return self.with_links(
             Matrix(diagonal, row, column, stored(value), None, capacity + on_junctions), junction
         )
 
+    def matrix(
+        self, junction: Array, slopes: Flow, inv_dt: Array | float, least: tuple[Array, Array] | None = None
+    ) -> Matrix:
+        """The Jacobian, from the flow's slopes."""
+        return self.assembled(junction, self.responses(slopes, inv_dt, least), inv_dt)
+
     def with_slopes(self, junction: Array, sites: Array) -> tuple[Flow, Flow]:
         ends = stored(self.process.ends(junction))
-        one, zero = jnp.ones_like(ends[0]), jnp.zeros_like(ends[0])
-        flow, slopes = jax.vmap(
-            lambda *tangents: jax.jvp(lambda up, down: self._flow(up, down, sites), ends, tangents),
-            out_axes=(None, 0),
-        )(jnp.stack([one, zero]), jnp.stack([zero, one]))
-        return flow, slopes._replace(current=jnp.zeros_like(slopes.current))  # never needed
+        return with_tangents(lambda v: self.law.finite(*self._given(v, sites)), ends, tuple(jnp.eye(2)))
 
     def freeze(self, laws: Flow, stage: Any) -> None:
         return None
@@ -108,11 +122,8 @@ class FiniteSegments(Equations):
         loose = _LOOSE_WALL * (low.current + high.current) / (2 * self.sites * length)
         loose = jnp.where(self.process.conserving() & ~full_in & ~full_out, loose, 0) + tolerance()
         side = side_of(*(margin - loose for margin in margins(low, high, *limit.forces())))
-        base = law.base_current(
-            stored(self._segments(*self.process.ends(junction), self.sites)[0]), self.process.length()
-        )
         return Outcome(
-            flow._replace(current=flow.current + base),
+            flow._replace(current=self.mean_current(junction, flow)),
             alpha,
             beta,
             stored(limit.phase(alpha, beta, side)),

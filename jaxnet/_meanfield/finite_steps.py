@@ -30,6 +30,7 @@ class Stage(NamedTuple):
     anchor: Array
     junction_anchor: Array
     sites: Array
+    move: Array  # the junctions' last
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,10 @@ class FiniteStepper(Stepper):
     caution: Caution = _CAUTION
     first_sites: float = 3.0
     """Segments this short have no sharp walls, and solve from any start."""
+    hurry: float = 3.3
+    """Where exchange holds the walls, no stage need settle, and each step lengthens segments by this."""
+    hurried_steps: int = 12
+    """That ends here, so that a solve which had to retreat is warier."""
     first_inv_dt: float = 0.03
     """Lower than for long segments, for the same reason."""
     dilute: float = 0.125
@@ -70,6 +75,10 @@ class FiniteStepper(Stepper):
     """Within this many tolerances of the density, its equation joins Newton's. Earlier it would mislead."""
     inside: float = 0.9
     """A junction moves at most this share of the way to empty or full, where the laws are singular."""
+    undone: float = 0.5
+    """A junction undoes at most this share of its last move, or it may swing across a bend for ever."""
+    free: float = 0.03
+    """Moves below this are never held back, so that the last steps are Newton's own."""
     margin: float = 1e-3
     """A user's start keeps this far from empty and full, for the same reason."""
     fastest: float = 4.0
@@ -90,7 +99,7 @@ class FiniteStepper(Stepper):
         """
         equations, law = self.equations, self.equations.law
         critical = jnp.asarray(law.critical_rate, float)
-        alpha, beta = (lesser(r, critical) for r in equations.limit().rates(junction))
+        alpha, beta = (lesser(r, critical) for r in equations.rates(junction))
         low, high = law.branches(alpha, beta, equations.process.length())[0]
         most = law.speed * law.branches(critical, critical, equations.process.length())[0][0].current
         up, down = equations.process.ends(residual)
@@ -119,13 +128,14 @@ class FiniteStepper(Stepper):
             jnp.full(count, filling),
             jnp.full_like(guess, filling),
             jnp.minimum(equations.sites, self.first_sites),
+            jnp.zeros_like(guess),
         )
         fields = len(Flow._fields)
         return Iterate.at(
             guess,
             stage,
             Flow(*jnp.zeros((fields, count))),
-            Flow(*jnp.zeros((fields, 2, count))),
+            Flow(*jnp.zeros((fields, equations.directions(), count))),
             equations.pairs,
         )
 
@@ -138,7 +148,7 @@ class FiniteStepper(Stepper):
         missing = equations.process.filling() - equations.density(iterate.junction, iterate.laws)
         anchors = (refilled(v, equations.refill(missing)) for v in (iterate.laws.density, iterate.junction))
         inv_dt = self.time.least(equations, self.resumed * jnp.abs(missing))
-        stage = Stage(inv_dt, next(anchors), next(anchors), equations.sites)
+        stage = Stage(inv_dt, next(anchors), next(anchors), equations.sites, 0 * iterate.junction)
         return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes, iterate.pairs)
 
     def _schedule(self, iterate: Iterate) -> tuple[Stage, Array, Array, Array, Array]:
@@ -158,14 +168,16 @@ class FiniteStepper(Stepper):
         share = self.misplaced[0] + self.misplaced[1] * equations.wiring.n_counted()
         scale = jnp.maximum(stage.inv_dt, jnp.where(grown, 0, self.soft / stage.sites))
         absorbed = scale * share * (1 + self.yielding * iterate.steps_in_stage)
-        advance = ready & ((worst <= 1) | (norm < absorbed))
+        hurried = ~grown & (stage.inv_dt == 0) & (iterate.steps < self.hurried_steps)
+        advance = hurried | ready & ((worst <= 1) | (norm < absorbed))
+        growth = jnp.where(hurried, self.hurry, 1 / time.factor(iterate.steps_in_stage))
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
         retreat, factor = time.retreated(equations, stage.inv_dt), time.factor(iterate.steps_in_stage)
         shorter = jnp.clip(self.retreat_sites / retreat, self.first_sites, stage.sites)
         inv_dt, sites, refill, caution, new, done, missing = together(
             (
                 jnp.where(advance, time.least(equations, stage.inv_dt * factor), retreat),
-                jnp.minimum(jnp.where(advance, stage.sites / factor, shorter), equations.sites),
+                jnp.minimum(jnp.where(advance, stage.sites * growth, shorter), equations.sites),
                 equations.refill(missing),
                 self.caution.updated(iterate.caution, norm, iterate.last_norm),
                 advance | stuck,
@@ -173,14 +185,16 @@ class FiniteStepper(Stepper):
                 missing,
             )
         )
-        following = Stage(inv_dt, refilled(flow.density, refill), refilled(junction, refill), sites)
+        following = Stage(
+            inv_dt, refilled(flow.density, refill), refilled(junction, refill), sites, stage.move
+        )
         stage = stored(jax.tree.map(lambda a, b: jnp.where(new, a, b), following, stage))
         return stage, caution, new, done, missing
 
     def _step(self, iterate: Iterate) -> Iterate:
         equations, junction, ready = self.equations, iterate.junction, iterate.steps >= 0
         stage, caution, new, done, missing = self._schedule(iterate)
-        pairs, drift = equations.following_pairs(junction, iterate.laws.current_in, iterate.laws.current_out)
+        pairs, drift = equations.following_pairs(junction, *iterate.laws[:2])
         done &= drift == 0
         residual = stored(self._balance(junction, iterate.laws, stage))
         total, largest = totals([jnp.abs(residual)], [jnp.abs(residual)])
@@ -192,10 +206,13 @@ class FiniteStepper(Stepper):
         wanted = jnp.where(ready & ~done, residual + matrix.left * missing, 0)
         move = self.newton.move(matrix, wanted, size, equations.allowance(), total / iterate.last_norm)
         move = self.newton.limited(move, iterate.steps, iterate.steps_in_stage)
-        junction = stored(junction + jnp.clip(move, -self.inside * junction, self.inside * (1 - junction)))
+        back = jnp.maximum(self.undone * jnp.abs(stage.move), self.free)
+        move = jnp.where(move * stage.move < 0, jnp.clip(move, -back, back), move)
+        move = stored(jnp.clip(move, -self.inside * junction, self.inside * (1 - junction)))
+        junction = stored(junction + move)
         return Iterate(
             junction,
-            stage,
+            stage._replace(move=move),
             *equations.with_pairs(pairs).with_slopes(junction, stage.sites),
             iterate.steps + ~done,
             jnp.where(new, 0, iterate.steps_in_stage + 1),

@@ -20,6 +20,8 @@ from jaxnet._network.wiring import take
 from jaxnet._process.process import Process
 
 _LEAST_SHARE = 1e-3  # of a junction's particles or holes that a neighbour sees, which keeps the odds finite
+_LINGERING = 0.89  # 1 would be the wave's speed alone. This gives the simulated capacity of a slow bond
+_CRITICAL = 0.01  # the rounding of that speed's square, where the current nears ¼
 _STRIDE = 1.5  # the largest factor on the odds in one step, since early currents are far from balance
 
 
@@ -48,6 +50,24 @@ def within_stride(following: Array, pairs: Array) -> Array:
     return jnp.clip(following, pairs / _STRIDE, pairs * _STRIDE)
 
 
+def along_links(process: Process, up: Array, down: Array, factors: Array) -> Array:
+    """Forward and backward: the rate of each link as its source finds it, and as its target does."""
+    rate, (empty, full) = process.links.rate, (1 / (1 + down * (factor - 1)) for factor in factors)
+    back = process.law.backstep * rate * factors[0] * empty
+    return jnp.array([[rate * (1 - down) * full, rate * up * full], [back * down, back * (1 - up)]])
+
+
+def _lingering(process: Process, current: Array) -> Array:
+    """The share by which a segment is slower to forget its junction than one site would be.
+
+    A disturbance leaves with the speed s = |1 − 2ρ| of a wave, and not at the rate (1 + s)/2 of a hop.
+    """
+    speed = process.law.speed
+    square = 1 - 4 * divide(jnp.abs(current), jnp.asarray(speed))
+    wave = jnp.sqrt((square + jnp.sqrt(square**2 + _CRITICAL**2)) / 2)
+    return _LINGERING * speed * (1 - wave) / (1 + wave)  # type: ignore[no-any-return]
+
+
 def updated(
     pairs: Array, process: Process, junction: Array, outside: Array, current: Array
 ) -> tuple[Array, Array]:
@@ -73,10 +93,12 @@ def updated(
     m = stored(m.at[ends:].set(take(junction, links.source)))
     own = onto * m / (1 + rho * (pairs[1] - 1)) + off * (1 - m) * pairs[0] / (1 + rho * (pairs[0] - 1))
     total = add(add(outside, at, own * real), links.source, turnover[ends:])
+    lingering = add(0 * outside, at[:ends], (own * real)[:ends] * _lingering(process, current[:ends]))
 
     # A segment's site is fed and drained from its other side at the rates that carry the current.
     behind = jnp.abs(current) / floored(jnp.where(entrance, m, 1 - m)) + process.law.backstep
-    behind = behind.at[ends:].set(take(total, links.source) - turnover[ends:])
+    behind = behind.at[ends:].set(take(total - lingering, links.source) - turnover[ends:])
+    behind = behind.at[ends:].add(-take(lingering, links.target))
     stiffness = (onto * rho + off * (1 - rho)).at[ends:].set(jnp.maximum((onto - off) * (rho - m), 0)[ends:])
     others = stored(floored(take(total, at) - own + behind))
     covariance = current * (rho - m) / others

@@ -97,7 +97,7 @@ def solve(
     found = batch._replace(wiring=batch.wiring.standard()).each(solved)
     for name in (name for name, values in found.items() if np.ndim(values) > len(batch.shape)):
         found[name] = trimmed(found[name], net.n_junctions if name == "junction_density" else net.n_segments)
-    state = assembled(found | {"time_unit": batch.members.units.name})
+    state = assembled({"_finite": None} | found | {"time_unit": batch.members.units.name})
     if not throw:
         return state
     advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."

@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxnet._checks import guarded, known, require, whole_number
 from jaxnet._laws import phases
-from jaxnet._laws.profiles import cell_densities
+from jaxnet._laws.profiles import finite_cells, long_cells
 from jaxnet._meanfield.equations import Equations, Outcome
+from jaxnet._meanfield.finite import FiniteSegments
 from jaxnet._models.own import BULK, OwnLaw
 from jaxnet._network import Network
 from jaxnet._results import MAX_CELLS, Result, table_of
@@ -47,7 +48,8 @@ class State(Result):
     converged: Bool[Array, "*batch"]
     residual: Float[Array, "*batch"]
     steps: Int[Array, "*batch"]
-    _setting: Array | None = eqx.field(default=None, repr=False)  # rows: Langmuir density, Ω, sites
+    _setting: Array | None = eqx.field(default=None, repr=False)  # see `long_cells`
+    _finite: Array | None = eqx.field(default=None, repr=False)  # see `finite_cells`
 
     @property
     def phase(self) -> Any:
@@ -63,8 +65,7 @@ class State(Result):
     def profiles(self, cells: int = 50) -> Float[Array, "*batch segments cells"]:
         """The density along each segment: means over `cells` equal parts, from its minus end, on a last axis.
 
-        They average to `segment_density`. With `sites`, walls are spread out as the finite law has them,
-        but the few sites next to a junction are not resolved.
+        They average to `segment_density`. With `sites`, they have the spread of walls and the end layers.
         """
         cells = whole_number("cells", cells, 1, max(MAX_CELLS // self.alpha.size, 1))
         if self._setting is None:
@@ -73,15 +74,16 @@ class State(Result):
         require(
             self._setting == _OWN_LAW if known(self._setting) is None else not self.has_profiles(), message
         )
-        return cell_densities(
-            self.alpha, self.beta, self.segment_density, self._setting, self.phase_code, cells=cells
-        )
+        given = self.segment_density, self._setting, self.phase_code
+        if self._finite is None:
+            return long_cells(self.alpha, self.beta, *given, cells=cells)
+        return finite_cells(self._finite, *given, cells=cells)
 
     def has_profiles(self) -> bool:
         return self._setting is not None and not np.any(known(self._setting) == _OWN_LAW)
 
     def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
-        return sites, np.asarray(self._setting)[..., 2, :1] > 0
+        return sites, self._finite is not None
 
     def summary_rows(self) -> dict[str, str]:
         solved = np.asarray(self.converged)
@@ -119,11 +121,20 @@ def state_fields(equations: Equations, junction: Array, found: Outcome) -> dict[
     omega = (
         _OWN_LAW if isinstance(law, OwnLaw) and law.has(BULK) else law.exchange / 2 * wiring.relative_length()
     )
-    setting = jnp.stack(jnp.broadcast_arrays(process.filling(), omega, process.site_counts()))
-    return process.listed(found.flow, equations.link_current(junction)) | {
-        "junction_density": junction,
-        "alpha": wiring.with_links(found.alpha, process.links.rate * up),
-        "beta": wiring.with_links(found.beta, 1 - down),
-        "density": found.density,
-        "_setting": wiring.with_links(setting, 0.0),
-    }
+    rows = {"_setting": [process.filling(), omega]}
+    if isinstance(equations, FiniteSegments):
+        ends = equations.setting(junction)
+        back = () if ends.q is None else (ends.q[0], *ends.contact)
+        rows["_finite"] = [*ends.rate, process.site_counts(), *back]
+    tables = {k: jnp.stack(jnp.broadcast_arrays(found.alpha, *v)[1:]) for k, v in rows.items()}
+    fields = {name: wiring.with_links(table, 0.0) for name, table in tables.items()}
+    return (
+        fields
+        | process.listed(found.flow, equations.link_current(junction))
+        | {
+            "junction_density": junction,
+            "alpha": wiring.with_links(found.alpha, process.links.rate * up),
+            "beta": wiring.with_links(found.beta, 1 - down),
+            "density": found.density,
+        }
+    )

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jax import Array
 
+from jaxnet._laws import finite
 from jaxnet._laws.branches import Branch, Flow
 from jaxnet._models.base import Model
 from jaxnet._models.parameters import Absent
@@ -44,8 +45,7 @@ class _Exclusion(Model):
     def finite(
         self, upstream: Array, downstream: Array, hops: tuple[Array, Array], length: Array, sites: Array
     ) -> Flow:
-        flow = (rates := rates_of(self)).finite(seen := (upstream, downstream, hops), length, sites)
-        return flow._replace(current=flow.current + rates.base_current(seen, length))
+        return finite.flow(rates_of(self).setting((upstream, downstream, hops), length, sites))
 
 
 class TASEP(_Exclusion):

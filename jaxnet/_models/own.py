@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._laws.branches import Branch, Branches, Flow
+from jaxnet._laws.setting import Setting
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import own_parts, rates_of
 from jaxnet._models.rates import Rates, Seen
@@ -52,14 +53,14 @@ class OwnLaw(eqx.Module):
     def phase(self, phase: Array, *where: Array) -> Array:
         return phase if self.has(BULK) else rates_of(self.model).phase(phase, *where)
 
+    def setting(self, seen: Seen, length: Array, sites: Array) -> Setting:
+        return rates_of(self.model).setting(seen, length, sites)
+
     def finite(self, seen: Seen, length: Array, sites: Array) -> Flow:
         return Flow(*self.model.finite(*seen, length, sites))
 
-    def base_current(self, seen: Seen, length: Array) -> float:
-        return 0.0
-
-    def corrected(self, seen: Seen, length: Array, sites: Array) -> tuple[Seen, Array]:
-        return seen, sites
+    def finite_current(self, seen: Seen, length: Array, sites: Array, flow: Flow) -> Array:
+        return flow.current
 
 
 Law = Rates | OwnLaw

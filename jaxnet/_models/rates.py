@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._laws import finite_joint, finite_langmuir, finite_pasep, finite_tasep, langmuir, long, phases
+from jaxnet._laws import finite, langmuir, phases
 from jaxnet._laws.branches import Branch, Branches, Flow, flux, reservoir
+from jaxnet._laws.setting import Setting
 
 Seen = tuple[Array, Array, tuple[Array, Array]]
 """A segment's upstream and downstream junction, and their rates of hopping onto it."""
@@ -73,39 +74,21 @@ class Rates(NamedTuple):
         plateau = langmuir.has_plateau(alpha, beta, *self._along(length))
         return jnp.where((phase == phases.LD_HD) & plateau, phases.LD_MC_HD, phase)
 
+    def end_rates(self, seen: Seen) -> tuple[Array, ...]:
+        """α and β, and with backward steps also γ and δ."""
+        (up, down, (forward, backward)), q = seen, self.q
+        return up * forward, 1 - down, *(() if q is None else (q * (1 - up), q * down * backward))
+
+    def between(self, rates: Any, length: Array, sites: Array) -> Setting:
+        omega = None if self.omega is None else self.omega * length
+        return Setting.of(sites, *rates, q=self.q, density=self.density, omega=omega)
+
+    def setting(self, seen: Seen, length: Array, sites: Array) -> Setting:
+        return self.between(self.end_rates(seen), length, sites)
+
     def finite(self, seen: Seen, length: Array, sites: Array) -> Flow:
-        """Its mean current, which no step of the solver needs, is counted from `base_current`."""
-        up, down, (forward, backward) = seen
-        alpha, beta, q = up * forward, 1 - down, self.q
-        four = None if q is None else (alpha, beta, q * (1 - up), q * down * backward)
-        if self.omega is None:
-            current, density = (
-                finite_pasep.pasep(*four, q, sites) if four else finite_tasep.tasep(alpha, beta, sites)
-            )
-            return Flow(current, current, current, density)
-        if four:
-            return finite_joint.flow(four, q, self.density, self.omega * length, sites)
-        return finite_langmuir.diffusing_wall(alpha, beta, self.density, self.omega * length, sites)
+        return finite.at_ends(self.setting(seen, length, sites))
 
-    def base_current(self, seen: Seen, length: Array) -> Array | float:
-        if self.omega is None:
-            return 0.0
-        rates = self.entry_rate(seen[0], seen[2][0]), self.exit_rate(seen[1], seen[2][1])
-        return self.speed * long.exchanging_inside(*rates, *self._along(length)).current  # type: ignore[no-any-return]
-
-    def corrected(self, seen: Seen, length: Array, sites: Array) -> tuple[Seen, Array]:
-        """A finite segment's junctions and sites, corrected for what its law leaves out at order 1/N."""
-        if self.omega is None:
-            return seen, sites
-        (up, down, (forward, backward)), omega = seen, self._along(length)[1]
-        alpha, beta, per_site = (
-            self.entry_rate(up, forward),
-            self.exit_rate(down, backward),
-            2 * omega / sites,
-        )
-        forward *= 1 - finite_langmuir.end_shift(alpha, self.density, per_site, sites)
-        down += (1 - down) * finite_langmuir.end_shift(beta, 1 - self.density, per_site, sites)
-        # A wall that diffuses faster spreads as it would on fewer sites.
-        return (up, down, (forward, backward)), sites / (
-            1 + finite_langmuir.wall_noise(alpha, beta, omega, sites)
-        )
+    def finite_current(self, seen: Seen, length: Array, sites: Array, flow: Flow) -> Array:
+        """The mean along the segment, which no step of the solver needs."""
+        return finite.mean_current(self.setting(seen, length, sites), flow)

@@ -1,0 +1,28 @@
+"""The law of a finite segment, whatever happens on it."""
+
+from jax import Array
+
+from jaxnet._laws import finite_langmuir, finite_pasep, finite_tasep
+from jaxnet._laws.branches import Flow
+from jaxnet._laws.fitted import FITTED, Weights
+from jaxnet._laws.setting import Setting
+
+
+def at_ends(setting: Setting, weights: Weights = FITTED) -> Flow:
+    """All that a solver's step needs. The mean current is only that of the two ends."""
+    if setting.exchange is not None:
+        return finite_langmuir.flow(setting, weights)
+    if setting.q is None:
+        current, density = finite_tasep.tasep(*setting.rate, setting.sites[0])
+    else:
+        current, density, *_ = finite_pasep.pasep(setting, finite_pasep.backsteps(setting, weights))
+    return Flow(current, current, current, density)
+
+
+def mean_current(setting: Setting, ends: Flow, weights: Weights = FITTED) -> Array:
+    return ends.current if setting.exchange is None else finite_langmuir.mean_current(setting, ends, weights)
+
+
+def flow(setting: Setting, weights: Weights = FITTED) -> Flow:
+    ends = at_ends(setting, weights)
+    return ends._replace(current=mean_current(setting, ends, weights))

@@ -1,0 +1,123 @@
+"""The density along one finite segment.
+
+In TASEP it goes from its value on the first site to that on the last, by steps proportional to
+Z_{i−1}(α, 1)·Z_{N−i−1}(1, β) (Schütz and Domany 1993). With exchange, each site takes the two rates that the
+ends' branches deliver there. Backward steps add a layer at each end. A fitted correction follows, and then
+the profile is given the mean of the segment's law.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._compiled import stored
+from jaxnet._laws import finite, finite_langmuir, finite_pasep, finite_tasep
+from jaxnet._laws.branches import divide, flux, positive
+from jaxnet._laws.fitted import FITTED, Weights, centred, perceptron, share, squash, summed
+from jaxnet._laws.setting import Setting
+
+_THINNEST = 1e-3  # sites in a layer, which at q = 0 has none
+
+
+class Sketch(NamedTuple):
+    """A profile before its correction. The first axes are those of `perceptron`, and the last the sites."""
+
+    density: Array
+    inputs: Array
+    shapes: Array  # what each output multiplies
+
+    def corrected(self, weights: Weights) -> Array:
+        change = (perceptron(weights["profile"], list(self.inputs)) * self.shapes).sum(0)
+        odds = jnp.exp(change[0] - change[1])
+        return self.density * odds / (1 + self.density * (odds - 1))
+
+
+def _passed(rate: Array, nodes: Array, spacing: Array) -> Array:
+    """The chance that the wall lies before each node."""
+    gaps, places = jnp.diff(nodes), spacing * jnp.stack([nodes, nodes[-1] - nodes])
+    left, right = finite_tasep.log_current(rate[:, 1:-1], places[:, 1:-1])
+    potential = jnp.cumsum(jnp.pad(spacing * (gaps[1:] + gaps[:-1]) / 2 * (right - left), (1, 0)))
+    so_far = jnp.cumsum(jnp.pad(gaps * jax.nn.softmax(potential, where=gaps > 0), (1, 0)))
+    return divide(so_far, so_far[-1])
+
+
+def _derived(setting: Setting, nodes: Array, weights: Weights) -> tuple[Array, Array, Array]:
+    """The density, the chance that the wall has been passed, and the step that it would make."""
+    last, sites, local = jnp.maximum(nodes[-1], 1), setting.sites, setting
+    behind = jnp.stack([nodes, nodes[-1] - nodes])
+    if setting.exchange is not None:
+        rate, contact = stored(finite_langmuir.carried(setting, (behind + 0.5) / (nodes[-1] + 1)))
+        local = setting._replace(rate=rate, contact=contact)
+    rate = local.rate
+    if setting.q is not None:
+        back = finite_pasep.backsteps(setting, weights)
+        rate, sites = finite_pasep.shifted(rate, back), back.wall_sites
+    current, mean = finite_tasep.tasep(*rate, sites[0])
+    passed = _passed(jnp.broadcast_to(rate, behind.shape), nodes, (sites[0, 0] - 1) / last)
+    ends = 1 - current[None] / positive(rate)
+    density = ends[0] + passed * (step := 1 - ends[0] - ends[1])
+    if setting.q is not None:
+        scale = 1 / (finite_pasep.layer(setting) + _THINNEST)
+        reach = (
+            jnp.exp(-scale * behind) * jnp.expm1(-2 * scale * (last - behind)) / jnp.expm1(-2 * scale * last)
+        )
+        layers = reach * (finite_pasep.around(local, back, current, mean).ends - ends)
+        density += layers[0] - layers[1]
+    return density + jax.lax.stop_gradient(jnp.clip(density, 0, 1) - density), passed, step
+
+
+def _shares(nodes: Array) -> Array:
+    """The part of the segment that each node stands for."""
+    gaps = jnp.pad(jnp.diff(nodes), 1, constant_values=1)
+    return (gaps[1:] + gaps[:-1]) / (2 * (nodes[-1] + 1))
+
+
+def sketch(setting: Setting, mean: Array, nodes: Array, weights: Weights) -> Sketch:
+    density, passed, step = stored(_derived(setting, nodes, weights))
+    (rate, sites, _, q, _, exchange), root = setting, jnp.sqrt(setting.drift + 1)
+    behind, width = jnp.stack([nodes, nodes[-1] - nodes]), 1 if q is None else 1 + finite_pasep.layer(setting)
+    if exchange is None:
+        setting = setting._replace(level=jnp.full_like(rate, 0.5), exchange=jnp.zeros_like(sites))
+    seen, sign = finite_langmuir.view(setting), jnp.array([[1.0], [-1.0]])
+    # Without exchange there is no Langmuir density, so that input counts by the share that exchange has.
+    pull = share(setting.exchange * sites, 1)
+    own = [*seen.own[:2], pull * seen.own[2], *seen.own[3:]]
+    lack = sign * squash(20 * (mean - _shares(nodes) @ density))
+    here = [sign * (2 * v[None] - 1) for v in (density, passed)] + [lack, step[None]]
+    here += [
+        2 * (behind + 0.5) / (nodes[-1] + 1) - 1,
+        centred(behind, 2 * width),
+        centred(behind, 3 * root * width),
+    ]
+    inputs = seen._replace(own=own).inputs(*here)
+
+    away = summed(seen.pinning) / 2
+    away += 0 if q is None else (1 - away) * finite_pasep.departure(setting)
+    near = 1 / root + 1 / (1 + behind / width)
+    shapes = [*(pull * near * uneven for uneven in seen.uneven), near * squash(1 - summed(rate))]
+    shapes.append(4 * flux(passed)[None] * step[None])
+    return Sketch(
+        density, *(jnp.stack(jnp.broadcast_arrays(*v)) for v in (inputs, [away * v for v in shapes]))
+    )
+
+
+def on_nodes(setting: Setting, mean: Array, nodes: Array) -> Array:
+    """The density at these sites, which rise from 0 to the last and may repeat. `setting` has a last axis."""
+    if setting.exchange is None and setting.q is None:
+        density = _derived(setting, nodes, FITTED)[0]
+    else:
+        density = sketch(setting, mean, nodes, FITTED).corrected(FITTED)
+    shares = _shares(nodes)
+    for _ in range(2):  # the first step is limited so as to stay within 0 and 1
+        density += jnp.clip(divide(mean - shares @ density, shares @ flux(density)), -1, 1) * flux(density)
+    return density
+
+
+def on_sites(setting: Setting, count: int) -> Array:
+    """For one segment of `count` sites."""
+    mean = finite.at_ends(setting).density
+    if count == 1:
+        return mean[None]
+    return on_nodes(jax.tree.map(lambda v: v[:, None], setting), mean, jnp.arange(float(count)))

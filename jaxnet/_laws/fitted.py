@@ -1,0 +1,57 @@
+"""The fitted part of the finite laws: small perceptrons, whose weights `experiments.finite.fit` writes.
+
+Every input is squashed into a bounded range, so every output stays bounded however far the rates go. The laws
+multiply the outputs by factors that vanish in each exact limit.
+"""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._compiled import stored
+
+Weights = dict[str, list[Any]]
+"""For each perceptron, a matrix for each layer, with the bias in its first column."""
+
+FILE = Path(__file__).with_suffix(".json")
+
+
+def load() -> Weights:
+    return {name: list(map(np.array, layers)) for name, layers in json.loads(FILE.read_bytes()).items()}
+
+
+FITTED = load()
+
+
+def squash(x: Array) -> Array:
+    """Like tanh, and cheaper."""
+    return x * jax.lax.rsqrt(1 + x * x)
+
+
+def share(x: Array, half: Array | float) -> Array:
+    """From 0 at 0, through ½ at `half`, toward 1."""
+    return x * (1 / (x + half))
+
+
+def centred(x: Array, half: Array | float) -> Array:
+    return 2 * share(x, half) - 1
+
+
+def summed(ends: Array) -> Array:
+    return ends[:1] + ends[1:]
+
+
+def perceptron(layers: Sequence[Any], inputs: Sequence[Array]) -> Array:
+    """Outputs along a new first axis. Inputs that are left out at the end count as 0."""
+    x = jnp.stack(jnp.broadcast_arrays(*inputs))
+    for depth, layer in enumerate(layers):
+        x, matrix = stored(squash(x) if depth else x), jnp.asarray(layer, x.dtype)
+        bias = matrix[:, 0].reshape(-1, *(1,) * (x.ndim - 1))
+        x = jnp.tensordot(matrix[:, 1 : len(x) + 1], x, 1, precision="highest") + bias
+    return x

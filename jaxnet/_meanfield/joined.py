@@ -1,0 +1,159 @@
+"""Finite segments with correlations, where a junction that ends one segment alone counts as a site of it.
+
+Such are the two sides of a crossing, and a filament's tips. Motors queue there, and a queue ties the junction
+to many sites, where a pair has one. The segment's law knows all that. So it gets one more site, and at that
+end the rates of the junction's other bonds. Through those it depends on the junctions across the links too.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import epsilon
+from jaxnet._compiled import stored
+from jaxnet._laws import finite
+from jaxnet._laws.branches import Flow, divide
+from jaxnet._laws.setting import Setting
+from jaxnet._meanfield import pairs
+from jaxnet._meanfield.finite import FiniteSegments, with_tangents
+from jaxnet._meanfield.linear import Matrix
+from jaxnet._network.wiring import take
+
+_SHORTEST = (
+    2.0  # sites. On fewer, a pair does as well, and taking the junctions out magnifies the law's errors
+)
+_SLOWEST = 0.2  # times a site's exchange. A slower bond carries too little to tell its junction's density
+_OWN = (
+    0.02  # the junction's weight in the rate that its segment sees, which stops that rate where it is empty
+)
+_TRICKLE = 1e-3  # and its share in any case, or nothing would fix a junction that nothing enters
+
+
+def _beyond(value: Array, threshold: Any) -> Array:
+    """A steep, smooth step from 0 to 1."""
+    t = divide(value, value + threshold)
+    return t**8 / (t**8 + (1 - t) ** 8)
+
+
+def _seen(own: Array, outer: Array) -> Array:
+    """The `outer` rate, unless it is far above the junction's `own`: a mean of the power −4."""
+    t = (outer + epsilon()) / (own + outer + 2 * epsilon())
+    mean = (own + outer) * t * (1 - t) * (_OWN * t**4 + (1 - _OWN) * (1 - t) ** 4) ** -0.25
+    return mean + _TRICKLE * (own - mean)  # type: ignore[no-any-return]
+
+
+class JoinedSegments(FiniteSegments):
+    """A segment is `given` an array (row, end, segment), and has a slope along each row at each end.
+
+    The rows are its junctions' densities, the forward rates of their other bonds, and any backward rates.
+    """
+
+    def directions(self) -> int:
+        return 4 if self.law.q is None else 6
+
+    def _at_ends(self, of_sources: Array, of_targets: Array) -> Array:
+        return jnp.stack([take(of_sources, self.wiring.source), take(of_targets, self.wiring.target)])
+
+    def joined(self) -> Array:
+        """(end, segment). 1 where the junction counts as a site of the segment."""
+        wiring, process = self.wiring, self.process
+        fill, empty = (a + b for a, b in zip(wiring.reservoirs(), self.link_rates(), strict=True))
+        alone = wiring.in_degree + wiring.out_degree == 1
+        rate = self._at_ends(fill * (alone & (empty == 0)), empty * (alone & (fill == 0)))
+        able = (wiring.counted() & (process.hops()[0] > 0)) * _beyond(process.site_counts(), _SHORTEST)
+        return stored(able[None] * _beyond(rate, _SLOWEST * process.site_exchange()))
+
+    def _along(self, up: Array, down: Array) -> Array:
+        factors = self.pairs[:, 2 * len(self.wiring.source) :]
+        return pairs.along_links(self.process, up, down, factors)[: self.directions() // 2 - 1]
+
+    def _collected(self, along: Array, outside: Any) -> Array:
+        """For each end, the sum over the links of its junction. The forward rates also get `outside`."""
+        zero = jnp.zeros(self.wiring.n_junctions)
+        rows = [zero + self.process.links.collect(*row, len(zero)) for row in along]
+        return jnp.stack([self._at_ends(row, row) for row in (rows[0] + outside, *rows[1:])])
+
+    def _rows(self, junction: Array) -> Array:
+        outer = self._collected(self._along(*self.process.link_ends(junction)), sum(self.wiring.reservoirs()))
+        return stored(jnp.concatenate([self._at_ends(junction, junction)[None], outer]))
+
+    def _setting(self, given: Array, sites: Array) -> Setting:
+        joined, length, outer = self.joined(), self.process.length(), given[1:]
+        own = jnp.stack(self.law.end_rates(self.as_seen(*given[0]))).reshape(outer.shape)
+        rates, more = own + joined[None] * (outer.at[0].set(_seen(own[0], outer[0])) - own), joined.sum(0)
+        counts = jnp.maximum(sites * length, 1) + more
+        return self.law.between(rates.reshape(-1, len(more)), length + more / self.sites, counts)  # type: ignore[no-any-return]
+
+    def setting(self, junction: Array) -> Setting:
+        return self._setting(self._rows(junction), self.sites)
+
+    def rates(self, junction: Array) -> tuple[Array, Array]:
+        return tuple(self.setting(junction).rate)  # type: ignore[return-value]
+
+    def _gain(self, ends: Array) -> Array:
+        """What the law's sites that are junctions take from solution."""
+        return self.joined() * self.process.site_exchange() * (self.process.filling() - ends)  # type: ignore[no-any-return]
+
+    def _flow(self, given: Array, sites: Array) -> Flow:
+        whole, gain = finite.at_ends(self._setting(given, sites)), self._gain(given[0])
+        more = (self.joined() * (whole.density[None] - given[0])).sum(0)
+        into, out = whole.current_in + gain[0], whole.current_out - gain[1]
+        return Flow(into, out, (into + out) / 2, whole.density + divide(more, self.process.site_counts()))
+
+    def laws(self, junction: Array, frozen: None) -> Flow:
+        return self._flow(self._rows(junction), self.sites)
+
+    def with_slopes(self, junction: Array, sites: Array) -> tuple[Flow, Flow]:
+        given = self._rows(junction)
+        tangents = jnp.eye(self.directions()).reshape(-1, len(given), 2, 1)
+        return with_tangents(lambda v: self._flow(v, sites), given, tangents)
+
+    def mean_current(self, junction: Array, flow: Flow) -> Array:
+        joined, counts, ends = self.joined(), self.process.site_counts(), self._at_ends(junction, junction)
+        gain, setting = self._gain(ends), self.setting(junction)
+        into, out = flow.current_in - gain[0], flow.current_out + gain[1]
+        density = divide(counts * flow.density + (joined * ends).sum(0), counts + joined.sum(0))
+        mean = finite.mean_current(setting, Flow(into, out, (into + out) / 2, density))
+        on_junctions = jnp.stack([into + gain[0] / 2, out - gain[1] / 2])
+        return mean + divide((joined * (mean[None] - on_junctions)).sum(0), counts)
+
+    def matrix(
+        self, junction: Array, slopes: Flow, inv_dt: Array | float, least: tuple[Array, Array] | None = None
+    ) -> Matrix:
+        """By the chain rule: a link's rates follow the junctions at both of its ends."""
+        wiring, links, (up, down) = self.wiring, self.process.links, self.process.link_ends(junction)
+        change = jax.linearize(self._along, up, down)[1]
+        by_source, by_target = change(1 + 0 * up, 0 * up), change(0 * up, 1 + 0 * up)
+        near = jnp.stack([by_source[:, 0], by_target[:, 1]], 1)
+        across = jnp.stack([by_target[:, 0], by_source[:, 1]], 1)
+
+        table = jnp.array(self.responses(slopes, inv_dt, None))
+        table = table.reshape(len(table), -1, 2, len(wiring.source))  # (field, row, end, segment)
+        if least is not None:  # a rate out of an exit rises as a junction's density would fall
+            sign = jnp.array([1.0, -1.0])[None, :, None]
+            both = table[:, 0] + sign * table[:, 1]
+            more, joined = jnp.array(self.responses(Flow(*both), 0.0, least)) - both, self.joined()[None]
+            table = table.at[:, 0].add((1 - joined) * more).at[:, 1].add(joined * sign * more)
+        own = table[:, 0] + (table[:, 1:] * self._collected(near, 0)[None]).sum(1)
+        matrix = self.assembled(junction, Flow(*own), inv_dt)
+        if not len(links.rate):
+            return matrix
+
+        # A joined junction has one segment end, so what belongs to that end can be kept with the junction.
+        def crossing(at_source: Array, at_target: Array) -> Array:
+            kept = jax.vmap(wiring.collect)(at_source, at_target)
+            return (jnp.take(kept, jnp.stack([links.source, links.target]), 1) * across).sum(0)
+
+        (into, out, _, density), share = table[:, 1:], self.shares()[1][None]
+        taken, passed = crossing(into[:, 0], -out[:, 1]), crossing(out[:, 0], -into[:, 1])
+        held = crossing(share * density[:, 0], share * density[:, 1])
+        far = jnp.arange(len(junction), dtype=wiring.source.dtype)
+        far = far.at[wiring.source].set(wiring.target).at[wiring.target].set(wiring.source)
+        return matrix._replace(
+            row=jnp.concatenate([matrix.row, take(far, links.source), take(far, links.target)]),
+            column=jnp.concatenate([matrix.column, links.target, links.source]),
+            value=jnp.concatenate([matrix.value.at[-taken.size :].add(-taken[::-1].ravel()), passed.ravel()]),
+            right=matrix.right + links.collect(held[1], held[0], len(junction)),
+        )
