@@ -11,24 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._checks import epsilon
 from jaxnet._compiled import stored
 from jaxnet._laws import finite
-from jaxnet._laws.branches import Flow, divide
+from jaxnet._laws.branches import Flow, divide, lesser
 from jaxnet._laws.setting import Setting
 from jaxnet._meanfield import pairs
 from jaxnet._meanfield.finite import FiniteSegments, with_tangents
-from jaxnet._meanfield.linear import Matrix
+from jaxnet._meanfield.linear import Matrix, add
 from jaxnet._network.wiring import take
 
-_SHORTEST = (
-    2.0  # sites. On fewer, a pair does as well, and taking the junctions out magnifies the law's errors
-)
 _SLOWEST = 0.2  # times a site's exchange. A slower bond carries too little to tell its junction's density
-_OWN = (
-    0.02  # the junction's weight in the rate that its segment sees, which stops that rate where it is empty
-)
-_TRICKLE = 1e-3  # and its share in any case, or nothing would fix a junction that nothing enters
+_TRICKLE = 0.003  # a junction's own share in the rate that its segment sees. It fixes one that nothing enters
+_DRAINED = 1e3  # that rate is at most this times its own, or the law's error could draw it below empty
 
 
 def _beyond(value: Array, threshold: Any) -> Array:
@@ -38,10 +32,7 @@ def _beyond(value: Array, threshold: Any) -> Array:
 
 
 def _seen(own: Array, outer: Array) -> Array:
-    """The `outer` rate, unless it is far above the junction's `own`: a mean of the power −4."""
-    t = (outer + epsilon()) / (own + outer + 2 * epsilon())
-    mean = (own + outer) * t * (1 - t) * (_OWN * t**4 + (1 - _OWN) * (1 - t) ** 4) ** -0.25
-    return mean + _TRICKLE * (own - mean)  # type: ignore[no-any-return]
+    return (1 - _TRICKLE) * lesser(outer, _DRAINED * own) + _TRICKLE * own
 
 
 class JoinedSegments(FiniteSegments):
@@ -62,7 +53,7 @@ class JoinedSegments(FiniteSegments):
         fill, empty = (a + b for a, b in zip(wiring.reservoirs(), self.link_rates(), strict=True))
         alone = wiring.in_degree + wiring.out_degree == 1
         rate = self._at_ends(fill * (alone & (empty == 0)), empty * (alone & (fill == 0)))
-        able = (wiring.counted() & (process.hops()[0] > 0)) * _beyond(process.site_counts(), _SHORTEST)
+        able = wiring.counted() & (process.hops()[0] > 0)
         return stored(able[None] * _beyond(rate, _SLOWEST * process.site_exchange()))
 
     def _along(self, up: Array, down: Array) -> Array:
@@ -79,12 +70,15 @@ class JoinedSegments(FiniteSegments):
         outer = self._collected(self._along(*self.process.link_ends(junction)), sum(self.wiring.reservoirs()))
         return stored(jnp.concatenate([self._at_ends(junction, junction)[None], outer]))
 
+    def _counts(self, sites: Array) -> Array:
+        return jnp.maximum(sites * self.process.length(), 1)
+
     def _setting(self, given: Array, sites: Array) -> Setting:
-        joined, length, outer = self.joined(), self.process.length(), given[1:]
+        joined, outer = self.joined(), given[1:]
         own = jnp.stack(self.law.end_rates(self.as_seen(*given[0]))).reshape(outer.shape)
         rates, more = own + joined[None] * (outer.at[0].set(_seen(own[0], outer[0])) - own), joined.sum(0)
-        counts = jnp.maximum(sites * length, 1) + more
-        return self.law.between(rates.reshape(-1, len(more)), length + more / self.sites, counts)  # type: ignore[no-any-return]
+        length = (self._counts(self.sites) + more) / self.sites
+        return self.law.between(rates.reshape(-1, len(more)), length, self._counts(sites) + more)  # type: ignore[no-any-return]
 
     def setting(self, junction: Array) -> Setting:
         return self._setting(self._rows(junction), self.sites)
@@ -97,10 +91,16 @@ class JoinedSegments(FiniteSegments):
         return self.joined() * self.process.site_exchange() * (self.process.filling() - ends)  # type: ignore[no-any-return]
 
     def _flow(self, given: Array, sites: Array) -> Flow:
-        whole, gain = finite.at_ends(self._setting(given, sites)), self._gain(given[0])
-        more = (self.joined() * (whole.density[None] - given[0])).sum(0)
-        into, out = whole.current_in + gain[0], whole.current_out - gain[1]
-        return Flow(into, out, (into + out) / 2, whole.density + divide(more, self.process.site_counts()))
+        process, whole = self.process, finite.at_ends(self._setting(given, sites))
+        counts, level, gain = self._counts(self.sites), process.filling(), self._gain(given[0])
+        rest = whole.density + (self.joined() * (whole.density[None] - given[0])).sum(0) / counts
+        density = jnp.clip(rest, 0, 1)  # on a site or two, this difference magnifies the law's error
+        # The segment exchanges less than the law does if it is shorter than one site.
+        spare = process.site_exchange() * (
+            counts * (level - rest) - process.site_counts() * (level - density)
+        )
+        into, out = whole.current_in + gain[0] + spare / 2, whole.current_out - gain[1] - spare / 2
+        return Flow(into, out, (into + out) / 2, density)
 
     def laws(self, junction: Array, frozen: None) -> Flow:
         return self._flow(self._rows(junction), self.sites)
@@ -111,7 +111,7 @@ class JoinedSegments(FiniteSegments):
         return with_tangents(lambda v: self._flow(v, sites), given, tangents)
 
     def mean_current(self, junction: Array, flow: Flow) -> Array:
-        joined, counts, ends = self.joined(), self.process.site_counts(), self._at_ends(junction, junction)
+        joined, counts, ends = self.joined(), self._counts(self.sites), self._at_ends(junction, junction)
         gain, setting = self._gain(ends), self.setting(junction)
         into, out = flow.current_in - gain[0], flow.current_out + gain[1]
         density = divide(counts * flow.density + (joined * ends).sum(0), counts + joined.sum(0))
@@ -151,9 +151,14 @@ class JoinedSegments(FiniteSegments):
         held = crossing(share * density[:, 0], share * density[:, 1])
         far = jnp.arange(len(junction), dtype=wiring.source.dtype)
         far = far.at[wiring.source].set(wiring.target).at[wiring.target].set(wiring.source)
+        of_links = slice(-taken.size, None)
+        value, diagonal = matrix.value.at[of_links].add(-taken[::-1].ravel()), matrix.diagonal
+        if least is not None:  # far from balance a link's entries turn negative, and so would the step
+            diagonal = add(diagonal, matrix.column[of_links], jnp.maximum(-value[of_links], 0))
         return matrix._replace(
+            diagonal=diagonal,
             row=jnp.concatenate([matrix.row, take(far, links.source), take(far, links.target)]),
             column=jnp.concatenate([matrix.column, links.target, links.source]),
-            value=jnp.concatenate([matrix.value.at[-taken.size :].add(-taken[::-1].ravel()), passed.ravel()]),
+            value=jnp.concatenate([value, passed.ravel()]),
             right=matrix.right + links.collect(held[1], held[0], len(junction)),
         )
