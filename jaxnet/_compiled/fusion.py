@@ -20,6 +20,7 @@ from jaxnet._checks import float_type
 T = TypeVar("T")
 P = ParamSpec("P")
 _WIDEST = 8  # XLA does not fuse a longer concatenation
+_BLOCK = 1024  # entries. A finite law on so many fits a second-level cache, and still pays for threads
 _LARGE = 4096
 """Entries from which an array gets kernels of its own. Shared ones compile sooner, but are not vectorised."""
 
@@ -101,6 +102,29 @@ def kernel(formula: Callable[P, T]) -> Callable[P, T]:
         return jax.tree.map(stored, formula(*jax.tree.map(stored, arguments), **options))  # type: ignore[no-any-return]
 
     return bounded
+
+
+def in_blocks(formula: Callable[..., T], *arguments: Any) -> T:
+    """A long formula that acts on each entry of the last axis alone, run on pieces that a CPU's cache holds."""
+    leaves, structure = jax.tree.flatten(arguments)
+    size = max((leaf.shape[-1] for leaf in leaves if jnp.ndim(leaf)), default=0)
+    if size <= _BLOCK or jax.default_backend() != "cpu":
+        return formula(*arguments)
+    count = -(-size // _BLOCK)
+
+    def split(leaf: Array) -> Array:
+        filled = jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, -size % count)], "edge")
+        return jnp.moveaxis(filled.reshape(*leaf.shape[:-1], count, -1), -2, 0)
+
+    def piece(parts: dict[int, Array]) -> T:
+        return kernel(formula)(
+            *jax.tree.unflatten(structure, [parts.get(k, leaf) for k, leaf in enumerate(leaves)])
+        )
+
+    found = lax.map(
+        piece, {k: split(leaf) for k, leaf in enumerate(leaves) if jnp.shape(leaf)[-1:] == (size,)}
+    )
+    return jax.tree.map(lambda v: jnp.moveaxis(v, 0, -2).reshape(*v.shape[1:-1], -1)[..., :size], found)  # type: ignore[no-any-return]
 
 
 def tight(loop: Callable[[T], T], state: T) -> T:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
+from jaxnet._compiled import stored
 from jaxnet._laws import finite_tasep
 from jaxnet._laws.branches import divide, lesser
 from jaxnet._laws.fitted import Weights, centred, perceptron, share, squash, summed
@@ -78,9 +79,9 @@ def around(setting: Setting, back: Backsteps, current: Array, density: Array) ->
     # The diffusive part is proportional to the drop from end to end, which depends on the whole current.
     drop = filling[0] * filling[1] - emptying[0] * emptying[1] - driven * (into + out)
     ease = divide(conductance, (setting.sites[0] - 1) * into * out + conductance * (into + out))
-    current, middle = driven + ease * drop, jnp.stack([density, 1 - density])
+    current, middle = stored(driven + ease * drop), jnp.stack([density, 1 - density])
     ends = divide(filling - current[None], filling + emptying, middle)
-    more = back.layers * (ends - middle)
+    more = stored(back.layers * (ends - middle))
     return Conserved(current, density + more[0] - more[1], driven + ease * into * out, ends)
 
 

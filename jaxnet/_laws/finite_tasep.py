@@ -52,14 +52,28 @@ class _Complex(NamedTuple):
         return _Complex(jnp.where(right, larger, smaller), jnp.where(right, smaller, larger))
 
 
-def _contour(axes: int) -> tuple[np.ndarray, _Complex]:
+def _contour(axes: int) -> tuple[np.ndarray, np.ndarray]:
     """Upper half of the contour of Trefethen, Weideman and Schmelzer (2006): z and eᶻdz/(i dθ)."""
     half = int(by_precision(9, 6))  # nodes, each of which gains a digit
     angle = ((np.arange(half) + 0.5) * np.pi / half).reshape(-1, *(1,) * axes)
     cotangent = 1 / np.tan(0.6407 * angle)
     z = 2 * half * (0.5017 * angle * cotangent - 0.6122 + 0.2645j * angle)
     weight = -1j * np.exp(z) * (0.5017 * (cotangent - 0.6407 * angle * (1 + cotangent**2)) + 0.2645j)
-    return z, _Complex(jnp.asarray(weight.real), jnp.asarray(weight.imag))
+    return z, weight
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _weights(ratio: Array, order: int) -> _Complex:
+    """For `ratio` times the sites that the contour was laid out for, and their derivatives. It is always 1."""
+    z, weight = _contour(ratio.ndim)
+    return _Complex(*(part(weight * z**order) * jnp.ones_like(ratio)[None] for part in (np.real, np.imag)))
+
+
+@_weights.defjvp
+def _weights_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Complex, _Complex]:
+    return _weights(*primals, order), _Complex(
+        *(v * tangents[0][None] for v in _weights(*primals, order + 1))
+    )
 
 
 @kernel
@@ -93,7 +107,9 @@ def _total(terms: Array) -> Array:
 
 
 def _long(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
-    weights, least, shrink = _contour(alpha.ndim)[1], lesser(lesser(alpha, beta), 0.5), _shrink(sites)
+    # The integrals do not depend on the contour, so derivatives leave it where it is.
+    least, held = jax.lax.stop_gradient((lesser(lesser(alpha, beta), 0.5), sites))
+    weights, shrink = _weights(sites / held, 0), _shrink(held)
     gap = _gap(shrink, least[None])
     pole_a, pole_b = (_pole(gap, least[None], rate[None]) for rate in (alpha, beta))
     term = weights.times(pole_a).times(pole_b)

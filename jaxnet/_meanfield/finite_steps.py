@@ -210,10 +210,16 @@ class FiniteStepper(Stepper):
         move = jnp.where(move * stage.move < 0, jnp.clip(move, -back, back), move)
         move = stored(jnp.clip(move, -self.inside * junction, self.inside * (1 - junction)))
         junction = stored(junction + move)
+        laws, slopes = jax.lax.cond(
+            done,
+            lambda: (iterate.laws, iterate.slopes),
+            lambda: equations.with_pairs(pairs).with_slopes(junction, stage.sites),
+        )
         return Iterate(
             junction,
             stage._replace(move=move),
-            *equations.with_pairs(pairs).with_slopes(junction, stage.sites),
+            laws,
+            slopes,
             iterate.steps + ~done,
             jnp.where(new, 0, iterate.steps_in_stage + 1),
             caution,
