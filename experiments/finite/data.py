@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from experiments.finite import exact
+
 LANES, BITS, BLOCKS = 64, 32, 8
 RENEWALS = 40  # so that the warm-up, a quarter of the time, forgets the start to e⁻¹⁰
 KINDS = ("TASEP-LK", "PASEP", "both")
@@ -33,7 +35,7 @@ class Batch(NamedTuple):
     flow: np.ndarray
     noise: np.ndarray
     profile: np.ndarray  # (lane, site)
-    time: float
+    time: float | np.ndarray
 
 
 @functools.cache
@@ -76,6 +78,19 @@ def simulated(rates: Rates, time: float, rng: np.random.Generator) -> Batch:
     return Batch(rates, flow.mean(1), flow.std(1, ddof=1) / BLOCKS**0.5, profile.mean(0), time)
 
 
+def solved(rates: Rates, time: float, rng: np.random.Generator) -> Batch:
+    """PASEP, exactly where that is possible: a wall may take too long to cross a simulated segment."""
+    current, profile, known = exact.pasep(*rates[:4], rates.q[0], int(rates.sites[0]))
+    found = Batch(rates, np.array([current] * 3 + [profile.mean(1)]), np.zeros((4, LANES)), profile, np.inf)
+    if known.all():
+        return found
+    run = simulated(rates, time, rng)
+    flow, noise = np.where(known, found.flow, run.flow), ~known * run.noise
+    return Batch(
+        rates, flow, noise, np.where(known[:, None], profile, run.profile), np.where(known, np.inf, time)
+    )
+
+
 def settled(batch: Batch) -> np.ndarray:
     """Whether each lane's ends or its exchange renewed its particles many times over."""
     alpha, beta, gamma, delta, q, _, omega, sites = batch.rates
@@ -115,6 +130,9 @@ def drawn(kind: str, sites: int, rng: np.random.Generator, wide: bool = False) -
         )
     q *= kind != "TASEP-LK"
     (alpha, gamma), (beta, delta) = (_end(rng, q, wide) for _ in range(2))
+    if wide:  # a slow link scales both rates of its end
+        first, last = (_one_of(rng, [0.8, 0.2], [1, _spread(rng, 0.01, 0.5)]) for _ in range(2))
+        alpha, gamma, beta, delta = first * alpha, first * gamma, last * beta, last * delta
     beta = np.where((alpha + gamma == 0) & (beta + delta == 0) & (kind == "PASEP"), 0.5, beta)
     rare = _spread(rng, 1e-3, 0.3)
     density = _one_of(rng, [0.8, 0.1, 0.1], [rng.random(LANES), rare, 1 - rare])
@@ -127,11 +145,16 @@ def drawn(kind: str, sites: int, rng: np.random.Generator, wide: bool = False) -
     return Rates(*np.broadcast_arrays(alpha, beta, gamma, delta, q, density, omega, float(sites)))
 
 
-def as_motors(kind: str, sites: int, rng: np.random.Generator) -> Rates:
+def as_motors(kind: str, sites: int, rng: np.random.Generator, wide: bool = False) -> Rates:
     """Little or no entry, a slow exit, and no way back through either end."""
-    alpha = _spread(rng, 1e-3, 0.1) * (rng.random(LANES) < (1 if kind == "PASEP" else 0.5))
-    beta, density, none = _spread(rng, 2e-3, 0.2), _spread(rng, 5e-3, 0.9), np.zeros(LANES)
-    return drawn(kind, sites, rng)._replace(alpha=alpha, beta=beta, gamma=none, delta=none, density=density)
+    alpha = _spread(rng, 1e-3, 0.3 if wide else 0.1) * (rng.random(LANES) < (1 if kind == "PASEP" else 0.5))
+    beta, density, none = _spread(rng, 2e-3, 0.4 if wide else 0.2), _spread(rng, 5e-3, 0.9), np.zeros(LANES)
+    rates = drawn(kind, sites, rng, wide)
+    if wide and kind == "PASEP":  # half are near the coexistence line, where the density is most sensitive
+        alpha = _one_of(rng, [0.5, 0.5], [alpha, beta * np.exp(rng.normal(0, 3 / sites**0.7, LANES))])
+    elif wide and rng.random() < 0.7:
+        rates = rates._replace(omega=_spread(rng, 7e-4, 0.5))
+    return rates._replace(alpha=alpha, beta=beta, gamma=none, delta=none, density=density)
 
 
 def batches(kind: str, sizes, seed: int, draw, effort: float = 1.0) -> list[Batch]:
@@ -139,7 +162,8 @@ def batches(kind: str, sizes, seed: int, draw, effort: float = 1.0) -> list[Batc
 
     def one(number, sites):
         rng = np.random.default_rng([seed, KINDS.index(kind), number])
-        return simulated(draw(kind, sites, rng), effort * (1e7 / (sites + 10) + 3 * sites**2), rng)
+        how = solved if kind == "PASEP" else simulated
+        return how(draw(kind, sites, rng), effort * (1e7 / (sites + 10) + 3 * sites**2), rng)
 
     _kernel()
     with ThreadPoolExecutor() as pool:

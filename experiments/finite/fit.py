@@ -4,7 +4,6 @@ It needs a C compiler, and about 25 minutes on two cores. The simulations are ke
 is a robust least-squares fit by Levenberg and Marquardt's method, and uses the weights of those before it.
 """
 
-import functools
 import itertools
 import json
 import sys
@@ -21,23 +20,28 @@ from jaxnet._laws import finite, finite_profiles, fitted
 from jaxnet._laws.setting import Setting
 
 SEED, FOLDER = 0, Path("out/finite")
-BATCHES = {"TASEP-LK": 500, "PASEP": 350, "both": 350}
-LONGEST, WIDE = 520, functools.partial(data.drawn, wide=True)
+BATCHES = {"TASEP-LK": 640, "PASEP": 460, "both": 400}
+MOTORS = 0.3  # the share of batches whose rates are a motor's
+LONGEST = 520
 SHAPES = {  # the smallest that meet the stated errors, since a solve's time grows with them
-    "backsteps": (13, 12, 12, 4),
-    "near": (11, 6, 1),
-    "far": (18, 12, 12, 6),
-    "mean": (19, 12, 12, 4),
-    "profile": (25, 16, 16, 4),
+    "backsteps": (19, 14, 12, 4),
+    "near": (11, 9, 1),
+    "far": (20, 16, 12, 6),
+    "mean": (21, 12, 12, 4),
+    "profile": (27, 16, 16, 4),
 }
 AIMS = np.array([6e-4, 6e-4, 6e-4, 2.5e-3])[:, None]  # errors that count as 1, in the rows of a flow
 PROFILE_AIM = 5e-3
-LOOSER = {"TASEP-LK": 1, "PASEP": 1, "both": 2}
-OUTLIER = 10.0  # errors beyond this many count linearly
+LOOSER = {"TASEP-LK": 1, "PASEP": 1, "both": 3}
+OUTLIER = 30.0  # errors beyond this many count linearly
 DECAY = 0.3  # the weight of the squared weights, which keeps the law smooth between the data
 FALLING = 3e-5  # a current that falls by this, as a rate rises by a tenth, counts as 1
 PROBES = 6  # sites of each profile
 ROWS = 1024  # in one call
+
+
+def mixed(kind, sites, rng):
+    return (data.as_motors if rng.random() < MOTORS else data.drawn)(kind, sites, rng, wide=True)
 
 
 def simulations(kind):
@@ -49,7 +53,7 @@ def simulations(kind):
         sizes = np.where(
             short, rng.uniform(0.5, 10, count), np.exp(rng.uniform(np.log(7), np.log(LONGEST), count))
         )
-        keep(data.batches(kind, np.rint(sizes).astype(int).clip(1), SEED, WIDE), file)
+        keep(data.batches(kind, np.rint(sizes).astype(int).clip(1), SEED, mixed), file)
     with np.load(file) as found:
         return [found[name] for name in ("rates", "flow", "noise", "profile")]
 
@@ -87,7 +91,7 @@ def falling_currents(kind, count):
     """No simulation is needed to know that both currents rise with α and with β."""
     rng = np.random.default_rng(SEED + 2)
     sizes = np.exp(rng.uniform(0, np.log(10 * LONGEST), count // data.LANES))
-    rates = np.hstack([WIDE(kind, sites, rng) for sites in sizes])
+    rates = np.hstack([mixed(kind, sites, rng) for sites in sizes])
     rates[:2] = np.where(rng.random(rates[:2].shape) < 0.5, rng.random(rates[:2].shape), rates[:2])
 
     def errors(weights, rates):
@@ -188,7 +192,7 @@ def fresh(*names):
 
 def backsteps(weights):
     terms = [flow_errors("PASEP", (0, 3), finite.at_ends), falling_currents("PASEP", 10_000)]
-    return minimised(weights | fresh("backsteps"), ["backsteps"], terms, 100)
+    return minimised(weights | fresh("backsteps"), ["backsteps"], terms, 80)
 
 
 def exchange(weights):

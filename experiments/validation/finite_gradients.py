@@ -1,6 +1,5 @@
-"""Derivatives of finite-length solves against central differences, on a thirteenth of the stress set."""
+"""Two derivatives of finite solves against central differences, on samples of the stress sets."""
 
-import functools
 import itertools
 
 import jax
@@ -8,36 +7,41 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxnet as jn
-from experiments import stress_set
+from experiments import meshes, stress_set
 
-STEP = 1e-6
+STEP = 1e-5
+EVERY, LARGEST, MESHES = 13, 512, 12  # networks up to this many segments share their compiled code
 
 
-def value_and_slope(case, sites, t):
-    """Current and mean square density, as all parameters and the sites shrink by the factor 1 − t."""
+def errors(net, model, sites, **options):
+    """For the current and the mean square density, as all parameters and the sites shrink by 1 − t."""
 
     def value(t):
-        model, shrunk = jax.tree.map(lambda v: v * (1 - t), (case.model, sites))
-        state = jn.solve(case.net, model, sites=shrunk)
+        shrunk, fewer = jax.tree.map(lambda v: v * (1 - t), (model, np.float64(sites)))
+        state = jn.solve(net, shrunk, sites=fewer, **options)
         return jnp.stack([state.current, jnp.mean(state.segment_density**2)])
 
-    return jax.jvp(value, (t,), (jnp.ones_like(t),))
+    def with_slope(t):
+        return jnp.stack(jax.jvp(value, (t,), (jnp.ones_like(t),)))
+
+    found = jax.jvp(with_slope, (np.float64(0),), (np.float64(1),))[1]
+    differences = (with_slope(np.float64(STEP)) - with_slope(np.float64(-STEP))) / (2 * STEP)
+    return np.max(np.abs(found - differences) / (1 + np.abs(found)), 1)
 
 
-def error(case, sites):
-    at = functools.partial(value_and_slope, case, sites)
-    (above, _), (_, slope), (below, _) = (at(np.float64(t)) for t in (STEP, 0, -STEP))
-    return float(jnp.abs(slope - (above - below) / (2 * STEP)).max())
+def report(name, found):
+    first, second = (f"median {np.median(v):.0e}, largest {np.max(v):.0e}" for v in np.transpose(found))
+    print(f"{name}, {len(found)} cases. First: {first}. Second: {second}", flush=True)
 
 
 if __name__ == "__main__":
-    for kind, sites in itertools.product(stress_set.KINDS, (20.0, 400.0)):
-        cases = [c for c in itertools.islice(stress_set.cases(kind), 0, None, 13) if c.net.n_segments <= 640]
-        # At K = 1, a branch of TASEP-LK that reaches ½ is on a phase line, and has no derivative.
-        cases = [c for c in cases if (kind, c.model.density) != ("TASEPLK", 0.5)]
-        errors = [error(case, np.float64(sites)) for case in cases]
-        print(
-            f"{kind}, {sites:.0f} sites, {len(cases)} cases: median error {np.median(errors):.0e}, "
-            f"largest {np.max(errors):.0e} ({cases[np.argmax(errors)]})",
-            flush=True,
-        )
+    for kind, sites in itertools.product(stress_set.KINDS, (20, 400)):
+        cases = [
+            c for c in itertools.islice(stress_set.cases(kind), 0, None, EVERY) if c.net.n_segments <= LARGEST
+        ]
+        report(f"{kind}, {sites} sites", [errors(case.net, case.model, sites) for case in cases])
+    small = (case for case in meshes.cases() if case[0].n_segments <= LARGEST)
+    report(
+        "Meshes with correlations",
+        [errors(*case, correlations=True) for case in itertools.islice(small, MESHES)],
+    )

@@ -9,7 +9,6 @@ import warnings
 import numpy as np
 
 import jaxnet as jn
-from experiments.validation import exact_pasep
 
 NET, SITES, RNG = jn.graphs.erdos_renyi(20, 5, seed=1), 50, np.random.default_rng(0)
 KIP2, X = jn.Motor.preset("kip2"), np.linspace(-0.2, 1.4, 40)
@@ -68,6 +67,5 @@ def on_filament(sets):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     on_network(jn.PASEP, {"density": 0.4, "q": 0.5})
-    on_network(exact_pasep.model_for(SITES), {"density": 0.4, "q": 0.5})
     on_network(jn.TASEPLK, {"density": 0.6, "omega": 0.15})
     on_filament(int(sys.argv[1]) if sys.argv[1:] else 200)

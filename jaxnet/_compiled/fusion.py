@@ -105,7 +105,7 @@ def kernel(formula: Callable[P, T]) -> Callable[P, T]:
 
 
 def in_blocks(formula: Callable[..., T], *arguments: Any) -> T:
-    """A long formula that acts on each entry of the last axis alone, run on pieces that a CPU's cache holds."""
+    """A long formula for each entry of the last axis alone, run on pieces that a CPU's cache holds."""
     leaves, structure = jax.tree.flatten(arguments)
     size = max((leaf.shape[-1] for leaf in leaves if jnp.ndim(leaf)), default=0)
     if size <= _BLOCK or jax.default_backend() != "cpu":

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -50,6 +51,11 @@ def positive(rate: Array) -> Array:
 def square_root(square: Array) -> Array:
     """The root, and 0 where `square` is not positive, with finite derivatives."""
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+
+def within_one(density: Array) -> Array:
+    """Clipped to 0 and 1, against rounding and a fit's last error. The derivative is not."""
+    return density + jax.lax.stop_gradient(jnp.clip(density, 0, 1) - density)
 
 
 def refilled(density: Array, share: Array) -> Array:

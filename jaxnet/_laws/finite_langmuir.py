@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxnet._compiled import kernel, log, stored
 from jaxnet._laws import finite_pasep, finite_tasep, langmuir, long
-from jaxnet._laws.branches import Flow, flux, lesser, positive
-from jaxnet._laws.fitted import Weights, centred, perceptron, share, squash, summed
+from jaxnet._laws.branches import Flow, divide, flux, lesser, positive, within_one
+from jaxnet._laws.fitted import SLOWEST, Weights, centred, perceptron, share, squash, summed
 from jaxnet._laws.setting import Setting
 
 # These only bring the law near enough for the fitted factors to do the rest. A change needs a new fit.
@@ -26,13 +26,8 @@ _HELD = 0.2  # and conservation tells the density once this times 2ΩN passes th
 _LAYER = 0.3  # the least squared excess of the density over an end's rate, times N²
 
 
-class Carried(NamedTuple):
-    rate: Array
-    gone: Array  # the share of the way to the Langmuir density
-
-
 @kernel
-def _carried(rate: Array, level: Array, along: Array, least: Array) -> Carried:
+def _carried(rate: Array, level: Array, along: Array, least: Array) -> Array:
     """Solves max(1 − 2ρ, least)·ρ′ = along·(level − ρ), whose branches pass smoothly through ½."""
     edge = -lesser((least - 1) / 2, 0.0)
     top, width = jnp.maximum(edge, level), _SATURATION * least
@@ -44,18 +39,20 @@ def _carried(rate: Array, level: Array, along: Array, least: Array) -> Carried:
     first = jnp.where(crosses, lesser(spent, along), along)  # on the side of the edge where it starts
     fast = jnp.where(slow, along - first, first)
     t = langmuir.decay(2 * lesser(rate, edge) - 1, 2 * level - 1, fast / 2) - (along - fast) / least
-    gone = -jnp.expm1(t)
-    far = rate + (level - rate) * gone
+    far = rate - (level - rate) * jnp.expm1(t)
     beyond = jnp.where(far > top, far - top, 0)
-    return Carried(far + beyond**2 / (width - beyond), gone)
+    return far + beyond**2 / (width - beyond)
 
 
 def carried(setting: Setting, x: Array | float = 1.0) -> tuple[Array, Any]:
     """The rate and the contact that each end has at the fraction `x` of the way to the other."""
-    least = _CRITICAL * jax.lax.rsqrt(setting.drift) + setting.mixing / setting.speed - 1
-    along = x * setting.exchange / setting.speed
-    rate, gone = _carried(*jnp.broadcast_arrays(setting.rate, setting.level, along, least))
-    return rate, None if setting.q is None else setting.contact + (setting.q - setting.contact) * gone
+    (rate, _, contact, q, level, exchange), speed = setting, positive(setting.speed)
+    least = _CRITICAL * jax.lax.rsqrt(setting.drift + _CRITICAL**2)
+    if q is not None:  # diffusion adds to that speed, as far as the end's contact feeds it
+        diffusion = setting.mixing - setting.speed
+        least += divide(contact * diffusion, contact + diffusion) / speed
+        contact += (q - contact) * share(x * exchange, 1)
+    return _carried(*jnp.broadcast_arrays(rate, level, x * exchange / speed, least)), contact
 
 
 class View(NamedTuple):
@@ -92,9 +89,11 @@ def view(setting: Setting) -> View:
     own += [centred(along, 0.3), centred(along, 4), centred(along * sites, 6), centred(along / sites, 0.05)]
     other = [3 * share(far, 1) - 1, squash((far - 0.5) * root / 2), centred(far, 0.08), 2 * pinning - 1]
     other += [squash(((rate + onward) / 2 - far) * root / 2), (demand - supply) / (demand + supply)]
+    fading = share(along, (demand + supply) / 2 + SLOWEST)  # between slow ends, only ratios of rates count
+    other += [2 * fading - 1, squash((demand - supply) / (demand + supply + SLOWEST) * root)]
     back = [] if q is None else [q, share(5 * q, setting.drift), share(contact, 0.2), share(far_contact, 0.2)]
     uneven = jnp.stack([squash(rate - level), squash(far + level - 1)])
-    return View(far, far_contact, own, other, back, pinning, 2 * share(along, 0.5) / root, uneven)
+    return View(far, far_contact, own, other, back, pinning, 2 * fading / root, uneven)
 
 
 def _without_exchange(
@@ -116,7 +115,7 @@ def _without_exchange(
 
 def flow(setting: Setting, weights: Weights) -> Flow:
     """Its mean current is that of the two ends."""
-    (rate, sites, contact, _, level, exchange), seen = setting, view(setting)
+    (rate, sites, contact, q, level, exchange), seen = setting, view(setting)
     outputs = stored(perceptron(weights["far"], seen.inputs()))
     far = seen.far * jnp.exp(seen.fading * seen.correction(outputs[:2]))
     stretch = jnp.exp(seen.pinning * outputs[2])
@@ -124,7 +123,11 @@ def flow(setting: Setting, weights: Weights) -> Flow:
 
     # As far as exchange holds the end site at the Langmuir density, the far end makes no difference.
     near = perceptron(weights["near"], [*seen.own, *seen.of_backsteps[:3]])[0]
-    held = share(exchange / (setting.mixing * sites) * jnp.exp(near), 1)
+    pull, rest = exchange / sites, setting.mixing
+    if q is not None:  # diffusion lets the sites behind it pull as well
+        pull *= 1 + 2 * q / (pull + rest + jnp.sqrt((pull + rest) ** 2 + 4 * q * pull))
+        rest += contact
+    held = share(pull * jnp.exp(near), rest)
     current += held * (setting.filling() * (1 - level) - setting.emptying() * level - current)
     traffic = positive(traffic if contact is None else traffic + held * contact)
 
@@ -132,7 +135,7 @@ def flow(setting: Setting, weights: Weights) -> Flow:
     trust, hold = summed(traffic)[0], _HELD * (sites * jnp.exp(summed(outputs[5])))[0]
     exchange, surplus = exchange[0], current[0] - current[1] + exchange[0] * level[0]
     mean = (trust * (guess[0] + 1 - guess[1]) / 2 + hold * surplus) / (trust + hold * exchange)
-    mean = stored(mean + jax.lax.stop_gradient(jnp.clip(mean, 0, 1) - mean))
+    mean = stored(within_one(mean))
     # What conservation then lacks is made up by the end that does not limit the flow.
     yielding = traffic * ((density - rate) ** 2 + _LAYER / sites**2)
     lack = (surplus - exchange * mean)[None] * yielding / summed(yielding)
@@ -150,6 +153,7 @@ def mean_current(setting: Setting, found: Flow, weights: Weights) -> Array:
     along = setting.exchange / setting.mixing
     bulge = speed * limit.current[None] - summed(long_ends) / 2
     bulge *= share(along * setting.sites * jnp.exp(summed(outputs[2])), 1 + 3 * (1 - speed) / speed)
-    change = setting.mixing * seen.fading * flux(filled) * seen.correction(outputs[:2])
+    fading = 2 * share(along, 0.5) * jax.lax.rsqrt(setting.drift + 1)
+    change = setting.mixing * fading * flux(filled) * seen.correction(outputs[:2])
     change -= share(along * jnp.exp(outputs[3]), 2) * (ends - long_ends) / 2
     return found.current + (bulge + summed(change))[0]

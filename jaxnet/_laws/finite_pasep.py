@@ -14,8 +14,8 @@ from jax import Array
 from jaxnet._checks import epsilon
 from jaxnet._compiled import stored
 from jaxnet._laws import finite_tasep
-from jaxnet._laws.branches import divide, lesser
-from jaxnet._laws.fitted import Weights, centred, perceptron, share, squash, summed
+from jaxnet._laws.branches import divide, lesser, within_one
+from jaxnet._laws.fitted import SLOWEST, Weights, centred, perceptron, share, squash, summed
 from jaxnet._laws.setting import Setting
 
 _LAYER = 1.5  # ℓ(1 − q)/q, before the fitted factors
@@ -52,7 +52,11 @@ def backsteps(setting: Setting, weights: Weights) -> Backsteps:
     root = jnp.sqrt(drift + 1)
     own = [2 * rate - 1, squash((rate - 0.5) * root), centred(rate, 0.1), centred(contact, 0.18 - 0.15 * q)]
     size = [2 * q - 1, centred(drift, 3), centred(drift, 25), 3 * jax.lax.rsqrt(sites) - 1]
-    inputs = [*own, *(v[::-1] for v in own), squash((rate - rate[::-1]) * root), *size]
+    # Between slow ends, only the ratios of their rates count.
+    own += [share(contact, rate * setting.mixing + SLOWEST), centred(rate, 0.005)]
+    lean = (rate - rate[::-1]) / (summed(rate) + SLOWEST)
+    apart = [squash((rate - rate[::-1]) * root), lean, squash(lean * (1 + drift / 4))]
+    inputs = [*own, *(v[::-1] for v in own), *apart, *size]
     wall, conductance, weight, shift = perceptron(weights["backsteps"], inputs) * departure(setting)[None]
 
     width = 2 * layer(setting) / sites
@@ -82,7 +86,7 @@ def around(setting: Setting, back: Backsteps, current: Array, density: Array) ->
     current, middle = stored(driven + ease * drop), jnp.stack([density, 1 - density])
     ends = divide(filling - current[None], filling + emptying, middle)
     more = stored(back.layers * (ends - middle))
-    return Conserved(current, density + more[0] - more[1], driven + ease * into * out, ends)
+    return Conserved(current, within_one(density + more[0] - more[1]), driven + ease * into * out, ends)
 
 
 def pasep(setting: Setting, back: Backsteps) -> Conserved:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxnet._compiled import stored
 from jaxnet._laws import finite, finite_langmuir, finite_pasep, finite_tasep
-from jaxnet._laws.branches import divide, flux, positive
+from jaxnet._laws.branches import divide, flux, positive, within_one
 from jaxnet._laws.fitted import FITTED, Weights, centred, perceptron, share, squash, summed
 from jaxnet._laws.setting import Setting
 
@@ -65,7 +65,7 @@ def _derived(setting: Setting, nodes: Array, weights: Weights) -> tuple[Array, A
         )
         layers = reach * (finite_pasep.around(local, back, current, mean).ends - ends)
         density += layers[0] - layers[1]
-    return density + jax.lax.stop_gradient(jnp.clip(density, 0, 1) - density), passed, step
+    return within_one(density), passed, step
 
 
 def _shares(nodes: Array) -> Array:

@@ -64,7 +64,7 @@ def _contour(axes: int) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _weights(ratio: Array, order: int) -> _Complex:
-    """For `ratio` times the sites that the contour was laid out for, and their derivatives. It is always 1."""
+    """Their derivative of this order in `ratio`: the sites over those of the contour, which is always 1."""
     z, weight = _contour(ratio.ndim)
     return _Complex(*(part(weight * z**order) * jnp.ones_like(ratio)[None] for part in (np.real, np.imag)))
 

@@ -19,6 +19,7 @@ from jaxnet._compiled import stored
 Weights = dict[str, list[Any]]
 """For each perceptron, a matrix for each layer, with the bias in its first column."""
 
+SLOWEST = 1e-5  # ratios of rates are smoothed below this, which is far under the fitted range
 FILE = Path(__file__).with_suffix(".json")
 
 

@@ -77,7 +77,11 @@ class FiniteSegments(Equations):
         """The slopes in a time step, of a segment that responds to its ends at least as much as `least`."""
         into, out = self.end_currents(slopes, slopes.density, inv_dt)
         if least is not None:  # half of what is added passes through the segment, and half stays on it
-            up, down = jnp.maximum(least[0] - into[0], 0), jnp.maximum(least[1] + out[1], 0)
+            # A fitted slope may be slightly negative. It stays so, or the last steps would not be Newton's.
+            up, down = (
+                jnp.clip(floor - slope, 0, floor)
+                for floor, slope in zip(least, (into[0], -out[1]), strict=True)
+            )
             into, out = into + jnp.stack([up, -down / 2]), out + jnp.stack([up / 2, -down])
         return slopes._replace(current_in=into, current_out=out)
 
