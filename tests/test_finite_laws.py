@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 import jaxnet as jn
 from experiments.finite import data
+from experiments.finite.exact import pasep
 from experiments.validation.finite_segments import predicted
 from tests import master_equation
+from tests.support import differences
 
 SITES = 9
 KINDS = pytest.mark.parametrize("kind", data.KINDS)
@@ -60,6 +62,46 @@ def test_pasep_is_exact_at_its_two_ends(q):
     (profile, current), s = exact(rates), predicted("PASEP", rates)
     np.testing.assert_allclose([s.current, s.density], [current, profile.mean(1)], atol=1e-7)
     np.testing.assert_allclose(s.profile(), profile, atol=1e-6)
+
+
+def test_the_matrix_product_that_pasep_is_fitted_to_follows_the_master_equation():
+    rates = drawn("PASEP", wide=False)
+    current, profile, known = pasep(*rates[:4], rates.q[0], SITES)
+    assert known.mean() > 0.8
+    for found, expected in zip(
+        (profile, current), exact(data.Rates(*np.array(rates)[:, known])), strict=True
+    ):
+        np.testing.assert_allclose(found[known], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("sites", [25, 150])
+def test_pasep_between_slow_ends_follows_that_matrix_product(sites):
+    rates = data.as_motors("PASEP", sites, np.random.default_rng(11))
+    profile, s = pasep(*rates[:4], rates.q[0], sites)[1], predicted("PASEP", rates)
+    np.testing.assert_allclose(s.density, profile.mean(1), atol=0.005)
+
+
+def test_two_derivatives_on_the_fixed_contour_match_differences():
+    def value(x):
+        return jn.segment.tasep_lk(x[0], x[1], 0.6, x[2], sites=30).density
+
+    for x in np.array([[0.2, 0.21, 0.01], [0.8, 0.7, 0.3], [0.01, 0.02, 0.002]]):
+        np.testing.assert_allclose(jax.grad(value)(x), differences(value, x, 1e-7), rtol=1e-5, atol=1e-6)
+        along = x * [1, -0.5, 2]
+        above, below = (jax.grad(value)(x + h * along) for h in (1e-5, -1e-5))
+        np.testing.assert_allclose(
+            jax.jvp(jax.grad(value), (x,), (along,))[1], (above - below) / 2e-5, rtol=1e-3
+        )
+
+
+def test_many_segments_at_once_are_each_what_they_are_among_few():
+    rates = drawn("TASEP-LK", sites=30)
+    many = data.Rates(*np.tile(rates, 33)[:, :2101])
+    np.testing.assert_allclose(
+        flow(predicted("TASEP-LK", many)),
+        np.tile(flow(predicted("TASEP-LK", rates)), 33)[:, :2101],
+        atol=1e-12,
+    )
 
 
 @KINDS
