@@ -81,7 +81,7 @@ def test_pasep_between_slow_ends_follows_that_matrix_product(sites):
     np.testing.assert_allclose(s.density, profile.mean(1), atol=0.005)
 
 
-def test_two_derivatives_on_the_fixed_contour_match_differences():
+def test_two_derivatives_match_differences():
     def value(x):
         return jn.segment.tasep_lk(x[0], x[1], 0.6, x[2], sites=30).density
 
@@ -92,6 +92,12 @@ def test_two_derivatives_on_the_fixed_contour_match_differences():
         np.testing.assert_allclose(
             jax.jvp(jax.grad(value), (x,), (along,))[1], (above - below) / 2e-5, rtol=1e-3
         )
+
+
+def test_the_slope_of_a_nearly_empty_segment():
+    """A lone particle spends the time 1 on each site, and 1/β on the last."""
+    slope = jax.grad(lambda alpha: jn.segment.tasep(alpha, 0.25, sites=30).density)(1e-12)
+    assert slope == pytest.approx((29 + 4) / 30, rel=1e-3)
 
 
 def test_many_segments_at_once_are_each_what_they_are_among_few():

@@ -157,6 +157,15 @@ def as_motors(kind: str, sites: int, rng: np.random.Generator, wide: bool = Fals
     return rates._replace(alpha=alpha, beta=beta, gamma=none, delta=none, density=density)
 
 
+def with_walls(kind: str, sites: int, rng: np.random.Generator) -> Rates:
+    """Weak exchange beside the coexistence line, where the density is most sensitive."""
+    rates, omega = as_motors(kind, sites, rng, wide=True), _spread(rng, 7e-4, 0.05)
+    gap = 2 * omega * (rng.uniform(-0.3, 1.3, LANES) - rates.density) + rates.beta * rng.normal(
+        0, 2 / sites, LANES
+    )
+    return rates._replace(alpha=np.abs(rates.beta + gap), omega=omega)
+
+
 def batches(kind: str, sizes, seed: int, draw, effort: float = 1.0) -> list[Batch]:
     """One batch for each of `sizes`. A wall crosses a segment in a time of the order of N²."""
 

@@ -21,18 +21,20 @@ from jaxnet._laws.setting import Setting
 
 SEED, FOLDER = 0, Path("out/finite")
 BATCHES = {"TASEP-LK": 640, "PASEP": 460, "both": 400}
+WALLS, WALL_EFFORT = {"TASEP-LK": 80, "both": 40}, 6.0  # further batches, and longer: walls are noisy
 MOTORS = 0.3  # the share of batches whose rates are a motor's
 LONGEST = 520
 SHAPES = {  # the smallest that meet the stated errors, since a solve's time grows with them
     "backsteps": (19, 14, 12, 4),
-    "near": (11, 9, 1),
-    "far": (20, 16, 12, 6),
+    "near": (8, 6, 1),
+    "far": (16, 16, 12, 6),
+    "joint": (20, 16, 12, 7),
     "mean": (21, 12, 12, 4),
     "profile": (27, 16, 16, 4),
 }
 AIMS = np.array([6e-4, 6e-4, 6e-4, 2.5e-3])[:, None]  # errors that count as 1, in the rows of a flow
 PROFILE_AIM = 5e-3
-LOOSER = {"TASEP-LK": 1, "PASEP": 1, "both": 3}
+LOOSER = {"TASEP-LK": 1, "PASEP": 1, "both": 2}
 OUTLIER = 30.0  # errors beyond this many count linearly
 DECAY = 0.3  # the weight of the squared weights, which keeps the law smooth between the data
 FALLING = 3e-5  # a current that falls by this, as a rate rises by a tenth, counts as 1
@@ -46,26 +48,36 @@ def mixed(kind, sites, rng):
 
 def simulations(kind):
     """Rates, flows and their noise, as (row, case); and profiles, as (case, site)."""
-    file = FOLDER / f"{kind}.npz"
+    parts = [kept(kind, kind, BATCHES[kind], SEED, mixed, 1.0)]
+    if kind in WALLS:
+        parts.append(kept(f"{kind}, walls", kind, WALLS[kind], SEED + 4, data.with_walls, WALL_EFFORT))
+    return [
+        np.concatenate(arrays, axis)
+        for arrays, axis in zip(zip(*parts, strict=True), (1, 1, 1, 0), strict=True)
+    ]
+
+
+def kept(name, kind, count, seed, draw, effort):
+    file = FOLDER / f"{name}.npz"
     if not file.exists():
-        rng, count = np.random.default_rng(SEED + 1), BATCHES[kind]
+        rng = np.random.default_rng(seed + 1)
         short = rng.random(count) < 0.15
         sizes = np.where(
             short, rng.uniform(0.5, 10, count), np.exp(rng.uniform(np.log(7), np.log(LONGEST), count))
         )
-        keep(data.batches(kind, np.rint(sizes).astype(int).clip(1), SEED, mixed), file)
+        keep(data.batches(kind, np.rint(sizes).astype(int).clip(1), seed, draw, effort), file)
     with np.load(file) as found:
         return [found[name] for name in ("rates", "flow", "noise", "profile")]
 
 
 def keep(batches, file):
-    kept = np.concatenate([data.settled(batch) for batch in batches])
+    sound = np.concatenate([data.settled(batch) for batch in batches])
     arrays = {
-        name: np.hstack([getattr(b, name) for b in batches])[:, kept] for name in ("rates", "flow", "noise")
+        name: np.hstack([getattr(b, name) for b in batches])[:, sound] for name in ("rates", "flow", "noise")
     }
     profile = np.vstack([np.pad(b.profile, ((0, 0), (0, LONGEST - b.profile.shape[1]))) for b in batches])
     FOLDER.mkdir(parents=True, exist_ok=True)
-    np.savez(file, **arrays, profile=profile[kept].astype(np.float16))
+    np.savez(file, **arrays, profile=profile[sound].astype(np.float16))
 
 
 def setting(kind, rates):
@@ -196,11 +208,16 @@ def backsteps(weights):
 
 
 def exchange(weights):
-    """TASEP-LK alone first, which is quicker, and whose optimum is the one that matters most."""
     names, plain = ["near", "far"], flow_errors("TASEP-LK", (0, 1, 3), finite.at_ends)
-    weights = weights | minimised(weights | fresh(*names), names, [plain], 30)
-    terms = [plain, flow_errors("both", (0, 1, 3), finite.at_ends), falling_currents("TASEP-LK", 30_000)]
-    return minimised(weights, names, terms, 60)
+    weights = weights | minimised(
+        weights | fresh(*names), names, [plain], 50
+    )  # quicker without the second term
+    return minimised(weights, names, [plain, falling_currents("TASEP-LK", 30_000)], 30)
+
+
+def joint(weights):
+    terms = [flow_errors("both", (0, 1, 3), finite.at_ends), falling_currents("both", 10_000)]
+    return minimised(weights | fresh("joint"), ["joint"], terms, 40)
 
 
 def mean(weights):
@@ -213,7 +230,7 @@ def profile(weights):
 
 
 def main(names):
-    stages = {stage.__name__: stage for stage in (backsteps, exchange, mean, profile)}
+    stages = {stage.__name__: stage for stage in (backsteps, exchange, joint, mean, profile)}
     for name in names or stages:
         found = stages[name](fitted.load())
         text = json.loads(fitted.FILE.read_bytes()) | jax.tree.map(lambda v: v.round(6).tolist(), found)

@@ -116,13 +116,16 @@ def _without_exchange(
 def flow(setting: Setting, weights: Weights) -> Flow:
     """Its mean current is that of the two ends."""
     (rate, sites, contact, q, level, exchange), seen = setting, view(setting)
-    outputs = stored(perceptron(weights["far"], seen.inputs()))
+    outputs = stored(perceptron(weights["far"], [*seen.own, *seen.other]))
+    near = perceptron(weights["near"], seen.own)[0]
+    if q is not None:
+        more = stored(perceptron(weights["joint"], seen.inputs()) * share(q + setting.emptying(), 0.05)[None])
+        outputs, near = outputs + more[:-1], near + more[-1]
     far = seen.far * jnp.exp(seen.fading * seen.correction(outputs[:2]))
     stretch = jnp.exp(seen.pinning * outputs[2])
     current, density, traffic = _without_exchange(setting, far, seen.far_contact, stretch, weights)
 
     # As far as exchange holds the end site at the Langmuir density, the far end makes no difference.
-    near = perceptron(weights["near"], [*seen.own, *seen.of_backsteps[:3]])[0]
     pull, rest = exchange / sites, setting.mixing
     if q is not None:  # diffusion lets the sites behind it pull as well
         pull *= 1 + 2 * q / (pull + rest + jnp.sqrt((pull + rest) ** 2 + 4 * q * pull))

@@ -17,7 +17,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxnet._checks import by_precision
-from jaxnet._compiled import kernel, log
+from jaxnet._compiled import kernel, log, stored
 from jaxnet._laws.branches import flux, lesser, positive
 from jaxnet._laws.lambertw import horner
 
@@ -87,12 +87,21 @@ def _shrink(sites: Array) -> _Complex:
     return change.affine(-1, 0)
 
 
+@jax.custom_jvp
 @kernel
 def _gap(shrink: _Complex, least: Array) -> _Complex:
     """1 − x/least."""
     offset = 0.5 - least
     root = kernel(_Complex.root)(shrink.affine(flux(least), offset**2))
     return shrink.times(root.affine(1, offset).inverse()).affine(1 - least, 0)
+
+
+@_gap.defjvp
+def _gap_jvp(primals: tuple[_Complex, Array], tangents: tuple[Any, Array]) -> tuple[_Complex, _Complex]:
+    """In closed form, which is cheaper. `shrink` is always held."""
+    gap, least = _gap(*primals), primals[1]
+    slope = gap.times(gap.affine(-1, 1)).times(gap.affine(2 * least, 1 - 2 * least).inverse())
+    return gap, stored(slope).affine(tangents[1] * (1 / (1 - least)), 0)
 
 
 @kernel
@@ -107,8 +116,8 @@ def _total(terms: Array) -> Array:
 
 
 def _long(alpha: Array, beta: Array, sites: Array) -> tuple[Array, Array]:
-    # The integrals do not depend on the contour, so derivatives leave it where it is.
-    least, held = jax.lax.stop_gradient((lesser(lesser(alpha, beta), 0.5), sites))
+    # The integrals do not depend on the contour, so a derivative in the sites leaves it where it is.
+    least, held = lesser(lesser(alpha, beta), 0.5), jax.lax.stop_gradient(sites)
     weights, shrink = _weights(sites / held, 0), _shrink(held)
     gap = _gap(shrink, least[None])
     pole_a, pole_b = (_pole(gap, least[None], rate[None]) for rate in (alpha, beta))

@@ -77,7 +77,7 @@ class FiniteStepper(Stepper):
     """A junction moves at most this share of the way to empty or full, where the laws are singular."""
     undone: float = 0.5
     """A junction undoes at most this share of its last move, or it may swing across a bend for ever."""
-    free: float = 0.03
+    free: float = 0.1
     """Moves below this are never held back, so that the last steps are Newton's own."""
     margin: float = 1e-3
     """A user's start keeps this far from empty and full, for the same reason."""
