@@ -114,7 +114,7 @@ class FiniteSegments(Equations):
 
     def jacobian(self, junction: Array, slopes: Flow, frozen: None) -> Matrix:
         matrix = with_mass_equation(self.matrix(junction, slopes, 0.0), self.weakly_held())
-        pinned = matrix.diagonal <= self.allowance()
+        pinned = jnp.abs(matrix.diagonal) <= self.allowance()
         return matrix._replace(diagonal=matrix.diagonal + pinned)
 
     def outcome(self, junction: Array, laws: Flow, frozen: None) -> Outcome:

@@ -18,7 +18,8 @@ from jaxnet._meanfield.stepper import Hint, Iterate, Stepper
 
 # A finite law bends sharply where a long one has a kink, and no memory of phases guards it. So these are
 # warier than the defaults: more damping, an earlier suspicion of cycles, and shorter time steps.
-_NEWTON = Newton(longest=0.44, damping=0.3, cycling=12)
+# Between two saturated ends, a fitted law's error can make a junction's true diagonal negative.
+_NEWTON = Newton(longest=0.44, damping=0.3, cycling=12, signed=300.0)
 _TIME = TimeSteps(first=0.1, dropped_below=2.0, calm=1.0)
 _CAUTION = Caution(raised=4.0, relaxed=0.6, least=0.03)
 

@@ -165,7 +165,7 @@ def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | fl
 
 
 def _krylov(matrix: Matrix) -> Callable[[Array, Array | float, int], Array]:
-    """A function of right-hand side, tolerance and step limit. The diagonal must be positive."""
+    """A function of right-hand side, tolerance and step limit. The diagonal must have no zero."""
     scale = stored(1 / matrix.diagonal)
     unit = matrix.scaled(scale)
     inverse = _chain_inverse(unit)

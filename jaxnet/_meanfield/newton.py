@@ -21,6 +21,8 @@ class Newton:
     """A junction's diagonal gains this times its own imbalance, so only unsettled parts are held back."""
     floor: float = 0.1
     """It also gains this share of its allowance, which keeps a junction that nothing holds in place."""
+    signed: float | None = None
+    """A negative diagonal counts as 0, unless it is this many times that gain: then it is no passing state."""
     roughest: float = 1e-2
     """The linear solve's tolerance while progress is slow, and the phases may still change."""
     finest: tuple[float, float] = (3e-6, 4e-3)
@@ -39,7 +41,10 @@ class Newton:
         (Eisenstat and Walker 1996).
         """
         shift = self.damping * size + self.floor * allowance
-        shifted = matrix._replace(diagonal=jnp.maximum(matrix.diagonal, 0) + shift)
+        diagonal = jnp.maximum(matrix.diagonal, 0) + shift
+        if self.signed is not None:
+            diagonal = jnp.where(matrix.diagonal < -self.signed * shift, matrix.diagonal, diagonal)
+        shifted = matrix._replace(diagonal=diagonal)
         tolerance = jnp.clip(progress**2, by_precision(*self.finest), self.roughest)
         return solve_roughly(shifted, residual, jnp.where(progress > 0, tolerance, self.roughest))
 
