@@ -84,7 +84,8 @@ def test_all_survives_networkx_and_graphml(tmp_path):
     back = jn.Network.from_networkx(nx.read_graphml(tmp_path / "a.graphml"))
     assert back.filament.tolist() == net.filament.tolist()
     np.testing.assert_array_equal(back.path(1), [(1, 0), (4, 0)])
-    np.testing.assert_allclose(back.crossed(0.5).routing[4:], 0.5)
+    with pytest.warns(UserWarning, match="sets all three rates anew"):
+        np.testing.assert_allclose(back.crossed(0.5).routing[4:], 0.5)
     np.testing.assert_allclose(*(jn.solve(n, jn.TASEP()).segment_current for n in (net, back)))
     with pytest.raises(ValueError, match="from_networkx"):
         jn.read_network(tmp_path / "a.graphml")

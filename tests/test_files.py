@@ -14,6 +14,9 @@ from jaxnet._files import text
 from jaxnet._files.measurements import Measurements
 from jaxnet._files.writing import write_table
 
+# The samples have spare columns and lone roots.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Not used|no neurite leaves)")
+
 CLEAN = "source,target,length,weight\nµ,b,1.5,9\nb,c,2.25,9\nc,µ,1200.5,9\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 VARIANTS = {

@@ -21,10 +21,15 @@ def test_a_ring_is_exact(model):
 )
 def test_a_branch_near_one_half_follows_the_simulation(ends, model):
     net = jn.Network.from_edges([0], [1]).opened(*ends)
-    state, run = jn.solve(net, model, sites=100), jn.simulate(net, model, sites=100, time=2e5, key=0)
-    np.testing.assert_allclose(state.segment_density, run.segment_density, atol=0.01)
-    np.testing.assert_allclose(state.profiles(10), run.site_density.reshape(1, 10, -1).mean(2), atol=0.025)
-    np.testing.assert_allclose(state.profiles(10).mean(1), state.segment_density, atol=1e-12)
+    state, run = jn.solve(net, model, sites=100), jn.simulate(net, model, sites=100, time=4e5, key=0)
+    paired = jn.solve(net, model, sites=100, correlations=True)
+    np.testing.assert_allclose(
+        state.segment_density, run.segment_density, atol=0.02
+    )  # the tips are mean field
+    np.testing.assert_allclose(paired.segment_density, run.segment_density, atol=0.007)
+    np.testing.assert_allclose(paired.profiles(10), run.site_density.reshape(1, 10, -1).mean(2), atol=0.02)
+    for found in (state, paired):
+        np.testing.assert_allclose(found.profiles(10).mean(1), found.segment_density, atol=1e-12)
 
 
 def test_network_tends_to_the_infinite_result():

@@ -30,9 +30,22 @@ def test_a_sweep_of_an_ensemble_resumes(tmp_path):
 
 def test_a_sweep_of_an_open_network_resumes(tmp_path):
     file = shutil.copy(DATA / "open_sweep_format_1.npz", tmp_path)
-    table = jn.sweep(OPEN, jn.PASEP, q=np.linspace(0, 0.5, 70), sites=20, checkpoint=file)
-    assert table.attrs["resumed_points"] == 64
-    assert np.abs(np.diff(table.current, 2)).max() < 1e-5  # the new points continue the old curve
+    for resumed in (64, 70):  # the warning outlasts a save
+        with pytest.warns(RuntimeWarning, match="earlier, less accurate theory"):
+            table = jn.sweep(OPEN, jn.PASEP, q=np.linspace(0, 0.5, 70), sites=20, checkpoint=file)
+        assert table.attrs["resumed_points"] == resumed
+    np.testing.assert_array_equal(
+        table.current[:64], np.load(DATA / "open_sweep_format_1.npz")["current"][:64]
+    )
+    new = float(jn.solve(OPEN, jn.PASEP(q=0.5), sites=20).current)
+    assert float(table.current[-1]) == pytest.approx(new, abs=1e-10)
+
+
+def test_a_new_sweep_of_finite_segments_resumes_without_that_warning(tmp_path, recwarn):
+    for resumed in (0, 70):
+        table = jn.sweep(OPEN, jn.PASEP, q=np.linspace(0, 0.5, 70), sites=20, checkpoint=tmp_path / "new.npz")
+        assert table.attrs["resumed_points"] == resumed
+    assert not [w for w in recwarn if "theory" in str(w.message)]
 
 
 def test_a_simulation_resumes_to_the_numbers_of_that_version(tmp_path, monkeypatch):

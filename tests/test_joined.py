@@ -29,7 +29,9 @@ def test_a_slow_link_carries_more_than_mean_field_says(pause):
 def test_a_queue_forms_before_a_link_that_is_nearly_too_slow():
     net, model = CROSS.crossed(0.0, 0.0, 6.0).opened(0.13, 1.0), jn.TASEP()
     run = jn.simulate(net, model, sites=50, time=6e5, key=0)
-    np.testing.assert_allclose(jn.solve(net, model, **BOTH).segment_density, run.segment_density, atol=0.02)
+    state = jn.solve(net, model, **BOTH)
+    np.testing.assert_allclose(state.segment_density, run.segment_density, atol=0.02)
+    np.testing.assert_allclose(state.profiles(50)[0], run.site_density[:50], atol=0.025)
 
 
 @pytest.mark.parametrize("number", [36, 72, 141, 219, 249])

@@ -13,6 +13,9 @@ import jaxnet as jn
 from jaxnet._files import sheet
 from tests.test_files import VARIANTS, assert_triangle, read
 
+# The samples have spare columns and lone roots.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Not used|no neurite leaves)")
+
 FORK = "1 1 0 0 0 1 -1\n2 3 3 0 0 1 1\n3 3 3 4 0 1 2\n4 3 8 0 0 1 2\n"
 LINKS = "LINK,A,B,len\n0,1,2,6\n1,2,3,4\n2,3,1,5\n"
 

@@ -15,7 +15,7 @@ def _at_ends(setting: Setting, weights: Weights) -> Flow:
     if setting.exchange is not None:
         return finite_langmuir.flow(setting, weights)
     if setting.q is None:
-        current, density = finite_tasep.tasep(*setting.rate, setting.sites[0])
+        current, density = finite_tasep.tasep(setting.rate[0], setting.rate[1], setting.sites[0])
     else:
         current, density, *_ = finite_pasep.pasep(setting, finite_pasep.backsteps(setting, weights))
     return Flow(current, current, current, density)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnet._checks import epsilon
 from jaxnet._compiled import kernel, log, stored
 from jaxnet._laws import finite_pasep, finite_tasep, langmuir, long
 from jaxnet._laws.branches import Flow, divide, flux, lesser, positive, within_one
@@ -46,7 +47,7 @@ def _carried(rate: Array, level: Array, along: Array, least: Array) -> Array:
 
 def carried(setting: Setting, x: Array | float = 1.0) -> tuple[Array, Any]:
     """The rate and the contact that each end has at the fraction `x` of the way to the other."""
-    (rate, _, contact, q, level, exchange), speed = setting, positive(setting.speed)
+    (rate, _, contact, q, level, exchange), speed = setting, jnp.maximum(setting.speed, epsilon())
     least = _CRITICAL * jax.lax.rsqrt(setting.drift + _CRITICAL**2)
     if q is not None:  # diffusion adds to that speed, as far as the end's contact feeds it
         diffusion = setting.mixing - setting.speed
@@ -149,7 +150,9 @@ def flow(setting: Setting, weights: Weights) -> Flow:
 def mean_current(setting: Setting, found: Flow, weights: Weights) -> Array:
     """Along the segment. The faster the exchange, the less the two ends move it from a long segment's."""
     seen, speed = view(setting), setting.speed * jnp.ones_like(setting.sites)
-    limit = long.exchanging_inside(*setting.rate, setting.level[0], (setting.exchange / speed)[0] / 2)
+    limit = long.exchanging_inside(
+        setting.rate[0], setting.rate[1], setting.level[0], (setting.exchange / speed)[0] / 2
+    )
     ends, long_ends = jnp.stack(found[:2]), speed * jnp.stack([limit.current_in, limit.current_out])
     filled = jnp.stack([found.density, 1 - found.density])
     outputs = perceptron(weights["mean"], seen.inputs(2 * filled - 1))

@@ -90,4 +90,5 @@ def around(setting: Setting, back: Backsteps, current: Array, density: Array) ->
 
 
 def pasep(setting: Setting, back: Backsteps) -> Conserved:
-    return around(setting, back, *finite_tasep.tasep(*shifted(setting.rate, back), back.wall_sites[0]))
+    alpha, beta = shifted(setting.rate, back)
+    return around(setting, back, *finite_tasep.tasep(alpha, beta, back.wall_sites[0]))

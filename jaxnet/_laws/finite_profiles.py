@@ -54,7 +54,7 @@ def _derived(setting: Setting, nodes: Array, weights: Weights) -> tuple[Array, A
     if setting.q is not None:
         back = finite_pasep.backsteps(setting, weights)
         rate, sites = finite_pasep.shifted(rate, back), back.wall_sites
-    current, mean = finite_tasep.tasep(*rate, sites[0])
+    current, mean = finite_tasep.tasep(rate[0], rate[1], sites[0])
     passed = _passed(jnp.broadcast_to(rate, behind.shape), nodes, (sites[0, 0] - 1) / last)
     ends = 1 - current[None] / positive(rate)
     density = ends[0] + passed * (step := 1 - ends[0] - ends[1])
@@ -109,6 +109,10 @@ def on_nodes(setting: Setting, mean: Array, nodes: Array) -> Array:
         density = _derived(setting, nodes, FITTED)[0]
     else:
         density = sketch(setting, mean, nodes, FITTED).corrected(FITTED)
+    return with_mean(density, mean, nodes)
+
+
+def with_mean(density: Array, mean: Array, nodes: Array) -> Array:
     shares = _shares(nodes)
     for _ in range(2):  # the first step is limited so as to stay within 0 and 1
         density += jnp.clip(divide(mean - shares @ density, shares @ flux(density)), -1, 1) * flux(density)

@@ -34,7 +34,7 @@ def long_cells(alpha: Array, beta: Array, mean: Array, setting: Array, phase: Ar
 
 @compiled("the profiles", varying=3)
 def finite_cells(finite: Array, mean: Array, setting: Array, phase: Array, *, cells: int) -> Array:
-    """The rows of `finite` are the two rates, the sites and, with backward steps, q and the two contacts.
+    """The rows of `finite` are the two rates, the sites, `more_sites` and any q with the two contacts.
 
     The sites are rounded, as on the lattice.
     """
@@ -42,15 +42,23 @@ def finite_cells(finite: Array, mean: Array, setting: Array, phase: Array, *, ce
     places = even - _END_NODES / len(even) * np.sin(2 * np.pi * even) / (2 * np.pi)
 
     def one(row: Array) -> Array:
-        (mean, density, omega), rate, sites, back = row[:3], row[3:5, None], row[5], row[6:, None]
+        (mean, density, omega), rate, (sites, before, after, held), back = (
+            row[:3],
+            row[3:5, None],
+            row[5:9],
+            row[9:, None],
+        )
         contact, q = (back[1:], back[:1]) if len(back) else (None, None)
         sites = jnp.maximum(jnp.rint(sites), 1)
-        exchange = 2 * omega[None, None] * (1 if q is None else 1 - q)
-        given = Setting(
-            rate, sites[None, None], contact, q, jnp.stack([density, 1 - density])[:, None], exchange
-        )
+        total = sites + before + after
+        exchange = 2 * omega * total / sites * (1 if q is None else 1 - q[0, 0])
+        level = jnp.stack([density, 1 - density])[:, None]
+        given = Setting(rate, total[None, None], contact, q, level, exchange[None, None])
         nodes = jax.lax.stop_gradient(jnp.rint(places * (sites - 1)))
-        found = finite_profiles.on_nodes(given, mean, nodes)
+        whole = finite_profiles.on_nodes(
+            given, (sites * mean + held) / total, jnp.r_[0, before + nodes, total - 1]
+        )
+        found = finite_profiles.with_mean(whole[1:-1], mean, nodes)
         inner = jnp.diff(nodes) * (found[1:] + found[:-1]) / 2 + jnp.diff(found) / 2
         so_far = jnp.cumsum(jnp.r_[0, found[0], inner]) / sites
         return cells * jnp.diff(

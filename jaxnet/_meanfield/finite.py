@@ -45,6 +45,10 @@ class FiniteSegments(Equations):
     def setting(self, junction: Array) -> Setting:
         return self.law.setting(*self._given(self.process.ends(junction), self.sites))  # type: ignore[no-any-return]
 
+    def more_sites(self, junction: Array) -> tuple[Any, Any, Any]:
+        """The sites that the `setting` has before each segment and after it, and the particles on them."""
+        return 0.0, 0.0, 0.0
+
     def mean_current(self, junction: Array, flow: Flow) -> Array:
         return self.law.finite_current(*stored(self._given(self.process.ends(junction), self.sites)), flow)  # type: ignore[no-any-return]
 

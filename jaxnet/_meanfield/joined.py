@@ -63,7 +63,7 @@ class JoinedSegments(FiniteSegments):
     def _collected(self, along: Array, outside: Any) -> Array:
         """For each end, the sum over the links of its junction. The forward rates also get `outside`."""
         zero = jnp.zeros(self.wiring.n_junctions)
-        rows = [zero + self.process.links.collect(*row, len(zero)) for row in along]
+        rows = [zero + self.process.links.collect(up, down, len(zero)) for up, down in along]
         return jnp.stack([self._at_ends(row, row) for row in (rows[0] + outside, *rows[1:])])
 
     def _rows(self, junction: Array) -> Array:
@@ -82,6 +82,10 @@ class JoinedSegments(FiniteSegments):
 
     def setting(self, junction: Array) -> Setting:
         return self._setting(self._rows(junction), self.sites)
+
+    def more_sites(self, junction: Array) -> tuple[Any, Any, Any]:
+        joined = jnp.rint(self.joined())
+        return joined[0], joined[1], (joined * self._at_ends(junction, junction)).sum(0)
 
     def rates(self, junction: Array) -> tuple[Array, Array]:
         return tuple(self.setting(junction).rate)  # type: ignore[return-value]

@@ -22,7 +22,7 @@ class Newton:
     floor: float = 0.1
     """It also gains this share of its allowance, which keeps a junction that nothing holds in place."""
     signed: float | None = None
-    """A negative diagonal counts as 0, unless it is this many times that gain: then it is no passing state."""
+    """A negative diagonal counts as 0, unless it is this many times that gain, and so is meant."""
     roughest: float = 1e-2
     """The linear solve's tolerance while progress is slow, and the phases may still change."""
     finest: tuple[float, float] = (3e-6, 4e-3)

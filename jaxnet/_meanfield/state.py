@@ -125,7 +125,7 @@ def state_fields(equations: Equations, junction: Array, found: Outcome) -> dict[
     if isinstance(equations, FiniteSegments):
         ends = equations.setting(junction)
         back = () if ends.q is None else (ends.q[0], *ends.contact)
-        rows["_finite"] = [*ends.rate, process.site_counts(), *back]
+        rows["_finite"] = [*ends.rate, process.site_counts(), *equations.more_sites(junction), *back]
     tables = {k: jnp.stack(jnp.broadcast_arrays(found.alpha, *v)[1:]) for k, v in rows.items()}
     fields = {name: wiring.with_links(table, 0.0) for name, table in tables.items()}
     return (

@@ -16,7 +16,8 @@ from jaxnet._checks import by_precision
 from jaxnet._models.own import OwnLaw
 from jaxnet._process.process import Member
 
-_LAW = "law"
+_LAW, _THEORY = "law", "theory"
+_REVISION = 1  # of what `sites` and `correlations` give. Raise it with any change to their numbers
 _SHARES = np.linspace(0.01, 0.99, 29)  # of the densities and rates at which a model is probed
 _LENGTHS = np.resize([0.3, 1.0, 3.7], len(_SHARES))
 
@@ -43,6 +44,19 @@ def probed(members: Member) -> np.ndarray:
         return jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(found)))
 
     return np.asarray(jax.jit(jax.vmap(answers))(members))
+
+
+def revision(table: Table, points: int, revised: bool) -> Table:
+    """That of the table's oldest points. It is taken out of the table, and is to be saved with it again."""
+    found = table.pop(_THEORY, np.full(points, 0 if table else _REVISION, np.int8))
+    if revised and found[0] != _REVISION:
+        message = (
+            "The checkpoint has points from an earlier, less accurate theory of `sites` or `correlations`."
+        )
+        warnings.warn(
+            f"{message} They are kept. To compute them anew, choose another name.", RuntimeWarning, 3
+        )
+    return {_THEORY: found} if revised else {}
 
 
 def save(file: Path, job: str, law: np.ndarray, table: Table) -> None:

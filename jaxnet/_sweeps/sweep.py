@@ -270,6 +270,8 @@ def sweep(
         sample = np.linspace(0, points - 1, min(points, _PROBED)).astype(int)
         law = checkpoints.probed(jax.tree.map(lambda v: v.ravel()[sample], grid.members))
     file, table = checkpoints.resume(checkpoint, job, law, points)
+    revised = grid.members.sites is not None or (correlations and bool(grid.wirings[0].links))
+    revision = checkpoints.revision(table, points, revised)
     solved = table.pop("solved", np.zeros(points, bool))
     resumed, plan = int(solved.sum()), grid.strands()
 
@@ -278,7 +280,7 @@ def sweep(
         began = monotonic()
         try:
             if file and table:
-                checkpoints.save(file, job, law, {"solved": solved, **table})
+                checkpoints.save(file, job, law, {"solved": solved, **revision, **table})
         except (ValueError, OSError) as error:  # stopping would lose the work, and hang other processes
             warnings.warn(f"The checkpoint was not saved, and the sweep goes on: {error}", RuntimeWarning, 3)
         return monotonic() + max(1, 20 * (monotonic() - began))
