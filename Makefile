@@ -3,18 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint figures benchmarks validate notebooks docs clean
+.PHONY: demo test test-quick test-slow lint figures benchmarks validate notebooks docs clean
 
 demo: $(VENV)/.installed
 	@mkdir -p out
 	$(BIN)/jaxnet demo --plot out/demo.png
 
 # The first run compiles without XLA's optimisations, which is quicker. The second has the main paths with them.
-# The docs' build runs the notebooks.
-test: lint
+# The docs' build runs the notebooks, mostly on one core, so it goes beside them.
+test: lint $(VENV)/.docs
+	$(MAKE) -j2 test-quick docs
+
+test-quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
 	XLA_FLAGS= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m optimised
-	$(MAKE) docs
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
