@@ -76,3 +76,13 @@ def test_a_graph_comes_back_whole():
         np.testing.assert_array_equal(getattr(net, name), getattr(OPEN, name))
     assert dict(net.to_networkx().nodes(data=True)) == dict(OPEN.to_networkx().nodes(data=True))
     assert net.to_networkx().nodes["c"]["exit"] == 0.3
+
+
+def test_a_graph_with_links_comes_back_whole():
+    """Format 2, saved by commit a0db0da."""
+    back = jn.Network.from_networkx(nx.read_graphml(DATA / "graph_format_2.graphml"))
+    new = jn.Network.from_filaments([[(0, 0), (2, 0)], [(1, -1), (1, 2)]]).crossed(0.3, 0.1, 2.0)
+    for name in ("length", "routing", "filament"):
+        np.testing.assert_allclose(np.sort(getattr(back, name)), np.sort(getattr(new, name)), rtol=1e-6)
+    saved, fresh = (jn.solve(net, jn.TASEPLK(0.3, 0.1)) for net in (back, new))
+    assert saved.current == pytest.approx(float(fresh.current), rel=1e-6)
