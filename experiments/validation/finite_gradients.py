@@ -1,4 +1,4 @@
-"""Two derivatives of finite solves against central differences, on samples of the stress sets."""
+"""Two derivatives of finite solves against central differences, on a sample of the stress set."""
 
 import itertools
 
@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxnet as jn
-from experiments import meshes, stress_set
+from experiments import stress_set
 
 STEP = 1e-5
-EVERY, LARGEST, MESHES = 13, 512, 12  # networks up to this many segments share their compiled code
+EVERY, LARGEST = 13, 512  # networks up to this many segments share their compiled code
 
 
-def errors(net, model, sites, **options):
+def errors(net, model, sites):
     """For the current and the mean square density, as all parameters and the sites shrink by 1 − t."""
 
     def value(t):
         shrunk, fewer = jax.tree.map(lambda v: v * (1 - t), (model, np.float64(sites)))
-        state = jn.solve(net, shrunk, sites=fewer, **options)
+        state = jn.solve(net, shrunk, sites=fewer)
         return jnp.stack([state.current, jnp.mean(state.segment_density**2)])
 
     def with_slope(t):
@@ -40,8 +40,3 @@ if __name__ == "__main__":
             c for c in itertools.islice(stress_set.cases(kind), 0, None, EVERY) if c.net.n_segments <= LARGEST
         ]
         report(f"{kind}, {sites} sites", [errors(case.net, case.model, sites) for case in cases])
-    small = (case for case in meshes.cases() if case[0].n_segments <= LARGEST)
-    report(
-        "Meshes with correlations",
-        [errors(*case, correlations=True) for case in itertools.islice(small, MESHES)],
-    )

@@ -74,11 +74,11 @@ class FiniteStepper(Stepper):
     """Each junction is damped as if it also had this share of the largest imbalance."""
     polish: float = 1e3
     """Within this many tolerances of the density, its equation joins Newton's. Earlier it would mislead."""
-    inside: float = 0.9
+    inside: float = 0.8
     """A junction moves at most this share of the way to empty or full, where the laws are singular."""
     undone: float = 0.5
     """A junction undoes at most this share of its last move, or it may swing across a bend for ever."""
-    free: float = 0.1
+    free: float = 0.03
     """Moves below this are never held back, so that the last steps are Newton's own."""
     margin: float = 1e-3
     """A user's start keeps this far from empty and full, for the same reason."""
