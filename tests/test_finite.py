@@ -90,3 +90,12 @@ def test_gradient_matches_differences():
 
     x = np.array([0.4, 0.2, 20.0])
     np.testing.assert_allclose(jax.grad(value)(x), differences(value, x, 1e-5), atol=1e-6)
+
+
+def test_a_profile_s_slope_matches_differences():
+    def value(x):
+        return (jn.solve(IRREGULAR, jn.TASEPLK(0.4, x[0]), sites=20).profiles(10) ** 2).mean()
+
+    x = np.array([0.1])
+    slope = jax.jvp(value, (x,), (np.ones(1),))[1]
+    np.testing.assert_allclose(slope, differences(value, x, 1e-5)[0], rtol=1e-4)

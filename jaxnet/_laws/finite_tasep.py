@@ -66,7 +66,8 @@ def _contour(axes: int) -> tuple[np.ndarray, np.ndarray]:
 def _weights(ratio: Array, order: int) -> _Complex:
     """Their derivative of this order in `ratio`: the sites over those of the contour, which is always 1."""
     z, weight = _contour(ratio.ndim)
-    return _Complex(*(part(weight * z**order) * jnp.ones_like(ratio)[None] for part in (np.real, np.imag)))
+    one = 1 + 0 * ratio[None]  # under `vmap`, this must be batched wherever its derivative is
+    return _Complex(*(part(weight * z**order) * one for part in (np.real, np.imag)))
 
 
 @_weights.defjvp
