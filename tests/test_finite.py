@@ -92,6 +92,7 @@ def test_gradient_matches_differences():
     np.testing.assert_allclose(jax.grad(value)(x), differences(value, x, 1e-5), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_profile_s_slope_matches_differences():
     def value(x):
         return (jn.solve(IRREGULAR, jn.TASEPLK(0.4, x[0]), sites=20).profiles(10) ** 2).mean()

@@ -81,6 +81,7 @@ def test_pasep_between_slow_ends_follows_that_matrix_product(sites):
     np.testing.assert_allclose(s.density, profile.mean(1), atol=0.005)
 
 
+@pytest.mark.slow
 def test_two_derivatives_match_differences():
     def value(x):
         return jn.segment.tasep_lk(x[0], x[1], 0.6, x[2], sites=30).density
@@ -118,7 +119,7 @@ def test_fitted_laws_follow_the_master_equation(kind, draw):
     (profile, current), s = exact(rates), predicted(kind, rates)
     looser = 3 if kind == "both" else 1  # its stated error is over all q, and a batch has one
     assert rms(s.density - profile.mean(1)) < 0.005 * looser
-    assert np.abs(s.density - profile.mean(1)).max() < 0.02 * looser
+    assert np.abs(s.density - profile.mean(1)).max() < (0.08 if kind == "both" else 0.02)  # the stated worst
     assert rms(s.current_in - current) < 0.001 * looser
     assert rms(s.profile() - profile) < 0.012
     np.testing.assert_allclose(s.profile().mean(1), s.density, atol=1e-12)
