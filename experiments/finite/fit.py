@@ -1,6 +1,6 @@
 """Makes the data and the weights of the finite laws: `python -m experiments.finite.fit [STAGE ...]`.
 
-It needs a C compiler, and about half an hour on two cores. The simulations are kept in `out/finite`. Each stage
+It needs a C compiler, and about 30 minutes on two cores. The simulations are kept in `out/finite`. Each stage
 is a robust least-squares fit by Levenberg and Marquardt's method, and uses the weights of those before it.
 """
 
