@@ -87,8 +87,11 @@ class Equations(eqx.Module):
             downstream, backward = pairs.effective(downstream, backward, self.pairs[:, count : 2 * count])
         return upstream, downstream, (forward, backward)
 
+    def link_pairs(self) -> Any:
+        return None if self.pairs is None else self.pairs[:, 2 * len(self.wiring.source) :]
+
     def _along_links(self, up: Array, down: Array) -> Array:
-        factors = None if self.pairs is None else self.pairs[:, 2 * len(self.wiring.source) :]
+        factors = self.link_pairs()
         return self.process.link_current(up, down if factors is None else pairs.seen(down[None], factors))
 
     def link_current(self, junction: Array) -> Array:

@@ -171,9 +171,9 @@ class FiniteStepper(Stepper):
         absorbed = scale * share * (1 + self.yielding * iterate.steps_in_stage)
         hurried = ~grown & (stage.inv_dt == 0) & (iterate.steps < self.hurried_steps)
         advance = hurried | ready & ((worst <= 1) | (norm < absorbed))
-        growth = jnp.where(hurried, self.hurry, 1 / time.factor(iterate.steps_in_stage))
         stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
         retreat, factor = time.retreated(equations, stage.inv_dt), time.factor(iterate.steps_in_stage)
+        growth = jnp.where(hurried, self.hurry, 1 / factor)
         shorter = jnp.clip(self.retreat_sites / retreat, self.first_sites, stage.sites)
         inv_dt, sites, refill, caution, new, done, missing = together(
             (

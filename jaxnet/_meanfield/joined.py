@@ -57,8 +57,7 @@ class JoinedSegments(FiniteSegments):
         return stored(able[None] * _beyond(rate, _SLOWEST * process.site_exchange()))
 
     def _along(self, up: Array, down: Array) -> Array:
-        factors = self.pairs[:, 2 * len(self.wiring.source) :]
-        return pairs.along_links(self.process, up, down, factors)[: self.directions() // 2 - 1]
+        return pairs.along_links(self.process, up, down, self.link_pairs())[: self.directions() // 2 - 1]
 
     def _collected(self, along: Array, outside: Any) -> Array:
         """For each end, the sum over the links of its junction. The forward rates also get `outside`."""
