@@ -21,6 +21,10 @@ Kind = tuple[tuple[int, ...], str]
 Kinds = tuple[Kind, ...]
 Runner = Callable[..., Sequence[Any]]
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # XLA leaves half of AVX-512 unused
+# These compile in 0.6 of the time. The code is about as fast, except in the tight loops of a long segment.
+_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_SMALL = 1024  # entries along any axis, up to which a program runs in milliseconds
+_LONG = 10_000  # operations, which only iterations with a finite law pass
 
 
 def kind_of(value: Any) -> Kind:
@@ -124,6 +128,17 @@ class Executable:
         self._runners[default_device()] = run
         return True
 
+    def is_iteration(self) -> bool:
+        return True
+
+    def _for_cpu(self, lowered: Any, text: str) -> Any:
+        """Briefly, where a thousand calls would not earn back the time that better code takes."""
+        small = all(size <= _SMALL for shape, _ in (*self.kinds, *self.results()) for size in shape)
+        if small and (not self.is_iteration() or text.count("\n") > _LONG):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # from an XLA without these options
+                return lowered.compile(CPU_OPTIONS | _BRIEF_OPTIONS)
+        return lowered.compile(CPU_OPTIONS)
+
     def _compile(self) -> Runner:
         def program(*arrays: Any) -> Any:
             return self._jitted(*arrays)
@@ -132,9 +147,10 @@ class Executable:
             program.__name__ += uuid.uuid4().hex
         with notice.compiling(self.title):
             lowered = jax.jit(program, keep_unused=True).lower(*abstract(self.kinds))
-            executable = lowered.compile(CPU_OPTIONS if default_device().platform == "cpu" else None)
+            text, on_cpu = lowered.as_text(), default_device().platform == "cpu"
+            executable = self._for_cpu(lowered, text) if on_cpu else lowered.compile()
         if self.name and cache.is_on():
-            kinds, text = self.results(), lowered.as_text()
+            kinds = self.results()
             # LAPACK's routines are set up while lowering, which a loaded program skips.
             if is_self_contained(lowered, text, len(self.kinds)) and "lapack" not in text:
                 with contextlib.suppress(TypeError):

@@ -47,6 +47,9 @@ class Program(Executable):
         self.varying = varying
         self._derived: dict[Any, Any] = {}
 
+    def is_iteration(self) -> bool:
+        return not any(self.varying)
+
     def derived(self, kind: Any, *how: Any) -> Any:
         if (kind, how) not in self._derived:
             name = self.name and f"{kind.__name__}{how} of {self.name}"
@@ -153,7 +156,7 @@ class _Batch(Program):
         return tuple(((self.size, *shape), dtype) for shape, dtype in self.member.results())
 
     def run(self, *arrays: Any) -> Arrays:
-        looped = self.size > 0 and (not any(self.varying) or self.size <= _MOST_LOOPED)
+        looped = self.size > 0 and (self.is_iteration() or self.size <= _MOST_LOOPED)
         if default_device().platform != "cpu" or not looped:
             return super().run(*arrays)
         columns, shared = [np.asarray(a) for a in chosen(arrays, self.mapped)], others(arrays, self.mapped)
@@ -166,7 +169,7 @@ class _Batch(Program):
         return list(map(on_device, found))
 
     def lowered(self, platform: str | None, *arrays: Any) -> Arrays:
-        if platform != "cpu" or any(self.varying):
+        if platform != "cpu" or not self.is_iteration():
             return self.traced(*arrays)
         shared = others(arrays, self.mapped)
         return jax.lax.map(

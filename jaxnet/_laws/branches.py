@@ -37,6 +37,15 @@ def lesser(a: Array, b: Array | float) -> Array:
     return jnp.where(a < b, a, b)
 
 
+@jax.custom_jvp
+def inverse(x: Array) -> Array:
+    """1/x, whose derivative needs no second division."""
+    return 1 / x
+
+
+inverse.defjvps(lambda change, found, _: -change * found * found)
+
+
 def divide(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     """a/b, and `otherwise` where b is zero, with finite derivatives."""
     # JAX 0.10 ends a kernel at each quotient that is used twice, but not at a reciprocal.

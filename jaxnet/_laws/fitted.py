@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._compiled import stored
+from jaxnet._laws.branches import inverse
 
 Weights = dict[str, list[Any]]
 """For each perceptron, a matrix for each layer, with the bias in its first column."""
@@ -30,14 +31,18 @@ def load() -> Weights:
 FITTED = load()
 
 
+@jax.custom_jvp
 def squash(x: Array) -> Array:
     """Like tanh, and cheaper."""
     return x * jax.lax.rsqrt(1 + x * x)
 
 
+squash.defjvps(lambda change, _, x: change * jax.lax.rsqrt(1 + x * x) ** 3)
+
+
 def share(x: Array, half: Array | float) -> Array:
     """From 0 at 0, through ½ at `half`, toward 1."""
-    return x * (1 / (x + half))
+    return x * inverse(x + half)
 
 
 def centred(x: Array, half: Array | float) -> Array:

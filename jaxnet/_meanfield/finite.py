@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxnet._compiled import stored
 from jaxnet._laws import phases
-from jaxnet._laws.branches import Flow, margins
+from jaxnet._laws.branches import Flow, lesser, margins
 from jaxnet._laws.setting import Setting
 from jaxnet._meanfield.equations import Equations, Outcome, tolerance, with_mass_equation
 from jaxnet._meanfield.linear import Matrix
@@ -124,8 +124,8 @@ class FiniteSegments(Equations):
     def outcome(self, junction: Array, laws: Flow, frozen: None) -> Outcome:
         flow, limit, law = stored(laws), self.limit(), self.law
         alpha, beta = stored(limit.rates(junction))
-        low, high = limit.spread(limit.laws(junction, None))
         length = self.wiring.relative_length()
+        low, high = law.branches(*(lesser(rate, law.critical_rate) for rate in (alpha, beta)), length)[0]
         full_in, full_out = (phases.saturated(rate, law.critical_rate) for rate in (alpha, beta))
         loose = _LOOSE_WALL * (low.current + high.current) / (2 * self.sites * length)
         loose = jnp.where(self.process.conserving() & ~full_in & ~full_out, loose, 0) + tolerance()
