@@ -48,9 +48,13 @@ def site_profiles(values: Any, counts: np.ndarray, cells: int) -> Any:
 
 
 class Result(Summarised, Occupied):
-    """`time_unit` is "s" for a motor, and else "1/p". Currents are per that unit."""
+    """`time_unit` is "s" for a motor, and else "1/p". Currents are per that unit.
+
+    `free_concentration` is what is left in solution, in nM, if the motors were given a `volume`; else None.
+    """
 
     time_unit: str = eqx.field(static=True, default="1/p", kw_only=True)
+    free_concentration: Any = eqx.field(default=None, kw_only=True)
     _true_sites: Any = eqx.field(default=None, repr=False, kw_only=True)  # on a mean segment
 
     def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
@@ -59,6 +63,9 @@ class Result(Summarised, Occupied):
 
     def per_time(self, values: Any, errors: Any = None) -> str:
         return numbers(values, errors) + " motors/s" * (self.time_unit == "s")
+
+    def pool_row(self) -> dict[str, str]:
+        return {} if self.free_concentration is None else {"free": f"{numbers(self.free_concentration)} nM"}
 
     def by_filament(self, net: Network) -> "xr.Dataset":
         """Each filament's `motors` bound, mean `density`, and `plus_end_current`.
@@ -113,13 +120,15 @@ def _labelled(result: Result, fields: Mapping[str, Any], labels: Mapping[str, An
             values.attrs["units"] = unit
         elif "current" in str(name):
             values.attrs["units"] = "1/s" if unit == "s" else "p"
+        elif name == "free_concentration":
+            values.attrs["units"] = "nM"
     return data
 
 
 def table_of(result: Result, names: Any, net: Network | None, **more: Any) -> "xr.Dataset":
     """A labelled table of these fields, whose names tell their last dimension."""
     fields = {}
-    for name in names:
+    for name in (*names, *["free_concentration"] * bool(result.pool_row())):
         last = "segment" if name in _OF_SEGMENTS else name.partition("_")[0]
         fields[name] = (last,) * (last in ("segment", "junction", "site")), getattr(result, name)
     return _labelled(result, fields | more, labels_of(net, result))

@@ -17,15 +17,15 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
 from jaxnet import _storage
-from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside
+from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside, passes
 from jaxnet._compiled import jit
-from jaxnet._lattice import kernels, layout
+from jaxnet._lattice import crowd, kernels, layout
 from jaxnet._lattice.layout import Layout, Moves
 from jaxnet._lattice.simulate import as_key, check_size, chosen_kernel
 from jaxnet._models.base import Model
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network
-from jaxnet._process.process import Units
+from jaxnet._process.process import Process, Units
 from jaxnet._process.start import Start
 from jaxnet._results import Occupied, site_profiles
 
@@ -44,6 +44,7 @@ class _Geometry:
 
     identity: str
     kernel: str
+    size: int
     layout: Layout = dataclasses.field(compare=False, repr=False)
 
 
@@ -58,6 +59,17 @@ class Lattice(Occupied):
     _rates: tuple[Any, Any, Any] = eqx.field(repr=False)  # q, exchange per site, Langmuir density
     _units: Units = eqx.field(repr=False)
     _geometry: _Geometry = eqx.field(static=True, repr=False)
+    _crowd: Any = eqx.field(
+        default=None, repr=False
+    )  # the law, sites and pool of a process that is not plain
+
+    @property
+    def free_concentration(self) -> Float[Array, "*batch"] | None:
+        """What is left in solution, in nM, if the motors were given a `volume`."""
+        if self._crowd is None or (pool := self._crowd[2]) is None:
+            return None
+        bound = self._known(self._rows[..., : self._geometry.layout.junction_rows[-1] + 1]).sum(-1)
+        return pool.concentration * (1 - bound / (pool.loads * self._crowd[1]))  # type: ignore[no-any-return]
 
     @property
     def sites(self) -> Int[np.ndarray, " segments"]:
@@ -116,7 +128,7 @@ def init(
     """A random lattice at time 0. `sites` and `start` are as for `evolve`.
 
     A closed network without exchange holds round(density × all sites) particles in any case. The model's
-    parameters and `start` may be traced, but not the network, nor a motor's step or its rates at the ends.
+    parameters and `start` may be traced, but not the network, nor a motor's step, size or rates at its ends.
     `kernel` is "sequential" (the default on a CPU) or "parallel".
 
     >>> import jaxnet as jn
@@ -129,21 +141,31 @@ def init(
     if batch.shape:
         raise ValueError("A lattice has one set of parameters. For several, use `jax.vmap`.")
     check_size(net, counts, models=1, replicas=1, packed=False)
-    where, kernel = Layout.of(wiring, counts.astype(np.int64)), chosen_kernel(kernel)
-    (density, q, omega), sites, units, *_ = batch.members
+    where, kernel = Layout.of(wiring, counts.astype(np.int64)), chosen_kernel(kernel, batch)
+    (density, q, omega, *_), sites, units, *_ = batch.members
     density, omega = (0.0 if v is None else v for v in (density, omega))
-    chance = Start.of(density if start is None else start, net).sites(where.sites)
+    process = Process(wiring, batch.members.law, sites, batch.members.pool)
+    first, valid = Start.resting(process) if start is None else Start.of(start, net), batch.valid
+    for fault in first.excesses(batch):
+        valid &= passes(*fault, throw=False)
+    chance, size = first.sites(where.sites), crowd.size_of(process)
     conserved = (jnp.asarray(omega) == 0) & (not wiring.is_open)
     word = np.uint8 if kernel == "sequential" else np.uint32
     rows = jnp.zeros(layout.count_slots(where) + 3, word).at[-1].set(1)  # the last is the full reservoir
-    filled = _filled(as_key(key), chance, conserved, density).astype(word)
+    filled = _filled(
+        as_key(key), chance if size == 1 else crowd.chances(where, size, chance), conserved, density
+    )
+    if not process.is_plain:
+        noise = jax.random.uniform(jax.random.fold_in(as_key(key), 1), chance.shape)
+        filled = crowd.spaced(where, process, filled, noise)
     rates = [jnp.asarray(v, float) if is_traced(v) or v else None for v in (q, 2 * omega / sites)]
     return Lattice(
-        nan_where(jnp.zeros((), float), ~batch.valid | outside(chance, 0, 1).any(), (model, start)),
-        rows.at[np.r_[where.segment_rows, where.junction_rows]].set(filled),
+        nan_where(jnp.zeros((), float), ~valid | outside(chance, 0, 1).any(), (model, start)),
+        rows.at[np.r_[where.segment_rows, where.junction_rows]].set(filled.astype(word)),
         (rates[0], rates[1], jnp.asarray(density, float)),
         units,
-        _Geometry(_storage.fingerprint(wiring, where.sites), kernel, where),
+        _Geometry(_storage.fingerprint(wiring, where.sites), kernel, size, where),
+        None if process.is_plain else jax.tree.map(lambda v: jnp.asarray(v, float), process[1:]),
     )
 
 
@@ -182,8 +204,12 @@ def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
     where, sequential = state._geometry.layout, state._geometry.kernel == "sequential"
 
     def moved(key: Array, rows: Array, rates: tuple[Any, Any, Any], duration: Array) -> Array:
-        table, rate = layout.moves(where, rates[0], rates[1], rates[2][None])
-        table = jax.tree.map(jnp.asarray, table if sequential else layout.paced(where, table, 0.0))
+        if state._crowd is None:
+            table, rate = layout.moves(where, rates[0], rates[1], rates[2][None])
+            table = table if sequential else layout.paced(where, table, 0.0)
+        else:
+            table, rate = crowd.moves(where, Process(where.wiring, *rates), state._geometry.size)
+        table = jax.tree.map(jnp.asarray, table)
         reservoirs = where.wiring.is_open or table.attach is not None
         kernel = functools.partial(_in_turn, reservoirs=reservoirs) if sequential else _at_once
         return kernel(key, rows[:, None], table, jnp.where(duration > 0, duration * rate, 0))[:, 0]
@@ -192,7 +218,11 @@ def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
     time = jnp.where(outside(steps, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
     # In lockstep, a batch of sequential runs would copy its lattices at every move.
     run = sequential_vmap(moved) if sequential else moved
-    rows = run(key, state._rows, *jax.lax.stop_gradient((state._rates, jnp.where(jnp.isnan(time), 0, steps))))
+    rows = run(
+        key,
+        state._rows,
+        *jax.lax.stop_gradient((state._crowd or state._rates, jnp.where(jnp.isnan(time), 0, steps))),
+    )
     return dataclasses.replace(state, time=nan_where(time, jnp.isnan(time), (state, duration)), _rows=rows)
 
 

@@ -2,7 +2,8 @@
 
 Use them in the prediction for `fit`. Several in one dictionary share their parameters. `occupancy`,
 `intensity`, `jam_length` and `motility` know backward steps only through the net `speed`. The others follow
-`motor.at`.
+`motor.at`. A `volume` is as for that: in µm³, for each filament or network, with bound motors counted in the
+concentration.
 """
 
 import functools
@@ -18,12 +19,13 @@ from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, nan_
 from jaxnet._compiled import compiled
 from jaxnet._evolution.evolve import evolve
 from jaxnet._evolution.film import Film
-from jaxnet._laws import finite_profiles, long
+from jaxnet._laws import crowded, finite, finite_profiles, long
 from jaxnet._laws.branches import divide
 from jaxnet._laws.setting import Setting
 from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
-from jaxnet._models.motor import Motor, needed_rates, on_filament
+from jaxnet._models.motor import Motor, needed_rates, on_filament, shorter_than_a_motor
+from jaxnet._models.rates import Rates
 from jaxnet._network import Network, microns
 
 __all__ = [
@@ -38,26 +40,33 @@ __all__ = [
     "segment_densities",
 ]
 
+_ODDS, _HALVINGS = 20.0, 52  # a bisection for log odds begins with this step, and ends at rounding
+_FINE_STEP = 1e-9  # µm, for a motor that has none: any filament is longer
 _MAX_SITES = 100_000
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
 
 
-def _on_sites(alpha: Array, beta: Array, density: Array, omega: Array, count: int) -> Array:
-    return finite_profiles.on_sites(Setting.of(count, alpha, beta, density=density, omega=omega), count)
+def _setting(rates: Any, sites: Any) -> Setting:
+    """`rates` are those of `_filament`."""
+    return Setting.of(sites, *rates[:2], density=rates[2], omega=rates[3], crowding=tuple(rates[4:]))
 
 
-_plain_profile = compiled("a profile", varying=4)(_on_sites)
+def _on_sites(rates: Array, count: int) -> Array:
+    return finite_profiles.on_sites(_setting(rates, count), count)
+
+
+_plain_profile = compiled("a profile", varying=1)(_on_sites)
 
 
 @compiled("a profile", varying=1)
 def _sloped_profile(rates: Array, *, count: int) -> tuple[Array, Array]:
-    """One pass gives the slopes in all four rates and the profile, however many parameters a fit has."""
-    return jax.jacfwd(lambda x: (_on_sites(*x, count),) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]
+    """One pass gives the slopes in all rates and the profile, however many parameters a fit has."""
+    return jax.jacfwd(lambda x: (_on_sites(x, count),) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _profile(count: int, *rates: Array) -> Array:
-    return _plain_profile(*rates, count=count)
+    return _plain_profile(jnp.stack(rates), count=count)
 
 
 @_profile.defjvp
@@ -66,11 +75,46 @@ def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...
     return filled, slopes @ jnp.stack(changes)
 
 
-def _filament(motor: Motor, concentration: Numbers, length: Numbers) -> tuple[Array, ...]:
-    """α, β, the Langmuir density and Ω, beside the net speed. Without `entry`, no motor loads at the end."""
-    needed_rates(motor, "end", "step")
-    (density, _, omega), alpha, beta = on_filament(motor.replace(backstep=None), concentration, length)
-    return tuple(map(jnp.asarray, ((0.0 if alpha is None else alpha) + 0 * density, beta, density, omega)))
+def _law(rates: Any) -> Rates:
+    return Rates(rates[2], None, *rates[3:])
+
+
+@compiled("a pool", varying=3)
+def _with_pool(rates: tuple[Array, ...], sites: Array, pool: Array) -> tuple[Array, ...]:
+    """The rates at the share of the `pool` that one filament leaves in solution."""
+
+    def at(odds: Array) -> tuple[Array, ...]:
+        law = _law(rates).scaled(free := jax.nn.sigmoid(odds))
+        return free * rates[0], rates[1], law.density, law.omega, *rates[4:]
+
+    def miss(odds: Array) -> Array:
+        return sites * finite.flow(_setting(at(odds), sites)).density / pool - jax.nn.sigmoid(-odds)
+
+    def bisected(function: Any, odds: Array) -> Array:
+        return jax.lax.fori_loop(0, _HALVINGS, lambda k, x: x - jnp.sign(function(x)) * _ODDS * 0.5**k, odds)  # type: ignore[no-any-return]
+
+    return at(
+        jax.lax.custom_root(miss, 0 * rates[0], bisected, lambda linear, y: y / linear(jnp.ones_like(y)))
+    )
+
+
+def _filament(motor: Motor, concentration: Numbers, length: Numbers, volume: Numbers) -> tuple[Array, ...]:
+    """α, β, the Langmuir density and Ω, beside the net speed; and then any size and rate of shedding.
+
+    Without `entry`, no motor loads at the end.
+    """
+    step = needed_rates(motor, "step", "end")[0]
+    law, alpha, beta = on_filament(motor.replace(backstep=None), concentration, length)
+    rates = [0.0 if alpha is None else alpha, beta, *jax.tree.leaves(law)]
+    if law.size is not None:
+        require(*shorter_than_a_motor(as_float("length", length) / step, law.size))
+    if volume is None:
+        return tuple(map(jnp.asarray, (rates[0] + 0 * law.density, *rates[1:])))
+    bath = motor.at(as_float("concentration", concentration), volume=as_float("volume", volume))
+    for fault in bath.faults():
+        require(*fault)
+    *rates, sites, pool = jnp.broadcast_arrays(*rates, as_float("length", length) / step, bath.pool)
+    return _with_pool(tuple(rates), sites, pool)
 
 
 def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
@@ -85,9 +129,11 @@ def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
 
 
 @guarded
-def occupancy(motor: Motor, concentration: Numbers, length: Numbers, *, sites: int | None = None) -> Array:
+def occupancy(
+    motor: Motor, concentration: Numbers, length: Numbers, *, sites: int | None = None, volume: Numbers = None
+) -> Array:
     """The chance that each site of one filament holds a motor, from the minus end to the plus end."""
-    rates = _filament(motor, concentration, length)
+    rates = _filament(motor, concentration, length, volume)
     if any(rate.ndim for rate in rates):
         raise ValueError("A profile is for one concentration and one length. Use `jax.vmap` for several.")
     return _profile(site_count(motor, length, sites), *rates)
@@ -109,12 +155,13 @@ def intensity(
     scale: Numbers = 1.0,
     background: Numbers = 0.0,
     sites: int | None = None,
+    volume: Numbers = None,
 ) -> Array:
     """background + scale × occupancy, seen through a Gaussian of width `blur` (σ, µm).
 
     `x` is the distance from the minus end toward the plus end, and may lie beyond either.
     """
-    filled, x = occupancy(motor, concentration, length, sites=sites), as_float("x", x)
+    filled, x = occupancy(motor, concentration, length, sites=sites, volume=volume), as_float("x", x)
     _check_terms(x.size, len(filled))
     return background + scale * _imaging.along_line(filled, x, length, in_range("blur", blur, positive=True))
 
@@ -126,34 +173,59 @@ class Motility(NamedTuple):
 
 
 @guarded
-def motility(motor: Motor, concentration: Numbers) -> Motility:
+def motility(
+    motor: Motor, concentration: Numbers, *, length: Numbers = None, volume: Numbers = None
+) -> Motility:
     """One labelled motor among others, far from the filament's ends.
 
-    A step needs an empty site, so the speed is v(1 − ρ) at the Langmuir density ρ. The dwell time is
-    1/detachment at any concentration, and the run length is their product.
+    It is blocked with the chance z, which is the Langmuir density if it covers one site. Its speed is
+    v(1 − z), its dwell time 1/(detachment + facilitated·z), and its run length their product. A `volume`
+    needs the filament's `length`, since that decides how many motors are bound.
     """
     speed, detachment = needed_rates(motor, "speed", "detachment")
-    speed = speed * (1 - on_filament(motor, concentration, 1.0)[0].density)
-    require(detachment == 0, "A dwell time needs `detachment` above zero.")
-    return Motility(speed, speed / detachment, jnp.ones_like(speed) / detachment)
+    if (length is None) != (volume is None):
+        raise ValueError("Give both `volume` and `length` for a pool, or neither.")
+    law = (
+        on_filament(motor, concentration, 1.0)[0]
+        if volume is None
+        else _law(_filament(motor, concentration, length, volume))
+    )
+    blocked = law.resting()[1]
+    leaving = detachment + (0 if motor.facilitated is None else motor.facilitated) * blocked
+    require(leaving == 0, "A dwell time needs `detachment` above zero.")
+    return Motility(speed := speed * (1 - blocked), speed / leaving, jnp.ones_like(speed) / leaving)
+
+
+@compiled("a jam", varying=1)
+def _crowded_jam(rates: tuple[Array, ...]) -> Array:
+    law = _law(rates)
+    high = crowded.meeting(*crowded.on_rates(law.source(1.0), *rates[:2])).span[1]
+    return jnp.where((rates[1] < law.critical_rate) | (law.resting()[1] > law.critical_rate), high, 0)
 
 
 @guarded
-def jam_length(motor: Motor, concentration: Numbers, length: Numbers) -> Array:
+def jam_length(motor: Motor, concentration: Numbers, length: Numbers, *, volume: Numbers = None) -> Array:
     """The length of the high-density stretch at the plus end of filaments of these lengths."""
-    alpha, beta, density, omega = _filament(motor, concentration, length)
+    alpha, beta, density, omega, *crowding = rates = _filament(motor, concentration, length, volume)
+    if crowding:
+        return _crowded_jam(tuple(jnp.broadcast_arrays(*rates))) * as_float("length", length)
     wall = long.exchanging(alpha, beta, density, omega).wall
     return jnp.where((beta < 0.5) | (density > 0.5), 1 - wall, 0) * as_float("length", length)
 
 
 def _flooded(
-    motor: Motor, t: Numbers, concentration: Numbers, length: Numbers, **options: Any
+    motor: Motor, t: Numbers, concentration: Numbers, length: Numbers, volume: Numbers, **options: Any
 ) -> tuple[Film, Array]:
     """One filament in time, and the length of a site. Its first and last sites are the two junctions."""
     step = needed_rates(motor, "step", "end")[0]
     inner = jnp.maximum(in_range("length", length, positive=True) - 2 * step, step)
     if any(
-        map(np.ndim, jax.tree.leaves(bath := motor.at(as_float("concentration", concentration), unit=inner)))
+        map(
+            np.ndim,
+            jax.tree.leaves(
+                bath := motor.at(as_float("concentration", concentration), unit=inner, volume=volume)
+            ),
+        )
     ):
         raise ValueError("A film is for one concentration and one length. Use `jax.vmap` for several.")
     in_range("t", t, defer=True)
@@ -174,12 +246,15 @@ def kymograph(
     start: Any = 0.0,
     cells: int = 100,
     max_steps: int | None = None,
+    volume: Numbers = None,
 ) -> Array:
     """The `intensity` at the rising times `t` after motors are let in, as (time, x).
 
     `start` is the density before that. `cells` and `max_steps` are as for `evolve`; past that it is NaN.
     """
-    film, step = _flooded(motor, t, concentration, length, start=start, cells=cells, max_steps=max_steps)
+    film, step = _flooded(
+        motor, t, concentration, length, volume, start=start, cells=cells, max_steps=max_steps
+    )
     x, blur = as_float("x", x), in_range("blur", blur, positive=True)
     _check_terms(x.size, cells)
     seen = _imaging.along_line(film.profiles()[:, 0], x - step, length - 2 * step, blur)
@@ -197,21 +272,38 @@ def jam_growth(
     *,
     cells: int = 100,
     max_steps: int | None = None,
+    volume: Numbers = None,
 ) -> Array:
-    """The length that is over half full, at the rising times `t` after motors reach an empty filament."""
-    film = _flooded(motor, t, concentration, length, start=0.0, cells=cells, max_steps=max_steps)[0]
-    excess = jnp.pad(film.profiles()[:, 0], ((0, 0), (1, 1)), "edge") - 0.5
+    """The jammed length, at the rising times `t` after motors reach an empty filament.
+
+    That is where the density is above the one of the largest current: ½ for motors that cover one site.
+    """
+    film = _flooded(motor, t, concentration, length, volume, start=0.0, cells=cells, max_steps=max_steps)[0]
+    footprint = crowded.Footprint(1.0 if motor.size is None else motor.size)
+    excess = jnp.pad(film.profiles()[:, 0], ((0, 0), (1, 1)), "edge") - footprint.density(footprint.critical)
     above, size = (v[:, 1:] + v[:, :-1] for v in (jnp.maximum(excess, 0), jnp.abs(excess)))
     jam = jnp.trapezoid(divide(above, size), axis=1) / cells * as_float("length", length)
     return nan_where(jam, jnp.isnan(film.density).any(), (motor, t, concentration, length))
 
 
 def _solved(
-    motor: Motor, net: Network, concentration: Numbers, unit: Numbers, sites: bool, correlations: bool
+    motor: Motor,
+    net: Network,
+    concentration: Numbers,
+    unit: Numbers,
+    volume: Numbers,
+    sites: bool,
+    correlations: bool,
 ) -> State:
-    if motor.step is None and motor.entry is None and motor.end is None and not sites:
-        motor = motor.replace(step=1.0)  # which densities then do not depend on
-    return solve(net, motor.at(concentration, unit=unit), sites=sites, correlations=correlations, throw=False)
+    if motor.step is None and motor.entry is None and motor.end is None and not sites and volume is None:
+        motor = motor.replace(step=_FINE_STEP)  # which densities then do not depend on
+    return solve(
+        net,
+        motor.at(concentration, unit=unit, volume=volume),
+        sites=sites,
+        correlations=correlations,
+        throw=False,
+    )
 
 
 @guarded
@@ -224,6 +316,7 @@ def segment_densities(
     sites: bool | None = None,
     correlations: bool = False,
     finite: bool = False,
+    volume: Numbers = None,
 ) -> Array:
     """The `segment_density` of `solve(net, motor.at(concentration, unit=unit))`.
 
@@ -231,7 +324,7 @@ def segment_densities(
     release the motor. A solve that fails gives NaN, from which `fit` steps back.
     """
     return _solved(
-        motor, net, concentration, unit, finite if sites is None else sites, correlations
+        motor, net, concentration, unit, volume, finite if sites is None else sites, correlations
     ).segment_density
 
 
@@ -270,6 +363,7 @@ def image(
     sites: bool | None = None,
     correlations: bool = False,
     finite: bool = True,
+    volume: Numbers = None,
 ) -> Array:
     """background + scale × the motors in each pixel, seen along z through a Gaussian of width `blur` (σ, µm).
 
@@ -287,7 +381,7 @@ def image(
     layout, cells = _imaging.lay_out(net, pixel / size, corner)
     blur = in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
     finite = bool(finite if sites is None else sites)
-    state = _solved(motor, net, concentration, size, finite, correlations)
+    state = _solved(motor, net, concentration, size, volume, finite, correlations)
     if state.density.ndim:
         raise ValueError("An image is for one concentration and one motor. Use `jax.vmap` for several.")
     counts, junctions = net.length * size / needed_rates(motor, "step")[0], finite * state.junction_density

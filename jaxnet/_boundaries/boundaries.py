@@ -89,6 +89,8 @@ def _run(core: Any, net: Network, model: Model, correlations: bool, throw: bool)
     if not isinstance(model, Model):
         raise TypeError("The boundaries vary a model's density. For a motor, `sweep` its concentration.")
     batch = described(net, model, None, correlations, throw)
+    if batch.wiring.decoration:
+        raise ValueError("The boundaries are for a network without decorations. On this one, use `sweep`.")
 
     def searched(process: Process, _: Units) -> Any:
         found = core(equations_for(process, correlations), batch.valid)

@@ -64,6 +64,7 @@ def command(**o: Any) -> None:
     film = _film(net, traffic.model, o)
     totals = traffic.with_seconds({"time": film.times, "density": film.density, "current": film.current})
     shown = ["time_s", "density", "current_per_s"] if film.time_unit == "s" else list(totals)
+    totals, shown = totals | models.pool_fields(film), [*shown, *models.pool_fields(film)]
     forms = [f">{max(len(name), 10)}" + (".6g" if name.startswith("time") else ".6f") for name in shown]
     rows = (" ".join(map(format, row, forms)) for row in zip(*map(totals.get, shown), strict=True))  # type: ignore[call-overload]
     readable = "\n".join([" ".join(f"{name:>10}" for name in shown), *rows])

@@ -13,7 +13,7 @@ from jaxnet._laboratory.experiments import Experiment
 from jaxnet._laboratory.fit_motor import default_rates
 from jaxnet._laboratory.result import report
 
-_OF_EACH = ("concentration", "length", "plus_end", "blur", "range")
+_OF_EACH = ("concentration", "length", "plus_end", "blur", "range", "volume")
 
 
 def _range(text: str) -> tuple[float, float]:
@@ -30,9 +30,14 @@ def _experiments(o: options.Options) -> list[Experiment]:
     tables = [reading.opened(file, *named, **how) for file in o["files"]]
     kinds = [o["observable"] or reading.kind_of(table) for table in tables]
     given = {name: o[name] for name in _OF_EACH} | {"range": list(map(_range, o["range"]))}
+    given["decoration"] = [None if name.lower() == "none" else name for name in o["decoration"]]
     settings: list[dict[str, Any]] = [{} for _ in tables]
     for name, values in (given | {"align": [False] * (not o["align"])}).items():
-        takers = [own for own, kind in zip(settings, kinds, strict=True) if name in reading.KINDS[kind][1]]
+        takers = [
+            own
+            for own, kind in zip(settings, kinds, strict=True)
+            if name in reading.settings_of(kind, bool(o["volume"]))
+        ]
         flag = "--no-align" if name == "align" else "--" + name.replace("_", "-")
         if values and not takers:
             options.note(f"Warning: {flag} does not apply to a table of {kinds[0]}, and is not used.")
@@ -59,7 +64,20 @@ def _names(text: str | None) -> list[str]:
 @click.option("--observable", type=click.Choice(list(reading.KINDS)), help="By default, from the headers.")
 @options.motor_options
 @click.option("--concentration", multiple=True, metavar="5nM", help="The motors' concentration in solution.")
-@click.option("--free", metavar="NAME,..", help="Fit these too. Use --set to hold a rate fixed.")
+@click.option(
+    "--volume", multiple=True, type=float, help=f"A finite pool, for each filament. {options.VOLUME_HELP}"
+)
+@click.option(
+    "--decoration",
+    multiple=True,
+    metavar="NAME|none",
+    help="What each file's filaments carry: its factors are fitted.",
+)
+@click.option(
+    "--free",
+    metavar="NAME,..",
+    help="Fit these too, such as facilitated or size. Use --set to hold a rate fixed.",
+)
 @click.option("--separate", metavar="scale,blur", help="Optics that the files do not share.")
 @click.option(
     "--column", "columns", multiple=True, metavar="QUANTITY=NAME", help="Which column holds a quantity."

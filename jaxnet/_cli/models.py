@@ -12,6 +12,7 @@ from jaxnet._models.motor import Bath, mixed_conditions, present
 from jaxnet._models.parameters import Absent, parameters_of
 from jaxnet._network import mean_length, microns, wiring_of
 from jaxnet._process.describe import describe, with_sites
+from jaxnet._results import Result
 
 
 def model_class(o: Options) -> tuple[type[Model], Options]:
@@ -58,9 +59,9 @@ def _note_ends(o: Options, net: Network, chosen: Motor) -> None:
 def bath(o: Options, net: Network) -> Bath | None:
     """The motor at 1 nM, if the options describe one."""
     if not (o["motor"] or o["rates"]):
-        if o["concentration"] or o["unit"] or o["backsteps"]:
+        if o["concentration"] or o["unit"] or o["backsteps"] or o["volume"] is not None:
             raise ValueError(
-                "--concentration, --length-unit and --backsteps describe a motor: give --motor too."
+                "--concentration, --length-unit, --volume and --backsteps describe a motor: give --motor too."
             )
         return None
     if o["model"] not in (None, "lk") or any(o[name] is not None for name in ("density", "q", "omega")):
@@ -79,7 +80,7 @@ def bath(o: Options, net: Network) -> Bath | None:
         chosen = chosen.replace(backstep=None)
     _note_ends(o, net, chosen)
     unit = o["unit"] and _units.quantity(o["unit"], "length", "--length-unit")
-    return Bath(chosen, 1.0, unit, in_seconds=False)
+    return Bath(chosen, 1.0, unit, in_seconds=False, volume=o["volume"])
 
 
 class Traffic(NamedTuple):
@@ -90,8 +91,19 @@ class Traffic(NamedTuple):
     seconds: float | None = None
     per_second: float | None = None
 
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Those of the `plain` model, and what a motor has beyond them."""
+        own = (
+            {k: getattr(self.model.motor, k) for k in ("size", "facilitated")}
+            if isinstance(self.model, Bath)
+            else {}
+        )
+        own["volume"] = getattr(self.model, "volume", None)
+        return parameters_of(self.plain) | {name: value for name, value in own.items() if value is not None}
+
     def __str__(self) -> str:
-        values = "".join(f", {name} {float(value):.4g}" for name, value in parameters_of(self.plain).items())
+        values = "".join(f", {name} {float(value):.4g}" for name, value in self.parameters.items())
         return type(self.plain).__name__.replace("LK", "-LK") + values
 
     def with_seconds(self, columns: dict[str, Any]) -> dict[str, Any]:
@@ -109,6 +121,14 @@ class Traffic(NamedTuple):
             return in_p
         counted = " ± ".join(f"{value * self.per_second:.6g}" for value in values) + " motors/s"
         return counted if self.model.in_seconds else f"{counted} = {in_p}"  # type: ignore[union-attr]
+
+
+def pool_fields(result: Result) -> dict[str, Any]:
+    return {"free_concentration": result.free_concentration} if result.pool_row() else {}
+
+
+def pool_line(result: Result) -> str:
+    return "".join(f"Free      {amount} in solution\n" for amount in result.pool_row().values())
 
 
 def traffic(o: Options, net: Network, finite: bool) -> Traffic:
@@ -135,7 +155,7 @@ def traffic(o: Options, net: Network, finite: bool) -> Traffic:
         return Traffic(model, model)
     amount = _units.quantity(o["concentration"], "concentration", "--concentration")
     found, chosen = dataclasses.replace(found, concentration=amount, in_seconds="time" in timed), found.motor
-    plain: TASEPLK = chosen.model(
+    plain: TASEPLK = chosen.replace(size=None, facilitated=None).model(
         amount, mean_length(net) * microns(net, found.unit), backsteps=chosen.backstep is not None
     )
     present(chosen, *["step"] * bool(timed))

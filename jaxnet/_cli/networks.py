@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxnet import Network, read_filaments, read_network
 from jaxnet._checks import warn
+from jaxnet._cli import decorations
 from jaxnet._cli.options import MODELS, Options, file_options, note, number, together
 from jaxnet._files.lookalikes import TracedFilamentsError
 from jaxnet._files.writing import check_table
@@ -40,6 +41,7 @@ network_options = together(
     click.option("--detach", type=float, help="The fraction that leave there."),
     click.option("--pause", type=float, help="How many steps' time a crossing takes."),
     click.option("--shared", is_flag=True, help="Make each crossing the paper's junction, one shared site."),
+    decorations.option,
     click.option("--largest-component", is_flag=True, help="Keep the largest strongly connected part."),
     click.option("--positions", metavar="FILE", help="A table of id, x and y, for the picture."),
     click.option(
@@ -123,6 +125,7 @@ def network(o: Options) -> Network:
     net, o["traced"] = _read(o)
     if crossing := _given(o, ("switch", "detach", "pause")):
         net = net.crossed(**crossing)
+    net = decorations.applied(net, o["decorate"])
     if o["largest_component"]:
         whole, net = net, net.largest_component()
         note(f"Kept {net.n_junctions} of {whole.n_junctions} junctions: the largest strongly connected part.")

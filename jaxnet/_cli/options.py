@@ -46,7 +46,7 @@ motor_options = together(
     click.option(
         "--motor",
         metavar="PRESET|FIT.json",
-        help="kip3, kip2 (speed in vivo, rates in vitro), kinesin-1, or a saved fit.",
+        help="kif5b (a kinesin-1), kip3, kip2 (speed in vivo, rates in vitro), kinesin-1, or a saved fit.",
     ),
     click.option(
         "--set", "rates", multiple=True, metavar="RATE=VALUE", help="Set a motor's rate, in µm, s and nM."
@@ -57,7 +57,9 @@ parameter_options = together(
     click.option("--q", type=float, help="Backward over forward rate, for pasep and lk."),
     click.option("--omega", type=float, help="Exchange Ω on a segment of mean length, for lk."),
 )
+VOLUME_HELP = "In µm³. The concentration then counts bound motors too."
 bath_options = together(
+    click.option("--volume", type=float, help=f"With --motor: the volume of a finite pool. {VOLUME_HELP}"),
     click.option(
         "--backsteps", is_flag=True, help="With --motor: use its `backstep`, as --set backstep= does."
     ),

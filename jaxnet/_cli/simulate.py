@@ -34,6 +34,7 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
         names = ("current", "current_error", "density", "density_error", "autocorrelation_time", "time")
         return to_json(
             traffic.with_seconds({name: getattr(run, name) for name in (*names, "settled", "interrupted")})
+            | models.pool_fields(run)
         )
 
     def span(time: Any) -> str:
@@ -44,6 +45,7 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
         f"Model     {traffic}\n"
         f"Density   {run.density:.6f} ± {run.density_error:.6f}\n"
         f"Current   {traffic.current(run.current, run.current_error)}\n"
+        f"{models.pool_line(run)}"
         f"Autocorrelation time {span(run.autocorrelation_time)}: {'NOT ' * (not run.settled)}settled"
     )
 

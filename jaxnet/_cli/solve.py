@@ -10,7 +10,6 @@ from jaxnet import PHASES, Network, State, solve
 from jaxnet._cli import models, networks, options
 from jaxnet._cli.models import Traffic
 from jaxnet._files.writing import to_json, write_table
-from jaxnet._models.parameters import parameters_of
 from jaxnet._network import origin_of, wiring_of
 from jaxnet._process.describe import describe
 from jaxnet._results import Result
@@ -21,13 +20,14 @@ def summary(net: Network, traffic: Traffic, state: State) -> dict[str, Any]:
     counts = np.bincount(np.asarray(state.phase_code)[:count], minlength=len(PHASES))
     return {
         "model": type(traffic.plain).__name__,
-        "parameters": parameters_of(traffic.plain),
+        "parameters": traffic.parameters,
         "junctions": net.n_junctions,
         "segments": count,
         "links": net.n_segments - count,
         "regime": state.regime,
         "density": state.density,
         **traffic.with_seconds({"current": state.current}),
+        **models.pool_fields(state),
         "phases": {name: count for name, count in zip(PHASES, counts, strict=True) if count},
         "converged": state.converged,
         "residual": state.residual,
@@ -45,6 +45,7 @@ def readable(net: Network, traffic: Traffic, state: State) -> str:
         f"Regime    {state.regime}\n"
         f"Density   {state.density:.6g}\n"
         f"Current   {traffic.current(state.current)}\n"
+        f"{models.pool_line(state)}"
         f"Phases    {', '.join(f'{count} {name}' for name, count in phases.items())}\n"
         f"Converged in {state.steps} steps, to a current imbalance of {state.residual:.0e}"
     )
@@ -68,9 +69,8 @@ def write_tables(
             k: [net.names[v] for v in getattr(net, k).tolist()] for k in ("source", "target")
         }
         ends |= {"filament": net.filament} if wiring_of(net).links or o["traced"] else {}
-        write_table(
-            o["segments"], {"segment": range(net.n_segments), **ends, "length": net.length, **segments}
-        )
+        columns = {"segment": range(net.n_segments), **ends, "length": net.length, **segments}
+        write_table(o["segments"], columns | {f"label_{name}": v for name, v in net.labels.items()})
     if o["junctions"]:
         write_table(o["junctions"], {"junction": list(net.names), **junctions})
 
@@ -94,7 +94,10 @@ def draw(path: str, title: str, net: Network, traffic: Traffic, state: State) ->
     else:
         options.note("The network is too large to draw, so the picture shows its distribution of densities.")
         plot.distribution(state, left)
-    plot.effective_rates(state, traffic.plain, right)
+    if traffic.parameters.keys() & {"size", "facilitated", "volume"} or wiring_of(net).decoration:
+        plot.distribution(state, right)  # no one diagram holds for all segments
+    else:
+        plot.effective_rates(state, traffic.plain, right)
     figure.suptitle(f"{style.literal(title)}: {traffic}. Regime {state.regime}")
     style.save(figure, path)
 
@@ -115,7 +118,8 @@ def command(**o: Any) -> None:
     segments = {"phase": state.phase, "density": state.segment_density, "current": state.segment_current}
     segments |= {name: getattr(state, name) for name in ("current_in", "current_out", "alpha", "beta")}
     arriving = np.bincount(net.target, state.current_out, net.n_junctions)
-    arriving += entries(net, traffic) * (1 - np.asarray(state.junction_density))
+    free = 1 if state.free_concentration is None else state.free_concentration / traffic.model.concentration  # type: ignore[union-attr]
+    arriving += free * entries(net, traffic) * (1 - np.asarray(state.junction_density))
     with options.printed_last(
         to_json(summary(net, traffic, state)) if o["as_json"] else readable(net, traffic, state)
     ):

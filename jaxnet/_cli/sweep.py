@@ -79,7 +79,10 @@ def command(**o: Any) -> None:
     options.check_outputs(o)
     net = networks.network(o)
     if bath := models.bath(o, net):
-        kind, given = partial(bath.motor.at, unit=bath.unit), {"concentration": o["concentration"]}
+        kind, given = (
+            partial(bath.motor.at, unit=bath.unit, volume=bath.volume),
+            {"concentration": o["concentration"]},
+        )
     else:
         kind, given = models.model_class(o)  # type: ignore[assignment]
     grid = {name: _values(text, f"--{name}") for name, text in given.items()}

@@ -88,6 +88,8 @@ def _film(
     wiring, cells, given = process.wiring, len(start.cells), (process, start, times)
     scheme = Scheme.of(process, cells)
     start = start._replace(cells=resampled(start.cells, cells, scheme.active, cells))
+    if process.law.size is not None:  # a lattice's profile may pass that, between two motors
+        start = start._replace(cells=jnp.minimum(start.cells, 1 / process.law.size))
     if not wiring.is_open:  # a state on infinite segments has not counted its junctions
         missing = jnp.where(process.conserving(), process.filling() - scheme.density(start), 0)
         share = divide(missing, jnp.where(missing < 0, scheme.density(start), 1 - scheme.density(start)))
@@ -95,13 +97,14 @@ def _film(
     frames, reached = _frames(scheme, start, jnp.where(valid, jnp.diff(times, prepend=0), 0), length, count)
 
     def shown(frame: Frame) -> dict[str, Array]:
-        borders = scheme.currents(frame, 0.0)[0]
+        borders = scheme.currents(frame, 0.0, 1.0)[0]
         even = resampled(frame.cells, scheme.active, cells, cells)
         densities = frame.junction, scheme.mean(frame.cells), even
         junction, mean, profiles = (v + jax.lax.stop_gradient(jnp.clip(v, 0, 1) - v) for v in densities)
         flow = Flow(borders[0], borders[-1], scheme.mean((borders[1:] + borders[:-1]) / 2), mean)
         fields = process.listed(flow, process.link_current(*process.link_ends(frame.junction)))
         fields |= {"junction_density": junction, "density": scheme.density(frame)}
+        fields |= process.left_free(mean, junction)
         return fields | {"_profiles": wiring.with_links(profiles, 0.0).T}
 
     return nan_where(jax.lax.map(shown, frames), ~(valid & reached), given)
@@ -146,7 +149,7 @@ def evolve(
 
     A segment of mean length has `sites` sites: by default a motor's true number, or 100. Each segment is cut
     into `cells`. `start` is a density, segment densities, or any result, with its profile; of a `Film`, the
-    last frame. By default it is the model's density, or empty if that has none.
+    last frame. By default it is the isotherm's density, thinned to fit a pool; or empty without one.
 
     Works under `jit`, `vmap`, `grad` and `jacfwd`, in the times too. Where `jit` or `vmap` hides the times, a
     motor's speed or the crossing rates, `max_steps` (65,536) bounds the steps, of which there is one for each
@@ -170,7 +173,7 @@ def evolve(
         (law.speed == 0, "At q = 1 nothing moves along a long segment: use `simulate`."),
     ]
     if first := None if start is None else Start.of(start, net):
-        faults += first.faults()
+        faults += [*first.faults(), *first.excesses(batch)]
     if first and not batch.wiring.is_open:
         density = getattr(first.result, "density", batch.wiring.weight() @ first.segments)
         differs = abs(density - law.density) > by_precision(1e-6, 1e-3) + 1 / sites
@@ -180,7 +183,7 @@ def evolve(
         valid &= passes(*fault, throw)
 
     def filmed(process: Process, units: Units) -> Film:
-        begin = first or Start.of(0.0 if process.law.density is None else process.law.density, net)
+        begin = first or Start.resting(process)
         frame = Frame(begin.cells(cells).T, begin.junctions)
         fields = _film(process, frame, units.in_steps(times), valid, length, count)
         fields |= {name: units.per_time(v) for name, v in fields.items() if "current" in name}

@@ -61,7 +61,11 @@ class Film(Result):
 
     def summary_rows(self) -> dict[str, str]:
         times = numbers(self.times) + " s" * (self.time_unit == "s")
-        return {"times": times, "density": numbers(self.density), "current": self.per_time(self.current)}
+        return {
+            "times": times,
+            "density": numbers(self.density),
+            "current": self.per_time(self.current),
+        } | self.pool_row()
 
     def to_xarray(self, net: Network | None = None) -> "xr.Dataset":
         """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""

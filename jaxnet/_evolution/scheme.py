@@ -2,19 +2,20 @@
 
 Between cells the current is Godunov's, min(demand, supply). A junction is one site. Its currents are written
 as rates times its new density of particles or holes (Patankar's device), which conserves particles exactly
-and keeps it within 0 and 1 however many segments meet there. No cell is shorter than a site, so a step of 1/p
-is stable whatever the lengths are.
+and keeps it within 0 and 1 however many segments meet there. No cell is shorter than a motor, so a step of
+1/p is stable whatever the lengths are.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import by_precision
-from jaxnet._compiled import stored
-from jaxnet._laws.branches import flux, lesser
+from jaxnet._compiled import log, stored
+from jaxnet._laws.branches import divide, flux, lesser, positive
+from jaxnet._laws.crowded import Footprint
 from jaxnet._process.process import Process
 
 
@@ -33,8 +34,25 @@ def resampled(values: Array, have: Array | int, want: Array | int, rows: int) ->
     return jnp.diff(content, axis=0) * want / have
 
 
-def _demand(density: Array) -> Array:
-    return flux(lesser(density, 0.5))
+class _Flux(NamedTuple):
+    """Of motors that cover `size` sites, or one if that is None."""
+
+    size: Any
+
+    def passing(self, rate: Array | None, behind: Array | None, ahead: Array | None) -> Array:
+        """The least of an end's offer at this `rate`, the demand `behind` and the supply `ahead`."""
+        if self.size is None:
+            given = [v for v in (rate, behind, None if ahead is None else 1 - ahead) if v is not None]
+            return flux(lesser(lesser(*given), 0.5))
+        footprint = Footprint(self.size)
+        peak = footprint.critical
+        given = [] if rate is None else [lesser(rate, peak)]
+        given += [] if behind is None else [lesser(footprint.blocked(behind), peak)]
+        given += [] if ahead is None else [-lesser(-footprint.blocked(ahead), -peak)]
+        return lesser(*map(footprint.flux, given))
+
+    def room(self, density: Array) -> Array:
+        return (1 if self.size is None else 1 / self.size) - density  # type: ignore[no-any-return]
 
 
 class Scheme(NamedTuple):
@@ -49,7 +67,8 @@ class Scheme(NamedTuple):
     @classmethod
     def of(cls, process: Process, cells: int) -> "Scheme":
         sites = jnp.maximum(process.site_counts(), 1)
-        active = jnp.minimum(jax.lax.stop_gradient(sites), cells).astype(jnp.int32)
+        motors = sites if process.law.size is None else jnp.maximum(sites / process.law.size, 1)
+        active = jnp.minimum(jax.lax.stop_gradient(motors), cells).astype(jnp.int32)
         return stored(cls(process, active, sites / active, process.hops(), process.reservoirs()))
 
     def used(self, cells: Array) -> Array:
@@ -68,40 +87,70 @@ class Scheme(NamedTuple):
         """The rate at which a junction's particle enters each segment, and its hole is filled from each."""
         law, least = self.process.law, by_precision(1e-9, 1e-4)  # a rate is a current over a density
         up, down = self.process.ends(jnp.clip(frame.junction, least, 1 - least))
-        room = 1 - frame.cells[0]
+        first, moving, pace = frame.cells[0], _Flux(law.size), self.process.pace()
         last = jnp.take_along_axis(frame.cells, self.active[None] - 1, 0, mode="promise_in_bounds")[0]
-        into = _demand(lesser(law.entry_rate(up, self.hops[0]), room))
-        out = _demand(lesser(law.exit_rate(down, self.hops[1]), last))
+        into = moving.passing(law.entry_rate(up, self.hops[0]), None, first)
+        out = moving.passing(law.exit_rate(down, self.hops[1]), last, None)
         return (
-            lesser(law.speed * into / up, room * self.width),
-            lesser(law.speed * out / (1 - down), last * self.width),
+            pace * lesser(law.speed * into / up, moving.room(first) * self.width),
+            pace * lesser(law.speed * out / (1 - down), last * self.width),
         )
 
-    def currents(self, frame: Frame, step: Array | float) -> tuple[Array, Array]:
+    def currents(self, frame: Frame, step: Array | float, free: Any) -> tuple[Array, Array]:
         """Those across the cells' borders during a step of this length, and the junctions after it."""
         process, cells, (fill, empty) = self.process, frame.cells, self.reservoirs
         wiring, junction, (off, onto) = process.wiring, frame.junction, stored(self._end_rates(frame))
-        fill, leave = fill + wiring.collect(0 * off, onto), empty + wiring.collect(off, 0 * onto)
+        fill, leave = free * fill + wiring.collect(0 * off, onto), empty + wiring.collect(off, 0 * onto)
         along = process.link_current(*process.link_ends(junction))
         junction += step * process.links.collect(-along, along, len(junction))
         junction = stored((junction + step * fill) / (1 + step * (fill + leave)))
         up, down = process.ends(junction)
         into, out = stored((off * up, onto * (1 - down)))
-        inner = process.law.speed * _demand(lesser(cells[:-1], 1 - cells[1:]))
+        inner = jnp.array(process.law.speed * process.pace(), ndmin=2) * _Flux(process.law.size).passing(
+            None, cells[:-1], cells[1:]
+        )
         inner = jnp.where(self.used(cells)[1:], inner, out[None])
         return jnp.concatenate([into[None], inner, out[None]]), junction
 
+    def _exchange(self, cells: Array) -> tuple[Array, Array]:
+        """The rates at which each cell's `room` is filled from a full pool, and its motors leave."""
+        law, (attach, detach) = self.process.law, (jnp.array(v, ndmin=2) for v in self.process.site_rates())
+        if law.size is None:
+            return attach, detach
+        blocked = Footprint(law.size).blocked(cells)
+        clear = jnp.exp((law.size - 1) * log(positive(jnp.maximum(1 - blocked, 0))))
+        return attach * law.size * clear, detach + law.shed / self.process.sites * blocked
+
+    def _free(self, frame: Frame, step: Array) -> Any:
+        """The share of the pool that is in solution after this step, so that a small one is not overdrawn."""
+        process, (cells, junction), (fill, empty) = self.process, frame, self.reservoirs
+        if process.pool is None:
+            return 1.0
+        attach, detach = self._exchange(cells)
+        taken = process.bound(self.mean(attach * _Flux(process.law.size).room(cells)), fill * (1 - junction))
+        kept = process.bound(self.mean((1 - step * detach) * cells), (1 - step * empty) * junction)
+        return jnp.maximum(1 - kept, 0) / (1 + step * taken)
+
     def stepped(self, frame: Frame, step: Array) -> Frame:
-        process, (current, junction) = self.process, self.currents(frame, step)
+        process, free = self.process, self._free(frame, step)
+        current, junction = self.currents(frame, step, free)
         cells = frame.cells - (step / self.width)[None] * jnp.diff(current, axis=0)
-        exchanged = -jnp.expm1(-step * process.site_exchange())
-        return Frame(cells + exchanged * (process.filling() - cells), junction)
+        if process.is_plain:
+            exchanged = -jnp.expm1(-step * process.site_exchange())
+            return Frame(cells + exchanged * (process.filling() - cells), junction)
+        attach, detach = self._exchange(cells)
+        gain, rate = (
+            free * attach * _Flux(process.law.size).room(cells) - detach * cells,
+            free * attach + detach,
+        )
+        return Frame(cells + gain * divide(-jnp.expm1(-step * rate), rate, step), junction)
 
 
 def longest_step(process: Process) -> Array | float:
-    """1/p, or less where links could fill or empty a junction sooner."""
+    """1/p, or less where a decoration is faster, or links could fill or empty a junction sooner."""
+    fastest = 1.0 if process.wiring.speed is None else jnp.maximum(process.wiring.speed.max(), 1)
     if not (links := process.wiring.links):
-        return 1.0
+        return 1 / fastest
     back, size = process.law.backstep * links.rate, process.wiring.n_junctions
     load = jnp.maximum(links.collect(links.rate, back, size), links.collect(back, links.rate, size))
-    return 1 / jnp.maximum(load.max(), 1)
+    return 1 / jnp.maximum(load.max(), fastest)

@@ -9,39 +9,39 @@ from jaxnet import _units
 from jaxnet._checks import warn
 from jaxnet._files.ledger import listed
 from jaxnet._files.traces import Traces
-from jaxnet._network import Paths
+from jaxnet._network import Labels, Paths
 
 SIGNATURE = r"\A\s*# *(AmiraMesh|Avizo)|^\s*define +VERTEX +\d"
 _NEEDED = ("VertexCoordinates", "EdgeConnectivity", "NumEdgePoints", "EdgePointCoordinates")
+_DECLARATION = r"^\s*(\w+) *\{ *\w+(?:\[(\d+)\])? +(\w+) *\} *=? *@(\d+)"
 _CHORD = 0.25  # of the shortest edge at a vertex: so far out, a direction is past the jitter of single points
 
 
-def _sections(text: str, path: str) -> list[np.ndarray]:
-    """The header names each section, whose numbers follow a line such as @3."""
+def _sections(text: str, path: str) -> tuple[list[np.ndarray], Labels]:
+    """Those needed, and the edges' labels. The header names each, whose numbers follow a line like @3."""
     header, *parts = re.split(r"^@(\d+)[ \t]*$", text, flags=re.MULTILINE)
-    data, found = dict(zip(parts[::2], parts[1::2], strict=True)), []
-    for name in _NEEDED:
-        declared = re.search(
-            rf"^\s*(\w+) *\{{ *\w+(?:\[(\d)\])? +{name} *\}} *=? *@(\d+)", header, re.MULTILINE
-        )
-        count = declared and re.search(rf"^\s*define +{declared[1]} +(\d+)", header, re.MULTILINE)
-        if not declared or not count:
-            raise ValueError(f"{path} has no {name}, so it is no spatial graph. Export the traced filaments.")
-        try:
-            found.append(
-                np.array(data[declared[3]].split(), float).reshape(int(count[1]), int(declared[2] or 1))
-            )
-        except (KeyError, ValueError):
-            raise ValueError(
-                f"{path}: {name} does not hold its {count[1]} entries. Export it again."
-            ) from None
-    if unused := [
-        name
-        for name in re.findall(r"^\s*\w+ *\{ *\S+ +(\w+) *\} *=? *@", header, re.MULTILINE)
-        if name not in _NEEDED
-    ]:
-        warn(f"{path}: Not used: {listed(list(map(repr, dict.fromkeys(unused))))}.")
-    return found
+    data = dict(zip(parts[::2], parts[1::2], strict=True))
+    counts = dict(re.findall(r"^\s*define +(\w+) +(\d+)", header, re.MULTILINE))
+    found, unused = {}, []
+    for owner, width, name, number in re.findall(_DECLARATION, header, re.MULTILINE):
+        if name not in _NEEDED and (owner != "EDGE" or width):
+            unused.append(repr(name))
+        elif owner in counts and name not in found:
+            try:
+                found[name] = np.array(data[number].split(), float).reshape(
+                    int(counts[owner]), int(width or 1)
+                )
+            except (KeyError, ValueError):
+                if name in _NEEDED:
+                    raise ValueError(
+                        f"{path}: {name} does not hold its {counts[owner]} entries. Export it again."
+                    ) from None
+                unused.append(repr(name))
+    for name in (name for name in _NEEDED if name not in found):
+        raise ValueError(f"{path} has no {name}, so it is no spatial graph. Export the traced filaments.")
+    if unused := [name for name in dict.fromkeys(unused) if name.strip("'") not in found]:
+        warn(f"{path}: Not used: {listed(unused)}.")
+    return [found.pop(name) for name in _NEEDED], Labels({name: v[:, 0] for name, v in found.items()})
 
 
 def _headings(lines: list[np.ndarray], ends: np.ndarray) -> np.ndarray:
@@ -116,7 +116,7 @@ def _shared(vertices: np.ndarray, ends: np.ndarray, lines: list[np.ndarray]) -> 
 
 
 def amira(text: str, path: str, as_listed: bool) -> Traces:
-    vertices, ends, counts, points = _sections(text, path)
+    (vertices, ends, counts, points), labels = _sections(text, path)
     if (
         counts.sum() != len(points)
         or counts.min(initial=1) < 1
@@ -133,5 +133,7 @@ def amira(text: str, path: str, as_listed: bool) -> Traces:
     unit = re.search(r'\bUnits\s*\{\s*Coordinates +"([^"]*)"', text)
     lone = np.delete(vertices, ends.ravel(), 0)
     lines = _shared(vertices, ends, lines)
-    chains = _chained(lines, _continuations(lines, ends, as_listed, path))
-    return Traces({0: chains}, "unstated", unit and (_units.length_name(unit[1]) or unit[1]), lone)
+    partners = _continuations(lines, ends, as_listed, path)
+    edges = _chained([np.full(len(line), k) for k, line in enumerate(lines)], partners)
+    unit, marks = unit and (_units.length_name(unit[1]) or unit[1]), labels.picked(np.r_[*edges.values()])
+    return Traces({0: _chained(lines, partners)}, "unstated", unit, lone, labels={0: marks})

@@ -25,6 +25,7 @@ class Edges(NamedTuple):
     paths: Paths | None = None
     unit: str | None = None
     origin: str = ""  # what was taken, where `table` is not the file's own
+    labels: tuple[str, ...] = ()  # columns that the format means as such
 
 
 class _Records(Table):

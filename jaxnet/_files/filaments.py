@@ -10,6 +10,7 @@ from jaxnet._files.sheet import Sheet
 from jaxnet._files.traces import Traces
 from jaxnet._network import Network, meshed, with_origin
 from jaxnet._network.filaments import mesh
+from jaxnet._network.labels import NO_LABELS
 from jaxnet._storage import PathLike
 
 _CHOICES = '"listed", "random", or the points toward which the minus ends lie (--polarity X,Y)'
@@ -64,6 +65,9 @@ def read_filaments(
     Coordinates and `reach` are in the file's unit, which becomes `net.unit`. A file with several frames needs
     `frame`. `polarity` is as for `Network.from_filaments`, or "poles" for the lone vertices of an Amira file.
     Snakes have none, and need it. `encoding`, `decimal` and `sheet` settle what a file leaves ambiguous.
+
+    A table's further columns and Amira's edge labels become `net.labels`, and a filament is cut where one of
+    them changes.
     """
     opened = Sheet(path, encoding=encoding, decimal=decimal, sheet=sheet)
     as_listed = polarity is None or (isinstance(polarity, str) and polarity in ("listed", "forward"))
@@ -74,5 +78,6 @@ def read_filaments(
         raise ValueError(f"{path} is in a format that has decimal points: leave `decimal` out.")
     found = read(opened.text, opened.path) if read else points.points(opened)
     frame, polarity = _frame(found, frame, path), _polarity(found, polarity, path)
-    whole_mesh = mesh(found.frames[frame].values(), reach, polarity, seed, shared, found.junctions.get(frame))
+    stated = found.junctions.get(frame), found.labels.get(frame, NO_LABELS)
+    whole_mesh = mesh(found.frames[frame].values(), reach, polarity, seed, shared, *stated)
     return with_origin(meshed(whole_mesh), found.unit, found.origin)

@@ -14,10 +14,16 @@ import numpy as np
 
 from jaxnet._files import text
 from jaxnet._files.edges import Edges, records
+from jaxnet._network.wiring import FACTORS
 from jaxnet._storage import PathLike
 
 _TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\[\]]|[^\s\[\]"]+|"')
 _DEEPEST = 50  # brackets within brackets; real files have three or four
+
+
+def _own_format(path: PathLike, kind: str) -> ValueError:
+    remedy = f"Read it with Network.from_networkx(nx.read_{kind}(...))."
+    return ValueError(f"{path} has jaxnet's links or decorations. {remedy}")
 
 
 def graphml(path: PathLike, encoding: str | None) -> Edges:
@@ -31,10 +37,9 @@ def graphml(path: PathLike, encoding: str | None) -> Edges:
         root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*>", "", source))
     except ElementTree.ParseError as error:
         raise ValueError(f"{path} is not well-formed XML ({error}). Export it again.") from None
-    if all(root.find(f"{{*}}key[@attr.name='{name}']") is not None for name in ("jaxnet_format", "link")):
-        raise ValueError(
-            f"{path} has jaxnet's links. Read it with Network.from_networkx(nx.read_graphml(...))."
-        )
+    named = {key.get("attr.name") for key in root.findall("{*}key")}
+    if "jaxnet_format" in named and named & {"link", *(f"{name}_factor" for name in FACTORS)}:
+        raise _own_format(path, "graphml")
     graphs = root.findall("{*}graph")
     if len(graphs) != 1 or root.find(".//{*}hyperedge") is not None:
         raise ValueError(f"{path} must hold one GraphML graph, without hyperedges; it has {len(graphs)}.")
@@ -107,8 +112,8 @@ def gml(path: PathLike, encoding: str | None) -> Edges:
     if all(labels.values()) and len(set(labels.values())) == len(nodes):
         for record, ends in [(n, ("id",)) for n in nodes] + [(e, ("source", "target")) for e in edges]:
             record |= {end: labels.get(record.get(end, ""), record.get(end, "")) for end in ends}
-    if ("jaxnet_format", "2") in graphs[0]:
-        raise ValueError(f"{path} has jaxnet's links. Read it with Network.from_networkx(nx.read_gml(...)).")
+    if any(name == "jaxnet_format" and value != "1" for name, value in graphs[0]):
+        raise _own_format(path, "gml")
     default = "1" if ("directed", "1") in graphs[0] else "0"
     directed = np.array([edge.get("directed", default) == "1" for edge in edges], bool)
     return Edges(records(path, ["source", "target"], edges), records(path, ["id"], nodes), directed)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxnet._checks import warn
-from jaxnet._files import graph_formats, ledger, lookalikes, stated
+from jaxnet._files import graph_formats, labels, ledger, lookalikes, stated
 from jaxnet._files.cells import SHEET_ERROR, bare, is_missing, whole
 from jaxnet._files.edge_lists import edge_list
 from jaxnet._files.edges import Edges
@@ -18,11 +18,14 @@ from jaxnet._files.sheet import Sheet
 from jaxnet._files.skeletons import skeleton
 from jaxnet._files.swc import is_swc, swc
 from jaxnet._files.table import Table
-from jaxnet._network import Network, assemble, check_size, naming, with_origin, with_paths
+from jaxnet._network import Network, assemble, check_size, naming, with_labels, with_origin, with_paths
 from jaxnet._storage import PathLike, suffix
 
 _UNREAD = (".json", ".gexf", ".net", ".dot", ".sif", ".mtx", ".adjlist", ".pkl", ".pickle", ".gpickle")
 _MARKUP = {".graphml": graph_formats.graphml, ".xml": graph_formats.graphml, ".gml": graph_formats.gml}
+_FURTHER = (
+    "`length` (--length) and `routing` (--routing) can each name a column. Named ones are in `net.labels`."
+)
 _SIGNATURES = {
     r"\s*<(\?xml|graphml|!--)": graph_formats.graphml,
     r"(?:(?:#|Creator|Version)[^\n]*\n|\s)*+graph\s*\[": graph_formats.gml,
@@ -153,8 +156,8 @@ def read_network(
     except for the path lengths of SWC and of skeletons. `orient` gives each edge that the file does not
     declare directed a direction at random ("random", by `seed`), both ways ("both"), or as listed
     ("forward"); undirected edges need it. `positions` is a second table, with id, x and y. `encoding`,
-    `decimal` and `sheet` settle what a file leaves ambiguous. Numbers that are not used are named in a
-    warning, and a unit in the header of the lengths becomes `net.unit`.
+    `decimal` and `sheet` settle what a file leaves ambiguous. Further columns become `net.labels`, and those
+    of numbers are named in a warning. A unit in the header of the lengths becomes `net.unit`.
     """
     if (source is None) != (target is None):
         raise ValueError("Name the columns of both ends: give `source` and `target` together.")
@@ -208,7 +211,9 @@ def read_network(
     net = assemble(index[::2], index[1::2], names, lengths, weights, places)
     if edges.paths and positions is None:
         net = with_paths(net, edges.paths.picked(origin, first != listed_first[origin]))
-    ledger.close(table, "`length` (--length) and `routing` (--routing) can each name a column.")
+    net = with_labels(net, labels.further(table).picked(origin))
+    table.taken |= {table.require(name): ("labels", None) for name in edges.labels}
+    ledger.close(table, _FURTHER)
     for own, _ in columns[2:] if positions is None else columns[-1:]:
         ledger.close(own, "")
     return with_origin(net, unit, edges.origin or ledger.summary(table))

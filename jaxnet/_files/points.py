@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxnet import _units
-from jaxnet._files import ledger, stated
+from jaxnet._files import labels, ledger, stated
 from jaxnet._files.cells import is_number, key, whole
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
 from jaxnet._files.traces import Lines, Traces
+from jaxnet._network import Labels, Paths
+from jaxnet._network.labels import Along
+from jaxnet._network.paths import Curves
 
 
 def _spellings(*names: str) -> tuple[str, ...]:
@@ -25,6 +28,8 @@ _COUNTERS = ("point", "point id", "point index", "vertex index", "order")
 _AXIS = re.compile(
     r"(?:pos|position|coord)? ?([xyz])(?: ?(?:coord|coordinate|pos|position))?(?: (?:in )?(\w+))?"
 )
+_APART = "If a column tells filaments apart, call it `object`; if pictures, `frame`."
+_LEAP = 2.0  # times a filament's longest other step, which tracing does not make
 _LINES, _RINGS = ("line", "path"), ("polygon",)  # among napari's shapes
 
 
@@ -102,6 +107,28 @@ def _ordered(table: Table, line: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(~same) + 1)
 
 
+def _labels(table: Table, places: np.ndarray, lines: list[np.ndarray]) -> Labels:
+    """A label that changes just where a filament leaps may rather tell two filaments apart."""
+    found = labels.further(table)
+    if not found.columns or not lines:
+        return found
+    rows, starts = Paths(np.concatenate(lines), np.cumsum([0, *map(len, lines)]))
+    along = Along(Curves.of(Paths(places[rows], starts)), found.picked(rows))
+    line = np.repeat(np.arange(len(lines)), np.diff(starts))
+    for name, values in along.labels.columns.items():
+        table.take(table.header.index(name), "mean labels" if along.is_measured(values) else "labels")
+        steps, cuts = np.diff(along.curves.arc), along.steps(values)
+        others = np.r_[np.where(np.diff(line) == 0, steps, 0), 0]
+        others[cuts] = 0
+        usual = np.maximum.reduceat(others, starts[:-1])[line[cuts]]
+        for point in cuts[(steps[cuts] > _LEAP * usual) & (usual > 0)][:1]:
+            place = table.lines[rows[point + 1]]
+            table.remarks.append(
+                f"The label {name!r} changes in line {place}, where a filament leaps. {_APART}"
+            )
+    return found
+
+
 def points(sheet: Sheet) -> Traces:
     """Columns id, x, y and perhaps z, in that order if there is no header; and perhaps a frame."""
     table = sheet.table(lambda cells: bool(axes_of(cells)))
@@ -126,11 +153,16 @@ def points(sheet: Sheet) -> Traces:
     _check_keys(table, line)
     frames: dict[Any, Lines] = {time: {} for time in times}
     others: list[int] = []
+    used: dict[Any, list[np.ndarray]] = {}
     for rows in ordered:
         if (kind := key(kinds[rows[0]]) if kinds else "line") in (*_LINES, *_RINGS):
-            frames[times[when[rows[0]]]][names[owner[rows[0]]]] = places[np.r_[rows, rows[: kind in _RINGS]]]
+            time, rows = times[when[rows[0]]], np.r_[rows, rows[: kind in _RINGS]]
+            frames[time][names[owner[rows[0]]]] = places[rows]
+            used.setdefault(time, []).append(rows)
         else:
             others += rows.tolist()
     ledger.rows_left_out(table, others, "those shapes are not lines")
-    ledger.close(table, "If one tells filaments apart, call it `object`; if pictures, `frame`.", labels=True)
-    return Traces(frames, "unstated", unit, origin=ledger.summary(table))
+    further = _labels(table, places, [rows for lines in used.values() for rows in lines])
+    ledger.close(table, _APART, labels=True)
+    marks = {time: further.picked(np.concatenate(lines)) for time, lines in used.items()}
+    return Traces(frames, "unstated", unit, origin=ledger.summary(table), labels=marks)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import statistics
 from typing import Any, NamedTuple
 
 from jaxnet._files import ledger, stated
@@ -20,6 +21,7 @@ class _Point(NamedTuple):
     is_soma: bool
     place: tuple[float, ...]
     parent: int
+    kind: float
 
 
 def _table(sheet: Sheet) -> Table:
@@ -50,7 +52,7 @@ def _points(table: Table, factor: float) -> dict[int, _Point]:
             raise ValueError(
                 f"{path}, line {table.lines[row]}: a point needs all its numbers, and a whole id of its own."
             )
-        points[int(name)] = _Point(kind == _SOMA, tuple(factor * v for v in place), int(parent))
+        points[int(name)] = _Point(kind == _SOMA, tuple(factor * v for v in place), int(parent), kind)
     for name, point in points.items():
         if point.parent > 0 and point.parent not in points:
             raise ValueError(
@@ -120,7 +122,8 @@ def swc(sheet: Sheet) -> Edges:
             seen.update(onward)
             line = [points[point].place for point in run]
             if length := sum(map(math.dist, line, line[1:])):  # a fork on top of the last one joins it
-                edges.append({"source": start, "target": str(run[-1]), "length": length})
+                kind = statistics.mode(points[point].kind for point in run[1:])
+                edges.append({"source": start, "target": str(run[-1]), "length": length, "type": kind})
                 lines.append(line)
                 start = str(run[-1])
                 junctions[start] = line[-1]
@@ -137,6 +140,7 @@ def swc(sheet: Sheet) -> Edges:
         records(sheet.path, ["source", "target"], edges),
         records(sheet.path, ["id"], nodes),
         length="length",
+        labels=("type",),
         paths=Paths.of(lines) if lines else None,
         unit=unit or "µm",
         origin=f"the points of SWC, in {unit or 'µm, as it states no other unit'}",

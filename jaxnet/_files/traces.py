@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxnet import _units
 from jaxnet._files.cells import is_number
+from jaxnet._network import Labels
 from jaxnet._network.meetings import Listed
 
 SOAX = r"^(intensity-scaling|snake-point-spacing)\b"
@@ -22,7 +23,8 @@ Lines = dict[Any, Any]
 class Traces(NamedTuple):
     """`polarity` is what the format says of the order of points. `poles` are points that the file marks.
 
-    `junctions` are those that it lists, by frame, and `origin` says which columns were taken.
+    `junctions` are those that it lists, by frame, and `origin` says which columns were taken. A frame's
+    `labels` are those of all its points, in order.
     """
 
     frames: dict[Any, Lines]
@@ -31,6 +33,7 @@ class Traces(NamedTuple):
     poles: Any = ()
     junctions: Mapping[Any, Listed] = MappingProxyType({})
     origin: str = ""
+    labels: Mapping[Any, Labels] = MappingProxyType({})
 
 
 def _point(cells: list[str], count: int, path: str, line: int) -> list[float]:

@@ -11,7 +11,8 @@ from jax import Array
 from jaxnet import observables
 from jaxnet._laboratory import traces
 from jaxnet._laboratory.observation import Observation
-from jaxnet._models.motor import Motor, hop_rate
+from jaxnet._models.motor import Motor, hop_rate, present
+from jaxnet._network.wiring import FACTORS
 
 _SPEED_MARGIN = 16  # a kymograph's speed may be this many times the first guess
 
@@ -20,12 +21,15 @@ _SPEED_MARGIN = 16  # a kymograph's speed may be this many times the first guess
 class Experiment(abc.ABC):
     """What `read_measurements` gives. `observed` has an entry for each measured curve, by its label.
 
-    `concentration` is in nM, or None where it is unknown or the table has a column of them.
+    `concentration` is in nM, or None where it is unknown or the table has a column of them. With a `volume`,
+    it counts bound motors too. `decoration` names what these filaments carry.
     """
 
     name: str
     observed: dict[str, Observation]
     concentration: float | None = None
+    volume: float | None = None
+    decoration: str | None = None
     notes: tuple[str, ...] = ()
     origin: tuple[str, ...] = ()  # the columns and units that were taken, and what was left out
 
@@ -49,6 +53,22 @@ class Experiment(abc.ABC):
     def default_rates(self, motor: Motor) -> list[str]:
         return list(self.rates)
 
+    @property
+    def factors(self) -> dict[str, str]:
+        """The names of its decoration's factors, such as "tau.speed", by the rate that each scales."""
+        return {rate: f"{self.decoration}.{rate}" for rate in FACTORS if self.decoration}
+
+    def starts(self, motor: Motor) -> dict[str, float]:
+        """The `guesses`, with those that all kinds share."""
+        own = self.guesses(motor)
+        return own | {"facilitated": own["detachment"]} | dict.fromkeys(self.factors.values(), 1.0)
+
+    def decorated(self, motor: Motor, values: dict[str, Any]) -> Motor:
+        """The motor on these filaments, by those of their factors that are among the `values`."""
+        factors = {rate: values[name] for rate, name in self.factors.items() if name in values}
+        present(motor, *factors)
+        return motor.replace(**{rate: factor * getattr(motor, rate) for rate, factor in factors.items()})
+
     def held(self) -> list[str]:
         """The optics that were given, and so are not fitted unasked."""
         return []
@@ -68,6 +88,11 @@ class Experiment(abc.ABC):
         return "\n".join([f"Measurements({self.kind} from {self.name}: {curves})", *self.origin, *self.notes])
 
 
+def is_rate(name: str) -> bool:
+    """Whether a parameter is the motor's or a decoration's, and not the microscope's."""
+    return name in Motor.units or "." in name
+
+
 def typical(values: np.ndarray) -> float:
     sizes = np.abs(values[values != 0])
     return float(np.median(sizes)) if len(sizes) else 1.0
@@ -76,6 +101,7 @@ def typical(values: np.ndarray) -> float:
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Motility(Experiment):
     concentrations: np.ndarray
+    length: float | None = None
 
     kind = "motility"
     x_label = "concentration (nM)"
@@ -101,7 +127,7 @@ class Motility(Experiment):
         }
 
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
-        found = observables.motility(motor, self.concentrations)
+        found = observables.motility(motor, self.concentrations, length=self.length, volume=self.volume)
         return {label: getattr(found, name) for name, label in self.labels.items() if label in self.observed}
 
 
@@ -128,7 +154,9 @@ class Jam(Experiment):
         return guesses | {"entry": 0.01 * hop / amount}
 
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
-        return {self.label: observables.jam_length(motor, self._nanomolar(), self.lengths)}
+        return {
+            self.label: observables.jam_length(motor, self._nanomolar(), self.lengths, volume=self.volume)
+        }
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -178,10 +206,8 @@ class Profile(Intensities):
         }
 
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
-        place = self.from_minus_end(optics)
-        return {
-            "intensity": observables.intensity(motor, place, self.nanomolar, self.length, blur=optics["blur"])
-        }
+        given = self.from_minus_end(optics), self.nanomolar, self.length
+        return {"intensity": observables.intensity(motor, *given, blur=optics["blur"], volume=self.volume)}
 
     def refined(
         self, signals: dict[str, np.ndarray], slopes: dict[str, np.ndarray]
@@ -218,10 +244,7 @@ class Kymograph(Intensities):
         }
 
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
-        most = int(_SPEED_MARGIN * hop_rate(motor.replace(speed=guesses["speed"])) * self.times[-1]) + len(
-            self.times
-        )
+        most = int(_SPEED_MARGIN * hop_rate(motor.replace(speed=guesses["speed"])) * self.times[-1])
+        how = {"blur": optics["blur"], "max_steps": most + len(self.times), "volume": self.volume}
         given = self.from_minus_end(optics), self.times, self.nanomolar, self.length
-        return {
-            "intensity": observables.kymograph(motor, *given, blur=optics["blur"], max_steps=most).ravel()
-        }
+        return {"intensity": observables.kymograph(motor, *given, **how).ravel()}

@@ -11,7 +11,7 @@ from jaxnet._fitting import parameters
 from jaxnet._fitting.fit import checked
 from jaxnet._fitting.least_squares import PROFILED, LeastSquares
 from jaxnet._fitting.result import POOR, Fit
-from jaxnet._laboratory.experiments import Experiment, Intensities, Motility
+from jaxnet._laboratory.experiments import Experiment, Intensities, Motility, is_rate
 from jaxnet._laboratory.joint import OWN, Joint
 from jaxnet._laboratory.reading import read_measurements
 from jaxnet._laboratory.result import Curve, MotorFit
@@ -23,11 +23,15 @@ _MECHANISMS = {"entry": "loading at the minus end", "attachment": "landing along
 _RIVAL = 20.0  # a minimum this much higher in χ² may still be allowed, once the traces are combined anew
 _FEW_STARTS = 3  # beside the best point, for a fit that lacks a mechanism and so has fewer minima
 _SAME = 0.2  # rough descents that end within this in χ² have found one minimum
+SIZES = (1, 2, 3, 4)  # sites: up to twice what a kinesin covers
 _ROUGH_STEPS = 25  # of the first descents, which only have to find the profile's shape
 
 
 def default_rates(experiments: Sequence[Experiment], motor: Motor) -> list[str]:
-    return list(dict.fromkeys(name for one in experiments for name in one.default_rates(motor)))
+    """With the factors on those of them that a decorated table can tell."""
+    rates = [name for one in experiments for name in one.default_rates(motor)]
+    factors = [name for one in experiments for rate, name in one.factors.items() if rate in one.rates]
+    return list(dict.fromkeys([*rates, *factors]))
 
 
 def _listed(names: str | Sequence[str]) -> list[str]:
@@ -36,9 +40,9 @@ def _listed(names: str | Sequence[str]) -> list[str]:
 
 def _started(experiments: Sequence[Experiment], motor: Motor, free: Sequence[str]) -> Motor:
     """The motor with a guess for each rate that is fitted. Motility goes first, since others need a speed."""
-    guessed: dict[str, float] = {}
+    guessed = {"size": float(motor.size or 1)}
     for experiment in sorted(experiments, key=lambda one: not isinstance(one, Motility)):
-        guessed = experiment.guesses(motor) | guessed
+        guessed = experiment.starts(motor) | guessed
         motor = motor.replace(**{k: v for k, v in guessed.items() if k in free and k in Motor.units})
     for name in free:
         if name not in guessed:
@@ -76,11 +80,11 @@ def _check_errors(experiments: Sequence[Experiment]) -> None:
 
 def _starts(squares: LeastSquares, count: int) -> np.ndarray:
     """Only the rates are scattered, since the data give good guesses for the optics."""
-    return squares.scattered(count, np.isin(parameters.labels(squares.shapes), list(Motor.units)))
+    return squares.scattered(count, np.array([is_rate(v) for v in parameters.labels(squares.shapes)]))
 
 
-def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fit]:
-    """Traces are combined with the help of the model, so they are fitted, combined anew, and fitted again."""
+def _prepared(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, np.ndarray]:
+    """The problem and its starts. Traces are combined with the model's help, so they are first fitted roughly."""
     squares = joint.squares(max_steps)
     points = _starts(squares, starts)
     if any(getattr(term.experiment, "several", None) for term in joint.terms):
@@ -91,11 +95,51 @@ def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fi
         squares = joint.refined(minima[0].x).squares(max_steps)
         points = np.array([point.x for point in minima if point.chi2 <= minima[0].chi2 + _RIVAL])
         points = points[np.diff([point.chi2 for point in minima[: len(points)]], prepend=-np.inf) > _SAME]
+    return squares, points
+
+
+def _by_size(joint: Joint, squares: LeastSquares, points: np.ndarray) -> tuple[dict[int, float], np.ndarray]:
+    """Sets the best whole size. Returns the rise in χ² at each, and the best point."""
+    found = {}
+    for size in SIZES:
+        joint.tried["size"] = size
+        found[size] = squares.descents(points, rough=True)[0].best
+    joint.tried["size"] = best = min(found, key=lambda size: found[size].chi2)
+    least = found[best].chi2
+    return {size: (point.chi2 - least) / squares.unit(least) for size, point in found.items()}, found[best].x
+
+
+def _size_verdict(rises: dict[int, float], squares: LeastSquares, result: Fit) -> str:
+    allowed = [
+        str(size) for size in sorted(rises, key=rises.__getitem__) if rises[size] <= squares.critical**2
+    ]
+    listed = ", ".join(f"{rise:.1f} at {size}" for size, rise in rises.items())
+    if result.p_value < POOR:
+        verdict = "Since the fit is poor at every size, that decides nothing."
+    elif allowed[1:]:
+        verdict = (
+            f"The data allow size {' or '.join(allowed)}, and the intervals hold only if it is {allowed[0]}."
+        )
+    else:
+        verdict = (
+            f"The data prefer size {allowed[0]}"
+            + ", the largest tried" * (allowed[0] == str(SIZES[-1]))
+            + "."
+        )
+    return f"By size, χ² rises by {listed}. {verdict}"
+
+
+def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fit, dict[int, float]]:
+    (squares, points), rises = _prepared(joint, starts, max_steps), dict[int, float]()
+    if joint.tried:
+        best = _by_size(joint, squares, points)[1]
+        squares = joint.refined(best).squares(max_steps)
+        rises, best = _by_size(joint, squares, np.r_[best[None], _starts(squares, min(starts, _FEW_STARTS))])
+        points = np.r_[best[None], points]
     labels = parameters.labels(joint.shapes)
     shared = np.array([label.partition("[")[0] not in OWN for label in labels])
-    return squares, squares.result(
-        points, shared | (len(labels) <= PROFILED) & (np.array(labels) != "brightness")
-    )
+    profiled = shared | (len(labels) <= PROFILED) & (np.array(labels) != "brightness")
+    return squares, squares.result(points, profiled), rises
 
 
 def _mechanisms(squares: LeastSquares, result: Fit, starts: int) -> Iterator[tuple[str, float, str]]:
@@ -157,6 +201,9 @@ def fit_motor(
     `motor`'s. Each table of intensities has its own background and position. They share `scale` and `blur`,
     unless `separate` names those. The result is a `Fit` with a `motor`, `notes` and `save`.
 
+    `free` may also name `facilitated`; a factor of a table's `decoration`, such as "tau.speed"; and `size`,
+    of which 1 to 4 are tried.
+
     >>> speeds = {"c (nM)": [1, 2, 4, 8], "speed (um/s)": [0.4, 0.3, 0.2, 0.12], "SEM": [0.01] * 4}
     >>> round(fit_motor(speeds, Motor(detachment=0.2), free=["speed", "attachment"]).motor.attachment, 3)
     0.1
@@ -177,7 +224,7 @@ def fit_motor(
     _check_errors(experiments)
     products, started = _products(experiments, given, free), _started(experiments, given, free)
     joint = Joint(experiments, started, free, separate)
-    squares, result = _solved(joint, starts, max_steps)
+    squares, result, sizes = _solved(joint, starts, max_steps)
 
     notes, intervals, rises = list(_notes(joint)), dict(result.intervals), {}
     if result.converged and any("scale" in term.places for term in joint.terms):
@@ -186,13 +233,19 @@ def fit_motor(
             rises[name] = rise
             if rise <= squares.critical**2:  # a distant minimum, which the profile did not reach
                 intervals[name] = np.array([0, intervals[name][1]])
+    if sizes:
+        notes.append(_size_verdict(sizes, squares, result))
+    for name in {one.decoration for one in experiments if set(one.factors.values()).isdisjoint(free)} - {
+        None
+    }:
+        warn(f"The decoration {name!r} changes nothing, since `free` names no factor such as '{name}.speed'.")
     if products:
         notes.append(
             "Without a concentration, attachment and entry are per second, and the motor lacks them."
         )
-    found = started.replace(**{name: result.params[name] for name in free if name in Motor.units})
+    found = started.replace(**{k: v for k, v in (result.params | joint.tried).items() if k in Motor.units})
     notes += filter(None, [mixed_conditions(found)])
-    fixed = {name: float(value) for name, value in known_rates(found).items() if name not in free}
+    fixed = {name: float(value) for name, value in known_rates(found).items() if name not in result.params}
     units = Motor.units | _OPTICS | dict.fromkeys(products, "1/s")
     curves = tuple(_curves(joint, parameters.joined(result.params, joint.shapes)))
     whole = MotorFit.of(
@@ -201,8 +254,9 @@ def fit_motor(
         motor=found.replace(**dict.fromkeys(products)),
         fixed=fixed,
         without=rises,
+        sizes=sizes,
         observable="+".join(dict.fromkeys(experiment.kind for experiment in experiments)),
-        units={name: units[name] for name in (*result.params, *fixed)},
+        units={name: units.get(name, "") for name in (*result.params, *fixed)},
         notes=tuple(notes),
     )
     return checked(whole, max_steps, throw)

@@ -4,13 +4,14 @@ import collections
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxnet._checks import float_type
 from jaxnet._fitting import parameters
 from jaxnet._fitting.fit import check_count, linearised, rounding
 from jaxnet._fitting.least_squares import LeastSquares
-from jaxnet._laboratory.experiments import Experiment
+from jaxnet._laboratory.experiments import Experiment, is_rate
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.traces import FEWEST
 from jaxnet._models.motor import Motor
@@ -21,27 +22,45 @@ _LINEAR = ("scale", "background", "brightness")  # these need no derivatives fro
 
 
 class Term:
-    """One experiment. `places` says where each of its fitted parameters stands among all."""
+    """One experiment. `places` says where each of its fitted parameters stands among all.
+
+    `tried` are rates that are not fitted, and yet may change without a new compilation.
+    """
 
     def __init__(
-        self, experiment: Experiment, motor: Motor, places: dict[str, int], start: np.ndarray
+        self,
+        experiment: Experiment,
+        motor: Motor,
+        places: dict[str, int],
+        start: np.ndarray,
+        tried: dict[str, float],
     ) -> None:
-        self.experiment, self.places, self.observed = experiment, places, experiment.observed
+        self.experiment, self.places, self.observed, self._tried = (
+            experiment,
+            places,
+            experiment.observed,
+            tried,
+        )
         self.own: list[str] = []  # the labels of those that it shares with no other
         names, guesses = [name for name in places if name not in _LINEAR], experiment.guesses(motor)
         self._columns = [places[name] for name in names]
 
         def signals(values: Any) -> Any:
-            given = dict(zip(names, values, strict=True))
+            given = dict(zip([*names, *tried], values, strict=True))
             rates = {name: value for name, value in given.items() if name in Motor.units}
-            return experiment.signals(motor.replace(**rates), guesses | given, guesses)
+            return experiment.signals(
+                experiment.decorated(motor.replace(**rates), given), guesses | given, guesses
+            )
 
-        self._evaluate = linearised(signals, start[self._columns].astype(float_type()))
+        self._evaluate = linearised(signals, self._inputs(start).astype(float_type()))
+
+    def _inputs(self, values: np.ndarray) -> np.ndarray:
+        return np.r_[values[self._columns], list(self._tried.values())]
 
     def _signals(self, values: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Their slopes, and the signals."""
-        found = self._evaluate(values[self._columns])
-        return [{label: np.asarray(v, float) for label, v in part.items()} for part in found]
+        slopes, signals = jax.tree.map(lambda v: np.asarray(v, float), self._evaluate(self._inputs(values)))
+        return [{label: v[:, : len(self._columns)] for label, v in slopes.items()}, signals]
 
     def refine(self, values: np.ndarray) -> None:
         slopes, signals = self._signals(values)
@@ -75,17 +94,22 @@ class Term:
 
 
 class Joint:
-    """`free` names the rates to fit, and `separate` the optics that tables do not share."""
+    """`free` names the rates to fit, and `separate` the optics that tables do not share.
+
+    A free `size` is no parameter, since it is a whole number. It is set in `tried`.
+    """
 
     def __init__(
         self, experiments: Sequence[Experiment], motor: Motor, free: Sequence[str], separate: Sequence[str]
     ) -> None:
+        self.tried = {"size": float(motor.size or 1)} if "size" in free else {}
+        free = [name for name in free if name not in self.tried]
         guesses = [self._guesses(experiment, motor, free) for experiment in experiments]
         lists = collections.defaultdict(list)
         for name, guess in (item for own in guesses for item in own.items()):
             lists[name].append(guess)
         apart = {name for name in (*OWN, *separate) if len(lists.get(name, ())) > 1}
-        ordered = sorted(lists, key=lambda name: name not in Motor.units)
+        ordered = sorted(lists, key=lambda name: (not is_rate(name), name not in Motor.units))
         start = {name: np.array(lists[name]) if name in apart else np.median(lists[name]) for name in ordered}
         bounds = {name: (None, None) for name in _SIGNED if name in start}
         self.chart, self.start, self.shapes = parameters.chart(start, bounds)
@@ -94,19 +118,18 @@ class Joint:
         for k, (experiment, own) in enumerate(zip(experiments, guesses, strict=True)):
             called = {n: f"{n}[{sum(n in g for g in guesses[:k])}]" if n in apart else n for n in own}
             self.terms.append(
-                Term(experiment, motor, {n: labels.index(v) for n, v in called.items()}, values)
+                Term(experiment, motor, {n: labels.index(v) for n, v in called.items()}, values, self.tried)
             )
             self.terms[-1].own = [label for name, label in called.items() if name in apart]
 
     @staticmethod
     def _guesses(experiment: Experiment, motor: Motor, free: Sequence[str]) -> dict[str, float]:
         """For all that this experiment's prediction depends on, among what is fitted."""
-        guesses = {name: getattr(motor, name) for name in free if name in Motor.units} | experiment.guesses(
-            motor
-        )
+        guesses = {name: getattr(motor, name) for name in free if name in Motor.units}
+        guesses |= experiment.starts(motor)
         several = getattr(experiment, "several", None)
         guesses |= {"brightness": 1.0} if several and several.values.shape[1] >= FEWEST else {}
-        optics = guesses.keys() - Motor.units.keys() - set(experiment.held())
+        optics = {name for name in guesses if not is_rate(name)} - set(experiment.held())
         return {name: float(guess) for name, guess in guesses.items() if name in free or name in optics}
 
     def refined(self, x: np.ndarray) -> "Joint":

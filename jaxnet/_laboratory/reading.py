@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxnet import _units
-from jaxnet._checks import warn
+from jaxnet._checks import in_range, warn
 from jaxnet._files import ledger
 from jaxnet._files.measurements import Column, Measurements
 from jaxnet._files.table import Table
@@ -105,7 +106,10 @@ def _motility(table: Measurements, name: str, settings: Settings) -> Experiment:
             notes[f"Averaged {len(group)} tracks at {len(set(group))} concentrations."] = None
         elif seen.any():
             observed[label] = _rows(levels[group], column, seen).at(group, len(levels))
-    return Motility(name=name, observed=observed, concentrations=levels, notes=tuple(notes))
+    if settings["volume"] is not None and settings["length"] is None:
+        raise ValueError("With a `volume`, motility needs the `length` (--length) of the filament in it.")
+    length = settings["length"]
+    return Motility(name=name, observed=observed, concentrations=levels, length=length, notes=tuple(notes))
 
 
 def _overruled(table: Measurements, settings: Settings, name: str, values: np.ndarray) -> None:
@@ -218,7 +222,22 @@ KINDS: dict[str, tuple[Callable[[Measurements, str, Settings], Experiment], tupl
     "motility": (_motility, ()),
     "jam": (_jam, ("concentration",)),
 }
-"""How each kind of table is read, and the settings that it takes."""
+"""How each kind of table is read, and the settings that it alone takes."""
+
+
+def settings_of(kind: str, pooled: bool) -> tuple[str, ...]:
+    return *KINDS[kind][1], "volume", "decoration", *["length"] * (pooled and kind == "motility")
+
+
+def _pool_and_decoration(found: Experiment, settings: Settings) -> Experiment:
+    volume, name = settings["volume"], settings["decoration"]
+    if volume is not None:
+        volume = float(in_range("volume", volume, positive=True))
+        if found.concentration is None and getattr(found, "concentrations", None) is None:
+            raise ValueError(f"{found.name}: a `volume` needs the `concentration` (--concentration) in it.")
+    if name is not None and not re.fullmatch(r"[\w+-]+", name := str(name)):
+        raise ValueError(f"`decoration` is a name of letters and digits, such as 'tau'; got {name!r}.")
+    return dataclasses.replace(found, volume=volume, decoration=name)
 
 
 def opened(source: Any, columns: Any = None, units: Any = None, **options: str | None) -> Measurements:
@@ -246,13 +265,13 @@ def kind_of(table: Measurements) -> str:
 def experiment(table: Measurements, kind: str, given: Settings) -> Experiment:
     if kind not in KINDS:
         raise ValueError(f"`observable` must be one of {', '.join(KINDS)}; got {kind!r}.")
-    read, taken = KINDS[kind]
+    read, taken = KINDS[kind][0], settings_of(kind, given.get("volume") is not None)
     for name in (name for name, value in given.items() if value is not None and name not in taken):
         raise ValueError(f"{table.table.path} is a table of {kind}, which takes no `{name}`: leave it out.")
     settings = dict.fromkeys(taken) | given
     for name, quantity in (("concentration", "concentration"), ("length", "length"), ("blur", "length")):
         settings[name] = _amount(settings.get(name), quantity, name)
-    found = read(table, Path(table.table.path).name, settings)
+    found = _pool_and_decoration(read(table, Path(table.table.path).name, settings), settings)
     remarks = ledger.close(table.table, "To use a column, name it with --column QUANTITY=NAME.", labels=True)
     return dataclasses.replace(found, origin=(f"Took {ledger.summary(table.table)}.", *remarks))
 
@@ -278,6 +297,8 @@ def read_measurements(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    volume: float | None = None,
+    decoration: str | None = None,
 ) -> Experiment:
     """One table of measurements, for `fit_motor`: a file, a DataFrame, or a mapping from headers to arrays.
 
@@ -287,12 +308,16 @@ def read_measurements(
     Several traces are aligned on their plus ends unless `align` is false. A row or a column that is not used
     is named in a warning.
 
+    `volume` is that of a finite pool, in µm³ for each filament. `decoration` names what the filaments carry,
+    such as "tau": a fit then has factors on their rates, which tables of that name share.
+
     >>> read_measurements({"concentration (pM)": [20, 80, 400], "velocity (nm/s)": [600, 420, 150]})
     Measurements(motility from the table: speed (µm/s) at 3 points)
     Took concentration from 'concentration (pM)' in pM; speed from 'velocity (nm/s)' in nm/s.
     """
     table = opened(source, columns, units, encoding=encoding, decimal=decimal, sheet=sheet)
     given: Settings = {"concentration": concentration, "length": length, "plus_end": plus_end, "blur": blur}
-    found = experiment(table, observable or kind_of(table), given | {"range": range, "align": align})
+    given |= {"range": range, "align": align, "volume": volume, "decoration": decoration}
+    found = experiment(table, observable or kind_of(table), given)
     check_overrides([table])
     return found

@@ -15,6 +15,7 @@ from jaxnet._models.motor import Motor, known_rates
 from jaxnet._storage import FORMAT_VERSION, PathLike, writable
 
 _FORMAT = "jaxnet-fit"
+_CROWDED = 2  # the format of a fit whose motor has `size` or `facilitated`, which format 1 lacks
 _AS_THEY_ARE = ("observable", "fixed", "units", "params", "stderr", "intervals", "labels", "correlation")
 _VERDICTS = (
     "chi2",
@@ -44,8 +45,9 @@ class Curve(NamedTuple):
 class MotorFit(Fit):
     """A `Fit` with the `motor` that was found, the rates held `fixed`, and `notes` on the data.
 
-    `without` gives the rise in χ² without `entry` and without `attachment`, where that was tried. `curves`,
-    `prediction` and `residuals` have an entry for each measured quantity of each table.
+    `without` gives the rise in χ² without `entry` and without `attachment`, where that was tried, and
+    `sizes` that at each whole `size`. `curves`, `prediction` and `residuals` have an entry for each measured
+    quantity of each table.
     """
 
     motor: Motor = eqx.field(kw_only=True)
@@ -55,6 +57,16 @@ class MotorFit(Fit):
     observable: str = eqx.field(kw_only=True)
     units: dict[str, str] = eqx.field(kw_only=True)
     notes: tuple[str, ...] = eqx.field(kw_only=True)
+    sizes: dict[int, float] = eqx.field(kw_only=True, default_factory=dict)
+
+    @property
+    def decorations(self) -> dict[str, dict[str, float]]:
+        """Each decoration's fitted factors, by the names that `net.decorated` takes."""
+        found: dict[str, dict[str, float]] = {}
+        for name, dot, rate in (label.rpartition(".") for label in self.params):
+            if dot:
+                found.setdefault(name, {})[rate] = self.params[name + dot + rate]
+        return found
 
     @classmethod
     def of(cls, fit: Fit, curves: tuple[Curve, ...], **more: Any) -> "MotorFit":
@@ -78,13 +90,15 @@ class MotorFit(Fit):
 
     def save(self, path: PathLike) -> None:
         """Write it as JSON, for `read_fit` and for the commands' --motor."""
-        marks = {"format": _FORMAT, "format_version": FORMAT_VERSION}
+        crowded = self.motor.size is not None or self.motor.facilitated is not None
+        marks = {"format": _FORMAT, "format_version": _CROWDED if crowded else FORMAT_VERSION}
         curves = [dict(zip(Curve._fields, curve, strict=True)) for curve in self.curves]
         writing.write_json(writable(path, formats=(".json",)), marks | report(self) | {"curves": curves})
 
 
 def report(fit: MotorFit) -> dict[str, Any]:
     fields = {name: getattr(fit, name) for name in (*_AS_THEY_ARE, *_VERDICTS, "steps")}
+    fields |= {"sizes": {str(size): rise for size, rise in fit.sizes.items()}} if fit.sizes else {}
     return {"motor": known_rates(fit.motor), **fields, "poor_fit": fit.p_value < POOR}
 
 
@@ -121,6 +135,7 @@ def _restored(saved: dict[str, Any]) -> MotorFit:
         "observable": str(saved["observable"]),
         "units": dict(saved["units"]),
         "notes": tuple(saved["notes"]),
+        "sizes": {int(size): rise for size, rise in each("sizes", np.inf).items()},
     }
     whole = MotorFit.of(fit, curves, motor=motor, fixed=each("fixed"), without=each("without"), **texts)
     whole.summary()  # fails unless the parts belong together
@@ -133,7 +148,7 @@ def _loaded(path: PathLike, restore: Any) -> Any:
         saved = json.loads(content)
         if saved["format"] != _FORMAT:
             raise KeyError
-        if (version := int(saved["format_version"])) <= FORMAT_VERSION:
+        if (version := int(saved["format_version"])) <= _CROWDED:
             return restore(saved)
     except (LookupError, TypeError, AttributeError, RecursionError, ValueError):
         raise ValueError(

@@ -13,6 +13,7 @@ from jaxnet._fitting.uncertainty import student
 from jaxnet._laboratory.observation import Observation, decorrelated
 
 FEWEST = 3  # traces at a point, to give it an error bar
+_PROMINENCE = 0.25  # the share of its range by which a trace falls on both sides of a clear peak
 _FINE = 4  # points of the profile to a pixel: cubics through them are then good to 0.3% of the sharpest peak
 _MARGIN = 2  # pixels by which the profile reaches beyond the traces
 _SEARCH = 0.25  # the share of its length by which a trace may be shifted
@@ -32,14 +33,16 @@ class Filaments(NamedTuple):
 
 
 def first_peak(x: np.ndarray, trace: np.ndarray) -> float | None:
-    """Where the first clear maximum lies, for rising `x`."""
-    from scipy.signal import find_peaks
-
-    seen = ~np.isnan(trace)
-    if seen.sum() < 3:
+    """Where the first clear maximum lies, for rising `x`. SciPy's search takes a second to import."""
+    x, trace = x[~np.isnan(trace)], trace[~np.isnan(trace)]
+    if len(trace) < 3 or not (clear := _PROMINENCE * np.ptp(trace)):
         return None
-    peaks, _ = find_peaks(trace[seen], prominence=0.25 * np.ptp(trace[seen]))
-    return float(x[seen][peaks[0]]) if len(peaks) else None
+    risen = np.logical_or.accumulate(trace - np.minimum.accumulate(trace) >= clear)
+    top = np.maximum.accumulate(np.where(risen, trace, -np.inf))
+    for fallen in np.flatnonzero(top - trace >= clear)[:1]:
+        highest = np.flatnonzero((risen & (trace == top[fallen]))[:fallen])
+        return float(x[highest[(len(highest) - 1) // 2]])
+    return None
 
 
 def _cubic(grid: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ A row of the state holds one site of many lanes, a bit each, and a move acts on 
 The parallel kernel needs only 32-bit types, and no clock or counter outlives one sampling interval.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnet._compiled import stored, tight
+from jaxnet._lattice.crowd import any_full
 from jaxnet._lattice.layout import Moves
 
 _U = np.uint32
@@ -154,11 +156,63 @@ def _draw(random: _Stream, read: Callable[[Array], Moves], slots: int, tries: Ar
     return jnp.where(drawn < slots, origin, empty), goal
 
 
+def _in_a_crowd(stream: _Stream, start: Array, moves: Moves, tries: Array) -> Array:
+    crowd, piece, slots = moves.crowd, len(stream.counter), len(moves.left)
+    nowhere, _, full = crowd.rows()
+
+    def run_piece(round_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        random = stream.at(round_)
+        drawn = stored(random.word(0) // _U(2**32 // slots))
+        bits = stored(jnp.where(drawn < slots, random.word(1), ~_U(0)))
+        origin, goal, near, sheds = crowd.drawn(moves, jnp.minimum(drawn, _U(slots - 1)), bits)
+        columns = [origin, goal, sheds.astype(np.int32), *near]
+        if crowd.pool is not None:  # a motor comes from solution only while fewer than these are bound
+            fewer = jnp.ceil(crowd.pool * (1 - _uniform(random.word(2)))).clip(0, slots)
+            columns.append(jnp.where(origin == full, fewer.astype(np.int32), slots))
+        records = stored(jnp.stack(columns, 1))
+
+        def hop(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (rows, bound), (origin, goal, sheds, *rest) = state, _row(records, k)
+            x, *others = stored(jnp.stack([_row(rows, row) for row in (origin, *rest[: len(near)])]))
+            moved = x & (functools.reduce(lax.bitwise_or, others) == sheds).astype(x.dtype)
+            if crowd.pool is not None:
+                moved, bound = stored(_counted(moved, bound, rest[-1], origin == full, goal >= nowhere))
+            for row, value in ((origin, x ^ moved), (goal, others[crowd.size - 1] | moved)):
+                row = jnp.minimum(row, nowhere)
+                rows = lax.dynamic_update_index_in_dim(rows, value, row, 0, allow_negative_indices=False)
+            return rows, bound
+
+        return tight(
+            lambda v: lax.fori_loop(_U(0), jnp.minimum(tries - round_ * piece, piece), hop, v), state
+        )
+
+    rows = lax.fori_loop(_U(0), (tries + piece - 1) // piece, run_piece, (start, crowd.bound(start)))[0]
+    return rows.at[nowhere].set(0)  # type: ignore[no-any-return]
+
+
+def _counted(moved: Array, bound: Array, fewer: Array, comes: Array, goes: Array) -> tuple[Array, Array]:
+    moved &= (bound < fewer).astype(moved.dtype)
+    return moved, bound + moved * (comes.astype(np.int32) - goes)
+
+
+def _uniform(bits: Array) -> Array:
+    return (bits.astype(np.float32) + 0.5) * np.float32(2.0**-32)
+
+
+def _crowd_flips(moves: Moves, rows: Array, due: Array, bits: Array) -> Array:
+    """The rows that change, when the slots that are `due` make their tries at once."""
+    origin, goal, near, sheds = moves.crowd.drawn(moves, jnp.arange(len(due), dtype=np.int32), bits)
+    moved, none = rows[origin] * (due & (any_full(rows, near) == sheds)), jnp.zeros(len(due), rows.dtype)
+    return none.at[origin].add(moved, mode="drop").at[goal].add(moved, mode="drop")
+
+
 def sequential(
     key: Array, state: Array, moves: Moves, tries: Array, piece: int, thinned: bool, reservoirs: bool
 ) -> Array:
     """Make `tries` tries, one after another, on slots drawn `piece` at a time. One word per row."""
     stream, tries = _Stream.seeded(key, piece), tries.astype(_U)
+    if moves.crowd is not None:
+        return _in_a_crowd(stream, state[:, 0], moves, tries)[:, None]
     read, slots, small = _reader(moves), len(moves.left), _is_small(moves)
     start, unroll = _to_power_of_two(state[:, 0]) if small else state[:, 0], max(piece // _PASSES, 2)
     spare = 32 - (len(start) - 1).bit_length()  # bits, so many that a small lattice's two rows share a word
@@ -218,10 +272,14 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
 
     def is_least(values: Array, largest: np.number) -> Array:
         least = from_rows(onto_rows(values, values, largest, "min"), largest.item())
-        return values <= jnp.minimum(*least)
+        if moves.crowd is None:
+            return values <= jnp.minimum(*least)
+        reach = moves.crowd.size  # a try also reads the rows of so many slots on either side
+        around = lax.reduce_window(values, largest, lax.min, (2 * reach + 1,), (1,), "SAME")
+        return values <= jnp.minimum(jnp.minimum(*least), around)
 
     def wait(bits: Array) -> Array:
-        time = -jnp.log((bits.astype(np.float32) + 0.5) * np.float32(2.0**-32))
+        time = -jnp.log(_uniform(bits))
         return time if moves.pace is None else jnp.where(moves.pace[0] > 0, time / moves.pace[0], never)
 
     def skipped(clock: Array, due: Array) -> Array:
@@ -233,11 +291,9 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
             idle, jnp.minimum(*from_rows(onto_rows(others, others, never, "min"), np.inf)), clock
         )
 
-    def fire(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        round_, rows, clock = carry
-        random = stream.at(round_)
-        due = (clock < span) & is_least(clock, never)
-        due &= is_least(jnp.where(due, index, slots), np.int32(slots))  # equal clocks go in turn
+    def flipped(rows: Array, due: Array, random: _Stream) -> Array:
+        if moves.crowd is not None:
+            return _crowd_flips(moves, rows[:, 0], due, random.word(1))[:, None]
         u, (x, y), none = random.word(1)[:, None], from_rows(rows, 0), _U(0)
         hopped = jnp.where(u < moves.forward[:, None], x & ~y, none)
         if moves.backward is not None:
@@ -248,8 +304,14 @@ def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool)
             swapped = jnp.where(u >= moves.detach, y & ~pool, pool & ~y)
             changed = jnp.where((u >= moves.attach) & plain_right[:, None], swapped, hopped)
         mask = jnp.where(due[:, None], random.lane_mask(rows) if thinned else ~none, none)
-        flips = onto_rows(hopped & mask, changed & mask, none, "add")
-        rows = rows ^ jnp.pad(flips, ((0, len(rows) - slots), (0, 0)))
+        return onto_rows(hopped & mask, changed & mask, none, "add")
+
+    def fire(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        round_, rows, clock = carry
+        random = stream.at(round_)
+        due = (clock < span) & is_least(clock, never)
+        due &= is_least(jnp.where(due, index, slots), np.int32(slots))  # equal clocks go in turn
+        rows = rows ^ jnp.pad(flipped(rows, due, random), ((0, len(rows) - slots), (0, 0)))
         return round_ + 1, rows, jnp.where(due, skipped(clock, due) + wait(random.word(0)), clock)
 
     start = jnp.int32(1), state, wait(stream.word(0))

@@ -43,6 +43,7 @@ class Moves(NamedTuple):
     odd_left: Any  # slots whose left row is not the one before, and whose right row is not their own
     odd_right: Any
     pace: Any = None  # how many times as often as the others each slot is tried: see `paced`
+    crowd: Any = None  # the rules of a process that is not plain, which replace the thresholds
 
 
 class Layout(NamedTuple):
@@ -78,6 +79,11 @@ class Layout(NamedTuple):
         return np.delete(np.arange(self.last[-1] + 1), self.last)
 
 
+def fastest(wiring: Wiring) -> float:
+    """The rate of stepping for which slots are tried."""
+    return 1.0 if wiring.speed is None else float(np.max(wiring.speed, initial=1))
+
+
 def described(net: Network, model: Any, sites: Any, engine: str) -> tuple[Batch, Wiring, np.ndarray]:
     """The process; its known wiring; and each segment's sites, as floats, since they may be too many."""
     if not isinstance(sites := with_sites(model, sites), bool):
@@ -86,6 +92,7 @@ def described(net: Network, model: Any, sites: Any, engine: str) -> tuple[Batch,
     member = batch.members
     ends = {"`entry`": member.entry, "`end`": member.exit}
     shared = {"the network": batch.wiring, "the step": member.sites, "the speed": member.scale, **ends}
+    shared["`size`"] = member.law.size
     for part, value in shared.items():
         if is_traced(value) or (value is not batch.wiring and np.ndim(value)):
             raise ValueError(
@@ -93,8 +100,15 @@ def described(net: Network, model: Any, sites: Any, engine: str) -> tuple[Batch,
                 "batch. Make a lattice for each value."
             )
     wiring = member.on(jax.tree.map(np.asarray, batch.wiring)).wiring
-    if np.r_[*wiring.reservoirs(np), (wiring.links or NO_LINKS).rate].max() > MAX_RATE:
-        raise ValueError(f"Entry, exit and link rates above {MAX_RATE:g} cannot be simulated: lower them.")
+    if np.r_[*wiring.reservoirs(np), (wiring.links or NO_LINKS).rate, fastest(wiring)].max() > MAX_RATE:
+        raise ValueError(
+            f"Entry, exit and link rates, and factors on speed, above {MAX_RATE:g} cannot be simulated: "
+            "lower them."
+        )
+    if member.law.size is not None and member.law.size % 1:
+        raise ValueError(
+            f"On a lattice a motor's `size` is a whole number of sites, got {member.law.size:g}."
+        )
     length = np.ones(len(wiring.source)) if wiring.length is None else np.asarray(wiring.length, float)
     return batch, wiring, np.maximum(np.rint(float(member.sites) * length / length.mean()), 1)
 
@@ -110,10 +124,10 @@ def _alias(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         share[rich] -= 1 - share[poor]
         if share[rich] < 1:
             small.append(large.pop())
-    return _threshold(share), alias.astype(np.uint32)
+    return threshold(share), alias.astype(np.uint32)
 
 
-def _threshold(chance: Any, from_top: bool = False) -> Any:
+def threshold(chance: Any, from_top: bool = False) -> Any:
     """What 32 random bits are below with this chance, or else at least."""
     if not is_traced(chance):
         return np.minimum(np.rint((1 - chance if from_top else chance) * 2.0**32), _CERTAIN).astype(np.uint32)
@@ -127,7 +141,7 @@ def reservoir_lanes(densities: np.ndarray) -> np.ndarray:
     return rank < np.arange(len(densities) + 1)[:, None]
 
 
-class _Slots(NamedTuple):
+class Slots(NamedTuple):
     """The two rows of each slot, and the bond that it serves: a fast bond is split over `copies` slots, so
     that it does not slow all others down."""
 
@@ -136,17 +150,22 @@ class _Slots(NamedTuple):
     bond: np.ndarray
     copies: np.ndarray
 
+    def odd(self) -> list[np.ndarray]:
+        own = np.arange(len(self.bond))
+        return [np.flatnonzero(other).astype(np.int32) for other in (self.left != own - 1, self.right != own)]
 
-def _open_ends(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+def open_ends(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The junctions with an entry, those with an exit, and all their rates."""
     entry, exit = (np.asarray(rates, float) for rates in layout.wiring.reservoirs(np))
     return np.flatnonzero(entry), np.flatnonzero(exit), np.r_[entry[entry != 0], exit[exit != 0]]
 
 
-def _rates(layout: Layout, q: Any, xp: ModuleType) -> tuple[Any, Any]:
+def bond_rates(layout: Layout, q: Any, xp: ModuleType) -> tuple[Any, Any]:
     """Forward and backward, for each bond: those of the sites and junctions, links, entries and exits."""
-    junctions, outer = layout.junction_rows, _open_ends(layout)[2]
-    inner = np.r_[np.ones(junctions[0]), np.zeros(len(junctions) + len(layout.link_slots))]
+    junctions, outer = layout.junction_rows, open_ends(layout)[2]
+    pace = np.ones(len(layout.sites)) if layout.wiring.speed is None else layout.wiring.speed
+    inner = np.r_[np.repeat(pace, layout.sites + 1), np.zeros(len(junctions) + len(layout.link_slots))]
     source = np.arange(len(inner) + len(outer))
     at_junctions = np.r_[layout.first, layout.last, layout.link_slots]
     source[at_junctions] = len(source) + np.arange(len(at_junctions))
@@ -155,9 +174,11 @@ def _rates(layout: Layout, q: Any, xp: ModuleType) -> tuple[Any, Any]:
     return forward, backward
 
 
-def _slots(layout: Layout, q: float, lanes: int) -> _Slots:
-    wiring, junctions, (into, out, _) = layout.wiring, layout.junction_rows, _open_ends(layout)
-    copies = np.maximum(np.ceil(np.add(*_rates(layout, q, np)) / (1 + q) - 1e-9), 1).astype(int)
+def slots_of(layout: Layout, q: float, lanes: int) -> Slots:
+    wiring, junctions, (into, out, _) = layout.wiring, layout.junction_rows, open_ends(layout)
+    copies = np.maximum(
+        np.ceil(np.add(*bond_rates(layout, q, np)) / (1 + q) / fastest(wiring) - 1e-9), 1
+    ).astype(int)
     bond = np.r_[np.arange(len(copies)), np.repeat(np.arange(len(copies)), copies - 1)]
     nowhere, empty, full = len(bond), len(bond) + 1, len(bond) + 1 + lanes
     right = np.arange(junctions[-1] + 1)
@@ -165,12 +186,12 @@ def _slots(layout: Layout, q: float, lanes: int) -> _Slots:
     left[layout.first], right[layout.last] = junctions[wiring.source], junctions[wiring.target]
     left = np.r_[left, junctions[layout.links.source], np.full(len(into), full), junctions[out]]
     right = np.r_[right, junctions[layout.links.target], junctions[into], np.full(len(out), empty)]
-    return _Slots(left[bond].astype(np.uint32), right[bond].astype(np.uint32), bond, copies[bond])
+    return Slots(left[bond].astype(np.uint32), right[bond].astype(np.uint32), bond, copies[bond])
 
 
 def count_slots(layout: Layout) -> int:
     """Those of a traced q."""
-    return len(_slots(layout, 0.0, 1).bond)
+    return len(slots_of(layout, 0.0, 1).bond)
 
 
 def moves(layout: Layout, q: Any, exchange: Any, densities: Any) -> tuple[Moves, Any]:
@@ -180,20 +201,18 @@ def moves(layout: Layout, q: Any, exchange: Any, densities: Any) -> tuple[Moves,
     """
     xp = jnp if is_traced((q, exchange, densities)) else np
     back, swap = (0.0 if rate is None else rate for rate in (q, exchange))
-    slots = _slots(layout, back if xp is np else 0.0, len(densities))
-    forward, backward = (rates[slots.bond] / slots.copies for rates in _rates(layout, back, xp))
+    slots = slots_of(layout, back if xp is np else 0.0, len(densities))
+    forward, backward = (rates[slots.bond] / slots.copies for rates in bond_rates(layout, back, xp))
     rate = (1 + back if xp is np else jnp.max(forward + backward)) + 2 * swap
     levels = -xp.diff(xp.sort(densities)[::-1], prepend=1, append=0)
-    own = np.arange(len(slots.bond))
-    odd = (np.flatnonzero(other).astype(np.int32) for other in (slots.left != own - 1, slots.right != own))
     thresholds = [
-        _threshold(forward / rate),
-        None if q is None else _threshold((forward + backward) / rate),
-        None if exchange is None else _threshold(2 * swap / rate, from_top=True),
-        _threshold(swap / rate, from_top=True),
-        *(_alias(levels) if xp is np else (_threshold(2 * levels), np.array([1, 0], np.uint32))),
+        threshold(forward / rate),
+        None if q is None else threshold((forward + backward) / rate),
+        None if exchange is None else threshold(2 * swap / rate, from_top=True),
+        threshold(swap / rate, from_top=True),
+        *(_alias(levels) if xp is np else (threshold(2 * levels), np.array([1, 0], np.uint32))),
     ]
-    return Moves._make([slots.left, slots.right, *thresholds, *odd, None]), rate
+    return Moves._make([slots.left, slots.right, *thresholds, *slots.odd(), None, None]), rate
 
 
 def paced(layout: Layout, table: Moves, q: float) -> Moves:
@@ -202,9 +221,9 @@ def paced(layout: Layout, table: Moves, q: float) -> Moves:
     One slot takes their place, on a faster clock. Filling or emptying a junction twice is the same as once,
     so that clock can skip ahead to the next move of a neighbour.
     """
-    slots = _slots(layout, q, 1)
+    slots = slots_of(layout, q, 1)
     own = np.arange(len(slots.bond))
-    fast = (slots.copies > 1) & (slots.bond > slots.bond.max() - len(_open_ends(layout)[2]))
+    fast = (slots.copies > 1) & (slots.bond > slots.bond.max() - len(open_ends(layout)[2]))
     if not fast.any():
         return table
     share = table.forward.astype(np.float32) * np.float32(2.0**-32) * (slots.copies * (own == slots.bond))

@@ -31,7 +31,10 @@ class Plan(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Per slot and lane: how often its row was full, and how often a particle could hop forward."""
+    """Per slot and lane: how often its row was full, and how often a particle could hop forward.
+
+    In a crowd, `mobile` sums the net rate of hops instead.
+    """
 
     full: Array
     mobile: Array
@@ -90,14 +93,24 @@ def sample(
             rows = kernels.parallel(subkey, rows, moves, spans[k], plan.thinned)
         right = rows[:slots].at[moves.odd_right].set(rows[moves.right[moves.odd_right]])
         left = jnp.roll(rows[:slots], 1, 0).at[moves.odd_left].set(rows[moves.left[moves.odd_left]])
+        mobile = (
+            _spread(left & ~right, plan)
+            if moves.crowd is None
+            else moves.crowd.flow(moves, rows[:, 0])[:, None]
+        )
         return rows, Counts(
             counts.full + _spread(rows[:slots], plan),
-            counts.mobile + _spread(left & ~right, plan),
+            counts.mobile + mobile,
             counts.latest,
             counts.frames.at[k].set(rows[path, 0] & 1),
         )
 
     zero = jnp.zeros_like(_spread(state[:slots], plan))
-    empty = Counts(zero, zero, zero, jnp.zeros((MAX_SAMPLES, len(path)), state.dtype))
+    empty = Counts(
+        zero,
+        zero if moves.crowd is None else zero.astype(np.float32),
+        zero,
+        jnp.zeros((MAX_SAMPLES, len(path)), state.dtype),
+    )
     state, counts = lax.fori_loop(np.int32(0), count, advance, (state, empty))
     return state, counts._replace(latest=_spread(state[:slots], plan))

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import operator
 import signal
 import threading
 import warnings
@@ -17,15 +18,16 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxnet import _resources, _storage
-from jaxnet._checks import in_range, is_traced, whole_number
+from jaxnet._checks import in_range, is_traced, require, whole_number
 from jaxnet._lattice import streams
-from jaxnet._lattice.layout import Layout, described
+from jaxnet._lattice.layout import Layout, described, fastest
 from jaxnet._lattice.sampling import MAX_SAMPLES
 from jaxnet._lattice.streams import Job, Stream
 from jaxnet._lattice.tally import BLOCKS, Run, Tally, in_units
 from jaxnet._models.base import Model
 from jaxnet._models.motor import Bath
-from jaxnet._network import Network, segments_along
+from jaxnet._network import Network, Wiring, segments_along
+from jaxnet._process.process import Batch, Process
 from jaxnet._process.start import Start
 
 MAX_SITES = 20_000_000
@@ -45,7 +47,7 @@ class _Schedule(NamedTuple):
     @classmethod
     def of(cls, job: Job, time: float, warmup: float) -> "_Schedule":
         tries = streams.tries_per_look(job)
-        wanted = tries / np.max(1 + job.q + 2 * job.exchange)
+        wanted = tries / np.max(1 + job.q + 2 * job.exchange) / fastest(job.layout.wiring)
         block = math.ceil(time / BLOCKS / wanted)
         most = int(np.clip(_TRIES_PER_CALL / (tries * job.layout.junction_rows[-1]), 1, MAX_SAMPLES))
         return cls(time / BLOCKS / block, math.ceil(warmup / wanted), block, most)
@@ -88,8 +90,18 @@ def _path(net: Network, layout: Layout, names: Sequence[Hashable] | None) -> np.
     return np.concatenate(rows)
 
 
-def chosen_kernel(kernel: str | None) -> str:
-    kernel = kernel or ("sequential" if jax.default_backend() == "cpu" else "parallel")
+def _each(batch: Batch, wiring: Wiring, count: int) -> tuple[Process, ...]:
+    """Each member's process. `wiring` has the members' rates at its ends already."""
+    given = batch.members.law, batch.members.sites, batch.members.pool
+    listed = jax.tree.map(lambda leaf: np.full(count, leaf, float), given)
+    return tuple(Process(wiring, *jax.tree.map(operator.itemgetter(k), listed)) for k in range(count))
+
+
+def chosen_kernel(kernel: str | None, batch: Batch) -> str:
+    pooled = batch.members.pool is not None
+    kernel = kernel or ("sequential" if pooled or jax.default_backend() == "cpu" else "parallel")
+    if pooled and kernel == "parallel":
+        raise ValueError('A pool ties all sites together, so it needs kernel="sequential".')
     if kernel not in ("sequential", "parallel"):
         raise ValueError(f'`kernel` must be "sequential" or "parallel", got {kernel!r}.')
     return kernel
@@ -246,10 +258,18 @@ def simulate(
         raise ValueError(
             f"Parameters must be numbers or 1-D arrays with entries, and p one number; got shape {shape}."
         )
-    density, q, omega = (np.full(shape or 1, 0.0 if rate is None else rate, float) for rate in law)
+    density, q, omega = (np.full(shape or 1, 0.0 if rate is None else rate, float) for rate in law[:3])
+    crowds = () if batch.members.on(wiring).is_plain else _each(batch, wiring, len(density))
+    packed = packed and not crowds
     check_size(net, counts, len(density), replicas, packed)
     layout = Layout.of(wiring, counts.astype(np.int64))
     first = None if start is None else Start.of(start, net, q.shape)
+    for fault in first.excesses(batch) if first else ():
+        require(*fault)
+    if crowds and not first:
+        first = Start(
+            *(np.stack(v) for v in zip(*(Start.resting(one)[:2] for one in crowds), strict=True)), None
+        )  # type: ignore[call-arg]
     job = Job(
         layout=layout,
         density=density,
@@ -259,10 +279,11 @@ def simulate(
         start=first and np.c_[first.segments, first.junctions].astype(float),
         chances=first and np.asarray(first.sites(layout.sites), float),
         replicas=replicas,
-        kernel=chosen_kernel(kernel),
+        kernel=chosen_kernel(kernel, batch),
         packed=packed,
         seed=_seed(key),
         path=_path(net, layout, path),
+        crowds=crowds,
     )
     _resources.require_memory(6 * _FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
     file = None if checkpoint is None else _storage.checkpoint_path(checkpoint)

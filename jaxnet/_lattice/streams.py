@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxnet._compiled import CPU_OPTIONS, jit
-from jaxnet._lattice import kernels, layout, sampling
+from jaxnet._lattice import crowd, kernels, layout, sampling
 from jaxnet._lattice.layout import Layout, Moves
 from jaxnet._lattice.sampling import Counts, Plan
+from jaxnet._process.process import Process
 
 _FEW_REPLICAS = 4  # in a checkpoint that is not marked `independent`, more than these share a stream
 
@@ -46,6 +47,7 @@ class Job:
     seed: tuple[int, ...]
     path: np.ndarray
     independent: bool = True
+    crowds: tuple[Process, ...] = ()  # each model's process, unless they are plain
 
     @property
     def may_share(self) -> bool:
@@ -61,7 +63,8 @@ class Job:
         names = ["density", "q", "exchange", "conserved", "start", "replicas", "kernel", "packed", "seed"]
         lattice = self.layout.wiring.identity(stranded), self.layout.sites
         names += ["independent"] * (self.may_share and self.independent)
-        return {name: getattr(self, name) for name in names} | {"layout": lattice, "path": self.path}
+        found = {name: getattr(self, name) for name in names} | {"layout": lattice, "path": self.path}
+        return found | ({"crowds": [(one.law, one.pool) for one in self.crowds]} if self.crowds else {})
 
 
 @dataclasses.dataclass
@@ -110,6 +113,10 @@ def _occupation(job: Job, model: int, noise: np.ndarray) -> np.ndarray:
     """One random configuration of all sites, from uniform `noise`."""
     density = job.density[model]
     chance = np.full(len(noise), density) if job.chances is None else job.chances[model]
+    if job.crowds and not job.conserved[model]:
+        process = job.crowds[model]
+        chance = crowd.chances(job.layout, crowd.size_of(process), chance)
+        return np.asarray(crowd.spaced(job.layout, process, noise < chance, noise / (chance + (chance == 0))))
     if not job.conserved[model]:
         return noise < chance
     # Conditional on the exact number: fill the sites whose noise has the lowest odds against chance.
@@ -124,10 +131,13 @@ def _occupation(job: Job, model: int, noise: np.ndarray) -> np.ndarray:
 def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) -> Stream:
     copies, first = len(replicas), models.start
     densities = np.repeat(job.density[models], copies)
-    moves, rate = layout.moves(job.layout, job.q[first] or None, job.exchange[first] or None, densities)
+    if job.crowds:
+        moves, rate = crowd.moves(job.layout, job.crowds[first], crowd.size_of(job.crowds[first]))
+    else:
+        moves, rate = layout.moves(job.layout, job.q[first] or None, job.exchange[first] or None, densities)
     slots = len(moves.left)
     piece = kernels.piece_for(slots * tries_per_look(job))
-    if job.kernel == "parallel" and copies == 1:
+    if job.kernel == "parallel" and copies == 1 and not job.crowds:
         moves = layout.paced(job.layout, moves, job.q[first])
     reservoirs = job.layout.wiring.is_open or moves.attach is not None
     plan = Plan(job.kernel, piece, copies > 1, len(densities) > 1, reservoirs)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnet._lattice import statistics
+from jaxnet._lattice.crowd import entry_slots
 from jaxnet._lattice.sampling import MAX_SAMPLES, Counts
 from jaxnet._lattice.streams import Job, Stream
 from jaxnet._network import Network
@@ -86,6 +87,7 @@ class Run(Result):
             "time": f"{self.time:g}" + " s" * (self.time_unit == "s") + ", interrupted" * self.interrupted,
             "density": numbers(self.density, self.density_error),
             "current": self.per_time(self.current, self.current_error),
+            **self.pool_row(),
             "settled": "yes" if np.all(self.settled) else "NO: the errors are too small",
         }
 
@@ -128,6 +130,7 @@ class Tally:
             "squares": np.zeros((self._rows, models)),
             "frames": np.zeros((frames if len(job.path) else 0, len(job.path)), bool),
             "link_hops": np.zeros((BLOCKS, len(job.layout.link_slots), models)),
+            "last_hops": np.zeros((BLOCKS, len(wiring.source) * bool(job.crowds), models)),
         }
 
     def _per_segment(self, counts: np.ndarray, skip: int) -> np.ndarray:
@@ -136,33 +139,46 @@ class Tally:
         total = (self._summing @ counts[: layout.last[-1] + 1]).astype(float)
         return total - counts[layout.last if skip else layout.first]
 
-    def add(self, stream: Stream, counts: Counts, block: int, samples: int, closes: bool) -> None:
-        """Count one call's looks. All sums are of whole numbers or in a fixed order per stream."""
-        layout, wiring, models = self.job.layout, self.job.layout.wiring, stream.models
-        full, mobile = stream.per_model(counts.full), stream.per_model(counts.mobile)
+    def _hops(self, full: np.ndarray, mobile: np.ndarray, q: float, looks: int) -> tuple[np.ndarray, ...]:
+        """Net hops within each segment, out of it, along each link, and into each junction from outside."""
+        layout, wiring = self.job.layout, self.job.layout.wiring
         junction, first, last = (
             full[rows].astype(float) for rows in (layout.junction_rows, layout.first, layout.last - 1)
         )
+        leaving, free = mobile[layout.last].astype(float), mobile[layout.link_slots].astype(float)
+        inner, links = self._per_segment(mobile, 0) - leaving, layout.links
+        if self.job.crowds:
+            entering, (fed, slots) = np.zeros_like(junction), entry_slots(layout)
+            entering[fed] = mobile[slots]
+            return inner, leaving, free, entering
         # A backward hop is possible as often as a forward one, plus the rise in density across the bond.
-        q = self.job.q[models.start]
-        leaving, downstream = mobile[layout.last].astype(float), junction[wiring.target]
-        out = leaving - layout.bonds(q)[1][len(last) : 2 * len(last), None] * (leaving + downstream - last)
-        inner = self._per_segment(mobile, 0) - leaving
-        arriving = np.zeros_like(junction)
-        np.add.at(arriving, wiring.target, out)
-        entry = np.asarray(wiring.reservoirs(np)[0], float)[:, None]
-        arriving += entry * (samples * stream.copies - junction)
-        links, free = layout.links, mobile[layout.link_slots].astype(float)
-        along = np.asarray(links.rate, float)[:, None] * (
-            free - q * (free + junction[links.target] - junction[links.source])
+        back = layout.bonds(q)[1][len(last) : 2 * len(last), None]
+        return (
+            inner - q * (inner + last - first),
+            leaving - back * (leaving + junction[wiring.target] - last),
+            np.asarray(links.rate, float)[:, None]
+            * (free - q * (free + junction[links.target] - junction[links.source])),
+            np.asarray(wiring.reservoirs(np)[0], float)[:, None] * (looks - junction),
         )
-        np.add.at(arriving, links.target, along)
+
+    def add(self, stream: Stream, counts: Counts, block: int, samples: int, closes: bool) -> None:
+        """Count one call's looks. All sums are of whole numbers or in a fixed order per stream."""
+        layout, models = self.job.layout, stream.models
+        full, mobile = stream.per_model(counts.full), stream.per_model(counts.mobile)
+        inner, out, along, entering = self._hops(
+            full, mobile, self.job.q[models.start], samples * stream.copies
+        )
+        arriving = np.zeros_like(entering)
+        np.add.at(arriving, layout.wiring.target, out)
+        arriving += entering
+        np.add.at(arriving, layout.links.target, along)
         parts = {
             "full": self._per_segment(full, -1),
-            "hops": inner - q * (inner + last - first) + out,
-            "junction_full": junction,
+            "hops": inner + out,
+            "junction_full": full[layout.junction_rows].astype(float),
             "junction_hops": arriving,
             "link_hops": along,
+            "last_hops": out[: len(self.arrays["last_hops"][0])],
         }
         snapshot = closes and block % _BATCH == _BATCH - 1
         latest = self._per_segment(stream.per_model(counts.latest), -1) if snapshot else 0
@@ -233,7 +249,11 @@ class Tally:
         steady = np.maximum(statistics.drift(series["current"]), statistics.drift(series["density"])) < _DRIFT
         stretches = blocks / statistics.blocks_per_sample(series["segment_density"])
         fields["settled"] = steady & (stretches >= _STRETCHES)
-        fields["current_out"] = self._leaving(fields)
+        counted = arrays["last_hops"][:blocks].mean(0).T / looks
+        fields["current_out"] = counted if self.job.crowds else self._leaving(fields)
+        if pools := [(one.pool, one.sites) for one in self.job.crowds if one.pool]:
+            total, motors = np.array([(pool.concentration, pool.loads * n) for pool, n in pools]).T
+            fields["free_concentration"] = total * (1 - (full.sum(-1) + junction.sum(-1)).mean(0) / motors)
         links = dict.fromkeys(("segment_density", "segment_density_error"), 0 * along[0])
         links["segment_current"] = links["current_out"] = along.mean(0)
         links["segment_current_error"] = statistics.standard_error(along) if along.size else along[0]

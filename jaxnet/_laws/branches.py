@@ -1,6 +1,6 @@
 """Two branches, one from each end, and the rule that joins them on a long segment."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ class Flow(NamedTuple):
     current_out: Array
     current: Array
     density: Array
+
+    def faster(self, factor: Any) -> "Flow":
+        return Flow(factor * self.current_in, factor * self.current_out, factor * self.current, self.density)
 
 
 def flux(density: Array) -> Array:

@@ -2,16 +2,16 @@
 
 import functools
 
-from jax import Array
-
 from jaxnet._compiled import in_blocks
-from jaxnet._laws import finite_langmuir, finite_pasep, finite_tasep
+from jaxnet._laws import finite_crowded, finite_langmuir, finite_pasep, finite_tasep
 from jaxnet._laws.branches import Flow
 from jaxnet._laws.fitted import FITTED, Weights
 from jaxnet._laws.setting import Setting
 
 
 def _at_ends(setting: Setting, weights: Weights) -> Flow:
+    if setting.size is not None:
+        return finite_crowded.flow(setting, weights)
     if setting.exchange is not None:
         return finite_langmuir.flow(setting, weights)
     if setting.q is None:
@@ -26,12 +26,15 @@ def at_ends(setting: Setting, weights: Weights = FITTED) -> Flow:
     return in_blocks(functools.partial(_at_ends, weights=weights), setting)
 
 
-def mean_current(setting: Setting, ends: Flow, weights: Weights = FITTED) -> Array:
+def completed(setting: Setting, ends: Flow, weights: Weights = FITTED) -> Flow:
+    """With the means along the segment, which no step of the solver needs."""
+    if setting.size is not None:
+        return in_blocks(finite_crowded.completed, setting, ends)
     if setting.exchange is None:
-        return ends.current
-    return in_blocks(functools.partial(finite_langmuir.mean_current, weights=weights), setting, ends)
+        return ends
+    mean = in_blocks(functools.partial(finite_langmuir.mean_current, weights=weights), setting, ends)
+    return ends._replace(current=mean)
 
 
 def flow(setting: Setting, weights: Weights = FITTED) -> Flow:
-    ends = at_ends(setting, weights)
-    return ends._replace(current=mean_current(setting, ends, weights))
+    return completed(setting, at_ends(setting, weights), weights)

@@ -47,7 +47,7 @@ def _carried(rate: Array, level: Array, along: Array, least: Array) -> Array:
 
 def carried(setting: Setting, x: Array | float = 1.0) -> tuple[Array, Any]:
     """The rate and the contact that each end has at the fraction `x` of the way to the other."""
-    (rate, _, contact, q, level, exchange), speed = setting, jnp.maximum(setting.speed, epsilon())
+    (rate, _, contact, q, level, exchange), speed = setting[:6], jnp.maximum(setting.speed, epsilon())
     least = _CRITICAL * jax.lax.rsqrt(setting.drift + _CRITICAL**2)
     if q is not None:  # diffusion adds to that speed, as far as the end's contact feeds it
         diffusion = setting.mixing - setting.speed
@@ -76,7 +76,7 @@ class View(NamedTuple):
 
 
 def view(setting: Setting) -> View:
-    (rate, sites, contact, q, level, exchange), root = setting, jnp.sqrt(setting.drift + 1)
+    (rate, sites, contact, q, level, exchange), root = setting[:6], jnp.sqrt(setting.drift + 1)
     (onward, contacts), along = carried(setting), exchange / setting.mixing
     far, far_contact = jax.tree.map(lambda ends: ends[::-1], (onward, contacts))
     demand, supply = (share(positive(v), 0.3) for v in (rate, far))
@@ -114,9 +114,9 @@ def _without_exchange(
     return finite_pasep.pasep(Setting(rates, setting.sites[None], contacts, setting.q[None]), back)[:3]
 
 
-def flow(setting: Setting, weights: Weights) -> Flow:
-    """Its mean current is that of the two ends."""
-    (rate, sites, contact, q, level, exchange), seen = setting, view(setting)
+def flow(setting: Setting, weights: Weights, forces: tuple[Array, Array] | None = None) -> Flow:
+    """Its mean current is that of the two ends. `forces` are as for `margins`, if the ends' Ω differ."""
+    (rate, sites, contact, q, level, exchange), seen = setting[:6], view(setting)
     outputs = stored(perceptron(weights["far"], [*seen.own, *seen.other]))
     near = perceptron(weights["near"], seen.own)[0]
     if q is not None:
@@ -137,7 +137,8 @@ def flow(setting: Setting, weights: Weights) -> Flow:
 
     guess = density + seen.pinning * flux(density) * squash(seen.correction(outputs[3:5]))
     trust, hold = summed(traffic)[0], _HELD * (sites * jnp.exp(summed(outputs[5])))[0]
-    exchange, surplus = exchange[0], current[0] - current[1] + exchange[0] * level[0]
+    exchange, drive = forces or (exchange[0], exchange[0] * level[0])
+    surplus = current[0] - current[1] + drive
     mean = (trust * (guess[0] + 1 - guess[1]) / 2 + hold * surplus) / (trust + hold * exchange)
     mean = stored(within_one(mean))
     # What conservation then lacks is made up by the end that does not limit the flow.

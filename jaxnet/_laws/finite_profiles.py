@@ -6,6 +6,7 @@ ends' branches deliver there. Backward steps add a layer at each end. A fitted c
 the profile is given the mean of the segment's law.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from jax import Array
 from jaxnet._compiled import stored
 from jaxnet._laws import finite, finite_langmuir, finite_pasep, finite_tasep
 from jaxnet._laws.branches import divide, flux, positive, within_one
+from jaxnet._laws.crowded import Footprint
+from jaxnet._laws.finite_crowded import Equivalent
 from jaxnet._laws.fitted import FITTED, Weights, centred, perceptron, share, squash, summed
 from jaxnet._laws.setting import Setting
 
@@ -74,9 +77,16 @@ def _shares(nodes: Array) -> Array:
     return (gaps[1:] + gaps[:-1]) / (2 * (nodes[-1] + 1))
 
 
-def sketch(setting: Setting, mean: Array, nodes: Array, weights: Weights) -> Sketch:
+def sketch(
+    setting: Setting,
+    mean: Array,
+    nodes: Array,
+    weights: Weights,
+    covered: Callable[[Array], Array] = jnp.asarray,
+) -> Sketch:
+    """`mean` is that of what the density makes `covered`."""
     density, passed, step = stored(_derived(setting, nodes, weights))
-    (rate, sites, _, q, _, exchange), root = setting, jnp.sqrt(setting.drift + 1)
+    (rate, sites, _, q, _, exchange), root = setting[:6], jnp.sqrt(setting.drift + 1)
     behind, width = jnp.stack([nodes, nodes[-1] - nodes]), 1 if q is None else 1 + finite_pasep.layer(setting)
     if exchange is None:
         setting = setting._replace(level=jnp.full_like(rate, 0.5), exchange=jnp.zeros_like(sites))
@@ -84,7 +94,7 @@ def sketch(setting: Setting, mean: Array, nodes: Array, weights: Weights) -> Ske
     # Without exchange there is no Langmuir density, so that input counts by the share that exchange has.
     pull = share(setting.exchange * sites, 1)
     own = [*seen.own[:2], pull * seen.own[2], *seen.own[3:]]
-    lack = sign * squash(20 * (mean - _shares(nodes) @ density))
+    lack = sign * squash(20 * (mean - _shares(nodes) @ covered(density)))
     here = [sign * (2 * v[None] - 1) for v in (density, passed)] + [lack, step[None]]
     here += [
         2 * (behind + 0.5) / (nodes[-1] + 1) - 1,
@@ -103,8 +113,24 @@ def sketch(setting: Setting, mean: Array, nodes: Array, weights: Weights) -> Ske
     )
 
 
+def _of_large_motors(setting: Setting, mean: Array, nodes: Array) -> Array:
+    """Each site has the equivalent setting in which the branches deliver the right rates there."""
+    footprint = Footprint(setting.size[0, 0])
+
+    def covered(equivalent: Array) -> Array:
+        return footprint.size * footprint.density(footprint.at(2 * equivalent - 1)[0])  # type: ignore[no-any-return]
+
+    spans = (jnp.stack([nodes, nodes[-1] - nodes]) + 0.5) / (nodes[-1] + 1)
+    plain = Equivalent.of(setting).reaching(spans)[1]
+    plain = jax.tree.map(lambda v: jnp.broadcast_to(v, (len(v), len(nodes))), plain)
+    found = covered(sketch(plain, footprint.size * mean, nodes, FITTED, covered).corrected(FITTED))
+    return with_mean(found, footprint.size * mean, nodes) / footprint.size  # type: ignore[no-any-return]
+
+
 def on_nodes(setting: Setting, mean: Array, nodes: Array) -> Array:
     """The density at these sites, which rise from 0 to the last and may repeat. `setting` has a last axis."""
+    if setting.size is not None:
+        return _of_large_motors(setting, mean, nodes)
     if setting.exchange is None and setting.q is None:
         density = _derived(setting, nodes, FITTED)[0]
     else:
@@ -121,7 +147,7 @@ def with_mean(density: Array, mean: Array, nodes: Array) -> Array:
 
 def on_sites(setting: Setting, count: int) -> Array:
     """For one segment of `count` sites."""
-    mean = finite.at_ends(setting).density
+    mean = finite.flow(setting).density
     if count == 1:
         return mean[None]
     return on_nodes(jax.tree.map(lambda v: v[:, None], setting), mean, jnp.arange(float(count)))

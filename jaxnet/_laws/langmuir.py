@@ -93,6 +93,14 @@ def _reach(u0: Array, d: Array) -> Array:
     return -u0 - d * log1p(-u0 / jnp.where(d > 0, d, 1))
 
 
+def course(u0: Array, d: Array, along: Array) -> tuple[Array, Array]:
+    """The t of a branch at 2Ωx = `along`, and how much of that it has spent at ½."""
+    beyond = along - _reach(u0, d)
+    stops = (d > 0) & (beyond >= 0)
+    at_half = log(jnp.where(stops, d, 1) / jnp.where(stops, d - u0, 1))
+    return jnp.where(stops, at_half, decay(u0, d, along / 2)), jnp.where(stops, beyond, 0)
+
+
 @jax.jit  # traced once, however often a derivative needs it
 @kernel
 def carry(rate: Array, density: Array, omega: Array) -> Carried:

@@ -8,28 +8,39 @@ import numpy as np
 from jax import Array
 
 from jaxnet._compiled import compiled
-from jaxnet._laws import finite_profiles, langmuir, phases
+from jaxnet._laws import crowded, finite_profiles, langmuir, phases
 from jaxnet._laws.setting import Setting
 
 _END_NODES = 32  # beyond one for each cell. They crowd toward the ends, where the layers are
+_PLAIN_ROWS = 2
 _AT_ONCE = 2**16  # nodes, each of which takes some hundred numbers on the way
 
 
 @compiled("the profiles", varying=4)
 def long_cells(alpha: Array, beta: Array, mean: Array, setting: Array, phase: Array, *, cells: int) -> Array:
-    """The rows of `setting` are the Langmuir density and Ω.
+    """The rows of `setting` are the Langmuir density and Ω, and then any size and rate of shedding."""
+    x = np.linspace(0, 1, cells + 1)
 
-    The high branch fills the cells from the exit back, until the segment holds its particles.
-    """
-    density, omega = jnp.moveaxis(setting, -2, 0)
-    x = jnp.linspace(0, 1, cells + 1).reshape(-1, *(1,) * (alpha.ndim + 1))
-    rates, levels = jnp.stack([alpha, beta])[None], jnp.stack([density, 1 - density])[None]
-    content = cells * jnp.diff(x * langmuir.carry(rates, levels, omega[None, None] * x).mean, axis=0)
-    low, high = content[:, 0], 1 - content[::-1, 1]
+    def plain(row: Array) -> Array:
+        rate, level = row[:2, None], jnp.stack([row[3], 1 - row[3]])[:, None]
+        low, holes = jnp.diff(x[None] * langmuir.carry(rate, level, row[4] * x[None]).mean) * cells
+        return _filled(low, 1 - holes[::-1], row[2])
+
+    def large(row: Array) -> Array:
+        source = crowded.Source.of(jnp.maximum(row[5], 1), row[3], 2 * row[4], row[6])
+        around, rate = crowded.on_rates(source, row[0], row[1])
+        low, high = jnp.diff(crowded.carried(around, rate[:, None], x[None]).density) * cells
+        return _filled(low, high[::-1], row[2])
+
+    rows = jnp.concatenate([jnp.stack([alpha, beta, mean], -2), setting], -2)
+    return _by_segment(large if setting.shape[-2] > _PLAIN_ROWS else plain, rows, phase, len(x))
+
+
+def _filled(low: Array, high: Array, mean: Array) -> Array:
+    """The high branch fills the cells from the exit back, until the segment holds its particles."""
     room = jnp.where(high > low, high - low, 0)
-    behind = jnp.cumsum(room[::-1], 0)[::-1] - room
-    found = low + jnp.clip((cells * mean - low.sum(0))[None] - behind, 0, room)
-    return jnp.moveaxis(jnp.where(phase[None] == phases.LINK, 0, found), 0, -1)
+    behind = jnp.cumsum(room[::-1])[::-1] - room
+    return low + jnp.clip(len(low) * mean - low.sum() - behind, 0, room)
 
 
 @compiled("the profiles", varying=3)
@@ -42,18 +53,20 @@ def finite_cells(finite: Array, mean: Array, setting: Array, phase: Array, *, ce
     places = even - _END_NODES / len(even) * np.sin(2 * np.pi * even) / (2 * np.pi)
 
     def one(row: Array) -> Array:
-        (mean, density, omega), rate, (sites, before, after, held), back = (
-            row[:3],
-            row[3:5, None],
-            row[5:9],
-            row[9:, None],
+        (mean, density, omega, *crowding), rate, (sites, before, after, held), back = jnp.split(
+            row, 1 + setting.shape[-2] + np.array([0, 2, 6])
         )
+        rate, back = rate[:, None], back[:, None]
         contact, q = (back[1:], back[:1]) if len(back) else (None, None)
         sites = jnp.maximum(jnp.rint(sites), 1)
         total = sites + before + after
-        exchange = 2 * omega * total / sites * (1 if q is None else 1 - q[0, 0])
+        scale = jnp.full((1, 1), total / sites) * (1 if q is None else 1 - q)
         level = jnp.stack([density, 1 - density])[:, None]
-        given = Setting(rate, total[None, None], contact, q, level, exchange[None, None])
+        given = Setting(rate, total[None, None], contact, q, level, 2 * omega * scale)
+        if crowding:
+            given = given._replace(
+                size=jnp.full((1, 1), jnp.maximum(crowding[0], 1)), shed=crowding[1] * scale
+            )
         nodes = jax.lax.stop_gradient(jnp.rint(places * (sites - 1)))
         whole = finite_profiles.on_nodes(
             given, (sites * mean + held) / total, jnp.r_[0, before + nodes, total - 1]
@@ -65,13 +78,16 @@ def finite_cells(finite: Array, mean: Array, setting: Array, phase: Array, *, ce
             jnp.interp(np.linspace(0, 1, cells + 1), jnp.r_[0, nodes + 1] / sites, so_far)
         )
 
-    rows = jnp.concatenate([mean[..., None, :], setting, finite], -2).swapaxes(-1, -2)
-    rows, chunk = rows.reshape(-1, rows.shape[-1]), max(_AT_ONCE // len(places), 1)
-    found = jax.vmap(one)(rows) if len(rows) <= chunk else _in_chunks(one, rows, chunk)
-    return jnp.where(phase[..., None] == phases.LINK, 0, jnp.clip(found, 0, 1).reshape(*mean.shape, cells))
+    rows = jnp.concatenate([mean[..., None, :], setting, finite], -2)
+    return _by_segment(lambda row: jnp.clip(one(row), 0, 1), rows, phase, len(places))
 
 
-def _in_chunks(one: Callable[[Array], Array], rows: Array, chunk: int) -> Array:
-    """Padded, since a remainder would be compiled apart."""
-    padded = jnp.pad(rows, ((0, -len(rows) % chunk), (0, 0)), "edge")
-    return jax.lax.map(jax.checkpoint(one), padded, batch_size=chunk)[: len(rows)]  # type: ignore[no-any-return]
+def _by_segment(one: Callable[[Array], Array], table: Array, phase: Array, nodes: int) -> Array:
+    """`one` on each column of `table`, in chunks that bound the memory. A link has no profile."""
+    rows, chunk = table.swapaxes(-1, -2).reshape(phase.size, -1), max(_AT_ONCE // nodes, 1)
+    if len(rows) <= chunk:
+        found = jax.vmap(one)(rows)
+    else:  # padded, since a remainder would be compiled apart
+        padded = jnp.pad(rows, ((0, -len(rows) % chunk), (0, 0)), "edge")
+        found = jax.lax.map(jax.checkpoint(one), padded, batch_size=chunk)[: len(rows)]
+    return jnp.where(phase[..., None] == phases.LINK, 0, found.reshape(*phase.shape, -1))

@@ -16,6 +16,7 @@ class Setting(NamedTuple):
     The exit is the entrance of the holes, so each formula serves both ends. An end is a reservoir of the
     density `rate`, with a `contact` h: it fills its site at rate·(1 − q + h), and empties it at (1 − rate)·h.
     Without backward steps, `rate` is α or β. `level` is the Langmuir density, and `exchange` is 2Ω.
+    A motor covers `size` sites, and `shed` is its further rate of detaching when blocked, times the sites.
     """
 
     rate: Array
@@ -24,11 +25,15 @@ class Setting(NamedTuple):
     q: Any = None
     level: Any = None
     exchange: Any = None
+    size: Any = None
+    shed: Any = None
 
     @classmethod
-    def of(cls, sites: Any, *ends: Any, q: Any = None, density: Any = None, omega: Any = None) -> "Setting":
-        """`ends` are α and β, and with `q` also γ and δ."""
-        given = [v for v in (sites, *ends, q, density, omega) if v is not None]
+    def of(
+        cls, sites: Any, *ends: Any, q: Any = None, density: Any = None, omega: Any = None, crowding: Any = ()
+    ) -> "Setting":
+        """`ends` are α and β, and with `q` also γ and δ. `crowding` is `size` and `shed`."""
+        given = [v for v in (sites, *ends, q, density, omega, *crowding) if v is not None]
         shape = jnp.broadcast_shapes(*map(jnp.shape, given))
 
         def wide(value: Any) -> Any:
@@ -45,7 +50,7 @@ class Setting(NamedTuple):
         if omega is not None:
             level = jnp.concatenate([wide(density), 1 - wide(density)])
             found = found._replace(level=level, exchange=2 * wide(omega))
-        return found
+        return found._replace(size=wide(crowding[0]), shed=wide(crowding[1])) if crowding else found
 
     @property
     def speed(self) -> Any:

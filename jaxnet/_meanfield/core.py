@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -59,10 +58,6 @@ def stepper_for(equations: Equations) -> Stepper:
 def settle(equations: Equations, limit: Array, valid: Array, hint: Hint | None) -> Solution:
     """Take up to `limit` steps, or none unless the input is `valid`."""
     stepper = stepper_for(equations)
-    start = stepper.start()
-    if hint is not None:
-        start = jax.tree.map(
-            lambda a, b: jnp.where(hint.useful, a, b), stepper.resumed_at(start, hint), start
-        )
+    start = stepper.start(hint)
     iterate = converge(stepper, start, jnp.where(valid, limit, start.steps - 1))
     return solution_at(equations, iterate._replace(done=iterate.done & valid))

@@ -48,11 +48,13 @@ class Equations(eqx.Module):
 
     process: Process
     pairs: Any = eqx.field(default=None, kw_only=True)  # None, without correlations
+    free: Any = eqx.field(default=None, kw_only=True)  # the share of a pool, until `diluted` applies it
 
     __getattribute__ = object.__getattribute__  # plain bound methods, which trace faster than Equinox's
 
     wiring = property(lambda self: self.process.wiring)
     law = property(lambda self: self.process.law)
+    segments = property(lambda self: self.process.segments())
 
     @abc.abstractmethod
     def laws(self, junction: Array, frozen: Any) -> Any:
@@ -75,6 +77,16 @@ class Equations(eqx.Module):
 
     def with_pairs(self, factors: Any) -> Self:
         return self if factors is None else dataclasses.replace(self, pairs=factors)
+
+    def with_free(self, share: Any) -> Self:
+        return self if share is None else dataclasses.replace(self, free=share)
+
+    def diluted(self) -> Self:
+        return (
+            self
+            if self.free is None
+            else dataclasses.replace(self, process=self.process.diluted(self.free), free=None)
+        )
 
     def with_law(self, law: Law) -> Self:
         return dataclasses.replace(self, process=self.process._replace(law=law))
@@ -160,11 +172,11 @@ class Equations(eqx.Module):
 
     def weakly_held(self) -> Array:
         """Whether exchange and reservoirs do too little to fix the density against rounding."""
-        return jnp.asarray(self.law.exchange < _WEAK_EXCHANGE) & (not self.wiring.is_open)
+        return jnp.asarray(self.law.exchange < _WEAK_EXCHANGE) & self.process.knows_density
 
     def refill(self, missing: Array) -> Array:
         """The share of holes to fill, or minus that of particles to remove, to add density `missing`."""
-        if self.wiring.is_open:
+        if not self.process.knows_density:
             return jnp.zeros_like(missing)
         return divide(
             missing, jnp.where(missing < 0, 0, 1) + jnp.sign(missing) * (missing - self.process.filling())

@@ -1,4 +1,4 @@
-"""Derivatives through the pairs, which are the fixed point of a map that itself solves for the junctions."""
+"""Derivatives through the pairs and the pool: fixed points of maps that solve for the junctions."""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,7 +22,7 @@ _TERMS = 2000  # of the series, which shrinks as fast as the solver's last steps
 @compiled(_TITLE, varying=2)
 def _updated(equations: Equations, fields: dict[str, Array]) -> Array:
     into, out = (fields[name][: len(equations.wiring.source)] for name in ("current_in", "current_out"))
-    return equations.updated_pairs(fields["junction_density"], into, out)[0]
+    return equations.diluted().updated_pairs(fields["junction_density"], into, out)[0]
 
 
 def _mapped(pairs: Array, equations: Equations, solution: Solution) -> Array:
@@ -76,8 +76,32 @@ def _pairs_change(change_of: Callable[..., Any], equations: Equations, solution:
     return _amplified(change_of(partial(_mapped, pairs)), pairs, equations, solution, backward=False)
 
 
-def differentiable(equations: Equations, solution: Solution) -> Values:
-    """The solution's values as functions of the parameters, with or without correlations."""
+def _paired(equations: Equations, solution: Solution) -> Values:
     if solution.pairs is not None:
         equations = equations.with_pairs(_pairs.with_value(solution.pairs, equations, solution))
     return implicit.differentiable(equations, solution)
+
+
+def _unplaced(free: Array, equations: Equations, solution: Solution) -> Array:
+    """The share of the pool that is neither free nor bound."""
+    found = _paired(equations.with_free(free), solution).fields["free_concentration"]
+    return found / equations.process.pool.concentration - free  # type: ignore[no-any-return, union-attr]
+
+
+@composed("a derivative of the pool", varying=1)
+def _free(equations: Equations, solution: Solution) -> Array:
+    return solution.free  # type: ignore[no-any-return]
+
+
+@_free.defines_change
+def _free_change(change_of: Callable[..., Any], equations: Equations, solution: Solution) -> Array:
+    free = _free.with_value(solution.free, equations, solution)
+    slope = jax.jvp(lambda share: _unplaced(share, equations, solution), (free,), (jnp.ones_like(free),))[1]
+    return -change_of(partial(_unplaced, free)) / slope  # type: ignore[no-any-return]
+
+
+def differentiable(equations: Equations, solution: Solution) -> Values:
+    """The solution's values as functions of the parameters, with or without correlations and a pool."""
+    if solution.free is not None:
+        equations = equations.with_free(_free.with_value(solution.free, equations, solution))
+    return _paired(equations, solution)

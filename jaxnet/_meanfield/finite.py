@@ -43,14 +43,18 @@ class FiniteSegments(Equations):
         return self.as_seen(*ends), self.process.length(), sites * self.process.length()
 
     def setting(self, junction: Array) -> Setting:
-        return self.law.setting(*self._given(self.process.ends(junction), self.sites))  # type: ignore[no-any-return]
+        return self.segments.setting(*self._given(self.process.ends(junction), self.sites))  # type: ignore[no-any-return]
 
     def more_sites(self, junction: Array) -> tuple[Any, Any, Any]:
         """The sites that the `setting` has before each segment and after it, and the particles on them."""
         return 0.0, 0.0, 0.0
 
-    def mean_current(self, junction: Array, flow: Flow) -> Array:
-        return self.law.finite_current(*stored(self._given(self.process.ends(junction), self.sites)), flow)  # type: ignore[no-any-return]
+    def completed(self, junction: Array, flow: Flow) -> Flow:
+        given, pace = stored(self._given(self.process.ends(junction), self.sites)), self.process.pace()
+        return self.segments.finite_completed(*given, flow.faster(1 / pace)).faster(pace)  # type: ignore[no-any-return]
+
+    def _between(self, ends: tuple[Array, Array], sites: Array) -> Flow:
+        return self.segments.finite(*self._given(ends, sites)).faster(self.process.pace())  # type: ignore[no-any-return]
 
     def limit(self) -> LongSegments:
         return LongSegments(self.process._replace(sites=None), pairs=self.pairs)
@@ -70,7 +74,7 @@ class FiniteSegments(Equations):
         return jnp.sum(on_junctions * junction) + jnp.sum(on_segments * flow.density)
 
     def laws(self, junction: Array, frozen: None) -> Flow:
-        return self.law.finite(*self._given(self.process.ends(junction), self.sites))  # type: ignore[no-any-return]
+        return self._between(self.process.ends(junction), self.sites)
 
     def end_currents(self, flow: Flow, change: Array, inv_dt: Array | float) -> tuple[Array, Array]:
         """End currents of segments whose density changes by `change` in the time 1/`inv_dt`."""
@@ -107,7 +111,7 @@ class FiniteSegments(Equations):
 
     def with_slopes(self, junction: Array, sites: Array) -> tuple[Flow, Flow]:
         ends = stored(self.process.ends(junction))
-        return with_tangents(lambda v: self.law.finite(*self._given(v, sites)), ends, tuple(jnp.eye(2)))
+        return with_tangents(lambda v: self._between(v, sites), ends, tuple(jnp.eye(2)))
 
     def freeze(self, laws: Flow, stage: Any) -> None:
         return None
@@ -122,16 +126,16 @@ class FiniteSegments(Equations):
         return matrix._replace(diagonal=matrix.diagonal + pinned)
 
     def outcome(self, junction: Array, laws: Flow, frozen: None) -> Outcome:
-        flow, limit, law = stored(laws), self.limit(), self.law
+        flow, limit, law = self.completed(junction, stored(laws)), self.limit(), self.law
         alpha, beta = stored(limit.rates(junction))
         length = self.wiring.relative_length()
-        low, high = law.branches(*(lesser(rate, law.critical_rate) for rate in (alpha, beta)), length)[0]
+        low, high = limit.branches(*(lesser(rate, law.critical_rate) for rate in (alpha, beta)))[0]
         full_in, full_out = (phases.saturated(rate, law.critical_rate) for rate in (alpha, beta))
         loose = _LOOSE_WALL * (low.current + high.current) / (2 * self.sites * length)
         loose = jnp.where(self.process.conserving() & ~full_in & ~full_out, loose, 0) + tolerance()
         side = side_of(*(margin - loose for margin in margins(low, high, *limit.forces())))
         return Outcome(
-            flow._replace(current=self.mean_current(junction, flow)),
+            flow,
             alpha,
             beta,
             stored(limit.phase(alpha, beta, side)),

@@ -101,8 +101,8 @@ class FiniteStepper(Stepper):
         equations, law = self.equations, self.equations.law
         critical = jnp.asarray(law.critical_rate, float)
         alpha, beta = (lesser(r, critical) for r in equations.rates(junction))
-        low, high = law.branches(alpha, beta, equations.process.length())[0]
-        most = law.speed * law.branches(critical, critical, equations.process.length())[0][0].current
+        (low, high), speed = equations.limit().branches(alpha, beta)[0], law.speed * equations.process.pace()
+        most = law.speed * equations.limit().branches(critical + 0 * alpha, critical + 0 * beta)[0][0].current
         up, down = equations.process.ends(residual)
 
         def secant(offer: Array, current: Array, push: Array) -> Array:
@@ -110,14 +110,12 @@ class FiniteStepper(Stepper):
                 jnp.maximum(law.speed * offer - current, 0),
                 reach + self.push * jnp.maximum(push, 0),
             )
-            return (
-                self.secant * law.speed * square_root(1 - divide(current, most)) * divide(near, near + slack)
-            )
+            return self.secant * speed * square_root(1 - divide(current, most)) * divide(near, near + slack)
 
         entry = equations.process.hops()[0] * secant(low.current, flow.current_in, -up)
         return together((entry, secant(high.current, flow.current_out, down)))
 
-    def start(self) -> Iterate:
+    def _start(self) -> Iterate:
         equations = self.equations
         count, guess, filling = (
             len(equations.wiring.source),
@@ -140,17 +138,20 @@ class FiniteStepper(Stepper):
             equations.pairs,
         )
 
-    def resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
+    def _resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
         stage = iterate.stage._replace(anchor=hint.anchor, junction_anchor=hint.junction)
         return iterate._replace(junction=jnp.clip(hint.junction, self.margin, 1 - self.margin), stage=stage)
 
-    def restart(self, iterate: Iterate) -> Iterate:
+    def _restart(self, iterate: Iterate) -> Iterate:
         equations = self.equations
         missing = equations.process.filling() - equations.density(iterate.junction, iterate.laws)
         anchors = (refilled(v, equations.refill(missing)) for v in (iterate.laws.density, iterate.junction))
         inv_dt = self.time.least(equations, self.resumed * jnp.abs(missing))
         stage = Stage(inv_dt, next(anchors), next(anchors), equations.sites, 0 * iterate.junction)
         return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes, iterate.pairs)
+
+    def _is_last(self, stage: Stage) -> Array:
+        return (stage.inv_dt == 0) & (stage.sites == self.equations.sites)  # type: ignore[no-any-return]
 
     def _schedule(self, iterate: Iterate) -> tuple[Stage, Array, Array, Array, Array]:
         """The next stage and caution, whether the stage is new or all is done, and the missing density."""

@@ -42,6 +42,7 @@ class Solution(NamedTuple):
     slopes: Any
     frozen: Any
     pairs: Any
+    free: Any
 
 
 def _nan_unless(fields: dict[str, Array], converged: Array) -> dict[str, Array]:
@@ -50,7 +51,7 @@ def _nan_unless(fields: dict[str, Array], converged: Array) -> dict[str, Array]:
 
 
 def solution_at(equations: Equations, iterate: Iterate) -> Solution:
-    equations = equations.with_pairs(iterate.pairs)
+    equations = equations.with_pairs(iterate.pairs).with_free(iterate.free).diluted()
     junction, frozen = iterate.junction, equations.freeze(iterate.laws, iterate.stage)
     found = equations.outcome(junction, iterate.laws, frozen)
     fields = state_fields(equations, junction, found)
@@ -63,12 +64,14 @@ def solution_at(equations: Equations, iterate: Iterate) -> Solution:
         "regime_code": jnp.where(converged, regime, phases.UNSOLVED),
         "converged": converged,
         "residual": jnp.max(jnp.abs(found.imbalance)),
-        "steps": iterate.steps,
+        "steps": iterate.all_steps,
     }
     values = Values(
         _nan_unless(fields, converged), iterate.laws, (jnp.zeros_like(junction), jnp.zeros((), float))
     )
-    return Solution(values, labels, junction, iterate.stage, iterate.slopes, frozen, iterate.pairs)
+    return Solution(
+        values, labels, junction, iterate.stage, iterate.slopes, frozen, iterate.pairs, iterate.free
+    )
 
 
 @jax.custom_jvp
@@ -86,6 +89,7 @@ def _laws_at_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
 @compiled("the solver", varying=2)
 def _local(junction: Array, equations: Equations, solution: Solution) -> Values:
     """The values around a solution, as if the junctions were free."""
+    equations = equations.diluted()
     laws = _laws_at(solution.values.laws, junction, equations, solution.frozen)
     fields = state_fields(equations, junction, equations.outcome(junction, laws, solution.frozen))
     imbalance = equations.residual(junction, laws, solution.frozen)
@@ -98,7 +102,7 @@ def _imbalance(junction: Array, equations: Equations, solution: Solution) -> Imb
 
 @compiled("a derivative of the solver")
 def _solve_linear(given: Imbalance, backward: Array, equations: Equations, solution: Solution) -> Imbalance:
-    matrix = equations.jacobian(solution.junction, solution.slopes, solution.frozen)
+    matrix = equations.diluted().jacobian(solution.junction, solution.slopes, solution.frozen)
     either = jax.tree.map(lambda a, b: jnp.where(backward, a, b), matrix.transposed(), matrix)
     x = solve_exactly(either, given[0] + jnp.where(backward, 0, matrix.left * given[1]))
     return x, jnp.where(backward, matrix.left @ x, 0)

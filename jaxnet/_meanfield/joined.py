@@ -73,11 +73,11 @@ class JoinedSegments(FiniteSegments):
         return jnp.maximum(sites * self.process.length(), 1)
 
     def _setting(self, given: Array, sites: Array) -> Setting:
-        joined, outer = self.joined(), given[1:]
+        joined, outer = self.joined(), given[1:] / jnp.array(self.process.pace(), ndmin=given.ndim)
         own = jnp.stack(self.law.end_rates(self.as_seen(*given[0]))).reshape(outer.shape)
         rates, more = own + joined[None] * (outer.at[0].set(_seen(own[0], outer[0])) - own), joined.sum(0)
         length = (self._counts(self.sites) + more) / self.sites
-        return self.law.between(rates.reshape(-1, len(more)), length, self._counts(sites) + more)  # type: ignore[no-any-return]
+        return self.segments.between(rates.reshape(-1, len(more)), length, self._counts(sites) + more)  # type: ignore[no-any-return]
 
     def setting(self, junction: Array) -> Setting:
         return self._setting(self._rows(junction), self.sites)
@@ -91,17 +91,19 @@ class JoinedSegments(FiniteSegments):
 
     def _gain(self, ends: Array) -> Array:
         """What the law's sites that are junctions take from solution."""
-        return self.joined() * self.process.site_exchange() * (self.process.filling() - ends)  # type: ignore[no-any-return]
+        return self.joined() * jnp.stack([self._taken(end) for end in ends])
+
+    def _taken(self, density: Array) -> Array:
+        attach, detach = self.process.site_rates()
+        return attach * (1 - density) - detach * density  # type: ignore[no-any-return]
 
     def _flow(self, given: Array, sites: Array) -> Flow:
-        process, whole = self.process, finite.at_ends(self._setting(given, sites))
-        counts, level, gain = self._counts(self.sites), process.filling(), self._gain(given[0])
+        process, whole = self.process, finite.at_ends(self._setting(given, sites)).faster(self.process.pace())
+        counts, gain = self._counts(self.sites), self._gain(given[0])
         rest = whole.density + (self.joined() * (whole.density[None] - given[0])).sum(0) / counts
         density = jnp.clip(rest, 0, 1)  # on a site or two, this difference magnifies the law's error
         # The segment exchanges less than the law does if it is shorter than one site.
-        spare = process.site_exchange() * (
-            counts * (level - rest) - process.site_counts() * (level - density)
-        )
+        spare = counts * self._taken(rest) - process.site_counts() * self._taken(density)
         into, out = whole.current_in + gain[0] + spare / 2, whole.current_out - gain[1] - spare / 2
         return Flow(into, out, (into + out) / 2, density)
 
@@ -113,14 +115,16 @@ class JoinedSegments(FiniteSegments):
         tangents = jnp.eye(self.directions()).reshape(-1, len(given), 2, 1)
         return with_tangents(lambda v: self._flow(v, sites), given, tangents)
 
-    def mean_current(self, junction: Array, flow: Flow) -> Array:
+    def completed(self, junction: Array, flow: Flow) -> Flow:
         joined, counts, ends = self.joined(), self._counts(self.sites), self._at_ends(junction, junction)
         gain, setting = self._gain(ends), self.setting(junction)
         into, out = flow.current_in - gain[0], flow.current_out + gain[1]
         density = divide(counts * flow.density + (joined * ends).sum(0), counts + joined.sum(0))
-        mean = finite.mean_current(setting, Flow(into, out, (into + out) / 2, density))
+        pace, whole = self.process.pace(), Flow(into, out, (into + out) / 2, density)
+        *_, mean, mended = finite.completed(setting, whole.faster(1 / pace)).faster(pace)
         on_junctions = jnp.stack([into + gain[0] / 2, out - gain[1] / 2])
-        return mean + divide((joined * (mean[None] - on_junctions)).sum(0), counts)
+        mean += divide((joined * (mean[None] - on_junctions)).sum(0), counts)
+        return flow._replace(current=mean, density=flow.density + (mended - density))
 
     def matrix(
         self, junction: Array, slopes: Flow, inv_dt: Array | float, least: tuple[Array, Array] | None = None

@@ -56,14 +56,19 @@ class LongSegments(Equations):
         return lesser(rates[0], critical), lesser(rates[1], critical)
 
     def laws(self, junction: Array, frozen: Frozen | None) -> Array:
-        return _table(self.law.branches(*self._capped_rates(junction, frozen), self.process.length())[0])
+        return _table(self.branches(*self._capped_rates(junction, frozen))[0])
+
+    def branches(self, alpha: Array, beta: Array) -> tuple[Branches, Branches]:
+        """Those of the law, with their slopes, at each segment's own pace."""
+        pace, found = self.process.pace(), self.segments.branches(alpha, beta, self.process.length())
+        return tuple(tuple(Branch(pace * v.current, v.density) for v in pair) for pair in found)  # type: ignore[return-value]
 
     def with_slopes(self, junction: Array) -> tuple[Array, Array]:
         """Each branch depends on one junction, so a single tangent gives all slopes."""
         (alpha, beta), changes = jax.jvp(
             lambda x: self._capped_rates(x, None), (junction,), (jnp.ones_like(junction),)
         )
-        laws, slopes = self.law.branches(alpha, beta, self.process.length())
+        laws, slopes = self.branches(alpha, beta)
         low, high = (
             Branch(*(v * change for v in slope)) for slope, change in zip(slopes, changes, strict=True)
         )
@@ -82,8 +87,8 @@ class LongSegments(Equations):
 
     def forces(self) -> tuple[Array, Array]:
         """Each segment's exchange and drive, in the sense of `margins`."""
-        exchange = self.law.exchange * self.process.length()
-        return exchange, exchange * self.process.filling()
+        exchange, drive = self.segments.forces(self.process.length())
+        return self.process.pace() * exchange, self.process.pace() * drive
 
     def matrix(
         self, junction: Array, slopes: Branches, exchange: Array, side: Array, blur: Array | float
@@ -134,7 +139,7 @@ class LongSegments(Equations):
         weight, room = self.wiring.weight(), self.room(branches, side)
         density = jnp.where(side > 0, high.density, low.density)
         fraction: Array | float = 0.5
-        if not self.wiring.is_open:
+        if self.process.knows_density:
             missing = self.process.filling() - jnp.sum(weight * density)
             fraction = _clip_value(divide(missing, jnp.sum(weight * room), 0.5), 0, 1)
             critical = self.is_critical(branches)
@@ -166,18 +171,17 @@ class LongSegments(Equations):
     def phase(self, alpha: Array, beta: Array, side: Array) -> Array:
         full_in, full_out = (phases.saturated(rate, self.law.critical_rate) for rate in (alpha, beta))
         phase = phases.classify(side == LOW, side == HIGH, full_in, full_out)
-        return self.law.phase(phase, alpha, beta, self.wiring.relative_length())
+        return self.segments.phase(phase, alpha, beta, self.wiring.relative_length())
 
     def outcome(self, junction: Array, laws: Array, frozen: Frozen) -> Outcome:
-        law, length = self.law, self.process.length()
+        length, pace = self.process.length(), self.process.pace()
         flow, (alpha, beta) = stored((self.flow(laws, frozen.side), self.rates(junction)))
         sides = frozen.side == LOW, frozen.side == HIGH
-        current = stored(law.mean_current(alpha, beta, length, flow, sides))
+        whole = stored(self.segments.completed(alpha, beta, length, flow.faster(1 / pace), sides))
         phase = stored(self.phase(alpha, beta, frozen.side))
         imbalance = self.balance(junction, flow.current_in, flow.current_out)
-        into, out, current = (law.speed * v for v in (flow.current_in, flow.current_out, current))
-        density = jnp.sum(self.wiring.weight() * flow.density)
-        return Outcome(Flow(into, out, current, flow.density), alpha, beta, phase, density, imbalance)
+        flow = flow._replace(current=pace * whole.current, density=whole.density).faster(self.law.speed)
+        return Outcome(flow, alpha, beta, phase, jnp.sum(self.wiring.weight() * flow.density), imbalance)
 
 
 def _table(branches: Branches) -> Array:

@@ -92,19 +92,19 @@ class LongStepper(Stepper):
         # A very long segment can shed more in one time step than a junction passes on. The refill returns it.
         return jnp.where(jnp.where(net > 0, junction >= 1, junction <= 0), 0, net)
 
-    def start(self) -> Iterate:
+    def _start(self) -> Iterate:
         equations, count = self.equations, len(self.equations.wiring.source)
         inv_dt = self.time.least(equations, self.time.first)
         stage = Stage(inv_dt, jnp.full(count, equations.process.filling()), jnp.zeros(count), 0 * inv_dt)
         blank = jnp.zeros((2, 2 * (equations.wiring.n_junctions if equations.wiring.is_uniform else count)))
         return Iterate.at(equations.first_guess(), stage, blank, blank, equations.pairs)
 
-    def resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
+    def _resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
         stage = iterate.stage._replace(anchor=hint.anchor, side=hint.side)
         given = iterate._replace(junction=hint.junction, stage=stage, pairs=hint.pairs)
-        return jax.tree.map(lambda a, b: jnp.where(hint.near, a, b), self.restart(given), given)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda a, b: jnp.where(hint.near, a, b), self._restart(given), given)  # type: ignore[no-any-return]
 
-    def restart(self, iterate: Iterate) -> Iterate:
+    def _restart(self, iterate: Iterate) -> Iterate:
         equations, anchor = self.equations, iterate.stage.anchor
         missing = equations.process.filling() - jnp.sum(equations.wiring.weight() * anchor)
         inv_dt = self.time.least(equations, jnp.minimum(self.resumed * jnp.abs(missing), self.time.first))

@@ -9,6 +9,8 @@ the density ρ + C/m while it is full, and ρ − C/(1 − m) while it is empty.
 a column for each segment's entrance, each one's exit, and each link. They are all 1 in plain mean field.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,15 +59,20 @@ def along_links(process: Process, up: Array, down: Array, factors: Array) -> Arr
     return jnp.array([[rate * (1 - down) * full, rate * up * full], [back * down, back * (1 - up)]])
 
 
+def _at_ends(process: Process) -> Any:
+    """The pace of each entrance's segment, and each exit's."""
+    return 1.0 if process.wiring.speed is None else jnp.tile(process.pace(), 2)
+
+
 def _lingering(process: Process, current: Array) -> Array:
     """The share by which a segment is slower to forget its junction than one site would be.
 
     A disturbance leaves with the speed s = |1 − 2ρ| of a wave, and not at the rate (1 + s)/2 of a hop.
     """
-    speed = process.law.speed
+    speed = process.law.speed * _at_ends(process)
     square = 1 - 4 * divide(jnp.abs(current), jnp.asarray(speed))
     wave = jnp.sqrt((square + jnp.sqrt(square**2 + _CRITICAL**2)) / 2)
-    return _LINGERING * speed * (1 - wave) / (1 + wave)  # type: ignore[no-any-return]
+    return _LINGERING * process.law.speed * (1 - wave) / (1 + wave)  # type: ignore[no-any-return]
 
 
 def updated(
@@ -96,7 +103,8 @@ def updated(
     lingering = add(0 * outside, at[:ends], (own * real)[:ends] * _lingering(process, current[:ends]))
 
     # A segment's site is fed and drained from its other side at the rates that carry the current.
-    behind = jnp.abs(current) / floored(jnp.where(entrance, m, 1 - m)) + process.law.backstep
+    behind = jnp.abs(current) / floored(jnp.where(entrance, m, 1 - m))
+    behind = behind.at[:ends].add(process.law.backstep * _at_ends(process))
     behind = behind.at[ends:].set(take(total - lingering, links.source) - turnover[ends:])
     behind = behind.at[ends:].add(-take(lingering, links.target))
     stiffness = (onto * rho + off * (1 - rho)).at[ends:].set(jnp.maximum((onto - off) * (rho - m), 0)[ends:])

@@ -38,7 +38,11 @@ def described(net: Network, model: Model | Bath, sites: Numbers, correlations: b
     if not isinstance(correlations, bool | np.bool_):
         raise ValueError(f"`correlations` must be True or False, got {correlations!r}.")
     honours = [name for name in PARTS if (sites is not None if name == "finite" else not correlations)]
-    return describe(net, model, sites, "`correlations=True`" if correlations else "`solve`", honours, throw)
+    batch = describe(net, model, sites, "`correlations=True`" if correlations else "`solve`", honours, throw)
+    if correlations and (size := batch.members.law.size) is not None:
+        message = "`correlations=True` knows only motors of one site. Leave it out, or the motor's `size`."
+        batch = batch._replace(valid=batch.valid & passes(size != 1, message, throw))
+    return batch
 
 
 @guarded
@@ -97,7 +101,9 @@ def solve(
     found = batch._replace(wiring=batch.wiring.standard()).each(solved)
     for name in (name for name, values in found.items() if np.ndim(values) > len(batch.shape)):
         found[name] = trimmed(found[name], net.n_junctions if name == "junction_density" else net.n_segments)
-    state = assembled({"_finite": None} | found | {"time_unit": batch.members.units.name})
+    state = assembled(
+        {"_finite": None, "free_concentration": None} | found | {"time_unit": batch.members.units.name}
+    )
     if not throw:
         return state
     advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."

@@ -91,6 +91,7 @@ class State(Result):
             "regime": counts(self.regime),
             "density": numbers(self.density),
             "current": self.per_time(self.current),
+            **self.pool_row(),
             "segments": counts(self.phase),
             "converged": "yes" if solved.all() else f"NO, in {(~solved).sum()} of {solved.size}",
         }
@@ -116,12 +117,15 @@ def mean_omega(state: State) -> float:
 
 def state_fields(equations: Equations, junction: Array, found: Outcome) -> dict[str, Array]:
     """The fields of a `State` that have derivatives."""
-    process, wiring, law = equations.process, equations.wiring, equations.law
+    process, wiring, law = equations.process, equations.wiring, equations.segments
     up, down = process.link_ends(junction)
     omega = (
         _OWN_LAW if isinstance(law, OwnLaw) and law.has(BULK) else law.exchange / 2 * wiring.relative_length()
     )
-    rows = {"_setting": [process.filling(), omega]}
+    rows = {"_setting": [process.filling() if law.density is None else law.density, omega]}
+    if law.size is not None:
+        source = law.source(wiring.relative_length())
+        rows["_setting"] += [source.size, source.shed]
     if isinstance(equations, FiniteSegments):
         ends = equations.setting(junction)
         back = () if ends.q is None else (ends.q[0], *ends.contact)
@@ -130,6 +134,7 @@ def state_fields(equations: Equations, junction: Array, found: Outcome) -> dict[
     fields = {name: wiring.with_links(table, 0.0) for name, table in tables.items()}
     return (
         fields
+        | process.left_free(found.flow.density, junction)
         | process.listed(found.flow, equations.link_current(junction))
         | {
             "junction_density": junction,

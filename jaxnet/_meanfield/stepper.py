@@ -2,8 +2,10 @@
 
 import abc
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +13,7 @@ from jaxnet._compiled import stored
 from jaxnet._meanfield.control import Caution, Pace, TimeSteps
 from jaxnet._meanfield.newton import Newton
 from jaxnet._meanfield.pairs import within_stride
+from jaxnet._meanfield.pool import Search, Secant
 
 
 class Hint(NamedTuple):
@@ -42,6 +45,7 @@ class Iterate(NamedTuple):
     done: Array
     pairs: Any
     pace: Any  # the last factor on each pair's step, with the sign of that step
+    pool: Search | None = None
 
     @classmethod
     def at(cls, junction: Array, stage: Any, laws: Any, slopes: Any, pairs: Any) -> "Iterate":
@@ -50,7 +54,15 @@ class Iterate(NamedTuple):
         return cls(junction, stage, laws, slopes, before, before, one, one * jnp.inf, done, pairs, pace)
 
     def unfinished(self, limit: Array) -> Array:
-        return ~self.done & (self.steps <= limit) & ~jnp.isnan(self.last_norm)
+        return ~self.done & (self.all_steps <= limit) & ~jnp.isnan(self.last_norm)
+
+    @property
+    def all_steps(self) -> Array:
+        return self.steps if self.pool is None else self.steps + self.pool.spent
+
+    @property
+    def free(self) -> Any:
+        return self.pool and self.pool.free
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,18 +72,38 @@ class Stepper(abc.ABC):
     time: TimeSteps = dataclasses.field(default_factory=TimeSteps)
     caution: Caution = dataclasses.field(default_factory=Caution)
     pace: Pace = dataclasses.field(default_factory=Pace)
+    secants: Secant = dataclasses.field(default_factory=Secant)
 
-    @abc.abstractmethod
-    def start(self) -> Iterate:
-        """Where a solve begins, knowing nothing."""
+    def _diluted(self, pool: Search | None) -> "Stepper":
+        return dataclasses.replace(self, equations=self.equations.with_free(pool and pool.free).diluted())
 
-    @abc.abstractmethod
-    def resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
-        """The `start`, moved to these densities."""
+    def start(self, hint: Hint | None = None) -> Iterate:
+        """Where a solve begins, knowing no more than the `hint`."""
+        process = self.equations.process
+        stepper = self._diluted(pool := process.pool and Search.of(process))
+        found = stepper._start()
+        if hint is not None:
+            found = jax.tree.map(partial(jnp.where, hint.useful), stepper._resumed_at(found, hint), found)
+        return found._replace(pool=pool)
 
-    @abc.abstractmethod
     def restart(self, iterate: Iterate) -> Iterate:
         """Where a solve begins, knowing the solution for nearby parameters."""
+        pool = iterate.pool and Search.at(iterate.pool.odds)
+        return self._diluted(pool)._restart(iterate)._replace(pool=pool)
+
+    @abc.abstractmethod
+    def _start(self) -> Iterate: ...
+
+    @abc.abstractmethod
+    def _resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
+        """The `_start`, moved to these densities."""
+
+    @abc.abstractmethod
+    def _restart(self, iterate: Iterate) -> Iterate: ...
+
+    def _is_last(self, stage: Any) -> Array:
+        """Whether this stage has the true equations."""
+        return stage.inv_dt == 0  # type: ignore[no-any-return]
 
     @abc.abstractmethod
     def _step(self, iterate: Iterate) -> Iterate: ...
@@ -89,4 +121,24 @@ class Stepper(abc.ABC):
         # Tied to the iterate, small formulas in the parameters stay inside the kernels that use them.
         law, _ = stored((self.equations.law, iterate.steps))
         equations = self.equations.with_law(law).with_pairs(iterate.pairs)
-        return dataclasses.replace(self, equations=equations)._step(iterate)
+        stepper = dataclasses.replace(self, equations=equations)._diluted(iterate.pool)
+        following = stepper._step(iterate)._replace(pool=iterate.pool)
+        return following if iterate.pool is None else stepper._pooled(following, iterate.pool)
+
+    def _pooled(self, iterate: Iterate, search: Search) -> Iterate:
+        """Once the junctions have nearly settled, they begin again with another share of the pool."""
+        equations = self.equations.with_pairs(iterate.pairs)
+
+        def again() -> tuple[Search, Array]:
+            frozen = equations.freeze(iterate.laws, iterate.stage)
+            density = equations.outcome(iterate.junction, iterate.laws, frozen).flow.density
+            found, done = self.secants.updated(
+                search, equations.process.bound(density, iterate.junction), iterate.done
+            )
+            return found._replace(spent=search.spent + jnp.where(done, 0, iterate.steps + 1)), done
+
+        due = iterate.done | self._is_last(iterate.stage) & self.secants.is_near(search, iterate.last_norm)
+        search, done = jax.lax.cond(due, again, lambda: (search, jnp.zeros((), bool)))
+        anew = {"steps": -1, "steps_in_stage": -1, "last_norm": jnp.inf}
+        anew = {name: jnp.where(due & ~done, value, getattr(iterate, name)) for name, value in anew.items()}  # type: ignore[misc]
+        return iterate._replace(pool=search, done=done, **anew)  # type: ignore[arg-type]

@@ -11,16 +11,30 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _units
-from jaxnet._checks import Fault, Numbers, guarded, in_range, on_host, range_fault, require
+from jaxnet._checks import (
+    Fault,
+    Numbers,
+    guarded,
+    in_range,
+    is_traced,
+    on_host,
+    outside,
+    range_fault,
+    require,
+)
 from jaxnet._models.exclusion import MOST_BACKSTEP, PASEP, TASEPLK
 from jaxnet._models.rates import Rates
+
+MOST_SIZE = 16  # sites. The lattice looks at twice as many for each move
+_PER_NANOMOLAR = 0.602214076  # molecules in a µm³
 
 
 class Motor(eqx.Module):
     """A motor's rates, in the units of `Motor.units`. Leave out what is not known.
 
     `speed` is that of a lone motor. `attachment` is per site and `detachment` per motor. `backstep` is
-    the ratio q/p. `entry` loads the minus end, and `end` is the rate of leaving the plus end.
+    the ratio q/p. `entry` loads the minus end, and `end` is the rate of leaving the plus end. A motor covers
+    `size` sites, and while it is blocked it detaches at the further rate `facilitated`.
     """
 
     speed: Any = None
@@ -31,6 +45,8 @@ class Motor(eqx.Module):
     entry: Any = None
     end: Any = None
     _sources: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), repr=False)
+    size: Any = eqx.field(default=None, kw_only=True)
+    facilitated: Any = eqx.field(default=None, kw_only=True)
 
     units: ClassVar[dict[str, str]] = {
         "speed": "µm/s",
@@ -40,6 +56,8 @@ class Motor(eqx.Module):
         "backstep": "",
         "entry": "1/(nM s)",
         "end": "1/s",
+        "size": "sites",
+        "facilitated": "1/s",
     }
 
     def __check_init__(self) -> None:
@@ -47,8 +65,9 @@ class Motor(eqx.Module):
 
     @classmethod
     def preset(cls, name: str) -> "Motor":
-        """Published rates for "kip3", "kip2" or "kinesin-1". `sources` says where each is from.
+        """Published rates for "kip3", "kip2", "kif5b" or "kinesin-1". `sources` says where each is from.
 
+        "kif5b" is a kinesin-1 with all the rates that a network needs. "kinesin-1" lacks an `attachment`.
         "kip2" mixes a speed measured in vivo with rates measured in vitro, so it is no one real motor.
         """
         found = {k.replace("-", ""): v for k, v in _PRESETS.items()}.get(str(name).lower().replace("-", ""))
@@ -70,16 +89,19 @@ class Motor(eqx.Module):
         sources = tuple(pair for pair in self._sources if pair[0] not in rates)
         return dataclasses.replace(self, **rates, _sources=sources)
 
-    def at(self, concentration: Numbers, *, unit: Numbers = None) -> "Bath":
+    def at(self, concentration: Numbers, *, unit: Numbers = None, volume: Numbers = None) -> "Bath":
         """These motors at `concentration` nM. This stands wherever a model does.
 
         Times are then in seconds, and currents in motors per second. All the motor's rates are used: `entry`
         and `end` act at the free ends to which `net.opened` gave none. `unit` is the size in µm of the
         network's unit of length: by default `net.unit`, or else 1 µm. Both may be text, as in "500pM".
+
+        With a `volume` in µm³, the concentration counts bound motors too, and results have the
+        `free_concentration` that is left.
         """
         given = {"concentration": concentration, "length": unit}
         amount, size = (_units.quantity(v, k, k) if isinstance(v, str) else v for k, v in given.items())
-        return Bath(self, amount, size)
+        return Bath(self, amount, size, volume=volume)
 
     @guarded
     def model(self, concentration: Numbers, length: Numbers, *, backsteps: bool = False) -> TASEPLK:
@@ -94,13 +116,15 @@ class Motor(eqx.Module):
         0.4125
         """
         needed_rates(self, *["backstep"] * backsteps)
+        _refuse_crowding(self, "TASEP-LK")
         motor = self if backsteps else self.replace(backstep=None)
-        density, q, omega = on_filament(motor, concentration, length)[0]
+        density, q, omega = on_filament(motor, concentration, length)[0][:3]
         return TASEPLK(*map(jnp.asarray, (density, omega, *[q] * backsteps)))
 
     @guarded
     def processive_model(self, density: Numbers = None) -> PASEP:
         """PASEP with this motor's backstep ratio, neglecting detachment."""
+        _refuse_crowding(self, "PASEP")
         return PASEP(density, *needed_rates(self, "backstep"))
 
 
@@ -111,16 +135,30 @@ class Bath(eqx.Module):
     concentration: Any
     unit: Any = None
     in_seconds: bool = eqx.field(static=True, default=True, repr=False)
+    volume: Any = None
 
     def __check_init__(self) -> None:
         in_range("concentration", self.concentration, defer=True)
         in_range("unit", 1 if self.unit is None else self.unit, positive=True, defer=True)
+        if self.volume is not None:
+            in_range("volume", self.volume, positive=True, defer=True)
+
+    @property
+    def pool(self) -> Any:
+        """The number of motors in the volume."""
+        return _PER_NANOMOLAR * self.concentration * self.volume
 
     def faults(self) -> Iterator[Fault]:
         for name, value in known_rates(self.motor).items():
             yield range_fault(name, value, *_limits(name))
         yield range_fault("concentration", self.concentration)
         yield range_fault("unit", 1 if self.unit is None else self.unit, positive=True)
+        if self.volume is not None:
+            yield (
+                outside(self.pool, 1, np.inf).any(),
+                f"The pool has less than one motor: 1 nM is {_PER_NANOMOLAR:.3f} in each µm³. Raise "
+                "`volume` or `concentration`.",
+            )
 
     def rates(self, length: Numbers) -> tuple[Rates, Any, Any]:
         """On segments of this mean length in µm, in units of p: with α at a minus end and β at a plus end."""
@@ -132,7 +170,33 @@ class Bath(eqx.Module):
         omega = total * length / (2 * motor.speed) * forward
         entry = None if motor.entry is None else motor.entry * self.concentration
         alpha, beta = (None if rate is None else rate / hop_rate(motor) for rate in (entry, motor.end))
-        return Rates(landing / (total + (total == 0)), motor.backstep, omega), alpha, beta
+        rates = Rates(landing / (total + (total == 0)), motor.backstep, omega)
+        if is_crowding(motor):
+            size, shed = (on_host(plain) if v is None else v for v, plain in _crowding(motor))
+            rates = rates._replace(size=size, shed=shed * length / motor.speed * forward)
+        return rates, alpha, beta
+
+
+def _crowding(motor: Motor) -> tuple[tuple[Any, float], ...]:
+    return (motor.size, 1.0), (motor.facilitated, 0.0)
+
+
+def is_crowding(motor: Motor) -> bool:
+    """Whether it may be larger than a site, or let go when blocked."""
+    return any(
+        is_traced(v) or (v is not None and np.any(np.asarray(v) != plain)) for v, plain in _crowding(motor)
+    )
+
+
+def shorter_than_a_motor(sites: Any, size: Any) -> Fault:
+    """For a filament of so many sites, before they are rounded."""
+    message = "A filament is shorter than one motor, which covers `size` steps."
+    return sites < size - 0.5, f"{message} Check the unit of length, or remove that filament."
+
+
+def _refuse_crowding(motor: Motor, model: str) -> None:
+    if is_crowding(motor):
+        raise ValueError(f"{model} has no `size` or `facilitated`. Use motor.at(...) in its place.")
 
 
 def known_rates(motor: Motor) -> dict[str, Any]:
@@ -140,6 +204,8 @@ def known_rates(motor: Motor) -> dict[str, Any]:
 
 
 def _limits(name: str) -> tuple[float, float, bool]:
+    if name == "size":
+        return 1, MOST_SIZE, False
     return 0, MOST_BACKSTEP if name == "backstep" else np.inf, name in ("speed", "step")
 
 
@@ -188,6 +254,7 @@ _PAPER = "Neri, Kern and Parmeggiani 2013"
 _CHEN = "Chen, Widmer et al. 2019, doi:10.7554/eLife.48627"
 _HIBBEL = "Hibbel et al. 2015, doi:10.7554/eLife.10542"
 _IMANISHI = "Imanishi et al. 2006, doi:10.1083/jcb.200605179"
+_TAN = "Tan et al. 2023, doi:10.7554/eLife.86776, figure 5, supplement 1: KIF5B 1–565 in vitro"
 _PRESETS: dict[str, dict[str, tuple[float, str]]] = {
     "kip3": {
         "speed": (0.0084 * 4.7e-3 / 7.5e-4, f"{_PAPER}: from the step, ω_D and ω_D/p = 7.5e-4"),
@@ -201,6 +268,17 @@ _PRESETS: dict[str, dict[str, tuple[float, str]]] = {
         "attachment": (4e-5, f"{_CHEN}, quoting Roberts 2014: in vitro with Bik1 and Bim1"),
         "detachment": (0.0073, f"{_CHEN}, quoting Roberts 2014: in vitro with Bik1 and Bim1"),
         "end": (0.0227, f"{_CHEN}, quoting {_HIBBEL}: in vitro"),
+    },
+    "kif5b": {
+        "speed": (0.858, f"{_TAN}, 858 nm/s"),
+        "step": (0.008, "Asbury, Fehr and Block 2003, doi:10.1126/science.1092985: one step for each dimer"),
+        "attachment": (
+            26.87e-3 * 0.008 / 13,
+            f"{_TAN}, 26.87 landings per µm, s and µM. Assumed to be spread evenly over 13 protofilaments",
+        ),
+        "detachment": (1 / 2.49, f"{_TAN}, a dwell time of 2.49 s"),
+        "end": (0.858 / 0.008, "Assumed: it walks off the plus end as it takes any other step"),
+        "size": (2.0, "Assumed: each of its two heads holds one tubulin dimer"),
     },
     "kinesin-1": {
         "speed": (0.7, f"{_IMANISHI}: K530 in vitro"),

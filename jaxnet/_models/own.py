@@ -1,7 +1,7 @@
 """A user's model, behind the interface of `Rates`."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ class OwnLaw(eqx.Module):
 
     model: Model
     parts: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    size: ClassVar[None] = None  # a model's own parameter of this name is no footprint
 
     @classmethod
     def of(cls, model: Model) -> "OwnLaw":
@@ -45,10 +46,14 @@ class OwnLaw(eqx.Module):
 
         return jax.jvp(both, (alpha, beta), (jnp.ones_like(alpha), jnp.ones_like(beta)))
 
-    def mean_current(self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: Any) -> Array:
+    def forces(self, length: Array) -> tuple[Array, Array]:
+        exchange = self.model.exchange * length
+        return exchange, exchange * (0 if self.model.density is None else self.model.density)
+
+    def completed(self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: Any) -> Flow:
         if self.has((*BULK, "exchange")):
-            return (flow.current_in + flow.current_out) / 2
-        return rates_of(self.model).mean_current(alpha, beta, length, flow, sides)
+            return flow._replace(current=(flow.current_in + flow.current_out) / 2)
+        return rates_of(self.model).completed(alpha, beta, length, flow, sides)
 
     def phase(self, phase: Array, *where: Array) -> Array:
         return phase if self.has(BULK) else rates_of(self.model).phase(phase, *where)
@@ -59,8 +64,8 @@ class OwnLaw(eqx.Module):
     def finite(self, seen: Seen, length: Array, sites: Array) -> Flow:
         return Flow(*self.model.finite(*seen, length, sites))
 
-    def finite_current(self, seen: Seen, length: Array, sites: Array, flow: Flow) -> Array:
-        return flow.current
+    def finite_completed(self, seen: Seen, length: Array, sites: Array, flow: Flow) -> Flow:
+        return flow
 
 
 Law = Rates | OwnLaw

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._laws import finite, langmuir, phases
-from jaxnet._laws.branches import Branch, Branches, Flow, flux, reservoir
+from jaxnet._laws import crowded, finite, langmuir, phases
+from jaxnet._laws.branches import Branch, Branches, Flow, divide, flux, inverse, reservoir
 from jaxnet._laws.setting import Setting
 
 Seen = tuple[Array, Array, tuple[Array, Array]]
@@ -18,16 +18,21 @@ class Rates(NamedTuple):
     """A motor steps forward at rate 1 and back at `q`. Each site of a mean segment of N sites fills at
     2Ω·density/N and empties at 2Ω(1 − density)/N. What never happens is None, and costs nothing.
 
+    `size` and `shed` are given together: the sites that a motor covers, and N times its further rate of
+    detaching when blocked. `density` is then what the isotherm would be without either.
+
     Its methods are all that theory asks of a segment. `Model` says what those of the same names mean.
     """
 
     density: Any = None
     q: Any = None
     omega: Any = None
+    size: Any = None
+    shed: Any = None
 
     @property
-    def critical_rate(self) -> float:
-        return 0.5
+    def critical_rate(self) -> Any:
+        return 0.5 if self.size is None else crowded.Footprint(self.size).critical
 
     @property
     def backstep(self) -> Any:
@@ -55,21 +60,68 @@ class Rates(NamedTuple):
         """The Langmuir density, and Ω beside the net speed, which sets a long segment's profile."""
         return self.density, self.exchange / 2 * length
 
+    def scaled(self, attachment: Any = 1.0, detachment: Any = 1.0, speed: Any = 1.0) -> "Rates":
+        """With these factors on the rates, and in units of the new rate of stepping."""
+        if self.omega is None:
+            return self
+        landing = attachment * self.density
+        total = landing + detachment * (1 - self.density)
+        return self._replace(
+            density=divide(landing, total),
+            omega=self.omega * total / speed,
+            shed=None if self.shed is None else self.shed / speed,
+        )
+
+    def source(self, length: Array | float) -> crowded.Source:
+        size, shed = (1.0, 0.0) if self.size is None else (self.size, self.shed / self.speed)
+        return crowded.Source.of(size, self.density, self.exchange * length, shed * length)
+
+    def resting(self) -> tuple[Any, Any]:
+        """Far from the ends: the density, and the chance that a motor is blocked."""
+        if self.size is None:
+            return self.density, self.density
+        blocked = crowded.rest(self.source(1.0))[0]
+        return crowded.Footprint(self.size).density(blocked), blocked
+
+    def forces(self, length: Array) -> tuple[Array, Array]:
+        """The exchange and the drive, in the sense of `margins`: an empty segment gains the second."""
+        if self.size is None:
+            exchange = self.exchange * length
+            return exchange, exchange * (0 if self.density is None else self.density)
+        size, attach, detach, shed = self.source(length)
+        return attach + (detach + shed) / size, attach
+
     def branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branches, Branches]:
-        """`low` and `high` of a long segment, and their slopes in α and in β."""
+        """`low` and `high` of a long segment, and their slopes in α and in β.
+
+        Where the source is not linear, a branch's density is that with which the `forces` give its gain.
+        """
+        if self.size is not None:
+            (exchange, drive), (found, slopes) = (
+                self.forces(length),
+                crowded.branches(self.source(length), alpha, beta),
+            )
+            low, high = (Branch(current, (drive - gain) * inverse(exchange)) for current, gain in found)
+            rising, falling = (Branch(current, -gain * inverse(exchange)) for current, gain in slopes)
+            return (low, high), (rising, falling)
         if self.omega is not None:
             return langmuir.branches(alpha, beta, *self._along(length))
         ones = jnp.ones_like(alpha), jnp.ones_like(beta)
         return jax.jvp(lambda a, b: (Branch(flux(a), a), Branch(flux(b), 1 - b)), (alpha, beta), ones)
 
-    def mean_current(self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: Any) -> Array:
-        """Along a long segment. `sides` say whether its low branch fills it, or its high one."""
+    def completed(self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: Any) -> Flow:
+        """With the means along a long segment. `sides` say whether its low branch fills it, or its high."""
+        if self.size is not None:
+            source = self.source(length)
+            found = crowded.meeting(*crowded.on_rates(source, alpha, beta), sides=sides)
+            return Flow(*flow[:2], *crowded.means(found, source, flow[:2]))  # type: ignore[call-arg]
         if self.omega is None:
-            return flow.current_in
-        return langmuir.mean_current(alpha, beta, *self._along(length), flow[:2], *sides, flow.density)  # type: ignore[call-arg]
+            return flow
+        given = *self._along(length), flow[:2], *sides, flow.density
+        return flow._replace(current=langmuir.mean_current(alpha, beta, *given))
 
     def phase(self, phase: Array, alpha: Array, beta: Array, length: Array) -> Array:
-        if self.omega is None:
+        if self.omega is None or self.size is not None:
             return phase
         plateau = langmuir.has_plateau(alpha, beta, *self._along(length))
         return jnp.where((phase == phases.LD_HD) & plateau, phases.LD_MC_HD, phase)
@@ -81,7 +133,8 @@ class Rates(NamedTuple):
 
     def between(self, rates: Any, length: Array, sites: Array) -> Setting:
         omega = None if self.omega is None else self.omega * length
-        return Setting.of(sites, *rates, q=self.q, density=self.density, omega=omega)
+        crowding = () if self.size is None else (self.size, self.shed * length)
+        return Setting.of(sites, *rates, q=self.q, density=self.density, omega=omega, crowding=crowding)
 
     def setting(self, seen: Seen, length: Array, sites: Array) -> Setting:
         return self.between(self.end_rates(seen), length, sites)
@@ -89,6 +142,5 @@ class Rates(NamedTuple):
     def finite(self, seen: Seen, length: Array, sites: Array) -> Flow:
         return finite.at_ends(self.setting(seen, length, sites))
 
-    def finite_current(self, seen: Seen, length: Array, sites: Array, flow: Flow) -> Array:
-        """The mean along the segment, which no step of the solver needs."""
-        return finite.mean_current(self.setting(seen, length, sites), flow)
+    def finite_completed(self, seen: Seen, length: Array, sites: Array, flow: Flow) -> Flow:
+        return finite.completed(self.setting(seen, length, sites), flow)

@@ -8,18 +8,22 @@ from jaxnet._network.access import (
     origin_of,
     paths_of,
     segments_along,
+    shortest_filament,
     stranded_junction,
     wiring_of,
     with_free_ends,
+    with_labels,
     with_origin,
     with_paths,
 )
 from jaxnet._network.arguments import check_size
+from jaxnet._network.labels import Labels
 from jaxnet._network.network import Network, assemble, meshed
 from jaxnet._network.paths import Paths
 from jaxnet._network.wiring import Wiring
 
 __all__ = [
+    "Labels",
     "Network",
     "Paths",
     "Wiring",
@@ -33,9 +37,11 @@ __all__ = [
     "origin_of",
     "paths_of",
     "segments_along",
+    "shortest_filament",
     "stranded_junction",
     "wiring_of",
     "with_free_ends",
+    "with_labels",
     "with_origin",
     "with_paths",
 ]

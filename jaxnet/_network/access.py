@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxnet import _units
 from jaxnet._checks import float_type, is_traced, on_host
+from jaxnet._network.labels import Labels
 from jaxnet._network.network import Network
 from jaxnet._network.paths import Paths, Tracing
 from jaxnet._network.topology import Deferred
@@ -71,6 +72,10 @@ def with_origin(net: Network, unit: str | None, origin: str = "") -> Network:
     return net._changed(unit=unit, origin=origin)
 
 
+def with_labels(net: Network, labels: Labels) -> Network:
+    return net._changed(labels=labels)
+
+
 def origin_of(net: Network) -> str:
     return net._origin
 
@@ -81,6 +86,19 @@ def mean_length(net: Network) -> Any:
     if is_traced(length):
         return jnp.mean(length)
     return 1.0 if length is None else np.asarray(length).mean()
+
+
+def shortest_filament(net: Network) -> Any:
+    """Its length over that of a mean segment. A segment that joins no other counts as a filament."""
+    wiring, traced = net._wiring, net._tracing and net._tracing.filament
+    xp = jnp if is_traced((wiring.source, wiring.length, traced)) else np
+    length = xp.ones(len(wiring.source)) if wiring.length is None else xp.asarray(wiring.length)
+    if traced is None:
+        degree = wiring.in_degree + wiring.out_degree
+        total = xp.where(degree[wiring.source] + degree[wiring.target] == 2, length, np.inf)
+    else:
+        total = xp.bincount(traced, length, **({"length": len(length)} if xp is jnp else {}))[traced]
+    return total.min() / length.mean()
 
 
 def segments_along(net: Network, names: Iterable[Hashable]) -> list[int]:

@@ -1,9 +1,12 @@
 """Networks to and from NetworkX graphs.
 
 Format 1 has segments only. Format 2 also has links, which an earlier version would take for segments.
+Format 3 also has decorations, which it would drop. Labels change no number, so any format may have them.
 """
 
 import itertools
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +14,12 @@ import numpy as np
 from jaxnet._checks import float_type
 from jaxnet._network import naming
 from jaxnet._network.arguments import check_size, checked_positions
+from jaxnet._network.labels import NO_LABELS, Labels
 from jaxnet._network.paths import Paths, Tracing
-from jaxnet._network.wiring import Links, Wiring
+from jaxnet._network.wiring import FACTORS, Links, Wiring
 
-_PLAIN, _LINKED = 1, 2
+_PLAIN, _LINKED, _DECORATED = 1, 2, 3
+_FACTOR, _LABEL = "{}_factor", "label_"  # the names of edge attributes
 
 
 def _column(edges: list[Any], role: str, key: str | None, ours: bool) -> np.ndarray | None:
@@ -42,6 +47,8 @@ class Parts(NamedTuple):
     tracing: Tracing | None = None
     links: Links | None = None
     detach: np.ndarray | None = None
+    decoration: Mapping[str, Any] = MappingProxyType({})
+    labels: Labels = NO_LABELS
 
 
 def _restored(parts: Parts, graph: Any, edges: list[Any], links: list[Any], traced: bool) -> Parts:
@@ -74,11 +81,11 @@ def from_graph(graph: Any, length: str | None, routing: str | None, orient: str 
         )
     check_size(graph.number_of_edges())
     edges, version = list(graph.edges(data=True)), graph.graph.get("jaxnet_format")
-    if version not in (None, _PLAIN, _LINKED):
+    if version not in (None, _PLAIN, _LINKED, _DECORATED):
         raise ValueError(f"The graph has format {version}, from a newer jaxnet: upgrade to read it.")
     if version:
         edges.sort(key=lambda edge: edge[2].get("segment", np.inf))
-    links = [edge for edge in edges if version == _LINKED and "link" in edge[2]]
+    links = [edge for edge in edges if version in (_LINKED, _DECORATED) and "link" in edge[2]]
     if links and orient not in (None, "forward"):
         raise ValueError("This graph has links, which need its own directions: leave `orient` out.")
     edges = [edge for edge in edges if not (links and "link" in edge[2])]
@@ -94,15 +101,35 @@ def from_graph(graph: Any, length: str | None, routing: str | None, orient: str 
     given = (_column(edges, *column, bool(version)) for column in (("length", length), ("routing", routing)))
     numbers = (None if values is None else values[origin] for values in given)
     parts = Parts((source, target, *numbers), positions)
-    return _restored(parts, graph, edges, links, isinstance(origin, slice)) if version else parts
+    if not version:
+        return parts
+    factors = {name: _column(edges, _FACTOR.format(name), None, True) for name in FACTORS}
+    named = dict.fromkeys(key for *_, data in edges for key in data if str(key).startswith(_LABEL))
+    labels = {key[len(_LABEL) :]: np.array([data.get(key, np.nan) for *_, data in edges]) for key in named}
+    parts = parts._replace(
+        decoration={
+            name: values[origin].astype(float_type())
+            for name, values in factors.items()
+            if values is not None
+        },
+        labels=Labels(labels).picked(origin),
+    )
+    return _restored(parts, graph, edges, links, isinstance(origin, slice))
 
 
 def to_graph(
-    wiring: Wiring, names: Any, positions: Any, tracing: Tracing | None, unit: str | None, opened: Any
+    wiring: Wiring,
+    names: Any,
+    positions: Any,
+    tracing: Tracing | None,
+    unit: str | None,
+    opened: Any,
+    labels: Labels,
 ) -> Any:
     import networkx as nx
 
-    graph: nx.MultiDiGraph = nx.MultiDiGraph(jaxnet_format=_PLAIN if wiring.links is None else _LINKED)
+    version = _DECORATED if wiring.decoration else _LINKED if wiring.links else _PLAIN
+    graph: nx.MultiDiGraph = nx.MultiDiGraph(jaxnet_format=version)
     graph.graph |= {"unit": unit} if unit else {}
     graph.add_nodes_from(names)
     if positions is not None:
@@ -115,6 +142,8 @@ def to_graph(
             for k in np.flatnonzero(given | (rates != 0)).tolist():
                 graph.nodes[names[k]][role] = float(rates[k])
     segments = {"length": wiring.length, "routing": wiring.routing}
+    segments |= {_FACTOR.format(name): factor for name, factor in wiring.decoration.items()}
+    segments |= {_LABEL + name: values for name, values in labels.columns.items()}
     if tracing:  # as text, which GraphML can hold
         lines = (tracing.paths.line(k).tolist() for k in range(len(wiring.source)))
         texts = [",".join(" ".join(map(repr, point)) for point in line) for line in lines]

@@ -1,8 +1,9 @@
 """From traced lines to the segments and links of a network.
 
-A filament is cut at its stations: its two ends, unless it is closed, and the places where it meets another. A
-station has a junction `before` it, where the last segment arrives, and one `after` it. Links lead from each
-junction before a meeting to every junction after it.
+A filament is cut at its stations: its two ends, unless it is closed, the places where it meets another, and
+those where a label changes. A station has a junction `before` it, where the last segment arrives, and one
+`after` it. Links lead from each junction before a meeting to every junction after it. Where only a label
+changes, the two are one.
 """
 
 from collections.abc import Iterable
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxnet._checks import float_type, in_range, whole_number
 from jaxnet._network import topology
+from jaxnet._network.labels import NO_LABELS, Along, Labels
 from jaxnet._network.meetings import Listed, meetings
 from jaxnet._network.paths import Curves, Paths, Tracing
 from jaxnet._network.wiring import Links
@@ -26,6 +28,7 @@ class Mesh(NamedTuple):
     positions: np.ndarray
     tracing: Tracing
     links: Links | None
+    labels: Labels
 
 
 def _line(k: int, given: Any) -> np.ndarray:
@@ -62,14 +65,13 @@ def checked_paths(lines: Iterable[Any]) -> Paths:
     return paths
 
 
-def _polarised(paths: Paths, polarity: Any, seed: int) -> Paths:
-    every, dimension = np.arange(len(paths.starts) - 1), paths.points.shape[1]
+def _reversed(paths: Paths, polarity: Any, seed: int) -> np.ndarray:
+    """Which lines are listed from their plus ends."""
+    count, dimension = len(paths.starts) - 1, paths.points.shape[1]
     if isinstance(polarity, str) and polarity in ("listed", "forward"):
-        return paths
+        return np.zeros(count, bool)
     if isinstance(polarity, str) and polarity == "random":
-        return paths.picked(
-            every, np.random.default_rng(whole_number("seed", seed, 0)).random(len(every)) < 0.5
-        )
+        return np.random.default_rng(whole_number("seed", seed, 0)).random(count) < 0.5
     try:
         centres = np.atleast_2d(np.asarray(polarity, float))
     except (TypeError, ValueError):
@@ -83,14 +85,23 @@ def _polarised(paths: Paths, polarity: Any, seed: int) -> Paths:
 
     ends = paths.points[[paths.starts[:-1], paths.starts[1:] - 1], : centres.shape[1]]
     first, last = KDTree(centres).query(ends)[0]
-    return paths.picked(every, last < first)
+    return last < first  # type: ignore[no-any-return]
 
 
-def _stations(curves: Curves, met: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _polarised(paths: Paths, labels: Labels, polarity: Any, seed: int) -> Along:
+    if (reverse := _reversed(paths, polarity, seed)).any():
+        every = np.arange(len(reverse))
+        order = paths._replace(points=np.arange(len(paths.points))).picked(every, reverse).points
+        paths, labels = paths._replace(points=paths.points[order]), labels.picked(order)
+    return Along(Curves.of(paths), labels)
+
+
+def _stations(curves: Curves, met: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each station's place and filament, in order; and the two stations of each meeting."""
-    alone = curves.closed & (np.bincount(curves.line_at(met.ravel()), minlength=len(curves.first)) == 0)
+    inner = np.r_[met.ravel(), cuts]
+    alone = curves.closed & (np.bincount(curves.line_at(inner), minlength=len(curves.first)) == 0)
     ends = np.r_[curves.first[~curves.closed | alone], curves.last[~curves.closed]]
-    places = np.r_[ends, met.ravel()]
+    places = np.r_[ends, inner]
     filament, order = curves.line_at(places), np.argsort(places, kind="stable")
     new = np.diff(places[order], prepend=-np.inf) > curves.rounding[filament[order]]
     new |= np.diff(filament[order], prepend=-1) > 0
@@ -98,7 +109,7 @@ def _stations(curves: Curves, met: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     station[order] = np.cumsum(new) - 1
     distance = places[order][new]
     distance[station[: len(ends)]] = ends
-    return distance, filament[order][new], station[len(ends) :].reshape(-1, 2)
+    return distance, filament[order][new], station[len(ends) :][: met.size].reshape(-1, 2)
 
 
 def _links(before: np.ndarray, after: np.ndarray, pairs: np.ndarray) -> Links | None:
@@ -115,14 +126,21 @@ def _links(before: np.ndarray, after: np.ndarray, pairs: np.ndarray) -> Links | 
 
 
 def mesh(
-    lines: Iterable[Any], reach: float, polarity: Any, seed: int, shared: bool, listed: Listed | None
+    lines: Iterable[Any],
+    reach: float,
+    polarity: Any,
+    seed: int,
+    shared: bool,
+    listed: Listed | None = None,
+    labels: Labels = NO_LABELS,
 ) -> Mesh:
+    """`listed` are the junctions that a file names, and `labels` those of all points in order."""
     if in_range("reach", reach).ndim:
         raise ValueError("`reach` is one distance, in the unit of the coordinates.")
-    curves = Curves.of(_polarised(checked_paths(lines), polarity, seed))
+    curves = (along := _polarised(checked_paths(lines), labels, polarity, seed)).curves
     for k in np.flatnonzero(curves.length == 0)[:1]:
         raise ValueError(f"Filament {k} has no length, as its points coincide: remove it.")
-    distance, filament, pairs = _stations(curves, meetings(curves, float(reach), listed))
+    distance, filament, pairs = _stations(curves, meetings(curves, float(reach), listed), along.cuts())
     final = np.diff(filament, append=-1) != 0
     starts = np.flatnonzero(~final | curves.closed[filament])  # the stations at which a segment begins
     line = filament[starts]
@@ -132,13 +150,14 @@ def mesh(
         after = before = topology.groups(pairs[:, 0], pairs[:, 1], len(distance))
         positions = np.stack([np.bincount(after, axis) / np.bincount(after) for axis in places.T], 1)
     else:
-        # A ring that meets nothing is one segment, from a junction back to it.
-        apart = (starts != stops) | np.isin(starts, pairs)
+        # Only a minus end or a meeting needs a junction of its own to begin a segment.
+        apart = ~np.isin(starts, stops) | np.isin(starts, pairs)
         before, after = np.full((2, len(distance)), -1)
         before[stops] = np.cumsum(1 + apart) - 1
-        after[starts] = before[stops] - apart
+        after[starts] = np.where(apart, before[stops] - 1, before[starts])
         positions = places[np.c_[starts, stops][np.c_[apart, np.ones_like(apart)]]]
         links = _links(before, after, pairs)
     length = distance[stops] - distance[starts] + final[starts] * curves.length[line]
     tracing = Tracing(curves.cut(line, distance[starts], distance[stops]), line)
-    return Mesh(after[starts], before[stops], length, positions, tracing, links)
+    labels = along.of_segments(line, distance[starts], length) if labels.columns else labels
+    return Mesh(after[starts], before[stops], length, positions, tracing, links, labels)

@@ -11,13 +11,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxnet._checks import Numbers, as_float, float_type, in_range, is_traced, nan_where, passes, warn
+from jaxnet._checks import (
+    Numbers,
+    as_float,
+    float_type,
+    in_range,
+    is_traced,
+    nan_where,
+    on_host,
+    passes,
+    warn,
+)
 from jaxnet._compiled import on_device
 from jaxnet._network import conversion, crossing, filaments, naming, topology
 from jaxnet._network.arguments import check_size, checked_positions, labels, per_segment
+from jaxnet._network.labels import NO_LABELS, Labels
 from jaxnet._network.naming import Names
 from jaxnet._network.paths import Tracing
-from jaxnet._network.wiring import Links, Wiring
+from jaxnet._network.wiring import FACTORS, Links, Wiring
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -49,6 +60,7 @@ class Network(eqx.Module):
     _stranded: topology.Deferred
     _tracing: Tracing | None
     _opened: Any  # (entry or exit, junction): where `opened` gave a rate, which may be 0; or None
+    _labels: Labels = eqx.field(static=True)
     _origin: str = eqx.field(static=True)
     unit: str | None = eqx.field(static=True)
 
@@ -61,6 +73,7 @@ class Network(eqx.Module):
             _stranded=stranded,
             _tracing=None,
             _opened=None,
+            _labels=NO_LABELS,
             _origin="",
             unit=None,
         )
@@ -133,7 +146,7 @@ class Network(eqx.Module):
         >>> Network.from_filaments([[(0, 0), (4, 0)], [(1, -1), (1, 2)]]).filament.tolist()
         [0, 0, 1, 1, -1, -1, -1, -1]
         """
-        return meshed(filaments.mesh(lines, reach, polarity, seed, shared, None))
+        return meshed(filaments.mesh(lines, reach, polarity, seed, shared))
 
     @classmethod
     def from_networkx(
@@ -152,8 +165,8 @@ class Network(eqx.Module):
         """
         found = conversion.from_graph(graph, length, routing, orient, seed)
         net = cls.from_edges(*found.edges, junctions=list(graph), positions=found.positions)
-        net = net._changed(tracing=found.tracing, unit=found.unit)._rewired(
-            links=found.links, detach=found.detach
+        net = net._changed(tracing=found.tracing, unit=found.unit, labels=found.labels)._rewired(
+            links=found.links, detach=found.detach, **found.decoration
         )
         return net.opened(*found.ends) if any(found.ends) else net
 
@@ -221,6 +234,7 @@ class Network(eqx.Module):
         kind = "open" if self._wiring.is_open else "closed"
         count = self._wiring.source.shape[-1]
         links = f"{self.n_segments - count} links, " * (self.n_segments > count)
+        links += "decorated, " * bool(self._wiring.decoration)
         unit, origin = f", in {self.unit}" * bool(self.unit), f"\nTook {self._origin}." * bool(self._origin)
         return f"Network({self.n_junctions} junctions, {count} segments, {links}{kind}{unit}){origin}"
 
@@ -243,6 +257,48 @@ class Network(eqx.Module):
             **new, **{k: per_segment(k, v, count) for k, v in given.items() if v is not None}
         )
 
+    def decorated(
+        self, speed: Numbers = None, attachment: Numbers = None, detachment: Numbers = None
+    ) -> "Network":
+        """A copy on which a motor's rates are multiplied by these factors: a number, or one for each segment.
+
+        They multiply those of an earlier call. A junction has the mean factor of its segments, and a crossing
+        takes the speed of the segment before it, so the entries of links play no part. Works under `jit` and
+        `grad`.
+
+        >>> import numpy as np
+        >>> net = Network.from_edges([0, 1], [1, 0])
+        >>> slow = net.decorated(speed=np.where(net.source == 1, 0.2, 1.0))
+        """
+        wiring, given = self._wiring, zip(FACTORS, (speed, attachment, detachment), strict=True)
+        factors = {name: self._of_segments(name, values) for name, values in given if values is not None}
+        if not factors:
+            raise ValueError("Give factors on `speed`, `attachment` or `detachment` to decorate a network.")
+        return self._rewired(
+            **{k: v * wiring.decoration[k] if k in wiring.decoration else v for k, v in factors.items()}
+        )
+
+    def _of_segments(self, name: str, values: Numbers) -> Any:
+        """Without the links. Known numbers stay on the host, where they compile nothing."""
+        count = len(self._wiring.source)
+        in_range(name, values, defer=True)
+        if (shape := np.shape(values)) not in ((), (count,), (self.n_segments,)):
+            raise ValueError(f"`{name}` needs one value per segment ({self.n_segments}), got shape {shape}.")
+        values = on_host(values)
+        return values[:count] if shape else values * np.ones(count, values.dtype)
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """The further columns of the network's file: numbers or text, for each segment.
+
+        A link has those of the segment before it.
+        """
+        wiring, before = self._wiring, np.zeros(self.n_junctions, int)
+        if not self._labels.columns or wiring.links is None:
+            return {name: values.copy() for name, values in self._labels.columns.items()}
+        before[wiring.target] = own = np.arange(len(wiring.source))
+        return self._labels.picked(np.r_[own, before[wiring.links.source]]).columns
+
     def crossed(self, switch: Numbers = None, detach: Numbers = None, pause: Numbers = None) -> "Network":
         """A copy in which these fractions of lone motors `switch` filaments and `detach` at each crossing.
 
@@ -263,14 +319,20 @@ class Network(eqx.Module):
                 warn(message)
             links, leaving = crossing.rates(links, self.n_junctions, *given)
             return self._rewired(links=links, detach=leaving)
-        apart = 2 * self.n_segments - np.sum(self.source == self.target)  # a lone ring has one junction
-        if not self._tracing or self._tracing.filament is None or self.n_junctions < apart:
+        if not self._tracing or self._tracing.filament is None or self._shares_junctions():
             raise ValueError(
                 "This network's junctions are shared, so it has no crossings to set. Build it with "
                 "`from_filaments` or `read_filaments`, without `shared`."
             )
         warn("No filaments meet, so the crossing rates change nothing. Raise `reach`?")
         return self
+
+    def _shares_junctions(self) -> bool:
+        """Whether a junction serves two filaments, or one of them twice."""
+        ends = np.unique(np.c_[np.r_[self.source, self.target], np.tile(self.filament, 2)], axis=0)
+        return len(ends) > self.n_junctions or bool(
+            np.max(self._wiring.out_degree + self._wiring.in_degree) > 2
+        )
 
     def opened(self, entry: Numbers = None, exit: Numbers = None) -> "Network":
         """A copy in which motors enter empty junctions, and leave full ones, at these rates.
@@ -354,16 +416,18 @@ class Network(eqx.Module):
             links = Links(*(_picked(values, keep[links.source] & keep[links.target]) for values in links))
             links = links._replace(source=index[links.source], target=index[links.target])
         rates = {name: _picked(getattr(wiring, name), keep) for name in ("entry", "exit", "detach")}
+        rates |= {name: _picked(factor, inside) for name, factor in wiring.decoration.items()}
         opened = None if self._opened is None else np.asarray(self._opened)[:, keep]
         if opened is not None and opened.sum() < np.sum(self._opened):
             warn("Some entries or exits lie outside the part that is kept, and are dropped.")
+        part = part._changed(labels=self._labels.picked(inside))
         return part._changed(tracing=tracing, opened=opened, origin=self._origin, unit=self.unit)._rewired(
             links=links, **rates
         )
 
     def to_networkx(self) -> "nx.MultiDiGraph":
         """A `MultiDiGraph` with your names. Each edge's `segment` is its index in the results."""
-        described = self.names, self.positions, self._tracing, self.unit, self._opened
+        described = self.names, self.positions, self._tracing, self.unit, self._opened, self._labels
         return conversion.to_graph(self._wiring, *described)  # type: ignore[no-any-return]
 
 
@@ -395,4 +459,4 @@ def assemble(
 def meshed(mesh: filaments.Mesh) -> Network:
     check_size(len(mesh.source) + (len(mesh.links.rate) if mesh.links else 0))
     net = assemble(mesh.source, mesh.target, range(len(mesh.positions)), mesh.length, None, mesh.positions)
-    return net._changed(tracing=mesh.tracing)._rewired(links=mesh.links)
+    return net._changed(tracing=mesh.tracing, labels=mesh.labels)._rewired(links=mesh.links)

@@ -13,6 +13,7 @@ from jaxnet._checks import Fault, float_type, is_traced, outside, range_message
 from jaxnet._compiled import padded
 
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+FACTORS = ("speed", "attachment", "detachment")
 _LEAST = (256, 512)  # junctions and segments: all smaller networks share one size, and solve in milliseconds
 _COARSE = 2**14  # up to here compiling outlasts any solve, so there are few sizes; beyond, little padding
 
@@ -58,7 +59,8 @@ class Wiring(NamedTuple):
 
     `None` stands for equal lengths, even routing, a closed network, no padding and no links. Links are
     apart from the segments, and so count toward no degree or mean. `detach` is a further rate of exit.
-    `roots` and `tips` mark the free ends that await a motor's own rates.
+    `roots` and `tips` mark the free ends that await a motor's own rates. `speed`, `attachment` and
+    `detachment` are each segment's factors on those rates.
     """
 
     source: Any
@@ -74,6 +76,9 @@ class Wiring(NamedTuple):
     detach: Any = None
     roots: Any = None
     tips: Any = None
+    speed: Any = None
+    attachment: Any = None
+    detachment: Any = None
 
     @property
     def n_junctions(self) -> int:
@@ -85,7 +90,29 @@ class Wiring(NamedTuple):
 
     @property
     def is_uniform(self) -> bool:
-        return self.length is None and self.routing is None
+        return self.length is None and self.routing is None and not self.decoration
+
+    @property
+    def decoration(self) -> dict[str, Any]:
+        """The factors that are set."""
+        return {name: factor for name in FACTORS if (factor := getattr(self, name)) is not None}
+
+    def at_junctions(self, factor: Any, xp: ModuleType = jnp) -> Any:
+        """A junction has the mean factor of the segments that touch it."""
+        if factor is None:
+            return 1.0
+        total = sum(_sums(ends, factor, self.n_junctions, xp) for ends in (self.source, self.target))
+        return (total / xp.maximum(self.in_degree + self.out_degree, 1)).astype(factor.dtype)
+
+    def paced(self) -> "Wiring":
+        """With the rates at each crossing in proportion to the speed before it."""
+        if self.speed is None or self.links is None:
+            return self
+        xp = jnp if is_traced(self) else np
+        factor = self.at_junctions(xp.asarray(self.speed), xp)
+        rate = xp.asarray(self.links.rate) * take(factor, self.links.source, xp)
+        detach = None if self.detach is None else xp.asarray(self.detach) * factor
+        return self._replace(links=self.links._replace(rate=rate), detach=detach)
 
     def reservoirs(self, xp: ModuleType = jnp) -> tuple[Any, Any]:
         """The rates at which each junction fills from outside, and empties."""
@@ -116,12 +143,12 @@ class Wiring(NamedTuple):
         weights = [(self.source, self.routing)] + (
             [(self.links.source, self.links.rate)] if self.links else []
         )
-        return np.concatenate(
-            [
-                np.ones(len(ends), bool) if w is None or is_traced(w) else np.asarray(w) > 0
-                for ends, w in weights
-            ]
-        )
+
+        def positive(values: Any, ends: Any) -> np.ndarray:
+            return np.ones(len(ends), bool) if values is None or is_traced(values) else np.asarray(values) > 0
+
+        found = [positive(values, ends) for ends, values in weights]
+        return np.concatenate([found[0] & positive(self.speed, self.source), *found[1:]])
 
     def with_links(self, values: Array, of_links: Any) -> Array:
         """Values of the segments along the last axis, then those of the links, and then padding."""
@@ -139,7 +166,8 @@ class Wiring(NamedTuple):
         """What a checkpoint's fingerprint hashes. This is format 1: a new field joins it only when set."""
         degrees = self.in_degree, self.out_degree
         numbers = self.length, self.routing, self.entry, self.exit
-        later = [] if self.links is None else [self.links, self.detach]
+        later: list[Any] = [] if self.links is None else [self.links, self.detach]
+        later += self.decoration.items()
         return self.source, self.target, *degrees, stranded, *numbers, self.real, *later
 
     def counted(self) -> Array:
@@ -193,7 +221,7 @@ class Wiring(NamedTuple):
 
     def invalid(self) -> Iterator[Fault]:
         """For each array of numbers, whether one is out of range, and the message for that."""
-        for name in ("length", "routing", "entry", "exit"):
+        for name in ("length", "routing", "entry", "exit", *FACTORS):
             if (value := getattr(self, name)) is not None:
                 limits = 0, np.inf, name == "length"
                 yield outside(value, *limits).any(), range_message(name, *limits) + " everywhere."
@@ -209,7 +237,7 @@ class Wiring(NamedTuple):
     def padded(self, junctions: int, segments: int, links: int = 0) -> "Wiring":
         """The same network in larger arrays. The last junction must be a spare one."""
         padding = dict.fromkeys(("source", "target"), (segments, junctions - 1))
-        padding |= dict.fromkeys(("length", "routing"), (segments, 1))
+        padding |= dict.fromkeys(("length", "routing", *FACTORS), (segments, 1))
         padding |= dict.fromkeys(
             ("in_degree", "out_degree", "entry", "exit", "detach", "roots", "tips"), (junctions, 0)
         )

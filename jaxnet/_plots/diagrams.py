@@ -28,8 +28,7 @@ def _phase_map(law: Law, rates: Array) -> Array:
     """Phases (β, α) of a segment of mean length."""
     length, capped = jnp.ones(()), jnp.minimum(rates, law.critical_rate)
     low, high = law.branches(capped, capped, length)[0]
-    exchange = jnp.asarray(law.exchange, float)
-    drive = 0 * exchange if law.density is None else exchange * law.density
+    exchange, drive = law.forces(length)
     low, high = jax.tree.map(lambda v: v[None], low), jax.tree.map(lambda v: v[:, None], high)
     is_low, is_high = (m > 4 * epsilon() * (1 + exchange) for m in margins(low, high, exchange, drive))
     full = rates >= law.critical_rate
@@ -50,6 +49,10 @@ def phase_diagram(
     if shape:
         raise ValueError("A phase diagram is for one set of parameters, and got arrays.")
     if isinstance(model, Bath):
+        if model.volume is not None:
+            raise ValueError(
+                "One segment's diagram has no pool. Give the free concentration, and no `volume`."
+            )
         law: Law = on_filament(model.motor, model.concentration, length := 1.0 if length is None else length)[
             0
         ]
@@ -82,6 +85,9 @@ def effective_rates(state: State, model: Model | Bath, ax: Axes | None = None, *
     style.single(state)
     length = None
     if isinstance(model, Bath):
+        model = (
+            model if state.free_concentration is None else model.motor.at(state.free_concentration.clip(0))
+        )
         length = (
             mean_omega(state) / float(on_filament(model.motor, model.concentration, 1.0)[0].exchange / 2 or 1)
             or 1.0

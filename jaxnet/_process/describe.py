@@ -12,11 +12,20 @@ import numpy as np
 from jaxnet._checks import Fault, Numbers, in_range, is_traced, known, on_host, passes, range_fault, warn
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import own_parts, rates_of
-from jaxnet._models.motor import Bath, hop_rate, present
+from jaxnet._models.motor import Bath, hop_rate, present, shorter_than_a_motor
 from jaxnet._models.own import OwnLaw
 from jaxnet._models.parameters import parameter_range, parameters_of, prepared
-from jaxnet._network import Network, mean_length, microns, stranded_junction, wiring_of, with_free_ends
-from jaxnet._process.process import Batch, Member, Units, negligible_exchange
+from jaxnet._network import (
+    Network,
+    Wiring,
+    mean_length,
+    microns,
+    shortest_filament,
+    stranded_junction,
+    wiring_of,
+    with_free_ends,
+)
+from jaxnet._process.process import Batch, Member, Pool, Process, Units, negligible_exchange
 
 MAX_SITES = 1e6
 LATTICES = "`simulate`", "`lattice.init`"
@@ -68,7 +77,7 @@ def _of_model(model: Model, sites: Any, engine: str, honours: Collection[str]) -
 
 def _of_motor(bath: Bath, length: Any, sites: Any) -> Member:
     (rates, entry, exit), motor = bath.rates(length), bath.motor
-    present(motor, *["step"] * (sites is True))
+    present(motor, *["step"] * (sites is True or bath.volume is not None))
     if motor.step is None:
         if bath.in_seconds:
             warn("The motor has no `step`, so times and currents are in units of p. Set one for seconds.")
@@ -76,7 +85,8 @@ def _of_motor(bath: Bath, length: Any, sites: Any) -> Member:
     true, p = length / motor.step, hop_rate(motor)
     sites = (jnp if is_traced(true) else np).maximum(true, 1) if sites is True else sites
     units = Units(p if sites is None else p * (sites / true), p, true, "s")
-    return Member(rates, sites, units if bath.in_seconds else Units(sites=true), entry, exit)
+    pool = None if bath.volume is None else Pool(bath.pool / true, bath.concentration)
+    return Member(rates, sites, units if bath.in_seconds else Units(sites=true), entry, exit, pool=pool)
 
 
 def _no_steady_state(net: Network, stranded: Any) -> str:
@@ -92,6 +102,42 @@ def _no_steady_state(net: Network, stranded: Any) -> str:
         "(--largest-component), give entry and exit rates, or let motors detach (TASEP-LK with "
         f"omega above {negligible_exchange() / 2:.0e})."
     )
+
+
+def _crowd_faults(net: Network, member: Member, conserving: Any) -> Iterator[Fault]:
+    wiring, law = wiring_of(net), member.law
+    if member.pool is not None:
+        yield (
+            law.exchange * (1 - law.density) < negligible_exchange(),
+            "A pool needs motors that return to it: give a `detachment` above zero, or leave `volume` out.",
+        )
+    if (
+        not wiring.is_open
+        and getattr(law, "omega", None) is not None
+        and not Process(wiring, law).has_one_isotherm
+    ):
+        yield (
+            conserving,
+            "Without attachment and detachment nothing sets the density on this closed network, since "
+            "decorations or a motor's `size` leave no one isotherm. Raise those rates.",
+        )
+    if law.size is not None and member.units.sites is not None:
+        yield shorter_than_a_motor(shortest_filament(net) * member.units.sites, law.size)
+
+
+def _check_decoration(wiring: Wiring, member: Member, model: Any) -> Wiring:
+    """The wiring, without factors on rates that the model lacks."""
+    if wiring.decoration and isinstance(member.law, OwnLaw):
+        own = " and ".join(f"`{name}`" for name, _ in member.law.parts)
+        raise ValueError(
+            f"Decorations cannot scale {type(model).__name__}'s own {own}. Use the bare network."
+        )
+    idle = [name for name in wiring.decoration if name != "speed" and member.law.omega is None]
+    if idle:
+        warn(
+            f"{type(model).__name__} has no exchange, so the factors on {' and '.join(idle)} change nothing."
+        )
+    return wiring._replace(**dict.fromkeys(idle)).paced()
 
 
 def _faults(net: Network, model: Model | Bath, member: Member, most: float) -> Iterator[Fault]:
@@ -111,6 +157,7 @@ def _faults(net: Network, model: Model | Bath, member: Member, most: float) -> I
     if member.scale is not None:
         yield range_fault("speed", member.scale, positive=True)
     conserving = law.exchange < negligible_exchange()
+    yield from _crowd_faults(net, member, conserving)
     if (seen := known(conserving)) is None or seen.any():
         stranded = stranded_junction(net).value
         if is_traced(stranded) or stranded >= 0:
@@ -136,9 +183,10 @@ def describe(
         net = with_free_ends(net, member.entry, member.exit)
     else:
         member = _of_model(model, sites, engine, honours)
+    wiring = _check_decoration(wiring_of(net), member, model)
     checks = (passes(*fault, throw) for fault in _faults(net, model, member, most))
     valid = functools.reduce(operator.and_, checks, np.True_)
-    return Batch(wiring_of(net), member, shape, valid, stranded_junction(net))
+    return Batch(wiring, member, shape, valid, stranded_junction(net))
 
 
 def with_sites(model: Model | Bath, sites: Numbers) -> Numbers:

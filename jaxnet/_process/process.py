@@ -14,6 +14,7 @@ from jaxnet._checks import epsilon, is_traced
 from jaxnet._compiled import on_device
 from jaxnet._laws.branches import Flow
 from jaxnet._models.own import Law
+from jaxnet._models.rates import Rates
 from jaxnet._network import Wiring
 from jaxnet._network.topology import Deferred
 from jaxnet._network.wiring import NO_LINKS, Links, take
@@ -49,15 +50,83 @@ class Units(eqx.Module):
         return on_device(np.asarray(current) * self.current)  # on the host, which compiles nothing
 
 
+class Pool(NamedTuple):
+    """All motors, bound or free: their number over the sites of a mean segment, and their concentration."""
+
+    loads: Any
+    concentration: Any
+
+
 class Process(NamedTuple):
     """`law` has the rates on segments, and `wiring` those at junctions, each of which is one more site.
 
-    A segment of mean length has `sites` sites, or infinitely many if that is None.
+    A segment of mean length has `sites` sites, or infinitely many if that is None. With a `pool`, the rates
+    of attaching and entering are those at which none of it is bound.
     """
 
     wiring: Wiring
     law: Law
     sites: Any = None
+    pool: Pool | None = None
+
+    @property
+    def has_one_isotherm(self) -> bool:
+        """Whether exchange draws all segments toward the law's `density`, in proportion to their distance."""
+        return self.law.size is None and self.wiring.attachment is None and self.wiring.detachment is None
+
+    @property
+    def knows_density(self) -> bool:
+        """Whether the mean density at rest is the law's."""
+        return self.has_one_isotherm and not self.wiring.is_open
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all sites are alike, with no more rules than the paper's."""
+        return self.law.size is None and self.pool is None and not self.wiring.decoration
+
+    def pace(self) -> Any:
+        """Each segment's rate of stepping. Theory measures all else against it, so it is never quite 0."""
+        if (speed := self.wiring.speed) is None:
+            return 1.0
+        return speed + jnp.where(speed == 0, negligible_exchange(), 0)
+
+    def _factors(self) -> tuple[Any, Any]:
+        attachment, detachment = (
+            1.0 if v is None else v for v in (self.wiring.attachment, self.wiring.detachment)
+        )
+        return attachment, detachment
+
+    def segments(self) -> Any:
+        """The law with each segment's own rates, in units of its `pace`."""
+        if not self.wiring.decoration and self.has_one_isotherm:
+            return self.law
+        law = self.law.scaled(*self._factors(), self.pace())
+        if self.has_one_isotherm:
+            return law
+        # One segment without exchange would leave its wall with no place.
+        more = jax.lax.stop_gradient(jnp.maximum(negligible_exchange() - law.omega, 0))
+        return law._replace(density=law.density * law.omega / (law.omega + more), omega=law.omega + more)
+
+    def diluted(self, free: Any) -> "Process":
+        """With only this share of the pool in solution."""
+        entry = None if self.wiring.entry is None else free * self.wiring.entry
+        return self._replace(wiring=self.wiring._replace(entry=entry), law=self.law.scaled(free))
+
+    def bound(self, segment_density: Array, junction_density: Array) -> Array:
+        """The share of the pool that these densities hold."""
+        held = self.wiring.n_counted() * jnp.sum(self.wiring.weight() * segment_density)
+        if self.sites is not None:
+            held += jnp.sum(self.wiring.connected() * junction_density) / self.sites
+        return held / self.pool.loads  # type: ignore[no-any-return, union-attr]
+
+    def left_free(self, segment_density: Array, junction_density: Array) -> dict[str, Array]:
+        """A result's field for what these densities leave of a pool, if there is one."""
+        if self.pool is None:
+            return {}
+        return {
+            "free_concentration": self.pool.concentration
+            * (1 - self.bound(segment_density, junction_density))
+        }
 
     @property
     def links(self) -> Links:
@@ -76,19 +145,39 @@ class Process(NamedTuple):
         return jnp.asarray(_OPEN_FILLING if self.law.density is None else self.law.density, float)
 
     def conserving(self) -> Array:
-        return jnp.asarray(self.law.exchange < negligible_exchange())
+        return jnp.asarray(self.law.exchange < negligible_exchange()) & self.has_one_isotherm
 
     def site_exchange(self) -> Any:
         """The rates at which a site fills from solution and empties into it, summed."""
         return self.law.exchange * self.law.speed / self.sites
+
+    def site_rates(self, of_junctions: bool = False, xp: ModuleType = jnp) -> tuple[Any, Any]:
+        """Those of attaching and detaching, on each segment or each junction."""
+        rate, level, (attach, detach) = self.site_exchange(), self.law.density, self._factors()
+        if of_junctions:
+            attach, detach = (
+                self.wiring.at_junctions(v, xp) for v in (self.wiring.attachment, self.wiring.detachment)
+            )
+        level = 0.0 if level is None else level
+        return rate * level * attach, rate * (1 - level) * detach
+
+    def resting(self) -> tuple[Any, Any]:
+        """The densities of the segments and the junctions on their isotherms, thinned to fit any pool."""
+        level = 0.0 if self.law.density is None else self.law.density
+        if self.has_one_isotherm and self.pool is None:
+            return level, level
+        segments = self.segments().resting()[0] * jnp.ones(len(self.wiring.source))
+        junctions = self.wiring.at_junctions(segments)
+        share = 1 if self.pool is None else 1 / (1 + self.bound(segments, junctions))
+        return share * segments, share * junctions
 
     def reservoirs(self) -> tuple[Array, Array]:
         """The rates at which each junction fills and empties other than through its bonds."""
         fill, empty = self.wiring.reservoirs()
         if self.sites is None:
             return fill, empty
-        rate = jnp.where(self.wiring.connected(), self.site_exchange(), 0)
-        return fill + rate * self.filling(), empty + rate * (1 - self.filling())
+        attach, detach = (jnp.where(self.wiring.connected(), rate, 0) for rate in self.site_rates(True))
+        return fill + attach, empty + detach
 
     def ends(self, junction: Array) -> tuple[Array, Array]:
         return take(junction, self.wiring.source), take(junction, self.wiring.target)
@@ -100,7 +189,8 @@ class Process(NamedTuple):
         """The forward and backward rates of all bonds at junctions: entrances, then exits, then links."""
         q, links = self.law.backstep, xp.asarray(self.links.rate, float)
         into, back = self.wiring.hops(xp.asarray(q, float), xp)
-        forward, backward = [into, xp.ones_like(into), links], [xp.ones_like(back), back, links]
+        pace = xp.ones_like(into) if self.wiring.speed is None else xp.asarray(self.wiring.speed, float)
+        forward, backward = [pace * into, pace, links], [pace, pace * back, links]
         return xp.concatenate(forward), q * xp.concatenate(backward)
 
     def link_current(self, up: Array, down: Any) -> Array:
@@ -128,6 +218,12 @@ class Member(NamedTuple):
     entry: Any = None
     exit: Any = None
     scale: Any = None
+    pool: Any = None
+
+    def identity(self) -> tuple[Any, ...]:
+        """What a checkpoint's fingerprint hashes. A new field joins it only when set."""
+        plain = isinstance(self.law, Rates) and self.law.size is None
+        return self.law[:3] if plain else self.law, *self[1:-1], *(self.pool or ())
 
     def on(self, wiring: Wiring) -> Process:
         if wiring.roots is not None:
@@ -139,7 +235,7 @@ class Member(NamedTuple):
             own = {name: getattr(wiring, name) for name in ("entry", "exit", "detach")}
             links = wiring.links and wiring.links._replace(rate=self.scale * wiring.links.rate)
             wiring = wiring._replace(links=links, **jax.tree.map(lambda rates: self.scale * rates, own))
-        return Process(wiring, self.law, self.sites)
+        return Process(wiring, self.law, self.sites, self.pool)
 
 
 class Batch(NamedTuple):

@@ -1,5 +1,6 @@
 """Where an engine begins: at one density, at those of the segments, or at any engine's result."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,8 +9,10 @@ import numpy as np
 from jaxnet._checks import Fault, in_range, is_traced, on_host, range_fault
 from jaxnet._network import Network, wiring_of
 from jaxnet._network.paths import spans
+from jaxnet._process.process import Batch, Process
 from jaxnet._results import MAX_CELLS, Occupied
 
+_ROUNDING = 1e-5
 _FINEST = 256  # cells, beyond which a profile says nothing more about the chance of a site
 
 
@@ -40,8 +43,28 @@ class Start(NamedTuple):
         shaped = result if result and result.has_profiles() else None
         return cls(segments[..., : len(wiring_of(net).source)], junctions, shaped)
 
+    @classmethod
+    def resting(cls, process: Process) -> "Start":
+        wiring, given = process.wiring, process.resting()
+        xp = jnp if is_traced(given) else np
+        segments, junctions = map(
+            xp.broadcast_to, map(on_host, given), [wiring.source.shape, (wiring.n_junctions,)]
+        )
+        return cls(segments, junctions, None)
+
     def faults(self) -> list[Fault]:
         return [range_fault("start", densities, 0, 1) for densities in self[:2]]
+
+    def excesses(self, batch: Batch) -> Iterator[Fault]:
+        """More motors than fit, or than there are. A lattice rounds the pool up to a whole number."""
+        law, sites, pool = batch.members.law, batch.members.sites, batch.members.pool
+        if law.size is not None and self.result is None:
+            message = "`start` counts motors per site, so it is at most 1 over the motor's `size`: lower it."
+            yield self.segments.max(-1) * law.size > 1 + _ROUNDING, message
+        if pool is not None:
+            held = sites * (self.segments @ batch.wiring.relative_length()) + self.junctions.sum(-1)
+            message = "`start` holds more motors than the pool has. Lower it, or raise `volume`."
+            yield held > (sites * pool.loads + 1) * (1 + _ROUNDING), message
 
     def cells(self, count: int) -> Any:
         """Densities (…, segment, cell)."""

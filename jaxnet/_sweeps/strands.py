@@ -77,7 +77,8 @@ def _solve_strands(
         def one(point: Array) -> dict[str, Array]:
             solution = solution_at(equations(wiring, strand, point), jax.tree.map(lambda v: v[point], found))
             state = solution.values.fields | solution.labels
-            names = ("density", "current", "regime_code", "converged", "residual", "steps")
+            names: tuple[str, ...] = ("density", "current", "regime_code", "converged", "residual", "steps")
+            names += tuple(state.keys() & {"free_concentration"})
             codes = state["phase_code"][: len(wiring.source)]
             counts = jnp.zeros(len(phases.PHASES)).at[codes].add(wiring.counted().astype(float))
             share = jnp.where(state["converged"], counts / wiring.n_counted(), jnp.nan)

@@ -24,6 +24,7 @@ from jaxnet._models.base import Model
 from jaxnet._models.motor import Bath
 from jaxnet._models.parameters import parameter_names, parameters_of
 from jaxnet._network import Network, Wiring
+from jaxnet._network.wiring import FACTORS
 from jaxnet._process.describe import build
 from jaxnet._process.process import Member
 from jaxnet._sweeps import checkpoint as checkpoints
@@ -78,7 +79,7 @@ def _common_wirings(given: Sequence[Wiring]) -> list[Wiring]:
         return wirings
     if len({wiring.is_open for wiring in wirings}) > 1:
         raise ValueError("An ensemble cannot mix open and closed networks: sweep them apart.")
-    for name in ("length", "routing", "entry", "exit", "detach", "roots", "tips"):
+    for name in ("length", "routing", "entry", "exit", "detach", "roots", "tips", *FACTORS):
         if any(getattr(wiring, name) is not None for wiring in wirings):
             wirings = [
                 w if getattr(w, name) is not None else w._replace(**{name: _neutral(w, name)})
@@ -92,7 +93,7 @@ def _common_wirings(given: Sequence[Wiring]) -> list[Wiring]:
 def _neutral(wiring: Wiring, name: str) -> np.ndarray:
     return (
         np.ones(len(wiring.source))
-        if name in ("length", "routing")
+        if name in ("length", "routing", *FACTORS)
         else np.zeros(wiring.n_junctions, bool if name in ("roots", "tips") else float)
     )
 
@@ -139,7 +140,7 @@ def _identity(
 ) -> str:
     """This is format 1, in which a model stands with the first value of each axis. A function's gives all."""
     networks = [w.identity(junction.value) for w, junction in zip(grid.wirings, grid.stranded, strict=True)]
-    first: Any = grid.members
+    first: Any = grid.members.identity()
     fixed = paired
     if isinstance(kind, type | Model):
         first = jax.tree.map(lambda v: np.ravel(v)[0], grid.whole)
@@ -222,9 +223,11 @@ def _dataset(
     )
     coords = {k: float(v) for k, v in given.items() if not np.ndim(v)} | grid.axes
     data = xr.Dataset(variables, coords | {"network": np.arange(len(nets)), "phase": list(phases.PHASES)})
-    named = dict.fromkeys(("current", "segment_current"), "1/s" if units.name == "s" else "p") | {
-        "concentration": "nM"
-    }
+    named = (
+        dict.fromkeys(("current", "segment_current"), "1/s" if units.name == "s" else "p")
+        | dict.fromkeys(("concentration", "free_concentration"), "nM")
+        | {"volume": "µm³"}
+    )
     for name in named.keys() & data.variables.keys():
         data.variables[name].attrs["units"] = named[name]
     return data.isel(network=0, drop=True) if single else data

@@ -1,0 +1,275 @@
+"""A long segment with any concave flux and any falling source: here, large motors that let go when blocked.
+
+A motor covers ℓ sites. In the chance z that it is blocked, its density is z/m and its flux z(1 − z)/m, with
+m = 1 + (ℓ − 1)z. Two changes of variable make this plain TASEP-LK:
+
+- The *equivalent* density (1 + u)/2 has the same share 1 − u² of the largest flux.
+- The source is k(u)·(u* − u)/2, around its root u*. Distance is then measured by λ = ∫ k dx, in place of 2Ωx.
+
+So Lambert W gives each branch as a function of λ. A quadrature of 1/k along it gives the distance that this
+stands for, and Newton's method the λ that fits the segment.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import by_precision, epsilon
+from jaxnet._compiled import kernel, log, stored
+from jaxnet._laws import langmuir
+from jaxnet._laws.branches import flux, inverse, lesser, positive
+
+_NODES = 7  # of Gauss's rule, which then has a mean density to about 1e-7
+_CLUSTER = 3  # it is even in exp(t/3), which also follows a source whose root is nearly double
+_ROOT_STEPS = 5  # of Newton's method in the log odds, where the equation is nearly linear
+_MOST_STEPS = 60  # for λ. Three are usual, and twenty where motors hardly ever detach
+
+
+class Footprint(NamedTuple):
+    """The flux of motors that cover `size` sites."""
+
+    size: Any
+
+    @property
+    def critical(self) -> Any:
+        """The z of the largest flux, and the rate from which an end carries that."""
+        return 1 / (1 + self.size**0.5)
+
+    @property
+    def capacity(self) -> Any:
+        """The largest flux, over that of a motor which covers one site."""
+        return 4 * self.critical**2
+
+    def density(self, z: Array) -> Array:
+        return z * inverse(1 + (self.size - 1) * z)
+
+    def blocked(self, density: Array) -> Array:
+        return density * inverse(1 - (self.size - 1) * density)
+
+    def flux(self, z: Array) -> Array:
+        """Also the current that an end of this rate offers, up to the `critical` one."""
+        return self.density(z) * (1 - z)
+
+    def equivalent(self, z: Array) -> Array:
+        """The equivalent density; or the equivalent of an end's rate."""
+        root = jnp.sqrt(1 + (self.size - 1) * z)
+        return z * (1 / self.critical + (self.size - 1) * inverse(root + 1)) * inverse(2 * root)  # type: ignore[no-any-return]
+
+    def at(self, u: Array) -> tuple[Array, Array]:
+        """z and √m."""
+        half = u * (self.size**0.5 - 1) / 2
+        root = half + jnp.sqrt(half**2 + self.size**0.5)
+        return self.critical * (1 + u * root), root
+
+
+class Source(NamedTuple):
+    """The rates of all sites of a segment together, over the net rate of stepping. `shed` is when blocked."""
+
+    size: Any
+    attach: Any
+    detach: Any
+    shed: Any
+
+    @classmethod
+    def of(cls, size: Any, density: Any, exchange: Any, shed: Any) -> "Source":
+        return cls(*map(jnp.asarray, (size, exchange * density, positive(exchange * (1 - density)), shed)))
+
+    @property
+    def footprint(self) -> Footprint:
+        return Footprint(self.size)
+
+
+@jax.custom_jvp
+@kernel
+def rest(source: Source) -> tuple[Array, Array]:
+    """The z at which the source vanishes, and 1 − z."""
+    size, attach, detach, shed = source
+    attach = attach + detach * epsilon() ** 2
+
+    def improved(_: Any, odds: Array) -> Array:
+        free = inverse(1 + odds)
+        z, leaving = odds * free, detach + shed * odds * free
+        slope = free * (2 - detach * inverse(leaving)) + size * z
+        return odds * jnp.exp((log(attach * inverse(z * leaving)) + size * log(free)) * inverse(slope))
+
+    odds = jax.lax.fori_loop(0, _ROOT_STEPS, improved, attach / (detach + jnp.sqrt(attach * shed)) + 0 * size)
+    return odds * inverse(1 + odds), inverse(1 + odds)
+
+
+@rest.defjvp
+def _rest_jvp(primals: tuple[Source], tangents: tuple[Source]) -> tuple[Any, Any]:
+    (z, free), (size, attach, detach, shed), change = rest(*primals), *primals, *tangents
+    room = jnp.exp(size * log(free))
+    push = room * (change.attach + attach * log(free) * change.size) - z * (change.detach + z * change.shed)
+    moved = push / (attach * size * room / free + detach + 2 * shed * z)
+    return (z, free), (moved, -moved)
+
+
+class Around(NamedTuple):
+    """A source about its root, where the equivalent density is `level`."""
+
+    source: Source
+    z: Array
+    free: Array
+    room: Array  # free to the power ℓ − 1
+    root: Array  # √m
+    level: Array
+
+    @classmethod
+    def of(cls, source: Source) -> "Around":
+        (z, free), size = rest(source), source.size
+        room, level = jnp.exp((size - 1) * log(free)), source.footprint.equivalent(z)
+        return stored(cls(source, z, free, room, jnp.sqrt(1 + (size - 1) * z), level))
+
+    def local(self, u: Array) -> tuple[Array, Array]:
+        """1/k and the density."""
+        (size, attach, detach, shed), footprint = self.source, self.source.footprint
+        z, root = footprint.at(u)
+        gap, free = self.z - z, jnp.where(z < 1, 1 - z, epsilon())
+        near = jnp.abs(gap) < epsilon() ** 0.25 * self.free
+        y = gap * inverse(self.free)
+        series = size * self.room * (1 + (size - 1) * y / 2 * (1 + (size - 2) * y / 3))
+        # The secant of (1 − z)^ℓ is `rise` over `run`, so that there is only one division.
+        rise = jnp.where(near, series, jnp.exp(size * log(free)) - self.room * self.free)
+        run, both = jnp.where(near, 1, gap), root * self.root
+        secant = attach * rise + (detach + shed * (z + self.z)) * run
+        scale = 2 * footprint.critical * root**2 * (both + size**0.5) * run
+        return scale * inverse(secant * (root + self.root) * both), footprint.density(z)
+
+
+class Reached(NamedTuple):
+    """The low branch and the high one, on a first axis, over the shares `span` of the segment.
+
+    `density`, `equivalent` and `current` are integrals over that, the last of the flux beyond the end's own.
+    `gain` is in motors for the low branch and in holes for the high one. Fluxes are equivalent ones. Of a
+    change in the flux at the end, the share `passed` remains.
+    """
+
+    span: Array
+    along: Array
+    gain: Array
+    density: Array
+    equivalent: Array
+    current: Array
+    passed: Array
+
+
+def _sides(ndim: int) -> np.ndarray:
+    return np.array([1.0, -1.0]).reshape(2, *(1,) * (ndim - 1))
+
+
+def _start(rate: Array) -> Array:
+    return 2 * lesser(rate, 0.5) - 1
+
+
+def _improved(
+    last: Reached, around: Around, rate: Array, surplus: Any, wanted: Array
+) -> tuple[Reached, Array]:
+    """One step of Newton's method, and its length. The arguments are those of `_reached`."""
+    sign, u0, along = _sides(rate.ndim), _start(rate), last.along
+    d = sign * (2 * around.level - 1)
+    t, beyond = stored(langmuir.course(u0, d, along))
+    shrunk, shape = jnp.expm1(t / _CLUSTER), (-1, *(1,) * t.ndim)
+    places, weights = (v.reshape(shape) / 2 for v in np.polynomial.legendre.leggauss(_NODES))
+    v = 1 + (places + 0.5) * shrunk[None]
+    inner = u0[None] + (u0 - d)[None] * (v**_CLUSTER - 1)
+    rise = jnp.where(beyond > 0, -u0, (u0 - d) * jnp.expm1(t))
+    u = stored(jnp.concatenate([inner, jnp.stack([lesser(d, 0 * u0), u0 + rise, u0])]))
+    slow, density = stored(jax.tree.map(lambda v: v[None], around).local(sign[None] * u))
+    # What the nodes leave of λ is spent where the branch comes to rest.
+    share = _CLUSTER * weights * inner * shrunk[None] * inverse(v)
+    share = [*share, along - sum(share)]
+    values = jnp.ones_like(u), density, (1 + sign[None] * u) / 2, (u0[None] ** 2 - u**2) / 4
+    distance, *totals = (sum(w * slow[k] * f[k] for k, w in enumerate(share)) for f in values)
+
+    gain, rate_there = -rise * (2 * u0 + rise) / 4 + beyond * d / 2, inverse(slow[-2])
+    source, span = rate_there * (d - u[-2]) / 2, wanted
+    if surplus is not None:
+        reached = gain + source * (last.span - distance)
+        slope = source[0] + source[1] + epsilon() ** 0.75 * rate_there[0]
+        x = last.span[0] - (surplus + (reached[0] - reached[1])) * inverse(slope)
+        x = jnp.where(wanted[0] >= 0, wanted[0], jnp.where(x > 0, lesser(x, 1.0), 0))
+        span = jnp.stack([x, 1 - x])
+    more = span - distance
+    along = along + rate_there * more
+    totals = [total + more * f[-2] for total, f in zip(totals, values[1:], strict=True)]
+    passed = jnp.exp(t) * rate_there * slow[-1]
+    return Reached(span, jnp.where(along > 0, along, 0), gain + more * source, *totals, passed), jnp.abs(more)  # type: ignore[call-arg]
+
+
+@jax.custom_jvp
+def _reached(around: Around, rate: Array, surplus: Any, wanted: Array) -> Reached:
+    """Over the `wanted` spans. With a `surplus`, those that are negative are for the branches to settle."""
+    span = jnp.where(wanted < 0, 0.5, wanted)
+    along = span / around.local(_sides(rate.ndim) * _start(rate))[0]
+    first, tolerance = Reached(span, along, *(0 * along,) * 5), by_precision(1e-8, 1e-3)
+
+    def going(state: Any) -> Array:
+        return (state[2] < _MOST_STEPS) & (jnp.max(state[1]) > tolerance)  # type: ignore[no-any-return]
+
+    def step(state: Any) -> Any:
+        return *_improved(state[0], around, rate, surplus, wanted), state[2] + 1
+
+    found, error, _ = jax.lax.while_loop(going, step, (first, 1 + span, np.int32(0)))
+    return jax.tree.map(lambda v: jnp.where(error > tolerance**0.5, jnp.nan, v), found)  # type: ignore[no-any-return]
+
+
+@_reached.defjvp
+def _reached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Reached, Reached]:
+    """At its fixed point, Newton's step does not depend on where it begins."""
+    found = _reached(*primals)
+    return found, jax.jvp(functools.partial(_improved, found), primals, tangents)[1][0]
+
+
+def _aligned(around: Around, rate: Array, wanted: Any) -> tuple[Around, Array, Array]:
+    shape = jnp.broadcast_shapes(rate.shape, around.level.shape, jnp.shape(wanted))
+    around = jax.tree.map(lambda v: jnp.array(v, float, ndmin=len(shape)), around)
+    return around, jnp.broadcast_to(rate, shape), jnp.broadcast_to(jnp.asarray(wanted, float), shape)
+
+
+def carried(around: Around, rate: Array, span: Array | float = 1.0) -> Reached:
+    """Each branch on its own, from the two equivalent rates."""
+    around, rate, span = _aligned(around, rate, span)
+    return _reached(around, rate, None, span)
+
+
+def meeting(
+    around: Around, rate: Array, surplus: Array | None = None, sides: Any = (False, False)
+) -> Reached:
+    """The branches up to their wall, which stands where the segment loses this equivalent current.
+
+    By default that is what the two ends offer. `sides` say where the low branch fills it, or the high one.
+    """
+    surplus = jnp.subtract(*flux(lesser(rate, 0.5))) if surplus is None else surplus
+    around, rate, forced = _aligned(
+        around, rate, jnp.where(sides[0], 1, jnp.where(sides[1], 0, -1 + 0 * surplus))[None]
+    )
+    return _reached(around, rate, surplus, forced.at[1].set(jnp.where(forced[0] < 0, -1, 1 - forced[0])))
+
+
+def means(found: Reached, source: Source, ends: Any) -> tuple[Array, Array]:
+    """The mean current and density of a `meeting`, whose two `ends` have these true currents."""
+    current = (
+        source.footprint.capacity * found.current.sum(0) + found.span[0] * ends[0] + found.span[1] * ends[1]
+    )
+    return current, found.density.sum(0)
+
+
+def on_rates(source: Source, alpha: Array, beta: Array) -> tuple[Around, Array]:
+    """The first two arguments of `carried` and `meeting`."""
+    rate = jnp.stack(jnp.broadcast_arrays(alpha, beta, *source)[:2])
+    return Around.of(source), Footprint(jnp.array(source.size, ndmin=rate.ndim)).equivalent(rate)
+
+
+def branches(source: Source, alpha: Array, beta: Array) -> tuple[Any, Any]:
+    """Each end's current, what its branch would gain in motors, and the slopes of both in that end's rate."""
+    found, sign = carried(*on_rates(source, alpha, beta)), (1, -1)
+    offers = [jax.jvp(source.footprint.flux, (rate,), (jnp.ones_like(rate),)) for rate in (alpha, beta)]
+    return (
+        [(offers[k][0], sign[k] * source.footprint.capacity * found.gain[k]) for k in (0, 1)],
+        [(offers[k][1], sign[k] * offers[k][1] * (found.passed[k] - 1)) for k in (0, 1)],
+    )

@@ -1,0 +1,81 @@
+"""The share of a finite pool that stays in solution: one more unknown, around the junctions' equations.
+
+Its log odds are found by the secant rule, for which the equation is exactly linear while traffic is dilute.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnet._checks import by_precision, epsilon
+from jaxnet._laws.branches import divide
+from jaxnet._process.process import Process
+
+_WIDEST = 40.0  # log odds, beyond which the share is 0 or 1 to rounding
+
+
+class Search(NamedTuple):
+    """`low` and `high` bracket the `odds`. `miss` is the last error in them, at `last`."""
+
+    odds: Array
+    last: Array
+    miss: Array
+    low: Array
+    high: Array
+    rounds: Array
+    spent: Array  # steps of the solver, in the rounds before this
+
+    @classmethod
+    def of(cls, process: Process) -> "Search":
+        """From the isotherms, as if the segments had no ends."""
+        bound = process.bound(*process.resting())
+        return cls.at(jnp.log((1 - bound + epsilon()) / (bound + epsilon())))
+
+    @classmethod
+    def at(cls, odds: Array) -> "Search":
+        one, none = jnp.ones_like(odds), jnp.zeros((), jnp.int32)
+        return cls(odds, odds, one * jnp.inf, -_WIDEST * one, _WIDEST * one, none, none)
+
+    @property
+    def free(self) -> Array:
+        return jax.nn.sigmoid(self.odds)
+
+
+@dataclasses.dataclass(frozen=True)
+class Secant:
+    hasty_rounds: int = 10
+    """These do not wait for the junctions to settle. Later ones do, and so can keep a bracket."""
+    near: float = 1e-3
+    """A hasty round ends once the junctions' imbalance was under this times the last error."""
+    slopes: tuple[float, float] = (0.02, 1e9)
+    """The least and the most that the secant may be: 1 is dilute, and it is far more where a wall moves."""
+    longest: float = 4.0
+    """The most that the log odds move at once."""
+    progress: float = 0.5
+    """A later round that does not multiply the error by this is followed by bisection."""
+    rounding: float = 1e5
+    """Where walls are so loose that the bracket closes first, the error may be this many tolerances."""
+
+    def is_near(self, search: Search, imbalance: Array) -> Array:
+        return (search.rounds < self.hasty_rounds) & (
+            imbalance < self.near * jnp.minimum(jnp.abs(search.miss), 1)
+        )
+
+    def updated(self, search: Search, bound: Array, settled: Array) -> tuple[Search, Array]:
+        """Given the share that is `bound`; and whether that is the solution."""
+        odds, tolerance = search.odds, by_precision(1e-11, 2e-5)
+        miss = jnp.log(bound + epsilon() ** 2) + jax.nn.softplus(odds)
+        low = jnp.where(settled & (miss < 0), odds, search.low)
+        high = jnp.where(settled & (miss > 0), odds, search.high)
+        closed = high - low < 10 * epsilon() * (1 + jnp.abs(odds))
+        done = settled & (jnp.abs(search.free + bound - 1) <= tolerance * jnp.where(closed, self.rounding, 1))
+        slope = jnp.where(search.rounds > 0, divide(miss - search.miss, odds - search.last, 1.0), 1)
+        move = -miss / jnp.where(slope > 0, jnp.clip(slope, *self.slopes), 1)
+        following = odds + jnp.clip(move, -self.longest, self.longest)
+        slow = (search.rounds > self.hasty_rounds) & (jnp.abs(miss) > self.progress * jnp.abs(search.miss))
+        bisects = (following <= low) | (following >= high) | slow & (high - low < self.longest)
+        following = jnp.where(done, odds, jnp.where(bisects, (low + high) / 2, following))
+        return Search(following, odds, miss, low, high, search.rounds + 1, search.spent), done
