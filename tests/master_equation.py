@@ -5,30 +5,43 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply, spsolve
 
 
-def solution(n, hops, fill, empty, particles=None, time=None, start=0.0, dilute=False):
+def fits(full, near, goal, origin=None):
+    """In each configuration, whether a particle from `origin` has room on `goal`."""
+    return ~full[:, [k for k in near.get(goal, [goal]) if k != origin]].any(1)
+
+
+def solution(
+    n, hops, fill, empty, particles=None, time=None, start=0.0, dilute=False, crowd=({}, (), np.inf)
+):
     """Configurations (state, site) and their probabilities. `hops` lists (from, to, rate).
 
     They are stationary, or those a `time` after each site was filled with the chance `start`. If `dilute`,
     particles never meet, and each site has a configuration of its own.
+
+    `crowd` has the sites near each site, which must be empty to enter it; the hops whose particle leaves at
+    that rate when it is blocked; and the number of particles, bound or free.
     """
     if dilute:
         walk = -np.diag(empty)
         for i, j, rate in hops:
             walk[[j, i], i] += rate, -rate
         return np.eye(n, dtype=int), np.linalg.solve(walk, -fill)
-    states = np.arange(2**n)
-    if particles is not None:
-        states = states[[int(s).bit_count() == particles for s in states]]
+    (near, shedding, pool), states = crowd, np.arange(2**n)
     full = (states[:, None] >> np.arange(n)) & 1
-    events = [(full[:, i] & ~full[:, j], (1 << i) | (1 << j), rate) for i, j, rate in hops]
-    events += [(1 - full[:, i], 1 << i, fill[i]) for i in range(n)]
+    allowed = full.sum(1) < pool + 1 if particles is None else full.sum(1) == particles
+    for i in near:
+        allowed &= (full[:, i] == 0) | fits(full, near, i, i)
+    states, full = states[allowed], full[allowed]
+    free = np.maximum(1 - full.sum(1) / pool, 0)
+    events = [(full[:, i] & fits(full, near, j, i), (1 << i) | (1 << j), rate) for i, j, rate in hops]
+    events += [(full[:, i] & ~fits(full, near, j, i), 1 << i, rate) for i, j, rate in shedding]
+    events += [(fits(full, near, i), 1 << i, fill[i] * free) for i in range(n)]
     events += [(full[:, i], 1 << i, empty[i]) for i in range(n)]
     generator = sparse.csr_array((len(states),) * 2)
     for possible, flip, rate in events:
-        if rate:
-            old = np.flatnonzero(possible)
-            new = np.searchsorted(states, states[old] ^ flip)
-            generator += sparse.coo_array((np.full(len(old), rate), (new, old)), generator.shape)
+        old = np.flatnonzero(rates := possible * rate)
+        new = np.searchsorted(states, states[old] ^ flip)
+        generator += sparse.coo_array((rates[old], (new, old)), generator.shape)
     generator = (generator - sparse.diags_array(generator.sum(0))).tocsc()
     if time is not None:
         weights = np.where(full, start, 1 - start).prod(1)
@@ -51,9 +64,14 @@ def on_segment(n, alpha, beta, gamma=0.0, delta=0.0, q=0.0, density=0.0, omega=0
 
 
 def on_network(
-    source, target, counts, density=None, q=0.0, omega=0.0, routing=None, entry=0, exit=0, links=(), **when
+    source, target, counts, density=None, q=0.0, omega=0.0, routing=None, entry=0, exit=0, links=(), **more
 ):
-    """The averages that `simulate` reports, for `counts` sites a segment. Links are (from, to, rate)."""
+    """The averages that `simulate` reports, for `counts` sites a segment. Links are (from, to, rate).
+
+    `more` may have a `size`, a rate to `shed`, a `pool`, factors by segment, and the arguments of `solution`.
+    """
+    size, shed, pool = more.pop("size", 1), more.pop("shed", 0), more.pop("pool", np.inf)
+    speed, *factors = (more.pop(k, 1) * np.ones(len(source)) for k in ("speed", "attachment", "detachment"))
     source, target, counts = map(np.asarray, (source, target, counts))
     junctions = max(source.max(), target.max()) + 1
     n = junctions + counts.sum()
@@ -62,31 +80,37 @@ def on_network(
     routing = np.ones(len(source)) if routing is None else np.asarray(routing, float)
     share = routing * c_out[source] / np.bincount(source, routing)[source]
     own = np.split(np.arange(junctions, n), np.cumsum(counts)[:-1])
+    near = {i: sites[abs(sites - i) < size] for sites in own for i in sites if size > 1}
     hops, ahead = [], []
-    for u, v, weight, sites in zip(source, target, share, own, strict=True):
-        hops += [(u, sites[0], weight / degree[u]), (sites[0], u, q)]
+    for u, v, weight, sites, pace in zip(source, target, share, own, speed, strict=True):
+        hops += [(u, sites[0], pace * weight / degree[u]), (sites[0], u, pace * q)]
         bonds = [(i, i + 1, q) for i in sites[:-1]] + [(sites[-1], v, q / degree[v])]
-        hops += [hop for i, j, back in bonds for hop in ((i, j, 1.0), (j, i, back))]
+        hops += [hop for i, j, back in bonds for hop in ((i, j, pace), (j, i, pace * back))]
         ahead.append(bonds)
     hops += [hop for u, v, r in links for hop in ((u, v, r), (v, u, q * r))]
     rate = 2 * omega / counts.mean()
     fill, empty = np.full(n, rate * (density or 0)), np.full(n, rate * (1 - (density or 0)))
+    ends = np.r_[source, target]
+    for rates, factor in zip((fill, empty), factors, strict=True):
+        rates *= np.r_[np.bincount(ends, np.tile(factor, 2)) / np.bincount(ends), np.repeat(factor, counts)]
     fill[:junctions] += entry
     empty[:junctions] += exit
     closed = not (omega or np.any(entry))
-    full, p = solution(n, hops, fill, empty, int(density * n + 0.5) if closed else None, **when)
-    mean = p @ full
+    crowd = near, [(i, j, shed) for bonds in ahead for i, j, _ in bonds if shed], pool
+    full, p = solution(n, hops, fill, empty, int(density * n + 0.5) if closed else None, crowd=crowd, **more)
+    mean, free = p @ full, np.maximum(1 - full.sum(1) / pool, 0)
 
     def flow(i, j, back):
-        return p @ (full[:, i] * (1 - full[:, j]) - back * full[:, j] * (1 - full[:, i]))
+        return p @ (full[:, i] * fits(full, near, j, i) - back * full[:, j] * fits(full, near, i, j))
 
-    current = np.array([np.mean([flow(*bond) for bond in bonds]) for bonds in ahead])
-    leaving = [flow(*bonds[-1]) for bonds in ahead]
+    current = speed * np.array([np.mean([flow(*bond) for bond in bonds]) for bonds in ahead])
+    leaving = speed * [flow(*bonds[-1]) for bonds in ahead]
     along = [r * flow(u, v, q) for u, v, r in links]
     target, leaving = np.r_[target, [v for _, v, _ in links]].astype(int), np.r_[leaving, along]
     return {
         "junction_density": mean[:junctions],
-        "junction_current": np.bincount(target, leaving, junctions) + entry * (1 - mean[:junctions]),
+        "junction_current": np.bincount(target, leaving, junctions)
+        + entry * ((p * free) @ (1 - full[:, :junctions])),
         "site_density": mean[junctions:],
         "segment_density": np.array([mean[sites].mean() for sites in own]),
         "segment_current": np.r_[current, along],

@@ -84,7 +84,7 @@ def _starts(squares: LeastSquares, count: int) -> np.ndarray:
 
 
 def _prepared(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, np.ndarray]:
-    """The problem and its starts. Traces are combined with the model's help, so they are first fitted roughly."""
+    """The problem and its starts. The model helps to combine traces, so they are first fitted roughly."""
     squares = joint.squares(max_steps)
     points = _starts(squares, starts)
     if any(getattr(term.experiment, "several", None) for term in joint.terms):
