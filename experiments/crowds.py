@@ -26,7 +26,7 @@ class Case(NamedTuple):
 
 
 def network(seed, large):
-    """An irregular graph for even seeds, and otherwise crossing filaments. Few shapes, so few compilations."""
+    """An irregular graph for even seeds, or else crossing filaments. Few shapes need few compilations."""
     shape = seed // 2 % 4
     if seed % 2 == 0:
         return jn.graphs.erdos_renyi(*((120, 3) if large else (12, 2.2)), seed=shape)

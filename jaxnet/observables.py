@@ -105,7 +105,7 @@ def _filament(motor: Motor, concentration: Numbers, length: Numbers, volume: Num
     """
     step = needed_rates(motor, "step", "end")[0]
     law, alpha, beta = on_filament(motor.replace(backstep=None), concentration, length)
-    rates = [0.0 if alpha is None else alpha, beta, *jax.tree.leaves(law)]
+    rates: list[Any] = [0.0 if alpha is None else alpha, beta, *jax.tree.leaves(law)]
     if law.size is not None:
         require(*shorter_than_a_motor(as_float("length", length) / step, law.size))
     if volume is None:

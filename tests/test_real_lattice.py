@@ -1,11 +1,14 @@
 """Footprints, facilitated detachment, decorations and a pool on the lattice, beside the master equation."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 
 import jaxnet as jn
 from tests import master_equation
+from tests.support import RING
 
 COUNTS, SITES = np.array([4, 3, 2]), 3
 FORK = jn.Network.from_edges([0, 1, 1], [1, 2, 3], COUNTS, [1, 2, 1])
@@ -46,15 +49,38 @@ def test_at_rest(feature):
     assert run.free_concentration == pytest.approx(1 - bound / rules["pool"], abs=0.004)
 
 
-@jax.jit
-def after_four_seconds(net, bath, lattice):
-    keys = jax.random.split(jax.random.key(0), 20_000)
-    return jax.vmap(lambda key: jn.lattice.advance(lattice, 4.0, key).segment_density)(keys).mean(0)
+@functools.partial(jax.jit, static_argnums=1)
+def after_four_seconds(lattice, kernel="sequential"):
+    def density(key):
+        return jn.lattice.advance(lattice, 4.0, key, kernel=kernel).segment_density
+
+    return jax.vmap(density)(jax.random.split(jax.random.key(0), 10_000)).mean(0)
 
 
 @pytest.mark.parametrize("feature", FEATURES)
 def test_in_time(feature):
     net, bath, rules = case(feature)
-    found = after_four_seconds(None, None, jn.lattice.init(net, bath, key=0, start=0.0))
+    found = after_four_seconds(jn.lattice.init(net, bath, key=0, start=0.0))
     truth = master_equation.on_network(**rules, time=4.0)
     np.testing.assert_allclose(found, truth["segment_density"], atol=0.005)
+
+
+@pytest.mark.parametrize("time", [None, 4.0], ids=["at rest", "in time"])
+def test_the_parallel_kernel(time):
+    net, bath, rules = case("all")
+    with pytest.raises(ValueError, match="pool"):
+        jn.simulate(net, bath, time=1, key=0, kernel="parallel")
+    bath, truth = bath.motor.at(1.0), master_equation.on_network(**rules | {"pool": np.inf}, time=time)
+    if time is None:
+        found = jn.simulate(net, bath, time=1e5, key=0, kernel="parallel").segment_density
+    else:
+        found = after_four_seconds(jn.lattice.init(net, bath, key=0, start=0.0), "parallel")
+    np.testing.assert_allclose(found, truth["segment_density"], atol=0.006)
+
+
+@pytest.mark.optimised
+def test_dimers_on_thousands_of_sites_carry_the_current_of_their_isotherm():
+    """Their stationary state on a ring is uniform, with or without exchange."""
+    motor = jn.Motor(speed=1.0, step=1.0, size=2, attachment=0.02, detachment=0.01)
+    run = jn.simulate(RING, motor.at(1.0, unit=3000.0), time=2e3, key=0)
+    assert (run.density, run.current) == pytest.approx((1 / 3, 1 / 6), abs=0.003)

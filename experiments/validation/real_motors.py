@@ -37,11 +37,11 @@ def simulation(count=24):
         states.append(jn.evolve(*case, [seconds], start=states[1]).at(0))
         with warnings.catch_warnings(action="ignore"):
             run = jn.simulate(*case, time=seconds, warmup=seconds / 3, key=0, start=states[1], progress=False)
-        truth, (net, bath) = case.covered(run), case
+        truth, bath = case.covered(run), case.bath
         errors = [case.covered(state) - truth for state in states]
         errors.append(bath.motor.size * run.segment_density_error[case.real])
         misses.append(np.sqrt(np.mean(np.square(errors), 1)))
-        kind = "Graph" if net.filament is None else "Filaments"
+        kind = "Filaments" if seed % 2 else "Graph"
         row(kind, bath.motor.size, bath.volume is not None, *(f"{v:.3f}" for v in (truth.std(), *misses[-1])))
     for name, summary in (("Median", np.median), ("Worst", np.max)):
         row(name, "", "", "", *(f"{v:.3f}" for v in summary(misses, 0)))

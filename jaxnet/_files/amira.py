@@ -130,10 +130,11 @@ def amira(text: str, path: str, as_listed: bool) -> Traces:
         )  # it acts on rows, with the shift in the last
         vertices, points = (v @ matrix[:3, :3] + matrix[3, :3] for v in (vertices, points))
     ends, lines = ends.astype(int), np.split(points, np.cumsum(counts.astype(int))[:-1])
-    unit = re.search(r'\bUnits\s*\{\s*Coordinates +"([^"]*)"', text)
+    stated = re.search(r'\bUnits\s*\{\s*Coordinates +"([^"]*)"', text)
     lone = np.delete(vertices, ends.ravel(), 0)
     lines = _shared(vertices, ends, lines)
     partners = _continuations(lines, ends, as_listed, path)
     edges = _chained([np.full(len(line), k) for k, line in enumerate(lines)], partners)
-    unit, marks = unit and (_units.length_name(unit[1]) or unit[1]), labels.picked(np.r_[*edges.values()])
+    unit = (_units.length_name(stated[1]) or stated[1]) if stated else None
+    marks = labels.picked(np.r_[*edges.values()])
     return Traces({0: _chained(lines, partners)}, "unstated", unit, lone, labels={0: marks})

@@ -235,10 +235,9 @@ def fit_motor(
                 intervals[name] = np.array([0, intervals[name][1]])
     if sizes:
         notes.append(_size_verdict(sizes, squares, result))
-    for name in {one.decoration for one in experiments if set(one.factors.values()).isdisjoint(free)} - {
-        None
-    }:
-        warn(f"The decoration {name!r} changes nothing, since `free` names no factor such as '{name}.speed'.")
+    for name in dict.fromkeys(one.decoration for one in experiments if one.decoration):
+        if not any(label.startswith(f"{name}.") for label in free):
+            warn(f"The decoration {name!r} changes nothing, since `free` names no factor, as '{name}.speed'.")
     if products:
         notes.append(
             "Without a concentration, attachment and entry are per second, and the motor lacks them."

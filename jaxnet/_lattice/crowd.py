@@ -117,7 +117,7 @@ def chances(layout: Layout, size: int, density: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _spaced(size: int, filled: Array, begins: Array, order: Array, most: Any) -> Array:
-    def next_site(covered: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
+    def next_site(covered: Any, site: tuple[Array, Array]) -> tuple[Array, Array]:
         covered = jnp.where(site[1], 0, covered)
         lands = site[0] & (covered <= 0)
         return jnp.where(lands, size - 1, covered - 1), lands

@@ -267,9 +267,8 @@ def simulate(
     for fault in first.excesses(batch) if first else ():
         require(*fault)
     if crowds and not first:
-        first = Start(
-            *(np.stack(v) for v in zip(*(Start.resting(one)[:2] for one in crowds), strict=True)), None
-        )  # type: ignore[call-arg]
+        resting = [Start.resting(one) for one in crowds]
+        first = Start(np.stack([one[0] for one in resting]), np.stack([one[1] for one in resting]), None)
     job = Job(
         layout=layout,
         density=density,

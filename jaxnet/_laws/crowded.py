@@ -196,9 +196,9 @@ def _improved(
         span = jnp.stack([x, 1 - x])
     more = span - distance
     along = along + rate_there * more
-    totals = [total + more * f[-2] for total, f in zip(totals, values[1:], strict=True)]
-    passed = jnp.exp(t) * rate_there * slow[-1]
-    return Reached(span, jnp.where(along > 0, along, 0), gain + more * source, *totals, passed), jnp.abs(more)  # type: ignore[call-arg]
+    held, equivalent, current = (total + more * f[-2] for total, f in zip(totals, values[1:], strict=True))
+    along, passed = jnp.where(along > 0, along, 0), jnp.exp(t) * rate_there * slow[-1]
+    return Reached(span, along, gain + more * source, held, equivalent, current, passed), jnp.abs(more)
 
 
 @jax.custom_jvp
@@ -231,7 +231,7 @@ def _aligned(around: Around, rate: Array, wanted: Any) -> tuple[Around, Array, A
     return around, jnp.broadcast_to(rate, shape), jnp.broadcast_to(jnp.asarray(wanted, float), shape)
 
 
-def carried(around: Around, rate: Array, span: Array | float = 1.0) -> Reached:
+def carried(around: Around, rate: Array, span: Any = 1.0) -> Reached:
     """Each branch on its own, from the two equivalent rates."""
     around, rate, span = _aligned(around, rate, span)
     return _reached(around, rate, None, span)

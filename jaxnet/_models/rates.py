@@ -117,7 +117,7 @@ class Rates(NamedTuple):
             return Flow(*flow[:2], *crowded.means(found, source, flow[:2]))  # type: ignore[call-arg]
         if self.omega is None:
             return flow
-        given = *self._along(length), flow[:2], *sides, flow.density
+        given = *self._along(length), flow[:2], sides[0], sides[1], flow.density
         return flow._replace(current=langmuir.mean_current(alpha, beta, *given))
 
     def phase(self, phase: Array, alpha: Array, beta: Array, length: Array) -> Array:
