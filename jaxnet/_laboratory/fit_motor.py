@@ -15,7 +15,7 @@ from jaxnet._laboratory.experiments import Experiment, Intensities, Motility, is
 from jaxnet._laboratory.joint import OWN, Joint
 from jaxnet._laboratory.reading import read_measurements
 from jaxnet._laboratory.result import Curve, MotorFit
-from jaxnet._models.motor import Motor, known_rates, mixed_conditions
+from jaxnet._models.motor import Motor, hop_rate, known_rates, mixed_conditions
 
 _OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm", "brightness": ""}
 _PER_CONCENTRATION = ("attachment", "entry")
@@ -24,6 +24,7 @@ _RIVAL = 20.0  # a minimum this much higher in χ² may still be allowed, once t
 _FEW_STARTS = 3  # beside the best point, for a fit that lacks a mechanism and so has fewer minima
 _SAME = 0.2  # rough descents that end within this in χ² have found one minimum
 SIZES = (1, 2, 3, 4)  # sites: up to twice what a kinesin covers
+_NOTABLE = 0.02  # a smaller relative bias is lost in any experiment's errors
 _ROUGH_STEPS = 25  # of the first descents, which only have to find the profile's shape
 
 
@@ -164,6 +165,17 @@ def _mechanisms(squares: LeastSquares, result: Fit, starts: int) -> Iterator[tup
         yield name, rise, f"Without {_MECHANISMS[name]}, χ² rises by {rise:.1f}: {verdict}."
 
 
+def _spacing(motor: Motor, free: Sequence[str]) -> str | None:
+    """A caution from the exact pair correlation of two motors, whose gap is a random walk."""
+    if "attachment" not in free or not (
+        motor.facilitated and motor.step and motor.detachment and motor.speed
+    ):
+        return None
+    excess = motor.facilitated / np.sqrt(2 * hop_rate(motor) * motor.detachment)
+    note = "Motors that let go when blocked keep apart, which the theory neglects"
+    return f"{note}: `attachment` may be up to {excess:.0%} higher." if excess > _NOTABLE else None
+
+
 def _curves(joint: Joint, values: np.ndarray) -> Iterator[Curve]:
     for term in joint.terms:
         experiment = term.experiment
@@ -243,7 +255,7 @@ def fit_motor(
             "Without a concentration, attachment and entry are per second, and the motor lacks them."
         )
     found = started.replace(**{k: v for k, v in (result.params | joint.tried).items() if k in Motor.units})
-    notes += filter(None, [mixed_conditions(found)])
+    notes += filter(None, [mixed_conditions(found), _spacing(found, free)])
     fixed = {name: float(value) for name, value in known_rates(found).items() if name not in result.params}
     units = Motor.units | _OPTICS | dict.fromkeys(products, "1/s")
     curves = tuple(_curves(joint, parameters.joined(result.params, joint.shapes)))
