@@ -28,6 +28,7 @@ REFUSALS = {
     "Motor.model": lambda x: MOTOR.model(1.0, x).density,
     "Motor.processive_model": lambda x: MOTOR.replace(backstep=x).processive_model().q,
     "Network.crossed": lambda x: MESH.crossed(x).routing[4],
+    "Network.decorated": lambda x: jn.solve(RING.decorated(speed=x), jn.TASEP(0.3)).density,
     "Network.replace": lambda x: theory.decoupled_current(RING.replace(length=x), 0.4, 0.1),
     "Network.opened": lambda x: jn.evolve(LINE.opened(x, 0.1), jn.TASEP(), [1.0], **FILM).density[0],
     "lattice.init": lambda x: jn.lattice.init(RING, jn.TASEP(x), sites=2, key=0).segment_density[0],

@@ -164,3 +164,27 @@ def test_the_kinesin_1_preset_gives_back_its_measurements():
     assert observables.motility(motor, 1e-3) == pytest.approx((0.858, 0.858 * 2.49, 2.49), rel=1e-6)
     bound = jn.solve(RING, motor.at(1.0)).density / motor.step * 13
     assert bound == pytest.approx(26.87e-3 * 2.49, rel=1e-3)
+
+
+def test_a_fit_recovers_the_size_the_shedding_and_a_decoration(tmp_path):
+    rng, kinds = np.random.default_rng(0), {None: dict.fromkeys(crowds.TAU, 1.0), "tau": crowds.TAU}
+    tables = [
+        crowds.motility_table(crowds.motility(v, 60), 0.02, rng, decoration=k) for k, v in kinds.items()
+    ]
+    truth = {"facilitated": crowds.KINESIN.facilitated} | {f"tau.{k}": v for k, v in crowds.TAU.items()}
+    free = ["speed", "attachment", "detachment", "size", *truth]
+    jn.fit_motor(tables, jn.Motor(step=crowds.STEP), free, starts=2).save(tmp_path / "fit.json")
+    fit = jn.read_fit(tmp_path / "fit.json")
+    assert all(fit.intervals[name][0] < value < fit.intervals[name][1] for name, value in truth.items())
+    assert (fit.motor.size, fit.decorations["tau"].keys()) == (2, crowds.TAU.keys())
+    assert all(words in fit.summary() for words in ("prefer size 2", "keep apart"))
+
+
+@pytest.mark.slow
+def test_the_observables_of_one_filament_are_near_simulation():
+    motor = DIMER.replace(attachment=0.2, facilitated=0.3, end=6.0)
+    run = jn.simulate(LINE, motor.at(1.0, volume=400.0), time=2000, key=0)
+    filled = observables.occupancy(motor, 1.0, 1.0, volume=400.0)
+    assert np.sqrt(np.mean((filled - run.profile(0)[0]) ** 2)) < 0.02
+    jam = observables.jam_length(motor, 1.0, 1.0, volume=400.0)
+    assert jam == pytest.approx(np.mean(run.profile(0)[0] > 1 / (2 + 2**0.5)), abs=0.04)

@@ -22,10 +22,10 @@ NETWORKS = {
 def compare(sites, name):
     """The pool has as many motors as the network has sites."""
     net = NETWORKS[name]()
-    unit, volume = crowds.SITES * crowds.STEP / float(mean_length(net)), crowds.SITES * net.n_segments / 12
+    unit, volume = crowds.SITES * crowds.STEP / float(mean_length(net)), crowds.SITES * net.n_segments / 18
     plain, real = (m if net.filament.max() >= 0 else m.replace(end=None) for m in (PLAIN, REAL))
-    cases = [(net, plain.at(20.0, unit=unit))]
-    cases.append((crowds.decorated(net, np.random.default_rng(0)), real.at(20.0, unit=unit, volume=volume)))
+    cases = [(net, plain.at(30.0, unit=unit))]
+    cases.append((crowds.decorated(net, np.random.default_rng(0)), real.at(30.0, unit=unit, volume=volume)))
     calls = [lambda case=case: jn.solve(*case, sites=sites) for case in cases]
     first, (bare, full) = [f"{seconds(call):.1f}" for call in calls], by_turns(*calls, turns=9)
     steps = ", ".join(str(call().steps) for call in calls)

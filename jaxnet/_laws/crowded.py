@@ -11,6 +11,7 @@ stands for, and Newton's method the λ that fits the segment.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,12 +22,14 @@ from jax import Array
 from jaxnet._checks import by_precision, epsilon
 from jaxnet._compiled import kernel, log, stored
 from jaxnet._laws import langmuir
-from jaxnet._laws.branches import flux, inverse, lesser, positive
+from jaxnet._laws.branches import divide, flux, inverse, lesser, positive
 
 _NODES = 7  # of Gauss's rule, which then has a mean density to about 1e-7
 _CLUSTER = 3  # it is even in exp(t/3), which also follows a source whose root is nearly double
 _ROOT_STEPS = 5  # of Newton's method in the log odds, where the equation is nearly linear
-_MOST_STEPS = 60  # for λ. Three are usual, and twenty where motors hardly ever detach
+_LAST_GAP = 0.393  # between its last node and the end, over that node's weight
+_BITS = 5  # of a whole size
+_MOST_STEPS = 60  # for λ. Three are usual, seven for a wall, and twenty where motors hardly ever detach
 
 
 class Footprint(NamedTuple):
@@ -109,6 +112,29 @@ def _rest_jvp(primals: tuple[Source], tangents: tuple[Source]) -> tuple[Any, Any
     return (z, free), (moved, -moved)
 
 
+@jax.custom_jvp
+def _power(base: Array, size: Array) -> Array:
+    """Most sizes are whole, and need no logarithm, which would be a third of the law's cost."""
+
+    def by_squaring() -> Array:
+        bits = size.astype(np.int32)
+        return math.prod(jnp.where(bits >> k & 1, base**2**k, 1) for k in range(_BITS))  # type: ignore[return-value]
+
+    whole = jnp.all((size == jnp.round(size)) & (size < 2**_BITS))
+    return jax.lax.cond(whole, by_squaring, lambda: jnp.exp(size * log(base)))  # type: ignore[no-any-return]
+
+
+@functools.partial(_power.defjvp, symbolic_zeros=True)
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (base, size), found = primals, _power(*primals)
+    slopes = size * inverse(base), log(base)
+    return found, found * sum(a * b for a, b in zip(slopes, tangents, strict=True) if _moves(b))
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+
+
 class Around(NamedTuple):
     """A source about its root, where the equivalent density is `level`."""
 
@@ -134,7 +160,7 @@ class Around(NamedTuple):
         y = gap * inverse(self.free)
         series = size * self.room * (1 + (size - 1) * y / 2 * (1 + (size - 2) * y / 3))
         # The secant of (1 − z)^ℓ is `rise` over `run`, so that there is only one division.
-        rise = jnp.where(near, series, jnp.exp(size * log(free)) - self.room * self.free)
+        rise = jnp.where(near, series, _power(free, size) - self.room * self.free)
         run, both = jnp.where(near, 1, gap), root * self.root
         secant = attach * rise + (detach + shed * (z + self.z)) * run
         scale = 2 * footprint.critical * root**2 * (both + size**0.5) * run
@@ -185,6 +211,7 @@ def _improved(
     share = [*share, along - sum(share)]
     values = jnp.ones_like(u), density, (1 + sign[None] * u) / 2, (u0[None] ** 2 - u**2) / 4
     distance, *totals = (sum(w * slow[k] * f[k] for k, w in enumerate(share)) for f in values)
+    distance = stored(distance)
 
     gain, rate_there = -rise * (2 * u0 + rise) / 4 + beyond * d / 2, inverse(slow[-2])
     source, span = rate_there * (d - u[-2]) / 2, wanted
@@ -192,21 +219,32 @@ def _improved(
         reached = gain + source * (last.span - distance)
         slope = source[0] + source[1] + epsilon() ** 0.75 * rate_there[0]
         x = last.span[0] - (surplus + (reached[0] - reached[1])) * inverse(slope)
-        x = jnp.where(wanted[0] >= 0, wanted[0], jnp.where(x > 0, lesser(x, 1.0), 0))
-        span = jnp.stack([x, 1 - x])
+        x = stored(jnp.where(wanted[0] >= 0, wanted[0], jnp.where(x > 0, lesser(x, 1.0), 0)))
+        span = (1 - sign) / 2 + sign * x[None]
     more = span - distance
-    along = along + rate_there * more
+    # Halley's correction, with the change in 1/k since the last node.
+    bend = (1 - slow[_NODES - 1] * rate_there) * divide(rate_there * more, _LAST_GAP * share[-2] + share[-1])
+    along = along + rate_there * more * (1 - jnp.clip(bend / 2, -0.5, 0.5))
     held, equivalent, current = (total + more * f[-2] for total, f in zip(totals, values[1:], strict=True))
     along, passed = jnp.where(along > 0, along, 0), jnp.exp(t) * rate_there * slow[-1]
     return Reached(span, along, gain + more * source, held, equivalent, current, passed), jnp.abs(more)
+
+
+def _guess(around: Around, rate: Array, span: Array) -> Array:
+    """λ, from k where the branch roughly is on average."""
+    sign, u0 = _sides(rate.ndim), _start(rate)
+    along = stored(span * inverse(around.local(sign * u0)[0]))
+    u = u0 + (sign * (2 * around.level - 1) - u0) * along * inverse(positive(along - 2 * u0))
+    return span * inverse(around.local(stored(sign * lesser(u, 0.0)))[0])
 
 
 @jax.custom_jvp
 def _reached(around: Around, rate: Array, surplus: Any, wanted: Array) -> Reached:
     """Over the `wanted` spans. With a `surplus`, those that are negative are for the branches to settle."""
     span = jnp.where(wanted < 0, 0.5, wanted)
-    along = span / around.local(_sides(rate.ndim) * _start(rate))[0]
-    first, tolerance = Reached(span, along, *(0 * along,) * 5), by_precision(1e-8, 1e-3)
+    first = Reached(span, _guess(around, rate, span), *(0 * span,) * 5)
+    # What is left after a step is its square. Only the currents at junctions need that to be rounding.
+    tolerance = by_precision(1e-8 if surplus is None else 1e-6, 1e-3)
 
     def going(state: Any) -> Array:
         return (state[2] < _MOST_STEPS) & (jnp.max(state[1]) > tolerance)  # type: ignore[no-any-return]
@@ -218,11 +256,20 @@ def _reached(around: Around, rate: Array, surplus: Any, wanted: Array) -> Reache
     return jax.tree.map(lambda v: jnp.where(error > tolerance**0.5, jnp.nan, v), found)  # type: ignore[no-any-return]
 
 
-@_reached.defjvp
+@functools.partial(_reached.defjvp, symbolic_zeros=True)
 def _reached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Reached, Reached]:
     """At its fixed point, Newton's step does not depend on where it begins."""
-    found = _reached(*primals)
-    return found, jax.jvp(functools.partial(_improved, found), primals, tangents)[1][0]
+    found, (leaves, structure), changes = (
+        _reached(*primals),
+        jax.tree.flatten(primals),
+        jax.tree.leaves(tangents),
+    )
+    moving = {k: change for k, change in enumerate(changes) if _moves(change)}
+
+    def step(moved: dict[int, Array]) -> Reached:
+        return _improved(found, *structure.unflatten(moved.get(k, leaf) for k, leaf in enumerate(leaves)))[0]
+
+    return found, jax.jvp(step, ({k: leaves[k] for k in moving},), (moving,))[1]
 
 
 def _aligned(around: Around, rate: Array, wanted: Any) -> tuple[Around, Array, Array]:

@@ -193,6 +193,9 @@ class FiniteStepper(Stepper):
         stage = stored(jax.tree.map(lambda a, b: jnp.where(new, a, b), following, stage))
         return stage, caution, new, done, missing
 
+    def _laws(self, iterate: Iterate) -> tuple[Flow, Flow]:
+        return self.equations.with_slopes(iterate.junction, iterate.stage.sites)
+
     def _step(self, iterate: Iterate) -> Iterate:
         equations, junction, ready = self.equations, iterate.junction, iterate.steps >= 0
         stage, caution, new, done, missing = self._schedule(iterate)
@@ -211,17 +214,11 @@ class FiniteStepper(Stepper):
         back = jnp.maximum(self.undone * jnp.abs(stage.move), self.free)
         move = jnp.where(move * stage.move < 0, jnp.clip(move, -back, back), move)
         move = stored(jnp.clip(move, -self.inside * junction, self.inside * (1 - junction)))
-        junction = stored(junction + move)
-        laws, slopes = jax.lax.cond(
-            done,
-            lambda: (iterate.laws, iterate.slopes),
-            lambda: equations.with_pairs(pairs).with_slopes(junction, stage.sites),
-        )
         return Iterate(
-            junction,
+            stored(junction + move),
             stage._replace(move=move),
-            laws,
-            slopes,
+            iterate.laws,
+            iterate.slopes,
             iterate.steps + ~done,
             jnp.where(new, 0, iterate.steps_in_stage + 1),
             caution,

@@ -64,7 +64,7 @@ def solution_at(equations: Equations, iterate: Iterate) -> Solution:
         "regime_code": jnp.where(converged, regime, phases.UNSOLVED),
         "converged": converged,
         "residual": jnp.max(jnp.abs(found.imbalance)),
-        "steps": iterate.all_steps,
+        "steps": iterate.steps,
     }
     values = Values(
         _nan_unless(fields, converged), iterate.laws, (jnp.zeros_like(junction), jnp.zeros((), float))

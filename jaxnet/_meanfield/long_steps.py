@@ -212,16 +212,15 @@ class LongStepper(Stepper):
             lambda: self._moved(iterate, branches, stage, plan),
             lambda: (iterate.junction, iterate.last_norm),
         )
-        laws, slopes = jax.lax.cond(
-            plan.done,
-            lambda: (iterate.laws, iterate.slopes),
-            lambda: equations.with_pairs(pairs).with_slopes(junction),
-        )
+        laws, slopes = iterate.laws, iterate.slopes
         steps_in_stage = jnp.where(plan.advance | plan.stuck, 0, iterate.steps_in_stage + 1)
         steps = iterate.steps + ~plan.done
         return Iterate(
             junction, stage, laws, slopes, steps, steps_in_stage, plan.caution, total, plan.done, pairs, pace
         )
+
+    def _laws(self, iterate: Iterate) -> tuple[Array, Array]:
+        return self.equations.with_slopes(iterate.junction)
 
     def _moved(self, iterate: Iterate, branches: Branches, stage: Stage, plan: _Plan) -> tuple[Array, Array]:
         """The junctions after a Newton step, and the summed imbalance that it sets out to remove."""

@@ -26,18 +26,20 @@ class Search(NamedTuple):
     low: Array
     high: Array
     rounds: Array
-    spent: Array  # steps of the solver, in the rounds before this
+    junction: Array  # at `last`
 
     @classmethod
     def of(cls, process: Process) -> "Search":
         """From the isotherms, as if the segments had no ends."""
         bound = process.bound(*process.resting())
-        return cls.at(jnp.log((1 - bound + epsilon()) / (bound + epsilon())))
+        return cls.at(
+            jnp.log((1 - bound + epsilon()) / (bound + epsilon())), jnp.zeros(process.wiring.n_junctions)
+        )
 
     @classmethod
-    def at(cls, odds: Array) -> "Search":
+    def at(cls, odds: Array, junction: Array) -> "Search":
         one, none = jnp.ones_like(odds), jnp.zeros((), jnp.int32)
-        return cls(odds, odds, one * jnp.inf, -_WIDEST * one, _WIDEST * one, none, none)
+        return cls(odds, odds, one * jnp.inf, -_WIDEST * one, _WIDEST * one, none, junction)
 
     @property
     def free(self) -> Array:
@@ -49,7 +51,7 @@ class Secant:
     hasty_rounds: int = 10
     """These do not wait for the junctions to settle. Later ones do, and so can keep a bracket."""
     near: float = 1e-3
-    """A hasty round ends once the junctions' imbalance was under this times the last error."""
+    """A hasty round ends once the junctions move, on average, by under this times the last error."""
     slopes: tuple[float, float] = (0.02, 1e9)
     """The least and the most that the secant may be: 1 is dilute, and it is far more where a wall moves."""
     longest: float = 4.0
@@ -59,23 +61,29 @@ class Secant:
     rounding: float = 1e5
     """Where walls are so loose that the bracket closes first, the error may be this many tolerances."""
 
-    def is_near(self, search: Search, imbalance: Array) -> Array:
-        return (search.rounds < self.hasty_rounds) & (
-            imbalance < self.near * jnp.minimum(jnp.abs(search.miss), 1)
-        )
+    def is_near(self, search: Search, move: Array) -> Array:
+        error = jnp.minimum(jnp.abs(search.miss), 1)
+        return (search.rounds < self.hasty_rounds) & (jnp.mean(jnp.abs(move)) < self.near * error)
 
-    def updated(self, search: Search, bound: Array, settled: Array) -> tuple[Search, Array]:
-        """Given the share that is `bound`; and whether that is the solution."""
+    def updated(
+        self, search: Search, bound: Array, junction: Array, settled: Array
+    ) -> tuple[Search, Array, Array]:
+        """Given the share that is `bound`. Also the junctions to expect, and whether this is the solution."""
         odds, tolerance = search.odds, by_precision(1e-11, 2e-5)
         miss = jnp.log(bound + epsilon() ** 2) + jax.nn.softplus(odds)
         low = jnp.where(settled & (miss < 0), odds, search.low)
         high = jnp.where(settled & (miss > 0), odds, search.high)
         closed = high - low < 10 * epsilon() * (1 + jnp.abs(odds))
-        done = settled & (jnp.abs(search.free + bound - 1) <= tolerance * jnp.where(closed, self.rounding, 1))
+        right = jnp.abs(search.free + bound - 1) <= tolerance * jnp.where(closed, self.rounding, 1)
         slope = jnp.where(search.rounds > 0, divide(miss - search.miss, odds - search.last, 1.0), 1)
         move = -miss / jnp.where(slope > 0, jnp.clip(slope, *self.slopes), 1)
         following = odds + jnp.clip(move, -self.longest, self.longest)
         slow = (search.rounds > self.hasty_rounds) & (jnp.abs(miss) > self.progress * jnp.abs(search.miss))
         bisects = (following <= low) | (following >= high) | slow & (high - low < self.longest)
-        following = jnp.where(done, odds, jnp.where(bisects, (low + high) / 2, following))
-        return Search(following, odds, miss, low, high, search.rounds + 1, search.spent), done
+        following = jnp.where(right, odds, jnp.where(bisects, (low + high) / 2, following))
+        onward = jnp.clip(divide(following - odds, odds - search.last), -1, 1)
+        expected = junction + jnp.clip(
+            onward * (junction - search.junction), -junction / 2, (1 - junction) / 2
+        )
+        found = Search(following, odds, jnp.where(right, 0, miss), low, high, search.rounds + 1, junction)
+        return found, expected, settled & right

@@ -54,11 +54,7 @@ class Iterate(NamedTuple):
         return cls(junction, stage, laws, slopes, before, before, one, one * jnp.inf, done, pairs, pace)
 
     def unfinished(self, limit: Array) -> Array:
-        return ~self.done & (self.all_steps <= limit) & ~jnp.isnan(self.last_norm)
-
-    @property
-    def all_steps(self) -> Array:
-        return self.steps if self.pool is None else self.steps + self.pool.spent
+        return ~self.done & (self.steps <= limit) & ~jnp.isnan(self.last_norm)
 
     @property
     def free(self) -> Any:
@@ -88,7 +84,7 @@ class Stepper(abc.ABC):
 
     def restart(self, iterate: Iterate) -> Iterate:
         """Where a solve begins, knowing the solution for nearby parameters."""
-        pool = iterate.pool and Search.at(iterate.pool.odds)
+        pool = iterate.pool and Search.at(iterate.pool.odds, iterate.junction)
         return self._diluted(pool)._restart(iterate)._replace(pool=pool)
 
     @abc.abstractmethod
@@ -106,7 +102,12 @@ class Stepper(abc.ABC):
         return stage.inv_dt == 0  # type: ignore[no-any-return]
 
     @abc.abstractmethod
-    def _step(self, iterate: Iterate) -> Iterate: ...
+    def _step(self, iterate: Iterate) -> Iterate:
+        """The next iterate, still with the old laws."""
+
+    @abc.abstractmethod
+    def _laws(self, iterate: Iterate) -> tuple[Any, Any]:
+        """With their slopes."""
 
     def _paired(self, iterate: Iterate, new: Any, imbalance: Array, drift: Array | float) -> tuple[Any, Any]:
         """The pairs for the next step, and their pace."""
@@ -120,25 +121,37 @@ class Stepper(abc.ABC):
         """One Newton step, or the same point marked `done`."""
         # Tied to the iterate, small formulas in the parameters stay inside the kernels that use them.
         law, _ = stored((self.equations.law, iterate.steps))
-        equations = self.equations.with_law(law).with_pairs(iterate.pairs)
-        stepper = dataclasses.replace(self, equations=equations)._diluted(iterate.pool)
-        following = stepper._step(iterate)._replace(pool=iterate.pool)
-        return following if iterate.pool is None else stepper._pooled(following, iterate.pool)
+        equations = self.equations.with_law(law)
 
-    def _pooled(self, iterate: Iterate, search: Search) -> Iterate:
-        """Once the junctions have nearly settled, they begin again with another share of the pool."""
-        equations = self.equations.with_pairs(iterate.pairs)
+        def at(point: Iterate) -> Stepper:
+            return dataclasses.replace(self, equations=equations.with_pairs(point.pairs))._diluted(point.pool)
 
-        def again() -> tuple[Search, Array]:
-            frozen = equations.freeze(iterate.laws, iterate.stage)
+        following = at(iterate)._step(iterate)._replace(pool=iterate.pool)
+        if iterate.pool is not None:
+            following = at(iterate)._pooled(iterate, following, iterate.pool)
+        laws, slopes = jax.lax.cond(
+            following.done, lambda: (iterate.laws, iterate.slopes), lambda: at(following)._laws(following)
+        )
+        return following._replace(laws=laws, slopes=slopes)
+
+    def _pooled(self, iterate: Iterate, following: Iterate, search: Search) -> Iterate:
+        """Once the junctions have nearly settled, the step also changes the share of the pool."""
+        equations, none = self.equations, jnp.zeros((), bool)
+
+        def changed() -> tuple[Search, Array, Array]:
+            frozen = equations.freeze(iterate.laws, following.stage)
             density = equations.outcome(iterate.junction, iterate.laws, frozen).flow.density
-            found, done = self.secants.updated(
-                search, equations.process.bound(density, iterate.junction), iterate.done
-            )
-            return found._replace(spent=search.spent + jnp.where(done, 0, iterate.steps + 1)), done
+            bound = equations.process.bound(density, iterate.junction)
+            return self.secants.updated(search, bound, following.junction, following.done)
 
-        due = iterate.done | self._is_last(iterate.stage) & self.secants.is_near(search, iterate.last_norm)
-        search, done = jax.lax.cond(due, again, lambda: (search, jnp.zeros((), bool)))
-        anew = {"steps": -1, "steps_in_stage": -1, "last_norm": jnp.inf}
-        anew = {name: jnp.where(due & ~done, value, getattr(iterate, name)) for name, value in anew.items()}  # type: ignore[misc]
-        return iterate._replace(pool=search, done=done, **anew)  # type: ignore[arg-type]
+        ready = (iterate.steps >= 0) & self._is_last(iterate.stage) & self._is_last(following.stage)
+        due = following.done | ready & self.secants.is_near(search, following.junction - iterate.junction)
+        search, junction, done = jax.lax.cond(due, changed, lambda: (search, following.junction, none))
+        return following._replace(
+            junction=junction,
+            pool=search,
+            done=done,
+            steps=iterate.steps + ~done,
+            steps_in_stage=jnp.where(due, 0, following.steps_in_stage),
+            last_norm=jnp.where(due, jnp.inf, following.last_norm),
+        )
