@@ -16,6 +16,7 @@ MAX_PIXELS = 2048  # along each side
 _MAX_POINTS = 20_000_000
 _FINE = 3  # motors are gathered on a grid this many times finer than the pixels, and then blurred
 _MARGIN = 16  # pixels around the image from which light still reaches it
+_BORDER = 10  # pixels around the filaments, in a field that is found for them
 _CELLS = (8, 512)  # the fewest and the most that a segment's profile is cut into
 
 
@@ -38,21 +39,36 @@ def geometry(net: Network) -> Paths:
     return Paths(np.asarray(net.positions)[ends.ravel()], 2 * np.arange(len(ends) + 1))
 
 
-def lay_out(net: Network, pixel: float, origin: np.ndarray) -> tuple[Layout, int]:
-    """`pixel` and `origin` are in the network's unit. Also returns the cells for the longest segment."""
+def whole_field(net: Network, unit: float, pixel: float) -> tuple[Any, Any]:
+    """The first pixel's place in µm, a whole number of pixels from 0; and the rows and columns."""
+    points = geometry(net).points[:, :2] * (unit / pixel)
+    first, last = np.floor(points.min(0)) - _BORDER, np.ceil(points.max(0)) + _BORDER
+    if (side := (last - first).max() + 1) > MAX_PIXELS:
+        raise ValueError(
+            f"The network is {side:,.0f} pixels wide, and the limit is {MAX_PIXELS:,}. Take a `pixel` (--pixel) "
+            f"of {1.05 * pixel * side / MAX_PIXELS:.2g} µm or more."
+        )
+    return first * pixel, (last - first + 1)[::-1].astype(int)
+
+
+def lay_out(net: Network, pixel: float, origin: np.ndarray, fine: int = _FINE) -> tuple[Layout, int]:
+    """With `fine` stretches to a pixel. Also returns the cells for the longest segment.
+
+    `pixel` and `origin` are in the network's unit.
+    """
     paths = geometry(net)
     _, first, last = paths.arcs()
-    counts = np.maximum(np.ceil(_FINE * (last - first) / pixel), 1)
+    counts = np.maximum(np.ceil(fine * (last - first) / pixel), 1)
     if counts.sum() > _MAX_POINTS:
         raise ValueError(
-            f"The filaments span {counts.sum() / _FINE:,.0f} pixels in all, and the limit is "
-            f"{_MAX_POINTS // _FINE:,}. Check `pixel` and `unit`."
+            f"The filaments span {counts.sum() / fine:,.0f} pixels in all, and the limit is "
+            f"{_MAX_POINTS // fine:,}. Check `pixel` and `unit`."
         )
     segment, place = spans(counts.astype(int))
     fractions = np.stack([place, place + 1]) / counts[segment]
     places = paths.along(segment, fractions.mean(0))[:, :2], np.asarray(net.positions)
     layout = Layout(segment.astype(np.int32), fractions, *(((xy - origin) / pixel)[:, ::-1] for xy in places))
-    return layout, int(np.clip(counts.max() / _FINE, *_CELLS))
+    return layout, int(np.clip(counts.max() / fine, *_CELLS))
 
 
 def _gathered(places: Array, motors: Array, shape: tuple[int, int]) -> Array:

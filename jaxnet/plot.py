@@ -7,14 +7,13 @@ from jaxnet._plots.curves import (
     comparison,
     current,
     distribution,
-    fitted,
     kymograph,
-    motor_fit,
     phase_fractions,
     profile,
 )
 from jaxnet._plots.diagrams import effective_rates, phase_diagram, regime_diagram, regime_map
 from jaxnet._plots.films import animation, film
+from jaxnet._plots.fits import fitted, motor_fit
 from jaxnet._plots.network import network
 from jaxnet._plots.style import COLOURS
 

@@ -79,4 +79,4 @@ frames = {"20 s": flood.at(0), "200 s": flood.at(1), "40 s after washing": wash.
 for ax, (title, frame) in zip(
     plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")[1], frames.items(), strict=True
 ):
-    jn.plot.network(mesh, frame, ax).set_title(title)
+    jn.plot.network(mesh, frame, ax, limits=(0, 1)).set_title(title)

@@ -58,7 +58,7 @@ print(state.by_filament(net).to_dataframe().assign(simulated=run.by_filament(net
 
 _, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
 for ax, title, result in zip(axes, ("theory", "lattice"), (state, run), strict=True):
-    jn.plot.network(net, result, ax=ax).set_title(title)
+    jn.plot.network(net, result, ax, limits=(0, 0.25)).set_title(title)
 
 # %% [markdown]
 # The lattice's densities along each segment, with a tenth of noise, stand for a measurement. `decorated` has
@@ -78,7 +78,7 @@ def predict(factors):
 result = jn.fit(predict, dict.fromkeys(truth, 1.0), data, sigma, starts=1)
 print(result)
 for name, value in truth.items():
-    assert result.intervals[name][0] < value < result.intervals[name][1]
+    assert abs(result.params[name] - value) < 3 * result.stderr[name]
 
 # %% [markdown]
 # A patch that is too slow to carry what arrives jams the filament before it. A short one then carries more

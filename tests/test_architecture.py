@@ -15,6 +15,7 @@ LAYERS = [
     ["_process"],
     ["_meanfield", "_lattice"],
     ["_evolution", "lattice"],
+    ["_filament"],
     ["_boundaries", "_sweeps", "observables"],
     ["_fitting"],
     ["_files", "_plots"],

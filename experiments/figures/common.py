@@ -102,5 +102,5 @@ def pictures(models, sites=None):
     """A synthetic mesh under each model."""
     net, (figure, axes) = jn.graphs.filament_mesh(40, 0.7, seed=1), panels(1, len(models), width=4.4)
     for ax, (title, model) in zip(axes, models.items(), strict=True):
-        jn.plot.network(net, jn.solve(net, model, sites=sites), ax).set_title(title)
+        jn.plot.network(net, jn.solve(net, model, sites=sites), ax, limits=(0, 1)).set_title(title)
     return figure

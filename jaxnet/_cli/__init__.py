@@ -12,7 +12,7 @@ import jax
 
 import jaxnet
 from jaxnet._checks import ConvergenceError, warn
-from jaxnet._cli import boundaries, demo, evolve, fit, simulate, solve, sweep
+from jaxnet._cli import boundaries, demo, evolve, fit, render, simulate, solve, sweep
 
 _SPELLED = {"Ω": "Omega", "χ": "chi", "σ": "sigma", "ρ": "rho", "²": "^2", "→": "->", "±": "+/-", "µ": "u"}
 
@@ -63,5 +63,5 @@ def main(no_cache: bool, precision: str | None) -> None:
     jaxnet.use_cache(not no_cache)
 
 
-for _module in (solve, boundaries, sweep, simulate, evolve, fit, demo):
+for _module in (solve, boundaries, sweep, simulate, evolve, fit, render, demo):
     main.add_command(_module.command)

@@ -48,6 +48,7 @@ def _film(net: Network, model: Any, o: options.Options) -> Film:
 @click.option("--animation", metavar="OUT.gif", help="Draw the network at each time.")
 @options.json_option
 @options.plot_option
+@options.colour_options
 def command(**o: Any) -> None:
     """Follow the densities on the network in FILE through time."""
     options.check_outputs(o)
@@ -97,8 +98,12 @@ def _draw(o: options.Options, net: Network, film: Film, path: Any) -> None:
     from jaxnet._plots import style
 
     if o["plot"]:
-        ax: Any = plot.film(net, film, path) if path else plot.network(net, film.at(-1))
+        ax: Any = (
+            plot.film(net, film, path, log=o["log"])
+            if path
+            else plot.network(net, film.at(-1), **options.colours(o))
+        )
         style.save(ax.figure, o["plot"])
     if o["animation"]:
         with atomic(o["animation"]) as temporary:
-            plot.animation(net, film).save(temporary, writer="pillow")
+            plot.animation(net, film, **options.colours(o)).save(temporary, writer="pillow")

@@ -6,14 +6,17 @@ from typing import Any
 import click
 
 from jaxnet import fit_motor
-from jaxnet._cli import models, options
+from jaxnet._cli import models, networks, options
+from jaxnet._files.images import Image
 from jaxnet._files.writing import to_json
 from jaxnet._laboratory import reading
 from jaxnet._laboratory.experiments import Experiment
 from jaxnet._laboratory.fit_motor import default_rates
 from jaxnet._laboratory.result import report
+from jaxnet._laboratory.settings import KINDS, taken_by
 
-_OF_EACH = ("concentration", "length", "plus_end", "blur", "range", "volume")
+_OF_EACH = ("concentration", "length", "plus_end", "blur", "range", "volume", "pixel", "interval", "origin")
+_OF_EACH += ("channel", "plane", "duration", "shortest", "bleaching", "labelled", "lanes")  # type: ignore[assignment]
 
 
 def _range(text: str) -> tuple[float, float]:
@@ -27,17 +30,16 @@ def _experiments(o: options.Options) -> list[Experiment]:
     """An option is given once for all the files that take it, or once for each of them in turn."""
     named = options.pairs(o["columns"], "--column"), options.pairs(o["units"], "--unit")
     how = {name: o[name] for name in ("encoding", "decimal", "sheet")}
-    tables = [reading.opened(file, *named, **how) for file in o["files"]]
-    kinds = [o["observable"] or reading.kind_of(table) for table in tables]
+    tables = [reading.opened(file, *named, o["observable"], **how) for file in o["files"]]
+    net = networks.traced(o)
+    kinds = [o["observable"] or reading.kind_of(table, net is not None) for table in tables]
+    taken = [taken_by(k, bool(o["volume"]), isinstance(t, Image)) for k, t in zip(kinds, tables, strict=True)]
     given = {name: o[name] for name in _OF_EACH} | {"range": list(map(_range, o["range"]))}
     given["decoration"] = [None if name.lower() == "none" else name for name in o["decoration"]]
+    given["net"] = [net] * (net is not None)
     settings: list[dict[str, Any]] = [{} for _ in tables]
     for name, values in (given | {"align": [False] * (not o["align"])}).items():
-        takers = [
-            own
-            for own, kind in zip(settings, kinds, strict=True)
-            if name in reading.settings_of(kind, bool(o["volume"]))
-        ]
+        takers = [own for own, names in zip(settings, taken, strict=True) if name in names]
         flag = "--no-align" if name == "align" else "--" + name.replace("_", "-")
         if values and not takers:
             options.note(f"Warning: {flag} does not apply to a table of {kinds[0]}, and is not used.")
@@ -50,7 +52,7 @@ def _experiments(o: options.Options) -> list[Experiment]:
             for own, value in zip(takers, (list(values) * len(takers))[-len(takers) :], strict=True):
                 own[name] = value
     found = list(map(reading.experiment, tables, kinds, settings))
-    reading.check_overrides(tables)
+    reading.check_overrides(tables, *named, **how)
     return found
 
 
@@ -61,7 +63,7 @@ def _names(text: str | None) -> list[str]:
 @click.command("fit")
 @click.argument("files", nargs=-1, required=True)
 @options.reading_options
-@click.option("--observable", type=click.Choice(list(reading.KINDS)), help="By default, from the headers.")
+@click.option("--observable", type=click.Choice(list(KINDS)), help="By default, from the headers.")
 @options.motor_options
 @click.option("--concentration", multiple=True, metavar="5nM", help="The motors' concentration in solution.")
 @click.option(
@@ -85,28 +87,43 @@ def _names(text: str | None) -> list[str]:
 @click.option(
     "--unit", "units", multiple=True, metavar="QUANTITY=UNIT", help="A column's unit: x=um, or x=133nm."
 )
-@click.option("--length", multiple=True, metavar="2.8um", help="Profile: the filament's length.")
+@click.option("--length", multiple=True, metavar="2.8um", help="The filament's length.")
 @click.option(
     "--plus-end",
     multiple=True,
     type=click.Choice(["left", "right"]),
-    help="Profile: at small x, or at large x.",
+    help="At small x, or at large x.",
 )
-@click.option(
-    "--blur", multiple=True, metavar="73nm", help="Profile: σ of the microscope. Without it, fitted."
-)
-@click.option("--range", multiple=True, metavar="FROM:TO", help="Profile: use only these x, in µm.")
+@click.option("--blur", multiple=True, metavar="73nm", help="σ of the microscope. Without it, fitted.")
+@click.option("--range", multiple=True, metavar="FROM:TO", help="Use only these x, in µm.")
 @click.option("--align/--no-align", default=True, help="Profile: align the filaments on their plus ends.")
+@click.option("--net", metavar="FILE", help="The filaments of a micrograph, or of tracks in a plane.")
+@networks.filament_options
+@click.option("--pixel", multiple=True, metavar="107nm", help="Its size, where a file does not state it.")
+@click.option("--interval", multiple=True, metavar="0.5s", help="The time from frame to frame, likewise.")
 @click.option(
-    "--starts", type=click.IntRange(1), default=8, show_default=True, help="Starting points to try."
+    "--origin",
+    multiple=True,
+    metavar="X[,Y]",
+    help="In µm: a micrograph's first pixel, or the left end of tracks' filament.",
+)
+@click.option("--channel", multiple=True, metavar="N|COLOUR", help="Image: which channel, counting from 1.")
+@click.option("--plane", multiple=True, metavar="N[,N]", help="Image: which plane of a stack, likewise.")
+@click.option("--duration", multiple=True, metavar="5min", help="Tracks: how long the film lasts.")
+@click.option("--shortest", multiple=True, type=int, help="Tracks: the fewest frames of one that is found.")
+@click.option("--bleaching", multiple=True, type=float, help="Tracks: its rate, per second.")
+@click.option("--labelled", multiple=True, type=float, help="Tracks: the share of motors that can be seen.")
+@click.option("--lanes", multiple=True, type=int, help="Tracks: the protofilaments that motors land on.")
+@click.option(
+    "--starts", type=click.IntRange(1), help="Starting points to try: by default 8, or 3 with an image."
 )
 @click.option("--save", metavar="OUT.json", help="Save the fit, for `jaxnet solve --motor`.")
 @options.json_option
 @options.plot_option
 def command(**o: Any) -> None:
-    """Fit one motor's rates to the measurements in FILES.
+    """Fit one motor's rates to the tables, tracks and images in FILES.
 
-    Give --concentration and the options of profiles once for all files, or once for each that takes them.
+    Give each option that describes an experiment once for all files, or once for each that takes it.
     """
     options.check_outputs(o)
     experiments, motor, held = (

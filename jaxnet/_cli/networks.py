@@ -19,18 +19,11 @@ from jaxnet._network import wiring_of
 from jaxnet._network.naming import ORIENTATIONS
 
 _OF_FILES = ("seed", "encoding", "decimal", "sheet")
-_OF_SEGMENTS = ("source", "target", "length", "routing", "orient", "positions")
+_OF_SEGMENTS = ("source", "target", "length", "routing", "orient", "root", "positions")
 _OF_FILAMENTS = ("reach", "frame", "polarity", "shared")
-network_options = together(
-    file_options,
-    click.option("--source", metavar="COLUMN", help="The column of minus ends, by header or by number."),
-    click.option("--target", metavar="COLUMN", help="The column of plus ends."),
-    click.option("--length", metavar="COLUMN", help="Take segment lengths from this column."),
-    click.option("--routing", metavar="COLUMN", help="Take routing weights from this column."),
-    click.option("--orient", type=click.Choice(ORIENTATIONS), help="Give undirected edges directions."),
-    click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all that is random."),
+_CROSSING = ("switch", "detach", "pause")
+filament_options = together(
     click.option("--reach", type=float, help="Filaments this near meet. In the file's unit."),
-    click.option("--frame", help="Which frame of a film of filaments."),
     click.option(
         "--polarity",
         multiple=True,
@@ -40,6 +33,18 @@ network_options = together(
     click.option("--switch", type=float, help="The fraction of motors that change filament at a crossing."),
     click.option("--detach", type=float, help="The fraction that leave there."),
     click.option("--pause", type=float, help="How many steps' time a crossing takes."),
+)
+network_options = together(
+    file_options,
+    click.option("--source", metavar="COLUMN", help="The column of minus ends, by header or by number."),
+    click.option("--target", metavar="COLUMN", help="The column of plus ends."),
+    click.option("--length", metavar="COLUMN", help="Take segment lengths from this column."),
+    click.option("--routing", metavar="COLUMN", help="Take routing weights from this column."),
+    click.option("--orient", type=click.Choice(ORIENTATIONS), help="Give undirected edges directions."),
+    click.option("--root", metavar="NAME|X,Y", help="Or let them lead away from this junction."),
+    click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all that is random."),
+    filament_options,
+    click.option("--frame", help="Which frame of a film of filaments."),
     click.option("--shared", is_flag=True, help="Make each crossing the paper's junction, one shared site."),
     decorations.option,
     click.option("--largest-component", is_flag=True, help="Keep the largest strongly connected part."),
@@ -121,9 +126,20 @@ def _read(o: Options) -> tuple[Network, bool]:
     return net, False
 
 
+def traced(o: Options) -> Network | None:
+    """That of `--net`, for a command whose other options are about other files."""
+    if o["net"] is None:
+        for name in _given(o, ("reach", "polarity", *_CROSSING)):
+            raise ValueError(f"--{name} is for the filaments of --net: give that too.")
+        return None
+    unset = dict.fromkeys((*_OF_FILES, *_OF_SEGMENTS, *_OF_FILAMENTS, "largest_component", "entry", "exit"))
+    own = {name: o[name] for name in ("reach", "polarity", *_CROSSING)}
+    return network(unset | own | {"file": o["net"], "decorate": ()})
+
+
 def network(o: Options) -> Network:
     net, o["traced"] = _read(o)
-    if crossing := _given(o, ("switch", "detach", "pause")):
+    if crossing := _given(o, _CROSSING):
         net = net.crossed(**crossing)
     net = decorations.applied(net, o["decorate"])
     if o["largest_component"]:

@@ -22,6 +22,7 @@ _OUTPUTS: dict[str, Callable[[str], Path]] = {
     "filaments": partial(writable, formats=TABLES),
     "output": partial(writable, formats=(*TABLES, ".nc")),
     "save": partial(writable, formats=(".json",)),
+    "image": partial(writable, formats=(".tif", ".tiff")),
     "animation": partial(writable, formats=(".gif",)),
     "checkpoint": checkpoint_path,
 }
@@ -96,6 +97,10 @@ def sites_option(default: str, kind: type = float) -> Callable[[Any], Any]:
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 plot_option = click.option("--plot", metavar="OUT.png", help="Draw a picture.")
+colour_options = together(
+    click.option("--log", is_flag=True, help="Colour the picture's densities on a logarithmic scale."),
+    click.option("--mark-crossings", is_flag=True, help="Mark the crossings in the picture of the network."),
+)
 table_options = together(
     click.option("--segments", metavar="OUT.csv", help="Write a row per segment."),
     click.option("--junctions", metavar="OUT.csv", help="Write a row per junction."),
@@ -118,7 +123,7 @@ def printed_last(report: str) -> Iterator[None]:
 
 def check_outputs(o: Options) -> None:
     """Before any work: each output can be written, and none would replace an input or another."""
-    taken = {Path(o[name]).resolve() for name in ("file", "positions", "motor") if o.get(name)}
+    taken = {Path(o[name]).resolve() for name in ("file", "positions", "motor", "net") if o.get(name)}
     taken |= {Path(file).resolve() for file in o.get("files", ())}
     for name, check in _OUTPUTS.items():
         if o.get(name) and (path := check(o[name]).resolve()) in taken:
@@ -127,10 +132,16 @@ def check_outputs(o: Options) -> None:
             )
         if o.get(name) and (path.is_file() or not path.exists()):  # a device may take several
             taken.add(path)
+    if (o.get("log") or o.get("mark_crossings")) and not (o["plot"] or o.get("animation")):
+        raise ValueError("--log and --mark-crossings are for a picture: give --plot too.")
     if o.get("plot"):
         from jaxnet._plots import style
 
         style.check_picture(o["plot"])
+
+
+def colours(o: Options) -> Options:
+    return {"log": o.get("log", False), "crossings": o.get("mark_crossings", False)}
 
 
 def pairs(items: Iterable[str], flag: str) -> dict[str, str]:

@@ -11,7 +11,7 @@ from jaxnet._cli.solve import write_tables
 from jaxnet._files.writing import to_json
 
 
-def _draw(path: str, net: Network, state: State, run: Run) -> None:
+def _draw(path: str, net: Network, state: State, run: Run, **colours: Any) -> None:
     from matplotlib.figure import Figure
 
     from jaxnet import plot
@@ -22,7 +22,7 @@ def _draw(path: str, net: Network, state: State, run: Run) -> None:
     if run.kymograph.size:
         plot.kymograph(run, left)
     elif network.can_draw(net):
-        plot.network(net, run, left)
+        plot.network(net, run, left, **colours)
     else:
         plot.distribution(run, left)
     plot.comparison(state, run, right)
@@ -66,6 +66,7 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
 @options.correlations_option
 @options.json_option
 @options.plot_option
+@options.colour_options
 @options.table_options
 def command(**o: Any) -> None:
     """Simulate the network in FILE site by site, and compare with mean field."""
@@ -87,6 +88,6 @@ def command(**o: Any) -> None:
     with options.printed_last(_report(net, traffic, run, o["as_json"])):
         write_tables(o, net, traffic, run, {"sites": run.sites, **segments}, junctions)
         if o["plot"]:
-            _draw(o["plot"], net, start or solve(net, model, **theory), run)
+            _draw(o["plot"], net, start or solve(net, model, **theory), run, **options.colours(o))
     if run.interrupted:
         raise SystemExit(130)

@@ -81,7 +81,7 @@ def entries(net: Network, traffic: Traffic) -> np.ndarray:
     return np.asarray(batch.members.on(batch.wiring).wiring.reservoirs(np)[0])
 
 
-def draw(path: str, title: str, net: Network, traffic: Traffic, state: State) -> None:
+def draw(path: str, title: str, net: Network, traffic: Traffic, state: State, **colours: Any) -> None:
     from matplotlib.figure import Figure
 
     from jaxnet import plot
@@ -90,7 +90,7 @@ def draw(path: str, title: str, net: Network, traffic: Traffic, state: State) ->
     figure = Figure(figsize=(12, 5.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[1.45, 1])
     if network.can_draw(net):
-        plot.network(net, state, left)
+        plot.network(net, state, left, **colours)
     else:
         options.note("The network is too large to draw, so the picture shows its distribution of densities.")
         plot.distribution(state, left)
@@ -109,6 +109,7 @@ def draw(path: str, title: str, net: Network, traffic: Traffic, state: State) ->
 @options.correlations_option
 @options.json_option
 @options.plot_option
+@options.colour_options
 @options.table_options
 def command(**o: Any) -> None:
     """Find the steady state of the network in FILE."""
@@ -127,4 +128,4 @@ def command(**o: Any) -> None:
             o, net, traffic, state, segments, {"density": state.junction_density, "current": arriving}
         )
         if o["plot"]:
-            draw(o["plot"], Path(o["file"]).name, net, traffic, state)
+            draw(o["plot"], Path(o["file"]).name, net, traffic, state, **options.colours(o))

@@ -4,7 +4,7 @@ import functools
 import warnings
 from typing import Any
 
-from jaxnet._files import amira, points, traces
+from jaxnet._files import amira, points, rois, text, traces
 from jaxnet._files.cells import whole
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.traces import Traces
@@ -47,6 +47,19 @@ def _polarity(found: Traces, polarity: Any, path: PathLike) -> Any:
     return "listed" if polarity is None else polarity
 
 
+def _traces(path: PathLike, as_listed: bool, **options: str | None) -> Traces:
+    if rois.is_selection(path):
+        text.refuse_options(path, **options)
+        return rois.selections(path)
+    opened = Sheet(path, **options)
+    formats: dict[str, Any] = {traces.CYTOSIM: traces.cytosim, traces.SOAX: traces.soax}
+    formats[amira.SIGNATURE] = functools.partial(amira.amira, as_listed=as_listed)
+    read = next((read for mark, read in formats.items() if opened.shows(mark)), None)
+    if read and opened.decimal == ",":
+        raise ValueError(f"{path} is in a format that has decimal points: leave `decimal` out.")
+    return read(opened.text, opened.path) if read else points.points(opened)
+
+
 def read_filaments(
     path: PathLike,
     reach: float = 0.0,
@@ -59,8 +72,8 @@ def read_filaments(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Network:
-    """Read an Amira spatial graph, SOAX or TSOAX snakes, Cytosim's fibre points, or a table of id, x, y
-    and z.
+    """Read an Amira spatial graph, SOAX or TSOAX snakes, Cytosim's fibre points, ImageJ's lines (.roi or
+    RoiSet.zip), or a table of id, x, y and z.
 
     Coordinates and `reach` are in the file's unit, which becomes `net.unit`. A file with several frames needs
     `frame`. `polarity` is as for `Network.from_filaments`, or "poles" for the lone vertices of an Amira file.
@@ -69,14 +82,8 @@ def read_filaments(
     A table's further columns and Amira's edge labels become `net.labels`, and a filament is cut where one of
     them changes.
     """
-    opened = Sheet(path, encoding=encoding, decimal=decimal, sheet=sheet)
     as_listed = polarity is None or (isinstance(polarity, str) and polarity in ("listed", "forward"))
-    formats: dict[str, Any] = {traces.CYTOSIM: traces.cytosim, traces.SOAX: traces.soax}
-    formats[amira.SIGNATURE] = functools.partial(amira.amira, as_listed=as_listed)
-    read = next((read for mark, read in formats.items() if opened.shows(mark)), None)
-    if read and decimal == ",":
-        raise ValueError(f"{path} is in a format that has decimal points: leave `decimal` out.")
-    found = read(opened.text, opened.path) if read else points.points(opened)
+    found = _traces(path, as_listed, encoding=encoding, decimal=decimal, sheet=sheet)
     frame, polarity = _frame(found, frame, path), _polarity(found, polarity, path)
     stated = found.junctions.get(frame), found.labels.get(frame, NO_LABELS)
     whole_mesh = mesh(found.frames[frame].values(), reach, polarity, seed, shared, *stated)

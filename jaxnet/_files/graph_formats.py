@@ -30,13 +30,7 @@ def graphml(path: PathLike, encoding: str | None) -> Edges:
     data = text.read_bytes(path)
     declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)", data)
     name = declared[1].decode() if declared else None
-    source = text.decode(data, path, encoding, None if name and "16" in name else name).lstrip()
-    if "<!ENTITY" in source:
-        raise ValueError(f"{path} defines XML entities, which GraphML does not need: remove its DOCTYPE.")
-    try:
-        root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*>", "", source))
-    except ElementTree.ParseError as error:
-        raise ValueError(f"{path} is not well-formed XML ({error}). Export it again.") from None
+    root = text.xml_tree(text.decode(data, path, encoding, None if name and "16" in name else name), path)
     named = {key.get("attr.name") for key in root.findall("{*}key")}
     if "jaxnet_format" in named and named & {"link", *(f"{name}_factor" for name in FACTORS)}:
         raise _own_format(path, "graphml")

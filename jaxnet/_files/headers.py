@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from jaxnet import _units
 from jaxnet._files.cells import is_number
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
-from jaxnet._storage import PathLike
 
 # Each quantity's kind of unit, and the words that may begin its header.
 QUANTITIES = {
@@ -91,10 +90,9 @@ def _quantities(header: list[str]) -> int:
     return len({found.quantity for found in map(parse, header)} - {None, "intensity"})
 
 
-def read(path: PathLike, is_header: Callable[[list[str]], bool], options: dict[str, Any]) -> Table:
+def read(sheet: Sheet, is_header: Callable[[list[str]], bool]) -> Table:
     """The header is the rows of words just above the numbers, from where they name the most quantities."""
-    sheet = Sheet(path, **options)
-    table = sheet.table()
+    path, table = sheet.path, sheet.table()
     top = next((k for k, row in enumerate(table.rows[:_TOP]) if is_header(row)), -1)
     least = 1 if top >= 0 else 2
     numeric = (k for k, row in enumerate(table.rows) if k > top and sum(map(is_number, row)) >= least)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from jaxnet import _units
 from jaxnet._files import headers
 from jaxnet._files.cells import bare, is_missing, is_number
 from jaxnet._files.headers import ERRORS, QUANTITIES, Role
+from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
-from jaxnet._storage import PathLike
 
 _NOT_INTENSITIES = {"y", "z", "t", "time", "frame", "slice", "channel", "index", "id"}
 _SAME_PLACE = 0.1  # of the spacing: positions of two traces that differ by less were only rounded
@@ -29,11 +29,7 @@ class Measurements:
     """`columns` and `given_units` override the headers, by quantity. `asked` lists those that were read."""
 
     def __init__(
-        self,
-        source: PathLike | Table,
-        columns: Mapping[str, str],
-        given_units: Mapping[str, str],
-        **options: Any,
+        self, source: Sheet | Table, columns: Mapping[str, str], given_units: Mapping[str, str]
     ) -> None:
         for name in (*columns, *given_units):
             if name.removesuffix("_error") not in QUANTITIES:
@@ -44,7 +40,7 @@ class Measurements:
             known = any(headers.parse(cell).quantity or cell in columns.values() for cell in named)
             return known and sum(map(bool, cells)) > 1 and not is_number(cells[0])
 
-        self.table = source if isinstance(source, Table) else headers.read(source, is_header, options)
+        self.table = source if isinstance(source, Table) else headers.read(source, is_header)
         self._given, self._units, self.asked = columns, given_units, set[str]()
         self.overrides = {*columns, *given_units}
         self._headers = [headers.parse(cell) for cell in self.table.header or [""] * self.table.width]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxnet._checks import warn
-from jaxnet._files import graph_formats, labels, ledger, lookalikes, stated
+from jaxnet._files import graph_formats, labels, ledger, lookalikes, rois, stated
 from jaxnet._files.cells import SHEET_ERROR, bare, is_missing, whole
 from jaxnet._files.edge_lists import edge_list
 from jaxnet._files.edges import Edges
@@ -19,6 +19,7 @@ from jaxnet._files.skeletons import skeleton
 from jaxnet._files.swc import is_swc, swc
 from jaxnet._files.table import Table
 from jaxnet._network import Network, assemble, check_size, naming, with_labels, with_origin, with_paths
+from jaxnet._network.rooting import toward_root
 from jaxnet._storage import PathLike, suffix
 
 _UNREAD = (".json", ".gexf", ".net", ".dot", ".sif", ".mtx", ".adjlist", ".pkl", ".pickle", ".gpickle")
@@ -35,6 +36,8 @@ _SIGNATURES = {
 def _edges(path: PathLike, ends: tuple[str, str] | None, attributes: list[str], **options: Any) -> Edges:
     """By the file's extension, or else by what it holds."""
     extension = suffix(path)
+    if rois.is_selection(path):
+        raise lookalikes.TracedFilamentsError(str(path), "from ImageJ's ROI Manager")
     if extension in _UNREAD:
         raise ValueError(
             f"jaxnet does not read {extension} files. Export {Path(path).name} as GraphML, GML or CSV."
@@ -122,7 +125,8 @@ def _check_orientation(path: PathLike, directed: np.ndarray | None, orient: str 
     if directed is not None and orient is None and not directed.all():
         raise ValueError(
             f"{path} {'has undirected edges' if directed.any() else 'is undirected'}, and motors need a "
-            'direction. Choose one with --orient random or --orient both (in Python, orient="random").'
+            'direction. Choose one with --orient random or --orient both (in Python, orient="random"), '
+            "or name a --root from which all lead away."
         )
     if directed is not None and orient in ("random", "both") and directed.all():
         warnings.warn(f"{path} declares the direction of every edge, so `orient` changes none.", stacklevel=3)
@@ -148,6 +152,7 @@ def read_network(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    root: Hashable | tuple[float, float] = None,
 ) -> Network:
     """Read GraphML, GML, SWC, a skeleton's branch table, or a table of segments (text or xlsx).
 
@@ -155,7 +160,8 @@ def read_network(
     does not make them plain. `length` and `routing` name columns or attributes; neither is taken unasked,
     except for the path lengths of SWC and of skeletons. `orient` gives each edge that the file does not
     declare directed a direction at random ("random", by `seed`), both ways ("both"), or as listed
-    ("forward"); undirected edges need it. `positions` is a second table, with id, x and y. `encoding`,
+    ("forward"); undirected edges need it, or a `root` from which they lead away: a junction's name, or
+    a place (x, y) near it. `positions` is a second table, with id, x and y. `encoding`,
     `decimal` and `sheet` settle what a file leaves ambiguous. Further columns become `net.labels`, and those
     of numbers are named in a warning. A unit in the header of the lengths becomes `net.unit`.
     """
@@ -168,7 +174,9 @@ def read_network(
     table.decimal = table.decimal or decimal
     if not table.size:
         raise ValueError(f"The network in {path} is empty: it needs at least one segment.")
-    _check_orientation(path, edges.directed, orient)
+    if root is not None and (orient is not None or (edges.directed is not None and edges.directed.all())):
+        raise ValueError(f"`root` (--root) gives directions, and so does {'`orient`' if orient else path}.")
+    _check_orientation(path, edges.directed, orient if root is None else "forward")
     check_size(table.size * (2 if orient == "both" else 1))
 
     columns = [(table, k) for k in edges.ends] + ([(nodes, 0)] if nodes else [])
@@ -208,9 +216,15 @@ def read_network(
     factor, unit = _unit(edges, length or edges.length)
     lengths = None if lengths is None else factor * lengths
     names = naming.whole_names(codes) if texts is None and not nodes else tuple(map(name, codes.tolist()))
-    net = assemble(index[::2], index[1::2], names, lengths, weights, places)
+    pairs, turned = index.reshape(-1, 2), first != listed_first[origin]
+    if root is not None:
+        turned = toward_root(pairs, lengths, names, places, root) & (
+            edges.directed is None or ~edges.directed
+        )
+        pairs = np.where(turned[:, None], pairs[:, ::-1], pairs)
+    net = assemble(pairs[:, 0], pairs[:, 1], names, lengths, weights, places)
     if edges.paths and positions is None:
-        net = with_paths(net, edges.paths.picked(origin, first != listed_first[origin]))
+        net = with_paths(net, edges.paths.picked(origin, turned))
     net = with_labels(net, labels.further(table).picked(origin))
     table.taken |= {table.require(name): ("labels", None) for name in edges.labels}
     ledger.close(table, _FURTHER)

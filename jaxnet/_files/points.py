@@ -60,6 +60,8 @@ def _names(table: Table, column: int) -> tuple[np.ndarray, list[Any]]:
 
 def _filaments(table: Table, columns: list[int]) -> tuple[np.ndarray, list[Any]]:
     """Each row's filament, which these columns identify together; and their names."""
+    if not columns:
+        return np.zeros(table.size, int), ["1"]
     coded = [_names(table, table.take(k, "filaments")) for k in columns]
     joint = np.ravel_multi_index([codes for codes, _ in coded], [len(names) for _, names in coded])
     _, rows, owner = np.unique(joint, return_index=True, return_inverse=True)
@@ -130,7 +132,10 @@ def _labels(table: Table, places: np.ndarray, lines: list[np.ndarray]) -> Labels
 
 
 def points(sheet: Sheet) -> Traces:
-    """Columns id, x, y and perhaps z, in that order if there is no header; and perhaps a frame."""
+    """Columns id, x, y and perhaps z, in that order if there is no header; and perhaps a frame.
+
+    A table of x and y alone is one filament.
+    """
     table = sheet.table(lambda cells: bool(axes_of(cells)))
     if table.header:
         named = axes_of(table.header)
@@ -140,8 +145,8 @@ def points(sheet: Sheet) -> Traces:
         keys = keys or [k for k in [table.find("index")] if k is not None]
     else:
         plain = table.width in (3, 4) and all(map(is_number, table.sample[0][1:]))
-        columns, written, keys = tuple(range(1, table.width)), (), [0] * plain
-    if not keys:
+        columns, written, keys = tuple(range(table.width > 2, table.width)), (), [0] * plain
+    if not keys and not (table.width == 2 and (table.header or all(map(is_number, table.sample[0])))):
         raise ValueError(f"{sheet.path} needs a header with the columns id, x, y and perhaps z: rename them.")
     factor, unit = stated.of_columns(written, table.above, sheet.path)
     places, (owner, names) = factor * _places(table, columns, unit), _filaments(table, keys)

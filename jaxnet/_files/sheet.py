@@ -18,6 +18,7 @@ _OPENING = 20_000  # characters in which a format shows itself
 _TOP = 5 * SAMPLE  # lines, and rows, in which a table must begin
 
 IsHeader = Callable[[list[str]], bool]
+Continued = Callable[[list[str], list[str]], list[str] | None]
 
 
 def is_workbook(path: PathLike) -> bool:
@@ -72,7 +73,7 @@ class Sheet:
         first = cells[0].lstrip("#%/ ")
         return [first, *cells[1:]] if first or self.separator != BLANKS else cells[1:]
 
-    def _header(self, is_header: IsHeader) -> tuple[list[str], int]:
+    def header(self, is_header: IsHeader) -> tuple[list[str], int]:
         """The header, and the number of rows down to it."""
         rows = [cells for _, cells in self.top[:SAMPLE]]
         widths = Counter(filled(cells) for cells in rows if not is_comment(cells))
@@ -114,12 +115,15 @@ class Sheet:
         above = [row for k, row in enumerate(self.top) if row[0] < rows[0][0] and k != start - 1]
         return Table(self.path, header, padded, [line for line, _ in rows], self.decimal, above)
 
-    def table(self, is_header: IsHeader = lambda _: False) -> Table:
+    def table(self, is_header: IsHeader = lambda _: False, continued: Continued = lambda *_: None) -> Table:
         """The table under the first row near the top that `is_header` accepts; rows above it are titles.
 
-        Without a header, only rows too short to be data are skipped.
+        Without a header, only rows too short to be data are skipped. `continued` gives the header with the
+        next row joined to it, or None if that is data.
         """
-        header, start = self._header(is_header)
+        header, start = self.header(is_header)
+        while header and start < len(self.top) and (longer := continued(header, self.top[start][1])):
+            header, start = longer, start + 1
 
         def whole() -> Table:
             return self._body(header, start, list(itertools.islice(self.rows(), start, None)))

@@ -1,10 +1,13 @@
 """The one place where bytes become text."""
 
 import codecs
+import contextlib
 import gzip
 import re
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from xml.etree import ElementTree
 
 from jaxnet._storage import PathLike
 
@@ -16,13 +19,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+TIFF, PNG = rb"II[*+]\x00|MM\x00[*+]", rb"\x89PNG"
 # How files that are not text begin, and what to do with them.
 _BINARY = {
-    rb"II[*+]\x00|MM\x00[*+]": "a TIFF image",
-    rb"\x89PNG": "a PNG image",
-    rb"\xff\xd8\xff": "a JPEG image",
+    TIFF: "a TIFF image. `read_measurements` and `jaxnet fit` take those",
+    PNG: "a PNG image. `read_measurements` and `jaxnet fit` take those",
+    rb"\xff\xd8\xff": "a JPEG image. That loses intensities: use the TIFF from the camera",
     rb"GIF8[79]a": "a GIF image",
-    rb"Iout\x00": "a selection from ImageJ",
+    rb"Iout\x00": "a selection from ImageJ. `read_filaments` takes those",
     rb"PK\x03\x04.*xl/workbook": "a workbook. End its name in .xlsx",
     rb"PK[\x03\x05][\x04\x06]": "a ZIP archive. Unpack it",
     rb"\x1f\x8b": "a gzip file. End its name in .gz",
@@ -98,6 +102,42 @@ def decode(data: bytes, path: PathLike, encoding: str | None = None, declared: s
         f"{path} is not text in {' or '.join(filter(None, candidates))}. Save it as UTF-8, or name its "
         "encoding (--encoding)."
     )
+
+
+def refuse_options(path: PathLike, **options: object) -> None:
+    for name in (name for name, value in options.items() if value):
+        raise ValueError(f"`{name}` is for a file that holds a table, and {path} is none: leave it out.")
+
+
+def refuse_entities(source: str, path: PathLike) -> None:
+    """A few of them can expand to gigabytes, or name another file."""
+    if "<!ENTITY" in source:
+        raise ValueError(f"{path} defines XML entities, which jaxnet does not expand: remove its DOCTYPE.")
+
+
+def xml_tree(source: str, path: PathLike) -> ElementTree.Element:
+    refuse_entities(source, path)
+    try:
+        return ElementTree.fromstring(re.sub(r"^<\?xml[^>]*>", "", source.lstrip()))
+    except ElementTree.ParseError as error:
+        raise ValueError(f"{path} is not well-formed XML ({error}). Export it again.") from None
+
+
+def opening(path: PathLike) -> bytes:
+    """The first bytes of a file, which tell a binary format. A pipe would lose them, and gives none."""
+    if not (path := Path(path).expanduser()).is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(8)
+
+
+@contextlib.contextmanager
+def parsing(path: PathLike, what: str) -> Iterator[None]:
+    """Libraries that parse binary files fail on a damaged one in any way at all."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"{path} is damaged, or not {what} ({error}). Save it again.") from None
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:

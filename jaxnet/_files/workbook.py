@@ -28,6 +28,15 @@ def _shown(cell: Any) -> str:
     return _cell_text(cell.value)
 
 
+def _transitional(archive: zipfile.ZipFile) -> io.BytesIO:
+    """Strict Open XML, in which openpyxl finds no sheet, has the same cells under other namespaces."""
+    with zipfile.ZipFile(whole := io.BytesIO(), "w") as copy:
+        for name in archive.namelist():
+            part = re.sub(_STRICT + rb"/(\w+)/", rb"schemas.openxmlformats.org/\1/2006/", archive.read(name))
+            copy.writestr(name, part.replace(b' conformance="strict"', b""))
+    return whole
+
+
 def _open(data: bytes, path: PathLike, values: bool) -> Any:
     """openpyxl's reader, whose `wb` is the workbook."""
     from openpyxl.reader.excel import ExcelReader
@@ -36,12 +45,8 @@ def _open(data: bytes, path: PathLike, values: bool) -> Any:
         archive = zipfile.ZipFile(io.BytesIO(data))
         if sum(part.file_size for part in archive.infolist()) > text.MAX_BYTES:
             raise ValueError(f"{path} unpacks to over {text.MAX_BYTES / 1e6:g} MB: save the table alone.")
-        if _STRICT in archive.read("_rels/.rels"):
-            raise ValueError(
-                f"{path} is in the Strict Open XML format, which jaxnet cannot read. Save it as a plain "
-                "Excel Workbook (.xlsx), or as CSV."
-            )
-        reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=values)
+        whole = _transitional(archive) if _STRICT in archive.read("_rels/.rels") else io.BytesIO(data)
+        reader = ExcelReader(whole, read_only=True, data_only=values)
         reader.read()
     except (zipfile.BadZipFile, KeyError, SyntaxError, OSError):
         raise ValueError(f"{path} is not an xlsx workbook. Save it as xlsx or CSV.") from None

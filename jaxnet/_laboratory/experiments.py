@@ -2,19 +2,30 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet import observables
+from jaxnet import _filament, observables
 from jaxnet._laboratory import traces
 from jaxnet._laboratory.observation import Observation
+from jaxnet._laboratory.result import Curve
 from jaxnet._models.motor import Motor, hop_rate, present
 from jaxnet._network.wiring import FACTORS
 
-_SPEED_MARGIN = 16  # a kymograph's speed may be this many times the first guess
+
+class Fitted(NamedTuple):
+    """An experiment at one point of a fit: the motor on its filaments, the optics, and what they give."""
+
+    motor: Motor
+    optics: dict[str, float]
+    signals: dict[str, np.ndarray]
+    slopes: dict[str, np.ndarray]
+    observed: dict[str, Observation]
+    predictions: dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -36,6 +47,8 @@ class Experiment(abc.ABC):
     kind: ClassVar[str]
     x_label: ClassVar[str]
     rates: ClassVar[tuple[str, ...]]  # those fitted by default
+    assumes_step: ClassVar = False  # that of a kinesin, for a motor that has none
+    is_picture: ClassVar = False  # which is slow to predict, and whose noise depends on the prediction
 
     @property
     def nanomolar(self) -> float:
@@ -73,19 +86,30 @@ class Experiment(abc.ABC):
         """The optics that were given, and so are not fitted unasked."""
         return []
 
-    def refined(
-        self, signals: dict[str, np.ndarray], slopes: dict[str, np.ndarray]
-    ) -> dict[str, Observation]:
-        """The observations, given signals that nearly fit them."""
+    def refined(self, fitted: Fitted) -> dict[str, Observation]:
+        """The observations, given a prediction that nearly fits them."""
         return self.observed
 
     def shown(self, x: np.ndarray) -> np.ndarray:
         """Positions as the table has them."""
         return x
 
+    def curves(self, fitted: Fitted) -> Iterator[Curve]:
+        for label, seen in fitted.observed.items():
+            columns = self.shown(seen.x), seen.values, seen.errors, fitted.predictions[label]
+            yield Curve(self.name, label, self.x_label, *columns)
+
+    def remarks(self, motor: Motor) -> list[str]:
+        """On the motor that was found."""
+        return []
+
+    def content(self) -> str:
+        return ", ".join(f"{label} at {len(seen.x)} points" for label, seen in self.observed.items())
+
     def __repr__(self) -> str:
-        curves = ", ".join(f"{label} at {len(seen.x)} points" for label, seen in self.observed.items())
-        return "\n".join([f"Measurements({self.kind} from {self.name}: {curves})", *self.origin, *self.notes])
+        return "\n".join(
+            [f"Measurements({self.kind} from {self.name}: {self.content()})", *self.origin, *self.notes]
+        )
 
 
 def is_rate(name: str) -> bool:
@@ -174,7 +198,7 @@ class Intensities(Experiment):
         return ["blur"] * (self.blur is not None)
 
     def shown(self, x: np.ndarray) -> np.ndarray:
-        return x * (self.sign if x.ndim == 1 else np.array([self.sign, 1]))
+        return x * self.sign
 
     def from_minus_end(self, optics: dict[str, Any]) -> Array:
         return self.length - (jnp.asarray(self.places) - self.sign * optics["plus_end"])
@@ -192,7 +216,7 @@ class Profile(Intensities):
 
     def guesses(self, motor: Motor) -> dict[str, float]:
         x, mean = self.observed["intensity"].x, self.observed["intensity"].values
-        hop, sites = float(hop_rate(motor)), observables.site_count(motor, self.length, None)
+        hop, sites = float(hop_rate(motor)), _filament.site_count(motor, self.length, None)
         spacing, peak = float(np.median(np.diff(x))) or self.length / 100, traces.first_peak(x, mean)
         return {
             "entry": 0.03 * hop / self.nanomolar,
@@ -209,42 +233,7 @@ class Profile(Intensities):
         given = self.from_minus_end(optics), self.nanomolar, self.length
         return {"intensity": observables.intensity(motor, *given, blur=optics["blur"], volume=self.volume)}
 
-    def refined(
-        self, signals: dict[str, np.ndarray], slopes: dict[str, np.ndarray]
-    ) -> dict[str, Observation]:
+    def refined(self, fitted: Fitted) -> dict[str, Observation]:
         if self.several is None:
             return self.observed
-        return {"intensity": self.several.refined(signals["intensity"], slopes["intensity"])}
-
-
-@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
-class Kymograph(Intensities):
-    """Of a filament that is empty at time 0. An observation's x has a column of places and one of times."""
-
-    times: np.ndarray
-
-    kind = "kymograph"
-    rates = ("speed", "attachment", "detachment", "end")
-
-    def guesses(self, motor: Motor) -> dict[str, float]:
-        seen, duration = self.observed["intensity"], self.times[-1]
-        speed = 3 * self.length / duration if motor.speed is None else motor.speed
-        hop, spacing = float(hop_rate(motor.replace(speed=speed))), float(np.median(np.diff(self.places)))
-        bright = seen.values > seen.values.min() + np.ptp(seen.values) / 2
-        return {
-            "speed": speed,
-            "attachment": 0.3 / duration / self.nanomolar,
-            "detachment": 1 / duration,
-            "end": 0.05 * hop,
-            "entry": 0.01 * hop / self.nanomolar,
-            "scale": float(np.ptp(seen.values)),
-            "background": float(np.quantile(seen.values, 0.05)),
-            "plus_end": self.sign * seen.x[bright, 0].min(),
-            "blur": self.blur or spacing,
-        }
-
-    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
-        most = int(_SPEED_MARGIN * hop_rate(motor.replace(speed=guesses["speed"])) * self.times[-1])
-        how = {"blur": optics["blur"], "max_steps": most + len(self.times), "volume": self.volume}
-        given = self.from_minus_end(optics), self.times, self.nanomolar, self.length
-        return {"intensity": observables.kymograph(motor, *given, **how).ravel()}
+        return {"intensity": self.several.refined(fitted.signals["intensity"], fitted.slopes["intensity"])}

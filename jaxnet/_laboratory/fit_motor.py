@@ -14,14 +14,17 @@ from jaxnet._fitting.result import POOR, Fit
 from jaxnet._laboratory.experiments import Experiment, Intensities, Motility, is_rate
 from jaxnet._laboratory.joint import OWN, Joint
 from jaxnet._laboratory.reading import read_measurements
-from jaxnet._laboratory.result import Curve, MotorFit
+from jaxnet._laboratory.result import MotorFit
+from jaxnet._laboratory.survival import Tracks
 from jaxnet._models.motor import Motor, hop_rate, known_rates, mixed_conditions
 
 _OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm", "brightness": ""}
 _PER_CONCENTRATION = ("attachment", "entry")
 _MECHANISMS = {"entry": "loading at the minus end", "attachment": "landing along the lattice"}
 _RIVAL = 20.0  # a minimum this much higher in χ² may still be allowed, once the traces are combined anew
-_FEW_STARTS = 3  # beside the best point, for a fit that lacks a mechanism and so has fewer minima
+_STARTS = 8
+_FEW_STARTS = 3  # for an image, which is slow; and for a fit that lacks a mechanism and so has fewer minima
+_DIMER = 0.008  # µm, the step along a microtubule
 _SAME = 0.2  # rough descents that end within this in χ² have found one minimum
 SIZES = (1, 2, 3, 4)  # sites: up to twice what a kinesin covers
 _NOTABLE = 0.02  # a smaller relative bias is lost in any experiment's errors
@@ -40,9 +43,9 @@ def _listed(names: str | Sequence[str]) -> list[str]:
 
 
 def _started(experiments: Sequence[Experiment], motor: Motor, free: Sequence[str]) -> Motor:
-    """The motor with a guess for each rate that is fitted. Motility goes first, since others need a speed."""
+    """The motor with a guess for each rate that is fitted. Motion goes first, since others need a speed."""
     guessed = {"size": float(motor.size or 1)}
-    for experiment in sorted(experiments, key=lambda one: not isinstance(one, Motility)):
+    for experiment in sorted(experiments, key=lambda one: not isinstance(one, Motility | Tracks)):
         guessed = experiment.starts(motor) | guessed
         motor = motor.replace(**{k: v for k, v in guessed.items() if k in free and k in Motor.units})
     for name in free:
@@ -85,10 +88,10 @@ def _starts(squares: LeastSquares, count: int) -> np.ndarray:
 
 
 def _prepared(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, np.ndarray]:
-    """The problem and its starts. The model helps to combine traces, so they are first fitted roughly."""
+    """The problem and its starts. The model helps to weigh traces and pixels, so a rough fit is first."""
     squares = joint.squares(max_steps)
     points = _starts(squares, starts)
-    if any(getattr(term.experiment, "several", None) for term in joint.terms):
+    if any(term.experiment.is_picture or getattr(term.experiment, "several", None) for term in joint.terms):
         best = joint.squares(_ROUGH_STEPS).descents(points, rough=True)[0].best.x
         minima = [
             d.best for d in joint.refined(best).squares(max_steps).descents([best, *points[1:]], rough=True)
@@ -176,16 +179,6 @@ def _spacing(motor: Motor, free: Sequence[str]) -> str | None:
     return f"{note}: `attachment` may be up to {excess:.0%} higher." if excess > _NOTABLE else None
 
 
-def _curves(joint: Joint, values: np.ndarray) -> Iterator[Curve]:
-    for term in joint.terms:
-        experiment = term.experiment
-        for (label, seen), columns in zip(term.observed.items(), term.predictions(values), strict=True):
-            x = experiment.shown(seen.x)
-            yield Curve(
-                experiment.name, label, experiment.x_label, x, seen.values, seen.errors, columns[:, 0]
-            )
-
-
 def _notes(joint: Joint) -> Iterator[str]:
     for term in joint.terms:
         notes = [*term.experiment.origin, *term.experiment.notes]
@@ -203,7 +196,7 @@ def fit_motor(
     free: str | Sequence[str] | None = None,
     *,
     separate: str | Sequence[str] = (),
-    starts: int = 8,
+    starts: int | None = None,
     max_steps: int = 1000,
     throw: bool = True,
 ) -> MotorFit:
@@ -214,7 +207,7 @@ def fit_motor(
     unless `separate` names those. The result is a `Fit` with a `motor`, `notes` and `save`.
 
     `free` may also name `facilitated`; a factor of a table's `decoration`, such as "tau.speed"; and `size`,
-    of which 1 to 4 are tried.
+    of which 1 to 4 are tried. There are 8 `starts`, or 3 with an image.
 
     >>> speeds = {"c (nM)": [1, 2, 4, 8], "speed (um/s)": [0.4, 0.3, 0.2, 0.12], "SEM": [0.01] * 4}
     >>> round(fit_motor(speeds, Motor(detachment=0.2), free=["speed", "attachment"]).motor.attachment, 3)
@@ -227,11 +220,18 @@ def fit_motor(
         raise ValueError(
             "`fit_motor` takes at least one table and then a `Motor`, outside jit, vmap and grad."
         )
+    assumed, pictured = None, any(one.is_picture for one in experiments)
+    if given.step is None and any(one.assumes_step for one in experiments):
+        given, assumed = (
+            given.replace(step=_DIMER),
+            f"The motor has no `step`, so that is taken as {_DIMER} µm.",
+        )
+    starts = (_FEW_STARTS if pictured else _STARTS) if starts is None else starts
     starts, max_steps = whole_number("starts", starts, 1, 10_000), whole_number("max_steps", max_steps, 1)
     free, separate = default_rates(experiments, given) if free is None else _listed(free), _listed(separate)
     for name in (name for name in separate if name not in _OPTICS):
         raise ValueError(f"`separate` takes scale and blur, got {name!r}. For other rates, fit tables apart.")
-    if separate and sum(isinstance(one, Intensities) for one in experiments) < 2:
+    if separate and sum(isinstance(one, Intensities) or one.is_picture for one in experiments) < 2:
         warn("`separate` changes nothing: it needs at least two tables of intensities.")
     _check_errors(experiments)
     products, started = _products(experiments, given, free), _started(experiments, given, free)
@@ -239,7 +239,7 @@ def fit_motor(
     squares, result, sizes = _solved(joint, starts, max_steps)
 
     notes, intervals, rises = list(_notes(joint)), dict(result.intervals), {}
-    if result.converged and any("scale" in term.places for term in joint.terms):
+    if result.converged and any(isinstance(one, Intensities) for one in experiments):
         for name, rise, verdict in _mechanisms(squares, result, starts):
             notes.append(verdict)
             rises[name] = rise
@@ -255,10 +255,13 @@ def fit_motor(
             "Without a concentration, attachment and entry are per second, and the motor lacks them."
         )
     found = started.replace(**{k: v for k, v in (result.params | joint.tried).items() if k in Motor.units})
-    notes += filter(None, [mixed_conditions(found), _spacing(found, free)])
+    if not result.undetermined:
+        notes += dict.fromkeys(remark for one in experiments for remark in one.remarks(found))
+    notes += filter(None, [assumed, mixed_conditions(found), _spacing(found, free)])
     fixed = {name: float(value) for name, value in known_rates(found).items() if name not in result.params}
     units = Motor.units | _OPTICS | dict.fromkeys(products, "1/s")
-    curves = tuple(_curves(joint, parameters.joined(result.params, joint.shapes)))
+    values = parameters.joined(result.params, joint.shapes)
+    curves = tuple(curve for term in joint.terms for curve in term.experiment.curves(term.fitted(values)))
     whole = MotorFit.of(
         dataclasses.replace(result, intervals=intervals),
         curves,

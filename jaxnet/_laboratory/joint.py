@@ -11,7 +11,7 @@ from jaxnet._checks import float_type
 from jaxnet._fitting import parameters
 from jaxnet._fitting.fit import check_count, linearised, rounding
 from jaxnet._fitting.least_squares import LeastSquares
-from jaxnet._laboratory.experiments import Experiment, is_rate
+from jaxnet._laboratory.experiments import Experiment, Fitted, is_rate
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.traces import FEWEST
 from jaxnet._models.motor import Motor
@@ -45,13 +45,15 @@ class Term:
         names, guesses = [name for name in places if name not in _LINEAR], experiment.guesses(motor)
         self._columns = [places[name] for name in names]
 
-        def signals(values: Any) -> Any:
+        def parts(values: Any) -> tuple[Motor, dict[str, Any]]:
             given = dict(zip([*names, *tried], values, strict=True))
             rates = {name: value for name, value in given.items() if name in Motor.units}
-            return experiment.signals(
-                experiment.decorated(motor.replace(**rates), given), guesses | given, guesses
-            )
+            return experiment.decorated(motor.replace(**rates), given), guesses | given
 
+        def signals(values: Any) -> Any:
+            return experiment.signals(*parts(values), guesses)
+
+        self._parts = parts
         self._evaluate = linearised(signals, self._inputs(start).astype(float_type()))
 
     def _inputs(self, values: np.ndarray) -> np.ndarray:
@@ -62,9 +64,11 @@ class Term:
         slopes, signals = jax.tree.map(lambda v: np.asarray(v, float), self._evaluate(self._inputs(values)))
         return [{label: v[:, : len(self._columns)] for label, v in slopes.items()}, signals]
 
-    def refine(self, values: np.ndarray) -> None:
-        slopes, signals = self._signals(values)
-        self.observed = self.experiment.refined(signals, slopes)
+    def fitted(self, values: np.ndarray) -> Fitted:
+        (slopes, signals), (motor, optics) = self._signals(values), self._parts(self._inputs(values).tolist())
+        optics |= {name: float(values[k]) for name, k in self.places.items()}
+        predictions = dict(zip(self.observed, (v[:, 0] for v in self.predictions(values)), strict=True))
+        return Fitted(motor, optics, signals, slopes, self.observed, predictions)
 
     def predictions(self, values: np.ndarray) -> list[np.ndarray]:
         """For each curve, its prediction in the first column, and then the slopes in all parameters."""
@@ -85,8 +89,7 @@ class Term:
         """Weighted, with their slopes beside them. A last row ties these filaments' brightness to all."""
         rows = []
         for seen, columns in zip(self.observed.values(), self.predictions(values), strict=True):
-            columns[:, 0] -= seen.values
-            rows.append(seen.whitened(columns))
+            rows.append(seen.residuals(columns))
             if (k := self.places.get("brightness")) is not None:
                 tie = np.r_[np.log(values[k]), (np.arange(len(values)) == k) / values[k]]
                 rows.append(tie[None] / (seen.brightness_error or 1.0))
@@ -133,9 +136,9 @@ class Joint:
         return {name: float(guess) for name, guess in guesses.items() if name in free or name in optics}
 
     def refined(self, x: np.ndarray) -> "Joint":
-        """Combines each table's traces anew, with the profile at these coordinates."""
+        """Combines traces and weighs pixels anew, with the prediction at these coordinates."""
         for term in self.terms:
-            term.refine(self.chart.values(x))
+            term.observed = term.experiment.refined(term.fitted(self.chart.values(x)))
         return self
 
     def observations(self) -> list[Observation]:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+_NEAR = 1e-4  # errors from a count, within which the root of its deviance is linear, and its formula rounding
+
 
 @dataclasses.dataclass(frozen=True)
 class Observation:
@@ -12,7 +14,8 @@ class Observation:
 
     Estimated errors have `dof` degrees of freedom, and neighbours' have this `correlation`. Along the
     orthonormal columns of `loose`, in units of the errors, the noise is `looseness` times as large.
-    `brightness_error` is the relative error of the signal's overall size, by the luck of the sample.
+    `brightness_error` is the relative error of the signal's overall size, by the luck of the sample. A
+    `whitener` stands for a whole covariance.
     """
 
     x: np.ndarray
@@ -25,6 +28,15 @@ class Observation:
     looseness: float = 1.0
     brightness_error: float = 0.0
     notes: tuple[str, ...] = ()
+    whitener: np.ndarray | None = None
+
+    def correlated(self, covariance: np.ndarray) -> "Observation":
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+        return dataclasses.replace(self, errors=np.sqrt(np.diag(covariance)), whitener=whitener)
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        """Weighted, from a prediction in the first column. The others are its slopes."""
+        return self.whitened(np.c_[columns[:, 0] - self.values, columns[:, 1:]])
 
     def at(self, entries: np.ndarray, size: int) -> "Observation":
         """For a signal of this size, of which these entries make up the one that it had."""
@@ -34,12 +46,34 @@ class Observation:
 
     def whitened(self, columns: np.ndarray) -> np.ndarray:
         """Differences from the values, a row for each, made independent and of unit variance."""
+        if self.whitener is not None:
+            return self.whitener @ columns
         scaled = decorrelated(
             columns / (1 if self.errors is None else self.errors[:, None]), self.correlation
         )
         if self.loose is None:
             return scaled
         return scaled - (1 - 1 / self.looseness) * self.loose @ (self.loose.T @ scaled)
+
+
+@dataclasses.dataclass(frozen=True)
+class Counts(Observation):
+    """Poisson numbers, or binomial ones with so many `trials`. Their χ² is twice the fall in log likelihood."""
+
+    trials: Any = np.inf
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        mean, count = np.maximum(columns[:, 0], np.finfo(float).tiny ** 0.25), self.values
+        deviance, variance = _divergence(count, mean), mean * (1 - mean / self.trials)
+        if np.all(np.isfinite(self.trials)):
+            deviance += _divergence(self.trials - count, self.trials - mean)
+        size, near = np.sqrt(2 * np.maximum(deviance, 0)), np.abs(mean - count) < _NEAR * np.sqrt(variance)
+        slope = np.where(near, variance**-0.5, np.abs(mean - count) / (variance * np.where(near, 1, size)))
+        return np.c_[np.sign(mean - count) * size, slope[:, None] * columns[:, 1:]]  # type: ignore[no-any-return]
+
+
+def _divergence(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return mean - count - count * np.log1p((mean - count) / np.where(count > 0, count, 1))  # type: ignore[no-any-return]
 
 
 def decorrelated(rows: np.ndarray, correlation: Any) -> np.ndarray:

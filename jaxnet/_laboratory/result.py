@@ -15,7 +15,8 @@ from jaxnet._models.motor import Motor, known_rates
 from jaxnet._storage import FORMAT_VERSION, PathLike, writable
 
 _FORMAT = "jaxnet-fit"
-_CROWDED = 2  # the format of a fit whose motor has `size` or `facilitated`, which format 1 lacks
+_NEWEST = 2  # the format of a fit with `size`, `facilitated` or an image, which format 1 lacks
+_PICTURE = 512  # pixels along each side
 _AS_THEY_ARE = ("observable", "fixed", "units", "params", "stderr", "intervals", "labels", "correlation")
 _VERDICTS = (
     "chi2",
@@ -31,7 +32,10 @@ _VERDICTS = (
 
 
 class Curve(NamedTuple):
-    """One measured quantity of one table, beside the prediction for it."""
+    """One measured quantity of one table, beside the prediction for it.
+
+    An image has `data` of two dimensions, the `label` of its rows, and as `x` the outer edges of both axes.
+    """
 
     table: str
     label: str
@@ -40,6 +44,21 @@ class Curve(NamedTuple):
     data: np.ndarray
     errors: np.ndarray | None
     prediction: np.ndarray
+
+    @classmethod
+    def picture(
+        cls, name: str, y_label: str, x_label: str, x: np.ndarray, y: np.ndarray, *images: np.ndarray
+    ) -> "Curve":
+        """Large images are binned, since a saved fit holds them."""
+        edges, shape = [], []
+        for axis in (y, x):
+            factor, step = -(-len(axis) // _PICTURE), axis[1] - axis[0]
+            shape += [len(axis) // factor, factor]
+            edges.append(axis[0] - step / 2 + np.array([0, step * shape[-2] * factor]))
+        data, model = (
+            v[: shape[0] * shape[1], : shape[2] * shape[3]].reshape(shape).mean((1, 3)) for v in images
+        )
+        return cls(name, y_label, x_label, np.array(edges[::-1]), data, None, model)
 
 
 class MotorFit(Fit):
@@ -90,8 +109,9 @@ class MotorFit(Fit):
 
     def save(self, path: PathLike) -> None:
         """Write it as JSON, for `read_fit` and for the commands' --motor."""
-        crowded = self.motor.size is not None or self.motor.facilitated is not None
-        marks = {"format": _FORMAT, "format_version": _CROWDED if crowded else FORMAT_VERSION}
+        newer = self.motor.size is not None or self.motor.facilitated is not None
+        newer |= any(curve.data.ndim > 1 for curve in self.curves)
+        marks = {"format": _FORMAT, "format_version": _NEWEST if newer else FORMAT_VERSION}
         curves = [dict(zip(Curve._fields, curve, strict=True)) for curve in self.curves]
         writing.write_json(writable(path, formats=(".json",)), marks | report(self) | {"curves": curves})
 
@@ -148,7 +168,7 @@ def _loaded(path: PathLike, restore: Any) -> Any:
         saved = json.loads(content)
         if saved["format"] != _FORMAT:
             raise KeyError
-        if (version := int(saved["format_version"])) <= _CROWDED:
+        if (version := int(saved["format_version"])) <= _NEWEST:
             return restore(saved)
     except (LookupError, TypeError, AttributeError, RecursionError, ValueError):
         raise ValueError(

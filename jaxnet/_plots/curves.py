@@ -1,15 +1,12 @@
-"""Curves from sweeps, segments, simulations and fits."""
+"""Curves from sweeps, segments and simulations."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from jaxnet import theory
-from jaxnet._fitting.result import POOR
 from jaxnet._lattice.tally import Run
 from jaxnet._laws import phases
 from jaxnet._meanfield.state import State
@@ -17,7 +14,6 @@ from jaxnet._plots import style
 from jaxnet.segment import FiniteSegment, Segment
 
 _MAX_LINES = 8
-_PANELS = 3  # in a row
 
 
 def _averaged(values: Any) -> Any:
@@ -116,59 +112,3 @@ def comparison(state: State, run: Run, ax: Axes | None = None) -> Axes:
     ax.legend(title=f"rms {rms:.3f}", fontsize="x-small", loc="upper left")
     ax.set(xlabel="mean-field density", ylabel="simulated density", xlim=(0, 1), ylim=(0, 1), aspect="equal")
     return ax
-
-
-def fitted(x: Any, data: Any, sigma: Any, prediction: Any, ax: Axes | None = None) -> Axes:
-    """Data and a fit's prediction for them, with the residuals in a strip below."""
-    if ax is None:  # the layout leaves too little room under the strip for a label
-        ax = style.axes(None, h_pad=0.2)
-    order = np.argsort(x)
-    scale = np.ones(len(order)) if sigma is None else np.broadcast_to(sigma, len(order))
-    x, data, scale, prediction = (np.asarray(v)[order] for v in (x, data, scale, prediction))
-    ax.errorbar(
-        x, data, None if sigma is None else scale, fmt="o", markersize=3.5, color="0.25", label="data"
-    )
-    ax.plot(x, prediction, color="#0072B2", label="fit")
-    ax.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
-    ax.tick_params(labelbottom=False)
-    strip = ax.inset_axes((0, -0.33, 1, 0.28), sharex=ax)
-    strip.axhline(0, color="0.6", linewidth=1)
-    strip.plot(x, (data - prediction) / scale, "o", markersize=3, color="0.25")
-    strip.set_ylabel("residual" if sigma is None else "residual / σ")
-    return ax
-
-
-def _frames(curve: Any, ax: Axes) -> None:
-    """Some of a kymograph's times, as points for the data and lines for the fit."""
-    (x, time), times = curve.x.T, np.unique(curve.x[:, 1])
-    chosen = times[np.unique(np.linspace(0, len(times) - 1, _MAX_LINES - 2).round().astype(int))]
-    for moment, colour in zip(chosen, colormaps["viridis"](np.linspace(0, 0.85, len(chosen))), strict=True):
-        ax.plot(x[time == moment], curve.data[time == moment], "o", markersize=2.5, color=colour)
-        ax.plot(x[time == moment], curve.prediction[time == moment], color=colour, label=f"{moment:.3g} s")
-    ax.legend(fontsize="x-small")
-
-
-def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
-    """What `fit_motor` found beside its data, in one panel for each measured curve. Returns the panels."""
-    curves = result.curves
-    if not curves:
-        raise ValueError("This fit was saved without its data, so there is nothing to draw. Fit it again.")
-    if axes is None:
-        rows, columns = -(-len(curves) // _PANELS), min(len(curves), _PANELS)
-        figure = plt.figure(figsize=(2 + 4 * columns, 5 * rows), layout=ConstrainedLayoutEngine(h_pad=0.25))
-        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(curves))]
-        verdict = ": a poor fit" * (result.p_value < POOR)
-        if not np.isnan(result.p_value):
-            figure.suptitle(f"χ² = {result.chi2:.3g} on {result.dof} degrees of freedom{verdict}")
-    if np.size(axes) != len(curves):
-        raise ValueError(f"This fit needs {len(curves)} axes, one for each curve.")
-    for ax, curve in zip(np.ravel(axes), curves, strict=True):
-        if curve.x.ndim == 1:
-            fitted(curve.x, curve.data, curve.errors, curve.prediction, ax)
-        else:
-            _frames(curve, ax)
-        ax.set_ylabel(style.literal(curve.label))
-        (ax.child_axes or [ax])[0].set_xlabel(style.literal(curve.x_label))
-        if len({other.table for other in curves}) > 1:
-            ax.set_title(style.literal(curve.table), loc="right", fontsize="small", pad=24)
-    return np.ravel(axes)

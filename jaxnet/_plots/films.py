@@ -19,8 +19,19 @@ def _check(net: Network, film: Film) -> None:
         raise ValueError("This needs one film of at least two times, and the network that it was made on.")
 
 
-def film(net: Network, film: Film, path: Sequence[Hashable], ax: Axes | None = None) -> Axes:
-    """A kymograph: the density along `path`, a list of junctions, with time running down."""
+def film(
+    net: Network,
+    film: Film,
+    path: Sequence[Hashable],
+    ax: Axes | None = None,
+    *,
+    log: bool = False,
+    limits: tuple[float, float] | None = None,
+) -> Axes:
+    """A kymograph: the density along `path`, a list of junctions, with time running down.
+
+    `log` and `limits` are as for `network`.
+    """
     _check(net, film)
     segments = [k for k in segments_along(net, path) if k < len(wiring_of(net).source)]
     if not segments:
@@ -29,7 +40,13 @@ def film(net: Network, film: Film, path: Sequence[Hashable], ax: Axes | None = N
     cells = profiles.shape[-1]
     borders = np.r_[0, np.cumsum(np.repeat(np.asarray(net.length)[segments] / cells, cells))]
     moments = np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]
-    mesh = ax.pcolormesh(borders, moments, profiles.reshape(len(times), -1), vmin=0, vmax=1, rasterized=True)
+    mesh = ax.pcolormesh(
+        borders,
+        moments,
+        profiles.reshape(len(times), -1),
+        norm=style.scale(profiles, log, limits),
+        rasterized=True,
+    )
     ax.figure.colorbar(mesh, ax=ax, label="density")
     unit = f" ({style.literal(net.unit)})" if net.unit else ""
     ax.set(
@@ -38,10 +55,23 @@ def film(net: Network, film: Film, path: Sequence[Hashable], ax: Axes | None = N
     return ax
 
 
-def animation(net: Network, film: Film, ax: Axes | None = None) -> FuncAnimation:
-    """The network at each time. Show it in a notebook with `HTML(_.to_jshtml())`, or `save` it as a GIF."""
+def animation(
+    net: Network,
+    film: Film,
+    ax: Axes | None = None,
+    *,
+    log: bool = False,
+    limits: tuple[float, float] | None = None,
+    crossings: bool = False,
+) -> FuncAnimation:
+    """The network at each time. Show it in a notebook with `HTML(_.to_jshtml())`, or `save` it as a GIF.
+
+    The options are those of `network`, with one scale for all frames.
+    """
     _check(net, film)
-    ax, paths = network(net, film.at(0), ax), paths_of(net)
+    paths = paths_of(net)
+    norm = style.scale(film.profiles() if paths else film.segment_density, log, limits)
+    ax = network(net, film.at(0), ax, log=log, limits=(norm.vmin, norm.vmax), crossings=crossings)  # type: ignore[arg-type]
     lines, *arrows = (part for part in ax.collections if part.get_array() is not None)
 
     def show(index: int) -> list[object]:

@@ -6,7 +6,6 @@ import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
 
 from jaxnet._network import Network, paths_of, wiring_of
 from jaxnet._plots import style, traced
@@ -60,10 +59,33 @@ def _curves(net: Network, positions: np.ndarray) -> np.ndarray:
     return np.stack([curves.real, curves.imag], -1)
 
 
-def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
+def _mark(ax: Axes, places: np.ndarray, label: str, **look: Any) -> None:
+    if len(places):
+        ax.scatter(*places.T, facecolors="none", zorder=4, label=label, **look)
+        ax.legend(loc="best", frameon=False)
+
+
+def _meetings(net: Network) -> np.ndarray:
+    """The junctions before crossings, or without links those at which several segments arrive or leave."""
+    wiring = wiring_of(net)
+    if wiring.links is None:
+        return np.flatnonzero((wiring.in_degree > 1) | (wiring.out_degree > 1))
+    return np.unique(wiring.links.source)
+
+
+def network(
+    net: Network,
+    result: Any,
+    ax: Axes | None = None,
+    *,
+    log: bool = False,
+    limits: tuple[float, float] | None = None,
+    crossings: bool = False,
+) -> Axes:
     """Draw `net` with each segment coloured by its density in `result`, a state or a simulation.
 
-    Traced paths are drawn as seen along z, coloured by the density along them, and with a scale bar.
+    Traced paths are drawn as seen along z, coloured by the density along them, and with a scale bar. The
+    colours span the data, or else these `limits`, on a `log` scale if you wish. `crossings` marks those.
     """
     style.single(result)
     density = np.asarray(result.segment_density)
@@ -79,7 +101,6 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     positions = _layout(net) if net.positions is None else np.asarray(net.positions)
     paths, count = paths_of(net), len(wiring_of(net).source)
-    colours: dict[str, Any] = {"cmap": "viridis", "norm": Normalize(0, 1)}
     width = float(np.clip(28 / np.sqrt(count), 0.3, 2))
     if paths:
         drawn, shades, density = traced.stretches(paths, result)
@@ -94,6 +115,7 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
             points[:, 6:9],
             np.ptp(points, axis=(0, 1)).max(),
         )
+    colours: dict[str, Any] = {"cmap": "viridis", "norm": style.scale(shades, log, limits)}
     lines = LineCollection(drawn, array=shades, linewidths=width, capstyle="round", **colours)
     ax.add_collection(lines)
     if count <= _MAX_ARROWS:
@@ -112,11 +134,9 @@ def network(net: Network, result: Any, ax: Axes | None = None) -> Axes:
     if count <= _MAX_ARROWS and not paths:
         ax.scatter(positions[:, 0], positions[:, 1], s=1.3 * width**2, color="0.25", linewidths=0, zorder=3)
     entries = positions[np.asarray(wiring_of(net).reservoirs(np)[0]) > 0]
-    if len(entries):
-        ax.scatter(
-            entries[:, 0], entries[:, 1], s=70, facecolors="none", edgecolors="k", zorder=4, label="entry"
-        )
-        ax.legend(loc="best", frameon=False)
+    _mark(ax, entries, "entry", s=70, edgecolors="k")
+    if crossings:
+        _mark(ax, positions[_meetings(net)], "crossing", s=12 * width**2, edgecolors="#D55E00", marker="s")
     ax.autoscale_view()
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()

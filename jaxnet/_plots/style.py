@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
+from matplotlib.colors import LogNorm, Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
@@ -24,6 +24,7 @@ COLOURS = {
     "LD-MC-HD": "#F0E442",
     "LD/HD": "#555555",
 }
+_DECADES = 10, 1e4  # the least and the greatest ratio that a logarithmic scale spans unasked
 LABELS = {
     "density": "density ρ",
     "omega": "exchange Ω",
@@ -34,6 +35,18 @@ LABELS = {
 
 def axes(ax: Axes | None, **padding: Any) -> Axes:
     return plt.subplots(layout=ConstrainedLayoutEngine(**padding))[1] if ax is None else ax
+
+
+def scale(densities: Any, log: bool, limits: tuple[float, float] | None) -> Normalize:
+    """From 0 to the largest density, or on a `log` scale from the least."""
+    filled = np.asarray(densities)[np.asarray(densities) > 0]
+    top = float(filled.max()) if filled.size else 1.0
+    least = np.clip(filled.min(initial=top), top / _DECADES[1], top / _DECADES[0]) if log else 0.0
+    if limits is not None and (
+        np.shape(limits) != (2,) or not (0 if log else -np.inf) < limits[0] < limits[1]
+    ):
+        raise ValueError(f"`limits` are two rising densities{', above zero' * log}; got {limits!r}.")
+    return (LogNorm if log else Normalize)(*((least, top) if limits is None else limits), clip=True)
 
 
 def pale(name: str) -> np.ndarray:

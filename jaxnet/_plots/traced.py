@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from jaxnet import _units
 from jaxnet._network import Paths
 from jaxnet._network.paths import spans
 from jaxnet._plots import style
@@ -44,10 +45,19 @@ def stretches(paths: Paths, result: Any) -> tuple[list[np.ndarray], np.ndarray, 
 
 
 def scale_bar(ax: Axes, extent: float, unit: str | None) -> None:
-    """Of a round length, below the picture."""
+    """Of a round length, below the picture, in the unit that suits it."""
     power = 10 ** np.floor(np.log10(_BAR * extent))
     size = max(k * power for k in (1, 2, 5) if k == 1 or k * power <= _BAR * extent)
-    label = style.literal(f"{size:g} {unit or ''}".strip())
+    label = style.literal(f"{size:g} {unit or ''}".strip() + "s" * (unit == _units.PIXEL and size > 1))
+    if known := _units.recognised(unit or "", "length"):
+        microns = size * known[1]
+        label = (
+            f"{microns * 1e3:g} nm"
+            if microns < 0.99
+            else f"{microns:g} µm"
+            if microns < 990
+            else f"{microns / 1e3:g} mm"
+        )
     where: dict[str, Any] = {"bbox_to_anchor": (0, 0), "bbox_transform": ax.transAxes, "frameon": False}
     ax.add_artist(
         AnchoredSizeBar(ax.transData, size, label, "upper left", size_vertical=extent / 250, **where)

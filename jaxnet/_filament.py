@@ -1,0 +1,144 @@
+"""A motor on one filament: its rates, its profile, and its flooding. The observables build on these."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet import _imaging
+from jaxnet._checks import Numbers, as_float, in_range, is_traced, require, whole_number
+from jaxnet._compiled import compiled
+from jaxnet._evolution.evolve import evolve
+from jaxnet._evolution.film import Film
+from jaxnet._laws import crowded, finite, finite_profiles, long
+from jaxnet._laws.profiles import long_cells
+from jaxnet._laws.setting import Setting
+from jaxnet._models.motor import Motor, needed_rates, on_filament, shorter_than_a_motor
+from jaxnet._models.rates import Rates
+from jaxnet._network import Network
+
+_ODDS, _HALVINGS = 20.0, 52  # a bisection for log odds begins with this step, and ends at rounding
+_MAX_SITES = 100_000
+
+
+def _setting(rates: Any, sites: Any) -> Setting:
+    """`rates` are those of `rates_on`."""
+    return Setting.of(sites, *rates[:2], density=rates[2], omega=rates[3], crowding=tuple(rates[4:]))
+
+
+def _on_sites(rates: Array, count: int) -> Array:
+    return finite_profiles.on_sites(_setting(rates, count), count)
+
+
+_plain_profile = compiled("a profile", varying=1)(_on_sites)
+
+
+@compiled("a profile", varying=1)
+def _sloped_profile(rates: Array, *, count: int) -> tuple[Array, Array]:
+    """One pass gives the slopes in all rates and the profile, however many parameters a fit has."""
+    return jax.jacfwd(lambda x: (_on_sites(x, count),) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def profile(count: int, *rates: Array) -> Array:
+    return _plain_profile(jnp.stack(rates), count=count)
+
+
+@profile.defjvp
+def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    slopes, filled = _sloped_profile(jnp.stack(rates), count=count)
+    return filled, slopes @ jnp.stack(changes)
+
+
+def law_of(rates: Any) -> Rates:
+    return Rates(rates[2], None, *rates[3:])
+
+
+@compiled("a pool", varying=3)
+def _with_pool(rates: tuple[Array, ...], sites: Array, pool: Array) -> tuple[Array, ...]:
+    """The rates at the share of the `pool` that one filament leaves in solution."""
+
+    def at(odds: Array) -> tuple[Array, ...]:
+        law = law_of(rates).scaled(free := jax.nn.sigmoid(odds))
+        return free * rates[0], rates[1], law.density, law.omega, *rates[4:]
+
+    def miss(odds: Array) -> Array:
+        return sites * finite.flow(_setting(at(odds), sites)).density / pool - jax.nn.sigmoid(-odds)
+
+    def bisected(function: Any, odds: Array) -> Array:
+        return jax.lax.fori_loop(0, _HALVINGS, lambda k, x: x - jnp.sign(function(x)) * _ODDS * 0.5**k, odds)  # type: ignore[no-any-return]
+
+    return at(
+        jax.lax.custom_root(miss, 0 * rates[0], bisected, lambda linear, y: y / linear(jnp.ones_like(y)))
+    )
+
+
+def rates_on(motor: Motor, concentration: Numbers, length: Numbers, volume: Numbers) -> tuple[Array, ...]:
+    """α, β, the Langmuir density and Ω, beside the net speed; and then any size and rate of shedding.
+
+    Without `entry`, no motor loads at the end.
+    """
+    step = needed_rates(motor, "step", "end")[0]
+    law, alpha, beta = on_filament(motor.replace(backstep=None), concentration, length)
+    rates: list[Any] = [0.0 if alpha is None else alpha, beta, *jax.tree.leaves(law)]
+    if law.size is not None:
+        require(*shorter_than_a_motor(as_float("length", length) / step, law.size))
+    if volume is None:
+        return tuple(map(jnp.asarray, (rates[0] + 0 * law.density, *rates[1:])))
+    bath = motor.at(as_float("concentration", concentration), volume=as_float("volume", volume))
+    for fault in bath.faults():
+        require(*fault)
+    *rates, sites, pool = jnp.broadcast_arrays(*rates, as_float("length", length) / step, bath.pool)
+    return _with_pool(tuple(rates), sites, pool)
+
+
+def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
+    needed_rates(motor, "step")
+    if sites is None and is_traced((length, motor.step)):
+        raise ValueError(
+            "Give `sites`, the number of sites on the filament, when its length or step is traced."
+        )
+    if sites is None:
+        sites = max(round(float(length) / float(motor.step)), 1)
+    return whole_number("sites (length / step)", sites, 1, _MAX_SITES)
+
+
+def flooded(
+    motor: Motor, t: Numbers, concentration: Numbers, length: Numbers, volume: Numbers, **options: Any
+) -> tuple[Film, Array]:
+    """One filament in time, and the length of a site. Its first and last sites are the two junctions."""
+    step = needed_rates(motor, "step", "end")[0]
+    inner = jnp.maximum(in_range("length", length, positive=True) - 2 * step, step)
+    if any(
+        map(
+            np.ndim,
+            jax.tree.leaves(
+                bath := motor.at(as_float("concentration", concentration), unit=inner, volume=volume)
+            ),
+        )
+    ):
+        raise ValueError("A film is for one concentration and one length. Use `jax.vmap` for several.")
+    in_range("t", t, defer=True)
+    return evolve(Network.from_edges([0], [1]), bath, t, throw=False, **options), step
+
+
+def seen_along(film: Film, x: Array, length: Numbers, step: Numbers, blur: Array) -> Array:
+    """The occupancy of a `flooded` filament through a blur, as (time, x)."""
+    seen = _imaging.along_line(film.profiles()[:, 0], x - step, length - 2 * step, blur)
+    for end, place in zip(film.junction_density.T, (0.0, length - step), strict=True):
+        seen += _imaging.along_line(end[:, None], x - place, step, blur)
+    return seen
+
+
+@compiled("a profile", varying=1)
+def long_profile(rates: tuple[Array, ...], *, cells: int) -> Array:
+    """Densities (filament, cell) by the law of long segments. Each of the `rates_on` is a vector."""
+    alpha, beta, *setting = rates
+    if law_of(rates).size is None:
+        mean = long.exchanging_inside(*rates).density
+    else:
+        mean = crowded.meeting(*crowded.on_rates(law_of(rates).source(1.0), alpha, beta)).density.sum(0)
+    return long_cells.plain(alpha, beta, mean, jnp.stack(setting), jnp.zeros(len(mean), int), cells=cells)

@@ -1,0 +1,199 @@
+"""Tables of single molecules, with a row for each spot: TrackMate's, Pylake's and plain ones."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnet import _units
+from jaxnet._files import ledger, trackers
+from jaxnet._files.cells import is_missing, is_number, whole
+from jaxnet._files.sheet import Sheet
+from jaxnet._files.table import Table
+
+_TRACKS = [
+    f"{name}{end}"
+    for name in ("track", "trajectory", "particle", "molecule", "event")
+    for end in ("id", "", "index", "number", "no", "n")
+]
+_NAMES = {
+    "track": [*_TRACKS, "id"],
+    "time": ["positiont", "time", "t", "frame", "framenumber", "slice", "slicen"],
+    "x": ["positionx", "x", "xposition", "position", "pos", "distance", "coordinate", "space"],
+    "y": ["positiony", "y", "yposition"],
+    "z": ["positionz", "z", "zposition"],
+    "filament": [
+        f"{name}{end}" for name in ("filament", "microtubule", "mt", "kymograph") for end in ("", "id")
+    ],
+    "length": ["filamentlength", "microtubulelength", "mtlength"],
+    "concentration": ["concentration", "conc"],
+    "shortest": ["minimumobservableduration", "minimumlength"],
+    "duration": [trackers.DURATION.replace(" ", "")],
+}
+"""The headers of each quantity, the best first, without spaces and units."""
+_COUNTED = ("frame", "frames", "pixel", "pixels", "px")
+_SAME = 0.01  # the relative difference of two columns that only rounding has made
+_ASK = {
+    "time": "the time from frame to frame, `interval` (--interval 0.2s)",
+    "length": "the size of a pixel, `pixel` (--pixel 133nm)",
+}
+
+
+class Found(NamedTuple):
+    """`unit` is "count" for frames and pixels, and else as written."""
+
+    column: int
+    unit: str
+
+
+def _is_unit(words: str) -> bool:
+    return words in _COUNTED or any(_units.recognised(words, k) for k in ("length", "time", "concentration"))
+
+
+def _parsed(cell: str) -> tuple[str, str]:
+    """A header's name and its unit."""
+    name, bracket, unit = cell.replace("[", "(").partition("(")
+    words, unit = _units.words(name), " ".join(_units.words(unit))
+    if not bracket and len(words) > 1 and _is_unit(words[-1]):
+        *words, unit = words
+    counts = unit in _COUNTED or "".join(words).startswith(("frame", "slice", "minimumlength"))
+    return "".join(word for word in words if word != "in"), "count" if counts else unit
+
+
+def _candidates(header: list[str], quantity: str) -> list[Found]:
+    parsed = list(map(_parsed, header))
+    return [
+        Found(k, unit) for name in _NAMES[quantity] for k, (own, unit) in enumerate(parsed) if own == name
+    ]
+
+
+def _is_header(cells: list[str], columns: Mapping[str, str], sure: bool) -> bool:
+    """A bare id beside intensities marks no tracks, unless the user is `sure`."""
+    names = {_parsed(cell)[0] for cell in cells}
+    if "track" in columns:
+        return not any(map(is_number, cells)) and bool(
+            names & {*_NAMES["time"], *_NAMES["x"]} or {*cells} & {*columns.values()}
+        )
+    has = [quantity in columns or bool(names & {*_NAMES[quantity]}) for quantity in ("time", "x")]
+    weak = "id" in names and (sure or not any(re.search("intens|signal|fluor|value", name) for name in names))
+    return all(has) and bool(names & {*_TRACKS} or weak)
+
+
+def _continued(header: list[str], cells: list[str]) -> list[str] | None:
+    """TrackMate repeats its header twice, and then gives the units."""
+    if any(map(is_number, cells)):
+        return None
+    units = [cell.strip("()[] ") for cell in cells] + [""] * len(header)
+    return [
+        f"{name} ({unit})"
+        if _is_unit(" ".join(_units.words(unit))) and _parsed(name)[0] != unit.lower()
+        else name
+        for name, unit in zip(header, units, strict=False)
+    ]
+
+
+class Spots:
+    """`columns` and `units` override the headers, by quantity. `asked` lists those that were read."""
+
+    def __init__(self, table: Table, columns: Mapping[str, str], units: Mapping[str, str]) -> None:
+        for name in (name for name in (*columns, *units) if name not in _NAMES):
+            raise ValueError(f"Tracks have no quantity {name!r}. Choose from {', '.join(list(_NAMES)[:-1])}.")
+        self.table, self._columns, self._units = table, columns, units
+        self.overrides, self.asked = {*columns, *units}, set[str]()
+
+    @classmethod
+    def of(
+        cls, source: Sheet | Table, columns: Mapping[str, str], units: Mapping[str, str], sure: bool
+    ) -> "Spots | None":
+        """None if the source holds something else."""
+
+        def is_header(cells: list[str]) -> bool:
+            return _is_header(cells, columns, sure)
+
+        if isinstance(source, Table):
+            return cls(source, columns, units) if sure or is_header(source.header) else None
+        if source.shows(trackers.XML) or source.shows(trackers.JSON):
+            return cls(trackers.tracked(source), columns, units)
+        if sure or "track" in columns or source.header(is_header)[0]:
+            return cls(source.table(is_header, _continued), columns, units)
+        return None
+
+    def _found(self, quantity: str) -> list[Found]:
+        table = self.table
+        self.asked.add(quantity)
+        if quantity in self._columns:
+            column = table.require(self._columns[quantity])
+            return [Found(column, _parsed("".join(table.header[column:][:1]))[1])]
+        return _candidates(table.header, quantity)
+
+    def has(self, quantity: str) -> bool:
+        return bool(self._found(quantity))
+
+    def _needed(self, quantity: str) -> list[Found]:
+        if not (found := self._found(quantity)):
+            raise ValueError(
+                f"{self.table.path} has no column for the {quantity}; its columns are "
+                f"{', '.join(self.table.header) or 'unnamed'}. Name it with --column {quantity}=NAME."
+            )
+        if len({self.table.header[k] for k, _ in found if self.table.header}) < len(found) > 1:
+            raise ValueError(f"{self.table.path} has several columns for the {quantity}: keep one.")
+        return found
+
+    def names(self, quantity: str) -> np.ndarray:
+        """A number for each distinct name, and −1 where there is none."""
+        codes, cells = self.table.coded(self.table.take(self._needed(quantity)[0].column, f"{quantity}s"))
+        if cells is None:
+            return np.where(codes < 0, -1, codes)
+        index: dict[object, int] = {}
+        same = (cell if whole(cell) is None else whole(cell) for cell in cells)
+        own = [index.setdefault(name, len(index)) for name in same]
+        return np.where([is_missing(cell) or cell == "-1" for cell in cells], -1, own)[codes]
+
+    def _scale(self, quantity: str, kind: str, count: float | None) -> tuple[int, str, float] | None:
+        """The column to take, and its unit in words and as a number."""
+        found = self._needed(quantity)
+        plain = [one for one in found if not one.unit]
+        if given := self._units.get(quantity) or self._units.get("x" if quantity in "yz" else ""):
+            return (plain or found)[0].column, given, _units.quantity(given, kind, f"--unit {quantity}")
+        if count and (counted := [one for one in found if one.unit == "count"] or plain):
+            return counted[0].column, f"steps of {count:g} {'s' if kind == 'time' else 'µm'}", count
+        return next(((k, *known) for k, unit in found if (known := _units.recognised(unit, kind))), None)
+
+    def check_units(self, *wanted: tuple[str, str, float | None]) -> None:
+        """Asks at once for all that is lacking, among these arguments of `amounts`."""
+        if lacking := [
+            (quantity, kind) for quantity, kind, count in wanted if not self._scale(quantity, kind, count)
+        ]:
+            titles = " or ".join(self.table.title(self._found(quantity)[0].column) for quantity, _ in lacking)
+            remedy = " and ".join(_ASK.get(kind, "it in the header") for _, kind in lacking)
+            flags = " ".join(f"--unit {quantity}=UNIT" for quantity, _ in lacking)
+            raise ValueError(f"{self.table.path} has no unit for {titles}. Give {remedy}; or use {flags}.")
+
+    def amounts(self, quantity: str, kind: str, count: float | None = None) -> np.ndarray:
+        """In µm, s or nM. `count` is the size of a pixel or a frame, and prevails if the table has those."""
+        self.check_units((quantity, kind, count))
+        table, (column, unit, size) = self.table, self._scale(quantity, kind, count) or (0, "", 0.0)
+        values = size * table.numbers(table.take(column, quantity, unit))
+        for row in np.flatnonzero(np.isinf(values))[:1]:
+            raise ValueError(f"{table.place(row, column)} is infinite. Leave the cell empty instead.")
+        for other, written in (one for one in self._found(quantity) if one.column != column):
+            if (known := _units.recognised(written, kind)) or written == "count":
+                table.take(other, f"{quantity} again")
+            if known and not np.isclose(np.nanstd(known[1] * table.numbers(other)), np.nanstd(values), _SAME):
+                table.remarks.append(
+                    f"Its {table.title(other)} differs from {table.title(column)} in {unit}, which is used."
+                )
+        return values
+
+    def in_pixels(self) -> bool:
+        return any(one.unit in ("count", "") for one in self._found("x")) and "x" not in self._units
+
+    def counts(self, quantity: str) -> np.ndarray | None:
+        """In frames, if the table has it so."""
+        found = [one.column for one in self._found(quantity) if one.unit == "count"]
+        return self.table.numbers(self.table.take(found[0], f"{quantity}", "frames")) if found else None
+
+    def left_out(self, rows: np.ndarray, why: str) -> None:
+        if rows.any():
+            ledger.rows_left_out(self.table, np.flatnonzero(rows), why)

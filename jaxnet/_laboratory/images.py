@@ -1,0 +1,85 @@
+"""From an image to a kymograph or a micrograph: its plane, its calibration, and the pixels that count."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jaxnet import _units
+from jaxnet._checks import warn
+from jaxnet._files.images import Image
+from jaxnet._laboratory.experiments import Experiment
+from jaxnet._laboratory.kymograph import Kymograph
+from jaxnet._laboratory.micrograph import Micrograph
+from jaxnet._laboratory.settings import Settings, microns_of, place, within
+
+_PILED = 5  # pixels at the largest value, and times those at the next, from which that is a ceiling
+_LEAST_BITS = 8
+_SAME = 0.01  # the relative difference of two calibrations that only rounding has made
+_WANTED = {
+    "pixel": "the size of a pixel, `pixel` (--pixel 107nm)",
+    "interval": "the time from row to row, `interval` (--interval 0.5s)",
+    "length": "the filament's `length` (--length 6um)",
+    "plus_end": "whether its `plus_end` is left or right (--plus-end)",
+}
+
+
+def _measured(image: Image, settings: Settings, notes: list[str]) -> np.ndarray:
+    """With NaN where a pixel is saturated or missing."""
+    values = image.plane(settings["channel"], settings["plane"]).astype(float)
+    values[np.isinf(values)] = np.nan
+    if min(values.shape) < 2 or len(np.unique(values[~np.isnan(values)][:: 1 + values.size // 10**6])) < 2:
+        raise ValueError(f"{image.path} is a single line or the same everywhere, so there is nothing to fit.")
+    if missing := np.isnan(values).sum():
+        notes.append(f"Left out {missing:,} pixels that have no value.")
+    top = np.nanmax(values)
+    at_top, below = np.sum(values == top), np.sum(values == np.max(values[values < top]))
+    if (top >= 2**_LEAST_BITS - 1 and np.log2(top + 1) % 1 == 0) or at_top >= _PILED * below:
+        values[values == top] = np.nan
+        notes.append(
+            f"Left out {at_top:,} saturated pixels, at {top:g}. If they are many, the brightest parts seem too dim."
+        )
+        warn(f"{image.path}: {notes[-1]}")
+    return values
+
+
+def _calibrated(image: Image, settings: Settings, names: tuple[str, ...], notes: list[str]) -> Settings:
+    """What is given prevails over the file. All that is lacking is asked for at once."""
+    stated, found = {"pixel": image.pixel[0], "interval": image.interval}, {}
+    for name in names:
+        own, given = stated.get(name), settings[name]
+        found[name] = own if given is None else given
+        if own and given and abs(own / given - 1) > _SAME:
+            warn(f"{image.path} states a `{name}` of {own:.4g}, and the {given:.4g} that is given is used.")
+    if lacking := [_WANTED[name] for name in names if found[name] is None]:
+        hint = " If it is a micrograph, give its filaments as `net` (--net)." * ("length" in names)
+        raise ValueError(f"{image.path} does not state {'; nor '.join(lacking)}.{hint}")
+    rows = f", and a row every {found['interval']:.4g} s" if "interval" in names else ""
+    notes.insert(0, f"Took pixels of {found['pixel']:.4g} µm{rows}.")
+    return found
+
+
+def read(image: Image, kind: str, settings: Settings) -> Experiment:
+    notes, name, net = list[str](), Path(image.path).name, settings.get("net")
+    values, shared = _measured(image, settings, notes), {k: settings[k] for k in ("concentration", "blur")}
+    if kind == "kymograph":
+        pixel, interval, length, plus_end = _calibrated(image, settings, tuple(_WANTED), notes).values()
+        x, sign = pixel * (np.arange(values.shape[1]) + 0.5), 1 if plus_end == "left" else -1
+        columns = np.flatnonzero(within(x, settings["range"], notes, "columns"))[::sign]
+        shared |= {"name": name, "notes": tuple(notes), "length": length, "sign": sign, "rows": None}
+        return Kymograph.of(
+            values[:, columns], None, interval * np.arange(len(values)), places=sign * x[columns], **shared
+        )
+    if kind != "micrograph" or net is None:
+        raise ValueError(f"{image.path} is an image: a kymograph, or with `net` (--net) a micrograph.")
+    if (
+        settings["pixel"] is None
+        and image.pixel[0]
+        and abs((image.pixel[1] or 0) / image.pixel[0] - 1) > _SAME
+    ):
+        raise ValueError(
+            f"{image.path} has pixels that are not square, as a kymograph does. Give `pixel` if they are."
+        )
+    pixel = _calibrated(image, settings, ("pixel",), notes)["pixel"]
+    stated = (0, 0) if net.unit == _units.PIXEL else image.origin  # ImageJ's lines count raw pixels
+    origin = place(stated if settings["origin"] is None else settings["origin"], 2)
+    return Micrograph.of(values, net, microns_of(net, pixel), pixel, origin, notes=notes, name=name, **shared)

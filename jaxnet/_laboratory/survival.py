@@ -1,0 +1,305 @@
+"""Single molecules as a survival analysis: landings, steps and losses, each where it could have been seen.
+
+A track is followed only while the next frame could not take it to the filament's end, and only up to the film's
+last frame. Where it stops before that, the motor has detached or bleached. Landings count only where and when a
+motor could last for the shortest visible track. These rules look at the past alone, and so bias nothing.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet import _filament
+from jaxnet._checks import guarded
+from jaxnet._compiled import compiled
+from jaxnet._fitting.uncertainty import student
+from jaxnet._laboratory.experiments import Experiment, Fitted
+from jaxnet._laboratory.observation import Counts, Observation
+from jaxnet._laboratory.result import Curve
+from jaxnet._laws.branches import lesser
+from jaxnet._laws.crowded import Footprint
+from jaxnet._models.motor import Motor, hop_rate
+
+SURVIVAL, SPEED, LANDINGS = "share still there", "speed (µm/s)", "landings (per µm and s)"
+_CELLS = 32  # along a filament, for the crowding
+_MOMENTS = 8  # within a frame, at which motors land
+_SURE = 3.0  # standard deviations of a step, by which a motor stays clear of the end
+_PER_CLASS, _CLASSES = 40, 5  # events in each class of age or of place, at least; and classes, at most
+_THEORY = (
+    0.005  # the relative error of mean field in a speed, which keeps perfect data from seeming to defy it
+)
+_TAIL = 5  # tracks that must be left for the survival curve to go on
+
+
+class Runs(NamedTuple):
+    """Spots, by track and then by frame. `x` is in µm from the minus end, of the `filament` of that spot.
+
+    A spot is `followed` unless its track has left the filament, or splits after it.
+    """
+
+    track: np.ndarray
+    frame: np.ndarray
+    x: np.ndarray
+    filament: np.ndarray
+    followed: np.ndarray
+
+    def picked(self, spots: np.ndarray) -> "Runs":
+        return Runs(*(values[spots] for values in self))
+
+    @property
+    def first(self) -> np.ndarray:
+        """The first spot of each spot's track."""
+        return np.searchsorted(self.track, self.track)
+
+    def always(self, holds: np.ndarray) -> np.ndarray:
+        """Whether something has held from the track's first spot to this one."""
+        return np.maximum.accumulate(np.where(holds, -1, np.arange(len(holds)))) < self.first
+
+    def steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """To each spot's next: whether there is one, the frames, and the distance."""
+        goes_on = np.diff(self.track, append=-1) == 0
+        return goes_on, *(np.where(goes_on, np.diff(v, append=0), 0) for v in (self.frame, self.x))
+
+
+class Film(NamedTuple):
+    """Frames are `interval` s apart, up to number `last`. The shortest visible track spans `shortest` of them."""
+
+    interval: float
+    last: int
+    shortest: int
+
+
+def _sums(rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, shape: tuple[int, int]) -> Any:
+    from scipy import sparse
+
+    return sparse.csr_array((weights.astype(float), (rows, columns)), shape)
+
+
+def _classes(events: np.ndarray) -> np.ndarray:
+    """Borders between classes with about equal numbers of these events."""
+    count = int(np.clip(len(events) // _PER_CLASS, 1, _CLASSES))
+    return np.unique(np.quantile(events, np.arange(1, count) / count, method="lower") if len(events) else [])
+
+
+def _losses(
+    age: np.ndarray, trials: np.ndarray, lost: np.ndarray, cell: np.ndarray, size: int
+) -> Observation:
+    """By age, so that a motor with two lifetimes shows as a poor fit."""
+    borders = _classes(age[lost])
+    group = np.unique(np.searchsorted(borders, age), return_inverse=True)[1]
+    total, count = np.bincount(group, trials), np.bincount(group, lost)
+    design = _sums(group, cell, trials, (len(total), size))
+    return Counts(borders[: len(total) - 1], count, np.sqrt(count + 1), design, trials=total)
+
+
+def _speeds(
+    runs: Runs, used: np.ndarray, place: np.ndarray, cell: np.ndarray, size: int, interval: float
+) -> Observation:
+    """By place. Errors come from the spread between tracks, whatever ties the steps of one together."""
+    frames, moved = (values[used] for values in runs.steps()[1:])
+    track, place = np.unique(runs.track[used], return_inverse=True)[1], place[used]
+    tracks, seconds = int(track.max()) + 1, frames * interval
+    borders = np.quantile(place, np.arange(1, (n := len(_classes(np.arange(tracks))) + 1)) / n)
+    group = np.unique(np.searchsorted(borders, place), return_inverse=True)[1]
+    time = np.bincount(group, seconds)
+    speed = np.bincount(group, moved) / time
+    misses = _sums(track, group, (moved - speed[group] * seconds) / time[group], (tracks, len(time)))
+    widened = (student(max(tracks - len(time), 1)) / student(np.inf)) ** 2 * tracks / max(tracks - 1, 1)
+    floor = (_THEORY if tracks > 1 else 1) * moved.sum() / time.sum()
+    covariance = widened * (misses.T @ misses).toarray() + floor**2 * (1 + np.eye(len(time)))
+    design = _sums(group, cell[used], seconds / time[group], (len(time), size))
+    return Observation(np.bincount(group, seconds * place) / time, speed, None, design).correlated(covariance)
+
+
+def _kaplan_meier(age: np.ndarray, trials: np.ndarray, lost: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Ages in frames, the share that is left after each, and its error by Greenwood's formula."""
+    size = int((age + trials).max()) + 1
+    at_risk = np.cumsum(np.bincount(age, minlength=size) - np.bincount(age + trials, minlength=size))
+    ages = np.arange(age.min(), size)
+    ages = ages[np.logical_and.accumulate(at_risk[ages] >= min(_TAIL, at_risk.max()))]
+    ending, at_risk = np.bincount(age, lost, size)[ages], at_risk[ages]
+    left = np.cumprod(1 - ending / at_risk)
+    variance = np.cumsum(ending / (at_risk * np.maximum(at_risk - ending, 1)))
+    return ages, left, np.maximum(left * np.sqrt(variance), 1 / at_risk.max())
+
+
+@compiled("the tracks", varying=3)
+def _seen(
+    rates: tuple[Array, ...], own: tuple[Array, ...], density: Array, lengths: Array, edges: Array
+) -> Any:
+    """The speed and the chance of a loss in each cell; and the visible landings per second between `edges`.
+
+    `own` are the motor's speed, step, detachment and shedding; bleaching; a frame's time and the shortest one.
+    """
+    (speed, step, detachment, shedding, bleaching, interval, shortest), law = own, _filament.law_of(rates)
+    footprint = Footprint(jnp.ones_like(lengths) if law.size is None else law.size)
+    blocked = Footprint(footprint.size[:, None]).blocked(density)
+    pace, leaving = speed * (1 - blocked), detachment + shedding * blocked + bleaching
+    room = (1 - blocked) ** (footprint.size[:, None] - 1) * (1 - footprint.size[:, None] * density)
+    landing = (2 * law.omega * law.density * speed / step / _CELLS)[:, None] * room
+    loading = footprint.flux(lesser(rates[0], footprint.critical)) * speed / step
+
+    def counted(delay: Array) -> Array:
+        """Motors are first seen this long after they land, and so further on."""
+
+        def one(
+            landing: Array, loading: Array, pace: Array, leaving: Array, length: Array, edges: Array
+        ) -> Array:
+            lasts, borders = jnp.exp(-leaving * (delay + shortest)), jnp.linspace(0, length, _CELLS + 1)
+            before = jnp.cumsum(jnp.r_[loading * lasts[0], landing * lasts])
+            landed = edges - delay * jnp.interp(edges, (borders[1:] + borders[:-1]) / 2, pace)
+            return jnp.diff(jnp.where(landed > 0, jnp.interp(landed, borders, before), 0), prepend=0)
+
+        return jax.vmap(one)(landing, loading, pace, leaving, lengths, edges).sum(0)
+
+    landings = jax.vmap(counted)((np.arange(_MOMENTS) + 0.5) / _MOMENTS * interval).mean(0)
+    return pace.ravel(), -jnp.expm1(-leaving * interval).ravel(), landings
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Tracks(Experiment):
+    """`lengths` are the filaments', or None. `edges` (filament, class) end the stretches in which landings count.
+
+    `labelled` is the share of the motors that can be seen, times the protofilaments that they land on.
+    """
+
+    film: Film
+    lengths: np.ndarray | None
+    edges: np.ndarray
+    bleaching: float
+    labelled: float
+    count: int
+    survival: tuple[np.ndarray, ...]
+
+    kind = "tracks"
+    x_label = "distance from the minus end (µm)"
+    rates = ("speed", "attachment", "detachment")
+    assumes_step: ClassVar = True
+
+    @classmethod
+    def of(cls, runs: Runs, film: Film, lengths: np.ndarray | None, **more: Any) -> "Tracks":
+        from scipy import sparse
+
+        (goes_on, frames, moved), first, wait = runs.steps(), runs.first, film.shortest - 1
+        ends = np.full(1, np.inf) if lengths is None else lengths
+        end, paired = ends[runs.filament], goes_on & runs.followed & np.roll(runs.followed, -1)
+        if not paired.any():
+            raise ValueError(
+                f"{more['name']} has no track of two spots, so nothing moves. Check the columns."
+            )
+        early = paired & (runs.x < end / 2) if np.any(paired & (runs.x < end / 2)) else paired
+        mean = moved[early].sum() / frames[early].sum()
+        spread = np.sqrt(np.mean((moved - mean * frames)[early] ** 2 / frames[early]))
+        watched = runs.always(runs.followed & (runs.x + mean + _SURE * spread < end)) & (
+            runs.frame < film.last
+        )
+        clear = np.maximum(ends - wait * mean - _SURE * spread * np.sqrt(wait), 0)
+        in_time = (runs.x < clear[runs.filament])[first]
+        if not np.any(paired & watched & in_time):
+            raise ValueError(
+                f"{more['name']}: every track begins too near the plus end to be followed. Check `length` and "
+                "`plus_end`, or take frames more often."
+            )
+        cell = runs.filament * _CELLS + np.clip(runs.x / end * _CELLS, 0, _CELLS - 1).astype(int)
+        size, age = len(ends) * _CELLS, runs.frame - runs.frame[first]
+        observed = {
+            SPEED: _speeds(
+                runs, paired & watched & in_time, np.where(end < np.inf, runs.x, 0), cell, size, film.interval
+            )
+        }
+        trials = np.where(goes_on, np.clip(age + frames - wait, 0, frames), 1) * watched
+        tried, survival = (np.maximum(age, wait)[trials > 0], trials[trials > 0], ~goes_on[trials > 0]), ()
+        if trials.any():
+            observed = {SURVIVAL: _losses(*tried, cell[trials > 0], size)} | observed
+            survival = _kaplan_meier(*tried)  # type: ignore[assignment]
+        start, edges = runs.frame.min(), clear[:, None]
+        if lengths is not None and (seconds := (film.last - wait - start) * film.interval) > 0:
+            landed = (age == 0) & in_time & (runs.frame > start)
+            borders = np.linspace(0, 1, len(_classes(np.arange(landed.sum()))) + 2)[1:]
+            edges, group = (
+                edges * borders,
+                np.searchsorted(borders, runs.x[landed] / clear[runs.filament[landed]]),
+            )
+            count = np.bincount(group, minlength=len(borders)).astype(float)
+            design = seconds * sparse.eye_array(len(count), format="csr")
+            observed[LANDINGS] = Counts(
+                (borders - borders[0] / 2) * clear.mean(), count, np.sqrt(count + 1), design
+            )
+        fields = {"film": film, "lengths": lengths, "edges": edges, "survival": survival}
+        return cls(observed=observed, count=int(np.sum(age == 0)), **fields, **more)  # type: ignore[arg-type]
+
+    def default_rates(self, motor: Motor) -> list[str]:
+        return [name for name in self.rates if name != "attachment" or LANDINGS in self.observed]
+
+    def _exposure(self) -> float:
+        """The length and time of each class of landings, in µm·s."""
+        return float(self.observed[LANDINGS].design[0, 0] * self.edges[:, 0].sum())
+
+    def guesses(self, motor: Motor) -> dict[str, float]:
+        losses, landings = self.observed.get(SURVIVAL), self.observed.get(LANDINGS)
+        share = (losses.values.sum() + 0.5) / (losses.trials.sum() + 1) if isinstance(losses, Counts) else 0.5
+        leaving, speed = -np.log1p(-share) / self.film.interval, abs(self.observed[SPEED].values.mean())
+        detachment = max(leaving - self.bleaching, leaving / 10)
+        landing = detachment / 100
+        if landings is not None:
+            landing = (landings.values.mean() + 0.5) / self._exposure() * motor.step / self.labelled
+        per_nanomolar = {"attachment": landing / self.nanomolar, "entry": 10 * landing / self.nanomolar}
+        return per_nanomolar | {"speed": speed, "detachment": detachment, "end": 0.3 * speed / motor.step}
+
+    @guarded
+    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+        """Without `end`, motors walk off the plus end. Without a length, the filament has no ends."""
+        motor = motor.replace(end=hop_rate(motor.replace(backstep=None))) if motor.end is None else motor
+        motor = motor.replace(attachment=0.0) if motor.attachment is None and self.lengths is None else motor
+        lengths = np.ones(1) if self.lengths is None else self.lengths
+        rates = tuple(jnp.broadcast_arrays(*_filament.rates_on(motor, self.nanomolar, lengths, self.volume)))
+        if self.lengths is None:
+            density = _filament.law_of(rates).resting()[0] * jnp.ones(1)[0] * jnp.ones(_CELLS)
+            density, edges = density[None], lengths[:, None]
+        else:
+            density, edges = _filament.long_profile(rates, cells=_CELLS), self.edges
+        shedding, (interval, _, shortest) = 0.0 if motor.facilitated is None else motor.facilitated, self.film
+        own = (
+            motor.speed,
+            motor.step,
+            motor.detachment,
+            shedding,
+            self.bleaching,
+            interval,
+            (shortest - 1) * interval,
+        )
+        speed, loss, landings = _seen(
+            rates, tuple(jnp.asarray(v, float) for v in own), density, lengths, edges
+        )
+        found = {SPEED: speed, SURVIVAL: loss, LANDINGS: self.labelled * landings}
+        return {label: found[label] for label in self.observed}
+
+    def curves(self, fitted: Fitted) -> Iterator[Curve]:
+        for label, seen in fitted.observed.items():
+            x, x_label, prediction = seen.x, self.x_label, fitted.predictions[label]
+            columns = seen.values, seen.errors, prediction
+            if label == SURVIVAL and isinstance(seen, Counts):
+                (ages, *columns), x_label = self.survival, "time since first seen (s)"  # type: ignore[assignment]
+                chance = (prediction / seen.trials)[np.searchsorted(seen.x, ages)]
+                x, columns = (ages + 1) * self.film.interval, (*columns, np.cumprod(1 - chance))
+            elif label == LANDINGS:
+                columns = tuple(values / self._exposure() for values in columns)  # type: ignore[assignment, operator]
+            yield Curve(self.name, label, x_label, x, *columns)
+
+    def remarks(self, motor: Motor) -> list[str]:
+        if not (motor.speed and motor.detachment):
+            return []
+        found = f"A lone motor runs {motor.speed / motor.detachment:.3g} µm"
+        if LANDINGS in self.observed and self.concentration and motor.attachment:
+            found += (
+                f", and motors land at {motor.attachment / motor.step:.3g} per µm of protofilament, s and nM"
+            )
+        return [found + "."]
+
+    def content(self) -> str:
+        return f"{self.count:,} tracks"
