@@ -91,11 +91,10 @@ def _prepared(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, 
     """The problem and its starts. The model helps to weigh traces and pixels, so a rough fit is first."""
     squares = joint.squares(max_steps)
     points = _starts(squares, starts)
-    if any(term.experiment.is_picture or getattr(term.experiment, "several", None) for term in joint.terms):
-        best = joint.squares(_ROUGH_STEPS).descents(points, rough=True)[0].best.x
-        minima = [
-            d.best for d in joint.refined(best).squares(max_steps).descents([best, *points[1:]], rough=True)
-        ]
+    if joint.has_picture or any(getattr(term.experiment, "several", None) for term in joint.terms):
+        first = [d.best.x for d in joint.squares(_ROUGH_STEPS).descents(points, rough=True)]
+        again = first if joint.has_picture else [first[0], *points[1:]]
+        minima = [d.best for d in joint.refined(first[0]).squares(max_steps).descents(again, rough=True)]
         squares = joint.refined(minima[0].x).squares(max_steps)
         points = np.array([point.x for point in minima if point.chi2 <= minima[0].chi2 + _RIVAL])
         points = points[np.diff([point.chi2 for point in minima[: len(points)]], prepend=-np.inf) > _SAME]
@@ -143,6 +142,8 @@ def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fi
     labels = parameters.labels(joint.shapes)
     shared = np.array([label.partition("[")[0] not in OWN for label in labels])
     profiled = shared | (len(labels) <= PROFILED) & (np.array(labels) != "brightness")
+    if joint.has_picture:  # each profile takes seconds, and the optics' curvature is good enough
+        profiled = np.array([is_rate(label) or label.startswith("scale") for label in labels])
     return squares, squares.result(points, profiled), rises
 
 

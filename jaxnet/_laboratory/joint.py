@@ -106,6 +106,7 @@ class Joint:
         self, experiments: Sequence[Experiment], motor: Motor, free: Sequence[str], separate: Sequence[str]
     ) -> None:
         self.tried = {"size": float(motor.size or 1)} if "size" in free else {}
+        self.has_picture = any(experiment.is_picture for experiment in experiments)
         free = [name for name in free if name not in self.tried]
         guesses = [self._guesses(experiment, motor, free) for experiment in experiments]
         lists = collections.defaultdict(list)

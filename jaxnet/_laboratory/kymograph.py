@@ -20,10 +20,8 @@ _SPEED_MARGIN = 16  # its speed may be this many times the first guess
 _BLOCKS = 16, 24  # in time and along the filament, at most
 _REGION = 4  # blocks along each side
 _MOMENTS = 48  # times at which the model is evaluated, at most. Like the blocks, they crowd toward the start
-_CELLS, _SITES = 64, 128  # of the model. More sites only cost steps
-_MISPLACED = (
-    0.1  # the share of a block's variance that may fall on a neighbour, as a wall does not stay in place
-)
+_SITES, _CELLS = 128, 64  # of the model, since more only cost steps; and of its fluctuations
+_WIDENED = 1.7  # cells make the finest fluctuations too large, so the amplitude that fits those is too small
 _DENSITY = "density"
 
 
@@ -119,12 +117,13 @@ class Kymograph(Intensities):
         sites = int(min(max(self.length / motor.step - 2, 1), _SITES))
         forward = 1 - (motor.backstep or 0)
         most = int(_SPEED_MARGIN * guesses["speed"] * self.times[-1] * sites / self.length / forward)
-        how = {"start": 0.0, "sites": sites, "cells": _CELLS, "max_steps": most + len(self.moments)}
+        how = {"start": 0.0, "sites": sites, "cells": _SITES, "max_steps": most + len(self.moments)}
         film, step = _filament.flooded(motor, self.moments, self.nanomolar, self.length, self.volume, **how)
-        seen = _filament.seen_along(film, self.from_minus_end(optics), self.length, step, optics["blur"])
+        blur = jnp.hypot(optics["blur"], self.length / _SITES / 2)  # no finer than the cells
+        seen = _filament.seen_along(film, self.from_minus_end(optics), self.length, step, blur)
         return {
             "intensity": seen.ravel(),
-            _DENSITY: jnp.c_[film.profiles()[:, 0], film.junction_density[:, 1]].ravel(),
+            _DENSITY: jnp.c_[film.profiles(_CELLS)[:, 0], film.junction_density[:, 1]].ravel(),
         }
 
     def _image(self, fitted: Fitted) -> np.ndarray:
@@ -156,14 +155,15 @@ class Kymograph(Intensities):
             total[blocks] += seen @ shared
             shared[:, blocks] += own @ seen.T
             total[:, blocks] += (seen @ shared).T
-        near = np.convolve(np.diag(total), np.ones(3), "same")
-        return total + _MISPLACED * np.diag(near)  # type: ignore[no-any-return]
+        return total
 
     def refined(self, fitted: Fitted) -> dict[str, Observation]:
         rough = self.observed["intensity"]
         changes = rough.design @ fitted.slopes["intensity"]
         return {
-            "intensity": self.blocks.refined(rough, self._image(fitted), changes, self._fluctuations(fitted))
+            "intensity": self.blocks.refined(
+                rough, self._image(fitted), changes, self._fluctuations(fitted), widened=_WIDENED
+            )
         }
 
     def curves(self, fitted: Fitted) -> Iterator[Curve]:

@@ -15,6 +15,10 @@ _ORDER = (
     4  # of the differences between pixels that show the camera's noise. Lower ones keep the blurred motors'
 )
 _THEORY = 0.02  # the relative error of mean field in a block's signal
+_NONLINEAR = 0.01, 0.15
+"""The share of the motors' variance that blocks have on their own, since walls do not stay in place: the least,
+and enough that no weight rests on fine differences between blocks. The size of the noise is found with the first.
+"""
 _ROUGH = 0.2  # the motors' relative noise, before any fit
 _ROUNDING = 1e-4  # of the range of the values: the least noise, for perfect data
 _FEWEST = 20  # blocks beyond what is fitted, to tell the size of the noise
@@ -82,19 +86,29 @@ class Blocks(NamedTuple):
         return Observation(np.arange(len(values)), values, errors, design)
 
     def refined(
-        self, rough: Observation, model: np.ndarray, changes: np.ndarray, motors: np.ndarray, known: Any = 0.0
+        self,
+        rough: Observation,
+        model: np.ndarray,
+        changes: np.ndarray,
+        motors: np.ndarray,
+        known: Any = 0.0,
+        widened: float = 1.0,
     ) -> Observation:
         """Given a `model` image that nearly fits, and the `changes` that the parameters can make in the blocks.
 
-        `motors` is their covariance up to a factor, and `known` any further one. The sizes come from restricted
-        maximum likelihood. That disregards each region's own level, so that a misfit does not pass for noise.
+        `motors` is their covariance up to a factor, and `known` any further one. That factor is `widened`
+        times what restricted maximum likelihood gives. That disregards each region's own level, so that a
+        misfit does not pass for noise.
         """
         from scipy import linalg
 
         signal = self.mean @ model.ravel()
         height = signal - signal.min()
         fixed = known + np.diag(self._camera(self.values - model, model) + (_THEORY * height) ** 2)
-        motors = motors / max(np.max(np.diag(motors) / np.diag(fixed)), np.finfo(float).tiny)
+        own = np.diag(np.convolve(np.diag(motors), np.ones(3), "same"))
+        motors, own = (
+            v / max(np.max(np.diag(motors) / np.diag(fixed)), np.finfo(float).tiny) for v in (motors, own)
+        )
         regions = np.unique(self.region)[None] == self.region[:, None]
         effects = np.c_[np.ones_like(signal), height, changes]
         if len(signal) >= _FEWEST + effects.shape[1] + 2 * regions.shape[1]:
@@ -104,7 +118,7 @@ class Blocks(NamedTuple):
         rest = scale * linalg.null_space(((effects * scale)[:, sizes > 0] / sizes[sizes > 0]).T, 1e-8)
         if not rest.shape[1]:
             raise ValueError("The image is too small to tell its noise: fewer points than parameters.")
-        strength, modes = linalg.eigh(rest.T @ motors @ rest, rest.T @ fixed @ rest)
+        strength, modes = linalg.eigh(rest.T @ (motors + _NONLINEAR[0] * own) @ rest, rest.T @ fixed @ rest)
         squares, factors = (
             (modes.T @ (rest.T @ (rough.values - signal))) ** 2,
             _FACTORS[: None if self.errors is None else 1],
@@ -114,4 +128,6 @@ class Blocks(NamedTuple):
         factor, size = np.unravel_index(np.argmin(deviance), deviance.shape)
         notes = ("The intervals allow for the camera's noise, and for the motors' own fluctuations.",)
         found = dataclasses.replace(rough, dof=_SHARE * len(squares), notes=notes)
-        return found.correlated(factors[factor] * fixed + _SIZES[size] * motors)
+        return found.correlated(
+            factors[factor] * fixed + widened * _SIZES[size] * (motors + _NONLINEAR[1] * own)
+        )
