@@ -1,5 +1,9 @@
 """Synthetic microscopy: tracks of single motors, and images of single lattice runs with a camera's noise."""
 
+import functools
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
@@ -33,27 +37,17 @@ def _found(track, time, x, rng, shortest, noise):
     return {"track": track[kept], "time (s)": time[kept], "x (um)": rng.normal(x[kept], noise)}
 
 
-def lattice_tracks(
-    motor, rng, *, concentration, length, duration, interval, bleaching, labelled, shortest=3, noise=0.02
-):
-    """A few labelled motors among many, in random sequential updates of one filament with free ends.
-
-    It is written apart from jaxnet's lattice, whose motors have no identity.
-    """
-    import jax
-    import jax.numpy as jnp
-
-    sites, size, hop = round(length / STEP), int(motor.size or 1), motor.speed / STEP
-    shed, landing = motor.facilitated or 0.0, motor.attachment * concentration
-    rate = hop + motor.detachment + shed
-    lead, frames = int(5 / motor.detachment / interval), round(duration / interval)
+@functools.partial(jax.jit, static_argnames=("sites", "size", "tries"))
+def _identities(keys, hop, landing, detachment, shed, sites, size, tries):
+    """Each site's motor in each frame, by its number; or 0."""
+    rate = hop + detachment + shed
 
     def one(state, draw):
         (row, born), site, u = state, draw[0].astype(int), draw[1] * rate
         near = jax.lax.dynamic_slice(row, (site,), (2 * size + 1,))  # the motor is in the middle
         own, blocked = near[size], near[-1] > 0
         lands = (u < landing) & ~jnp.any(near[1:-1] > 0)
-        leaves, moves = (u < motor.detachment + shed * blocked), (u > rate - hop) & ~blocked & (own > 0)
+        leaves, moves = (u < detachment + shed * blocked), (u > rate - hop) & ~blocked & (own > 0)
         here = jnp.where(own > 0, jnp.where(leaves | moves, 0, own), lands * (born + 1))
         there = jnp.where(moves & (site < sites - 1), own, near[size + 1])
         return (
@@ -62,12 +56,28 @@ def lattice_tracks(
         ), None
 
     def frame(state, key):
-        draws = jax.random.uniform(key, (round(sites * rate * interval), 2)) * jnp.array([[sites, 1]])
+        draws = jax.random.uniform(key, (tries, 2)) * jnp.array([[sites, 1]])
         state = jax.lax.scan(one, state, draws)[0]
         return state, state[0][size:-size]
 
+    return jax.lax.scan(frame, (jnp.zeros(sites + 2 * size, int), 0), keys)[1]
+
+
+def lattice_tracks(
+    motor, rng, *, concentration, length, duration, interval, bleaching, labelled, shortest=3, noise=0.02
+):
+    """A few labelled motors among many, in random sequential updates of one filament with free ends.
+
+    It is written apart from jaxnet's lattice, whose motors have no identity.
+    """
+    sites, size, hop = round(length / STEP), int(motor.size or 1), motor.speed / STEP
+    shed, landing = motor.facilitated or 0.0, motor.attachment * concentration
+    rate = hop + motor.detachment + shed
+    lead, frames = int(5 / motor.detachment / interval), round(duration / interval)
+
     keys = jax.random.split(jax.random.key(rng.integers(2**31)), lead + frames)
-    film = np.asarray(jax.lax.scan(frame, (jnp.zeros(sites + 2 * size, int), 0), keys)[1][lead:])
+    tries = round(sites * rate * interval)
+    film = np.asarray(_identities(keys, hop, landing, motor.detachment, shed, sites, size, tries))[lead:]
     when, site = np.nonzero(film)
     order = np.lexsort((when, film[when, site]))
     track, when, site = film[when, site][order], when[order], site[order]
@@ -90,8 +100,6 @@ def camera(motors, rng, brightness=200.0, background=50.0):
 
 def floods(motor, concentration, length, interval, frames, runs, seed=0):
     """Occupancies (run, frame, site) of a filament that is empty in the first frame."""
-    import jax
-
     line = jn.Network.from_filaments([[(0, 0), (length - 2 * STEP, 0)]])
 
     def run(key):

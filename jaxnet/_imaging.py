@@ -45,8 +45,8 @@ def whole_field(net: Network, unit: float, pixel: float) -> tuple[Any, Any]:
     first, last = np.floor(points.min(0)) - _BORDER, np.ceil(points.max(0)) + _BORDER
     if (side := (last - first).max() + 1) > MAX_PIXELS:
         raise ValueError(
-            f"The network is {side:,.0f} pixels wide, and the limit is {MAX_PIXELS:,}. Take a `pixel` (--pixel) "
-            f"of {1.05 * pixel * side / MAX_PIXELS:.2g} µm or more."
+            f"The network is {side:,.0f} pixels wide, and the limit is {MAX_PIXELS:,}. Take a `pixel` "
+            f"(--pixel) of {1.05 * pixel * side / MAX_PIXELS:.2g} µm or more."
         )
     return first * pixel, (last - first + 1)[::-1].astype(int)
 

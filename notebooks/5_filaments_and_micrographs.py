@@ -1,83 +1,101 @@
 # %% [markdown]
-# # From traced filaments to a micrograph, and back
+# # From the microscope to a motor
 #
-# We draw twelve synthetic microtubules in a field of 6 µm. With your own, start from
-# `jn.read_filaments("cell.am")`. At a crossing a motor goes straight on, switches filament, or leaves.
+# A laboratory has a micrograph, the filaments that it traced in ImageJ, and tracks of single molecules at a
+# low concentration. We first make those three files, all synthetic, and then fit one motor to them.
+#
+# ## Making the files
+#
+# Twelve microtubules lie in a field of 64 pixels of 0.1 µm. A rectangle has slipped into the RoiSet.
 
 # %%
+import tempfile
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
-from matplotlib import pyplot as plt
+import pandas as pd
+import roifile
+import tifffile
 from scipy.ndimage import gaussian_filter
 
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
 
-rng = np.random.default_rng(4)
-centres, angles = rng.uniform(2, 4, (12, 2)), rng.uniform(0, 2 * np.pi, 12)
-headings = np.c_[np.cos(angles), np.sin(angles)]
-mesh = jn.Network.from_filaments(np.stack([centres - 1.8 * headings, centres + 1.8 * headings], 1))
+rng, scratch, pixel = np.random.default_rng(4), tempfile.TemporaryDirectory(), 0.1
+folder, angles = Path(scratch.name), rng.uniform(0, 2 * np.pi, 12)
+centres, headings = rng.uniform(22, 42, (12, 2)), np.c_[np.cos(angles), np.sin(angles)]
+lines = np.stack([centres - 18 * headings, centres + 18 * headings], 1)
+rois = [roifile.ImagejRoi.frompoints(line, name=f"filament {k}") for k, line in enumerate(lines)]
+for roi in rois:
+    roi.roitype = roifile.ROI_TYPE.POLYLINE
+rois.append(roifile.ImagejRoi(roitype=roifile.ROI_TYPE.RECT, right=9, bottom=9, name="background"))
+roifile.roiwrite(folder / "RoiSet.zip", rois)
 
-truth = {"attachment": 0.001, "switch": 0.3}
-motor = jn.Motor(speed=0.1, step=0.008, attachment=truth["attachment"], detachment=0.02, end=0.6)
-net = mesh.crossed(switch=truth["switch"], detach=0.1)
+truth = jn.Motor(speed=0.1, step=0.008, attachment=0.001, detachment=0.02, end=0.6)
 
 # %% [markdown]
-# The data come from the lattice itself, at 5 nM, and so know nothing of the theory. A `Motor`'s `end` rate
-# is in 1/s, and the lattice counts time in steps.
+# The micrograph is one moment of the lattice itself, at 5 nM, and so knows nothing of the theory. The camera
+# sees each motor through a blur of 0.12 µm, and counts 200 photons from it over a background of 50.
 
 # %%
-length = float(net.length[net.filament >= 0].mean())
-sites = round(length / motor.step)
-model, tips = motor.model(5.0, sites * motor.step), net.opened(exit=motor.end * motor.step / motor.speed)
-with warnings.catch_warnings(action="ignore"):
-    run = jn.simulate(tips, model, sites=sites, time=6e4, warmup=1e4, key=0, replicas=2)
-jn.plot.network(tips, run)
+mesh = jn.Network.from_filaments(lines * pixel)
+lattice = jn.lattice.advance(jn.lattice.init(mesh, truth.at(5.0), key=0), 600.0, 1)
+sites = [np.linspace(*mesh.path(k)[[0, -1]], 2 * n + 1)[1::2] for k, n in enumerate(lattice.sites) if n]
+x, y = np.concatenate([*sites, mesh.positions])[np.r_[lattice.occupancy, lattice.junction_density > 0]].T
+fine = np.histogram2d(y, x, [np.linspace(-0.05, 6.35, 641)] * 2)[0]
+counts = rng.poisson(50 + 200 * gaussian_filter(fine, 12).reshape(64, 10, 64, 10).sum((1, 3)))
+calibration = {"imagej": True, "resolution": (1 / pixel, 1 / pixel), "metadata": {"unit": "micron"}}
+tifffile.imwrite(folder / "cell.tif", counts.astype(np.uint16), **calibration)
 
 # %% [markdown]
-# A camera with pixels of 0.1 µm sees each motor through a blur of 0.12 µm. It counts 100 photons from
-# each, over a background of 50, with their Poisson noise.
+# At 0.1 nM motors seldom meet. Each lands somewhere, and is seen every 2 s until it detaches, bleaches or
+# reaches the plus end. Tracks of under three frames are not found.
 
 # %%
-places, motors = [mesh.positions], [run.junction_density]
-for k in np.flatnonzero(net.filament >= 0):
-    (start, end), density = net.path(k), run.profile(k)[0]
-    places.append(start + np.outer((np.arange(len(density)) + 0.5) / len(density), end - start))
-    motors.append(density)
-x, y = np.concatenate(places).T
-borders = np.linspace(-0.05, 5.95, 601)
-fine = np.histogram2d(y, x, [borders, borders], weights=np.concatenate(motors))[0]
-counts = rng.poisson(50 + 100 * gaussian_filter(fine, 12).reshape(60, 10, 60, 10).sum((1, 3)))
+spots, duration, bleaching = [], 600.0, 0.01
+for track in range(rng.poisson(truth.attachment * 0.1 * 12 * 3.6 / truth.step * duration)):
+    k, landed, along = rng.integers(12), rng.uniform(0, duration), rng.uniform(0, 3.6)
+    lost = min(landed + rng.exponential(1 / (truth.detachment + bleaching)), duration)
+    times = np.arange(2 * np.ceil(landed / 2), lost, 2)
+    along += truth.step * np.cumsum(rng.poisson(truth.speed / truth.step * np.diff(times, prepend=landed)))
+    places = rng.normal(pixel * lines[k, 0] + np.outer(along, headings[k]), 0.02)
+    seen = [(track, time, *place) for time, place in zip(times, places[along < 3.6], strict=False)]
+    spots += seen * (len(seen) >= 3)
+pd.DataFrame(spots, columns=["track", "time (s)", "x (um)", "y (um)"]).to_csv(
+    folder / "tracks.csv", index=False
+)
 
 # %% [markdown]
-# `observables.image` predicts that picture, and has derivatives, so `fit` takes the micrograph as it is.
-# The brightness of one motor is fitted too.
-
+# ## Fitting them
+#
+# The lines are in pixels, minus end first. The image states its own pixel size, and the tracks need it too.
 
 # %%
-def predict(p):
-    crossed, rates = mesh.crossed(p["switch"], detach=0.1), motor.replace(attachment=p["attachment"])
-    optics = {"pixel": 0.1, "blur": 0.12, "shape": (60, 60), "scale": p["scale"], "background": 50}
-    return jn.observables.image(rates, crossed, 5.0, **optics)
-
-
-sigma = np.sqrt(gaussian_filter(counts.astype(float), 0.7))  # a pixel's own count would weigh its own noise
-start = {"attachment": 0.003, "switch": 0.1, "scale": 70.0}
-result = jn.fit(predict, start, counts, sigma, bounds={"switch": (0, 0.9)}, starts=1, profile=False)
-print(result)
-for name, value in truth.items():
-    print(f"{name}: bias {result.params[name] / value - 1:+.1%}, error {result.stderr[name] / value:.1%}")
-    assert abs(result.params[name] / value - 1) < 0.15
-
-_, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
-pictures = {"synthetic micrograph": counts, "fit": result.prediction, "residual / σ": result.residuals}
-for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
-    ax.figure.colorbar(ax.imshow(picture, origin="lower", extent=(0, 6, 0, 6), cmap="magma"))
-    ax.set(title=title, xlabel="x (µm)", ylabel="y (µm)")
+with warnings.catch_warnings(action="ignore"):  # of the rectangle, which printing the network also shows
+    net = jn.read_filaments(folder / "RoiSet.zip", polarity="listed")
+image = jn.read_measurements(folder / "cell.tif", net=net, concentration=5.0)
+film = {"duration": duration, "bleaching": bleaching, "pixel": pixel}
+tracks = jn.read_measurements(folder / "tracks.csv", net=net, concentration=0.1, **film)
+scratch.cleanup()
+print(net, image, tracks, sep="\n\n")
 
 # %% [markdown]
-# The errors hold the photon noise alone. The bias also has that of mean field, which neglects correlations
-# at the crossings, and of a simulation of finite length.
+# A steady state has no clock, so the image alone fixes only ratios of rates. The tracks give the speed, and
+# the image the rate at which motors leave a plus end.
+
+# %%
+fit = jn.fit_motor([image, tracks], jn.Motor(step=0.008))
+print(fit.summary().partition("Held fixed")[0])
+for name in ("speed", "attachment", "detachment", "end"):
+    assert abs(fit.params[name] - getattr(truth, name)) < 3 * fit.stderr[name]
+_ = jn.plot.motor_fit(fit)
+
+# %% [markdown]
+# The residual is the motors' own graininess, which the intervals allow for. With the motor, the traced
+# network gives the traffic at any other concentration.
+
+# %%
+_ = jn.plot.network(net, jn.solve(net, fit.motor.at(0.5, unit=pixel)), log=True, crossings=True)

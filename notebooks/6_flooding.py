@@ -14,7 +14,7 @@ import jaxnet as jn
 jax.config.update("jax_enable_x64", True)
 
 motor = jn.Motor(speed=0.1, step=0.008, attachment=0.008, detachment=0.03, end=0.6)
-sites, t = 498, np.linspace(0, 100, 21)
+sites, t = 498, np.linspace(0, 100, 51)
 filament = jn.Network.from_filaments([[(0, 0), (sites * motor.step, 0)]])  # its two ends are two more sites
 film = jn.evolve(filament, motor.at(2.0), t, start=0.0, cells=100)
 
@@ -35,7 +35,7 @@ occupancy = np.mean(np.asarray(lattices.occupancy), 0)
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 jn.plot.film(filament, film, [0, 1], left)
-for k in (2, 8, 20):
+for k in (5, 20, 50):
     (line,) = right.plot((np.arange(100) + 0.5) / 100, film.profiles()[k, 0], label=f"{t[k]:g} s")
     right.plot((np.arange(sites) + 0.5) / sites, occupancy[k], ".", markersize=2, color=line.get_color())
 right.set(xlabel="position along the filament", ylabel="density: theory and 40 lattices")
@@ -44,25 +44,25 @@ right.legend()
 # %% [markdown]
 # ## Fitting a kymograph
 #
-# A microscope blurs the mean of those filaments by 0.1 µm, and adds noise. Each pixel is a row.
+# A microscope blurs one of those filaments by 0.1 µm, and counts photons. Rows are time, as in a TIFF.
 
 # %%
-x, places = np.arange(-0.3, 4.3, 0.1), (np.arange(sites + 2) + 0.5) * motor.step
-ends = np.mean(np.asarray(lattices.junction_density), 0)
+x, places = np.arange(-0.25, 4.3, 0.1), (np.arange(sites + 2) + 0.5) * motor.step
+ends = np.asarray(lattices.junction_density[0])
 spread = np.exp(-0.5 * ((places[:, None] - x) / 0.1) ** 2) * motor.step / (0.1 * np.sqrt(2 * np.pi))
-counts = np.random.default_rng(0).normal(20 + 100 * np.c_[ends[:, 0], occupancy, ends[:, 1]] @ spread, 4)
-columns = {"x (µm)": np.tile(x, len(t)), "time (s)": np.repeat(t, len(x)), "intensity": counts.ravel()}
-table = jn.read_measurements(columns, length=4.0, plus_end="right", concentration=2.0, blur=0.1)
-result = jn.fit_motor(table, jn.Motor(step=0.008), starts=1)
+counts = np.random.default_rng(0).poisson(
+    20 + 500 * np.c_[ends[:, 0], lattices.occupancy[0], ends[:, 1]] @ spread
+)
+how = {"length": 4.0, "plus_end": "right", "concentration": 2.0, "pixel": 0.1, "interval": t[1], "blur": 0.1}
+result = jn.fit_motor(jn.read_measurements(counts, observable="kymograph", **how), jn.Motor(step=0.008))
+print(result)
 for name in ("speed", "attachment", "detachment"):
-    bias, error = result.params[name] / getattr(motor, name) - 1, result.stderr[name] / getattr(motor, name)
-    print(f"{name}: bias {bias:+.1%}, error {error:.1%}")
-    assert abs(bias) < 0.25
-jn.plot.motor_fit(result)
+    assert abs(result.params[name] - getattr(motor, name)) < 3 * result.stderr[name]
+_ = jn.plot.motor_fit(result)
 
 # %% [markdown]
-# The errors count the camera's noise as if it were all. The lattice's own noise lasts from frame to frame,
-# and the theory's wall is sharper than the mean of real ones, so a bias can exceed them.
+# The streaks in the residual are the motors' own fluctuations, which travel with the traffic and end up in
+# the jam. They set the errors, far more than the camera does.
 #
 # ## A mesh
 #

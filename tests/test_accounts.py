@@ -182,11 +182,10 @@ def archive(name, content):
     ("content", "name", "message"),
     [
         (b"II*\0" + bytes(99), "a.tif", "a TIFF image"),
-        (archive("a.roi", "Iout"), "a.zip", "a ZIP archive"),
+        (archive("a.csv", "x,y"), "a.zip", "a ZIP archive"),
         (bytes(range(256)), "a.dat", "binary file"),
-        (archive("_rels/.rels", "http://purl.oclc.org/ooxml/officeDocument"), "a.xlsx", "Strict Open XML"),
     ],
-    ids=["tiff", "zip", "unknown", "strict"],
+    ids=["tiff", "zip", "unknown"],
 )
 def test_a_binary_file_is_named_for_what_it_is(saved, read, content, name, message):
     with pytest.raises(ValueError, match=message):

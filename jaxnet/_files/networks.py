@@ -37,6 +37,7 @@ def _edges(path: PathLike, ends: tuple[str, str] | None, attributes: list[str], 
     """By the file's extension, or else by what it holds."""
     extension = suffix(path)
     if rois.is_selection(path):
+        rois.members(path)  # which refuses any other archive
         raise lookalikes.TracedFilamentsError(str(path), "from ImageJ's ROI Manager")
     if extension in _UNREAD:
         raise ValueError(

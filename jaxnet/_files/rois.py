@@ -23,8 +23,8 @@ def is_selection(path: PathLike) -> bool:
     return suffix(path) in (".roi", ".zip") or text.opening(path).startswith(b"Iout")
 
 
-def _members(data: bytes, path: PathLike) -> dict[str, bytes]:
-    if not data.startswith(b"PK"):
+def members(path: PathLike) -> dict[str, bytes]:
+    if not (data := text.read_bytes(path)).startswith(b"PK"):
         return {Path(path).name: data}
     with text.parsing(path, "a ZIP archive"):
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -32,7 +32,7 @@ def _members(data: bytes, path: PathLike) -> dict[str, bytes]:
     parts = [part for part in archive.infolist() if not re.search(r"(^|/)(\.|__MACOSX)|/$", part.filename)]
     if sum(part.file_size for part in parts) > text.MAX_BYTES or len(parts) > MAX_SELECTIONS:
         raise ValueError(
-            f"{path} unpacks past the limit of {text.MAX_BYTES / 1e6:g} MB and {MAX_SELECTIONS:,} selections: "
+            f"{path} unpacks past the limit of {text.MAX_BYTES / 1e6:g} MB and {MAX_SELECTIONS:,} files: "
             "save only the lines."
         )
     for part in (part for part in parts if not part.filename.lower().endswith(".roi")):
@@ -49,7 +49,7 @@ def selections(path: PathLike) -> Traces:
 
     planes: dict[Any, Lines] = {}
     others = collections.Counter[str]()
-    for name, data in _members(text.read_bytes(path), path).items():
+    for name, data in members(path).items():
         with text.parsing(f"{path}, selection {name},", "a selection from ImageJ"):
             roi = ImagejRoi.frombytes(data)
             kind = roi.roitype.name.lower()

@@ -36,7 +36,7 @@ def _measured(image: Image, settings: Settings, notes: list[str]) -> np.ndarray:
     if (top >= 2**_LEAST_BITS - 1 and np.log2(top + 1) % 1 == 0) or at_top >= _PILED * below:
         values[values == top] = np.nan
         notes.append(
-            f"Left out {at_top:,} saturated pixels, at {top:g}. If they are many, the brightest parts seem too dim."
+            f"Left out {at_top:,} saturated pixels, at {top:g}. Many would make bright parts seem dim."
         )
         warn(f"{image.path}: {notes[-1]}")
     return values

@@ -26,7 +26,7 @@ _DENSITY = "density"
 
 
 def _groups(size: int, count: int, power: float = 1) -> np.ndarray:
-    """Each of `size` rows' group, of at most `count`. With a `power` below 1, the first groups are smaller."""
+    """Each of `size` rows' group, of at most `count`. A `power` below 1 makes the first ones smaller."""
     return np.unique((count * (np.arange(size) / size) ** power).astype(int), return_inverse=True)[1]
 
 

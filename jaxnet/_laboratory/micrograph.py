@@ -29,7 +29,7 @@ _STEEP = 2.0  # times the rise that landing makes, from which a rise is a wall
 
 
 class _Points(NamedTuple):
-    """The filaments in stretches of a pixel, then the junctions: (row, column), segment, its share, and µm."""
+    """Stretches of a pixel, then the junctions: (row, column), segment, the share along that, and µm."""
 
     places: np.ndarray
     segment: np.ndarray
@@ -114,9 +114,10 @@ def _blocks(values: np.ndarray, places: np.ndarray, blur: float) -> tuple[Blocks
 
 
 def _walls(density: np.ndarray, sites: np.ndarray, slope: float) -> Iterator[tuple[int, np.ndarray]]:
-    """The covariance of the cells of each segment in which a wall wanders. `density` ends with its junction's.
+    """The covariance of the cells of each segment in which a wall wanders.
 
-    A wall is a rise that is steeper than this `slope` per site. The density is that below it or that above it.
+    A wall is a rise that is steeper than this `slope` per site, and at any moment a cell has the density
+    below it or that above it. A row of `density` ends with that of the segment's junction.
     """
     steep = np.diff(density) > slope * sites[:, None]
     for k in np.flatnonzero(steep.any(1)):
@@ -128,12 +129,15 @@ def _walls(density: np.ndarray, sites: np.ndarray, slope: float) -> Iterator[tup
         # A queue of a few motors is shorter than a cell, and varies by about their number.
         share = np.minimum(2 * (1 / sites[k] + np.bincount(rise[:-1], above)[rise[:-1]]), 1)
         upper = np.triu(np.outer(share * above, below) * (rise[:-1, None] == rise[:-1]))
-        yield k, upper + np.triu(upper, 1).T
+        yield int(k), upper + np.triu(upper, 1).T
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Micrograph(Experiment):
-    """The signal is the motors per µm in each cell, and then those on each junction. `spread` takes it to points."""
+    """The signal is the motors per µm in each cell, and then those on each junction.
+
+    `spread` takes it to the points, and `light` from those to the pixels.
+    """
 
     net: Network
     unit: float
@@ -167,8 +171,8 @@ class Micrograph(Experiment):
         inside = np.all((points.places > -0.5) & (points.places < np.array(values.shape) - 0.5), 1)
         if inside.mean() < 0.5:
             raise ValueError(
-                f"{1 - inside.mean():.0%} of the filaments lie outside {more['name']}. Check `pixel`, and the "
-                "place of the first pixel, `origin` (--origin X,Y)."
+                f"{1 - inside.mean():.0%} of the filaments lie outside {more['name']}. Check `pixel`, and "
+                "the place of the first pixel, `origin` (--origin X,Y)."
             )
         if blur is None:
             blur = pixel * _width(values, points.places)

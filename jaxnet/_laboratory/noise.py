@@ -1,7 +1,7 @@
 """The noise of an image: the camera's, which grows with the signal, and the motors' own, which ties pixels.
 
-Pixels are averaged in blocks, few enough for a full covariance. Theory gives the shape of the motors' part. Its
-size is left to the residuals, since it depends on the exposure, and on a brightness that the fit may not know.
+Pixels are averaged in blocks, few enough for a full covariance. Theory gives the shape of the motors' part.
+Its size is left to the residuals, since it depends on the exposure, and on a brightness that may be unknown.
 """
 
 import dataclasses
@@ -16,8 +16,9 @@ _ORDER = (
 )
 _THEORY = 0.02  # the relative error of mean field in a block's signal
 _NONLINEAR = 0.01, 0.15
-"""The share of the motors' variance that blocks have on their own, since walls do not stay in place: the least,
-and enough that no weight rests on fine differences between blocks. The size of the noise is found with the first.
+"""The share of the motors' variance that each block has on its own, since walls do not stay in place.
+
+The noise is measured with the first. The second is for weights, so that none rests on a fine difference.
 """
 _ROUGH = 0.2  # the motors' relative noise, before any fit
 _ROUNDING = 1e-4  # of the range of the values: the least noise, for perfect data
@@ -94,7 +95,7 @@ class Blocks(NamedTuple):
         known: Any = 0.0,
         widened: float = 1.0,
     ) -> Observation:
-        """Given a `model` image that nearly fits, and the `changes` that the parameters can make in the blocks.
+        """Given a `model` image that nearly fits, and the `changes` that the parameters make in blocks.
 
         `motors` is their covariance up to a factor, and `known` any further one. That factor is `widened`
         times what restricted maximum likelihood gives. That disregards each region's own level, so that a

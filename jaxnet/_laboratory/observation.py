@@ -58,7 +58,7 @@ class Observation:
 
 @dataclasses.dataclass(frozen=True)
 class Counts(Observation):
-    """Poisson numbers, or binomial ones with so many `trials`. Their χ² is twice the fall in log likelihood."""
+    """Poisson numbers, or binomial ones with so many `trials`. Their χ² is the likelihood's deviance."""
 
     trials: Any = np.inf
 

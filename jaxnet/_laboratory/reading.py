@@ -158,9 +158,10 @@ def read_measurements(
     `observable`. `pixel` and the frames' `interval` are the file's unless given. `channel` and `plane` choose
     from a stack, counting from 1. `origin` is the place of a micrograph's first pixel, in µm.
 
-    Tracks lie along a filament of this `length`, whose left end is at `origin`, or in a plane on the filaments
-    of `net`. They allow for the film's `duration`, the `shortest` track that is found, in frames, `bleaching`
-    per second, the share of the motors that are `labelled`, and the `lanes` (protofilaments) of a filament.
+    Tracks lie along a filament of this `length`, whose left end is at `origin`, or in a plane on the
+    filaments of `net`. They allow for the film's `duration`, the `shortest` track that is found, in frames,
+    `bleaching` per second, the share of motors that are `labelled`, and a filament's `lanes`, or
+    protofilaments.
 
     `volume` is that of a finite pool, in µm³ for each filament. `decoration` names what the filaments carry,
     such as "tau": a fit then has factors on their rates, which tables of that name share.

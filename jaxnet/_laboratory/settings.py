@@ -60,8 +60,8 @@ def checked(given: Settings) -> Settings:
     ):
         if given.get(name) is not None:
             settings[name] = float(in_range(name, given[name], 0, most, positive=positive))
-    if (name := given.get("decoration")) is not None and not re.fullmatch(r"[\w+-]+", str(name)):
-        raise ValueError(f"`decoration` is a name of letters and digits, such as 'tau'; got {name!r}.")
+    if (label := given.get("decoration")) is not None and not re.fullmatch(r"[\w+-]+", str(label)):
+        raise ValueError(f"`decoration` is a name of letters and digits, such as 'tau'; got {label!r}.")
     if given.get("plus_end") not in (None, "left", "right"):
         raise ValueError(f"`plus_end` (--plus-end) is left or right, got {given['plus_end']!r}.")
     if not isinstance(given.get("net"), Network | None):

@@ -1,8 +1,8 @@
 """Single molecules as a survival analysis: landings, steps and losses, each where it could have been seen.
 
-A track is followed only while the next frame could not take it to the filament's end, and only up to the film's
-last frame. Where it stops before that, the motor has detached or bleached. Landings count only where and when a
-motor could last for the shortest visible track. These rules look at the past alone, and so bias nothing.
+A track is followed only while the next frame could not take it to the filament's end, and only up to the last
+frame. If it stops before that, the motor has detached or bleached. Landings count only where and when a motor
+could last for the shortest visible track. These rules look at the past alone, and so bias nothing.
 """
 
 import dataclasses
@@ -60,14 +60,14 @@ class Runs(NamedTuple):
         """Whether something has held from the track's first spot to this one."""
         return np.maximum.accumulate(np.where(holds, -1, np.arange(len(holds)))) < self.first
 
-    def steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def steps(self) -> tuple[np.ndarray, ...]:
         """To each spot's next: whether there is one, the frames, and the distance."""
         goes_on = np.diff(self.track, append=-1) == 0
         return goes_on, *(np.where(goes_on, np.diff(v, append=0), 0) for v in (self.frame, self.x))
 
 
 class Film(NamedTuple):
-    """Frames are `interval` s apart, up to number `last`. The shortest visible track spans `shortest` of them."""
+    """Frames are `interval` s apart, up to number `last`. A visible track spans at least `shortest`."""
 
     interval: float
     last: int
@@ -134,7 +134,7 @@ def _seen(
 ) -> Any:
     """The speed and the chance of a loss in each cell; and the visible landings per second between `edges`.
 
-    `own` are the motor's speed, step, detachment and shedding; bleaching; a frame's time and the shortest one.
+    `own` are the motor's speed, step, detachment and shedding; bleaching; the interval; the shortest track.
     """
     (speed, step, detachment, shedding, bleaching, interval, shortest), law = own, _filament.law_of(rates)
     footprint = Footprint(jnp.ones_like(lengths) if law.size is None else law.size)
@@ -157,13 +157,13 @@ def _seen(
 
         return jax.vmap(one)(landing, loading, pace, leaving, lengths, edges).sum(0)
 
-    landings = jax.vmap(counted)((np.arange(_MOMENTS) + 0.5) / _MOMENTS * interval).mean(0)
+    landings = jax.vmap(counted)((jnp.arange(_MOMENTS) + 0.5) / _MOMENTS * interval).mean(0)
     return pace.ravel(), -jnp.expm1(-leaving * interval).ravel(), landings
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Tracks(Experiment):
-    """`lengths` are the filaments', or None. `edges` (filament, class) end the stretches in which landings count.
+    """`lengths` are the filaments', or None. Landings count in classes up to the `edges` (filament, class).
 
     `labelled` is the share of the motors that can be seen, times the protofilaments that they land on.
     """
@@ -202,8 +202,8 @@ class Tracks(Experiment):
         in_time = (runs.x < clear[runs.filament])[first]
         if not np.any(paired & watched & in_time):
             raise ValueError(
-                f"{more['name']}: every track begins too near the plus end to be followed. Check `length` and "
-                "`plus_end`, or take frames more often."
+                f"{more['name']}: every track begins too near the plus end to be followed. Check `length` "
+                "and `plus_end`, or take frames more often."
             )
         cell = runs.filament * _CELLS + np.clip(runs.x / end * _CELLS, 0, _CELLS - 1).astype(int)
         size, age = len(ends) * _CELLS, runs.frame - runs.frame[first]
@@ -259,7 +259,7 @@ class Tracks(Experiment):
         lengths = np.ones(1) if self.lengths is None else self.lengths
         rates = tuple(jnp.broadcast_arrays(*_filament.rates_on(motor, self.nanomolar, lengths, self.volume)))
         if self.lengths is None:
-            density = _filament.law_of(rates).resting()[0] * jnp.ones(1)[0] * jnp.ones(_CELLS)
+            density = _filament.law_of(rates).resting()[0] * jnp.ones(_CELLS)
             density, edges = density[None], lengths[:, None]
         else:
             density, edges = _filament.long_profile(rates, cells=_CELLS), self.edges
@@ -282,13 +282,13 @@ class Tracks(Experiment):
     def curves(self, fitted: Fitted) -> Iterator[Curve]:
         for label, seen in fitted.observed.items():
             x, x_label, prediction = seen.x, self.x_label, fitted.predictions[label]
-            columns = seen.values, seen.errors, prediction
+            columns: Any = seen.values, seen.errors, prediction
             if label == SURVIVAL and isinstance(seen, Counts):
-                (ages, *columns), x_label = self.survival, "time since first seen (s)"  # type: ignore[assignment]
+                (ages, *columns), x_label = self.survival, "time since first seen (s)"
                 chance = (prediction / seen.trials)[np.searchsorted(seen.x, ages)]
                 x, columns = (ages + 1) * self.film.interval, (*columns, np.cumprod(1 - chance))
             elif label == LANDINGS:
-                columns = tuple(values / self._exposure() for values in columns)  # type: ignore[assignment, operator]
+                columns = tuple(values / self._exposure() for values in columns)
             yield Curve(self.name, label, x_label, x, *columns)
 
     def remarks(self, motor: Motor) -> list[str]:

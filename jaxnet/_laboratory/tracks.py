@@ -57,8 +57,8 @@ def _film(spots: Spots, runs: Runs, interval: float, settings: Settings, notes: 
         )
     elif runs.frame.min() < 0 or latest > duration / interval + 1:
         raise ValueError(
-            f"{path} has times from {runs.frame.min() * interval:.6g} to {latest * interval:.6g} s, and the film "
-            f"lasts from 0 to its `duration` (--duration), {duration:.6g} s. Correct one of them."
+            f"{path} has times from {runs.frame.min() * interval:.6g} to {latest * interval:.6g} s, and the "
+            f"film lasts from 0 to its `duration` (--duration), {duration:.6g} s. Correct one of them."
         )
     if shortest is None and spots.has("shortest"):
         frames = spots.counts("shortest")
@@ -163,7 +163,7 @@ def _on_a_line(spots: Spots, runs: Runs, rows: np.ndarray, settings: Settings) -
 
 
 def _forward(runs: Runs, lengths: Any, settings: Settings, remarks: list[str]) -> Runs:
-    """Each filament is turned so that most of its motors run forward. Those that do not are another motor's."""
+    """Each filament is turned so that most of its tracks run forward. The rest are another motor's."""
     goes_on, frames, moved = runs.steps()
     used = goes_on & runs.followed & np.roll(runs.followed, -1)
     back = np.bincount(runs.filament, moved * used, 1 if lengths is None else len(lengths)) < 0

@@ -122,7 +122,7 @@ def _spaced(size: int, filled: Array, begins: Array, order: Array, most: Any) ->
         lands = site[0] & (covered <= 0)
         return jnp.where(lands, size - 1, covered - 1), lands
 
-    filled = jax.lax.scan(next_site, np.int32(0), (filled, begins))[1] if size > 1 else filled
+    filled = jax.lax.scan(next_site, jnp.int32(0), (filled, begins))[1] if size > 1 else filled
     if most is None:
         return filled
     return filled & (jnp.argsort(jnp.argsort(jnp.where(filled, order, 2))) < most)

@@ -267,7 +267,9 @@ def _reached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[R
     moving = {k: change for k, change in enumerate(changes) if _moves(change)}
 
     def step(moved: dict[int, Array]) -> Reached:
-        return _improved(found, *structure.unflatten(moved.get(k, leaf) for k, leaf in enumerate(leaves)))[0]
+        return _improved(
+            found, *jax.tree.unflatten(structure, [moved.get(k, v) for k, v in enumerate(leaves)])
+        )[0]
 
     return found, jax.jvp(step, ({k: leaves[k] for k in moving},), (moving,))[1]
 

@@ -47,8 +47,6 @@ def toward_root(
         nearest = np.argsort(np.hypot(*(places - places[roots]).T), kind="stable")
         others = nearest[np.unique(part[nearest], return_index=True)[1]]
         roots = np.r_[roots, others[part[others] != part[roots]]]
-        warn(
-            f"{count - 1} parts do not reach the root. Each leads away from its junction that is nearest to it."
-        )
+        warn(f"{count - 1} parts do not reach the root. Each leads away from its junction nearest to it.")
     distance = csgraph.dijkstra(graph, False, roots, min_only=True)
     return distance[ends[:, 0]] > distance[ends[:, 1]]  # type: ignore[no-any-return]

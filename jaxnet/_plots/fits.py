@@ -57,9 +57,9 @@ def _images(curve: Any, axes: Any) -> None:
     for ax, (title, (values, colours, norm)) in zip(
         axes, (pictures | {"residual": (misses, "RdBu_r", even)}).items(), strict=True
     ):
-        colours = colormaps[colours].with_extremes(bad="#009E73")
+        marked = colormaps[colours].with_extremes(bad="#009E73")
         drawn = ax.imshow(
-            values, colours, norm, extent=(left, right, bottom, top), aspect="auto" if timed else "equal"
+            values, marked, norm, extent=(left, right, bottom, top), aspect="auto" if timed else "equal"
         )
         ax.figure.colorbar(drawn, ax=ax, label="counts", shrink=0.7)
         ax.set(title=title, xlabel=style.literal(curve.x_label), ylabel=style.literal(curve.label))

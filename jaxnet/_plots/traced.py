@@ -48,7 +48,7 @@ def scale_bar(ax: Axes, extent: float, unit: str | None) -> None:
     """Of a round length, below the picture, in the unit that suits it."""
     power = 10 ** np.floor(np.log10(_BAR * extent))
     size = max(k * power for k in (1, 2, 5) if k == 1 or k * power <= _BAR * extent)
-    label = style.literal(f"{size:g} {unit or ''}".strip() + "s" * (unit == _units.PIXEL and size > 1))
+    label = style.literal(f"{size:g} {unit or ''}".strip() + "s" * bool(unit == _units.PIXEL and size > 1))
     if known := _units.recognised(unit or "", "length"):
         microns = size * known[1]
         label = (
