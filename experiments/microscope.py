@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 import jaxnet as jn
+from jaxnet._compiled import tight
 
 STEP = 0.008
 
@@ -57,7 +58,7 @@ def _identities(keys, hop, landing, detachment, shed, sites, size, tries):
 
     def frame(state, key):
         draws = jax.random.uniform(key, (tries, 2)) * jnp.array([[sites, 1]])
-        state = jax.lax.scan(one, state, draws)[0]
+        state = tight(lambda given: (jax.lax.scan(one, *given)[0], given[1]), (state, draws))[0]
         return state, state[0][size:-size]
 
     return jax.lax.scan(frame, (jnp.zeros(sites + 2 * size, int), 0), keys)[1]

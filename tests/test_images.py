@@ -121,6 +121,14 @@ def test_a_dilute_kymograph_says_what_it_cannot_fix():
     np.testing.assert_array_equal(jn.plot.motor_fit(fit)[0].images[0].get_array(), counts)
 
 
+def test_the_first_row_tells_a_steady_state():
+    how, ridge = HOW | GIVEN | {"observable": "kymograph"}, 300.0 * (np.arange(20) > 8)
+    assert jn.read_measurements(PIXELS + ridge, **how).steady
+    assert not jn.read_measurements(PIXELS + np.outer(np.arange(12) > 0, ridge), **how).steady
+    with pytest.raises(ValueError, match="`speed`"):
+        jn.fit_motor(jn.read_measurements(PIXELS, start="steady", **how))
+
+
 def write_lines(path, lines):
     rois = [roifile.ImagejRoi.frompoints(np.array(line, float), name=str(k)) for k, line in enumerate(lines)]
     for roi in rois:

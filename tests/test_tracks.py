@@ -90,6 +90,7 @@ FORMATS = {
         lines("particle,frame,x\n", "p{},{},{}", TRACK, FRAME, X / 0.1),
         {"pixel": 0.1, "interval": "400ms"},
     ),
+    "total.csv": (SPOTS.to_csv(index=False).replace("\n", "\n,s,um\n", 1) + "Total,9999,999\n", {}),
     "units.csv": (lines("id,t,x\n,ms,nm\n", "{},{},{}", TRACK, 400 * FRAME, 1000 * X), {}),
     "mirrored.csv": (
         lines("track,time_s,x_um\n", "{},{},{}", TRACK, TIME, 7 - X),

@@ -52,7 +52,7 @@ def tracks(sets=200):
     report("Lattice, dimers at three concentrations", dimer, fits)
 
 
-def kymographs(sets=40):
+def kymographs(sets=30):
     rng = np.random.default_rng(0)
     cases = {
         "Jam": (KIP, 2.0, 4.0),
@@ -75,7 +75,16 @@ def kymographs(sets=40):
         report(f"Kymograph: {name.lower()}", motor, [jn.fit_motor(image, throw=False) for image in images])
 
 
-def micrographs(sets=40):
+def steady(sets=30):
+    how = {"concentration": 1.0, "length": 4.0, "plus_end": "right", "pixel": 0.1, "interval": 2.0}
+    rng, runs = np.random.default_rng(0), microscope.floods(KIP, 1.0, 4.0, 2.0, 200, sets)[:, 100:]
+    images = (
+        jn.read_measurements(microscope.kymograph(run, rng), observable="kymograph", **how) for run in runs
+    )
+    report("Kymograph: steady", KIP, [jn.fit_motor(one, jn.Motor(speed=0.1), throw=False) for one in images])
+
+
+def micrographs(sets=30):
     rng, net = (
         np.random.default_rng(0),
         jn.Network.from_filaments(meshes.lines(8, 3, 10.0) + 1).crossed(0.2, 0.1),
@@ -94,6 +103,6 @@ def micrographs(sets=40):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     row("Data", "Sets", "Rate", "Bias", "Scatter", "Covered", "Undetermined", "Poor")
-    parts = {"tracks": tracks, "kymographs": kymographs, "micrographs": micrographs}
+    parts = {"tracks": tracks, "kymographs": kymographs, "steady": steady, "micrographs": micrographs}
     for part in [word for word in sys.argv[1:] if word in parts] or parts:
         parts[part](*(int(word) for word in sys.argv[1:] if word.isdecimal()))

@@ -16,7 +16,7 @@ from jaxnet._laboratory.result import report
 from jaxnet._laboratory.settings import KINDS, taken_by
 
 _OF_EACH = ("concentration", "length", "plus_end", "blur", "range", "volume", "pixel", "interval", "origin")
-_OF_EACH += ("channel", "plane", "duration", "shortest", "bleaching", "labelled", "lanes")  # type: ignore[assignment]
+_OF_EACH += ("channel", "plane", "duration", "shortest", "bleaching", "labelled", "lanes", "start")  # type: ignore[assignment]
 
 
 def _range(text: str) -> tuple[float, float]:
@@ -109,6 +109,9 @@ def _names(text: str | None) -> list[str]:
 )
 @click.option("--channel", multiple=True, metavar="N|COLOUR", help="Image: which channel, counting from 1.")
 @click.option("--plane", multiple=True, metavar="N[,N]", help="Image: which plane of a stack, likewise.")
+@click.option(
+    "--start", multiple=True, metavar="empty|steady", help="Kymograph: by default, by its first row."
+)
 @click.option("--duration", multiple=True, metavar="5min", help="Tracks: how long the film lasts.")
 @click.option("--shortest", multiple=True, type=int, help="Tracks: the fewest frames of one that is found.")
 @click.option("--bleaching", multiple=True, type=float, help="Tracks: its rate, per second.")

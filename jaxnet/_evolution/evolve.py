@@ -41,7 +41,7 @@ MAX_WORK = 2e11  # cells times steps: some ten minutes
 _STEP_COST = 1000  # cells that take as long as a step's fixed part
 _TRACED_STEPS = 2**16
 _CHUNKS_PER_FRAME = 8  # a frame's last chunk is half wasted
-_TRACED_CHUNKS_PER_FRAME = 64  # and a bound on the steps is generous
+_TRACED_CHUNKS_PER_FRAME = 64  # and the default bound on the steps is generous
 _ARRAYS = 6  # the size of a frame, for each that a gradient keeps
 
 
@@ -122,7 +122,7 @@ def _plan(batch: Batch, times: Any, cells: int, max_steps: int | None) -> tuple[
             f"{steps:,.0f} steps on {members * frame_size:,} cells are {work:.1e} updates, and the limit is "
             f"{MAX_WORK:.0e}. Use fewer `cells`, or fewer `sites` and shorter times; or `solve`."
         )
-    per_frame = _TRACED_CHUNKS_PER_FRAME if traced else _CHUNKS_PER_FRAME
+    per_frame = _TRACED_CHUNKS_PER_FRAME if traced and not max_steps else _CHUNKS_PER_FRAME
     length, count = _chunking(int(steps), len(times), per_frame)
     needed = 8 * _ARRAYS * members * frame_size * (length + count)
     _resources.require_memory(needed, "This film", "Use fewer times or `cells`.")

@@ -33,6 +33,7 @@ _NAMES = {
 }
 """The headers of each quantity, the best first, without spaces and units."""
 _COUNTED = ("frame", "frames", "pixel", "pixels", "px")
+_NO_NAMES = ("-1", "total", "sum", "mean", "average")  # an untracked spot, or a row that sums up the others
 _SAME = 0.01  # the relative difference of two columns that only rounding has made
 _ASK = {
     "time": "the time from frame to frame, `interval` (--interval 0.2s)",
@@ -84,13 +85,11 @@ def _continued(header: list[str], cells: list[str]) -> list[str] | None:
     """TrackMate repeats its header twice, and then gives the units."""
     if any(map(is_number, cells)):
         return None
-    units = [cell.strip("()[] ") for cell in cells] + [""] * len(header)
-    return [
-        f"{name} ({unit})"
-        if _is_unit(" ".join(_units.words(unit))) and _parsed(name)[0] != unit.lower()
-        else name
-        for name, unit in zip(header, units, strict=False)
-    ]
+    joined = list(header)
+    for k, unit in enumerate(" ".join(_units.words(cell)) for cell in cells[: len(header)]):
+        if _is_unit(unit) and unit not in _parsed(header[k]):  # one that differs makes the unit unknown
+            joined[k] += f" ({unit})"
+    return joined
 
 
 class Spots:
@@ -148,7 +147,7 @@ class Spots:
         index: dict[object, int] = {}
         same = (cell if whole(cell) is None else whole(cell) for cell in cells)
         own = [index.setdefault(name, len(index)) for name in same]
-        return np.where([is_missing(cell) or cell == "-1" for cell in cells], -1, own)[codes]
+        return np.where([is_missing(cell) or cell.lower() in _NO_NAMES for cell in cells], -1, own)[codes]
 
     def _scale(self, quantity: str, kind: str, count: float | None) -> tuple[int, str, float] | None:
         """The column to take, and its unit in words and as a number."""

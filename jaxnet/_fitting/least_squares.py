@@ -15,7 +15,7 @@ from jaxnet._fitting.result import Fit
 PROFILED = 12  # with more parameters than this, profiles are made only on request
 _WIDE = np.log(100)  # an interval wider than a factor of 100 leaves a parameter undetermined
 _SCATTER = np.log(10)  # further starts lie up to a factor of ten from the given one
-_ROUNDS = 4  # times that a profile may come upon a lower minimum
+_ROUNDS = 8  # times that a profile may come upon a lower minimum. In the first half, that ends it at once
 _LOWER = 0.05  # the fall in χ² that counts as one
 _NEGLIGIBLE, _NEGLIGIBLE_IN_PROFILE = 1e-6, 2e-3  # changes in χ²; an interval needs it to about 0.01
 _NEGLIGIBLE_IF_ROUGH = 1e-2
@@ -109,20 +109,25 @@ class LeastSquares:
         return _Errors(unit, curvature, spread, error, flat, at_bound)
 
     def _profiles(
-        self, measure: Measure, chart: Chart, best: Point, spread: np.ndarray, which: np.ndarray
+        self,
+        measure: Measure,
+        chart: Chart,
+        best: Point,
+        spread: np.ndarray,
+        which: np.ndarray,
+        floor: float = -np.inf,
     ) -> uncertainty.Profiles:
-        unit = self.unit(best.chi2)
+        unit, rise = self.unit(best.chi2), self.critical**2
 
         def refit(points: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            settings = self.max_steps, _NEGLIGIBLE_IN_PROFILE * unit, FROM_NEARBY
+            settings = self.max_steps, _NEGLIGIBLE_IN_PROFILE * unit, FROM_NEARBY, best.chi2 + rise * unit
             found = [
                 minimise(measure, p, chart, h, *settings).best for p, h in zip(points, held, strict=True)
             ]
             return np.array([point.x for point in found]), np.array([point.chi2 for point in found])
 
-        rise = self.critical**2
         return uncertainty.profiles(
-            refit, best.x, best.chi2, rise * unit, rise * spread, chart.box, chart.linear, which
+            refit, best.x, best.chi2, rise * unit, rise * spread, chart.box, chart.linear, which, floor
         )
 
     def _combinations(
@@ -152,7 +157,7 @@ class LeastSquares:
         """With profile likelihoods for the coordinates marked `profiled`, and as yet no prediction."""
         chart, which = self.chart, np.flatnonzero(profiled)
         minima: list[Descent] = []
-        for _ in range(_ROUNDS):
+        for attempt in range(_ROUNDS):
             minima = self.descents(starts) + minima
             best, steps, converged = minima[0]
             if not np.isfinite(best.chi2):
@@ -167,9 +172,11 @@ class LeastSquares:
             reaches = ends == edges
             if not converged or not len(which):
                 break
-            found = self._profiles(self.measure, chart, best, spread, which)
+            lower = best.chi2 * (1 - _NEGLIGIBLE) - _LOWER * unit - self.rounding
+            floor = lower if attempt < _ROUNDS / 2 else -np.inf
+            found = self._profiles(self.measure, chart, best, spread, which, floor)
             ends[which], reaches[which], starts = found.ends, found.open, found.lowest[None]
-            if found.lowest_chi2 > best.chi2 * (1 - _NEGLIGIBLE) - _LOWER * unit - self.rounding:
+            if found.lowest_chi2 >= lower:
                 break
         else:
             converged = False

@@ -19,6 +19,7 @@ _LINEAR_REACH = 5.0  # a parameter without bounds may move this many times its s
 _OWN_DAMPING, _SHARED_DAMPING = 1e-2, 1e-4  # of a coordinate's curvature and of the mean, for flat ones
 _FACTORS = ((0.5, 0.1), (0.1, 0.7), (-np.inf, 2.0))  # on the damping, by the share of its promise a step kept
 _AFTER_FAILURE, _LEAST_AFTER_FAILURE, _LEAST_DAMPING = 8.0, 1e-4, 1e-12
+_OF_THE_WAY = 0.03  # to a goal: a gain that is smaller leaves χ² well on its side of that
 _STALLS = 3  # steps in a row that gain nothing: one or two also occur on entering a valley
 
 
@@ -83,10 +84,12 @@ def minimise(
     max_steps: int,
     negligible: float,
     approach: Approach,
+    goal: float | None = None,
 ) -> Descent:
     """Descend from `start`, leaving the coordinates marked `held` where they are.
 
-    A change in χ² below `negligible` counts as none.
+    A change in χ² below `negligible` counts as none. So does one that is small beside the way to a `goal`, if
+    all that matters is where χ² lies from that.
     """
     best, damping, stalls, (low, high) = measure(start), approach.damping * _FACTORS[0][1], 0, chart.box
     optimiser, memory = _optimiser(), _optimiser().init(start)
@@ -103,6 +106,7 @@ def minimise(
 
         # Converged when steps no longer matter, cannot move at all, or promise nothing even undamped.
         matters = by_precision(1e-7, 1e-4) * best.chi2 + negligible
+        matters += 0 if goal is None else _OF_THE_WAY * abs(best.chi2 - goal)
         level = np.all(np.abs(undamped) < reach) and -undamped @ best.gradient <= approach.enough * matters
         if stalls >= _STALLS or level or np.abs(move).max() < by_precision(5e-11, 2e-4):
             return Descent(best, steps, True)

@@ -57,11 +57,13 @@ def profiles(
     box: tuple[np.ndarray, np.ndarray],
     linear: np.ndarray,
     which: np.ndarray,
+    floor: float,
 ) -> Profiles:
     """Move each coordinate of `which` both ways, refitting the others, until χ² has risen by `rise`.
 
     `refit(starts, held)` minimises from each row. `spread` is the covariance at that rise, which gives
     the first guess. The root of the rise is nearly linear in the distance, so the secant rule is quick.
+    A χ² below the `floor` ends the search, and then only the lowest point counts.
     """
     count = len(which)
     index, sign = np.repeat(which, 2), np.tile([-1.0, 1.0], count)
@@ -91,6 +93,8 @@ def profiles(
         found[active], value[active] = refit(starts[active], held[active])
         if value.min() < least:
             lowest, least = found[value.argmin()], float(value.min())
+        if least < floor:
+            break
         level = np.sqrt(np.clip((value - chi2) / rise, 0, 100))
         within, beyond = ~finished & (level < 1), ~finished & (level >= 1)
         slope[within] = (found - inside)[within] / np.maximum(distance - near, 1e-300)[within, None]

@@ -11,6 +11,7 @@ from jaxnet._fitting import parameters
 from jaxnet._fitting.fit import checked
 from jaxnet._fitting.least_squares import PROFILED, LeastSquares
 from jaxnet._fitting.result import POOR, Fit
+from jaxnet._fitting.uncertainty import p_value
 from jaxnet._laboratory.experiments import Experiment, Intensities, Motility, is_rate
 from jaxnet._laboratory.joint import OWN, Joint
 from jaxnet._laboratory.reading import read_measurements
@@ -93,8 +94,10 @@ def _prepared(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, 
     points = _starts(squares, starts)
     if joint.has_picture or any(getattr(term.experiment, "several", None) for term in joint.terms):
         first = [d.best.x for d in joint.squares(_ROUGH_STEPS).descents(points, rough=True)]
-        again = first if joint.has_picture else [first[0], *points[1:]]
-        minima = [d.best for d in joint.refined(first[0]).squares(max_steps).descents(again, rough=True)]
+        again, steps = (
+            (first, 2 * _ROUGH_STEPS) if joint.has_picture else ([first[0], *points[1:]], max_steps)
+        )
+        minima = [d.best for d in joint.refined(first[0]).squares(steps).descents(again, rough=True)]
         squares = joint.refined(minima[0].x).squares(max_steps)
         points = np.array([point.x for point in minima if point.chi2 <= minima[0].chi2 + _RIVAL])
         points = points[np.diff([point.chi2 for point in minima[: len(points)]], prepend=-np.inf) > _SAME]
@@ -142,8 +145,11 @@ def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fi
     labels = parameters.labels(joint.shapes)
     shared = np.array([label.partition("[")[0] not in OWN for label in labels])
     profiled = shared | (len(labels) <= PROFILED) & (np.array(labels) != "brightness")
-    if joint.has_picture:  # each profile takes seconds, and the optics' curvature is good enough
+    if (
+        joint.has_picture
+    ):  # each profile takes seconds, and the curvature serves for the optics, or a poor fit
         profiled = np.array([is_rate(label) or label.startswith("scale") for label in labels])
+        profiled &= p_value(squares.measure(points[0]).chi2, squares.dof, squares.noise_dof) >= POOR
     return squares, squares.result(points, profiled), rises
 
 
@@ -157,10 +163,10 @@ def _mechanisms(squares: LeastSquares, result: Fit, starts: int) -> Iterator[tup
         combined = [label for label in result.combinations if name in label.split() and "×" in label]
         if not other.converged:
             verdict = "that fit did not converge, so it decides nothing"
-        elif rise <= squares.critical**2:
-            verdict = "the data do not need it"
         elif result.p_value < POOR:
             verdict = "since the fit is poor even with it, that decides nothing"
+        elif rise <= squares.critical**2:
+            verdict = "the data do not need it"
         elif name in result.undetermined or name in result.at_bound:
             size = f"fix only {' and '.join(combined)}" if combined else "do not fix its size"
             verdict = f"the data need it, but {size}"

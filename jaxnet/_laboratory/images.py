@@ -58,6 +58,22 @@ def _calibrated(image: Image, settings: Settings, names: tuple[str, ...], notes:
     return found
 
 
+def _is_steady(values: np.ndarray, start: str | None, notes: list[str]) -> bool:
+    """Unless the `start` is given, the first row tells: is the filament already half as bright as later?"""
+    if start not in (None, "empty", "steady"):
+        raise ValueError(f"`start` (--start) is empty or steady, got {start!r}.")
+    later = np.ma.masked_invalid(values[1:]).mean(0)
+    shape, first = later - later.mean(), np.ma.masked_invalid(values[0])
+    steady = (
+        np.ma.sum(shape * (first - first.mean())) > np.ma.sum(shape**2) / 2
+        if start is None
+        else start == "steady"
+    )
+    if start is None:
+        notes.append(f"By the first row, its `start` is taken as {'steady' if steady else 'empty'}.")
+    return bool(steady)
+
+
 def read(image: Image, kind: str, settings: Settings) -> Experiment:
     notes, name, net = list[str](), Path(image.path).name, settings.get("net")
     values, shared = _measured(image, settings, notes), {k: settings[k] for k in ("concentration", "blur")}
@@ -65,6 +81,7 @@ def read(image: Image, kind: str, settings: Settings) -> Experiment:
         pixel, interval, length, plus_end = _calibrated(image, settings, tuple(_WANTED), notes).values()
         x, sign = pixel * (np.arange(values.shape[1]) + 0.5), 1 if plus_end == "left" else -1
         columns = np.flatnonzero(within(x, settings["range"], notes, "columns"))[::sign]
+        shared["steady"] = _is_steady(values[:, columns], settings["start"], notes)
         shared |= {"name": name, "notes": tuple(notes), "length": length, "sign": sign, "rows": None}
         return Kymograph.of(
             values[:, columns], None, interval * np.arange(len(values)), places=sign * x[columns], **shared

@@ -1,4 +1,4 @@
-"""A kymograph of motors that are let onto an empty filament, and the covariance of their fluctuations."""
+"""A kymograph of a filament that is flooded or in its steady state, and the covariance of its motors."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet import _filament
+from jaxnet import _filament, _imaging, observables
 from jaxnet._checks import guarded
 from jaxnet._laboratory.experiments import Fitted, Intensities
 from jaxnet._laboratory.noise import Blocks
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.result import Curve
-from jaxnet._models.motor import Motor
+from jaxnet._models.motor import Motor, present
 
 _SPEED_MARGIN = 16  # its speed may be this many times the first guess
 _BLOCKS = 16, 24  # in time and along the filament, at most
 _REGION = 4  # blocks along each side
 _MOMENTS = 48  # times at which the model is evaluated, at most. Like the blocks, they crowd toward the start
-_SITES, _CELLS = 128, 64  # of the model, since more only cost steps; and of its fluctuations
+_SITES, _CELLS = 96, 48  # of the model, since more only cost steps; and of its fluctuations
 _WIDENED = 1.7  # cells make the finest fluctuations too large, so the amplitude that fits those is too small
+_SETTLED = 1e4  # seconds, in which any fluctuation has reached its steady size
 _DENSITY = "density"
 
 
@@ -68,12 +69,16 @@ def _over(drift: np.ndarray, noise: np.ndarray, time: float) -> tuple[np.ndarray
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Kymograph(Intensities):
-    """Pixels are (time, place). `rows` lists those that a table had, and is None for an image."""
+    """Pixels are (time, place). `rows` lists those that a table had, and is None for an image.
+
+    The filament is empty at time 0, unless it is `steady`.
+    """
 
     times: np.ndarray
     moments: np.ndarray
     blocks: Blocks
     rows: np.ndarray | None
+    steady: bool = False
 
     kind = "kymograph"
     rates = ("speed", "attachment", "detachment", "end")
@@ -89,12 +94,17 @@ class Kymograph(Intensities):
             values, errors, when * _BLOCKS[1] + where, when // _REGION * _BLOCKS[1] + where // _REGION
         )
         chosen = np.unique(np.rint((len(times) - 1) * np.linspace(0, 1, _MOMENTS) ** 2).astype(int))
-        moments = times if len(times) <= _MOMENTS else times[chosen]
+        moments = times[:1] if more.get("steady") else times if len(times) <= _MOMENTS else times[chosen]
         pixels = sparse.kron(sparse.csr_array(_between(times, moments)), sparse.eye_array(values.shape[1]))
         observed = {"intensity": blocks.rough(sparse.csr_array(blocks.mean @ pixels))}
         return cls(observed=observed, times=times, moments=moments, blocks=blocks, **more)
 
+    def default_rates(self, motor: Motor) -> list[str]:
+        """A steady state has no clock."""
+        return [name for name in self.rates if name != "speed" or not self.steady]
+
     def guesses(self, motor: Motor) -> dict[str, float]:
+        present(motor, *["speed"] * self.steady)
         values, duration = self.observed["intensity"].values, self.times[-1]
         speed = 3 * self.length / duration if motor.speed is None else motor.speed
         hop, spacing = speed / motor.step, float(np.median(np.diff(self.places)))
@@ -114,6 +124,11 @@ class Kymograph(Intensities):
 
     @guarded
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+        if self.steady:
+            filled = observables.occupancy(motor, self.nanomolar, self.length, volume=self.volume)
+            seen = _imaging.along_line(filled, self.from_minus_end(optics), self.length, optics["blur"])
+            sampled = np.r_[(np.arange(_CELLS) + 0.5) / _CELLS * len(filled), -1].astype(int)
+            return {"intensity": seen, _DENSITY: filled[sampled]}
         sites = int(min(max(self.length / motor.step - 2, 1), _SITES))
         forward = 1 - (motor.backstep or 0)
         most = int(_SPEED_MARGIN * guesses["speed"] * self.times[-1] * sites / self.length / forward)
@@ -145,7 +160,7 @@ class Kymograph(Intensities):
             np.zeros((_CELLS + 1, count)),
             np.zeros((count, count)),
         )
-        for k, time in enumerate(np.diff(self.times, prepend=0)):
+        for k, time in enumerate(np.diff(self.times, prepend=-_SETTLED * self.steady)):
             kept, added = _over(
                 *_walk(density[max(k - 1, 0) : k + 1].mean(0), fitted.motor, landing, width), time
             )

@@ -15,6 +15,8 @@ _ORDER = (
     4  # of the differences between pixels that show the camera's noise. Lower ones keep the blurred motors'
 )
 _THEORY = 0.02  # the relative error of mean field in a block's signal
+_STRAY = 0.005  # of the brightest block's signal: stray light, which no background is free of
+_MOST = 5.0  # times the squared residuals, which the motors' variance may reach. More would hide any misfit
 _NONLINEAR = 0.01, 0.15
 """The share of the motors' variance that each block has on its own, since walls do not stay in place.
 
@@ -105,7 +107,9 @@ class Blocks(NamedTuple):
 
         signal = self.mean @ model.ravel()
         height = signal - signal.min()
-        fixed = known + np.diag(self._camera(self.values - model, model) + (_THEORY * height) ** 2)
+        fixed = known + np.diag(
+            self._camera(self.values - model, model) + (_THEORY * height) ** 2 + (_STRAY * height.max()) ** 2
+        )
         own = np.diag(np.convolve(np.diag(motors), np.ones(3), "same"))
         motors, own = (
             v / max(np.max(np.diag(motors) / np.diag(fixed)), np.finfo(float).tiny) for v in (motors, own)
@@ -126,6 +130,7 @@ class Blocks(NamedTuple):
         )
         variances = factors[:, None, None] + _SIZES[:, None] * np.maximum(strength, 0)
         deviance = np.sum(np.log(variances) + squares / variances, -1)
+        deviance[:, _SIZES * np.trace(motors) > _MOST * np.sum((rough.values - signal) ** 2)] = np.inf
         factor, size = np.unravel_index(np.argmin(deviance), deviance.shape)
         notes = ("The intervals allow for the camera's noise, and for the motors' own fluctuations.",)
         found = dataclasses.replace(rough, dof=_SHARE * len(squares), notes=notes)

@@ -145,6 +145,7 @@ def read_measurements(
     bleaching: float | None = None,
     labelled: float | None = None,
     lanes: int | None = None,
+    start: str | None = None,
 ) -> Experiment:
     """One experiment, for `fit_motor`: a table, tracks or an image. It is a file, a DataFrame or arrays.
 
@@ -156,7 +157,8 @@ def read_measurements(
 
     A TIFF or PNG is a kymograph whose rows are time, or with a `net` a micrograph; so is an array, given that
     `observable`. `pixel` and the frames' `interval` are the file's unless given. `channel` and `plane` choose
-    from a stack, counting from 1. `origin` is the place of a micrograph's first pixel, in µm.
+    from a stack, counting from 1. `origin` is the place of a micrograph's first pixel, in µm. A kymograph's
+    `start` is "empty" or "steady", by default as its first row suggests.
 
     Tracks lie along a filament of this `length`, whose left end is at `origin`, or in a plane on the
     filaments of `net`. They allow for the film's `duration`, the `shortest` track that is found, in frames,
@@ -178,6 +180,7 @@ def read_measurements(
     given |= {"range": range, "align": align, "volume": volume, "decoration": decoration, "net": net}
     given |= {"pixel": pixel, "interval": interval, "origin": origin, "channel": channel, "plane": plane}
     given |= {"duration": duration, "shortest": shortest, "bleaching": bleaching, "labelled": labelled}
-    whole = experiment(found, observable or kind_of(found, net is not None), given | {"lanes": lanes})
+    given |= {"lanes": lanes, "start": start}
+    whole = experiment(found, observable or kind_of(found, net is not None), given)
     check_overrides([found], columns, units, **how)
     return whole

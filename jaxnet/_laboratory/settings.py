@@ -37,7 +37,7 @@ KINDS = {
 
 
 def taken_by(kind: str, pooled: bool, is_image: bool) -> tuple[str, ...]:
-    optics = (*_OF_IMAGES, *["interval"] * (kind == "kymograph")) if is_image else ()
+    optics = (*_OF_IMAGES, *["interval", "start"] * (kind == "kymograph")) if is_image else ()
     return *KINDS[kind], *optics, "volume", "decoration", *["length"] * (pooled and kind == "motility")
 
 
