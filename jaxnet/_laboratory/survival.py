@@ -205,11 +205,12 @@ class Tracks(Experiment):
                 f"{more['name']}: every track begins too near the plus end to be followed. Check `length` "
                 "and `plus_end`, or take frames more often."
             )
-        cell = runs.filament * _CELLS + np.clip(runs.x / end * _CELLS, 0, _CELLS - 1).astype(int)
+        halfway = runs.x + mean * np.maximum(frames, 1) / 2  # where the crowding of a step is met
+        cell = runs.filament * _CELLS + np.clip(halfway / end * _CELLS, 0, _CELLS - 1).astype(int)
         size, age = len(ends) * _CELLS, runs.frame - runs.frame[first]
         observed = {
             SPEED: _speeds(
-                runs, paired & watched & in_time, np.where(end < np.inf, runs.x, 0), cell, size, film.interval
+                runs, paired & watched & in_time, np.where(end < np.inf, halfway, 0), cell, size, film.interval
             )
         }
         trials = np.where(goes_on, np.clip(age + frames - wait, 0, frames), 1) * watched
