@@ -34,7 +34,9 @@ def geometry(net: Network) -> Paths:
     if paths := paths_of(net):
         return paths
     if net.positions is None:
-        raise ValueError("An image needs positions. Give `positions`, or build the network from filaments.")
+        raise ValueError(
+            "Images and tracks need positions. Give `positions`, or build the net from filaments."
+        )
     ends = np.c_[wiring_of(net).source, wiring_of(net).target]
     return Paths(np.asarray(net.positions)[ends.ravel()], 2 * np.arange(len(ends) + 1))
 

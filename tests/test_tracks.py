@@ -189,6 +189,11 @@ def test_rounded_times_keep_their_frames(interval, digits):
     assert (found.film.last, found.film.interval) == (FRAME.max(), pytest.approx(interval, rel=2e-3))
 
 
+def test_a_row_for_each_run_is_still_a_table_of_motility():
+    runs = {"track": [1, 2], "t (s)": [3, 4], "x (um)": [1, 2], "c (nM)": [1, 2], "speed (um/s)": [0.5, 0.4]}
+    assert jn.read_measurements(runs).kind == "motility"
+
+
 MISTAKES = {
     "`interval`.*`pixel`": (FORMATS["frames.csv"][0], {}),
     "run away from the left": (SPOTS.to_csv(index=False), {"length": 4, "plus_end": "left"}),

@@ -22,7 +22,9 @@ _OF_FILES = ("seed", "encoding", "decimal", "sheet")
 _OF_SEGMENTS = ("source", "target", "length", "routing", "orient", "root", "positions")
 _OF_FILAMENTS = ("reach", "frame", "polarity", "shared")
 _CROSSING = ("switch", "detach", "pause")
+_OF_NET = ("frame", "reach", "polarity", *_CROSSING)
 filament_options = together(
+    click.option("--frame", help="Which frame of a film of filaments."),
     click.option("--reach", type=float, help="Filaments this near meet. In the file's unit."),
     click.option(
         "--polarity",
@@ -44,7 +46,6 @@ network_options = together(
     click.option("--root", metavar="NAME|X,Y", help="Or let them lead away from this junction."),
     click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all that is random."),
     filament_options,
-    click.option("--frame", help="Which frame of a film of filaments."),
     click.option("--shared", is_flag=True, help="Make each crossing the paper's junction, one shared site."),
     decorations.option,
     click.option("--largest-component", is_flag=True, help="Keep the largest strongly connected part."),
@@ -129,11 +130,11 @@ def _read(o: Options) -> tuple[Network, bool]:
 def traced(o: Options) -> Network | None:
     """That of `--net`, for a command whose other options are about other files."""
     if o["net"] is None:
-        for name in _given(o, ("reach", "polarity", *_CROSSING)):
+        for name in _given(o, _OF_NET):
             raise ValueError(f"--{name} is for the filaments of --net: give that too.")
         return None
     unset = dict.fromkeys((*_OF_FILES, *_OF_SEGMENTS, *_OF_FILAMENTS, "largest_component", "entry", "exit"))
-    own = {name: o[name] for name in ("reach", "polarity", *_CROSSING)}
+    own = {name: o[name] for name in _OF_NET}
     return network(unset | own | {"file": o["net"], "decorate": ()})
 
 

@@ -28,7 +28,7 @@ class Edges(NamedTuple):
     labels: tuple[str, ...] = ()  # columns that the format means as such
 
 
-class _Records(Table):
+class Records(Table):
     def place(self, row: int, column: int) -> str:
         return f"{self.path}, entry {self.lines[row]}, attribute {self.header[column]!r}"
 
@@ -39,7 +39,7 @@ def records(path: PathLike, first: list[str], entries: list[dict[str, Any]]) -> 
     if len(header) * len(entries) > text.MAX_BYTES:
         raise ValueError(f"{path} has {len(header):,} different attributes: remove those not needed.")
     rows = [[_text(entry.get(name, "")) for name in header] for entry in entries]
-    return _Records(str(path), header, rows, list(range(1, len(rows) + 1)))
+    return Records(str(path), header, rows, list(range(1, len(rows) + 1)))
 
 
 def _text(value: Any) -> str:

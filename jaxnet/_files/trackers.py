@@ -5,7 +5,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from jaxnet._files import text
-from jaxnet._files.edges import records
+from jaxnet._files.edges import Records
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
 
@@ -16,7 +16,7 @@ DURATION = "film duration"  # a column that only these tables have
 def _table(path: str, header: list[str], rows: list[Any]) -> Table:
     if not rows:
         raise ValueError(f"{path} has no track. Save it again after linking the spots.")
-    return records(path, header, [dict(zip(header, row, strict=True)) for row in rows])
+    return Records(path, header, [list(map(str, row)) for row in rows], list(range(1, len(rows) + 1)), ".")
 
 
 def _header(space: Any, time: Any) -> list[str]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnet import _units
-from jaxnet._files import ledger, trackers
+from jaxnet._files import headers, ledger, trackers
 from jaxnet._files.cells import is_missing, is_number, whole
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
@@ -70,7 +70,10 @@ def _candidates(header: list[str], quantity: str) -> list[Found]:
 
 
 def _is_header(cells: list[str], columns: Mapping[str, str], sure: bool) -> bool:
-    """A bare id beside intensities marks no tracks, unless the user is `sure`."""
+    """Unless the user is `sure`, a bare id beside intensities marks no tracks, and nor do whole runs."""
+    said = {headers.parse(cell).quantity for cell in cells if not is_number(cell)}
+    if not sure and "concentration" in said and said & {"speed", "run_length", "dwell_time"}:
+        return False
     names = {_parsed(cell)[0] for cell in cells}
     if "track" in columns:
         return not any(map(is_number, cells)) and bool(

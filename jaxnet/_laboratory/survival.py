@@ -7,7 +7,7 @@ could last for the shortest visible track. These rules look at the past alone, a
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,10 @@ from jax import Array
 from jaxnet import _filament
 from jaxnet._checks import guarded
 from jaxnet._compiled import compiled
-from jaxnet._fitting.uncertainty import student
 from jaxnet._laboratory.experiments import Experiment, Fitted
-from jaxnet._laboratory.observation import Counts, Observation
+from jaxnet._laboratory.observation import Counts
 from jaxnet._laboratory.result import Curve
+from jaxnet._laboratory.runs import Film, Runs, classes, kaplan_meier, losses_by_age, speeds_by_place
 from jaxnet._laws.branches import lesser
 from jaxnet._laws.crowded import Footprint
 from jaxnet._models.motor import Motor, hop_rate
@@ -29,103 +29,6 @@ SURVIVAL, SPEED, LANDINGS = "share still there", "speed (µm/s)", "landings (per
 _CELLS = 32  # along a filament, for the crowding
 _MOMENTS = 8  # within a frame, at which motors land
 _SURE = 3.0  # standard deviations of a step, by which a motor stays clear of the end
-_PER_CLASS, _CLASSES = 40, 5  # events in each class of age or of place, at least; and classes, at most
-_THEORY = (
-    0.005  # the relative error of mean field in a speed, which keeps perfect data from seeming to defy it
-)
-_TAIL = 5  # tracks that must be left for the survival curve to go on
-
-
-class Runs(NamedTuple):
-    """Spots, by track and then by frame. `x` is in µm from the minus end, of the `filament` of that spot.
-
-    A spot is `followed` unless its track has left the filament, or splits after it.
-    """
-
-    track: np.ndarray
-    frame: np.ndarray
-    x: np.ndarray
-    filament: np.ndarray
-    followed: np.ndarray
-
-    def picked(self, spots: np.ndarray) -> "Runs":
-        return Runs(*(values[spots] for values in self))
-
-    @property
-    def first(self) -> np.ndarray:
-        """The first spot of each spot's track."""
-        return np.searchsorted(self.track, self.track)
-
-    def always(self, holds: np.ndarray) -> np.ndarray:
-        """Whether something has held from the track's first spot to this one."""
-        return np.maximum.accumulate(np.where(holds, -1, np.arange(len(holds)))) < self.first
-
-    def steps(self) -> tuple[np.ndarray, ...]:
-        """To each spot's next: whether there is one, the frames, and the distance."""
-        goes_on = np.diff(self.track, append=-1) == 0
-        return goes_on, *(np.where(goes_on, np.diff(v, append=0), 0) for v in (self.frame, self.x))
-
-
-class Film(NamedTuple):
-    """Frames are `interval` s apart, up to number `last`. A visible track spans at least `shortest`."""
-
-    interval: float
-    last: int
-    shortest: int
-
-
-def _sums(rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, shape: tuple[int, int]) -> Any:
-    from scipy import sparse
-
-    return sparse.csr_array((weights.astype(float), (rows, columns)), shape)
-
-
-def _classes(events: np.ndarray) -> np.ndarray:
-    """Borders between classes with about equal numbers of these events."""
-    count = int(np.clip(len(events) // _PER_CLASS, 1, _CLASSES))
-    return np.unique(np.quantile(events, np.arange(1, count) / count, method="lower") if len(events) else [])
-
-
-def _losses(
-    age: np.ndarray, trials: np.ndarray, lost: np.ndarray, cell: np.ndarray, size: int
-) -> Observation:
-    """By age, so that a motor with two lifetimes shows as a poor fit."""
-    borders = _classes(age[lost])
-    group = np.unique(np.searchsorted(borders, age), return_inverse=True)[1]
-    total, count = np.bincount(group, trials), np.bincount(group, lost)
-    design = _sums(group, cell, trials, (len(total), size))
-    return Counts(borders[: len(total) - 1], count, np.sqrt(count + 1), design, trials=total)
-
-
-def _speeds(
-    runs: Runs, used: np.ndarray, place: np.ndarray, cell: np.ndarray, size: int, interval: float
-) -> Observation:
-    """By place. Errors come from the spread between tracks, whatever ties the steps of one together."""
-    frames, moved = (values[used] for values in runs.steps()[1:])
-    track, place = np.unique(runs.track[used], return_inverse=True)[1], place[used]
-    tracks, seconds = int(track.max()) + 1, frames * interval
-    borders = np.quantile(place, np.arange(1, (n := len(_classes(np.arange(tracks))) + 1)) / n)
-    group = np.unique(np.searchsorted(borders, place), return_inverse=True)[1]
-    time = np.bincount(group, seconds)
-    speed = np.bincount(group, moved) / time
-    misses = _sums(track, group, (moved - speed[group] * seconds) / time[group], (tracks, len(time)))
-    widened = (student(max(tracks - len(time), 1)) / student(np.inf)) ** 2 * tracks / max(tracks - 1, 1)
-    floor = (_THEORY if tracks > 1 else 1) * moved.sum() / time.sum()
-    covariance = widened * (misses.T @ misses).toarray() + floor**2 * (1 + np.eye(len(time)))
-    design = _sums(group, cell[used], seconds / time[group], (len(time), size))
-    return Observation(np.bincount(group, seconds * place) / time, speed, None, design).correlated(covariance)
-
-
-def _kaplan_meier(age: np.ndarray, trials: np.ndarray, lost: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Ages in frames, the share that is left after each, and its error by Greenwood's formula."""
-    size = int((age + trials).max()) + 1
-    at_risk = np.cumsum(np.bincount(age, minlength=size) - np.bincount(age + trials, minlength=size))
-    ages = np.arange(age.min(), size)
-    ages = ages[np.logical_and.accumulate(at_risk[ages] >= min(_TAIL, at_risk.max()))]
-    ending, at_risk = np.bincount(age, lost, size)[ages], at_risk[ages]
-    left = np.cumprod(1 - ending / at_risk)
-    variance = np.cumsum(ending / (at_risk * np.maximum(at_risk - ending, 1)))
-    return ages, left, np.maximum(left * np.sqrt(variance), 1 / at_risk.max())
 
 
 @compiled("the tracks", varying=3)
@@ -209,19 +112,24 @@ class Tracks(Experiment):
         cell = runs.filament * _CELLS + np.clip(halfway / end * _CELLS, 0, _CELLS - 1).astype(int)
         size, age = len(ends) * _CELLS, runs.frame - runs.frame[first]
         observed = {
-            SPEED: _speeds(
-                runs, paired & watched & in_time, np.where(end < np.inf, halfway, 0), cell, size, film.interval
+            SPEED: speeds_by_place(
+                runs,
+                paired & watched & in_time,
+                np.where(end < np.inf, halfway, 0),
+                cell,
+                size,
+                film.interval,
             )
         }
         trials = np.where(goes_on, np.clip(age + frames - wait, 0, frames), 1) * watched
         tried, survival = (np.maximum(age, wait)[trials > 0], trials[trials > 0], ~goes_on[trials > 0]), ()
         if trials.any():
-            observed = {SURVIVAL: _losses(*tried, cell[trials > 0], size)} | observed
-            survival = _kaplan_meier(*tried)  # type: ignore[assignment]
+            observed = {SURVIVAL: losses_by_age(*tried, cell[trials > 0], size)} | observed
+            survival = kaplan_meier(*tried)  # type: ignore[assignment]
         start, edges = runs.frame.min(), clear[:, None]
         if lengths is not None and (seconds := (film.last - wait - start) * film.interval) > 0:
             landed = (age == 0) & in_time & (runs.frame > start)
-            borders = np.linspace(0, 1, len(_classes(np.arange(landed.sum()))) + 2)[1:]
+            borders = np.linspace(0, 1, len(classes(np.arange(landed.sum()))) + 2)[1:]
             edges, group = (
                 edges * borders,
                 np.searchsorted(borders, runs.x[landed] / clear[runs.filament[landed]]),
