@@ -102,6 +102,7 @@ def micrographs(sets=30):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    jn.use_cache()
     row("Data", "Sets", "Rate", "Bias", "Scatter", "Covered", "Undetermined", "Poor")
     parts = {"tracks": tracks, "kymographs": kymographs, "steady": steady, "micrographs": micrographs}
     for part in [word for word in sys.argv[1:] if word in parts] or parts:

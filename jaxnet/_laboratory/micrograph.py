@@ -22,7 +22,7 @@ _REACH = 3.5  # blurs from a filament, within which its light falls
 _TILE = 4.0  # blurs along a block, at least, so that a line that is traced a little off hardly matters
 _BLOCKS = 800  # at most, on the filaments
 _REGION, _DARK = 6, 4  # blocks along a region's side; those of the background along the image's
-_CELLS = 4, 32  # the fewest and the most on a segment: two for each block along the longest
+_CELLS = 4, 32  # the fewest and the most on a segment: two to a block of the longest, as a power of 2
 _BLURS = np.geomspace(0.5, 5, 25)  # pixels, among which the filaments' width is sought
 _MOST_SHARES = 50_000_000  # of a point's light in a pixel
 _STEEP = 2.0  # times the rise that landing makes, from which a rise is a wall
@@ -181,7 +181,7 @@ class Micrograph(Experiment):
             _light(points.places, values.shape, blur / pixel),
             _blocks(values, points.places, blur / pixel),
         )
-        cells = int(np.clip(2 * np.bincount(points.segment).max() / tile, *_CELLS))
+        cells = 2 ** round(np.log2(np.clip(2 * np.bincount(points.segment).max() / tile, *_CELLS)))
         cell = points.segment * cells + (points.fraction * cells).astype(int)
         count, junctions = len(wiring_of(net).source) * cells, np.arange(net.n_junctions)
         entries = (
