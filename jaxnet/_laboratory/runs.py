@@ -11,6 +11,7 @@ _PER_CLASS, _CLASSES = 40, 5  # events in each class of age or of place, at leas
 _THEORY = (
     0.005  # the relative error of mean field in a speed, which keeps perfect data from seeming to defy it
 )
+_SLOWING = 0.05  # of the speeds' range along the filament: the crowd fluctuates, for all tracks at once
 _TAIL = 5  # tracks that must be left for the survival curve to go on
 
 
@@ -89,6 +90,7 @@ def speeds_by_place(
     misses = _sums(track, group, (moved - speed[group] * seconds) / time[group], (tracks, len(time)))
     widened = (student(max(tracks - len(time), 1)) / student(np.inf)) ** 2 * tracks / max(tracks - 1, 1)
     floor = (_THEORY if tracks > 1 else 1) * moved.sum() / time.sum()
+    floor = np.hypot(floor, _SLOWING * np.ptp(speed))
     covariance = widened * (misses.T @ misses).toarray() + floor**2 * (1 + np.eye(len(time)))
     design = _sums(group, cell[used], seconds / time[group], (len(time), size))
     return Observation(np.bincount(group, seconds * place) / time, speed, None, design).correlated(covariance)
