@@ -153,7 +153,12 @@ def test_summaries_say_which_columns_and_units_were_taken():
         (jn.read_measurements, "x (um),signal\n0,1\n,3\n2,2\n", PROFILE, "line 3: no position"),
         (jn.read_network, "source,target,length\na,b,5\n", {}, "Not used: 'length'"),
         (jn.read_network, "a,b,5\nb,a,6\n", {}, "Not used: column 3"),
-        (jn.read_filaments, "id,x,y,\n1,0,0,1\n1,4,0,2\n", {"polarity": "listed"}, "Not used: column 4"),
+        (
+            jn.read_filaments,
+            "id,x,y,r,r\n1,0,0,1,1\n1,4,0,2,2\n",
+            {"polarity": "listed"},
+            "Not used: .r., .r.",
+        ),
     ],
 )
 def test_what_is_not_used_is_named(saved, read, content, options, message):

@@ -12,6 +12,7 @@ import pytest
 import jaxnet as jn
 from jaxnet._files import text
 from jaxnet._files.measurements import Measurements
+from jaxnet._files.sheet import Sheet
 from jaxnet._files.writing import write_table
 
 # The samples have spare columns and lone roots.
@@ -141,7 +142,7 @@ def test_names_stay_text_and_a_failed_write_loses_nothing(tmp_path):
 
 def traces(tmp_path, content, columns=None, units=None):
     (tmp_path / "p.csv").write_text(content, encoding="utf-8")
-    table = Measurements(tmp_path / "p.csv", columns or {}, units or {"x": "um"})
+    table = Measurements(Sheet(tmp_path / "p.csv"), columns or {}, units or {"x": "um"})
     return table.column("x").values, table.traces()
 
 
@@ -172,16 +173,16 @@ def test_a_formula_without_a_stored_value_is_not_missing_data(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "m.xlsx")
     with pytest.raises(ValueError, match="B3: the formula has no stored value"):
-        Measurements(tmp_path / "m.xlsx", {}, {})
+        Measurements(Sheet(tmp_path / "m.xlsx"), {}, {})
     with zipfile.ZipFile(tmp_path / "m.xlsx") as old, zipfile.ZipFile(tmp_path / "n.xlsx", "w") as new:
         for name in old.namelist():
             new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>0.25</v>", old.read(name)))
-    assert Measurements(tmp_path / "n.xlsx", {}, {}).column("speed").values.tolist() == [0.5, 0.25]
+    assert Measurements(Sheet(tmp_path / "n.xlsx"), {}, {}).column("speed").values.tolist() == [0.5, 0.25]
 
 
 def speeds(tmp_path, content):
     (tmp_path / "m.csv").write_text(content, encoding="utf-8")
-    table = Measurements(tmp_path / "m.csv", {}, {})
+    table = Measurements(Sheet(tmp_path / "m.csv"), {}, {})
     return table.column("concentration").values, *table.column("speed")
 
 
