@@ -69,7 +69,8 @@ def lattice_tracks(
 ):
     """A few labelled motors among many, in random sequential updates of one filament with free ends.
 
-    It is written apart from jaxnet's lattice, whose motors have no identity.
+    One run gives a set of tracks for each way to label other motors. It is written apart
+    from jaxnet's lattice, whose motors have no identity.
     """
     sites, size, hop = round(length / STEP), int(motor.size or 1), motor.speed / STEP
     shed, landing = motor.facilitated or 0.0, motor.attachment * concentration
@@ -83,10 +84,10 @@ def lattice_tracks(
     order = np.lexsort((when, film[when, site]))
     track, when, site = film[when, site][order], when[order], site[order]
     age = (when - when[np.searchsorted(track, track)] + rng.random(track.max() + 1)[track]) * interval
-    seen = ((rng.random(track.max() + 1) < labelled) * rng.exponential(1 / bleaching, track.max() + 1))[
-        track
-    ] > age
-    return _found(track[seen], when[seen] * interval, (site[seen] + 0.5) * STEP, rng, shortest, noise)
+    lit = rng.exponential(1 / bleaching, track.max() + 1)[track] > age
+    label = (rng.random(track.max() + 1) // labelled)[track]
+    for seen in (lit & (label == k) for k in range(int(1 / labelled))):
+        yield _found(track[seen], when[seen] * interval, (site[seen] + 0.5) * STEP, rng, shortest, noise)
 
 
 def _shares(places, size, pixel, blur):

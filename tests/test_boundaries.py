@@ -62,6 +62,7 @@ def test_a_boundary_that_does_not_exist_is_nan():
     assert 0 < edges.any_ld_below < 1
 
 
+@pytest.mark.slow
 def test_end_of_the_mixed_regime_under_jit_vmap_and_grad():
     densities = np.array([0.3, 0.75, 0.7501, 0.7499])
     end, slope = jax.jit(jax.vmap(jax.value_and_grad(lambda d: jn.omega_boundary(IRREGULAR, d).omega)))(

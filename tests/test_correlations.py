@@ -111,6 +111,7 @@ def test_a_model_without_rules_of_hopping_is_refused():
         jn.solve(REGULAR, Own(0.4), correlations=True)
 
 
+@pytest.mark.slow
 def test_the_joint_model_has_the_others_as_limits():
     for joint, alone in [((0.6, 0.1, 0.0), jn.TASEPLK(0.6, 0.1)), ((0.6, 0.0, 0.3), jn.PASEP(0.6, 0.3))]:
         states = [jn.solve(IRREGULAR, model) for model in (jn.TASEPLK(*joint), alone)]

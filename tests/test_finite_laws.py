@@ -101,6 +101,7 @@ def test_the_slope_of_a_nearly_empty_segment():
     assert slope == pytest.approx((29 + 4) / 30, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_many_segments_at_once_are_each_what_they_are_among_few():
     rates = drawn("TASEP-LK", sites=30)
     many = data.Rates(*np.tile(rates, 33)[:, :2101])
@@ -182,6 +183,7 @@ def test_currents_rise_with_the_rates_at_the_ends(kind, seed, sites):
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_slopes_are_finite_at_the_corners_of_the_range(x64):
     corners = np.array(np.meshgrid([0, 0.5, 1, 1e3], [0, 0.5, 1, 1e3], [0, 0.5, 1], [0, 1e-9, 1, 1e4]))
 

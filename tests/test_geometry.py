@@ -51,6 +51,7 @@ def by_filament(lines, reach=REACH, scale=1.0):
 
 @settings(max_examples=40)
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_densities_depend_on_the_curves_alone(seed):
     rng = np.random.default_rng(seed)
     lines, angle, scale = scene(rng), rng.uniform(0, 2 * np.pi), 10 ** rng.uniform(-3, 4)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxnet as jn
 from tests.support import IRREGULAR, REGULAR, differences
@@ -30,6 +31,7 @@ def test_reverse_mode_with_exchange():
         assert np.isfinite(both(np.array(x, float))[1]).all()
 
 
+@pytest.mark.slow
 def test_forward_mode_and_hessian_with_free_walls():
     value = observable(jn.PASEP)
 

@@ -1,6 +1,7 @@
 """A refused or failed computation raises, or is NaN in every value and derivative, under any nesting."""
 
 import inspect
+import re
 
 import jax
 import jax.numpy as jnp
@@ -87,8 +88,21 @@ def assert_loud(function, x):
     assert any(word in message for word in ("must", "give one", "converge", "max_steps")), message or found
 
 
+LONG = [
+    name for name in REFUSALS if re.search("boundar(ies|y)$|occupancy|intensity|growth|densities|image", name)
+]
+
+
 @pytest.mark.parametrize("name", REFUSALS)
 def test_a_bad_value_is_never_a_number(name):
+    """Those that take long to compile are left to `grad` here, and to all nestings in the next test."""
+    for nest in [grad] if name in LONG else NESTINGS.values():
+        assert_loud(nest(REFUSALS[name]), -1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LONG)
+def test_nor_under_any_nesting(name):
     for nest in NESTINGS.values():
         assert_loud(nest(REFUSALS[name]), -1.0)
 

@@ -35,6 +35,7 @@ def test_a_queue_forms_before_a_link_that_is_nearly_too_slow():
 
 
 @pytest.mark.parametrize("number", [36, 72, 141, 219, 249])
+@pytest.mark.slow
 def test_converges_where_a_first_step_empties_or_fills_a_junction(number):
     net, model, sites = mesh(number)
     state = jn.solve(net, model, sites=sites, correlations=True)

@@ -16,6 +16,7 @@ MOTOR = synthetic.MOTOR
 TRACKS = Path(__file__).parents[1] / "notebooks" / "data" / "synthetic_tracks.csv"
 
 
+@pytest.mark.slow
 def test_intervals_hold_although_filaments_differ_in_brightness_and_position():
     truth = {"entry": MOTOR.entry, "end": MOTOR.end} | synthetic.OPTICS
     tables = (synthetic.table(np.random.default_rng(seed), 5, 1.6) for seed in range(4))

@@ -74,6 +74,7 @@ def test_second_derivatives_in_every_order(name):
     assert_close(vmap(vmap(function))(points[None])[0, 0], value)
 
 
+@pytest.mark.slow
 def test_a_boundary_s_slope_and_curvature_inside_another_derivative():
     function = SOLVERS["boundary in q"]
     assert_close(jacfwd(with_slope(function))(X), expected(function)[1:])

@@ -1,7 +1,5 @@
 """Footprints, facilitated detachment, decorations and a pool on the lattice, beside the master equation."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -49,12 +47,12 @@ def test_at_rest(feature):
     assert run.free_concentration == pytest.approx(1 - bound / rules["pool"], abs=0.004)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def after_four_seconds(lattice, kernel="sequential"):
+@jax.jit
+def after_four_seconds(lattice):
     def density(key):
-        return jn.lattice.advance(lattice, 4.0, key, kernel=kernel).segment_density
+        return jn.lattice.advance(lattice, 4.0, key).segment_density
 
-    return jax.vmap(density)(jax.random.split(jax.random.key(0), 10_000)).mean(0)
+    return jax.vmap(density)(jax.random.split(jax.random.key(0), 40_000)).mean(0)
 
 
 @pytest.mark.parametrize("feature", FEATURES)
@@ -74,7 +72,7 @@ def test_the_parallel_kernel(time):
     if time is None:
         found = jn.simulate(net, bath, time=1e5, key=0, kernel="parallel").segment_density
     else:
-        found = after_four_seconds(jn.lattice.init(net, bath, key=0, start=0.0), "parallel")
+        found = after_four_seconds(jn.lattice.init(net, bath, key=0, start=0.0, kernel="parallel"))
     np.testing.assert_allclose(found, truth["segment_density"], atol=0.006)
 
 

@@ -45,7 +45,7 @@ def test_the_three_phases_of_large_particles(size):
         rtol=1e-6,
         atol=5e-5,  # at the largest flux, the root of the least exchange that theory keeps
     )
-    assert (low.current, high.current) == pytest.approx((10 * (1 - alpha), 10 * (1 - beta)), rel=1e-6)
+    np.testing.assert_allclose([low.current, high.current], [10 * (1 - alpha), 10 * (1 - beta)], rtol=1e-6)
 
 
 @given(st.floats(-6, 6))

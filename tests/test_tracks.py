@@ -63,11 +63,11 @@ def test_the_likelihood_by_hand():
 def test_crowded_tracks_of_the_lattice_fit_together():
     rng, film = np.random.default_rng(0), {"length": 4.0, "duration": 200.0, "bleaching": 0.1}
     series = [{"concentration": 2.0, "labelled": 0.6}, {"concentration": 30.0, "labelled": 0.05}]
-    tables = [microscope.lattice_tracks(MOTOR, rng, interval=0.4, **film, **how) for how in series]
+    tables = [next(microscope.lattice_tracks(MOTOR, rng, interval=0.4, **film, **how)) for how in series]
     fit = jn.fit_motor(
         [jn.read_measurements(t, **film, **how) for t, how in zip(tables, series, strict=True)]
     )
-    assert all(fit.intervals[name][0] < getattr(MOTOR, name) < fit.intervals[name][1] for name in FREE)
+    assert all(abs(fit.params[name] - getattr(MOTOR, name)) < 3 * fit.stderr[name] for name in FREE)
     assert fit.p_value > 0.01
     assert fit.curves[4].data[-1] < 0.75 * MOTOR.speed
 

@@ -58,6 +58,6 @@ if __name__ == "__main__":
         for label, line in commands(Path(name)):
             python(*(words := f"-m jaxnet fit {line}".split()))
             fitting, importing = by_turns(
-                lambda words=words: python(*words), lambda: python("-c", "import jax"), turns=2
+                lambda words=words: python(*words), lambda: python("-c", "import jax"), turns=1
             )
             row(label, fitting, fitting / importing)

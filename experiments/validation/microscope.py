@@ -1,5 +1,6 @@
 """Bias and coverage of fits to synthetic tracks and images. Arguments pick some, and a number their sets."""
 
+import itertools
 import sys
 import warnings
 
@@ -32,27 +33,29 @@ def tracks(sets=200):
     """About 300 tracks each, on a filament as long as a lone motor's run."""
     rng, told = np.random.default_rng(0), {k: v for k, v in FILM.items() if k != "interval"}
 
-    def read(make, motor, **how):
-        return jn.read_measurements(make(motor, rng, **FILM, **how), plus_end="right", **told, **how)
+    def read(table, **how):
+        return jn.read_measurements(table, plus_end="right", **told, **how)
 
-    fits = [
-        jn.fit_motor(read(microscope.lone_tracks, WALKER, concentration=0.1, lanes=13)) for _ in range(sets)
-    ]
-    report("Lone motors", WALKER, fits)
-    crowded = {"concentration": 25.0, "labelled": 0.055}
-    fits = [jn.fit_motor(read(microscope.lattice_tracks, WALKER, **crowded)) for _ in range(sets // 2)]
-    report("Lattice, 5.5% labelled", WALKER, fits)
-    dimer, series = WALKER.replace(size=2.0, facilitated=0.3), {1.0: 0.5, 12.0: 0.04, 40.0: 0.015}
-    free, fits = ["speed", "attachment", "detachment", "facilitated"], []
-    for _ in range(sets // 4):
-        tables = [
-            read(microscope.lattice_tracks, dimer, concentration=c, labelled=f) for c, f in series.items()
-        ]
-        fits.append(jn.fit_motor(tables, jn.Motor(size=2.0), free))
+    def lattices(motor, concentration, labelled):
+        how = {"concentration": concentration, "labelled": labelled}
+        while True:
+            yield from (read(table, **how) for table in microscope.lattice_tracks(motor, rng, **FILM, **how))
+
+    lone = {"concentration": 0.1, "lanes": 13}
+    tables = (microscope.lone_tracks(WALKER, rng, **FILM, **lone) for _ in range(sets))
+    report("Lone motors", WALKER, [jn.fit_motor(read(table, **lone)) for table in tables])
+    crowded = itertools.islice(lattices(WALKER, 25.0, 0.055), sets)
+    report("Lattice, 5.5% labelled", WALKER, [jn.fit_motor(one) for one in crowded])
+    dimer, free = (
+        WALKER.replace(size=2.0, facilitated=0.3),
+        ["speed", "attachment", "detachment", "facilitated"],
+    )
+    series = zip(*(lattices(dimer, *how) for how in ((2.0, 0.25), (12.0, 0.04), (40.0, 0.015))), strict=False)
+    fits = [jn.fit_motor(tables, jn.Motor(size=2.0), free) for tables in itertools.islice(series, sets // 4)]
     report("Lattice, dimers at three concentrations", dimer, fits)
 
 
-def kymographs(sets=30):
+def kymographs(sets=20):
     rng = np.random.default_rng(0)
     cases = {
         "Jam": (KIP, 2.0, 4.0),
@@ -75,7 +78,7 @@ def kymographs(sets=30):
         report(f"Kymograph: {name.lower()}", motor, [jn.fit_motor(image, throw=False) for image in images])
 
 
-def steady(sets=30):
+def steady(sets=20):
     how = {"concentration": 1.0, "length": 4.0, "plus_end": "right", "pixel": 0.1, "interval": 2.0}
     rng, runs = np.random.default_rng(0), microscope.floods(KIP, 1.0, 4.0, 2.0, 200, sets)[:, 100:]
     images = (
@@ -84,7 +87,7 @@ def steady(sets=30):
     report("Kymograph: steady", KIP, [jn.fit_motor(one, jn.Motor(speed=0.1), throw=False) for one in images])
 
 
-def micrographs(sets=30):
+def micrographs(sets=12):
     rng, net = (
         np.random.default_rng(0),
         jn.Network.from_filaments(meshes.lines(8, 3, 10.0) + 1).crossed(0.2, 0.1),

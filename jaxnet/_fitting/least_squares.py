@@ -22,7 +22,7 @@ _NEGLIGIBLE_IF_ROUGH = 1e-2
 _FAR = 2.0  # a coordinate this far from its start, or this uncertain, spans a factor of e²
 _FLAT_CURVATURE, _FLAT_GRADIENT = 1e-4, 1e-2  # of χ², once a coordinate has run into its bound
 _REMOTE = np.log(1e5)  # from the start, and from the interval's other end
-_TIED = 0.9  # the correlation with an undetermined parameter, from which an open interval is due to that
+_TIED = 0.5  # the correlation with an undetermined parameter, from which an open interval is due to that
 _COMBINED = 5  # undetermined parameters among which pairs are tried, at a profile each
 _NOTHING = -46.0  # added to a logarithm, this makes a rate 1e-20 of its start
 

@@ -105,5 +105,6 @@ def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
         else:
             _curve(curve, own[0])
         if len({other.table for other in curves}) > 1:
-            own[0].set_title(style.literal(curve.table), loc="right", fontsize="small", pad=24)
+            pad = 24 if curve.data.ndim == 1 else None  # above the legend
+            own[0].set_title(style.literal(curve.table), loc="right", fontsize="small", pad=pad)
     return np.ravel(axes)
