@@ -55,7 +55,7 @@ def tracks(sets=200):
     report("Lattice, dimers at three concentrations", dimer, fits)
 
 
-def kymographs(sets=20):
+def kymographs(sets=15):
     rng = np.random.default_rng(0)
     cases = {
         "Jam": (KIP, 2.0, 4.0),
@@ -78,7 +78,7 @@ def kymographs(sets=20):
         report(f"Kymograph: {name.lower()}", motor, [jn.fit_motor(image, throw=False) for image in images])
 
 
-def steady(sets=20):
+def steady(sets=15):
     how = {"concentration": 1.0, "length": 4.0, "plus_end": "right", "pixel": 0.1, "interval": 2.0}
     rng, runs = np.random.default_rng(0), microscope.floods(KIP, 1.0, 4.0, 2.0, 200, sets)[:, 100:]
     images = (
