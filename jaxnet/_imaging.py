@@ -117,9 +117,14 @@ def _distances(count: int, at: Array, blur: Array) -> Array:
     return (at[None] - jnp.linspace(0, 1, count)[:, None]) * (2**-0.5 / blur)
 
 
+def _edge(z: Array) -> Array:
+    """Half of erf, but for a constant that drops out. XLA does not vectorise erf in float64."""
+    return stored(jax.lax.erfc(z) / -2)
+
+
 @jax.custom_jvp
 def _blurred(steps: Array, at: Array, blur: Array) -> Array:
-    return steps @ stored(jax.lax.erf(_distances(steps.shape[-1], at, blur)) / 2)
+    return steps @ _edge(_distances(steps.shape[-1], at, blur))
 
 
 @_blurred.defjvp
@@ -127,7 +132,7 @@ def _blurred_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     """Sums over the cells come first, so that no matrix is made for each of a fit's parameters."""
     (steps, at, blur), (more, moved, wider) = primals, tangents
     z = _distances(steps.shape[-1], at, blur)
-    edge, bell = stored(jax.lax.erf(z) / 2), stored(jnp.exp(-z * z) * (np.pi**-0.5 / blur))
+    edge, bell = _edge(z), stored(jnp.exp(-z * z) * (np.pi**-0.5 / blur))
     along = jnp.broadcast_to(moved * 2**-0.5, (*steps.shape[:-1], len(at)))
     return steps @ edge, more @ edge + (steps @ bell) * along - (steps @ (bell * z)) * wider
 

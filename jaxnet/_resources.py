@@ -2,9 +2,15 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
+import jax
+
+T = TypeVar("T")
+U = TypeVar("U")
 _USABLE = 0.75  # of the memory: the rest is for Python, JAX and the error of an estimate
 _UNKNOWN_MEMORY = 8e9  # a small laptop's, where the system does not say
 
@@ -58,3 +64,18 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
             f"{job} would need about {needed / 1e9:,.1f} GB of memory, and this process can spare "
             f"{spare / 1e9:.1f} GB. {remedy} If it has more, set JAXNET_MEMORY, as in JAXNET_MEMORY=64GB."
         )
+
+
+def in_threads(function: Callable[[T], U], items: Iterable[T], most: int | None = None) -> Iterator[U]:
+    """`map`, on up to `most` cores. The threads take over JAX's present precision and device."""
+    wide, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
+
+    def run(item: T) -> U:
+        with jax.enable_x64(wide), jax.default_device(device):
+            return function(item)
+
+    pool = ThreadPoolExecutor(min(cores(), most or cores()))
+    try:
+        yield from pool.map(run, items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import gc
 import io
 import sys
 import warnings
@@ -25,6 +26,7 @@ def _spell(error: Any) -> tuple[str, int]:
 
 class _Commands(click.Group):
     def main(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+        gc.freeze()  # else Python searches all that is imported for garbage, which takes half a second
         codecs.register_error("jaxnet-spell", _spell)
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):

@@ -14,6 +14,7 @@ import platform
 import re
 import warnings
 import zlib
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -68,8 +69,11 @@ def note_tracing() -> None:
     _cache.tainted |= source.identity() is None
 
 
-def load(name: str) -> tuple[Any, Any] | None:
-    """The description and the executable saved under this name, if they are there and whole."""
+def load(name: str) -> tuple[Any, Future[Any]] | None:
+    """The description saved under this name, if it is there and whole, and a future for its executable.
+
+    Linking that takes up to a second, during which the caller can go on tracing.
+    """
     if _cache.folder is None or source.identity() is None:
         return None
     try:
@@ -78,7 +82,11 @@ def load(name: str) -> tuple[Any, Any] | None:
         if hashlib.sha256(entry.name.encode() + content).hexdigest().encode() != checksum:
             return None
         description, _, code = content.partition(b"\n")
-        executable = device.client.deserialize_executable(zlib.decompress(code), [device])
+        linker = ThreadPoolExecutor(1)
+        executable = linker.submit(
+            lambda: device.client.deserialize_executable(zlib.decompress(code), [device])
+        )
+        linker.shutdown(wait=False)
     except Exception:
         return None
     with contextlib.suppress(OSError):

@@ -117,11 +117,15 @@ class Executable:
         self._results = tuple((tuple(shape), dtype) for shape, dtype in description["kinds"])
 
         def run(*arrays: Any) -> Sequence[Any]:
+            if executable.exception():
+                with self._lock, jax.enable_x64(self.wide), jax.disable_jit(False):
+                    self._runners[default_device()] = runner = self._compile()
+                return runner(*arrays)
             typed = (
                 a if isinstance(a, jax.Array) else np.array(a, dtype)
                 for a, (_, dtype) in zip(arrays, self.kinds, strict=True)
             )
-            results = executable.execute(list(map(on_device, typed)))
+            results = executable.result().execute(list(map(on_device, typed)))
             # Like those of a fresh compilation, they must be free to join arrays on other devices.
             return [on_device(np.asarray(r)) for r in results] if jax.local_device_count() > 1 else results
 

@@ -12,7 +12,7 @@ from jaxnet import _internals as internals
 from jaxnet._checks import check_p, require
 from jaxnet._compiled import notice
 from jaxnet._compiled.arrays import default_device
-from jaxnet._compiled.executable import always, is_self_contained
+from jaxnet._compiled.executable import CPU_OPTIONS, always, is_self_contained
 from jaxnet._compiled.fusion import identity_p
 from jaxnet._compiled.operation import call_p
 
@@ -50,19 +50,26 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, internals.Literal)]
 
 
-def _executable(jaxpr: Any) -> Any:
-    """Found by the program's text, and never by the function's identity: that says nothing of its globals."""
+def _executable(jaxpr: Any, flags: int) -> Any:
+    """Found by the program's text, and never by the function's identity: that says nothing of its globals.
+
+    Its last results are so many `flags`, which come as one array.
+    """
+
+    def run(*arrays: Any) -> tuple[Any, Any]:
+        found = internals.eval_jaxpr(jaxpr, (), *arrays)
+        return found[: len(found) - flags], jax.numpy.stack(found[-flags:]) if flags else None
+
     kinds = [
         jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in jaxpr.invars
     ]
-    lowered = jax.jit(lambda *arrays: internals.eval_jaxpr(jaxpr, (), *arrays), keep_unused=True).lower(
-        *kinds
-    )
+    lowered = jax.jit(run, keep_unused=True).lower(*kinds)
     text = lowered.as_text()
     key = hashlib.sha256(text.encode()).digest(), default_device()
     known = is_self_contained(lowered, text, len(kinds))
+    options = CPU_OPTIONS if default_device().platform == "cpu" else None
     with notice.compiling("the prediction"):
-        executable = (known and _executables.pop(key, None)) or always(lowered.compile())
+        executable = (known and _executables.pop(key, None)) or always(lowered.compile(options))
     if known:
         _executables[key] = executable
     while len(_executables) > _KEPT:
@@ -79,14 +86,14 @@ def _between(jaxpr: Any, equations: list[Any], needed: set[Any]) -> _Stage:
     flags = [check.invars[0] for check in checks]
     effects = frozenset().union(*(e.effects for e in plain))
     executable = _executable(
-        jaxpr.replace(invars=inputs, outvars=[*outputs, *flags], eqns=plain, effects=effects)
+        jaxpr.replace(invars=inputs, outvars=[*outputs, *flags], eqns=plain, effects=effects), len(flags)
     )
 
     def run(*arrays: Any) -> Sequence[Any]:
-        results = executable(*arrays)
-        for check, bad in zip(checks, results[len(outputs) :], strict=True):
-            require(bad, **check.params)
-        return results[: len(outputs)]
+        results, bad = executable(*arrays)
+        for k in np.flatnonzero(np.asarray(bad)) if checks else ():
+            require(True, **checks[k].params)
+        return results  # type: ignore[no-any-return]
 
     return _Stage(run, inputs, outputs)
 
@@ -115,7 +122,7 @@ def _stages(jaxpr: Any) -> list[_Stage]:
 def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """`function` as it is now, for arrays like `examples`."""
     closed, shapes = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*examples)
-    whole, constants = closed.jaxpr, list(closed.consts)
+    whole, constants = closed.jaxpr, jax.device_put(list(closed.consts))
     whole = _without_known(whole.replace(constvars=(), invars=[*whole.constvars, *whole.invars]))
     jaxpr, _ = internals.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)
     stages, structure = _stages(jaxpr), jax.tree.structure(shapes)

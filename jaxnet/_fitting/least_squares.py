@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnet._fitting import parameters, uncertainty
-from jaxnet._fitting.minimise import FROM_AFAR, FROM_NEARBY, Descent, Point, minimise
+from jaxnet._fitting.minimise import FROM_AFAR, FROM_NEARBY, Descent, Point, side_by_side
 from jaxnet._fitting.parameters import Chart, Shapes
 from jaxnet._fitting.result import Fit
 
@@ -84,7 +84,7 @@ class LeastSquares:
         held = np.zeros(len(self.start), bool) if held is None else held
         negligible = _NEGLIGIBLE_IF_ROUGH if rough else _NEGLIGIBLE
         settings = self.max_steps, self.rounding + negligible * (self.noise_dof is not None), FROM_AFAR
-        found = (minimise(self.measure, x, self.chart, held, *settings) for x in starts)
+        found = side_by_side(self.measure, ((x, held) for x in starts), self.chart, *settings)
         return sorted(found, key=lambda d: d.best.chi2 * (1 + _NEGLIGIBLE * (not d.converged)))
 
     def without(self, index: int, starts: np.ndarray) -> Descent:
@@ -121,9 +121,7 @@ class LeastSquares:
 
         def refit(points: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             settings = self.max_steps, _NEGLIGIBLE_IN_PROFILE * unit, FROM_NEARBY, best.chi2 + rise * unit
-            found = [
-                minimise(measure, p, chart, h, *settings).best for p, h in zip(points, held, strict=True)
-            ]
+            found = [d.best for d in side_by_side(measure, zip(points, held, strict=True), chart, *settings)]
             return np.array([point.x for point in found]), np.array([point.chi2 for point in found])
 
         return uncertainty.profiles(

@@ -6,11 +6,14 @@ gradient is scaled by the damped Gauss–Newton matrix (Levenberg–Marquardt), 
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxnet import _resources
 from jaxnet._checks import by_precision, epsilon
 from jaxnet._fitting.parameters import Chart
 
@@ -20,6 +23,7 @@ _OWN_DAMPING, _SHARED_DAMPING = 1e-2, 1e-4  # of a coordinate's curvature and of
 _FACTORS = ((0.5, 0.1), (0.1, 0.7), (-np.inf, 2.0))  # on the damping, by the share of its promise a step kept
 _AFTER_FAILURE, _LEAST_AFTER_FAILURE, _LEAST_DAMPING = 8.0, 1e-4, 1e-12
 _OF_THE_WAY = 0.03  # to a goal: a gain that is smaller leaves χ² well on its side of that
+_THREADS = 4  # more would only wait for Python, which has a third of the work
 _STALLS = 3  # steps in a row that gain nothing: one or two also occur on entering a valley
 
 
@@ -65,15 +69,15 @@ def _optimiser() -> Any:
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[np.ndarray, Any]:
         curvature, free = extra["curvature"], extra["free"]
         # Coordinates are logarithms or in units of the start, so one damping suits them all.
-        own, mean = curvature.diagonal(), curvature.diagonal().mean() or 1.0
+        own, tiny = curvature.diagonal(), epsilon()
+        mean = own.sum() / len(own) or 1.0
         ridge = extra["damping"] * (_OWN_DAMPING * own + _SHARED_DAMPING * mean)
-        ridge += len(own) * epsilon() * (own + epsilon() * mean)
+        ridge += len(own) * tiny * (own + tiny * mean)
         step = np.zeros(len(own))
         step[free] = np.linalg.solve((curvature + np.diag(ridge))[free][:, free], gradient[free])
-        return np.clip(step, -extra["reach"], extra["reach"]), state
+        return np.clip(-step, -extra["reach"], extra["reach"]), state
 
-    by_curvature = optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)  # type: ignore[arg-type]
-    return optax.chain(by_curvature, optax.scale(-1.0))
+    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)  # type: ignore[arg-type]
 
 
 def minimise(
@@ -91,24 +95,27 @@ def minimise(
     A change in χ² below `negligible` counts as none. So does one that is small beside the way to a `goal`, if
     all that matters is where χ² lies from that.
     """
+    optimiser, memory, linear = _optimiser(), _optimiser().init(start), chart.linear
     best, damping, stalls, (low, high) = measure(start), approach.damping * _FACTORS[0][1], 0, chart.box
-    optimiser, memory = _optimiser(), _optimiser().init(start)
+    relative, least_move = by_precision(1e-7, 1e-4), by_precision(5e-11, 2e-4)
     for steps in range(1, max_steps + 1):
         if not np.isfinite(best.chi2):
             break
         blocked = (best.x <= low) & (best.gradient > 0) | (best.x >= high) & (best.gradient < 0)
-        reach = _REACH * np.where(chart.linear, _LINEAR_REACH + np.abs(best.x), 1)
+        reach = _REACH * np.where(linear, _LINEAR_REACH + np.abs(best.x), 1)
         extra = {"curvature": best.curvature, "free": ~held & ~blocked, "reach": reach}
-        change, undamped = (
-            optimiser.update(best.gradient, memory, damping=d, **extra)[0] for d in (damping, 0)
-        )
+        change = optimiser.update(best.gradient, memory, damping=damping, **extra)[0]
         move = np.clip(best.x + change, low, high) - best.x
 
         # Converged when steps no longer matter, cannot move at all, or promise nothing even undamped.
-        matters = by_precision(1e-7, 1e-4) * best.chi2 + negligible
+        matters = relative * best.chi2 + negligible
         matters += 0 if goal is None else _OF_THE_WAY * abs(best.chi2 - goal)
-        level = np.all(np.abs(undamped) < reach) and -undamped @ best.gradient <= approach.enough * matters
-        if stalls >= _STALLS or level or np.abs(move).max() < by_precision(5e-11, 2e-4):
+        if level := -change @ best.gradient <= approach.enough * matters:
+            undamped = optimiser.update(best.gradient, memory, damping=0, **extra)[0]
+            level = (
+                np.all(np.abs(undamped) < reach) and -undamped @ best.gradient <= approach.enough * matters
+            )
+        if stalls >= _STALLS or level or np.abs(move).max() < least_move:
             return Descent(best, steps, True)
         if steps == max_steps:
             break
@@ -121,3 +128,26 @@ def minimise(
         else:
             damping = max(_AFTER_FAILURE * damping, _LEAST_AFTER_FAILURE)
     return Descent(best, steps, False)
+
+
+def side_by_side(
+    measure: Callable[[np.ndarray], Point],
+    starts: Iterable[tuple[np.ndarray, np.ndarray]],
+    chart: Chart,
+    *settings: Any,
+) -> list[Descent]:
+    """`minimise` from each start, with its own coordinates held. An error or Ctrl-C ends them all."""
+    ended = threading.Event()
+
+    def unless_ended(x: np.ndarray) -> Point:
+        if ended.is_set():
+            raise CancelledError
+        return measure(x)
+
+    def descend(start: tuple[np.ndarray, np.ndarray]) -> Descent:
+        return minimise(unless_ended, start[0], chart, start[1], *settings)
+
+    try:
+        return list(_resources.in_threads(descend, starts, _THREADS))
+    finally:
+        ended.set()

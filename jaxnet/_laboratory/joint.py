@@ -4,7 +4,6 @@ import collections
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxnet._checks import float_type
@@ -57,12 +56,15 @@ class Term:
         self._evaluate = linearised(signals, self._inputs(start).astype(float_type()))
 
     def _inputs(self, values: np.ndarray) -> np.ndarray:
-        return np.r_[values[self._columns], list(self._tried.values())]
+        return np.array([*values[self._columns], *self._tried.values()])
 
     def _signals(self, values: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Their slopes, and the signals."""
-        slopes, signals = jax.tree.map(lambda v: np.asarray(v, float), self._evaluate(self._inputs(values)))
-        return [{label: v[:, : len(self._columns)] for label, v in slopes.items()}, signals]
+        slopes, signals = self._evaluate(self._inputs(values))
+        return [
+            {label: np.asarray(v, float)[:, : len(self._columns)] for label, v in slopes.items()},
+            {label: np.asarray(v, float) for label, v in signals.items()},
+        ]
 
     def fitted(self, values: np.ndarray) -> Fitted:
         (slopes, signals), (motor, optics) = self._signals(values), self._parts(self._inputs(values).tolist())
@@ -76,9 +78,8 @@ class Term:
         factor, found = own.get("scale", 1.0) * own.get("brightness", 1.0), []
         for label, seen in self.observed.items():
             columns = np.zeros((len(seen.values), 1 + len(values)))
-            columns[:, np.r_[-1, self._columns].astype(int) + 1] = factor * (
-                seen.design @ np.c_[signals[label], slopes[label]]
-            )
+            both = np.column_stack([signals[label], slopes[label]])
+            columns[:, [0, *(k + 1 for k in self._columns)]] = factor * (seen.design @ both)
             for name in own.keys() & set(_LINEAR):
                 columns[:, 1 + self.places[name]] = 1 if name == "background" else columns[:, 0] / own[name]
             columns[:, 0] += own.get("background", 0.0)
@@ -91,8 +92,9 @@ class Term:
         for seen, columns in zip(self.observed.values(), self.predictions(values), strict=True):
             rows.append(seen.residuals(columns))
             if (k := self.places.get("brightness")) is not None:
-                tie = np.r_[np.log(values[k]), (np.arange(len(values)) == k) / values[k]]
-                rows.append(tie[None] / (seen.brightness_error or 1.0))
+                tie = np.zeros((1, 1 + len(values)))
+                tie[0, 0], tie[0, 1 + k] = np.log(values[k]), 1 / values[k]
+                rows.append(tie / (seen.brightness_error or 1.0))
         return np.concatenate(rows)
 
 

@@ -36,7 +36,7 @@ class Observation:
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         """Weighted, from a prediction in the first column. The others are its slopes."""
-        return self.whitened(np.c_[columns[:, 0] - self.values, columns[:, 1:]])
+        return self.whitened(np.column_stack([columns[:, 0] - self.values, columns[:, 1:]]))
 
     def at(self, entries: np.ndarray, size: int) -> "Observation":
         """For a signal of this size, of which these entries make up the one that it had."""

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -159,7 +158,7 @@ def _chunks(
 ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """Solve the strands `todo`, and yield points and results as they come."""
     mesh, shared = Mesh(np.array(jax.devices()), (strands.AXIS,)), len(grid.wirings) == 1
-    on_cpu, x64 = jax.default_backend() == "cpu", float_type() == np.float64
+    on_cpu = jax.default_backend() == "cpu"
     lanes = max(1, _CHUNK // (todo.shape[1] * len(grid.wirings[0].source)))
     lanes = min(lanes, _CPU_LANES if on_cpu else 1024, math.ceil(len(grid.strands()) / mesh.size))
     width = lanes * mesh.size
@@ -173,24 +172,19 @@ def _chunks(
     def run(start: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         points = todo[start : start + width]
         points = np.pad(points, ((0, width - len(points)), (0, 0)), constant_values=-1)
-        with jax.enable_x64(x64):
-            wiring, *split = grid.inputs(points)
-            arguments = place(wiring, not shared), *place(split, True), place(limit, False)
-            found = strands.solve_strands(
-                *arguments, mesh=mesh, shared=shared, detail=detail, correlations=correlations
-            )
-            if jax.process_count() > 1:
-                found = multihost_utils.process_allgather(found, tiled=True)
+        wiring, *split = grid.inputs(points)
+        arguments = place(wiring, not shared), *place(split, True), place(limit, False)
+        found = strands.solve_strands(
+            *arguments, mesh=mesh, shared=shared, detail=detail, correlations=correlations
+        )
+        if jax.process_count() > 1:
+            found = multihost_utils.process_allgather(found, tiled=True)
         return points[points >= 0], {name: np.asarray(v)[points >= 0] for name, v in found.items()}
 
     starts = range(0, len(todo), width)
     yield from map(run, starts[:1])  # compiles once, before threads could each do so
     # One CPU device runs a chunk on one core, so give it a chunk per core.
-    pool = ThreadPoolExecutor(_resources.cores() if on_cpu and mesh.size == 1 else 1)
-    try:
-        yield from pool.map(run, starts[1:])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    yield from _resources.in_threads(run, starts[1:], None if on_cpu and mesh.size == 1 else 1)
 
 
 def _dataset(
