@@ -87,12 +87,15 @@ class LeastSquares:
         found = side_by_side(self.measure, ((x, held) for x in starts), self.chart, *settings)
         return sorted(found, key=lambda d: d.best.chi2 * (1 + _NEGLIGIBLE * (not d.converged)))
 
-    def without(self, index: int, starts: np.ndarray) -> Descent:
-        """The best descent with this positive parameter held at nothing."""
+    def without(self, index: int, starts: np.ndarray, least: float) -> Descent:
+        """The best descent with this positive parameter held at nothing. None can go below the `least` χ²."""
         held, (low, high) = np.arange(len(self.start)) == index, self.chart.box
         nothing = self.start + _NOTHING
         wider = dataclasses.replace(self, chart=self.chart._replace(box=(np.where(held, nothing, low), high)))
-        return wider.descents(np.where(held, nothing, starts), held, rough=True)[0]
+        starts = np.where(held, nothing, starts)
+        if wider.measure(starts[0]).chi2 < least + _NEGLIGIBLE_IF_ROUGH * self.unit(least):
+            starts = starts[:1]
+        return wider.descents(starts, held, rough=True)[0]
 
     def unit(self, chi2: float) -> float:
         return 1.0 if self.noise_dof is not None else max(chi2 / self.dof, self.rounding)

@@ -6,6 +6,7 @@ gradient is scaled by the damped Gauss–Newton matrix (Levenberg–Marquardt), 
 
 import dataclasses
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
@@ -24,6 +25,7 @@ _FACTORS = ((0.5, 0.1), (0.1, 0.7), (-np.inf, 2.0))  # on the damping, by the sh
 _AFTER_FAILURE, _LEAST_AFTER_FAILURE, _LEAST_DAMPING = 8.0, 1e-4, 1e-12
 _OF_THE_WAY = 0.03  # to a goal: a gain that is smaller leaves χ² well on its side of that
 _THREADS = 4  # more would only wait for Python, which has a third of the work
+_NUDGE = 1e-4  # of a second difference: the fourth root of the rounding error
 _STALLS = 3  # steps in a row that gain nothing: one or two also occur on entering a valley
 
 
@@ -108,7 +110,7 @@ def minimise(
         move = np.clip(best.x + change, low, high) - best.x
 
         # Converged when steps no longer matter, cannot move at all, or promise nothing even undamped.
-        matters = relative * best.chi2 + negligible
+        matters = relative * abs(best.chi2) + negligible
         matters += 0 if goal is None else _OF_THE_WAY * abs(best.chi2 - goal)
         if level := -change @ best.gradient <= approach.enough * matters:
             undamped = optimiser.update(best.gradient, memory, damping=0, **extra)[0]
@@ -151,3 +153,19 @@ def side_by_side(
         return list(_resources.in_threads(descend, starts, _THREADS))
     finally:
         ended.set()
+
+
+def least_of(function: Callable[[np.ndarray], float], start: np.ndarray, box: tuple[Any, Any]) -> np.ndarray:
+    """Where a deviance in a few numbers of order 1 is least. SciPy's optimisers are slow to import."""
+    nudges = _NUDGE * np.eye(len(start))
+
+    def measure(x: np.ndarray) -> Point:
+        here, (ahead, behind) = function(x), np.array([[function(x + v), function(x - v)] for v in nudges]).T
+        bend = np.diag(ahead + behind - 2 * here)
+        for a, b in itertools.combinations(range(len(x)), 2):
+            bend[a, b] = bend[b, a] = function(x + nudges[a] + nudges[b]) - ahead[a] - ahead[b] + here
+        strength, axes = np.linalg.eigh(bend / (2 * _NUDGE**2))
+        return Point(x, here, (ahead - behind) / (4 * _NUDGE), axes * np.abs(strength) @ axes.T)
+
+    chart = Chart(-np.inf + start, np.inf + start, 1.0, box)
+    return minimise(measure, start, chart, np.zeros(len(start), bool), 100, 1e-7, FROM_NEARBY).best.x

@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxnet._checks import epsilon
 
-_ROUNDS = 14
+_ROUNDS = 16
+_FIRST = 0.5  # the longest first move of a logarithm: a longer one leaves a curved valley
+_LEAST_FIRST = 0.1  # of the distance that the curvature gives, so that two more rounds make up for it
 
 
 def student(dof: float) -> float:
@@ -70,11 +72,10 @@ def profiles(
     held, rows = np.eye(len(best), dtype=bool)[index], np.arange(2 * count)
     room = np.abs(np.where(sign < 0, box[0][index], box[1][index]) - best[index])
     sigma = np.sqrt(np.diag(spread))[index]
-    trusted = (sigma > 0) & ((sigma < 1) | linear[index])
-    distance = np.minimum(np.where(trusted, sigma, 1), room)
-    slope = (
-        np.where(trusted[:, None], spread[index] / np.where(trusted, sigma**2, 1)[:, None], 0) * sign[:, None]
-    )
+    slope = spread[index] * (sign / np.where(sigma > 0, sigma**2, np.inf))[:, None]
+    longest = np.abs(slope * sigma[:, None])[:, ~linear].max(1, initial=0)
+    distance = np.maximum(sigma * _FIRST / np.maximum(longest, _FIRST), _LEAST_FIRST * np.minimum(sigma, 1))
+    distance = np.minimum(np.where(sigma > 0, distance, 1), room)
     inside = np.tile(best, (2 * count, 1))
     near, near_level, far, far_level = (
         np.zeros(len(rows)),

@@ -29,7 +29,10 @@ _DIMER = 0.008  # µm, the step along a microtubule
 _SAME = 0.2  # rough descents that end within this in χ² have found one minimum
 SIZES = (1, 2, 3, 4)  # sites: up to twice what a kinesin covers
 _NOTABLE = 0.02  # a smaller relative bias is lost in any experiment's errors
-_ROUGH_STEPS = 25  # of the first descents, which only have to find the profile's shape
+_SCOUTS, _ROUGH_STEPS = (
+    4,
+    25,
+)  # the first descents and their steps, which only have to find the profile's shape
 
 
 def default_rates(experiments: Sequence[Experiment], motor: Motor) -> list[str]:
@@ -93,7 +96,8 @@ def _prepared(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, 
     squares = joint.squares(max_steps)
     points = _starts(squares, starts)
     if joint.has_picture or any(getattr(term.experiment, "several", None) for term in joint.terms):
-        first = [d.best.x for d in joint.squares(_ROUGH_STEPS).descents(points, rough=True)]
+        scouts = points if joint.has_picture else points[:_SCOUTS]
+        first = [d.best.x for d in joint.squares(_ROUGH_STEPS).descents(scouts, rough=True)]
         again, steps = (
             (first, 2 * _ROUGH_STEPS) if joint.has_picture else ([first[0], *points[1:]], max_steps)
         )
@@ -158,7 +162,7 @@ def _mechanisms(squares: LeastSquares, result: Fit, starts: int) -> Iterator[tup
     best = parameters.coordinates(squares.chart, parameters.joined(result.params, squares.shapes))
     points = np.r_[best[None], _starts(squares, min(starts, _FEW_STARTS))]
     for name in (name for name in _MECHANISMS if name in result.params):
-        other = squares.without(result.labels.index(name), points)
+        other = squares.without(result.labels.index(name), points, result.chi2)
         rise = max(other.best.chi2 - result.chi2, 0) / squares.unit(result.chi2)
         combined = [label for label in result.combinations if name in label.split() and "×" in label]
         if not other.converged:

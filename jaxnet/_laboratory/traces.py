@@ -5,10 +5,11 @@ trace, given a profile. What is left gives the noise, and the spread of brightne
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxnet._fitting.minimise import least_of
 from jaxnet._fitting.uncertainty import student
 from jaxnet._laboratory.observation import Observation, decorrelated
 
@@ -208,8 +209,6 @@ def _noise(scatter: np.ndarray, seen: np.ndarray, fitted: np.ndarray, height: np
 
     That allows for the `fitted` columns of each trace, which absorb most of the noise at its peak.
     """
-    from scipy.optimize import minimize
-
     used = seen.sum(0) > fitted.shape[-1]
     fitted = fitted / np.abs(fitted).max((0, 1))
     columns, seen = np.concatenate([fitted, scatter[..., None]], -1)[:, used], seen[:, used]
@@ -226,8 +225,8 @@ def _noise(scatter: np.ndarray, seen: np.ndarray, fitted: np.ndarray, height: np
         volume = 2 * np.log(size) @ seen.sum(1) + neighbours.sum() * np.log(1 - correlation**2)
         return dof * np.log(variance) + volume + logs[:, :-1].sum(), size * np.sqrt(variance)
 
-    limits = [(0, _MOST_CORRELATION), (0, _MOST_CONTRAST)]
-    best: Any = minimize(lambda p: deviance(*p)[0], [0.2, 1.0], method="L-BFGS-B", bounds=limits, tol=1e-6).x
+    box = np.zeros(2), np.array([_MOST_CORRELATION, _MOST_CONTRAST])
+    best = least_of(lambda p: deviance(*p)[0], np.array([0.2, 1.0]), box)
     return _Noise(deviance(*best)[1], float(best[0]), dof)
 
 
