@@ -141,4 +141,4 @@ def long_profile(rates: tuple[Array, ...], *, cells: int) -> Array:
         mean = long.exchanging_inside(*rates).density
     else:
         mean = crowded.meeting(*crowded.on_rates(law_of(rates).source(1.0), alpha, beta)).density.sum(0)
-    return long_cells.plain(alpha, beta, mean, jnp.stack(setting), jnp.zeros(len(mean), int), cells=cells)
+    return long_cells.plain(alpha, beta, mean, jnp.stack(setting), cells=cells)

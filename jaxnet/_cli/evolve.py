@@ -58,6 +58,10 @@ def command(**o: Any) -> None:
     path = networks.junctions(net, o["path"].split(",")) if o["path"] else None
     if path and not o["plot"]:
         raise ValueError("--path is for the kymograph that --plot draws: give that too.")
+    if path and o["mark_crossings"] and not o["animation"]:
+        raise ValueError(
+            "--mark-crossings is for a picture of the network, and --path draws a kymograph: drop one."
+        )
     if path:
         segments_along(net, path)
     if o["output"] and suffix(o["output"]) != ".nc":

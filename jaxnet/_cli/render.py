@@ -8,6 +8,7 @@ import numpy as np
 from jaxnet import ConvergenceError, _imaging, _units, observables
 from jaxnet._cli import models, networks, options
 from jaxnet._files.images import write_image
+from jaxnet._laboratory.settings import amount
 from jaxnet._network import microns
 
 _PIXEL = 0.1  # µm, as with most cameras behind an objective of 100×
@@ -31,9 +32,7 @@ def command(**o: Any) -> None:
     if (bath := models.bath(o | dict.fromkeys(("density", "q", "omega")), net)) is None:
         raise ValueError("A micrograph needs --motor and --concentration.")
     unit, drawn = float(microns(net, bath.unit)), net.unit == _units.PIXEL
-    pixel = _units.quantity(o["pixel"], "length", "--pixel") if o["pixel"] else unit if drawn else _PIXEL
-    if not 0 < pixel < np.inf:
-        raise ValueError(f"--pixel must be above zero, got {o['pixel']!r}.")
+    pixel = amount(o["pixel"], "pixel") or (unit if drawn else _PIXEL)
     origin, shape = _imaging.whole_field(net, unit, pixel)
     if drawn and pixel == unit and _imaging.geometry(net).points.min() >= 0:  # so that the lines lie on it
         origin, shape = 0 * origin, shape + np.rint(origin[::-1] / pixel).astype(int)
@@ -41,7 +40,7 @@ def command(**o: Any) -> None:
         bath.motor,
         net,
         _units.quantity(o["concentration"], "concentration", "--concentration"),
-        blur=_units.quantity(o["blur"], "length", "--blur") if o["blur"] else 1.2 * pixel,
+        blur=amount(o["blur"], "blur") or 1.2 * pixel,
         **{"pixel": pixel, "origin": origin, "shape": shape, "unit": unit},
         **{name: o[name] for name in ("scale", "background", "correlations", "volume")},
     )

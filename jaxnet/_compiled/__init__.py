@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from jaxnet._compiled.arrays import on_device, padded, repeat, trimmed
 from jaxnet._compiled.cache import use_cache
-from jaxnet._compiled.executable import CPU_OPTIONS, jit
+from jaxnet._compiled.executable import CPU_OPTIONS, ONE_CORE, jit
 from jaxnet._compiled.fusion import in_blocks, kernel, stacked, stored, tight, together
 from jaxnet._compiled.logarithm import log, log1p
 from jaxnet._internals import PLAIN
@@ -17,6 +17,7 @@ else:
 
 __all__ = [
     "CPU_OPTIONS",
+    "ONE_CORE",
     "compiled",
     "composed",
     "in_blocks",

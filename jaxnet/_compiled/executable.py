@@ -21,6 +21,7 @@ Kind = tuple[tuple[int, ...], str]
 Kinds = tuple[Kind, ...]
 Runner = Callable[..., Sequence[Any]]
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # XLA leaves half of AVX-512 unused
+ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # no kernel is split between cores
 # These compile in 0.6 of the time. The code is about as fast, except in the tight loops of a long segment.
 _BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 _SMALL = 1024  # entries along any axis, up to which a program runs in milliseconds
@@ -44,6 +45,18 @@ def abstract(kinds: Sequence[Kind]) -> list[jax.ShapeDtypeStruct]:
 def is_self_contained(lowered: Any, text: str, inputs: int) -> bool:
     """Whether the text is the whole program: it calls no Python, and JAX kept no constant aside."""
     return "callback" not in text and len(lowered.compiler_ir().body.operations[0].arguments) == inputs
+
+
+def built(lowered: Any, briefly: bool, **options: Any) -> Any:
+    """Compiled. On a CPU, small arrays may be done `briefly`, with these further options: a thousand calls
+    would not earn back the time that better code takes."""
+    if default_device().platform != "cpu":
+        return lowered.compile()
+    arrays = jax.tree.leaves((lowered.args_info, lowered.out_info))
+    if briefly and all(size <= _SMALL for array in arrays for size in array.shape):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # from an XLA without these options
+            return lowered.compile(CPU_OPTIONS | _BRIEF_OPTIONS | options)
+    return lowered.compile(CPU_OPTIONS)
 
 
 def _noted(function: Callable[P, T]) -> Callable[P, T]:
@@ -135,14 +148,6 @@ class Executable:
     def is_iteration(self) -> bool:
         return True
 
-    def _for_cpu(self, lowered: Any, text: str) -> Any:
-        """Briefly, where a thousand calls would not earn back the time that better code takes."""
-        small = all(size <= _SMALL for shape, _ in (*self.kinds, *self.results()) for size in shape)
-        if small and (not self.is_iteration() or text.count("\n") > _LONG):
-            with contextlib.suppress(jax.errors.JaxRuntimeError):  # from an XLA without these options
-                return lowered.compile(CPU_OPTIONS | _BRIEF_OPTIONS)
-        return lowered.compile(CPU_OPTIONS)
-
     def _compile(self) -> Runner:
         def program(*arrays: Any) -> Any:
             return self._jitted(*arrays)
@@ -151,8 +156,8 @@ class Executable:
             program.__name__ += uuid.uuid4().hex
         with notice.compiling(self.title):
             lowered = jax.jit(program, keep_unused=True).lower(*abstract(self.kinds))
-            text, on_cpu = lowered.as_text(), default_device().platform == "cpu"
-            executable = self._for_cpu(lowered, text) if on_cpu else lowered.compile()
+            text = lowered.as_text()
+            executable = built(lowered, not self.is_iteration() or text.count("\n") > _LONG)
         if self.name and cache.is_on():
             kinds = self.results()
             # LAPACK's routines are set up while lowering, which a loaded program skips.

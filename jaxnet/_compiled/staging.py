@@ -12,7 +12,7 @@ from jaxnet import _internals as internals
 from jaxnet._checks import check_p, require
 from jaxnet._compiled import notice
 from jaxnet._compiled.arrays import default_device
-from jaxnet._compiled.executable import CPU_OPTIONS, always, is_self_contained
+from jaxnet._compiled.executable import ONE_CORE, always, built, is_self_contained
 from jaxnet._compiled.fusion import identity_p
 from jaxnet._compiled.operation import call_p
 
@@ -67,9 +67,10 @@ def _executable(jaxpr: Any, flags: int) -> Any:
     text = lowered.as_text()
     key = hashlib.sha256(text.encode()).digest(), default_device()
     known = is_self_contained(lowered, text, len(kinds))
-    options = CPU_OPTIONS if default_device().platform == "cpu" else None
     with notice.compiling("the prediction"):
-        executable = (known and _executables.pop(key, None)) or always(lowered.compile(options))
+        executable = (known and _executables.pop(key, None)) or always(
+            built(lowered, "while" not in text, **ONE_CORE)
+        )
     if known:
         _executables[key] = executable
     while len(_executables) > _KEPT:

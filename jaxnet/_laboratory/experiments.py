@@ -27,6 +27,9 @@ class Fitted(NamedTuple):
     observed: dict[str, Observation]
     predictions: dict[str, np.ndarray]
 
+    def in_counts(self, signal: np.ndarray) -> np.ndarray:
+        return self.optics["background"] + self.optics["scale"] * signal
+
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Experiment(abc.ABC):

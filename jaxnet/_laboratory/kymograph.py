@@ -141,9 +141,11 @@ class Kymograph(Intensities):
             _DENSITY: jnp.c_[film.profiles(_CELLS)[:, 0], film.junction_density[:, 1]].ravel(),
         }
 
+    def _in_frames(self, signal: np.ndarray) -> np.ndarray:
+        return _between(self.times, self.moments) @ signal.reshape(len(self.moments), -1)  # type: ignore[no-any-return]
+
     def _image(self, fitted: Fitted) -> np.ndarray:
-        seen = _between(self.times, self.moments) @ fitted.signals["intensity"].reshape(len(self.moments), -1)
-        return fitted.optics["background"] + fitted.optics["scale"] * seen  # type: ignore[no-any-return]
+        return fitted.in_counts(self._in_frames(fitted.signals["intensity"]))
 
     def _fluctuations(self, fitted: Fitted) -> np.ndarray:
         """The blocks' covariance in the linear noise approximation, from frame to frame."""
@@ -153,7 +155,7 @@ class Kymograph(Intensities):
         x, blur = np.asarray(self.from_minus_end(optics))[:, None], max(optics["blur"], width / 2)
         borders = np.r_[np.arange(_CELLS + 1) * width, self.length - width / 2, self.length + width / 2]
         light = np.delete(np.diff(ndtr((borders - x) / blur)), _CELLS, 1)
-        density = _between(self.times, self.moments) @ fitted.signals[_DENSITY].reshape(len(self.moments), -1)
+        density = self._in_frames(fitted.signals[_DENSITY])
         count, landing = mean.shape[0], fitted.motor.attachment * self.nanomolar
         own, shared, total = (
             np.zeros((_CELLS + 1,) * 2),

@@ -1,6 +1,7 @@
 """A micrograph of the steady state on a network, and the covariance of its motors."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -70,12 +71,9 @@ def _width(values: np.ndarray, places: np.ndarray) -> float:
     """The blur in pixels with which evenly lit filaments are most like the image."""
     from scipy import ndimage
 
-    inside = np.all((places > -0.5) & (places < np.array(values.shape) - 0.5), 1)
-    lines, seen = (
-        (_light(places[inside], values.shape, _BLURS[0]).sum(1).reshape(values.shape)),
-        ~np.isnan(values),
-    )
+    lines, seen = _light(places, values.shape, _BLURS[0]).sum(1).reshape(values.shape), ~np.isnan(values)
 
+    @functools.cache
     def likeness(blur: float) -> float:
         model = ndimage.gaussian_filter(lines, np.sqrt(blur**2 - _BLURS[0] ** 2), mode="constant")[seen]
         return float(np.dot(model - model.mean(), values[seen]) / model.std())
@@ -175,7 +173,7 @@ class Micrograph(Experiment):
                 "the place of the first pixel, `origin` (--origin X,Y)."
             )
         if blur is None:
-            blur = pixel * _width(values, points.places)
+            blur = pixel * _width(values, points.places[inside])
             notes.append(f"The filaments' width gives a blur of {blur:.2g} µm.")
         light, (blocks, tile) = (
             _light(points.places, values.shape, blur / pixel),
@@ -231,8 +229,8 @@ class Micrograph(Experiment):
         return {"intensity": jnp.concatenate([along.ravel(), state.junction_density])}
 
     def _image(self, fitted: Fitted) -> np.ndarray:
-        seen = (self.light @ (self.spread @ fitted.signals["intensity"])).reshape(self.blocks.values.shape)
-        return fitted.optics["background"] + fitted.optics["scale"] * seen  # type: ignore[no-any-return]
+        motors = self.light @ (self.spread @ fitted.signals["intensity"])
+        return fitted.in_counts(motors.reshape(self.blocks.values.shape))
 
     def refined(self, fitted: Fitted) -> dict[str, Observation]:
         """Sites are filled independently, except where a wall fills many at once."""

@@ -174,7 +174,7 @@ def read_measurements(
     """
     how = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
     found = opened(source, columns, units, observable, **how)
-    if isinstance(found, Image):
+    if isinstance(found, Image):  # at once, so that an image is not asked for a calibration in vain
         check_overrides([found], columns, units, **how)
     given: Settings = {"concentration": concentration, "length": length, "plus_end": plus_end, "blur": blur}
     given |= {"range": range, "align": align, "volume": volume, "decoration": decoration, "net": net}

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnet._compiled import CPU_OPTIONS, jit
+from jaxnet._compiled import CPU_OPTIONS, ONE_CORE, jit
 from jaxnet._lattice import crowd, kernels, layout, sampling
 from jaxnet._lattice.layout import Layout, Moves
 from jaxnet._lattice.sampling import Counts, Plan
@@ -24,7 +24,7 @@ _sample = jit(
     compiler_options={
         "xla_backend_optimization_level": 3,
         "xla_llvm_disable_expensive_passes": False,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        **ONE_CORE,
         **CPU_OPTIONS,
     },
 )(sampling.sample)

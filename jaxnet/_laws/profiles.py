@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._compiled import compiled
-from jaxnet._laws import crowded, finite_profiles, langmuir, phases
+from jaxnet._laws import crowded, finite_profiles, langmuir
 from jaxnet._laws.setting import Setting
 
 _END_NODES = 32  # beyond one for each cell. They crowd toward the ends, where the layers are
@@ -17,7 +17,7 @@ _AT_ONCE = 2**16  # nodes, each of which takes some hundred numbers on the way
 
 
 @compiled("the profiles", varying=4)
-def long_cells(alpha: Array, beta: Array, mean: Array, setting: Array, phase: Array, *, cells: int) -> Array:
+def long_cells(alpha: Array, beta: Array, mean: Array, setting: Array, *, cells: int) -> Array:
     """The rows of `setting` are the Langmuir density and Ω, and then any size and rate of shedding."""
     x = np.linspace(0, 1, cells + 1)
 
@@ -33,7 +33,7 @@ def long_cells(alpha: Array, beta: Array, mean: Array, setting: Array, phase: Ar
         return _filled(low, high[::-1], row[2])
 
     rows = jnp.concatenate([jnp.stack([alpha, beta, mean], -2), setting], -2)
-    return _by_segment(large if setting.shape[-2] > _PLAIN_ROWS else plain, rows, phase, len(x))
+    return _by_segment(large if setting.shape[-2] > _PLAIN_ROWS else plain, rows, len(x))
 
 
 def _filled(low: Array, high: Array, mean: Array) -> Array:
@@ -44,7 +44,7 @@ def _filled(low: Array, high: Array, mean: Array) -> Array:
 
 
 @compiled("the profiles", varying=3)
-def finite_cells(finite: Array, mean: Array, setting: Array, phase: Array, *, cells: int) -> Array:
+def finite_cells(finite: Array, mean: Array, setting: Array, *, cells: int) -> Array:
     """The rows of `finite` are the two rates, the sites, `more_sites` and any q with the two contacts.
 
     The sites are rounded, as on the lattice.
@@ -79,15 +79,15 @@ def finite_cells(finite: Array, mean: Array, setting: Array, phase: Array, *, ce
         )
 
     rows = jnp.concatenate([mean[..., None, :], setting, finite], -2)
-    return _by_segment(lambda row: jnp.clip(one(row), 0, 1), rows, phase, len(places))
+    return _by_segment(lambda row: jnp.clip(one(row), 0, 1), rows, len(places))
 
 
-def _by_segment(one: Callable[[Array], Array], table: Array, phase: Array, nodes: int) -> Array:
-    """`one` on each column of `table`, in chunks that bound the memory. A link has no profile."""
-    rows, chunk = table.swapaxes(-1, -2).reshape(phase.size, -1), max(_AT_ONCE // nodes, 1)
+def _by_segment(one: Callable[[Array], Array], table: Array, nodes: int) -> Array:
+    """`one` on each column of `table`, in chunks that bound the memory."""
+    rows, chunk = table.swapaxes(-1, -2).reshape(-1, table.shape[-2]), max(_AT_ONCE // nodes, 1)
     if len(rows) <= chunk:
         found = jax.vmap(one)(rows)
     else:  # padded, since a remainder would be compiled apart
         padded = jnp.pad(rows, ((0, -len(rows) % chunk), (0, 0)), "edge")
         found = jax.lax.map(jax.checkpoint(one), padded, batch_size=chunk)[: len(rows)]
-    return jnp.where(phase[..., None] == phases.LINK, 0, found.reshape(*phase.shape, -1))
+    return found.reshape(*table.shape[:-2], table.shape[-1], found.shape[-1])

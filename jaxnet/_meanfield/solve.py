@@ -101,9 +101,8 @@ def solve(
     found = batch._replace(wiring=batch.wiring.standard()).each(solved)
     for name in (name for name, values in found.items() if np.ndim(values) > len(batch.shape)):
         found[name] = trimmed(found[name], net.n_junctions if name == "junction_density" else net.n_segments)
-    state = assembled(
-        {"_finite": None, "free_concentration": None} | found | {"time_unit": batch.members.units.name}
-    )
+    fixed = {"time_unit": batch.members.units.name, "_links": net.n_segments - len(batch.wiring.source)}
+    state = assembled({"_finite": None, "free_concentration": None} | found | fixed)
     if not throw:
         return state
     advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxnet._checks import guarded, known, require, whole_number
+from jaxnet._checks import guarded, is_traced, known, require, whole_number
+from jaxnet._compiled import trimmed
 from jaxnet._laws import phases
 from jaxnet._laws.profiles import finite_cells, long_cells
 from jaxnet._meanfield.equations import Equations, Outcome
@@ -50,6 +51,7 @@ class State(Result):
     steps: Int[Array, "*batch"]
     _setting: Array | None = eqx.field(default=None, repr=False)  # see `long_cells`
     _finite: Array | None = eqx.field(default=None, repr=False)  # see `finite_cells`
+    _links: int = eqx.field(default=0, static=True, repr=False)  # the last segments, which have no profile
 
     @property
     def phase(self) -> Any:
@@ -74,10 +76,14 @@ class State(Result):
         require(
             self._setting == _OWN_LAW if known(self._setting) is None else not self.has_profiles(), message
         )
-        given = self.segment_density, self._setting, self.phase_code
-        if self._finite is None:
-            return long_cells(self.alpha, self.beta, *given, cells=cells)
-        return finite_cells(self._finite, *given, cells=cells)
+        count, ends = self.alpha.shape[-1] - self._links, (self.alpha, self.beta)
+        of, first = (long_cells, ends) if self._finite is None else (finite_cells, (self._finite,))
+        found = of(*(trimmed(v, count) for v in (*first, self.segment_density, self._setting)), cells=cells)
+        if not self._links:
+            return found
+        xp = jnp if is_traced(found) else np
+        links = xp.repeat(xp.asarray(self.segment_density)[..., count:, None], cells, -1)
+        return jnp.asarray(xp.concatenate([found, links], -2))
 
     def has_profiles(self) -> bool:
         return self._setting is not None and not np.any(known(self._setting) == _OWN_LAW)
