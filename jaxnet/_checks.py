@@ -102,6 +102,11 @@ def _check(bad: Any, *, message: str | None, error: type[Exception] = ValueError
     return whole(jnp.any(bad))
 
 
+def anywhere(flag: Any) -> Any:
+    """Whether it is set in any member of a batch."""
+    return _check(flag, message=None)
+
+
 def _check_when_run(bad: Any, *, message: str | None, **_: Any) -> Any:
     return eqx.error_if(bad, bad, message) if message else bad
 
@@ -121,8 +126,7 @@ def _is_real(value: Any) -> bool:
 
 def nan_where(result: T, failed: Any, inputs: Any) -> T:
     """`result` with NaN in its real arrays if it `failed`, and in all their derivatives along `inputs`."""
-    anywhere = _check(failed, message=None)
-    if not is_traced(anywhere) and not anywhere:
+    if not is_traced(somewhere := anywhere(failed)) and not somewhere:
         return result
     varying = [jnp.sum(v) for v in jax.tree.leaves(inputs) if is_traced(v) and _is_real(v)]
     poison = jnp.exp(jnp.where(failed, np.nan, 0) * jnp.where(failed, sum(varying), 0))

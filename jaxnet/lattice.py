@@ -5,7 +5,6 @@ same kernels, and adds averages, error bars and checkpoints.
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -19,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 from jaxnet import _storage
 from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside, passes
 from jaxnet._compiled import jit
-from jaxnet._lattice import crowd, kernels, layout
+from jaxnet._lattice import cells, crowd, layout, parallel, sequential
 from jaxnet._lattice.layout import Layout, Moves
 from jaxnet._lattice.simulate import as_key, check_size, chosen_kernel
 from jaxnet._models.base import Model
@@ -33,7 +32,7 @@ __all__ = ["Lattice", "advance", "init"]
 
 _POISSON_MEAN = 256  # JAX draws Poisson numbers in float32, which is exact enough only for small means
 _LEAST_TRIES, _TRIES_PER_SLOT = 2**14, 8  # in one round of the sequential kernel, to outweigh its set-up
-_SPAN = 32  # tries per slot in one round of the parallel kernel, whose clocks are float32
+_SPAN = 32  # steps of time in one call of the parallel kernel, whose clocks are float32
 _MAX_ROUNDS = 2**30
 _SURE = 1e-6  # a chance this near 0 or 1 counts as that far, so that any number of particles can be placed
 
@@ -178,46 +177,52 @@ def _rounds(total: Array, most: float) -> tuple[Array, Array]:
 def _in_turn(key: Array, rows: Array, table: Moves, span: Array, reservoirs: bool) -> Array:
     slots = len(table.left)
     most = max(_LEAST_TRIES, _TRIES_PER_SLOT * slots)
-    count, mean = _rounds(span * (slots / kernels.useful_share(slots)), most)
-    parts, piece = -(-most // _POISSON_MEAN), kernels.piece_for(most)
+    count, mean = _rounds(span * (slots / sequential.useful_share(slots)), most)
+    parts, piece = -(-most // _POISSON_MEAN), sequential.piece_for(most)
 
     def one_round(k: Array, rows: Array) -> Array:
         bits = jax.random.bits(jax.random.fold_in(key, k), (2, 2), np.uint32)
         counting, moving = (jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in bits)
         tries = jax.random.poisson(counting, mean / parts, (parts,), np.int32).sum()
-        return kernels.sequential(moving, rows, table, tries, piece, False, reservoirs)
+        return sequential.advance(moving, rows, table, tries, piece, False, reservoirs)
 
     return jax.lax.fori_loop(np.int32(0), count, one_round, rows)  # type: ignore[no-any-return]
 
 
-def _at_once(key: Array, rows: Array, table: Moves, span: Array) -> Array:
-    count, part = _rounds(span, _SPAN)
+def _at_once(key: Array, rows: Array, table: cells.Cells, size: int, duration: Array) -> Array:
+    count, part = _rounds(duration, _SPAN)
 
-    def one_round(k: Array, rows: Array) -> Array:
-        return kernels.parallel(jax.random.fold_in(key, k), rows, table, part, False)
+    def one_span(k: Array, rows: Array) -> Array:
+        return parallel.advance(jax.random.fold_in(key, k), rows, table, size, part)
 
-    return jax.lax.fori_loop(np.int32(0), count, one_round, rows)  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(np.int32(0), count, one_span, rows)  # type: ignore[no-any-return]
 
 
 @jit()
 def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
-    where, sequential = state._geometry.layout, state._geometry.kernel == "sequential"
+    where, size, in_turn = (
+        state._geometry.layout,
+        state._geometry.size,
+        state._geometry.kernel == "sequential",
+    )
 
     def moved(key: Array, rows: Array, rates: tuple[Any, Any, Any], duration: Array) -> Array:
-        if state._crowd is None:
-            table, rate = layout.moves(where, rates[0], rates[1], rates[2][None])
-            table = table if sequential else layout.paced(where, table, 0.0)
-        else:
-            table, rate = crowd.moves(where, Process(where.wiring, *rates), state._geometry.size)
-        table = jax.tree.map(jnp.asarray, table)
-        reservoirs = where.wiring.is_open or table.attach is not None
-        kernel = functools.partial(_in_turn, reservoirs=reservoirs) if sequential else _at_once
-        return kernel(key, rows[:, None], table, jnp.where(duration > 0, duration * rate, 0))[:, 0]
+        given = (*rates[:2], rates[2][None]) if state._crowd is None else None
+        process = cells.plain(where, *given) if given else Process(where.wiring, *rates)
+        if not in_turn:
+            table = jax.tree.map(jnp.asarray, cells.cells(where, process, size))
+            return _at_once(key, rows[:, None], table, size, duration)[:, 0]
+        moves, rate = layout.moves(where, *given) if given else crowd.moves(where, process, size)
+        reservoirs, span = (
+            where.wiring.is_open or moves.attach is not None,
+            jnp.where(duration > 0, duration * rate, 0),
+        )
+        return _in_turn(key, rows[:, None], jax.tree.map(jnp.asarray, moves), span, reservoirs)[:, 0]
 
     steps = state._units.in_steps(duration)
     time = jnp.where(outside(steps, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
     # In lockstep, a batch of sequential runs would copy its lattices at every move.
-    run = sequential_vmap(moved) if sequential else moved
+    run = sequential_vmap(moved) if in_turn else moved
     rows = run(
         key,
         state._rows,

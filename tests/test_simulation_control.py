@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet._lattice import kernels, layout, streams
+from jaxnet._lattice import draws, layout, sequential, streams
 from jaxnet._network import wiring_of
 from tests.test_lattice import TINY
 
@@ -54,8 +54,8 @@ def test_large_lattices_read_their_table_of_moves_as_small_ones_do(monkeypatch):
     moves, _ = layout.moves(
         layout.Layout.of(wiring_of(TINY), np.array([1, 40, 9, 2, 30])), 0.3, 0.01, np.ones(1)
     )
-    monkeypatch.setattr(kernels, "_SMALL", 0)
-    found = jax.jit(lambda m: kernels._reader(m)(np.arange(len(m.left), dtype=np.uint32)))(moves)
+    monkeypatch.setattr(sequential, "_SMALL", 0)
+    found = jax.jit(lambda m: sequential._reader(m)(np.arange(len(m.left), dtype=np.uint32)))(moves)
     jax.tree.map(np.testing.assert_array_equal, found, moves)
 
 
@@ -78,7 +78,7 @@ def test_start_is_honoured_and_an_unsettled_run_says_so():
 
 
 def test_random_words_do_not_repeat_when_the_counter_wraps():
-    stream = kernels._Stream.seeded(jax.random.key(0), 2**16)
+    stream = draws.Draws.seeded(jax.random.key(0), 2**16)
     first, wrapped = (stream.at(jax.numpy.int32(k)).word(0) for k in (1, 2**16 + 1))
     assert np.mean(first == wrapped) < 1e-3
 

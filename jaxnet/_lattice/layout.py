@@ -42,7 +42,6 @@ class Moves(NamedTuple):
     level_alias: Any
     odd_left: Any  # slots whose left row is not the one before, and whose right row is not their own
     odd_right: Any
-    pace: Any = None  # how many times as often as the others each slot is tried: see `paced`
     crowd: Any = None  # the rules of a process that is not plain, which replace the thresholds
 
 
@@ -212,23 +211,4 @@ def moves(layout: Layout, q: Any, exchange: Any, densities: Any) -> tuple[Moves,
         threshold(swap / rate, from_top=True),
         *(_alias(levels) if xp is np else (threshold(2 * levels), np.array([1, 0], np.uint32))),
     ]
-    return Moves._make([slots.left, slots.right, *thresholds, *slots.odd(), None, None]), rate
-
-
-def paced(layout: Layout, table: Moves, q: float) -> Moves:
-    """For the parallel kernel, in which the copies of a fast entry or exit would queue for their junction.
-
-    One slot takes their place, on a faster clock. Filling or emptying a junction twice is the same as once,
-    so that clock can skip ahead to the next move of a neighbour.
-    """
-    slots = slots_of(layout, q, 1)
-    own = np.arange(len(slots.bond))
-    fast = (slots.copies > 1) & (slots.bond > slots.bond.max() - len(open_ends(layout)[2]))
-    if not fast.any():
-        return table
-    share = table.forward.astype(np.float32) * np.float32(2.0**-32) * (slots.copies * (own == slots.bond))
-    xp = np if isinstance(table.forward, np.ndarray) else jnp
-    return table._replace(
-        forward=xp.where(fast, np.uint32(_CERTAIN), table.forward),
-        pace=(xp.where(fast, share, 1).astype(np.float32), fast),
-    )
+    return Moves._make([slots.left, slots.right, *thresholds, *slots.odd(), None]), rate

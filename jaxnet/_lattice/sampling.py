@@ -1,13 +1,14 @@
 """Runs a kernel, and counts what it sees at regular times."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnet._lattice import kernels
+from jaxnet._lattice import parallel, sequential
+from jaxnet._lattice.cells import Cells
 from jaxnet._lattice.layout import Moves
 
 MAX_SAMPLES = 255  # in one call, so that a byte holds each count
@@ -19,8 +20,12 @@ class Plan(NamedTuple):
     kernel: str
     piece: int
     thinned: bool
-    packed: bool
+    lanes: int
     reservoirs: bool
+
+    @property
+    def packed(self) -> bool:
+        return self.lanes > 1
 
     @property
     def word(self) -> np.dtype:
@@ -42,9 +47,9 @@ class Counts(NamedTuple):
     frames: Array
 
 
-def _bit_of(lanes: int, plan: Plan) -> np.ndarray:
+def _bit_of(plan: Plan) -> np.ndarray:
     """The bit that holds each lane, chosen so that `_spread` puts the lanes' bytes in order."""
-    word, place = np.divmod(np.arange(lanes), 8 * plan.word.itemsize)
+    word, place = np.divmod(np.arange(plan.lanes), 8 * plan.word.itemsize)
     shift, byte = np.divmod(place, plan.word.itemsize)
     return (word * plan.word.itemsize + byte) * 8 + shift
 
@@ -55,7 +60,7 @@ def pack(lanes: np.ndarray, plan: Plan) -> np.ndarray:
         return lanes.astype(plan.word)
     rows, count = lanes.shape
     bits = np.zeros((rows, count + -count % (8 * plan.word.itemsize)), bool)
-    bits[:, _bit_of(count, plan)] = lanes
+    bits[:, _bit_of(plan)] = lanes
     return np.packbits(bits, axis=1, bitorder="little").view(plan.word)
 
 
@@ -73,12 +78,26 @@ def _spread(words: Array, plan: Plan) -> Array:
     return (words[..., None] >> jnp.arange(8, dtype=plan.word)[None, None]) & ones
 
 
+def _in_parallel(key: Array, state: Array, cells: Cells, size: int, span: Array, plan: Plan) -> Array:
+    """That kernel wants a column for each lane."""
+    if not plan.packed:
+        return parallel.advance(key, state, cells, size, span)
+    bits, word = _bit_of(plan), np.arange(32, dtype=np.uint32)[None, None]
+    lanes = (state[..., None] >> word & 1).reshape(len(state), -1)[:, bits]
+    lanes = parallel.advance(key, lanes, cells, size, span, plan.thinned)
+    lane_of = np.full(32 * state.shape[1], plan.lanes)
+    lane_of[bits] = np.arange(plan.lanes)
+    return (lanes.at[:, lane_of].get(mode="fill", fill_value=0).reshape(*state.shape, 32) << word).sum(
+        2, np.uint32
+    )
+
+
 def sample(
-    seed: Array, state: Array, moves: Moves, spans: Array, count: Array, path: Array, plan: Plan
+    seed: Array, state: Array, moves: Moves, cells: Any, spans: Array, count: Array, path: Array, plan: Plan
 ) -> tuple[Array, Counts]:
     """Advance by each of the first `count` of `spans`, and look after each.
 
-    A span is a number of tries for the sequential kernel, and a time for the parallel one.
+    A span is a number of tries for the sequential kernel, and a time for the parallel one, which has `cells`.
     `seed` is a key's data.
     """
     slots, key = len(moves.left), jax.random.wrap_key_data(seed, impl="threefry2x32")
@@ -86,11 +105,13 @@ def sample(
     def advance(k: Array, carry: tuple[Array, Counts]) -> tuple[Array, Counts]:
         (rows, counts), subkey = carry, jax.random.fold_in(key, k)
         if plan.kernel == "sequential":
-            rows = kernels.sequential(
+            rows = sequential.advance(
                 subkey, rows, moves, spans[k], plan.piece, plan.thinned, plan.reservoirs
             )
         else:
-            rows = kernels.parallel(subkey, rows, moves, spans[k], plan.thinned)
+            rows = _in_parallel(
+                subkey, rows, cells, 1 if moves.crowd is None else moves.crowd.size, spans[k], plan
+            )
         right = rows[:slots].at[moves.odd_right].set(rows[moves.right[moves.odd_right]])
         left = jnp.roll(rows[:slots], 1, 0).at[moves.odd_left].set(rows[moves.left[moves.odd_left]])
         mobile = (

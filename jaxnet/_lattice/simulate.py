@@ -20,6 +20,7 @@ from tqdm.auto import tqdm
 from jaxnet import _resources, _storage
 from jaxnet._checks import in_range, is_traced, require, whole_number
 from jaxnet._lattice import streams
+from jaxnet._lattice.cells import LARGEST
 from jaxnet._lattice.layout import Layout, described, fastest
 from jaxnet._lattice.sampling import MAX_SAMPLES
 from jaxnet._lattice.streams import Job, Stream
@@ -98,10 +99,14 @@ def _each(batch: Batch, wiring: Wiring, count: int) -> tuple[Process, ...]:
 
 
 def chosen_kernel(kernel: str | None, batch: Batch) -> str:
-    pooled = batch.members.pool is not None
-    kernel = kernel or ("sequential" if pooled or jax.default_backend() == "cpu" else "parallel")
-    if pooled and kernel == "parallel":
-        raise ValueError('A pool ties all sites together, so it needs kernel="sequential".')
+    remedy = None
+    if batch.members.pool is not None:
+        remedy = 'A pool ties all sites together, so it needs kernel="sequential".'
+    elif (batch.members.law.size or 1) > LARGEST:
+        remedy = f'A motor of more than {LARGEST} sites needs kernel="sequential".'
+    kernel = kernel or ("sequential" if remedy or jax.default_backend() == "cpu" else "parallel")
+    if remedy and kernel == "parallel":
+        raise ValueError(remedy)
     if kernel not in ("sequential", "parallel"):
         raise ValueError(f'`kernel` must be "sequential" or "parallel", got {kernel!r}.')
     return kernel

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxnet._compiled import CPU_OPTIONS, ONE_CORE, jit
-from jaxnet._lattice import crowd, kernels, layout, sampling
+from jaxnet._lattice import crowd, layout, sampling, sequential
+from jaxnet._lattice.cells import Cells, cells, plain
 from jaxnet._lattice.layout import Layout, Moves
 from jaxnet._lattice.sampling import Counts, Plan
 from jaxnet._process.process import Process
@@ -76,6 +77,7 @@ class Stream:
     identity: tuple[int, ...]
     plan: Plan
     moves: Moves
+    cells: Cells | None
     rate: float
     path: Array
     state: Any
@@ -85,14 +87,14 @@ class Stream:
         rng = np.random.default_rng([*self.identity, 1, call])
         slots, span = len(self.moves.left), interval * self.rate
         if self.plan.kernel == "sequential":
-            mean = span * slots / kernels.useful_share(slots)
+            mean = span * slots / sequential.useful_share(slots)
             spans = rng.poisson(mean, sampling.MAX_SAMPLES).astype(np.int32)
         else:
-            spans = np.full(sampling.MAX_SAMPLES, span, np.float32)
+            spans = np.full(sampling.MAX_SAMPLES, interval, np.float32)
         with jax.enable_x64(self.plan.word.itemsize == 8):
             bits = rng.integers(2**32, size=2, dtype=np.uint32)
             state, counts = _sample(
-                bits, self.state, self.moves, spans, np.int32(samples), self.path, self.plan
+                bits, self.state, self.moves, self.cells, spans, np.int32(samples), self.path, self.plan
             )
         self.state = np.asarray(state)
         return counts
@@ -132,15 +134,15 @@ def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) ->
     copies, first = len(replicas), models.start
     densities = np.repeat(job.density[models], copies)
     if job.crowds:
-        moves, rate = crowd.moves(job.layout, job.crowds[first], crowd.size_of(job.crowds[first]))
+        moves, rate = crowd.moves(job.layout, process := job.crowds[first], crowd.size_of(process))
     else:
-        moves, rate = layout.moves(job.layout, job.q[first] or None, job.exchange[first] or None, densities)
+        rates = job.q[first] or None, job.exchange[first] or None, densities
+        (moves, rate), process = layout.moves(job.layout, *rates), plain(job.layout, *rates)
     slots = len(moves.left)
-    piece = kernels.piece_for(slots * tries_per_look(job))
-    if job.kernel == "parallel" and copies == 1 and not job.crowds:
-        moves = layout.paced(job.layout, moves, job.q[first])
+    piece = sequential.piece_for(slots * tries_per_look(job))
+    table = cells(job.layout, process, crowd.size_of(process)) if job.kernel == "parallel" else None
     reservoirs = job.layout.wiring.is_open or moves.attach is not None
-    plan = Plan(job.kernel, piece, copies > 1, len(densities) > 1, reservoirs)
+    plan = Plan(job.kernel, piece, copies > 1, len(densities), reservoirs)
     rows = np.r_[job.layout.segment_rows, job.layout.junction_rows]
     lanes = np.zeros((len(densities), slots + 1), bool)
     for copy, replica in enumerate(replicas):
@@ -148,9 +150,11 @@ def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) ->
         for model in range(models.start, models.stop):
             lanes[(model - first) * copies + copy, rows] = _occupation(job, model, noise)
     state = sampling.pack(np.r_[lanes.T, layout.reservoir_lanes(densities)], plan)
-    moves, path = jax.device_put((moves, job.path.astype(np.int32)), device)
+    moves, table, path = jax.device_put((moves, table, job.path.astype(np.int32)), device)
     identity = (*job.seed, kind, replicas.start)
-    return Stream(models, copies, identity, plan, moves, rate * (2 if plan.thinned else 1), path, state)
+    return Stream(
+        models, copies, identity, plan, moves, table, rate * (2 if plan.thinned else 1), path, state
+    )
 
 
 def divide(job: Job) -> list[tuple[slice, range, int]]:

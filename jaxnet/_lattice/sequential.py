@@ -1,12 +1,10 @@
-"""Two exact ways to advance the lattice. Each is a pure function (key, state) → state.
+"""The kernel for a CPU: one try after another, as a pure function (key, state) → state.
 
 A row of the state holds one site of many lanes, a bit each, and a move acts on all lanes at once.
-The parallel kernel needs only 32-bit types, and no clock or counter outlives one sampling interval.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,50 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnet._compiled import stored, tight
-from jaxnet._lattice.crowd import any_full
+from jaxnet._lattice.draws import Draws, uniform
 from jaxnet._lattice.layout import Moves
 
 _U = np.uint32
 _SMALL = 2**16 - 2  # rows, up to which their numbers fit 16 bits
 _FEW_LEVELS = 4  # of reservoirs, up to which comparisons, being vectorised, beat a look-up
 _PASSES = 1024  # of the sequential loop over a piece: its counter is kept in memory, so it is unrolled
-
-
-def _mix(x: Array) -> Array:
-    """A 32-bit bijection with full avalanche (the constants of Wellons' hash prospector)."""
-    x = (x ^ (x >> 16)) * _U(0x21F0AAAD)
-    x = (x ^ (x >> 15)) * _U(0x735A2D97)
-    return x ^ (x >> 15)
-
-
-class _Stream(NamedTuple):
-    """Random words, four per counter value, hashed from seeds that Threefry makes.
-
-    Threefry itself would take longer on a CPU than the moves do. No counter repeats under one key.
-    """
-
-    seeds: Array
-    counter: Array
-
-    @classmethod
-    def seeded(cls, key: Array, count: int) -> "_Stream":
-        return cls(jax.random.bits(key, (5,), _U), jnp.arange(count, dtype=_U))
-
-    def at(self, round_: Array) -> "_Stream":
-        """Before the counter would wrap round, the seeds change."""
-        rounds = _U(min(2**32 // len(self.counter), 2**32 - 1))
-        epoch, place = lax.div(round_.astype(_U), rounds), lax.rem(round_.astype(_U), rounds)
-        return _Stream(self.seeds ^ _mix(epoch), self.counter + place * _U(len(self.counter)))
-
-    def word(self, k: int) -> Array:
-        return _mix(_mix(self.counter + self.seeds[4]) ^ self.seeds[k])
-
-    def lane_mask(self, state: Array) -> Array:
-        """Each lane takes each move with probability ½: for replicas that share a stream."""
-        halves = state.dtype.itemsize // 4
-        salt = _mix(jnp.arange(state.shape[1] * halves, dtype=_U) + self.seeds[3])
-        bits = _mix(self.word(3)[:, None] ^ salt[None]).astype(state.dtype)
-        return bits if halves == 1 else bits[:, ::2] << 32 | bits[:, 1::2]
 
 
 def _look_up(table: Array, index: Array) -> Array:
@@ -136,7 +97,7 @@ def _reader(moves: Moves) -> Callable[[Array], Moves]:
     return read_large
 
 
-def _draw(random: _Stream, read: Callable[[Array], Moves], slots: int, tries: Array) -> tuple[Array, Array]:
+def _draw(random: Draws, read: Callable[[Array], Moves], slots: int, tries: Array) -> tuple[Array, Array]:
     """The rows that each try moves from and to. A failed or surplus try moves from the empty row."""
     drawn = jnp.where(random.counter < tries, random.word(0) // _U(2**32 // slots), _U(slots))
     drawn = stored(drawn)  # hashing is vectorised only in a kernel without look-ups
@@ -156,7 +117,7 @@ def _draw(random: _Stream, read: Callable[[Array], Moves], slots: int, tries: Ar
     return jnp.where(drawn < slots, origin, empty), goal
 
 
-def _in_a_crowd(stream: _Stream, start: Array, moves: Moves, tries: Array) -> Array:
+def _in_a_crowd(stream: Draws, start: Array, moves: Moves, tries: Array) -> Array:
     crowd, piece, slots = moves.crowd, len(stream.counter), len(moves.left)
     nowhere, _, full = crowd.rows()
 
@@ -167,7 +128,7 @@ def _in_a_crowd(stream: _Stream, start: Array, moves: Moves, tries: Array) -> Ar
         origin, goal, near, sheds = crowd.drawn(moves, jnp.minimum(drawn, _U(slots - 1)), bits)
         columns = [origin, goal, sheds.astype(np.int32), *near]
         if crowd.pool is not None:  # a motor comes from solution only while fewer than these are bound
-            fewer = jnp.ceil(crowd.pool * (1 - _uniform(random.word(2)))).clip(0, slots)
+            fewer = jnp.ceil(crowd.pool * (1 - uniform(random.word(2)))).clip(0, slots)
             columns.append(jnp.where(origin == full, fewer.astype(np.int32), slots))
         records = stored(jnp.stack(columns, 1))
 
@@ -195,22 +156,11 @@ def _counted(moved: Array, bound: Array, fewer: Array, comes: Array, goes: Array
     return moved, bound + moved * (comes.astype(np.int32) - goes)
 
 
-def _uniform(bits: Array) -> Array:
-    return (bits.astype(np.float32) + 0.5) * np.float32(2.0**-32)
-
-
-def _crowd_flips(moves: Moves, rows: Array, due: Array, bits: Array) -> Array:
-    """The rows that change, when the slots that are `due` make their tries at once."""
-    origin, goal, near, sheds = moves.crowd.drawn(moves, jnp.arange(len(due), dtype=np.int32), bits)
-    moved, none = rows[origin] * (due & (any_full(rows, near) == sheds)), jnp.zeros(len(due), rows.dtype)
-    return none.at[origin].add(moved, mode="drop").at[goal].add(moved, mode="drop")
-
-
-def sequential(
+def advance(
     key: Array, state: Array, moves: Moves, tries: Array, piece: int, thinned: bool, reservoirs: bool
 ) -> Array:
     """Make `tries` tries, one after another, on slots drawn `piece` at a time. One word per row."""
-    stream, tries = _Stream.seeded(key, piece), tries.astype(_U)
+    stream, tries = Draws.seeded(key, piece), tries.astype(_U)
     if moves.crowd is not None:
         return _in_a_crowd(stream, state[:, 0], moves, tries)[:, None]
     read, slots, small = _reader(moves), len(moves.left), _is_small(moves)
@@ -240,79 +190,3 @@ def sequential(
         return tight(lambda rows: lax.fori_loop(_U(0), passes, hops, rows), rows)
 
     return lax.fori_loop(_U(0), (tries + piece - 1) // piece, run_piece, start)[: len(state), None]
-
-
-def parallel(key: Array, state: Array, moves: Moves, span: Array, thinned: bool) -> Array:
-    """Advance every slot's Poisson clock to `span`, counted in mean waits between its tries.
-
-    A slot fires when its clock is the earliest on both its rows. Nothing earlier can then touch them,
-    so the outcome is that of taking all tries in order of time.
-    """
-    slots = len(moves.left)
-    index = jnp.arange(slots, dtype=np.int32)
-    plain_left, plain_right = moves.left == (index - 1).astype(_U), moves.right == index.astype(_U)
-    left_rows, right_rows = moves.left[moves.odd_left], moves.right[moves.odd_right]
-    never, stream = np.float32(np.inf), _Stream.seeded(key, slots)
-
-    def onto_rows(on_left: Array, on_right: Array, neutral: np.number, how: str) -> Array:
-        """Combine slots' values on their rows. Reservoir rows lie beyond the slots, and drop out."""
-        shape = (slots,) + (1,) * (on_left.ndim - 1)
-        ahead = jnp.roll(jnp.where(plain_left.reshape(shape), on_left, neutral), -1, 0)
-        own = jnp.where(plain_right.reshape(shape), on_right, neutral)
-        rows = jnp.minimum(ahead, own) if how == "min" else ahead + own
-        rows = getattr(rows.at[left_rows], how)(on_left[moves.odd_left], mode="drop")
-        return getattr(rows.at[right_rows], how)(on_right[moves.odd_right], mode="drop")
-
-    def from_rows(rows: Array, beyond: Any) -> tuple[Array, Array]:
-        at_left, at_right = (rows.at[r].get(mode="fill", fill_value=beyond) for r in (left_rows, right_rows))
-        return (
-            jnp.roll(rows[:slots], 1, 0).at[moves.odd_left].set(at_left),
-            rows[:slots].at[moves.odd_right].set(at_right),
-        )
-
-    def is_least(values: Array, largest: np.number) -> Array:
-        least = from_rows(onto_rows(values, values, largest, "min"), largest.item())
-        if moves.crowd is None:
-            return values <= jnp.minimum(*least)
-        reach = moves.crowd.size  # a try also reads the rows of so many slots on either side
-        around = lax.reduce_window(values, largest, lax.min, (2 * reach + 1,), (1,), "SAME")
-        return values <= jnp.minimum(jnp.minimum(*least), around)
-
-    def wait(bits: Array) -> Array:
-        time = -jnp.log(_uniform(bits))
-        return time if moves.pace is None else jnp.where(moves.pace[0] > 0, time / moves.pace[0], never)
-
-    def skipped(clock: Array, due: Array) -> Array:
-        """An entry or exit that has just acted changes nothing until another slot of its junction does."""
-        if moves.pace is None:
-            return clock
-        others = jnp.where(idle := due & moves.pace[1], never, clock)
-        return jnp.where(
-            idle, jnp.minimum(*from_rows(onto_rows(others, others, never, "min"), np.inf)), clock
-        )
-
-    def flipped(rows: Array, due: Array, random: _Stream) -> Array:
-        if moves.crowd is not None:
-            return _crowd_flips(moves, rows[:, 0], due, random.word(1))[:, None]
-        u, (x, y), none = random.word(1)[:, None], from_rows(rows, 0), _U(0)
-        hopped = jnp.where(u < moves.forward[:, None], x & ~y, none)
-        if moves.backward is not None:
-            hopped |= jnp.where((u >= moves.forward[:, None]) & (u < moves.backward[:, None]), y & ~x, none)
-        changed = hopped
-        if moves.attach is not None:
-            pool = _look_up(rows, _reservoir_row(moves, slots, random.word(2)))
-            swapped = jnp.where(u >= moves.detach, y & ~pool, pool & ~y)
-            changed = jnp.where((u >= moves.attach) & plain_right[:, None], swapped, hopped)
-        mask = jnp.where(due[:, None], random.lane_mask(rows) if thinned else ~none, none)
-        return onto_rows(hopped & mask, changed & mask, none, "add")
-
-    def fire(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        round_, rows, clock = carry
-        random = stream.at(round_)
-        due = (clock < span) & is_least(clock, never)
-        due &= is_least(jnp.where(due, index, slots), np.int32(slots))  # equal clocks go in turn
-        rows = rows ^ jnp.pad(flipped(rows, due, random), ((0, len(rows) - slots), (0, 0)))
-        return round_ + 1, rows, jnp.where(due, skipped(clock, due) + wait(random.word(0)), clock)
-
-    start = jnp.int32(1), state, wait(stream.word(0))
-    return lax.while_loop(lambda carry: jnp.min(carry[2]) < span, fire, start)[1]
