@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+COMPILERS := 0.10.2
 
-.PHONY: demo test test-quick test-slow lint figures benchmarks validate notebooks docs clean
+.PHONY: demo test test-quick test-slow lint figures benchmarks validate accelerators notebooks docs clean
 
 demo: $(VENV)/.installed
 	@mkdir -p out
@@ -37,6 +38,11 @@ validate: $(VENV)/.dev
 	for name in stress nesting lattice finite_gradients finite_segments finite_networks crossings real_motors recovery traces microscope films claims; do \
 		$(BIN)/python -m experiments.validation.$$name || exit 1; done
 
+# Compiles for a TPU and a GPU, and needs neither. libtpu stays in an environment of its own, and off the network
+# where the system lets us take that away. ARGS=lattice picks a program.
+accelerators: $(VENV)-accelerators/.installed
+	$$(unshare -rn true 2>/dev/null && echo unshare -rn) env PYTHONPATH=. $(VENV)-accelerators/bin/python tools/accelerators.py $(ARGS)
+
 notebooks: $(VENV)/.dev
 	$(BIN)/jupytext --to ipynb notebooks/*.py
 
@@ -45,7 +51,7 @@ docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -W --keep-going -q -c docs -d out/doctrees . out/site
 
 clean:
-	rm -rf $(VENV) out build dist
+	rm -rf $(VENV) $(VENV)-accelerators out build dist
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxnet needs Python 3.11 or later: run make with PYTHON=python3.13")'
@@ -62,3 +68,9 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 $(VENV)/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[docs]'
 	@touch $@ $(VENV)/.installed
+
+$(VENV)-accelerators/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q -e . 'jax[tpu]==$(COMPILERS)'
+	$(@D)/bin/python -m pip install -q --no-deps jax-cuda13-pjrt==$(COMPILERS) jax-cuda13-plugin==$(COMPILERS)
+	@touch $@

@@ -1,8 +1,8 @@
 """The lattice as the parallel kernel sees it: cells, and bonds between two cells.
 
-A cell is one word, whose bits are up to 32 sites in a row: a piece of a segment, or else a junction. Slot s of
-a word is the hop from bit s − 1 to bit s, and the exchange on bit s. A piece has the slots that depend on it
-alone. The others belong to bonds, which try them on a word made of the `HALF` sites on either side.
+A cell is one word, whose bits are up to 32 sites in a row: a piece of a segment, or else a junction. Slot s
+of a word is the hop from bit s − 1 to bit s, and the exchange on bit s. A piece has the slots that depend on
+it alone. The others belong to bonds, which try them on a word made of the `HALF` sites on either side.
 """
 
 from types import ModuleType
@@ -18,6 +18,7 @@ from jaxnet._network.paths import spans
 from jaxnet._process.process import Process
 
 WORD, HALF = 32, 16
+_LONGEST = WORD  # sites of a piece. Tests lower it, to cut lattices that the master equation can solve
 LARGEST = HALF // 2  # sites of a motor: the slots at a cut read nearly two footprints on each side
 
 
@@ -76,7 +77,7 @@ def plain(layout: Layout, q: Any, exchange: Any, densities: Any) -> Process:
 def cells(layout: Layout, process: Process, size: int) -> Cells:
     """The rates may be traced, and the law's `density` may be a column of several."""
     xp, law, wiring = jnp if is_traced(process) else np, process.law, layout.wiring
-    counts, links, count = -(-layout.sites // WORD), layout.links, len(layout.sites)
+    counts, links, count = -(-layout.sites // _LONGEST), layout.links, len(layout.sites)
     segment, place = spans(counts)
     lower, upper = (layout.sites[segment] * (place + k) // counts[segment] for k in (0, 1))
     begins, ends, sites, own = place == 0, place == counts[segment] - 1, upper - lower, np.arange(len(place))

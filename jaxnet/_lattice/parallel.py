@@ -1,8 +1,8 @@
 """The kernel for accelerators: all cells advance together, as a pure function (key, state) → state.
 
-Each piece and each bond has a Poisson clock. In a round, a piece makes the tries that come before those of both
-its bonds, and then a bond makes its own if that is the earliest on both its cells. Nothing earlier can then touch
-them, so the outcome is that of taking all tries in order of time. All types have 32 bits.
+Each piece and each bond has a Poisson clock. In a round, a piece makes the tries that come before those of
+both its bonds, and then a bond makes its own if that is the earliest on both its cells. Nothing earlier can
+then touch them, so the outcome is that of taking all tries in order of time. All types have 32 bits.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ _NEVER, _NONE = np.float32(np.inf), np.int32(2**31 - 1)
 
 
 class _State(NamedTuple):
-    """The times are those of each piece's and each bond's next try, and that which each junction has reached."""
+    """Times are those of each piece's and each bond's next try, and that which each junction has reached."""
 
     round: Array
     pieces: Array
@@ -121,7 +121,7 @@ def _across(state: _State, cells: Cells, size: int, limit: Array, span: Array, r
 
 
 def advance(key: Array, rows: Array, cells: Cells, size: int, span: Array, apart: bool = False) -> Array:
-    """`rows` (row, density), each 0 or 1, a time `span` later. Densities share their tries, unless `apart`."""
+    """`rows` (row, density), each 0 or 1, a `span` later. Densities share their tries, unless `apart`."""
     count, width = len(cells.pieces.first), rows.shape[1] if apart else 1
     sizes = count, len(cells.target), len(cells.start) - count
     draws = [
