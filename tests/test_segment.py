@@ -122,5 +122,5 @@ def test_bad_rates_are_refused_under_jit_too():
 def test_the_solver_s_slope_of_a_branch_is_the_derivative_of_its_mean_density():
     grid = np.meshgrid([0.0, 0.1, 0.45], [0.2, 0.5, 0.9], [0, 1e-60, 1e-9, 1e-3, 0.03, 2])
     rate, density, omega = (axis.ravel() for axis in grid)
-    above, below = (langmuir.carry(rate + step, density, omega).mean for step in (1e-7, -1e-7))
+    above, below = (langmuir.carry(rate + step, density, omega).excess for step in (1e-7, -1e-7))
     np.testing.assert_allclose(langmuir.carry(rate, density, omega).slope, (above - below) / 2e-7, atol=1e-6)

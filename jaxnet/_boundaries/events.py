@@ -33,6 +33,7 @@ def _margins(equations: LongSegments, values: Values, side: Array) -> Array:
     density, *rates = (values.fields[name][: len(side)] for name in ("segment_density", "alpha", "beta"))
     low, high = equations.spread(values.laws)
     low_margin, high_margin = margins(low, high, *equations.forces())
+    density -= equations.origin()
     walled = (side == WALL) & equations.process.conserving()
     rooms = [equations.law.critical_rate - phases.saturation() - r for r in rates]
     # With exchange, a rate reaches saturation as a square root.

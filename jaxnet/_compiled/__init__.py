@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from jaxnet._compiled.arrays import on_device, padded, repeat, trimmed
 from jaxnet._compiled.cache import use_cache
 from jaxnet._compiled.executable import CPU_OPTIONS, ONE_CORE, jit
-from jaxnet._compiled.fusion import in_blocks, kernel, stacked, stored, tight, together
+from jaxnet._compiled.fusion import for_cpu, in_blocks, kernel, stacked, stored, tight, together, when
 from jaxnet._compiled.logarithm import log, log1p
 from jaxnet._internals import PLAIN
 
@@ -20,6 +20,7 @@ __all__ = [
     "ONE_CORE",
     "compiled",
     "composed",
+    "for_cpu",
     "in_blocks",
     "jit",
     "kernel",
@@ -36,4 +37,5 @@ __all__ = [
     "together",
     "trimmed",
     "use_cache",
+    "when",
 ]

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnet import _internals as internals
-from jaxnet._checks import float_type
+from jaxnet._checks import anywhere, float_type
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -104,11 +104,27 @@ def kernel(formula: Callable[P, T]) -> Callable[P, T]:
     return bounded
 
 
+def for_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def when(due: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Like `lax.cond`, which under `vmap` would copy a network's indices for each member of the batch.
+
+    An accelerator could then fetch only single numbers by them, and not whole rows.
+    """
+
+    def taken() -> T:
+        return jax.tree.map(functools.partial(jnp.where, due), compute(), otherwise)  # type: ignore[no-any-return]
+
+    return lax.cond(anywhere(due), taken, lambda: otherwise)  # type: ignore[no-any-return]
+
+
 def in_blocks(formula: Callable[..., T], *arguments: Any) -> T:
     """A long formula for each entry of the last axis alone, run on pieces that a CPU's cache holds."""
     leaves, structure = jax.tree.flatten(arguments)
     size = max((leaf.shape[-1] for leaf in leaves if jnp.ndim(leaf)), default=0)
-    if size <= _BLOCK or jax.default_backend() != "cpu":
+    if size <= _BLOCK or not for_cpu():
         return formula(*arguments)
     count = -(-size // _BLOCK)
 

@@ -30,10 +30,10 @@ _MEAN_SQUARE = tuple((2 ** (k + 2) - 2) / math.factorial(k + 3) for k in range(8
 
 
 class Carried(NamedTuple):
-    """A branch's density at the far end and on average, and the slope of the latter in the rate."""
+    """A branch's density at the far end, its mean above the Langmuir density, and that mean's slope."""
 
     far: Array
-    mean: Array
+    excess: Array
     slope: Array
 
 
@@ -110,31 +110,34 @@ def carry(rate: Array, density: Array, omega: Array) -> Carried:
     stops = (d > 0) & (2 * omega >= reach)
     start, grown = u0 - d, jnp.expm1(t)
     rise = start * grown
-    far_mean = d + divide(rise * (2 * u0 + rise), 4 * omega)
+    far_mean = divide(rise * (2 * u0 + rise), 4 * omega)
     # For small t that is 0/0, so average u over t instead, with the weight dx ∝ u dt.
     short = t > _SHORT
     s = jnp.where(short, t, 0)
     first, second = start * s * horner(_MEAN, s), (start * s) ** 2 * horner(_MEAN_SQUARE, s)
-    near_mean = u0 + divide(u0 * first + second, u0 + first)
-    stopped_mean = divide(d * reach - u0**2 / 2, 2 * omega)
+    near_mean = start + divide(u0 * first + second, u0 + first)
+    stopped_mean = divide(d * reach - u0**2 / 2, 2 * omega) - d
     mean = jnp.where(stops, stopped_mean, jnp.where(short, near_mean, far_mean))
     # A change in the current at the entrance arrives at the far end times eᵗ; the rest has detached.
     near_slope = divide(u0 * (1 + s * horner(_MEAN, s)), u0 + first)
     slope = jnp.where(
         short & ~stops, near_slope, divide(u0 * jnp.where(stops, divide(-u0, start), grown), 2 * omega)
     )
-    return Carried((1 + jnp.where(stops, 0, u0 + rise)) / 2, (1 + mean) / 2, slope)
+    return Carried((1 + jnp.where(stops, 0, u0 + rise)) / 2, mean / 2, slope)
 
 
-def branches(alpha: Array, beta: Array, density: Array, omega: Array) -> tuple[Branches, Branches]:
-    """The low and the high branch, and their slopes in α and in β."""
+def branches(
+    alpha: Array, beta: Array, density: Array, omega: Array, origin: Array | float = 0.0
+) -> tuple[Branches, Branches]:
+    """The low and the high branch, with densities counted from `origin`; and their slopes in α and in β."""
+    level = density - origin
     alpha, beta, *_ = jnp.broadcast_arrays(lesser(alpha, 0.5), lesser(beta, 0.5), density, omega)
     density, omega = (
         jnp.reshape(v, (1,) * (alpha.ndim - jnp.ndim(v)) + jnp.shape(v)) for v in (density, omega)
     )
-    _, mean, slope = carry(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None])
+    _, excess, slope = carry(jnp.stack([alpha, beta]), jnp.stack([density, 1 - density]), omega[None])
     return (
-        (Branch(flux(alpha), mean[0]), Branch(flux(beta), 1 - mean[1])),
+        (Branch(flux(alpha), level + excess[0]), Branch(flux(beta), level - excess[1])),
         (Branch(1 - 2 * alpha, slope[0]), Branch(1 - 2 * beta, -slope[1])),
     )
 

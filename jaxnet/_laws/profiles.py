@@ -23,7 +23,7 @@ def long_cells(alpha: Array, beta: Array, mean: Array, setting: Array, *, cells:
 
     def plain(row: Array) -> Array:
         rate, level = row[:2, None], jnp.stack([row[3], 1 - row[3]])[:, None]
-        low, holes = jnp.diff(x[None] * langmuir.carry(rate, level, row[4] * x[None]).mean) * cells
+        low, holes = level + jnp.diff(x[None] * langmuir.carry(rate, level, row[4] * x[None]).excess) * cells
         return _filled(low, 1 - holes[::-1], row[2])
 
     def large(row: Array) -> Array:

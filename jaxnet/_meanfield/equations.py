@@ -168,7 +168,11 @@ class Equations(eqx.Module):
         if wiring.length is not None:
             length = wiring.collect(wiring.relative_length(), wiring.relative_length())
         others = sum(self.reservoirs()) + sum(self.link_rates())
-        return tolerance() * (degree + self.law.exchange * length + others + epsilon())
+        return tolerance() * (degree + self.rounded_exchange(length, degree) + others + epsilon())
+
+    def rounded_exchange(self, length: Array, degree: Array) -> Array:
+        """The size of the terms for exchange, at a junction whose segments have this length and number."""
+        return self.law.exchange * length  # type: ignore[no-any-return]
 
     def weakly_held(self) -> Array:
         """Whether exchange and reservoirs do too little to fix the density against rounding."""

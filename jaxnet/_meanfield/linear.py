@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import epsilon
+from jaxnet._checks import anywhere, epsilon
 from jaxnet._compiled import stacked, stored, together
 from jaxnet._laws.branches import divide
 from jaxnet._network.wiring import TRUSTED, take
@@ -102,7 +102,7 @@ def _chain_inverse(matrix: Matrix) -> Operator:
         return level + 1, gain * take(gain, pointer), take(pointer, pointer), gains, pointers
 
     depth, _, _, gains, pointers = jax.lax.while_loop(
-        lambda state: (state[0] < levels) & (totals([state[1]], [state[1]])[1] > _FADED),
+        lambda state: (state[0] < levels) & anywhere(totals([state[1]], [state[1]])[1] > _FADED),
         double,
         (
             jnp.int32(0),

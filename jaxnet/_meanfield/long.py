@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import by_precision
-from jaxnet._compiled import stored
+from jaxnet._compiled import for_cpu, stored
 from jaxnet._laws import phases
-from jaxnet._laws.branches import Branch, Branches, Flow, divide, end_currents, lesser, margins
+from jaxnet._laws.branches import Branch, Branches, Flow, divide, end_currents, lesser, margins, within_one
 from jaxnet._meanfield.equations import Equations, Outcome, mass_tolerance, with_mass_equation
 from jaxnet._meanfield.linear import Matrix
 from jaxnet._network.wiring import take
@@ -34,6 +34,18 @@ class Frozen(NamedTuple):
 class LongSegments(Equations):
     def unit(self) -> Array | float:
         return self.law.speed
+
+    def origin(self) -> Any:
+        """What the branches' densities are counted from.
+
+        A segment gains its exchange times its distance from the Langmuir density. As the difference of two
+        densities, that would have a rounding error of Ω units in the last place.
+        """
+        return self.segments.density if self.law.is_linear else 0.0
+
+    def rounded_exchange(self, length: Array, degree: Array) -> Array:
+        terms = super().rounded_exchange(length, degree)
+        return jnp.minimum(terms, degree) if self.law.is_linear else terms
 
     def rates(self, junction: Array) -> tuple[Array, Array]:
         """Each segment's effective α and β."""
@@ -60,7 +72,10 @@ class LongSegments(Equations):
 
     def branches(self, alpha: Array, beta: Array) -> tuple[Branches, Branches]:
         """Those of the law, with their slopes, at each segment's own pace."""
-        pace, found = self.process.pace(), self.segments.branches(alpha, beta, self.process.length())
+        pace, found = (
+            self.process.pace(),
+            self.segments.branches(alpha, beta, self.process.length(), self.origin()),
+        )
         return tuple(tuple(Branch(pace * v.current, v.density) for v in pair) for pair in found)  # type: ignore[return-value]
 
     def with_slopes(self, junction: Array) -> tuple[Array, Array]:
@@ -87,7 +102,7 @@ class LongSegments(Equations):
 
     def forces(self) -> tuple[Array, Array]:
         """Each segment's exchange and drive, in the sense of `margins`."""
-        exchange, drive = self.segments.forces(self.process.length())
+        exchange, drive = self.segments.forces(self.process.length(), self.origin())
         return self.process.pace() * exchange, self.process.pace() * drive
 
     def matrix(
@@ -103,12 +118,20 @@ class LongSegments(Equations):
         carried = jnp.where(
             is_low, low.current - exchange * low.density, -high.current - exchange * high.density
         )
-        row = jnp.where(is_low, wiring.target, wiring.source)
-        column = jnp.where(is_low, wiring.source, wiring.target)
         value = jnp.where(wiring.counted() & (side != WALL), carried * (1 - blur), 0)
+        ends = wiring.target, wiring.source
+        if for_cpu():
+            row, column = jnp.where(is_low, *ends), jnp.where(is_low, *ends[::-1])
+        else:  # twice the entries, in places that a whole batch shares
+            row, column = jnp.concatenate(ends), jnp.concatenate(ends[::-1])
+            value = jnp.concatenate([is_low * value, is_high * value])
         return self.with_links(
             Matrix(diagonal + sum(self.reservoirs()), row, column, value, None, capacity), junction
         )
+
+    def unwalled(self, branches: Branches, side: Array) -> Array:
+        """Each segment's density, with any wall at its plus end."""
+        return self.origin() + jnp.where(side == HIGH, branches[1].density, branches[0].density)  # type: ignore[no-any-return]
 
     def room(self, branches: Branches, side: Array) -> Array:
         """The density that each segment's wall can add by moving."""
@@ -137,7 +160,7 @@ class LongSegments(Equations):
         into, out = end_currents(low, high, exchange, drive, side < 0, side > 0)
         # Free walls all stand at the same fraction, the one that makes the total exact.
         weight, room = self.wiring.weight(), self.room(branches, side)
-        density = jnp.where(side > 0, high.density, low.density)
+        density = self.unwalled(branches, side)
         fraction: Array | float = 0.5
         if self.process.knows_density:
             missing = self.process.filling() - jnp.sum(weight * density)
@@ -149,15 +172,15 @@ class LongSegments(Equations):
             )
             density += critical * jax.lax.stop_gradient(jnp.clip(left, -resolution(), resolution()))
         held = (low.current - high.current + drive) / jnp.where(self.process.conserving(), 1, exchange)
-        walled = jnp.where(
-            self.process.conserving(), density + fraction * room, _clip_value(held, low.density, high.density)
-        )
-        return Flow(into, out, into, jnp.where(side == WALL, walled, density))
+        held = self.origin() + _clip_value(held, low.density, high.density)
+        walled = jnp.where(self.process.conserving(), density + fraction * room, held)
+        return Flow(into, out, into, within_one(jnp.where(side == WALL, walled, density)))
 
     def residual(self, junction: Array, laws: Array, frozen: Frozen) -> tuple[Array, Array]:
-        low, high = branches = self.spread(laws)
-        density = jnp.where(frozen.side > 0, high.density, low.density)
-        missing = self.process.filling() - jnp.sum(self.wiring.weight() * density)
+        branches = self.spread(laws)
+        missing = self.process.filling() - jnp.sum(
+            self.wiring.weight() * self.unwalled(branches, frozen.side)
+        )
         ends = end_currents(*branches, *self.forces(), frozen.side < 0, frozen.side > 0)
         return self.balance(junction, *ends), missing
 

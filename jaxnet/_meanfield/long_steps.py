@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._compiled import stored, together
+from jaxnet._compiled import stored, together, when
 from jaxnet._laws.branches import Branch, Branches, divide, end_currents, margins, refilled
 from jaxnet._meanfield.equations import mass_tolerance, tolerance
 from jaxnet._meanfield.linear import totals
-from jaxnet._meanfield.long import HIGH, WALL, LongSegments, resolution, side_of
+from jaxnet._meanfield.long import WALL, LongSegments, resolution, side_of
 from jaxnet._meanfield.pairs import tolerance as pairs_tolerance
 from jaxnet._meanfield.stepper import Hint, Iterate, Stepper
 
@@ -69,6 +69,8 @@ class LongStepper(Stepper):
 
     A junction that only such a line can hold would otherwise leap far beyond it.
     """
+    bold: int = 3
+    """Steps of a stage after which, against cycling, a segment changes phase only by way of a wall."""
     resumed: float = 0.3
     """A warm start's 1/Δt, per unit of density that it lacks."""
     still: float = 4.0
@@ -84,7 +86,7 @@ class LongStepper(Stepper):
 
     def _forces(self, stage: Stage) -> tuple[Array, Array]:
         (exchange, drive), tie = self.equations.forces(), stage.inv_dt * self.equations.process.length()
-        return exchange + tie, drive + tie * stage.anchor
+        return exchange + tie, drive + tie * (stage.anchor - self.equations.origin())
 
     def _balance(self, junction: Array, branches: Branches, stage: Stage, side: Array) -> Array:
         ends = end_currents(*branches, *self._forces(stage), side < 0, side > 0)
@@ -116,7 +118,7 @@ class LongStepper(Stepper):
         (low, high), stage, equations = branches, iterate.stage, self.equations
         exchange, drive = self._forces(stage)
         held = jnp.clip((low.current - high.current + drive) / exchange, low.density, high.density)
-        side, density = together((side_of(*margins(low, high, exchange, drive)), held))
+        side, density = together((side_of(*margins(low, high, exchange, drive)), equations.origin() + held))
         error = jnp.abs(self._balance(iterate.junction, branches, stage, side))
         weight, counted = equations.wiring.weight(), equations.wiring.counted()
         return _Survey(
@@ -134,11 +136,11 @@ class LongStepper(Stepper):
 
     def _unplaced(self, branches: Branches, side: Array) -> tuple[Array, Array]:
         """The missing density that no wall has room for, and the share of the network that is at ½."""
-        equations, (low, high) = self.equations, branches
+        equations = self.equations
         side, weight = stored(equations.with_ties(branches, side)), equations.wiring.weight()
         unwalled, room, critical = totals(
             [
-                weight * (equations.process.filling() - jnp.where(side == HIGH, high.density, low.density)),
+                weight * (equations.process.filling() - equations.unwalled(branches, side)),
                 weight * equations.room(branches, side),
                 weight * equations.is_critical(branches),
             ]
@@ -155,10 +157,10 @@ class LongStepper(Stepper):
         )
         balanced = ready & ((seen.worst <= 1) | (seen.misplacing < absorbed))
         advance = balanced & self.time.follows(equations, inv_dt, drift)
-        unplaced, critical = jax.lax.cond(
+        unplaced, critical = when(
             balanced & equations.weakly_held(),
             lambda: self._unplaced(branches, seen.side),
-            lambda: (jnp.zeros_like(inv_dt),) * 2,
+            (jnp.zeros_like(inv_dt),) * 2,
         )
         waiting = jnp.abs(unplaced) <= mass_tolerance() + critical * resolution()
         lenient = waiting & (iterate.stage.waited > self.lenient_after)
@@ -200,17 +202,17 @@ class LongStepper(Stepper):
         pairs, pace = self._paired(iterate, pairs, seen.worst * tolerance(), heeded)
         plan = self._schedule(iterate, branches, seen, heeded)
         plan = together(plan._replace(done=plan.done & (drift == 0)))
-        # Against cycling, a segment changes phase only by way of a wall.
-        side = jnp.where(~plan.advance & (seen.side * stage.side < 0), WALL, seen.side)
+        wary = ~plan.advance & (iterate.steps_in_stage >= self.bold)
+        side = jnp.where(wary & (seen.side * stage.side < 0), WALL, seen.side)
         renewed = plan.advance | ready & (stage.inv_dt == 0)
         anchor = jnp.where(renewed, refilled(seen.density, plan.refill), stage.anchor)
         anchor, side = together((anchor, jnp.where(ready, side, stage.side)))
         stage = Stage(plan.inv_dt, anchor, side, stage.waited + plan.waiting)
 
-        junction, total = jax.lax.cond(
+        junction, total = when(
             ready & ~plan.done,
             lambda: self._moved(iterate, branches, stage, plan),
-            lambda: (iterate.junction, iterate.last_norm),
+            (iterate.junction, iterate.last_norm),
         )
         laws, slopes = iterate.laws, iterate.slopes
         steps_in_stage = jnp.where(plan.advance | plan.stuck, 0, iterate.steps_in_stage + 1)

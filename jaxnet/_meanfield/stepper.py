@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._compiled import stored
+from jaxnet._compiled import stored, when
 from jaxnet._meanfield.control import Caution, Pace, TimeSteps
 from jaxnet._meanfield.newton import Newton
 from jaxnet._meanfield.pairs import within_stride
@@ -129,8 +129,8 @@ class Stepper(abc.ABC):
         following = at(iterate)._step(iterate)._replace(pool=iterate.pool)
         if iterate.pool is not None:
             following = at(iterate)._pooled(iterate, following, iterate.pool)
-        laws, slopes = jax.lax.cond(
-            following.done, lambda: (iterate.laws, iterate.slopes), lambda: at(following)._laws(following)
+        laws, slopes = when(
+            ~following.done, lambda: at(following)._laws(following), (iterate.laws, iterate.slopes)
         )
         return following._replace(laws=laws, slopes=slopes)
 
@@ -146,7 +146,7 @@ class Stepper(abc.ABC):
 
         ready = (iterate.steps >= 0) & self._is_last(iterate.stage) & self._is_last(following.stage)
         due = following.done | ready & self.secants.is_near(search, following.junction - iterate.junction)
-        search, junction, done = jax.lax.cond(due, changed, lambda: (search, following.junction, none))
+        search, junction, done = when(due, changed, (search, following.junction, none))
         return following._replace(
             junction=junction,
             pool=search,

@@ -24,6 +24,7 @@ class OwnLaw(eqx.Module):
     model: Model
     parts: tuple[tuple[str, int], ...] = eqx.field(static=True)
     size: ClassVar[None] = None  # a model's own parameter of this name is no footprint
+    is_linear: ClassVar[bool] = False
 
     @classmethod
     def of(cls, model: Model) -> "OwnLaw":
@@ -40,13 +41,13 @@ class OwnLaw(eqx.Module):
     def has(self, names: Collection[str]) -> bool:
         return any(name in names for name, _ in self.parts)
 
-    def branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branches, Branches]:
+    def branches(self, alpha: Array, beta: Array, length: Array, _: Any = 0.0) -> tuple[Branches, Branches]:
         def both(a: Array, b: Array) -> Branches:
             return Branch(*self.model.low(a, length)), Branch(*self.model.high(b, length))
 
         return jax.jvp(both, (alpha, beta), (jnp.ones_like(alpha), jnp.ones_like(beta)))
 
-    def forces(self, length: Array) -> tuple[Array, Array]:
+    def forces(self, length: Array, _: Any = 0.0) -> tuple[Array, Array]:
         exchange = self.model.exchange * length
         return exchange, exchange * (0 if self.model.density is None else self.model.density)
 

@@ -48,6 +48,11 @@ class Rates(NamedTuple):
             0.0 if self.omega is None else 2 * self.omega if self.q is None else 2 * self.omega / self.speed
         )
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether there is exchange, in proportion to the distance from `density`."""
+        return self.omega is not None and self.size is None
+
     def entry_rate(self, junction: Array, hop: Array) -> Array:
         return (
             junction * hop if self.q is None else reservoir(junction * hop, self.q * (1 - junction), self.q)
@@ -83,18 +88,21 @@ class Rates(NamedTuple):
         blocked = crowded.rest(self.source(1.0))[0]
         return crowded.Footprint(self.size).density(blocked), blocked
 
-    def forces(self, length: Array) -> tuple[Array, Array]:
+    def forces(self, length: Array, origin: Any = 0.0) -> tuple[Array, Array]:
         """The exchange and the drive, in the sense of `margins`: an empty segment gains the second."""
         if self.size is None:
             exchange = self.exchange * length
-            return exchange, exchange * (0 if self.density is None else self.density)
+            return exchange, exchange * (0 if self.density is None else self.density - origin)
         size, attach, detach, shed = self.source(length)
         return attach + (detach + shed) / size, attach
 
-    def branches(self, alpha: Array, beta: Array, length: Array) -> tuple[Branches, Branches]:
+    def branches(
+        self, alpha: Array, beta: Array, length: Array, origin: Any = 0.0
+    ) -> tuple[Branches, Branches]:
         """`low` and `high` of a long segment, and their slopes in α and in β.
 
-        Where the source is not linear, a branch's density is that with which the `forces` give its gain.
+        If the source `is_linear`, densities count from `origin`, here and in `forces`. If not, a branch's
+        density is that with which the `forces` give its gain.
         """
         if self.size is not None:
             (exchange, drive), (found, slopes) = (
@@ -105,7 +113,7 @@ class Rates(NamedTuple):
             rising, falling = (Branch(current, -gain * inverse(exchange)) for current, gain in slopes)
             return (low, high), (rising, falling)
         if self.omega is not None:
-            return langmuir.branches(alpha, beta, *self._along(length))
+            return langmuir.branches(alpha, beta, *self._along(length), origin)
         ones = jnp.ones_like(alpha), jnp.ones_like(beta)
         return jax.jvp(lambda a, b: (Branch(flux(a), a), Branch(flux(b), 1 - b)), (alpha, beta), ones)
 
@@ -121,7 +129,7 @@ class Rates(NamedTuple):
         return flow._replace(current=langmuir.mean_current(alpha, beta, *given))
 
     def phase(self, phase: Array, alpha: Array, beta: Array, length: Array) -> Array:
-        if self.omega is None or self.size is not None:
+        if not self.is_linear:
             return phase
         plateau = langmuir.has_plateau(alpha, beta, *self._along(length))
         return jnp.where((phase == phases.LD_HD) & plateau, phases.LD_MC_HD, phase)

@@ -39,6 +39,8 @@ class Units(eqx.Module):
     sites: Any = None
     name: str = eqx.field(static=True, default="1/p")
 
+    __getattribute__ = object.__getattribute__  # Equinox's bound methods would add a tenth to a small solve
+
     def in_steps(self, time: Any) -> Any:
         return time if self.steps is None else time * self.steps
 
