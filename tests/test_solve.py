@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import jaxnet as jn
 from experiments import stress_set
+from jaxnet._meanfield import core
+from jaxnet._meanfield.solve import described
 from tests.support import IRREGULAR, REGULAR, compilations
 
 MODELS = st.builds(jn.PASEP, st.floats(0.01, 0.99), st.floats(0, 1)) | st.builds(
@@ -119,6 +121,32 @@ def test_float32_converges():
             state = jn.solve(IRREGULAR, jn.PASEP(density, q))
             assert state.current.dtype == np.float32
             assert stress_set.violation(IRREGULAR, jn.PASEP(density, q), state) < 2e-4
+
+
+@pytest.mark.parametrize("density", [0.01, 0.5, 0.97])
+def test_fast_exchange_costs_float32_no_digits(density):
+    net, model = jn.graphs.erdos_renyi(20, 15, seed=0), jn.TASEPLK(density, 100.0)
+    with jax.enable_x64(False):
+        assert stress_set.violation(net, model, jn.solve(net, model)) < 5e-5
+
+
+def test_an_accelerators_jacobian_is_the_same_matrix(monkeypatch):
+    equations = core.equations_for(
+        described(IRREGULAR, jn.TASEPLK(0.6, 0.05), None, False, True).each(lambda p, _: p), False
+    )
+    junction, x = np.random.default_rng(0).random((2, IRREGULAR.n_junctions))
+    side = np.arange(IRREGULAR.n_segments) % 3 - 1.0
+
+    def product():
+        slopes = equations.spread(equations.with_slopes(junction)[1])
+        matrix = equations.matrix(junction, slopes, 0.1, side, 0.2)
+        return matrix.times(x), len(matrix.value)
+
+    usual, entries = jax.jit(lambda: product())()
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    found, more = jax.jit(lambda: product())()
+    assert more == 2 * entries
+    np.testing.assert_allclose(found, usual, atol=1e-14)
 
 
 def test_new_values_never_recompile():
