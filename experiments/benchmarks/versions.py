@@ -15,12 +15,21 @@ import numpy as np
 import jaxnet as jn
 from experiments.benchmarks.timing import begin, row
 
+# The solver was tuned on none of these: only on Erdős–Rényi graphs with seeds from 100.
+GRAPHS = (
+    "erdos_renyi(950, 2, {})",
+    "erdos_renyi(500, 10, {})",
+    "square_lattice(24, 'random', {})",
+    "scale_free(600, 2, seed={})",
+)
+CASES = (10, 0.75), (11, 0.75), (12, 0.3)  # seed and density
+LARGE = {2: 157_500, 10: 100_000}  # junctions to draw, of which 10⁵ are kept
 WORKER = """
 import functools, sys, time
 import jax
 jax.config.update("jax_enable_x64", True)
 import jaxnet as jn
-graph = functools.cache(jn.graphs.erdos_renyi)
+graph = functools.cache(lambda text: eval(text))
 for line in sys.stdin:
     net, model = eval(line)
     began = time.perf_counter()
@@ -36,7 +45,7 @@ def worker(checkout):
 
 
 def solve(process, graph, model):
-    print(f"graph{graph}, jn.{model}", file=process.stdin, flush=True)
+    print(f"graph({'jn.graphs.' + graph!r}), jn.{model}", file=process.stdin, flush=True)
     return [float(word) for word in process.stdout.readline().split()]
 
 
@@ -56,12 +65,14 @@ if __name__ == "__main__":
     begin("Case", "Other, ms", "This, ms", "Ratio", "Steps, other", "Steps, this")
     with worker(Path(sys.argv[1]).resolve()) as other, worker(Path(jn.__file__).parents[1]) as this:
         timed, small = functools.partial(compare, (other, this)), []
-        for (n, c), omega in itertools.product(((950, 2), (500, 10)), (0.15, 0.01, 0.001)):
-            small += [timed((n, c, seed), f"TASEPLK(0.75, {omega})", 15) for seed in range(3)]
-            report(f"TASEP-LK, c = {c}, Ω = {omega}", small[-3:])
+        for graph, omega in itertools.product(GRAPHS, (0.15, 0.01, 0.001)):
+            small += [
+                timed(graph.format(seed), f"TASEPLK({density}, {omega})", 15) for seed, density in CASES
+            ]
+            report(f"TASEP-LK, {graph.format('…')}, Ω = {omega}", small[-len(CASES) :])
         report("Their geometric mean", small)
         for c in (2, 10) * ("--small" not in sys.argv):
             report(
                 f"TASEP, 10⁵ junctions, c = {c}",
-                [timed(({2: 157_500, 10: 100_000}[c], c, 0), "TASEP(0.4)", 1)],
+                [timed(f"erdos_renyi({LARGE[c]}, {c}, 0)", "TASEP(0.4)", 1)],
             )

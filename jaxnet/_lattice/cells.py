@@ -42,7 +42,7 @@ class Slots(NamedTuple):
     def of(cls, first: np.ndarray, count: np.ndarray, rates: list[Any], xp: ModuleType) -> "Slots":
         """`rates` are those of one slot, for each kind."""
         shed, attach, detach, back, forward = (0.0 if rate is None else rate for rate in rates)
-        exchanged = (0 * forward + shed + attach + detach)[:, :1]
+        exchanged = xp.asarray(0 * forward + shed + attach + detach)[:, :1]
         total = exchanged + back + forward
         unit = 1 / xp.where(total > 0, total, 1)
         sums = shed, shed + attach, exchanged, exchanged + back

@@ -150,7 +150,7 @@ def advance(key: Array, rows: Array, cells: Cells, size: int, span: Array, apart
     words = jnp.where((bits < cells.sites)[..., None], spread << bits[..., None], 0).sum(1, _U)
     times = _wait(cells.pieces, draws[0].word(0)), _wait(cells.bonds, draws[1].word(0))
     start = _State(
-        np.int32(1), words[:count], words[count:], *times, jnp.zeros((sizes[2], width), np.float32)
+        jnp.int32(1), words[:count], words[count:], *times, jnp.zeros((sizes[2], width), np.float32)
     )
     end = lax.while_loop(going, one_round, start)
     place = (jnp.arange(len(cells.owner)) - take(cells.start, cells.owner)).astype(_U)[:, None]
