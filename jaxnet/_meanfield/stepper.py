@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnet._checks import anywhere
 from jaxnet._compiled import stored, when
 from jaxnet._meanfield.control import Caution, Pace, TimeSteps
 from jaxnet._meanfield.newton import Newton
@@ -129,8 +130,10 @@ class Stepper(abc.ABC):
         following = at(iterate)._step(iterate)._replace(pool=iterate.pool)
         if iterate.pool is not None:
             following = at(iterate)._pooled(iterate, following, iterate.pool)
-        laws, slopes = when(
-            ~following.done, lambda: at(following)._laws(following), (iterate.laws, iterate.slopes)
+        laws, slopes = jax.lax.cond(
+            anywhere(~following.done),
+            lambda: at(following)._laws(following),
+            lambda: (iterate.laws, iterate.slopes),
         )
         return following._replace(laws=laws, slopes=slopes)
 
