@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 COMPILERS := 0.10.2
+# Without bytecode, each of the many processes of the tests would compile JAX's source anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-quick test-slow lint figures benchmarks validate accelerators notebooks docs clean
 
@@ -46,9 +48,9 @@ accelerators: $(VENV)-accelerators/.installed
 notebooks: $(VENV)/.dev
 	$(BIN)/jupytext --to ipynb notebooks/*.py
 
-# The site, in out/site. It runs the notebooks, and fails on a broken link.
+# The site, in out/site. It runs the notebooks, which share compiled code with the tests, and fails on a broken link.
 docs: $(VENV)/.docs
-	$(BIN)/sphinx-build -W --keep-going -q -c docs -d out/doctrees . out/site
+	JAXNET_CACHE=$(CURDIR)/.pytest_cache/jaxnet $(BIN)/sphinx-build -W --keep-going -q -c docs -d out/doctrees . out/site
 
 clean:
 	rm -rf $(VENV) $(VENV)-accelerators out build dist

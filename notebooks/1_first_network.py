@@ -11,6 +11,7 @@ import numpy as np
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
+jn.use_cache()
 
 net = jn.Network.from_edges(["A", "A", "B", "C"], ["B", "B", "C", "A"])
 state = jn.solve(net, jn.TASEP(density=0.4))

@@ -15,6 +15,7 @@ import optax
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
+jn.use_cache()
 
 net, omegas = jn.graphs.erdos_renyi(40, 2.5, seed=1), np.linspace(0.01, 0.4, 14)
 edges, slopes = jax.jvp(lambda w: jn.regime_boundaries(net, jn.TASEPLK, omega=w), (omegas,), (np.ones(14),))

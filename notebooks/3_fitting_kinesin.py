@@ -11,6 +11,7 @@ import pandas as pd
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
+jn.use_cache()
 
 tracks = jn.read_measurements("data/synthetic_tracks.csv")
 result = jn.fit_motor(tracks)

@@ -11,6 +11,7 @@ from matplotlib import pyplot as plt
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
+jn.use_cache()
 
 net, model = jn.graphs.erdos_renyi(40, 2.5, seed=1), jn.TASEP(density=0.4)
 path = [net.names[v] for v in (net.source[0], net.target[0])]

@@ -23,6 +23,7 @@ from scipy.ndimage import gaussian_filter
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
+jn.use_cache()
 
 rng, scratch, pixel = np.random.default_rng(4), tempfile.TemporaryDirectory(), 0.1
 folder, angles = Path(scratch.name), rng.uniform(0, 2 * np.pi, 12)

@@ -12,6 +12,7 @@ from matplotlib import pyplot as plt
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
+jn.use_cache()
 
 motor = jn.Motor(speed=0.1, step=0.008, attachment=0.008, detachment=0.03, end=0.6)
 sites, t = 498, np.linspace(0, 100, 51)

@@ -18,6 +18,7 @@ from matplotlib import pyplot as plt
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
+jn.use_cache()
 
 ends = [[(0, 3), (6, 3)], [(0, 0.5), (6, 5.5)], [(1, 6), (1.6, 0)], [(5.6, 0), (5.2, 6)], [(6, 1), (0, 1.6)]]
 points = pd.DataFrame(

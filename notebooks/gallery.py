@@ -11,6 +11,7 @@ from matplotlib import pyplot as plt
 import jaxnet as jn
 
 jax.config.update("jax_enable_x64", True)
+jn.use_cache()
 
 centres, angles = np.random.default_rng(1).uniform(2, 4, (8, 2)), np.arange(8) * 0.8
 half = 2 * np.c_[np.cos(angles), np.sin(angles)]

@@ -55,7 +55,7 @@ def _machine() -> str:
 def _entry(folder: Path, name: str) -> Path:
     device = default_device()
     software = jax.__version__, jaxlib.__version__, device.client.platform_version, source.identity()
-    settings = [os.environ.get("XLA_FLAGS"), *(str(jax.config.values.get(flag)) for flag in _SETTINGS)]
+    settings = [os.environ.get("XLA_FLAGS", ""), *(str(jax.config.values.get(flag)) for flag in _SETTINGS)]
     hardware = _machine(), device.device_kind, device.id, _resources.cores()
     key = json.dumps([name, software, settings, hardware])
     return folder / _OURS / f"{hashlib.sha256(key.encode()).hexdigest()}.xla"
