@@ -56,7 +56,8 @@ def test_names_what_the_data_leave_open():
 
 def test_an_interval_includes_a_second_minimum_that_fits_as_well():
     result = jn.fit(lambda p: jnp.log(p["a"]) ** 2 * jnp.ones(3), {"a": 2.0}, np.ones(3), 0.01)
-    assert result.intervals["a"][0] < 1.001 / np.e < np.e < 1.001 * result.intervals["a"][1]
+    edge = np.sqrt(1 + 1.96 * 0.01 / np.sqrt(3))  # each minimum has its own width
+    np.testing.assert_allclose(np.log(result.intervals["a"]), [-edge, edge], atol=2e-4)
 
 
 def test_names_a_parameter_at_its_bound():

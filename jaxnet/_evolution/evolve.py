@@ -14,6 +14,7 @@ from jaxnet import _resources
 from jaxnet._checks import (
     ConvergenceError,
     Scalar,
+    anywhere,
     by_precision,
     guarded,
     in_range,
@@ -74,7 +75,7 @@ def _frames(scheme: Scheme, start: Frame, spans: Array, length: int, count: int)
         return jax.lax.scan(advance, frame, steps)[0]
 
     def if_needed(frame: Frame, plan: tuple[Array, Array]) -> tuple[Frame, Frame]:
-        frame = jax.lax.cond(plan[0] >= 0, chunk, lambda frame, *_: frame, frame, *plan)
+        frame = jax.lax.cond(anywhere(plan[0] >= 0), chunk, lambda frame, *_: frame, frame, *plan)
         return frame, frame
 
     every = jax.lax.scan(if_needed, start, (ahead, (spans - whole * step)[span]))[1]

@@ -181,12 +181,18 @@ class LeastSquares:
                 break
         else:
             converged = False
+        # Another minimum that the data allow belongs in the interval, though no profile leads to it.
+        for rival in (d.best for d in minima if d.best.chi2 < best.chi2 + self.critical**2 * unit):
+            apart = (rival.x < ends[:, 0]) & ~reaches[:, 0] | (rival.x > ends[:, 1]) & ~reaches[:, 1]
+            own = np.c_[rival.x, rival.x]
+            if converged and apart[which].any():
+                level = rival._replace(chi2=best.chi2)
+                found = self._profiles(self.measure, chart, level, self._errors(rival).spread, which)
+                own[which], reaches[which] = found.ends, reaches[which] | found.open
+            ends = np.c_[np.minimum(ends, own)[:, 0], np.maximum(ends, own)[:, 1]]
         # An end this remote is where some other parameter met the edge of its box, and no true limit.
         remote = (ends - self.start[:, None]) * [-1, 1] > _REMOTE
         reaches |= remote & (~chart.linear & (np.ptp(ends, axis=1) > _REMOTE))[:, None]
-        # Another minimum that the data allow belongs in the interval, though no profile leads to it.
-        allowed = [d.best.x for d in minima if d.best.chi2 < best.chi2 + self.critical**2 * unit]
-        ends = np.c_[np.min([ends[:, 0], *allowed], 0), np.max([ends[:, 1], *allowed], 0)]
 
         limits = np.where(
             reaches, np.c_[chart.low, chart.high], np.stack([chart.values(e) for e in ends.T], 1)
