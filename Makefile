@@ -6,20 +6,22 @@ COMPILERS := 0.10.2
 # Without bytecode, each of the many processes of the tests would compile JAX's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-slow lint figures benchmarks validate accelerators notebooks docs clean
+.PHONY: demo test test-quick test-optimised test-slow lint figures benchmarks validate accelerators notebooks docs clean
 
 demo: $(VENV)/.installed
 	@mkdir -p out
 	$(BIN)/jaxnet demo --plot out/demo.png
 
-# The first run compiles without XLA's optimisations, which is quicker. The second has the main paths with them.
-# The docs' build runs the notebooks, mostly on one core, so it goes beside them.
-test: lint $(VENV)/.docs
-	$(MAKE) -j2 test-quick docs
+# The quick tests compile without XLA's optimisations, and the main paths with them. All else needs mostly one
+# core, so it goes beside the quick tests.
+test: $(VENV)/.docs
+	$(MAKE) -j2 test-quick lint docs test-optimised
 
 test-quick: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
-	XLA_FLAGS= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m optimised
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow and not optimised'
+
+test-optimised: $(VENV)/.dev
+	XLA_FLAGS= $(BIN)/pytest -q -m optimised
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
@@ -68,8 +70,8 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	@touch $@ $(VENV)/.installed
 
 $(VENV)/.docs: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[docs]'
-	@touch $@ $(VENV)/.installed
+	$(BIN)/python -m pip install -q --no-compile -e '.[dev,docs]'
+	@touch $@ $(VENV)/.dev $(VENV)/.installed
 
 $(VENV)-accelerators/.installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)

@@ -60,6 +60,7 @@ def test_the_lattice_matches_the_master_equation(kernel, model, rates):
     assert run.segment_current_error.max() < 0.02
 
 
+@pytest.mark.slow
 def test_sample_of_the_stress_set_and_one_simulation():
     for net, model, _ in itertools.islice(meshes.cases(), 2, 60, 3):
         assert jn.solve(net, model, throw=False).converged

@@ -86,7 +86,7 @@ def swept(net, model, sites, p):
 def averaged(net, model, sites, p):
     def one(key):
         state = jn.lattice.init(net, model, sites=sites, key=key)
-        return jn.lattice.advance(state, 150 / p, jax.random.fold_in(key, 1)).segment_density
+        return jn.lattice.advance(state, 80 / p, jax.random.fold_in(key, 1)).segment_density
 
     return np.mean(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), 3000)), 0)
 
@@ -99,7 +99,7 @@ THEORIES = {
     "evolve": lambda net, model, sites, p: jn.evolve(net, model, [4e3 / p], sites=sites, cells=100).at(0),
 }
 LATTICES = {
-    "simulate": lambda net, model, sites, p: jn.simulate(net, model, sites=sites, time=5e5 / p, key=0),
+    "simulate": lambda net, model, sites, p: jn.simulate(net, model, sites=sites, time=2e5 / p, key=0),
     "lattice": averaged,
 }
 

@@ -19,6 +19,7 @@ def test_a_ring_is_exact(model):
 @pytest.mark.parametrize(
     ("ends", "model"), [((1.0, 0.3), jn.TASEPLK(0.1, 0.1)), ((0.05, 1.0), jn.TASEPLK(0.9, 1.0))]
 )
+@pytest.mark.slow
 def test_a_branch_near_one_half_follows_the_simulation(ends, model):
     net = jn.Network.from_edges([0], [1]).opened(*ends)
     state, run = jn.solve(net, model, sites=100), jn.simulate(net, model, sites=100, time=4e5, key=0)

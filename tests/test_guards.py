@@ -89,19 +89,21 @@ def assert_loud(function, x):
 
 
 LONG = [
-    name for name in REFUSALS if re.search("boundar(ies|y)$|occupancy|intensity|growth|densities|image", name)
+    name
+    for name in REFUSALS
+    if re.search("boundar(ies|y)$|occupancy|intensity|growth|densities|image|Finite|decorated", name)
 ]
 
 
 @pytest.mark.parametrize("name", REFUSALS)
 def test_a_bad_value_is_never_a_number(name):
-    """Those that take long to compile are left to `grad` here, and to all nestings in the next test."""
-    for nest in [grad] if name in LONG else NESTINGS.values():
-        assert_loud(nest(REFUSALS[name]), -1.0)
+    """The next test has the other nestings, which take long to compile."""
+    for nesting in ["grad"] if name in LONG else ["grad", "jit(grad)", "vmap"]:
+        assert_loud(NESTINGS[nesting](REFUSALS[name]), -1.0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LONG)
+@pytest.mark.parametrize("name", REFUSALS)
 def test_nor_under_any_nesting(name):
     for nest in NESTINGS.values():
         assert_loud(nest(REFUSALS[name]), -1.0)
@@ -120,7 +122,7 @@ def test_the_table_has_every_public_function():
     assert public - ON_THE_HOST <= REFUSALS.keys()
 
 
-@pytest.mark.parametrize("name", FAILURES)
+@pytest.mark.parametrize("name", [pytest.param("solve", marks=pytest.mark.slow), "evolve"])
 def test_a_failure_spoils_every_derivative(name):
     for nest in (NESTINGS["jit(grad)"], lambda f: jit(jacfwd(grad(f))) if name == "evolve" else grad(f)):
         assert np.isnan(nest(FAILURES[name])(jnp.asarray(0.3)))

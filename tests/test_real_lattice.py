@@ -55,7 +55,9 @@ def after_four_seconds(lattice):
     return jax.vmap(density)(jax.random.split(jax.random.key(0), 40_000)).mean(0)
 
 
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize(
+    "feature", [pytest.param(name, marks=[pytest.mark.slow] * (name != "all")) for name in FEATURES]
+)
 def test_in_time(feature):
     net, bath, rules = case(feature)
     found = after_four_seconds(jn.lattice.init(net, bath, key=0, start=0.0))

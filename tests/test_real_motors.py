@@ -106,7 +106,8 @@ def test_theory_is_near_simulation(mesh, name):
     assert state.free_concentration == pytest.approx(run.free_concentration, rel=0.03)
 
 
-@pytest.mark.parametrize("sites", [None, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("sites", [None, True])
+@pytest.mark.slow
 def test_derivatives_in_every_new_parameter(mesh, sites):
     net, bath = mesh[0]
 
@@ -122,6 +123,7 @@ def test_derivatives_in_every_new_parameter(mesh, sites):
     np.testing.assert_allclose(found, differences(outcome, np.ones(6), 1e-5), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_the_volume_equals_its_solves(mesh):
     net, bath = mesh[0]
     volumes = bath.volume * np.array([0.5, 1])

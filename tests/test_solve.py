@@ -20,7 +20,7 @@ MODELS = st.builds(jn.PASEP, st.floats(0.01, 0.99), st.floats(0, 1)) | st.builds
 )
 
 
-@pytest.mark.parametrize("kind", ["PASEP", "TASEPLK"])
+@pytest.mark.parametrize("kind", [pytest.param("PASEP", marks=pytest.mark.slow), "TASEPLK"])
 def test_sample_of_the_stress_set(kind):
     for case in itertools.islice(stress_set.cases(kind), 0, None, 5):
         if case.family != "ER c=30":

@@ -85,6 +85,7 @@ def test_a_bad_checkpoint_fails_every_process(tmp_path, capfd):
     assert capfd.readouterr().err.count("progress.npz is not a jaxnet checkpoint") >= 2
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(table, tmp_path):
     assert two_processes(tmp_path) == [0, 0]
     for rank in (0, 1):

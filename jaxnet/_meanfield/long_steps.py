@@ -70,7 +70,10 @@ class LongStepper(Stepper):
     A junction that only such a line can hold would otherwise leap far beyond it.
     """
     bold: int = 3
-    """Steps of a stage after which, against cycling, a segment changes phase only by way of a wall."""
+    """Against cycling, a segment changes phase only by way of a wall.
+
+    With exchange, so many steps of a stage are exempt. Without it, that slowed large networks.
+    """
     resumed: float = 0.3
     """A warm start's 1/Δt, per unit of density that it lacks."""
     still: float = 4.0
@@ -202,7 +205,7 @@ class LongStepper(Stepper):
         pairs, pace = self._paired(iterate, pairs, seen.worst * tolerance(), heeded)
         plan = self._schedule(iterate, branches, seen, heeded)
         plan = together(plan._replace(done=plan.done & (drift == 0)))
-        wary = ~plan.advance & (iterate.steps_in_stage >= self.bold)
+        wary = ~plan.advance & ((iterate.steps_in_stage >= self.bold) | equations.process.conserving())
         side = jnp.where(wary & (seen.side * stage.side < 0), WALL, seen.side)
         renewed = plan.advance | ready & (stage.inv_dt == 0)
         anchor = jnp.where(renewed, refilled(seen.density, plan.refill), stage.anchor)
