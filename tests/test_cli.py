@@ -150,6 +150,7 @@ def test_fit_of_a_profile_with_the_plus_end_on_the_right():
         ("solve NET --density 0.4 --plot nowhere/a.png", "create the folder"),
         ("solve NET --motor kinesin-1 --concentration 1 --length-unit 1um", "--set attachment="),
         ("solve NET --motor kip3 --concentration 1 --length-unit 1inch", "unknown unit 'inch'"),
+        ("evolve NET --density 0.4 --time 1 --path =$0^,=$1^ --plot a.png --mark-crossings", "drop one"),
         ("sweep NET --density 0:1", "FROM:TO:N"),
     ],
 )
