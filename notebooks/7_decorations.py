@@ -83,4 +83,4 @@ for name, value in truth.items():
 
 # %% [markdown]
 # A patch that is too slow to carry what arrives jams the filament before it. A short one then carries more
-# than infinite segments allow, and the fit needs `sites=True`: without it, a factor of 0.3 comes out as 0.44.
+# than infinite segments allow, and the fit needs `sites=True`: without it, a factor of 0.3 comes out as 0.43.
