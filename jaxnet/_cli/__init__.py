@@ -15,6 +15,7 @@ import jaxnet
 from jaxnet._checks import ConvergenceError, warn
 from jaxnet._cli import boundaries, demo, evolve, fit, render, simulate, solve, sweep
 
+_HANDING_OVER = "jax_cpu_enable_async_dispatch"  # to another thread
 _SPELLED = {"Ω": "Omega", "χ": "chi", "σ": "sigma", "ρ": "rho", "²": "^2", "→": "->", "±": "+/-", "µ": "u"}
 
 
@@ -61,6 +62,8 @@ class _Commands(click.Group):
 @click.option("--precision", type=click.Choice(["32", "64"]), help="Bits. By default 64, and 32 on a TPU.")
 def main(no_cache: bool, precision: str | None) -> None:
     """Motor traffic on filament networks: steady states, regimes, simulation and fits."""
+    if click.get_current_context().invoked_subcommand == "fit" and _HANDING_OVER in jax.config.values:
+        jax.config.update(_HANDING_OVER, False)  # a fit waits for each of its many small programs anyway
     jax.config.update("jax_enable_x64", precision == "64" if precision else jax.default_backend() != "tpu")
     jaxnet.use_cache(not no_cache)
 

@@ -98,9 +98,7 @@ def _prepared(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, 
     if joint.has_picture or any(getattr(term.experiment, "several", None) for term in joint.terms):
         scouts = points if joint.has_picture else points[:_SCOUTS]
         first = [d.best.x for d in joint.squares(_ROUGH_STEPS).descents(scouts, rough=True)]
-        again, steps = (
-            (first, 2 * _ROUGH_STEPS) if joint.has_picture else ([first[0], *points[1:]], max_steps)
-        )
+        again, steps = [*first, *points[len(first) :]], 2 * _ROUGH_STEPS if joint.has_picture else max_steps
         minima = [d.best for d in joint.refined(first[0]).squares(steps).descents(again, rough=True)]
         squares = joint.refined(minima[0].x).squares(max_steps)
         points = np.array([point.x for point in minima if point.chi2 <= minima[0].chi2 + _RIVAL])
