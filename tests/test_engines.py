@@ -145,7 +145,6 @@ def results():
     }
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["long", "finite", "film"])
 def test_a_motor_on_crossing_filaments_agrees_with_simulation_by_filament(results, name):
     found, truth = results[name].by_filament(MESH).squeeze(), results["run"].by_filament(MESH)

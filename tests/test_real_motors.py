@@ -98,6 +98,7 @@ THEORIES = {
 
 
 @pytest.mark.parametrize("name", THEORIES)
+@pytest.mark.slow
 def test_theory_is_near_simulation(mesh, name):
     (case, run), state = mesh, THEORIES[name](*mesh[0])
     assert (
