@@ -15,7 +15,7 @@ import numpy as np
 import jaxnet as jn
 from experiments.benchmarks.timing import begin, row
 
-# The solver was tuned on none of these: only on Erdős–Rényi graphs with seeds from 100.
+# The solver was tuned on none of these: its tuning used other seeds.
 GRAPHS = (
     "erdos_renyi(950, 2, {})",
     "erdos_renyi(500, 10, {})",

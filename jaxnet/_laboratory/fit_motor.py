@@ -29,10 +29,7 @@ _DIMER = 0.008  # µm, the step along a microtubule
 _SAME = 0.2  # rough descents that end within this in χ² have found one minimum
 SIZES = (1, 2, 3, 4)  # sites: up to twice what a kinesin covers
 _NOTABLE = 0.02  # a smaller relative bias is lost in any experiment's errors
-_SCOUTS, _ROUGH_STEPS = (
-    4,
-    25,
-)  # the first descents and their steps, which only have to find the profile's shape
+_SCOUTS, _ROUGH_STEPS = 4, 25  # the first descents and their steps: they only find the profile's shape
 
 
 def default_rates(experiments: Sequence[Experiment], motor: Motor) -> list[str]:

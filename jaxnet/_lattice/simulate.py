@@ -19,6 +19,7 @@ from tqdm.auto import tqdm
 
 from jaxnet import _resources, _storage
 from jaxnet._checks import in_range, is_traced, require, whole_number
+from jaxnet._compiled import for_cpu
 from jaxnet._lattice import streams
 from jaxnet._lattice.cells import LARGEST
 from jaxnet._lattice.layout import Layout, described, fastest
@@ -104,7 +105,7 @@ def chosen_kernel(kernel: str | None, batch: Batch) -> str:
         remedy = 'A pool ties all sites together, so it needs kernel="sequential".'
     elif (batch.members.law.size or 1) > LARGEST:
         remedy = f'A motor of more than {LARGEST} sites needs kernel="sequential".'
-    kernel = kernel or ("sequential" if remedy or jax.default_backend() == "cpu" else "parallel")
+    kernel = kernel or ("sequential" if remedy or for_cpu() else "parallel")
     if remedy and kernel == "parallel":
         raise ValueError(remedy)
     if kernel not in ("sequential", "parallel"):

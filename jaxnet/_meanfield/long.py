@@ -164,7 +164,7 @@ class LongSegments(Equations):
         fraction: Array | float = 0.5
         if self.process.knows_density:
             missing = self.process.filling() - jnp.sum(weight * density)
-            fraction = _clip_value(divide(missing, jnp.sum(weight * room), 0.5), 0, 1)
+            fraction = within_one(divide(missing, jnp.sum(weight * room), 0.5))
             critical = self.is_critical(branches)
             left = missing - fraction * jnp.sum(weight * room)
             left = divide(

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from jaxnet import _resources, _storage
 from jaxnet._checks import Scalar, float_type, is_traced, on_host, whole_number
-from jaxnet._compiled import source
+from jaxnet._compiled import for_cpu, source
 from jaxnet._laws import phases
 from jaxnet._meanfield.core import MAX_STEPS
 from jaxnet._meanfield.solve import STEP_LIMIT, described
@@ -158,7 +158,7 @@ def _chunks(
 ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """Solve the strands `todo`, and yield points and results as they come."""
     mesh, shared = Mesh(np.array(jax.devices()), (strands.AXIS,)), len(grid.wirings) == 1
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = for_cpu()
     lanes = max(1, _CHUNK // (todo.shape[1] * len(grid.wirings[0].source)))
     lanes = min(lanes, _CPU_LANES if on_cpu else 1024, math.ceil(len(grid.strands()) / mesh.size))
     width = lanes * mesh.size
