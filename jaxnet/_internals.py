@@ -22,7 +22,7 @@ try:
             primitive_transposes,
         )
         from jax.interpreters.batching import bdim_at_front, defvectorized, primitive_batchers
-        from jax.interpreters.mlir import lower_fun, register_lowering
+        from jax.interpreters.mlir import LoweringParameters, lower_fun, register_lowering
         from jax.interpreters.partial_eval import dce_jaxpr
 except (ImportError, AttributeError) as error:
     PLAIN = True

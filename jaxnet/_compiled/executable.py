@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxnet._checks import float_type
-from jaxnet._compiled import cache, notice, trees
+from jaxnet._compiled import cache, notice, one_kernel, trees
 from jaxnet._compiled.arrays import default_device, on_device
 
 T = TypeVar("T")
@@ -93,6 +93,8 @@ class Executable:
     `name` identifies the code on disk, and is None where some of it is not ours. `title` is for people.
     """
 
+    fits_one_kernel = False
+
     def __init__(
         self, function: Callable[..., Any], kinds: Sequence[Kind], name: str | None, title: str
     ) -> None:
@@ -148,6 +150,15 @@ class Executable:
     def is_iteration(self) -> bool:
         return True
 
+    def _built(self, program: Callable[..., Any]) -> tuple[Any, Any]:
+        """Lowered, and compiled."""
+        kinds = abstract(self.kinds)
+        wanted = self.fits_one_kernel and self.name and default_device().platform == "cpu"
+        if wanted and (lowered := one_kernel.lowered(program, kinds)):
+            return lowered, lowered.compile(CPU_OPTIONS | one_kernel.OPTIONS)
+        lowered = jax.jit(program, keep_unused=True).lower(*kinds)
+        return lowered, built(lowered, not self.is_iteration() or lowered.as_text().count("\n") > _LONG)
+
     def _compile(self) -> Runner:
         def program(*arrays: Any) -> Any:
             return self._jitted(*arrays)
@@ -155,11 +166,9 @@ class Executable:
         if self.name and cache.is_on():  # a name that JAX's own cache lacks: what that loads is saved broken
             program.__name__ += uuid.uuid4().hex
         with notice.compiling(self.title):
-            lowered = jax.jit(program, keep_unused=True).lower(*abstract(self.kinds))
-            text = lowered.as_text()
-            executable = built(lowered, not self.is_iteration() or text.count("\n") > _LONG)
+            lowered, executable = self._built(program)
         if self.name and cache.is_on():
-            kinds = self.results()
+            kinds, text = self.results(), lowered.as_text()
             # LAPACK's routines are set up while lowering, which a loaded program skips.
             if is_self_contained(lowered, text, len(self.kinds)) and "lapack" not in text:
                 with contextlib.suppress(TypeError):

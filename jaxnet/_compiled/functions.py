@@ -17,6 +17,7 @@ from jaxnet._compiled.program import Arrays, Program, along, is_real, zeros
 from jaxnet._compiled.staging import staged
 
 T = TypeVar("T")
+Test = Callable[..., bool] | None
 
 
 class _Instance(Program):
@@ -31,6 +32,7 @@ class _Instance(Program):
             )
         except TypeError:
             name = None
+        self.fits_one_kernel = bool(owner.one_kernel and owner.one_kernel(*arguments))
         count = len(jax.tree.leaves(arguments[: owner.varying]))
         varying = tuple(k < count and is_real(kind) for k, kind in enumerate(kinds))
         super().__init__(
@@ -79,8 +81,16 @@ class Compiled(Generic[T]):
     dictionaries, so that its structure can be kept on disk.
     """
 
-    def __init__(self, function: Callable[..., T], title: str, varying: int, kind: type[_Instance]) -> None:
+    def __init__(
+        self,
+        function: Callable[..., T],
+        title: str,
+        varying: int,
+        kind: type[_Instance],
+        one_kernel: Test = None,
+    ) -> None:
         self.plain, self.title, self.varying, self._kind = function, title, varying, kind
+        self.one_kernel = one_kernel
         self.change: Callable[..., Any] | None = None
         self.transposed: Callable[..., Any] | None = None
         self._programs: dict[Any, _Instance] = {}
@@ -132,9 +142,14 @@ class Compiled(Generic[T]):
         return linear
 
 
-def compiled(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:
-    """Compile the function once for each size of input, whatever transformations it is called under."""
-    return lambda function: Compiled(function, title, varying, _Instance)
+def compiled(
+    title: str, varying: int = 0, one_kernel: Test = None
+) -> Callable[[Callable[..., T]], Compiled[T]]:
+    """Compile the function once for each size of input, whatever transformations it is called under.
+
+    `one_kernel` says for which arguments to try the module of that name.
+    """
+    return lambda function: Compiled(function, title, varying, _Instance, one_kernel)
 
 
 def composed(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:

@@ -75,7 +75,9 @@ class Compiled(Generic[T]):
         return linear
 
 
-def compiled(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:
+def compiled(
+    title: str, varying: int = 0, one_kernel: Any = None
+) -> Callable[[Callable[..., T]], Compiled[T]]:
     return lambda function: Compiled(function, varying)
 
 

@@ -54,7 +54,7 @@ def stepper_for(equations: Equations) -> Stepper:
     return FiniteStepper(equations) if isinstance(equations, FiniteSegments) else LongStepper(equations)  # type: ignore[arg-type]
 
 
-@compiled("the solver")
+@compiled("the solver", one_kernel=lambda equations, *_: isinstance(equations, LongSegments))
 def settle(equations: Equations, limit: Array, valid: Array, hint: Hint | None) -> Solution:
     """Take up to `limit` steps, or none unless the input is `valid`."""
     stepper = stepper_for(equations)

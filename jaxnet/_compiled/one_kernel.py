@@ -1,0 +1,68 @@
+"""An iteration on small arrays as a single kernel for a CPU.
+
+XLA otherwise runs each of its thousands of operations apart, and hands them between threads, which costs
+as much as the arithmetic. It ends the process if a kernel holds what it cannot put there, hence the caution.
+"""
+
+import functools
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxnet import _internals as internals
+from jaxnet._compiled.fusion import tight
+
+OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",  # both split loops
+    "xla_cpu_experimental_ynn_fusion_type": "",  # sums by a library, which a kernel cannot call
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of what a loop carries
+}
+_UNTRIED = (0, 13)  # the first version of JAX that the tests have not run on
+_LARGEST = 2**14  # entries. Beyond, operations last long enough for threads to pay
+_RUNTIME_CALLS = re.compile(
+    r"stablehlo\.(cholesky|convolution|custom_call|dot|fft|rng|\w*scatter|sort|triangular_solve)|chlo\.top_k"
+)
+
+
+def _scatter(combine: Callable[..., Array], total: Array, index: Array, values: Array, **how: Any) -> Array:
+    """Into a vector, as a loop. Unsigned indices spare XLA half of its checks."""
+    if total.ndim != 1 or index.shape != (*values.shape, 1) or how["mode"] == lax.GatherScatterMode.CLIP:
+        raise NotImplementedError
+    index, values = index.ravel().astype(np.uint32), values.ravel()
+
+    def entry(vector: Array, place: Array) -> Array:
+        return lax.dynamic_slice(vector, (place,), (1,))
+
+    def put(k: Array, total: Array) -> Array:
+        place = entry(index, k)[0]
+        new = combine(old := entry(total, place), entry(values, k))
+        if how["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+            new = lax.select(place < len(total), new, old)
+        return lax.dynamic_update_slice(total, new, (place,))
+
+    return lax.fori_loop(np.uint32(0), np.uint32(len(values)), put, total) if len(values) else total  # type: ignore[no-any-return]
+
+
+def lowered(program: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStruct]) -> Any:
+    """`program`, to be compiled with the `OPTIONS`; or None, where it should not be one kernel."""
+    if jax.__version_info__ >= _UNTRIED or not all(0 < kind.size <= _LARGEST for kind in kinds):
+        return None
+
+    @functools.wraps(program)
+    def whole(*arrays: Any) -> Any:  # the input comes out again, since XLA cannot leave one unused
+        return tight(lambda given: (program(*given), given), arrays)[0]
+
+    loops = tuple(
+        (primitive, internals.lower_fun(functools.partial(_scatter, combine), multiple_results=False))
+        for primitive, combine in ((lax.scatter_add_p, lax.add), (lax.scatter_max_p, lax.max))
+    )
+    try:
+        how = internals.LoweringParameters(override_lowering_rules=loops)
+        found = jax.jit(whole, keep_unused=True).trace(*kinds).lower(_private_parameters=how)
+    except NotImplementedError:
+        return None
+    return None if _RUNTIME_CALLS.search(found.as_text()) else found
