@@ -5,6 +5,7 @@ as much as the arithmetic. It ends the process if a kernel holds what it cannot 
 """
 
 import functools
+import math
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,6 +24,7 @@ OPTIONS = {
 }
 _UNTRIED = (0, 13)  # the first version of JAX that the tests have not run on
 _LARGEST = 2**14  # entries. Beyond, operations last long enough for threads to pay
+_GROUP = 4  # entries of a scatter in each turn of its loop, which XLA's bookkeeping would otherwise outweigh
 _RUNTIME_CALLS = re.compile(
     r"stablehlo\.(cholesky|convolution|custom_call|dot|fft|rng|\w*scatter|sort|triangular_solve)|chlo\.top_k"
 )
@@ -32,19 +34,24 @@ def _scatter(combine: Callable[..., Array], total: Array, index: Array, values: 
     """Into a vector, as a loop. Unsigned indices spare XLA half of its checks."""
     if total.ndim != 1 or index.shape != (*values.shape, 1) or how["mode"] == lax.GatherScatterMode.CLIP:
         raise NotImplementedError
+    if not values.size:
+        return total
     index, values = index.ravel().astype(np.uint32), values.ravel()
 
     def entry(vector: Array, place: Array) -> Array:
         return lax.dynamic_slice(vector, (place,), (1,))
 
-    def put(k: Array, total: Array) -> Array:
-        place = entry(index, k)[0]
-        new = combine(old := entry(total, place), entry(values, k))
-        if how["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
-            new = lax.select(place < len(total), new, old)
-        return lax.dynamic_update_slice(total, new, (place,))
+    def put(first: Array, total: Array) -> tuple[Array, Array]:
+        for k in (first + offset for offset in np.arange(group, dtype=np.uint32)):
+            place = entry(index, k)[0]
+            new = combine(old := entry(total, place), entry(values, k))
+            if how["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+                new = lax.select(place < len(total), new, old)
+            total = lax.dynamic_update_slice(total, new, (place,))
+        return first + np.uint32(group), total
 
-    return lax.fori_loop(np.uint32(0), np.uint32(len(values)), put, total) if len(values) else total  # type: ignore[no-any-return]
+    group = math.gcd(len(values), _GROUP)
+    return lax.while_loop(lambda s: s[0] < len(values), lambda s: put(*s), (np.uint32(0), total))[1]
 
 
 def lowered(program: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStruct]) -> Any:

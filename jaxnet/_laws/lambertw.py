@@ -27,8 +27,11 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
     return total
 
 
-def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool) -> Array:
-    """W from z, ln|z| and ez + 1, each as precise as the caller has it; z may have overflowed."""
+def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool, steps: int = 2) -> Array:
+    """W from z, ln|z| and ez + 1, each as precise as the caller has it; z may have overflowed.
+
+    Two `steps` reach rounding, and one gives six digits.
+    """
     negative = jnp.signbit(z)
     p = jnp.sqrt(2 * jnp.clip(gap, 0, 1))
     series = horner(_BRANCH_SERIES, jnp.where(lower, -p, p))
@@ -37,7 +40,7 @@ def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool) -> Array:
     rational = z + z * z * (-1 - 5 / 6 * z) * (1 / (1 + z * (7 / 3 + 5 / 6 * z)))
     w = jnp.where(lower | (z < -0.25), series, rational)
     w = jnp.where(large, log_z - log_log + log_log * (1 / log_z), w)
-    for _ in range(2):  # the fourth-order step of Fritsch, Shafer and Crowley
+    for _ in range(steps):  # the fourth-order step of Fritsch, Shafer and Crowley
         miss = log(jnp.abs(jnp.where(large, 1, z) * (1 / w))) + jnp.where(large, log_z - w, -w)
         newton = miss * (1 / (1 + w))  # reciprocals keep all this in one kernel
         scale = 2 * (1 + w + 2 / 3 * miss)
@@ -47,11 +50,11 @@ def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool) -> Array:
     return jnp.where(large & jnp.isinf(log_z), log_z, w)
 
 
-def evaluate_log(log_z: Array, negative: Array | bool, lower: Array | bool) -> Array:
+def evaluate_log(log_z: Array, negative: Array | bool, lower: Array | bool, steps: int = 2) -> Array:
     size = jnp.exp(log_z)
     near = jnp.clip(1 + log_z, -0.01, 0.01)  # where 1 − e·size would lose digits that W needs
     gap = jnp.where(near == 1 + log_z, -near * horner(_EXPM1_SERIES, near), 1 - math.e * size)
-    return evaluate(jnp.where(negative, -size, size), log_z, jnp.where(negative, gap, 1), lower)
+    return evaluate(jnp.where(negative, -size, size), log_z, jnp.where(negative, gap, 1), lower, steps)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

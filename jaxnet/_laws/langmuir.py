@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._compiled import kernel, log, log1p
+from jaxnet._compiled import kernel, log, log1p, stored
 from jaxnet._laws.branches import Branch, Branches, divide, flux, lesser, square_root
 from jaxnet._laws.lambertw import evaluate_log, horner
 
@@ -55,12 +55,13 @@ def _argument(u0: Array, d: Array, omega: Array) -> tuple[Array, Array, Array]:
 def decay(u0: Array, d: Array, omega: Array) -> Array:
     """The t at the far end."""
     w0, shift, log_z = _argument(u0, d, omega)
-    w = evaluate_log(log_z, w0 < 0, d > 0)
+    w = stored(evaluate_log(log_z, w0 < 0, d > 0, steps=1))
     t = jnp.clip(jnp.where(jnp.abs(w) > 0.5, log(w * (1 / w0)), w0 - w + shift), _RELAXED, 0)
-    # W has t to an absolute precision. Small Ω needs it to a relative one, which a Newton step gives.
+    # Halley's step on the equation itself adds the other digits, and the relative precision that small Ω needs.
     rise = (u0 - d) * jnp.expm1(t)
-    step = divide(rise + d * t - 2 * omega, u0 + rise)
-    t = jnp.where((jnp.abs(step) < _POLISH) & (t > -1), t - step, t)
+    miss, u = rise + d * t - 2 * omega, u0 + rise
+    step = divide(miss * u, u * u - miss * (u - d) / 2)
+    t = jnp.where((jnp.abs(step) < _POLISH) & (t > _RELAXED), t - step, t)
     return jnp.where(omega > 0, jnp.minimum(t, 0), 0)
 
 
