@@ -30,6 +30,7 @@ Numbers = Any
 Scalar = Float[ArrayLike, ""]
 Fault = tuple[Any, str]
 """A condition, possibly traced, and the message for when it holds."""
+_ON_HOST = np.ndarray, np.generic, float, bool
 
 
 class ConvergenceError(RuntimeError):
@@ -44,7 +45,16 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, level)
 
 
+def unchecked(kind: type[T], fields: dict[str, Any]) -> T:
+    """`kind(**fields)` without Equinox's checks, each use of which would add a twentieth to a small solve."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
+
+
 def is_traced(tree: Any) -> bool:
+    if isinstance(tree, _ON_HOST):  # the usual case, dozens of times in a solve
+        return False
     kinds = set(map(type, jax.tree.leaves(tree)))
     return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
@@ -184,8 +194,7 @@ def passes(bad: Any, message: str, throw: bool) -> Any:
 
 def outside(value: Any, low: float, high: float, positive: bool = False) -> Any:
     """Where `value` is NaN, infinite or beyond its range."""
-    value = jax.lax.stop_gradient(value) if is_traced(value) else value
-    value = value if is_traced(value) else np.asarray(value)
+    value = jax.lax.stop_gradient(value) if (seen := known(value)) is None else seen[()]
     above = value > low if positive else value >= low
     return ~(above & (value <= high) & (abs(value) < math.inf))
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxnet._compiled.arrays import on_device, padded, repeat, trimmed
+from jaxnet._compiled.arrays import kept, on_device, padded, repeat, trimmed
 from jaxnet._compiled.cache import use_cache
 from jaxnet._compiled.executable import CPU_OPTIONS, ONE_CORE, jit
 from jaxnet._compiled.fusion import for_cpu, in_blocks, kernel, stacked, stored, tight, together, when
@@ -23,6 +23,7 @@ __all__ = [
     "for_cpu",
     "in_blocks",
     "jit",
+    "kept",
     "kernel",
     "log",
     "log1p",

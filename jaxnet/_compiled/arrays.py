@@ -17,6 +17,8 @@ from jaxnet import _internals as internals
 from jaxnet._checks import is_traced
 
 T = TypeVar("T")
+_SHORT = 2**14  # entries, up to which moving a vector takes a share of a solve that can be noticed
+_KEPT = 40  # vectors: those of eight networks
 
 
 def default_device() -> Any:
@@ -60,9 +62,21 @@ def padded(values: Any, size: int, fill: Any) -> Any:
     return longer
 
 
+def kept(values: Any, size: int, fill: int) -> Any:
+    """`padded`, for compiled code alone. A short vector that was seen lately is on the device already."""
+    if not isinstance(values, np.ndarray) or size > _SHORT:
+        return padded(values, size, fill)
+    return _kept(values.tobytes(), values.dtype, size, fill, default_device())
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _kept(content: bytes, dtype: np.dtype, size: int, fill: int, device: Any) -> Array:
+    return on_device(padded(np.frombuffer(content, dtype), size, fill))
+
+
 def trimmed(values: Array, size: int) -> Array:
     """The first `size` along the last axis."""
-    if is_traced(values):
+    if isinstance(values, jax.core.Tracer):
         return jax.lax.slice_in_dim(values, 0, size, axis=jnp.ndim(values) - 1)
     return on_device(np.asarray(values)[..., :size])
 

@@ -72,7 +72,7 @@ def always(jitted: Callable[P, T]) -> Callable[P, T]:
     """A compiled function that `jax.disable_jit` leaves as it is."""
 
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        with jax.disable_jit(False):
+        with jax.disable_jit(False) if jax.config.jax_disable_jit else contextlib.nullcontext():
             return jitted(*arguments, **options)
 
     return call

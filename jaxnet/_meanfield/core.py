@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import float_type
+from jaxnet._checks import float_type, unchecked
 from jaxnet._compiled import compiled, on_device
 from jaxnet._meanfield.driver import converge
 from jaxnet._meanfield.equations import Equations
@@ -47,7 +47,7 @@ def equations_for(process: Process, correlations: bool) -> Any:
         )
     joins = correlations and isinstance(process.law, Rates) and (wiring.is_open or wiring.links)
     kind = LongSegments if process.sites is None else JoinedSegments if joins else FiniteSegments
-    return kind(process._replace(wiring=wiring), pairs=factors)
+    return unchecked(kind, {"process": process._replace(wiring=wiring), "pairs": factors, "free": None})
 
 
 def stepper_for(equations: Equations) -> Stepper:

@@ -1,5 +1,6 @@
 """`solve`: checks, padding and batches around the compiled core."""
 
+import math
 from typing import Any
 
 import jax
@@ -15,12 +16,13 @@ from jaxnet._checks import (
     nan_where,
     passes,
     require,
+    unchecked,
     whole_number,
 )
 from jaxnet._compiled import padded, trimmed
 from jaxnet._meanfield.core import MAX_STEPS, equations_for, no_hint, settle
 from jaxnet._meanfield.feedback import differentiable
-from jaxnet._meanfield.state import State, assembled
+from jaxnet._meanfield.state import State
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import PARTS
 from jaxnet._models.motor import Bath
@@ -76,9 +78,10 @@ def solve(
     """
     limit = np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
     batch = described(net, model, sites, correlations, throw)
-    if np.prod(batch.shape) * net.n_segments > _MAX_VALUES:
+    sets, junctions, segments = math.prod(batch.shape), net.n_junctions, net.n_segments
+    if sets * segments > _MAX_VALUES:
         raise ValueError(
-            f"{np.prod(batch.shape):,} parameter sets on {net.n_segments:,} segments pass the limit of "
+            f"{sets:,} parameter sets on {segments:,} segments pass the limit of "
             f"{_MAX_VALUES:,} values in one call. Use `sweep`, which keeps only summaries."
         )
     first, valid = None if start is None else Start.of(start, net), batch.valid
@@ -99,10 +102,11 @@ def solve(
         return fields | solution.labels | {"_true_sites": units.sites}
 
     found = batch._replace(wiring=batch.wiring.standard()).each(solved)
-    for name in (name for name, values in found.items() if np.ndim(values) > len(batch.shape)):
-        found[name] = trimmed(found[name], net.n_junctions if name == "junction_density" else net.n_segments)
-    fixed = {"time_unit": batch.members.units.name, "_links": net.n_segments - len(batch.wiring.source)}
-    state = assembled({"_finite": None, "free_concentration": None} | found | fixed)
+    for name, values in found.items():
+        if getattr(values, "ndim", 0) > len(batch.shape):
+            found[name] = trimmed(values, junctions if name == "junction_density" else segments)
+    fixed = {"time_unit": batch.members.units.name, "_links": segments - len(batch.wiring.source)}
+    state = unchecked(State, {"_finite": None, "free_concentration": None} | found | fixed)
     if not throw:
         return state
     advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."

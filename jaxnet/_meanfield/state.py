@@ -109,13 +109,6 @@ class State(Result):
         return table_of(self, ("junction_density", *along, *whole), net)
 
 
-def assembled(fields: dict[str, Any]) -> State:
-    """`State(**fields)` without Equinox's checks, which would add a tenth to a small solve."""
-    state = object.__new__(State)
-    vars(state).update(fields)
-    return state
-
-
 def mean_omega(state: State) -> float:
     """Ω beside the net speed, on a segment of mean length."""
     return float(np.asarray(state._setting)[1, np.asarray(state.phase_code) != phases.LINK].mean())

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import Fault, float_type, is_traced, outside, range_message
-from jaxnet._compiled import padded
+from jaxnet._compiled import kept, padded
 
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 FACTORS = ("speed", "attachment", "detachment")
@@ -234,22 +234,26 @@ class Wiring(NamedTuple):
         links = _rounded_up(len(self.links.rate), _LEAST[1]) if self.links else 0
         return _rounded_up(self.n_junctions + 1, _LEAST[0]), _rounded_up(len(self.source), _LEAST[1]), links
 
-    def padded(self, junctions: int, segments: int, links: int = 0) -> "Wiring":
-        """The same network in larger arrays. The last junction must be a spare one."""
-        padding = dict.fromkeys(("source", "target"), (segments, junctions - 1))
-        padding |= dict.fromkeys(("length", "routing", *FACTORS), (segments, 1))
-        padding |= dict.fromkeys(
-            ("in_degree", "out_degree", "entry", "exit", "detach", "roots", "tips"), (junctions, 0)
-        )
-        given = {name: values for name in padding if (values := getattr(self, name)) is not None}
-        longer = {name: padded(values, *padding[name]) for name, values in given.items()}
+    def padded(self, junctions: int, segments: int, links: int = 0, placed: Any = padded) -> "Wiring":
+        """The same network in larger arrays. The last junction must be a spare one.
+
+        `placed` pads those that say what is joined to what.
+        """
+        joining = dict.fromkeys(("source", "target"), (segments, junctions - 1))
+        joining |= dict.fromkeys(("in_degree", "out_degree"), (junctions, 0))
+        rates = dict.fromkeys(("length", "routing", *FACTORS), (segments, 1))
+        rates |= dict.fromkeys(("entry", "exit", "detach", "roots", "tips"), (junctions, 0))
+        longer = {name: placed(getattr(self, name), *how) for name, how in joining.items()}
+        longer |= {
+            name: padded(v, *how) for name, how in rates.items() if (v := getattr(self, name)) is not None
+        }
         if links:
             none = jax.tree.map(lambda v: v.astype(float) if v.dtype.kind == "f" else v, NO_LINKS)
             fills = zip(self.links or none, (junctions - 1, junctions - 1, 0, False, 0), strict=True)
             longer["links"] = Links(*(padded(values, links, fill) for values, fill in fills))
-        return self._replace(real=np.arange(segments) < len(self.source), **longer)
+        return self._replace(real=placed(np.ones(len(self.source), bool), segments, False), **longer)
 
     def standard(self) -> "Wiring":
         """Padded to the standard size, in the working precision."""
-        wiring = self.padded(*self.standard_size())
+        wiring = self.padded(*self.standard_size(), placed=kept)
         return jax.tree.map(lambda v: v.astype(float_type()) if v.dtype.kind == "f" else v, wiring)  # type: ignore[no-any-return]

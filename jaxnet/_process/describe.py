@@ -30,6 +30,7 @@ from jaxnet._process.process import Batch, Member, Pool, Process, Units, negligi
 MAX_SITES = 1e6
 LATTICES = "`simulate`", "`lattice.init`"
 USUAL_SITES = 100  # for an engine that needs a number, and a model that has no step
+_NO_UNITS = Units()
 _MOTOR_AT = "a model such as TASEP(density=0.4), or a motor at a concentration such as motor.at(1.0)"
 
 
@@ -59,7 +60,7 @@ def _of_model(model: Model, sites: Any, engine: str, honours: Collection[str]) -
     parts = [name for name in own_parts(model) if name != "finite" or name in honours]
     rates = rates_of(model)
     if not parts:
-        return Member(rates, sites, Units(sites=sites))
+        return Member(rates, sites, _NO_UNITS if sites is None else Units(sites=sites))
     if parts == ["speed"] and (sites is not None or "speed" not in honours):
         factor = on_host(model.speed) / rates.speed
         return Member(rates, sites, Units(factor, factor, sites), scale=1 / factor)
