@@ -21,8 +21,6 @@ T = TypeVar("T")
 P = ParamSpec("P")
 _WIDEST = 8  # XLA does not fuse a longer concatenation
 _BLOCK = 1024  # entries. A finite law on so many fits a second-level cache, and still pays for threads
-_LARGE = 4096
-"""Entries from which an array gets kernels of its own. Shared ones compile sooner, but are not vectorised."""
 
 
 def _opaque(*values: Any) -> Any:
@@ -58,18 +56,20 @@ def stored(values: T) -> T:
 
 
 def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
-    """Small arrays of one shape in stacks, each of which takes one kernel to compute; and the way back."""
+    """Single numbers in stacks, each of which takes one kernel to compute; and the way back.
+
+    Arrays stay as they are, since a stack of them would be copied in and out.
+    """
     leaves, structure = jax.tree.flatten(tree)
     kinds = [jnp.result_type(leaf) for leaf in leaves]
-    alone = [k for k, leaf in enumerate(leaves) if jnp.size(leaf) >= _LARGE]
+    alone = [k for k, leaf in enumerate(leaves) if jnp.ndim(leaf)]
     alike: dict[Any, list[int]] = {}
-    for k, (leaf, kind) in enumerate(zip(leaves, kinds, strict=True)):
-        held_as = float_type() if kind == np.bool_ else kind
+    for k, kind in enumerate(kinds):
         if k not in alone:
-            alike.setdefault((jnp.shape(leaf), held_as), []).append(k)
+            alike.setdefault(float_type() if kind == np.bool_ else kind, []).append(k)
     groups = [
         (kind, members[k : k + _WIDEST])
-        for (_, kind), members in alike.items()
+        for kind, members in alike.items()
         for k in range(0, len(members), _WIDEST)
     ]
 
@@ -89,7 +89,7 @@ def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
 
 
 def together(tree: T) -> T:
-    """Like `stored`, with one kernel for all arrays of one shape."""
+    """Like `stored`, with one kernel for all single numbers."""
     stacks, unstack = stacked(tree)
     return unstack(stored(stacks))
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import Numbers, as_float
-from jaxnet._compiled import compiled, log
+from jaxnet._compiled import compiled, log, stored
 
 # W = Σ aₖ pᵏ about the branch point, with p = ±√(2(ez + 1)) (Corless et al. 1996, eq. 4.22).
 _BRANCH_SERIES = (-1, 1, -1 / 3, 11 / 72, -43 / 540, 769 / 17280, -221 / 8505, 680863 / 43545600)
@@ -39,7 +39,7 @@ def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool, steps: int
     log_log = log(jnp.abs(log_z))
     rational = z + z * z * (-1 - 5 / 6 * z) * (1 / (1 + z * (7 / 3 + 5 / 6 * z)))
     w = jnp.where(lower | (z < -0.25), series, rational)
-    w = jnp.where(large, log_z - log_log + log_log * (1 / log_z), w)
+    w = stored(jnp.where(large, log_z - log_log + log_log * (1 / log_z), w))
     for _ in range(steps):  # the fourth-order step of Fritsch, Shafer and Crowley
         miss = log(jnp.abs(jnp.where(large, 1, z) * (1 / w))) + jnp.where(large, log_z - w, -w)
         newton = miss * (1 / (1 + w))  # reciprocals keep all this in one kernel

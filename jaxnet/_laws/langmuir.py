@@ -56,7 +56,7 @@ def decay(u0: Array, d: Array, omega: Array) -> Array:
     """The t at the far end."""
     w0, shift, log_z = _argument(u0, d, omega)
     w = stored(evaluate_log(log_z, w0 < 0, d > 0, steps=1))
-    t = jnp.clip(jnp.where(jnp.abs(w) > 0.5, log(w * (1 / w0)), w0 - w + shift), _RELAXED, 0)
+    t = stored(jnp.clip(jnp.where(jnp.abs(w) > 0.5, log(w * (1 / w0)), w0 - w + shift), _RELAXED, 0))
     # Halley's step on the equation adds the other digits, and the relative precision that small Ω needs.
     rise = (u0 - d) * jnp.expm1(t)
     miss, u = rise + d * t - 2 * omega, u0 + rise

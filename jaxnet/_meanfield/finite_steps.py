@@ -113,7 +113,7 @@ class FiniteStepper(Stepper):
             return self.secant * speed * square_root(1 - divide(current, most)) * divide(near, near + slack)
 
         entry = equations.process.hops()[0] * secant(low.current, flow.current_in, -up)
-        return together((entry, secant(high.current, flow.current_out, down)))
+        return stored((entry, secant(high.current, flow.current_out, down)))
 
     def _start(self) -> Iterate:
         equations = self.equations

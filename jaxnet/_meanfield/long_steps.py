@@ -121,7 +121,7 @@ class LongStepper(Stepper):
         (low, high), stage, equations = branches, iterate.stage, self.equations
         exchange, drive = self._forces(stage)
         held = jnp.clip((low.current - high.current + drive) / exchange, low.density, high.density)
-        side, density = together((side_of(*margins(low, high, exchange, drive)), equations.origin() + held))
+        side, density = stored((side_of(*margins(low, high, exchange, drive)), equations.origin() + held))
         error = jnp.abs(self._balance(iterate.junction, branches, stage, side))
         weight, counted = equations.wiring.weight(), equations.wiring.counted()
         return _Survey(
@@ -209,7 +209,7 @@ class LongStepper(Stepper):
         side = jnp.where(wary & (seen.side * stage.side < 0), WALL, seen.side)
         renewed = plan.advance | ready & (stage.inv_dt == 0)
         anchor = jnp.where(renewed, refilled(seen.density, plan.refill), stage.anchor)
-        anchor, side = together((anchor, jnp.where(ready, side, stage.side)))
+        anchor, side = stored((anchor, jnp.where(ready, side, stage.side)))
         stage = Stage(plan.inv_dt, anchor, side, stage.waited + plan.waiting)
 
         junction, total = when(
