@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _imaging
-from jaxnet._checks import Numbers, as_float, in_range, is_traced, require, whole_number
+from jaxnet._checks import Numbers, as_float, in_range, is_traced, on_host, require, whole_number
 from jaxnet._compiled import compiled
 from jaxnet._evolution.evolve import evolve
 from jaxnet._evolution.film import Film
@@ -29,17 +29,24 @@ def _setting(rates: Any, sites: Any) -> Setting:
     return Setting.of(sites, *rates[:2], density=rates[2], omega=rates[3], crowding=tuple(rates[4:]))
 
 
-def _on_sites(rates: Array, count: int) -> Array:
-    return finite_profiles.on_sites(_setting(rates, count), count)
+def _on_sites(rates: Array, mean: Array | None = None, *, count: int) -> Array:
+    return finite_profiles.on_sites(_setting(rates, count), count, mean)
 
 
 _plain_profile = compiled("a profile", varying=1)(_on_sites)
 
 
 @compiled("a profile", varying=1)
-def _sloped_profile(rates: Array, *, count: int) -> tuple[Array, Array]:
-    """One pass gives the slopes in all rates and the profile, however many parameters a fit has."""
-    return jax.jacfwd(lambda x: (_on_sites(x, count),) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]
+def _sloped_mean(rates: Array, sites: Array) -> tuple[Array, Array]:
+    """A program apart, since it serves all lengths, and two halves load sooner than the whole."""
+    return jax.jacfwd(lambda x: (finite.flow(_setting(x, sites)).density,) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]
+
+
+@compiled("a profile", varying=3)
+def _sloped_profile(rates: Array, slopes: Array, mean: Array, *, count: int) -> tuple[Array, Array]:
+    """One pass gives the profile and its slopes in all rates, however many parameters a fit has."""
+    along = functools.partial(jax.jvp, functools.partial(_on_sites, count=count), (rates, mean))
+    return jax.vmap(along, out_axes=(None, -1))((jnp.eye(len(rates)), slopes))  # type: ignore[no-any-return]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -49,7 +56,8 @@ def profile(count: int, *rates: Array) -> Array:
 
 @profile.defjvp
 def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
-    slopes, filled = _sloped_profile(jnp.stack(rates), count=count)
+    given = jnp.stack(rates)
+    filled, slopes = _sloped_profile(given, *_sloped_mean(given, on_host(count)), count=count)
     return filled, slopes @ jnp.stack(changes)
 
 

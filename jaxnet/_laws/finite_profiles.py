@@ -145,9 +145,9 @@ def with_mean(density: Array, mean: Array, nodes: Array) -> Array:
     return density
 
 
-def on_sites(setting: Setting, count: int) -> Array:
-    """For one segment of `count` sites."""
-    mean = finite.flow(setting).density
+def on_sites(setting: Setting, count: int, mean: Array | None = None) -> Array:
+    """For one segment of `count` sites. The `mean` of its law may be known already."""
+    mean = finite.flow(setting).density if mean is None else mean
     if count == 1:
         return mean[None]
     return on_nodes(jax.tree.map(lambda v: v[:, None], setting), mean, jnp.arange(float(count)))
