@@ -157,7 +157,9 @@ class Executable:
         if wanted and (lowered := one_kernel.lowered(program, kinds)):
             return lowered, lowered.compile(CPU_OPTIONS | one_kernel.OPTIONS)
         lowered = jax.jit(program, keep_unused=True).lower(*kinds)
-        return lowered, built(lowered, not self.is_iteration() or lowered.as_text().count("\n") > _LONG)
+        if self.is_iteration():
+            return lowered, built(lowered, lowered.as_text().count("\n") > _LONG)
+        return lowered, built(lowered, True, **ONE_CORE)
 
     def _compile(self) -> Runner:
         def program(*arrays: Any) -> Any:

@@ -32,7 +32,8 @@ class Sketch(NamedTuple):
     shapes: Array  # what each output multiplies
 
     def corrected(self, weights: Weights) -> Array:
-        change = (perceptron(weights["profile"], list(self.inputs)) * self.shapes).sum(0)
+        terms = perceptron(weights["profile"], list(self.inputs)) * self.shapes
+        change = sum(terms[1:], terms[0])  # XLA's own sum of so few rows takes ten times as long
         odds = jnp.exp(change[0] - change[1])
         return self.density * odds / (1 + self.density * (odds - 1))
 
