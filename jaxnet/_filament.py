@@ -36,7 +36,7 @@ def _on_sites(rates: Array, mean: Array | None = None, *, count: int) -> Array:
 _plain_profile = compiled("a profile", varying=1)(_on_sites)
 
 
-@compiled("a profile", varying=1)
+@compiled("a profile", varying=1, one_kernel=lambda *_: True)
 def _sloped_mean(rates: Array, sites: Array) -> tuple[Array, Array]:
     """A program apart, since it serves all lengths, and two halves load sooner than the whole."""
     return jax.jacfwd(lambda x: (finite.flow(_setting(x, sites)).density,) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]

@@ -1,4 +1,4 @@
-"""An iteration on small arrays as a single kernel for a CPU.
+"""A program on small arrays as a single kernel for a CPU.
 
 XLA otherwise runs each of its thousands of operations apart, and hands them between threads, which costs
 as much as the arithmetic. It ends the process if a kernel holds what it cannot put there, hence the caution.
@@ -26,7 +26,7 @@ _UNTRIED = (0, 13)  # the first version of JAX that the tests have not run on
 _LARGEST = 2**14  # entries. Beyond, operations last long enough for threads to pay
 _GROUP = 4  # entries of a scatter in each turn of its loop, which XLA's bookkeeping would otherwise outweigh
 _RUNTIME_CALLS = re.compile(
-    r"stablehlo\.(cholesky|convolution|custom_call|dot|fft|rng|\w*scatter|sort|triangular_solve)|chlo\.top_k"
+    r"stablehlo\.(cholesky|convolution|custom_call|fft|rng|\w*scatter|sort|triangular_solve)|chlo\.top_k"
 )
 
 

@@ -10,6 +10,7 @@ from jaxnet._checks import is_traced, warn, whole_number
 from jaxnet._fitting import parameters
 from jaxnet._fitting.fit import checked
 from jaxnet._fitting.least_squares import PROFILED, LeastSquares
+from jaxnet._fitting.minimise import Descent
 from jaxnet._fitting.result import POOR, Fit
 from jaxnet._fitting.uncertainty import p_value
 from jaxnet._laboratory.experiments import Experiment, Intensities, Motility, is_rate
@@ -88,14 +89,21 @@ def _starts(squares: LeastSquares, count: int) -> np.ndarray:
     return squares.scattered(count, np.array([is_rate(v) for v in parameters.labels(squares.shapes)]))
 
 
+def _distinct(descents: Sequence[Descent]) -> Iterator[np.ndarray]:
+    """Where they ended, unless the data cannot tell that from the end of a better one."""
+    for k, (x, *_) in enumerate(ends := [descent.best for descent in descents]):
+        if not any((x - other.x) @ other.curvature @ (x - other.x) < _SAME for other in ends[:k]):
+            yield x
+
+
 def _prepared(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, np.ndarray]:
     """The problem and its starts. The model helps to weigh traces and pixels, so a rough fit is first."""
     squares = joint.squares(max_steps)
     points = _starts(squares, starts)
     if joint.has_picture or any(getattr(term.experiment, "several", None) for term in joint.terms):
         scouts = points if joint.has_picture else points[:_SCOUTS]
-        first = [d.best.x for d in joint.squares(_ROUGH_STEPS).descents(scouts, rough=True)]
-        again, steps = [*first, *points[len(first) :]], 2 * _ROUGH_STEPS if joint.has_picture else max_steps
+        first = list(_distinct(joint.squares(_ROUGH_STEPS).descents(scouts, rough=True)))
+        again, steps = [*first, *points[len(scouts) :]], 2 * _ROUGH_STEPS if joint.has_picture else max_steps
         minima = [d.best for d in joint.refined(first[0]).squares(steps).descents(again, rough=True)]
         squares = joint.refined(minima[0].x).squares(max_steps)
         points = np.array([point.x for point in minima if point.chi2 <= minima[0].chi2 + _RIVAL])
