@@ -1,40 +1,33 @@
 """Motor traffic on filament networks: exclusion processes in JAX."""
 
-import gc
 import importlib
 from types import ModuleType
 
-_collecting = gc.isenabled()
-gc.disable()  # importing JAX makes no garbage, and Python would spend a tenth of the time searching for some
-try:
-    from jaxnet import graphs, lattice, observables, segment, theory
-    from jaxnet._boundaries.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
-    from jaxnet._checks import ConvergenceError
-    from jaxnet._compiled import source as _source
-    from jaxnet._compiled import use_cache
-    from jaxnet._evolution.evolve import evolve
-    from jaxnet._evolution.film import Film
-    from jaxnet._files.filaments import read_filaments
-    from jaxnet._files.networks import read_network
-    from jaxnet._fitting.fit import fit
-    from jaxnet._fitting.result import Fit
-    from jaxnet._laboratory.fit_motor import fit_motor
-    from jaxnet._laboratory.reading import read_measurements
-    from jaxnet._laboratory.result import read_fit
-    from jaxnet._lattice.simulate import simulate
-    from jaxnet._lattice.tally import Run
-    from jaxnet._laws.lambertw import lambertw, lambertw_log
-    from jaxnet._laws.phases import PHASES, REGIMES
-    from jaxnet._meanfield.solve import solve
-    from jaxnet._meanfield.state import State
-    from jaxnet._models.base import Model
-    from jaxnet._models.exclusion import PASEP, TASEP, TASEPLK
-    from jaxnet._models.motor import Motor
-    from jaxnet._network import Network
-    from jaxnet._sweeps.sweep import sweep
-finally:
-    if _collecting:
-        gc.enable()
+from jaxnet import graphs, lattice, observables, segment, theory
+from jaxnet._boundaries.boundaries import Boundaries, OmegaBoundary, omega_boundary, regime_boundaries
+from jaxnet._checks import ConvergenceError
+from jaxnet._compiled import source as _source
+from jaxnet._compiled import use_cache
+from jaxnet._evolution.evolve import evolve
+from jaxnet._evolution.film import Film
+from jaxnet._files.filaments import read_filaments
+from jaxnet._files.networks import read_network
+from jaxnet._fitting.fit import fit
+from jaxnet._fitting.result import Fit
+from jaxnet._laboratory.fit_motor import fit_motor
+from jaxnet._laboratory.reading import read_measurements
+from jaxnet._laboratory.result import read_fit
+from jaxnet._lattice.simulate import simulate
+from jaxnet._lattice.tally import Run
+from jaxnet._laws.lambertw import lambertw, lambertw_log
+from jaxnet._laws.phases import PHASES, REGIMES
+from jaxnet._meanfield.solve import solve
+from jaxnet._meanfield.state import State
+from jaxnet._models.base import Model
+from jaxnet._models.exclusion import PASEP, TASEP, TASEPLK
+from jaxnet._models.motor import Motor
+from jaxnet._network import Network
+from jaxnet._sweeps.sweep import sweep
 
 _source.remember()
 __version__ = "0.1.0"

@@ -5,6 +5,7 @@ import pytest
 
 import jaxnet as jn
 from jaxnet._compiled import log, log1p
+from jaxnet._laws.langmuir import decay
 
 NEAR_BRANCH = -np.exp(-1) + np.logspace(-16, -1, 90)
 NEGATIVE = np.r_[NEAR_BRANCH, np.linspace(-0.367, -1e-3, 90), -np.logspace(-300, -0.5, 90)]
@@ -65,3 +66,20 @@ def test_the_vectorised_logarithms_match_mpmath():
     assert max(ulps(value, mp.log1p(float(given)), 1) for value, given in found) < 2
     special = np.array([0, -0.0, 1, np.inf, -1, -np.inf, np.nan])
     np.testing.assert_array_equal(jax.jit(log)(special), [-np.inf, -np.inf, 0, np.inf, *[np.nan] * 3])
+
+
+@mp.workdps(60)
+@pytest.mark.parametrize("bits", [64, 32])
+def test_a_branch_carries_the_right_current_even_where_it_nearly_reaches_one_half(bits):
+    rng, kind = np.random.default_rng(0), np.dtype(f"float{bits}")
+    start, level, short = 10 ** rng.uniform([[-7], [-2], [-7]], 0, (3, 300))
+    reach = (start - level * np.log1p(start / level)) / 2
+    level[::2] *= -1
+    omega = np.where(level > 0, reach * (1 - short), 10 ** rng.uniform(-8, 2, 300))
+    given = [v.astype(kind) for v in (-start, level, omega)]
+    with jax.enable_x64(bits == 64):
+        found = np.asarray(jax.jit(decay)(*given), float)
+    for t, u0, d, along in zip(found, *(map(mp.mpf, v.tolist()) for v in given), strict=True):
+        z = max((u0 / d - 1) * mp.exp(u0 / d - 1 + 2 * along / d), -1 / mp.e)
+        exact = d * (1 + mp.lambertw(z, -1 if d > 0 else 0).real)
+        assert abs((d + (u0 - d) * mp.exp(t)) ** 2 - exact**2) < 4 * np.finfo(kind).eps

@@ -72,7 +72,7 @@ def always(jitted: Callable[P, T]) -> Callable[P, T]:
     """A compiled function that `jax.disable_jit` leaves as it is."""
 
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        with jax.disable_jit(False) if jax.config.jax_disable_jit else contextlib.nullcontext():
+        with jax.disable_jit(False) if jax.config.jax_disable_jit else contextlib.nullcontext():  # type: ignore[attr-defined]
             return jitted(*arguments, **options)
 
     return call
@@ -155,7 +155,8 @@ class Executable:
         kinds = abstract(self.kinds)
         wanted = self.fits_one_kernel and self.name and default_device().platform == "cpu"
         if wanted and (lowered := one_kernel.lowered(program, kinds)):
-            return lowered, lowered.compile(CPU_OPTIONS | one_kernel.OPTIONS)
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return lowered, lowered.compile(CPU_OPTIONS | one_kernel.OPTIONS)
         lowered = jax.jit(program, keep_unused=True).lower(*kinds)
         if self.is_iteration():
             return lowered, built(lowered, lowered.as_text().count("\n") > _LONG)

@@ -22,7 +22,7 @@ OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # sums by a library, which a kernel cannot call
     "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of what a loop carries
 }
-_UNTRIED = (0, 13)  # the first version of JAX that the tests have not run on
+UNTRIED = (0, 13)  # the first version of JAX that the tests have not run on
 _LARGEST = 2**14  # entries. Beyond, operations last long enough for threads to pay
 _GROUP = 4  # entries of a scatter in each turn of its loop, which XLA's bookkeeping would otherwise outweigh
 _RUNTIME_CALLS = re.compile(
@@ -41,7 +41,8 @@ def _scatter(combine: Callable[..., Array], total: Array, index: Array, values: 
     def entry(vector: Array, place: Array) -> Array:
         return lax.dynamic_slice(vector, (place,), (1,))
 
-    def put(first: Array, total: Array) -> tuple[Array, Array]:
+    def put(state: Any) -> Any:
+        first, total = state
         for k in (first + offset for offset in np.arange(group, dtype=np.uint32)):
             place = entry(index, k)[0]
             new = combine(old := entry(total, place), entry(values, k))
@@ -51,19 +52,19 @@ def _scatter(combine: Callable[..., Array], total: Array, index: Array, values: 
         return first + np.uint32(group), total
 
     group = math.gcd(len(values), _GROUP)
-    return lax.while_loop(lambda s: s[0] < len(values), lambda s: put(*s), (np.uint32(0), total))[1]
+    return lax.while_loop(lambda state: state[0] < len(values), put, (np.uint32(0), total))[1]
 
 
 def lowered(program: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStruct]) -> Any:
     """`program`, to be compiled with the `OPTIONS`; or None, where it should not be one kernel."""
-    if jax.__version_info__ >= _UNTRIED or not all(0 < kind.size <= _LARGEST for kind in kinds):
+    if jax.__version_info__ >= UNTRIED or not all(0 < kind.size <= _LARGEST for kind in kinds):
         return None
 
     @functools.wraps(program)
     def whole(*arrays: Any) -> Any:  # the input comes out again, since XLA cannot leave one unused
         return tight(lambda given: (program(*given), given), arrays)[0]
 
-    loops = tuple(
+    loops: Any = tuple(
         (primitive, internals.lower_fun(functools.partial(_scatter, combine), multiple_results=False))
         for primitive, combine in ((lax.scatter_add_p, lax.add), (lax.scatter_max_p, lax.max))
     )

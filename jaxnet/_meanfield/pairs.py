@@ -97,17 +97,18 @@ def updated(
     if_empty, if_full = stored((seen(rho, pairs[0]), seen(rho, pairs[1])))
     turnover = onto * (1 - if_full) + off * if_empty  # of the neighbour, through this bond
     m = jnp.clip(divide(current + off * if_empty, turnover, rho), 0, 1)
-    m = stored(m.at[ends:].set(take(junction, links.source)))
+    m = stored(jnp.concatenate([m[:ends], take(junction, links.source)]))
     own = onto * m / (1 + rho * (pairs[1] - 1)) + off * (1 - m) * pairs[0] / (1 + rho * (pairs[0] - 1))
     total = add(add(outside, at, own * real), links.source, turnover[ends:])
     lingering = add(0 * outside, at[:ends], (own * real)[:ends] * _lingering(process, current[:ends]))
 
     # A segment's site is fed and drained from its other side at the rates that carry the current.
     behind = jnp.abs(current) / floored(jnp.where(entrance, m, 1 - m))
-    behind = behind.at[:ends].add(process.law.backstep * _at_ends(process))
-    behind = behind.at[ends:].set(take(total - lingering, links.source) - turnover[ends:])
-    behind = behind.at[ends:].add(-take(lingering, links.target))
-    stiffness = (onto * rho + off * (1 - rho)).at[ends:].set(jnp.maximum((onto - off) * (rho - m), 0)[ends:])
+    of_links = take(total - lingering, links.source) - turnover[ends:] - take(lingering, links.target)
+    behind = jnp.concatenate([behind[:ends] + process.law.backstep * _at_ends(process), of_links])
+    stiffness = jnp.concatenate(
+        [(onto * rho + off * (1 - rho))[:ends], jnp.maximum((onto - off) * (rho - m), 0)[ends:]]
+    )
     others = stored(floored(take(total, at) - own + behind))
     covariance = current * (rho - m) / others
     shifts = jnp.stack([-covariance / floored(1 - m), covariance / floored(m)])
