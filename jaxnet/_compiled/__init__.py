@@ -5,7 +5,17 @@ from typing import TYPE_CHECKING
 from jaxnet._compiled.arrays import kept, on_device, padded, repeat, trimmed
 from jaxnet._compiled.cache import use_cache
 from jaxnet._compiled.executable import CPU_OPTIONS, ONE_CORE, jit
-from jaxnet._compiled.fusion import for_cpu, in_blocks, kernel, stacked, stored, tight, together, when
+from jaxnet._compiled.fusion import (
+    by_columns,
+    for_cpu,
+    in_blocks,
+    kernel,
+    stacked,
+    stored,
+    tight,
+    together,
+    when,
+)
 from jaxnet._compiled.logarithm import log, log1p
 from jaxnet._internals import PLAIN
 
@@ -18,6 +28,7 @@ else:
 __all__ = [
     "CPU_OPTIONS",
     "ONE_CORE",
+    "by_columns",
     "compiled",
     "composed",
     "for_cpu",

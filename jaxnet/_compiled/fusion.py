@@ -108,6 +108,14 @@ def for_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def by_columns(matrix: Array) -> Array:
+    """The same, which a TPU holds column by column. A column is then cheap to repeat across all others."""
+    if internals.PLAIN:
+        return matrix
+    turned = functools.partial(internals.with_layout_constraint, layouts=internals.Layout((1, 0)))
+    return lax.platform_dependent(matrix, tpu=turned, default=lambda same: same)  # type: ignore[no-any-return]
+
+
 def when(due: Array, compute: Callable[[], T], otherwise: T) -> T:
     """Like `lax.cond`, which under `vmap` would copy a network's indices for each member of the batch.
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnet._checks import anywhere
-from jaxnet._compiled import stored
+from jaxnet._compiled import by_columns, stored
 from jaxnet._lattice.cells import HALF, WORD, Cells, Slots
 from jaxnet._lattice.draws import Draws, uniform
 from jaxnet._network.wiring import TRUSTED, take
@@ -85,9 +85,10 @@ def _within(state: _State, cells: Cells, size: int, limit: Array, random: Draws)
         word ^= _flips(word, cells.pieces, size, due := time < limit, where, u)
         return word, jnp.where(due, time + _wait(cells.pieces, delay), time)
 
+    shared = state.piece_time.shape != state.pieces.shape  # by the densities of a curve
     # On an accelerator all tries become one kernel. A CPU's compiler would copy each into all that follow.
     word, time = lax.platform_dependent(
-        (state.pieces, state.piece_time),
+        (by_columns(state.pieces) if shared else state.pieces, state.piece_time),
         cpu=lambda carry: lax.fori_loop(np.int32(0), np.int32(_TRIES), one, carry),
         default=lambda carry: lax.fori_loop(0, _TRIES, one, carry, unroll=True),
     )
