@@ -1,4 +1,4 @@
-"""Six programs of a size that suits an accelerator, each as a function and its arguments.
+"""Programs of a size that suits an accelerator, each as a function and its arguments.
 
 `tools/accelerators.py` compiles them, and `benchmarks.device` times them.
 """
@@ -59,7 +59,21 @@ def lattice():
     return jax.vmap(run), np.arange(BATCH, dtype=np.uint32)
 
 
-PROGRAMS = {make.__name__: make for make in (solve, gradient, finite, sweep, evolve, lattice)}
+def curve():
+    """One lattice for 32 densities, which share their tries, as in `simulate`."""
+    from jaxnet._lattice import cells, parallel
+
+    state = jn.lattice.init(SMALL, jn.TASEPLK(0.5, 0.3), sites=100, key=0, kernel="parallel")
+    layout, densities = state._geometry.layout, DENSITIES[::8]
+    table = cells.cells(layout, cells.plain(layout, None, 0.006, densities), 1)
+
+    def run(seed, rows, table):
+        return parallel.advance(jax.random.key(seed), rows, table, 1, np.float32(32))
+
+    return run, np.uint32(0), np.zeros((len(state._rows), len(densities)), np.uint32), table
+
+
+PROGRAMS = {make.__name__: make for make in (solve, gradient, finite, sweep, evolve, lattice, curve)}
 
 
 def chosen(names):
