@@ -91,8 +91,9 @@ def _starts(squares: LeastSquares, count: int) -> np.ndarray:
 
 def _distinct(descents: Sequence[Descent]) -> Iterator[np.ndarray]:
     """Where they ended, unless the data cannot tell that from the end of a better one."""
-    for k, (x, *_) in enumerate(ends := [descent.best for descent in descents]):
-        if not any((x - other.x) @ other.curvature @ (x - other.x) < _SAME for other in ends[:k]):
+    for k, (x, chi2, *_) in enumerate(ends := [descent.best for descent in descents]):
+        level = (other for other in ends[:k] if chi2 < other.chi2 + _SAME)
+        if not any((x - other.x) @ other.curvature @ (x - other.x) < _SAME for other in level):
             yield x
 
 
