@@ -27,7 +27,9 @@ def test_scatters_match_numpy_and_an_input_may_go_unused(count):
         return jnp.zeros(7).at[index].add(values), jnp.zeros(7).at[index].max(values), wild
 
     rng = np.random.default_rng(count)
-    given = index, values, _ = rng.integers(7, size=count, dtype=np.int32), rng.normal(size=count), np.ones(3)
+    index = rng.integers(7, size=count, dtype=np.int32)
+    values = rng.integers(-99, 99, size=count) / 8  # whose sums are exact in any order
+    given = index, values, np.ones(3)
     expected, inside = np.zeros((3, 7)), (index > 1) & (index < 4)
     np.add.at(expected[0], index, values)
     np.maximum.at(expected[1], index, values)

@@ -36,23 +36,21 @@ def _scatter(combine: Callable[..., Array], total: Array, index: Array, values: 
         raise NotImplementedError
     if not values.size:
         return total
-    index, values = index.ravel().astype(np.uint32), values.ravel()
-
-    def entry(vector: Array, place: Array) -> Array:
-        return lax.dynamic_slice(vector, (place,), (1,))
+    # Neighbours often share a place, and would wait for each other. So a turn takes entries from far apart.
+    group = math.gcd(values.size, _GROUP)
+    index, values = index.astype(np.uint32).reshape(group, -1), values.reshape(group, -1)
 
     def put(state: Any) -> Any:
-        first, total = state
-        for k in (first + offset for offset in np.arange(group, dtype=np.uint32)):
-            place = entry(index, k)[0]
-            new = combine(old := entry(total, place), entry(values, k))
+        turn, total = state
+        for row in np.arange(group, dtype=np.uint32):
+            place, value = (lax.dynamic_slice(v, (row, turn), (1, 1))[0] for v in (index, values))
+            new = combine(old := lax.dynamic_slice(total, place, (1,)), value)
             if how["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
                 new = lax.select(place < len(total), new, old)
-            total = lax.dynamic_update_slice(total, new, (place,))
-        return first + np.uint32(group), total
+            total = lax.dynamic_update_slice(total, new, place)
+        return turn + np.uint32(1), total
 
-    group = math.gcd(len(values), _GROUP)
-    return lax.while_loop(lambda state: state[0] < len(values), put, (np.uint32(0), total))[1]
+    return lax.while_loop(lambda state: state[0] < values.shape[1], put, (np.uint32(0), total))[1]
 
 
 def lowered(program: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStruct]) -> Any:
