@@ -210,7 +210,8 @@ class LongSegments(Equations):
 def _table(branches: Branches) -> Array:
     """Currents in one row and densities in another: first of the low branches, then of the high."""
     low_current, low_density, high_current, high_density = jnp.broadcast_arrays(*branches[0], *branches[1])
-    return jnp.concatenate([low_current, high_current, low_density, high_density]).reshape(2, -1)
+    rows = stored([low_current, high_current, low_density, high_density])
+    return stored(jnp.concatenate(rows)).reshape(2, -1)
 
 
 def side_of(low_margin: Array, high_margin: Array) -> Array:
