@@ -13,13 +13,20 @@ from jaxnet._checks import Fault, float_type, is_traced, outside, range_message
 from jaxnet._compiled import kept, padded
 
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_ENTRIES = jax.lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
 FACTORS = ("speed", "attachment", "detachment")
 _LEAST = (256, 512)  # junctions and segments: all smaller networks share one size, and solve in milliseconds
 _COARSE = 2**14  # up to here compiling outlasts any solve, so there are few sizes; beyond, little padding
 
 
 def take(values: Any, index: Any, xp: ModuleType = jnp) -> Any:
-    return jnp.asarray(values).at[index].get(**TRUSTED) if xp is jnp else values[index]
+    if xp is not jnp:
+        return values[index]
+    values, index = jnp.asarray(values), jnp.asarray(index)
+    if values.ndim != 1 or not index.size or not index.ndim:
+        return values.at[index].get(**TRUSTED)
+    # Unsigned indices spare XLA half of its checks, and `at` would give them a sign.
+    return jax.lax.gather(values, index.astype(np.uint32)[..., None], _ENTRIES, (1,), mode=TRUSTED["mode"])
 
 
 def _sums(index: Any, values: Any, size: int, xp: ModuleType) -> Any:
