@@ -1,5 +1,6 @@
-"""Compiled solves beside those of another checkout, which is the argument. `--small` leaves out the large.
+"""Compiled solves beside those of another checkout, which is the argument.
 
+`--small` leaves out the large, and `--jit` wraps each solve in `jax.jit`, as a user's own program may.
 Each version lives in a process of its own, and they take turns.
 """
 
@@ -30,10 +31,11 @@ import jax
 jax.config.update("jax_enable_x64", True)
 import jaxnet as jn
 graph = functools.cache(lambda text: eval(text))
+solve = jax.jit(jn.solve) if "--jit" in sys.argv else jn.solve
 for line in sys.stdin:
     net, model = eval(line)
     began = time.perf_counter()
-    state = jax.block_until_ready(jn.solve(net, model))
+    state = jax.block_until_ready(solve(net, model))
     print(time.perf_counter() - began, state.steps, state.current, flush=True)
 """
 
@@ -41,7 +43,8 @@ for line in sys.stdin:
 def worker(checkout):
     settings = os.environ | {"PYTHONPATH": str(checkout)}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    return subprocess.Popen([sys.executable, "-c", WORKER], cwd=checkout, env=settings, text=True, **pipes)
+    command = [sys.executable, "-c", WORKER, *sys.argv[2:]]
+    return subprocess.Popen(command, cwd=checkout, env=settings, text=True, **pipes)
 
 
 def solve(process, graph, model):
