@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxnet as jn
-from jaxnet._compiled import log, log1p
+from jaxnet._compiled import expm1, log, log1p
 from jaxnet._laws.langmuir import decay
 
 NEAR_BRANCH = -np.exp(-1) + np.logspace(-16, -1, 90)
@@ -66,6 +66,16 @@ def test_the_vectorised_logarithms_match_mpmath():
     assert max(ulps(value, mp.log1p(float(given)), 1) for value, given in found) < 2
     special = np.array([0, -0.0, 1, np.inf, -1, -np.inf, np.nan])
     np.testing.assert_array_equal(jax.jit(log)(special), [-np.inf, -np.inf, 0, np.inf, *[np.nan] * 3])
+
+
+@mp.workdps(50)
+def test_expm1_and_its_slope_match_mpmath():
+    small = np.logspace(-300, 0, 100)
+    x = np.r_[small, -small, np.random.default_rng(0).uniform(-3, 3, 1000), np.linspace(-60, 709, 300)]
+    values, slopes = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(expm1)))(x))
+    assert max(ulps(value, mp.expm1(float(given)), 1) for value, given in zip(values, x, strict=True)) < 3
+    np.testing.assert_allclose(slopes, np.exp(x), rtol=1e-15, atol=1e-15)
+    np.testing.assert_array_equal(jax.jit(expm1)(np.array([0, -1e300, -np.inf, np.nan])), [0, -1, -1, np.nan])
 
 
 @mp.workdps(60)

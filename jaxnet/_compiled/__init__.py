@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from jaxnet._compiled.arrays import kept, on_device, padded, repeat, trimmed
 from jaxnet._compiled.cache import use_cache
+from jaxnet._compiled.elementary import expm1, horner, log, log1p
 from jaxnet._compiled.executable import CPU_OPTIONS, ONE_CORE, jit
 from jaxnet._compiled.fusion import (
     by_columns,
@@ -16,7 +17,6 @@ from jaxnet._compiled.fusion import (
     together,
     when,
 )
-from jaxnet._compiled.logarithm import log, log1p
 from jaxnet._internals import PLAIN
 
 if PLAIN and not TYPE_CHECKING:
@@ -31,7 +31,9 @@ __all__ = [
     "by_columns",
     "compiled",
     "composed",
+    "expm1",
     "for_cpu",
+    "horner",
     "in_blocks",
     "jit",
     "kept",

@@ -17,9 +17,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxnet._checks import by_precision
-from jaxnet._compiled import kernel, log, stored
+from jaxnet._compiled import horner, kernel, log, stored
 from jaxnet._laws.branches import flux, lesser, positive
-from jaxnet._laws.lambertw import horner
 
 _SHORT = 4  # below this many sites the contour meets its periodic copies
 _HALVINGS, _TERMS = 3, 9  # of an exponent, and of its series: the sines of a library are not vectorised

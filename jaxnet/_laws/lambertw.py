@@ -1,9 +1,7 @@
 """The two real branches of Lambert's W."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import Numbers, as_float
-from jaxnet._compiled import compiled, log, stored
+from jaxnet._compiled import compiled, horner, log, stored
 
 # W = Σ aₖ pᵏ about the branch point, with p = ±√(2(ez + 1)) (Corless et al. 1996, eq. 4.22).
 _BRANCH_SERIES = (-1, 1, -1 / 3, 11 / 72, -43 / 540, 769 / 17280, -221 / 8505, 680863 / 43545600)
 _EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(7))
 _INVERSE_E_REMAINDER = -1.2428753672788363e-17  # 1/e minus its nearest double
-
-
-def horner(coefficients: Sequence[Any], x: Array) -> Array:
-    """The polynomial with these coefficients, lowest order first."""
-    total = jnp.zeros_like(x) + coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
 
 
 def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool, steps: int = 2) -> Array:
@@ -41,8 +31,8 @@ def evaluate(z: Array, log_z: Array, gap: Array, lower: Array | bool, steps: int
     w = jnp.where(lower | (z < -0.25), series, rational)
     w = stored(jnp.where(large, log_z - log_log + log_log * (1 / log_z), w))
     for _ in range(steps):  # the fourth-order step of Fritsch, Shafer and Crowley
-        miss = log(jnp.abs(jnp.where(large, 1, z) * (1 / w))) + jnp.where(large, log_z - w, -w)
-        newton = miss * (1 / (1 + w))  # reciprocals keep all this in one kernel
+        miss = stored(log(jnp.abs(jnp.where(large, 1, z) * (1 / w))) + jnp.where(large, log_z - w, -w))
+        newton = miss * (1 / (1 + w))  # reciprocals keep the rest in one kernel
         scale = 2 * (1 + w + 2 / 3 * miss)
         w = w + w * newton * ((scale - newton) * (1 / (scale - 2 * newton)))
     w = jnp.where(p < (0.01 if z.dtype == np.float64 else 0.1), series, w)

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._compiled import kernel, log, log1p, stored
+from jaxnet._compiled import expm1, horner, kernel, log, log1p, stored
 from jaxnet._laws.branches import Branch, Branches, divide, flux, lesser, square_root
-from jaxnet._laws.lambertw import evaluate_log, horner
+from jaxnet._laws.lambertw import evaluate_log
 
 _RELAXED = -50.0  # below this t the branch has reached the Langmuir density
 _POLISH = 1e-2  # a longer step than this would come from the branch point, and not from rounding
@@ -58,7 +58,7 @@ def decay(u0: Array, d: Array, omega: Array) -> Array:
     w = stored(evaluate_log(log_z, w0 < 0, d > 0, steps=1))
     t = stored(jnp.clip(jnp.where(jnp.abs(w) > 0.5, log(w * (1 / w0)), w0 - w + shift), _RELAXED, 0))
     # Halley's step on the equation adds the other digits, and the relative precision that small Ω needs.
-    rise = (u0 - d) * jnp.expm1(t)
+    rise = stored((u0 - d) * expm1(t))
     miss, u = rise + d * t - 2 * omega, u0 + rise
     step = divide(miss * u, u * u - miss * (u - d) / 2)
     t = jnp.where((jnp.abs(step) < _POLISH) & (t > _RELAXED), t - step, t)
@@ -70,7 +70,7 @@ def _decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
     u0, d, _ = primals
     du0, dd, domega = tangents
     t = decay(*primals)
-    grown = jnp.expm1(t)
+    grown = expm1(t)
     u = u0 + (u0 - d) * grown
     inverse = divide(1, jnp.where((t > _RELAXED) & (u < -epsilon()), u, 0))
     return t, (2 * domega - grown * du0 + (grown - t) * dd) * inverse
@@ -109,7 +109,7 @@ def carry(rate: Array, density: Array, omega: Array) -> Carried:
     u0, d, omega = jnp.broadcast_arrays(2 * lesser(rate, 0.5) - 1, 2 * density - 1, omega)
     reach, t = _reach(u0, d), decay(u0, d, omega)
     stops = (d > 0) & (2 * omega >= reach)
-    start, grown = u0 - d, jnp.expm1(t)
+    start, grown = u0 - d, stored(expm1(t))
     rise = start * grown
     far_mean = divide(rise * (2 * u0 + rise), 4 * omega)
     # For small t that is 0/0, so average u over t instead, with the weight dx ∝ u dt.
@@ -181,13 +181,13 @@ def _wall_decay(u0: Array, v0: Array, d: Array, omega: Array) -> Array:
 @_wall_decay.defjvp
 def _wall_decay_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     def mismatch(t: Array, u0: Array, v0: Array, d: Array, omega: Array) -> Array:
-        v = v0 + (v0 + d) * jnp.expm1(t)
+        v = v0 + (v0 + d) * expm1(t)
         ratio = divide(d - v, d - u0, 1)
         return 2 * v - u0 - v0 + d * (log(jnp.where(ratio > 0, ratio, 1)) - t) - 2 * omega
 
     t = _wall_decay(*primals)
     _, v0, d, _ = primals
-    v = v0 + (v0 + d) * jnp.expm1(t)
+    v = v0 + (v0 + d) * expm1(t)
     slope = divide(2 * v * v, v - d)
     inverse = divide(1, jnp.where((t > _RELAXED) & (v < -epsilon()), slope, 0))
     return t, -jax.jvp(lambda *rest: mismatch(t, *rest), primals, tangents)[1] * inverse
@@ -200,7 +200,7 @@ def wall_level(alpha: Array, beta: Array, density: Array, omega: Array) -> Array
         2 * lesser(alpha, 0.5) - 1, 2 * lesser(beta, 0.5) - 1, 2 * density - 1, omega
     )
     u0, v0, d = jnp.where(d < 0, v0, u0), jnp.where(d < 0, u0, v0), jnp.where(d < 0, -d, d)
-    return v0 + (v0 + d) * jnp.expm1(_wall_decay(u0, v0, d, omega))
+    return v0 + (v0 + d) * expm1(_wall_decay(u0, v0, d, omega))
 
 
 def critical_omega(density: Array) -> Array:
