@@ -155,7 +155,7 @@ class Executable:
         kinds = abstract(self.kinds)
         wanted = self.fits_one_kernel and self.name and default_device().platform == "cpu"
         if wanted and (lowered := one_kernel.lowered(program, kinds)):
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # the usual way is only slower
                 return lowered, lowered.compile(CPU_OPTIONS | one_kernel.OPTIONS)
         lowered = jax.jit(program, keep_unused=True).lower(*kinds)
         if self.is_iteration():
