@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxnet import _imaging
 from jaxnet._checks import Numbers, as_float, in_range, is_traced, on_host, require, whole_number
-from jaxnet._compiled import compiled
-from jaxnet._evolution.evolve import evolve
+from jaxnet._compiled import compiled, standard, trimmed
+from jaxnet._evolution.evolve import film_of
 from jaxnet._evolution.film import Film
 from jaxnet._laws import crowded, finite, finite_profiles, long
 from jaxnet._laws.profiles import long_cells
@@ -19,9 +19,11 @@ from jaxnet._laws.setting import Setting
 from jaxnet._models.motor import Motor, needed_rates, on_filament, shorter_than_a_motor
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network
+from jaxnet._process import cautions
 
 _ODDS, _HALVINGS = 20.0, 52  # a bisection for log odds begins with this step, and ends at rounding
 _MAX_SITES = 100_000
+_SHARED_SITES = 1024  # up to which one program gives all profiles, in about a millisecond
 
 
 def _setting(rates: Any, sites: Any) -> Setting:
@@ -29,8 +31,8 @@ def _setting(rates: Any, sites: Any) -> Setting:
     return Setting.of(sites, *rates[:2], density=rates[2], omega=rates[3], crowding=tuple(rates[4:]))
 
 
-def _on_sites(rates: Array, mean: Array | None = None, *, count: int) -> Array:
-    return finite_profiles.on_sites(_setting(rates, count), count, mean)
+def _on_sites(rates: Array, count: Array, mean: Array | None = None, *, size: int) -> Array:
+    return finite_profiles.on_sites(_setting(rates, count), size, mean)
 
 
 _plain_profile = compiled("a profile", varying=1)(_on_sites)
@@ -43,22 +45,28 @@ def _sloped_mean(rates: Array, sites: Array) -> tuple[Array, Array]:
 
 
 @compiled("a profile", varying=3)
-def _sloped_profile(rates: Array, slopes: Array, mean: Array, *, count: int) -> tuple[Array, Array]:
+def _sloped_profile(
+    rates: Array, slopes: Array, mean: Array, count: Array, *, size: int
+) -> tuple[Array, Array]:
     """One pass gives the profile and its slopes in all rates, however many parameters a fit has."""
-    along = functools.partial(jax.jvp, functools.partial(_on_sites, count=count), (rates, mean))
-    return jax.vmap(along, out_axes=(None, -1))((jnp.eye(len(rates)), slopes))  # type: ignore[no-any-return]
+    along = functools.partial(jax.jvp, lambda x, mean: _on_sites(x, count, mean, size=size), (rates, mean))
+    return jax.vmap(along, out_axes=(None, 0))((jnp.eye(len(rates)), slopes))  # type: ignore[no-any-return]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def profile(count: int, *rates: Array) -> Array:
-    return _plain_profile(jnp.stack(rates), count=count)
+    size = max(2 ** (count - 1).bit_length(), _SHARED_SITES)
+    return trimmed(_plain_profile(jnp.stack(rates), on_host(count), size=size), count)
 
 
 @profile.defjvp
 def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
-    given = jnp.stack(rates)
-    filled, slopes = _sloped_profile(given, *_sloped_mean(given, on_host(count)), count=count)
-    return filled, slopes @ jnp.stack(changes)
+    """With less padding, since a fit calls it hundreds of times."""
+    given, sites = jnp.stack(rates), on_host(count)
+    filled, slopes = _sloped_profile(
+        given, *_sloped_mean(given, sites), sites, size=standard(count, _SHARED_SITES // 8)
+    )
+    return trimmed(filled, count), jnp.stack(changes) @ trimmed(slopes, count)
 
 
 def law_of(rates: Any) -> Rates:
@@ -84,22 +92,25 @@ def _with_pool(rates: tuple[Array, ...], sites: Array, pool: Array) -> tuple[Arr
     )
 
 
-def rates_on(motor: Motor, concentration: Numbers, length: Numbers, volume: Numbers) -> tuple[Array, ...]:
+def rates_on(
+    motor: Motor, concentration: Numbers, length: Numbers, volume: Numbers, lanes: int = 1
+) -> tuple[Array, ...]:
     """α, β, the Langmuir density and Ω, beside the net speed; and then any size and rate of shedding.
 
-    Without `entry`, no motor loads at the end.
+    Without `entry`, no motor loads at the end. The motors on all `lanes` draw on one pool.
     """
     step = needed_rates(motor, "step", "end")[0]
     law, alpha, beta = on_filament(motor.replace(backstep=None), concentration, length)
     rates: list[Any] = [0.0 if alpha is None else alpha, beta, *jax.tree.leaves(law)]
     if law.size is not None:
-        require(*shorter_than_a_motor(as_float("length", length) / step, law.size))
+        require(*shorter_than_a_motor(sites := as_float("length", length) / step, law.size))
+        cautions.of_spacing(law, sites)
     if volume is None:
         return tuple(map(jnp.asarray, (rates[0] + 0 * law.density, *rates[1:])))
     bath = motor.at(as_float("concentration", concentration), volume=as_float("volume", volume))
     for fault in bath.faults():
         require(*fault)
-    *rates, sites, pool = jnp.broadcast_arrays(*rates, as_float("length", length) / step, bath.pool)
+    *rates, sites, pool = jnp.broadcast_arrays(*rates, as_float("length", length) / step, bath.pool / lanes)
     return _with_pool(tuple(rates), sites, pool)
 
 
@@ -119,18 +130,12 @@ def flooded(
 ) -> tuple[Film, Array]:
     """One filament in time, and the length of a site. Its first and last sites are the two junctions."""
     step = needed_rates(motor, "step", "end")[0]
-    inner = jnp.maximum(in_range("length", length, positive=True) - 2 * step, step)
-    if any(
-        map(
-            np.ndim,
-            jax.tree.leaves(
-                bath := motor.at(as_float("concentration", concentration), unit=inner, volume=volume)
-            ),
-        )
-    ):
+    length = jnp.maximum(in_range("length", length, positive=True), 3 * step)
+    bath = motor.at(as_float("concentration", concentration), unit=length, volume=volume)
+    if any(map(np.ndim, jax.tree.leaves(bath))):
         raise ValueError("A film is for one concentration and one length. Use `jax.vmap` for several.")
     in_range("t", t, defer=True)
-    return evolve(Network.from_edges([0], [1]), bath, t, throw=False, **options), step
+    return film_of(Network.from_edges([0], [1]), bath, t, throw=False, **options), step
 
 
 def seen_along(film: Film, x: Array, length: Numbers, step: Numbers, blur: Array) -> Array:

@@ -56,9 +56,10 @@ class Result(Summarised, Occupied):
     time_unit: str = eqx.field(static=True, default="1/p", kw_only=True)
     free_concentration: Any = eqx.field(default=None, kw_only=True)
     _true_sites: Any = eqx.field(default=None, repr=False, kw_only=True)  # on a mean segment
+    _weight: Any = eqx.field(default=1.0, repr=False, kw_only=True)  # motors that a particle stands for
 
-    def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
-        """The motors that fit on segments that truly have these `sites`, and on a junction."""
+    def site_counts(self) -> Any:
+        """The sites of each segment, between junctions of one site each. None for infinitely many."""
         raise NotImplementedError
 
     def per_time(self, values: Any, errors: Any = None) -> str:
@@ -83,9 +84,11 @@ class Result(Summarised, Occupied):
         names = "segment_density", "current_out", "junction_density"
         density, leaving, junction = (np.asarray(getattr(self, name), float) for name in names)
         true = np.asarray(np.nan if self._true_sites is None else self._true_sites)[..., None]
-        density, (on_segment, on_junction) = (
-            density[..., :count],
-            self.capacity(true * length / length.mean()),
+        counts, weight = self.site_counts(), np.asarray(self._weight)[..., None]
+        # A junction holds one motor. But a pool counts every particle of a coarse lattice alike.
+        density, on_junction = density[..., :count], 0 if counts is None else weight if self.pool_row() else 1
+        on_segment = (
+            true * length / length.mean() if counts is None else weight * np.asarray(counts)[..., :count]
         )
         # A junction's motor is shared among the segments that touch it.
         share = junction * on_junction / np.maximum(wiring.in_degree + wiring.out_degree, 1)

@@ -7,6 +7,7 @@ import io
 import os
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -101,6 +102,15 @@ def fingerprint(*parts: Any) -> str:
 def save_arrays(path: PathLike, job: str, arrays: dict[str, Any]) -> None:
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.savez(file, format_version=FORMAT_VERSION, job=job, **arrays)
+
+
+@contextlib.contextmanager
+def going_on(job: str) -> Iterator[None]:
+    """Around the saving of a checkpoint. To stop would lose the work, and hang any other processes."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        warnings.warn(f"The checkpoint was not saved, and the {job} goes on: {error}", RuntimeWarning, 4)
 
 
 def damaged(path: PathLike) -> ValueError:

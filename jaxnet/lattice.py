@@ -5,6 +5,7 @@ same kernels, and adds averages, error bars and checkpoints.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -136,6 +137,7 @@ def init(
     >>> int(state.occupancy.sum() + state.junction_density.sum()), float(state.time)
     (6, 10.0)
     """
+    _refuse_slopes((model, start))
     batch, wiring, counts = layout.described(net, model, sites, "`lattice.init`")
     if batch.shape:
         raise ValueError("A lattice has one set of parameters. For several, use `jax.vmap`.")
@@ -166,6 +168,25 @@ def init(
         _Geometry(_storage.fingerprint(wiring, where.sites), kernel, size, where),
         None if process.is_plain else jax.tree.map(lambda v: jnp.asarray(v, float), process[1:]),
     )
+
+
+@jax.custom_jvp
+def _without_slope(given: Any) -> Any:
+    return given
+
+
+@functools.partial(_without_slope.defjvp, symbolic_zeros=True)
+def _refuse_slope(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "A lattice changes by jumps, so a gradient through it would be 0 whatever the true slope is. "
+        "For that you must use `solve` or `evolve`, or take differences of `simulate`. To hold the lattice "
+        "fixed, apply `jax.lax.stop_gradient` to what it is given."
+    )
+
+
+def _refuse_slopes(given: Any) -> None:
+    if traced := [leaf for leaf in jax.tree.leaves(given) if is_traced(leaf)]:
+        _without_slope(traced)
 
 
 def _rounds(total: Array, most: float) -> tuple[Array, Array]:
@@ -240,4 +261,5 @@ def advance(state: Lattice, duration: Scalar, key: Any) -> Lattice:
         raise ValueError(
             "`advance` takes one lattice from `init`, and one duration. For several, use `jax.vmap`."
         )
+    _refuse_slopes((state, duration))
     return _advance(state, in_range("duration", duration, 0, _MAX_ROUNDS, defer=True), as_key(key))  # type: ignore[no-any-return]

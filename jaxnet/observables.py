@@ -279,6 +279,7 @@ def image(
     if state.density.ndim:
         raise ValueError("An image is for one concentration and one motor. Use `jax.vmap` for several.")
     counts, junctions = net.length * size / needed_rates(motor, "step")[0], finite * state.junction_density
+    counts = state.site_counts() if finite else counts
     seen = _imaging.render(state.profiles(cells), counts, junctions, blur / pixel, layout, shape=shape)
     return nan_where(
         background + scale * seen, ~state.converged, (motor, concentration, blur, scale, background)

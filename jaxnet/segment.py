@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import Numbers, as_float, guarded, in_range, whole_number
-from jaxnet._compiled import compiled
+from jaxnet._compiled import compiled, standard, trimmed
 from jaxnet._laws import finite, finite_profiles, long
 from jaxnet._laws.branches import Flow
 from jaxnet._laws.long import Segment
@@ -19,6 +19,7 @@ __all__ = ["FiniteSegment", "Segment", "pasep", "tasep", "tasep_lk"]
 
 _MAX_SITES = 10**9
 _MAX_PROFILE = 10**7
+_SHARED_SITES = 32  # up to which one program gives all profiles
 
 Rates = tuple[tuple[Array, ...], dict[str, Array]]  # the arguments of `Setting.of`
 
@@ -44,7 +45,8 @@ class FiniteSegment(eqx.Module):
                 f"Profiles are limited to {_MAX_PROFILE:,} sites in all. Ask for fewer segments, or "
                 "leave `sites` out."
             )
-        every = _profiles(self._rates, sites=self.sites)
+        size = standard(self.sites, _SHARED_SITES)
+        every = trimmed(_profiles(self._rates, as_float("sites", self.sites), size=size), self.sites)
         if x is None:
             return every
         centres, x = (jnp.arange(float(self.sites)) + 0.5) / self.sites, in_range("x", x, 0, 1)
@@ -53,11 +55,11 @@ class FiniteSegment(eqx.Module):
 
 
 @compiled("a profile", varying=1)
-def _profiles(rates: Rates, *, sites: int) -> Array:
+def _profiles(rates: Rates, sites: Array, *, size: int) -> Array:
     def one(ends: tuple[Array, ...], bulk: dict[str, Array]) -> Array:
-        return finite_profiles.on_sites(Setting.of(sites, *ends, **bulk), sites)
+        return finite_profiles.on_sites(Setting.of(sites, *ends, **bulk), size)
 
-    return jax.vmap(one)(*jax.tree.map(jnp.ravel, rates)).reshape((*rates[0][0].shape, sites))
+    return jax.vmap(one)(*jax.tree.map(jnp.ravel, rates)).reshape((*rates[0][0].shape, size))
 
 
 @compiled("a finite segment", varying=1)

@@ -16,7 +16,7 @@ jn.use_cache()
 
 motor = jn.Motor(speed=0.1, step=0.008, attachment=0.008, detachment=0.03, end=0.6)
 sites, t = 498, np.linspace(0, 100, 51)
-filament = jn.Network.from_filaments([[(0, 0), (sites * motor.step, 0)]])  # its two ends are two more sites
+filament = jn.Network.from_filaments([[(0, 0), ((sites + 2) * motor.step, 0)]])  # its two ends are sites too
 film = jn.evolve(filament, motor.at(2.0), t, start=0.0, cells=100)
 
 # %% [markdown]

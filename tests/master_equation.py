@@ -10,6 +10,11 @@ def fits(full, near, goal, origin=None):
     return ~full[:, [k for k in near.get(goal, [goal]) if k != origin]].any(1)
 
 
+def in_solution(full, pool):
+    """The share of the pool, in each configuration; or 0 if that is less than a whole particle."""
+    return (full.sum(1) + 1 <= pool) * (1 - full.sum(1) / pool)
+
+
 def solution(
     n, hops, fill, empty, particles=None, time=None, start=0.0, dilute=False, crowd=({}, (), np.inf)
 ):
@@ -28,11 +33,11 @@ def solution(
         return np.eye(n, dtype=int), np.linalg.solve(walk, -fill)
     (near, shedding, pool), states = crowd, np.arange(2**n)
     full = (states[:, None] >> np.arange(n)) & 1
-    allowed = full.sum(1) < pool + 1 if particles is None else full.sum(1) == particles
+    allowed = full.sum(1) <= pool if particles is None else full.sum(1) == particles
     for i in near:
         allowed &= (full[:, i] == 0) | fits(full, near, i, i)
     states, full = states[allowed], full[allowed]
-    free = np.maximum(1 - full.sum(1) / pool, 0)
+    free = in_solution(full, pool)
     events = [(full[:, i] & fits(full, near, j, i), (1 << i) | (1 << j), rate) for i, j, rate in hops]
     events += [(full[:, i] & ~fits(full, near, j, i), 1 << i, rate) for i, j, rate in shedding]
     events += [(fits(full, near, i), 1 << i, fill[i] * free) for i in range(n)]
@@ -98,7 +103,7 @@ def on_network(
     closed = not (omega or np.any(entry))
     crowd = near, [(i, j, shed) for bonds in ahead for i, j, _ in bonds if shed], pool
     full, p = solution(n, hops, fill, empty, int(density * n + 0.5) if closed else None, crowd=crowd, **more)
-    mean, free = p @ full, np.maximum(1 - full.sum(1) / pool, 0)
+    mean, free = p @ full, in_solution(full, pool)
 
     def flow(i, j, back):
         return p @ (full[:, i] * fits(full, near, j, i) - back * full[:, j] * fits(full, near, i, j))

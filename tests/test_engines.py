@@ -1,9 +1,11 @@
 """Every feature through every engine. Each cell agrees with the master equation, or is a refusal.
 
-Lattices are tiny and crowded, where that equation can be solved whole. Theories get long segments and dilute
-traffic, where it is a random walk. All cases have the same arrays, so that they share compiled code.
+Lattices are tiny and crowded, where that equation can be solved whole. Theories get long segments, twice:
+in dilute traffic, where it is a random walk, and in a crowd, beside the simulation. All cases of a kind have
+the same arrays, so that they share compiled code.
 """
 
+import functools
 import json
 
 import jax
@@ -30,8 +32,24 @@ FEATURES = {
     "own law": {},
     "motor": {"q": 0.2, "omega": 0.2},
 }
+NEUTRAL = {
+    "size": 1,
+    "shed": 1e-9,
+    "pool": 1e9,
+    "speed": [1.0] * 3,
+    "attachment": [1.0] * 3,
+    "detachment": [1.0] * 3,
+}
+REAL = {  # `shed` is in all sites of a segment together, and `pool` in what the entry alone would put on one
+    "size": {"size": 2},
+    "facilitated": {"shed": 1.0},
+    "decorations": {"speed": [1.0, 0.6, 1.5], "attachment": [0, 4, 1], "detachment": [0.2, 1, 4]},
+    "pool": {"pool": 3.0},
+}
+FEATURES |= {name: FEATURES["motor"] | NEUTRAL | rules for name, rules in REAL.items()}
+MOTORS = {"motor", *REAL}
 STEPS_PER_SECOND = 50.0
-THEORY_SITES = 200
+THEORY_SITES, CROWDED = 200, 0.2
 
 
 class Slow(jn.TASEPLK):
@@ -53,14 +71,17 @@ def case(feature, sites, entry):
     rules = PLAIN | FEATURES[feature] | {"entry": np.array([entry, 0, 0, 0]), "density": entry / 2}
     length, p = (
         np.array(rules.pop("length"), float),
-        {"own speed": 0.5, "motor": STEPS_PER_SECOND}.get(feature, 1),
+        STEPS_PER_SECOND if feature in MOTORS else 0.5 if feature == "own speed" else 1,
     )
     rules |= {"source": [0, 1, 1], "target": [1, 2, 3], "counts": (sites * length).astype(int)}
     net = jn.Network.from_edges([0, 1, 1], [1, 2, 3], length, rules["routing"])
     model = {"own speed": Slow, "own law": Halved}.get(feature, jn.TASEPLK)(
         entry / 2, rules["omega"], q=rules["q"]
     )
-    if feature == "motor":
+    if (
+        feature in MOTORS
+    ):  # with its true sites, of which each segment gives a free end and a third of the fork
+        net = jn.Network.from_edges([0, 1, 1], [1, 2, 3], length + 4 / 3 / sites, rules["routing"])
         turnover = 2 * rules["omega"] / sites * p
         landing = {
             "attachment": turnover * entry / 4,
@@ -68,7 +89,12 @@ def case(feature, sites, entry):
             "entry": entry * p / 2,
         }
         motor = jn.Motor(speed=0.8 * p / sites, step=1 / sites, backstep=0.2, end=0.9 * p, **landing)
-        return net, motor.at(2.0), p, rules
+        if feature == "motor":
+            return net, motor.at(2.0), p, rules
+        rules |= {"shed": rules["shed"] / sites, "pool": max(rules["pool"] * entry * sites, 1)}
+        motor = motor.replace(size=rules["size"], facilitated=p * rules["shed"])
+        net = net.decorated(**{name: rules[name] for name in ("speed", "attachment", "detachment")})
+        return net, motor.at(2.0, volume=rules["pool"] / 2 / 0.602214076), p, rules
     if feature == "links":
         net = jn.Network.from_filaments([[(-1, 0), (1, 0)], [(0, -1), (0, 1)]]).crossed(0.3, 0.2, 0.5)
         rules |= {"source": [0, 2, 4, 6], "target": [1, 3, 5, 7], "counts": [sites] * 4, "routing": None}
@@ -104,8 +130,48 @@ LATTICES = {
 }
 
 
-@pytest.mark.parametrize("engine", THEORIES | LATTICES)
-@pytest.mark.parametrize("feature", FEATURES)
+def cells(pairs):
+    """Real motors take long to compile in each engine."""
+    return [pytest.param(*pair, marks=[pytest.mark.slow] * (pair[0] in REAL)) for pair in pairs]
+
+
+def sites_for(feature, engine, sites):
+    return sites if feature not in MOTORS else engine == "finite" or None
+
+
+@functools.cache
+def in_a_crowd(feature):
+    net, model, p, _ = case(feature, THEORY_SITES, CROWDED)
+    sites = sites_for(feature, "simulate", THEORY_SITES)
+    return jn.simulate(net, model, sites=sites, time=1e5 / p, key=0)
+
+
+@pytest.mark.parametrize(
+    ("feature", "engine"),
+    cells((name, engine) for name in FEATURES for engine in THEORIES if name != "own law"),
+)
+def test_each_feature_in_each_theory_in_a_crowd(feature, engine):
+    net, model, p, rules = case(feature, THEORY_SITES, CROWDED)
+    if (feature, engine) == ("size", "correlations"):
+        with pytest.raises(ValueError, match="one site"):
+            THEORIES[engine](net, model, None, p)
+        return
+    found, truth = (
+        THEORIES[engine](net, model, sites_for(feature, engine, THEORY_SITES), p),
+        in_a_crowd(feature),
+    )
+    np.testing.assert_allclose(found.segment_density, truth.segment_density, atol=0.012)
+    np.testing.assert_allclose(found.segment_current, truth.segment_current, rtol=0.04, atol=1e-4 * p)
+    alone = master_equation.on_network(**rules, dilute=True)["segment_current"]
+    assert alone[0] > 1.15 * truth.segment_current[0] / p
+
+
+# A lone motor has no size and is never blocked, and a pool holds at least one.
+CELLS = [(name, engine) for name in FEATURES for engine in THEORIES | LATTICES]
+CELLS = [cell for cell in CELLS if cell[1] in LATTICES or cell[0] not in ("size", "facilitated", "pool")]
+
+
+@pytest.mark.parametrize(("feature", "engine"), cells(CELLS))
 def test_each_feature_in_each_engine(feature, engine):
     sites, entry = (THEORY_SITES, 1e-4) if engine in THEORIES else (1 if feature == "links" else 2, 0.4)
     net, model, p, rules = case(feature, sites, entry)
@@ -114,7 +180,7 @@ def test_each_feature_in_each_engine(feature, engine):
         with pytest.raises(ValueError, match="Halved's own `low` and `high`"):
             run(net, model, sites, p)
         return
-    found = run(net, model, None if feature == "motor" and engine != "finite" else sites, p)
+    found = run(net, model, sites_for(feature, engine, sites), p)
     if feature == "own law":  # a lone motor that enters half as readily is on a junction twice as full
         rules["entry"] = 2 * rules["entry"]
         rules["omega"] *= 2

@@ -19,7 +19,7 @@ def test_cut_segments_with_every_feature_match_the_master_equation(size, longest
     """A step is 1 µm and takes 1 s. Like a real one, each piece holds two footprints."""
     monkeypatch.setattr(cells, "_LONGEST", longest)
     factors = {"speed": [1.5, 0.4], "attachment": [1, 3], "detachment": [2, 0.5]}
-    net = jn.Network.from_edges([0, 1], [1, 2], counts).decorated(**factors)
+    net = jn.Network.from_edges([0, 1], [1, 2], np.add(counts, 1.5)).decorated(**factors)
     rates = {"attachment": 0.15, "detachment": 0.1, "entry": 0.7, "end": 0.3, "backstep": 0.3}
     bath = jn.Motor(speed=0.7, step=1.0, size=size, facilitated=0.6, **rates).at(1.0)
     rules = factors | {"size": size, "shed": 0.6, "q": 0.3, "density": 0.6, "omega": 0.125 * np.mean(counts)}

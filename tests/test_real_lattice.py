@@ -9,7 +9,8 @@ from tests import master_equation
 from tests.support import RING
 
 COUNTS, SITES = np.array([4, 3, 2]), 3
-FORK = jn.Network.from_edges([0, 1, 1], [1, 2, 3], COUNTS, [1, 2, 1])
+LENGTHS = COUNTS + 4 / 3  # each has a free end, and a third of the fork
+FORK = jn.Network.from_edges([0, 1, 1], [1, 2, 3], LENGTHS, [1, 2, 1])
 FACTORS = {"speed": [1.5, 0.2, 1], "attachment": [0, 3, 1], "detachment": [2, 1, 0.2]}
 NEUTRAL = {"size": 2, "shed": 0.0, "pool": 1e6} | {name: [1.0] * 3 for name in FACTORS}
 FEATURES = {

@@ -187,7 +187,7 @@ def test_a_fit_recovers_the_size_the_shedding_and_a_decoration(tmp_path):
 def test_the_observables_of_one_filament_are_near_simulation():
     """Jammed dimers stand on every other site from the tip, so profiles are compared over several sites."""
     motor = DIMER.replace(attachment=0.2, facilitated=0.3, end=6.0)
-    run = jn.simulate(LINE, motor.at(1.0, volume=400.0), time=2000, key=0)
+    run = jn.simulate(LINE, motor.at(1.0, volume=400.0), sites=200, time=2000, key=0)
     filled = observables.occupancy(motor, 1.0, 1.0, volume=400.0)
     assert np.sqrt(np.mean((filled - run.profile(0)[0]).reshape(-1, 10).mean(1) ** 2)) < 0.02
     jam = observables.jam_length(motor, 1.0, 1.0, volume=400.0)

@@ -38,12 +38,17 @@ class Batch(NamedTuple):
     time: float | np.ndarray
 
 
+def built(name: str):
+    """The function `run` of a C file in this folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name(name), f"{folder}/kernel.so"
+        subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library], check=True)
+        return ctypes.CDLL(library).run
+
+
 @functools.cache
 def _kernel():
-    with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("segments.c"), f"{folder}/segments.so"
-        subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", built], check=True)
-        run = ctypes.CDLL(built).run
+    run = built("segments.c")
     array, whole, real = np.ctypeslib.ndpointer(flags="C"), ctypes.c_int, ctypes.c_double
     run.argtypes = [array, whole, real, array, array, whole, real, ctypes.c_uint64, array]
     return run

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.linalg
 from jax.flatten_util import ravel_pytree
 
-from experiments.finite import data
-from jaxnet._laws import finite, finite_profiles, fitted
+from experiments.finite import data, jams
+from jaxnet._laws import finite, finite_crowded, finite_profiles, fitted
 from jaxnet._laws.setting import Setting
 
 SEED, FOLDER = 0, Path("out/finite")
@@ -31,9 +31,10 @@ SHAPES = {  # the smallest that meet the stated errors, since a solve's time gro
     "joint": (20, 16, 12, 7),
     "mean": (21, 12, 12, 4),
     "profile": (27, 16, 16, 4),
+    "jam": (11, 12, 8, 2),
 }
 AIMS = np.array([6e-4, 6e-4, 6e-4, 2.5e-3])[:, None]  # errors that count as 1, in the rows of a flow
-PROFILE_AIM = 5e-3
+PROFILE_AIM, JAM_AIM = 5e-3, 0.01  # the second is relative
 LOOSER = {"TASEP-LK": 1, "PASEP": 1, "both": 2}
 OUTLIER = 30.0  # errors beyond this many count linearly
 DECAY = 0.3  # the weight of the squared weights, which keeps the law smooth between the data
@@ -229,8 +230,24 @@ def profile(weights):
     return minimised(weights | fresh("profile"), ["profile"], [profile_term(weights)], 40)
 
 
+def jam(weights):
+    if not (file := FOLDER / "jams.npy").exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        rates = jams.drawn(jams.CASES, np.random.default_rng(SEED))
+        np.save(file, np.r_[rates, jams.simulated(rates)])
+    rates, flow = np.split(np.load(file), [-4])
+    given = jams.setting(rates)
+    rest, high = jax.jit(lambda given: finite_crowded.parts(given, finite.at_ends(given, weights)))(given)
+
+    def errors(weights, high, rest, true):
+        return ((rest + finite_crowded.Jam(*high).corrected(weights)) / true - 1)[None] / JAM_AIM
+
+    term = errors, (np.array(high).T, np.array(rest.current), flow[2])
+    return minimised(weights | fresh("jam"), ["jam"], [term], 100)
+
+
 def main(names):
-    stages = {stage.__name__: stage for stage in (backsteps, exchange, joint, mean, profile)}
+    stages = {stage.__name__: stage for stage in (backsteps, exchange, joint, mean, profile, jam)}
     for name in names or stages:
         found = stages[name](fitted.load())
         text = json.loads(fitted.FILE.read_bytes()) | jax.tree.map(lambda v: v.round(6).tolist(), found)

@@ -8,6 +8,7 @@ import numpy as np
 import jaxnet as jn
 from experiments import crowds
 from experiments.benchmarks.timing import row
+from jaxnet._process.cautions import PoorTheory
 
 THEORIES = {"Long": None, "Finite": True}
 
@@ -72,5 +73,6 @@ def recovery(sets=100, noise=0.02):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", PoorTheory)
     parts = {"stress": stress, "simulation": simulation, "recovery": recovery}
     sys.exit(not all([parts[name]() for name in sys.argv[1:] or parts]))  # noqa: C419

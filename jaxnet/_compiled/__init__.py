@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxnet._compiled.arrays import kept, on_device, padded, repeat, trimmed
+from jaxnet._compiled.arrays import kept, lengthened, on_device, padded, repeat, standard, trimmed
 from jaxnet._compiled.cache import use_cache
 from jaxnet._compiled.elementary import expm1, horner, log, log1p
 from jaxnet._compiled.executable import CPU_OPTIONS, ONE_CORE, jit
@@ -38,6 +38,7 @@ __all__ = [
     "jit",
     "kept",
     "kernel",
+    "lengthened",
     "log",
     "log1p",
     "looping",
@@ -46,6 +47,7 @@ __all__ = [
     "repeat",
     "stacked",
     "staged",
+    "standard",
     "stored",
     "tight",
     "together",

@@ -18,6 +18,7 @@ from jaxnet._checks import is_traced
 
 T = TypeVar("T")
 _SHORT = 2**14  # entries, up to which moving a vector takes a share of a solve that can be noticed
+_DOUBLING = 256  # entries, up to which standard sizes are powers of 2
 _KEPT = 40  # vectors: those of eight networks
 
 
@@ -60,6 +61,22 @@ def padded(values: Any, size: int, fill: Any) -> Any:
     longer = np.full(size, fill, values.dtype)
     longer[: len(values)] = values
     return longer
+
+
+def standard(count: int, least: int) -> int:
+    """A size that holds `count`, and that many counts share, so that they share their compiled code.
+
+    Small ones are powers of 2, since compiling outlasts the work. Larger ones have little padding.
+    """
+    bits = (count - 1).bit_length()
+    step = 2 ** (bits if count <= _DOUBLING else bits - (3 if count <= _SHORT else 4))
+    return max(count + -count % step, least)
+
+
+def lengthened(values: Any, size: int, count: int | None = None) -> Any:
+    """The first `count` along the last axis, and then the last of those again, up to `size`."""
+    values = (xp := jnp if is_traced(values) else np).asarray(values)[..., :count]
+    return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])], "edge")
 
 
 def kept(values: Any, size: int, fill: int) -> Any:

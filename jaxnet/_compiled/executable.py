@@ -2,16 +2,17 @@
 
 import contextlib
 import functools
+import gc
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from jaxnet._checks import float_type
-from jaxnet._compiled import cache, notice, one_kernel, trees
+from jaxnet._compiled import cache, held, notice, one_kernel, trees
 from jaxnet._compiled.arrays import default_device, on_device
 
 T = TypeVar("T")
@@ -59,10 +60,23 @@ def built(lowered: Any, briefly: bool, **options: Any) -> Any:
     return lowered.compile(CPU_OPTIONS)
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. The search for that would take a third of its time."""
+    if collecting := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _noted(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def traced(*arguments: P.args, **options: P.kwargs) -> T:
         cache.note_tracing()
+        held.note_growth()
         return function(*arguments, **options)
 
     return traced
@@ -80,7 +94,17 @@ def always(jitted: Callable[P, T]) -> Callable[P, T]:
 
 def jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit`, for a loop that would take hours under `jax.disable_jit`."""
-    return lambda function: always(jax.jit(_noted(function), **options))
+
+    def decorated(function: Callable[..., T]) -> Callable[..., T]:
+        jitted = always(jax.jit(_noted(function), **options))
+
+        def call(*arguments: Any, **constants: Any) -> T:
+            held.trim()
+            return jitted(*arguments, **constants)
+
+        return call
+
+    return decorated
 
 
 def _is_elsewhere(value: Any, device: Any) -> bool:
@@ -104,6 +128,7 @@ class Executable:
         self._results: Kinds | None = None
         self._runners: dict[Any, Runner] = {}
         self._lock = threading.RLock()
+        held.watch(self)
 
         def flat(*arrays: Any) -> list[Any]:
             leaves, self.structure = jax.tree.flatten(function(*arrays))
@@ -115,11 +140,15 @@ class Executable:
     def __repr__(self) -> str:
         return f"<{self.title}>"
 
+    def release(self) -> None:
+        """Its machine code, which the next call loads or compiles again."""
+        self._runners = {}
+
     def results(self) -> Kinds:
         """From the cache, or else by tracing."""
         with self._lock:
             if self._results is None and not self._load():
-                with jax.enable_x64(self.wide), jax.disable_jit(False):
+                with jax.enable_x64(self.wide), jax.disable_jit(False), _uncollected():
                     self._results = tuple(map(kind_of, self._jitted.trace(*abstract(self.kinds)).out_info))
             assert self._results is not None
             return self._results
@@ -168,7 +197,7 @@ class Executable:
 
         if self.name and cache.is_on():  # a name that JAX's own cache lacks: what that loads is saved broken
             program.__name__ += uuid.uuid4().hex
-        with notice.compiling(self.title):
+        with notice.compiling(self.title), _uncollected():
             lowered, executable = self._built(program)
         if self.name and cache.is_on():
             kinds, text = self.results(), lowered.as_text()
@@ -186,8 +215,10 @@ class Executable:
         device = default_device()
         if any(_is_elsewhere(array, device) for array in arrays):
             return self.traced(*arrays)
-        if device not in self._runners:
+        while (runner := self._runners.get(device)) is None:
+            held.trim()
+            held.note_growth()
             with self._lock, jax.enable_x64(self.wide), jax.disable_jit(False):
                 if device not in self._runners and not self._load():
                     self._runners[device] = self._compile()
-        return self._runners[device](*arrays)
+        return runner(*arrays)

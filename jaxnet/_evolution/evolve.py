@@ -1,5 +1,6 @@
 """`evolve`: checks, the start, and a loop over steps that can be differentiated both ways."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +19,7 @@ from jaxnet._checks import (
     by_precision,
     guarded,
     in_range,
+    is_traced,
     known,
     nan_where,
     on_host,
@@ -26,14 +28,14 @@ from jaxnet._checks import (
     require,
     whole_number,
 )
-from jaxnet._compiled import jit
+from jaxnet._compiled import jit, lengthened, on_device, standard
 from jaxnet._evolution.film import Film
 from jaxnet._evolution.scheme import Frame, Scheme, longest_step, resampled
 from jaxnet._laws.branches import Flow, divide, refilled
 from jaxnet._models.base import Model
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network
-from jaxnet._process.describe import describe, with_sites
+from jaxnet._process.describe import EVOLVE, describe, with_sites
 from jaxnet._process.process import Batch, Process, Units, negligible_exchange
 from jaxnet._process.start import Start
 
@@ -43,6 +45,7 @@ _STEP_COST = 1000  # cells that take as long as a step's fixed part
 _TRACED_STEPS = 2**16
 _CHUNKS_PER_FRAME = 8  # a frame's last chunk is half wasted
 _TRACED_CHUNKS_PER_FRAME = 64  # and the default bound on the steps is generous
+_SHARED_CELLS, _SHARED_FRAMES = 400, 16  # up to so many, the padding costs less than a step's fixed part
 _ARRAYS = 6  # the size of a frame, for each that a gradient keeps
 
 
@@ -58,9 +61,24 @@ def _chunking(steps: int, frames: int, per_frame: int) -> tuple[int, int]:
     return length, count + -count % grain
 
 
-def _frames(scheme: Scheme, start: Frame, spans: Array, length: int, count: int) -> tuple[Frame, Array]:
-    """The frame after each span, and whether the chunks sufficed. A span is whole steps and a rest."""
-    step = longest_step(scheme.process)
+def _frames(scheme: Scheme, start: Frame, spans: Array, step: Any) -> Frame:
+    """The frame after each span, which is whole steps and a rest. One program serves spans of any length."""
+
+    def span(frame: Frame, time: Array) -> tuple[Frame, Frame]:
+        whole = (time / step // 1).astype(jnp.int32)
+
+        def advance(k: Array, frame: Frame) -> Frame:
+            return scheme.stepped(frame, jnp.where(k < whole, step, time - whole * step))
+
+        return (jax.lax.fori_loop(jnp.int32(0), whole + 1, advance, frame),) * 2
+
+    return jax.lax.scan(span, start, spans)[1]
+
+
+def _chunked_frames(
+    scheme: Scheme, start: Frame, spans: Array, step: Any, length: int, count: int
+) -> tuple[Frame, Array]:
+    """The same, in a form that has derivatives; and whether the chunks sufficed."""
     whole = jnp.minimum(jax.lax.stop_gradient(spans / step) // 1, length * count).astype(jnp.int32)
     chunks = whole // length + 1
     ends, number = jnp.cumsum(chunks), jnp.arange(count, dtype=jnp.int32)
@@ -82,12 +100,12 @@ def _frames(scheme: Scheme, start: Frame, spans: Array, length: int, count: int)
     return jax.tree.map(lambda values: values[ends - 1], every), ends[-1] <= count
 
 
-@jit(static_argnames=("length", "count"))
+@jit(static_argnames=("chunking", "swift"))
 def _film(
-    process: Process, start: Frame, times: Array, valid: Array, length: int, count: int
+    process: Process, start: Frame, times: Array, valid: Array, chunking: tuple[int, int] | None, swift: bool
 ) -> dict[str, Array]:
     wiring, cells, given = process.wiring, len(start.cells), (process, start, times)
-    scheme = Scheme.of(process, cells)
+    scheme, step = Scheme.of(process, cells, swift), longest_step(process, cells, swift)
     start = start._replace(cells=resampled(start.cells, cells, scheme.active, cells))
     if process.law.size is not None:  # a lattice's profile may pass that, between two motors
         start = start._replace(cells=jnp.minimum(start.cells, 1 / process.law.size))
@@ -95,7 +113,11 @@ def _film(
         missing = jnp.where(process.conserving(), process.filling() - scheme.density(start), 0)
         share = divide(missing, jnp.where(missing < 0, scheme.density(start), 1 - scheme.density(start)))
         start = Frame(*(refilled(values, share) for values in start))
-    frames, reached = _frames(scheme, start, jnp.where(valid, jnp.diff(times, prepend=0), 0), length, count)
+    spans = jnp.where(valid, jnp.diff(times, prepend=0), 0)
+    if chunking is None:
+        frames, reached = _frames(scheme, start, spans, step), jnp.array(True)
+    else:
+        frames, reached = _chunked_frames(scheme, start, spans, step, *chunking)
 
     def shown(frame: Frame) -> dict[str, Array]:
         borders = scheme.currents(frame, 0.0, 1.0)[0]
@@ -105,15 +127,20 @@ def _film(
         flow = Flow(borders[0], borders[-1], scheme.mean((borders[1:] + borders[:-1]) / 2), mean)
         fields = process.listed(flow, process.link_current(*process.link_ends(frame.junction)))
         fields |= {"junction_density": junction, "density": scheme.density(frame)}
-        fields |= process.left_free(mean, junction)
+        fields |= process.left_free(scheme.loads(frame.cells), junction)
+        fields["_sites"] = wiring.with_links(scheme.active * scheme.width, 0.0)
         return fields | {"_profiles": wiring.with_links(profiles, 0.0).T}
 
     return nan_where(jax.lax.map(shown, frames), ~(valid & reached), given)
 
 
-def _plan(batch: Batch, times: Any, cells: int, max_steps: int | None) -> tuple[int, int, bool]:
+def _plan(batch: Batch, times: Any, cells: int, max_steps: int | None, swift: bool) -> tuple[int, int, bool]:
     """The chunking, and whether it had to be guessed. A job that is too large is refused."""
-    seen = known(batch.each(lambda process, units: units.in_steps(times.max()) / longest_step(process)))
+    padded = batch._replace(wiring=batch.wiring.standard())  # or each network would compile these few lines
+    last = times.max()
+    seen = known(
+        padded.each(lambda process, units: units.in_steps(last) / longest_step(process, cells, swift))
+    )
     members, frame_size = math.prod(batch.shape), cells * len(batch.wiring.source) + batch.wiring.n_junctions
     traced, steps = seen is None, (max_steps or _TRACED_STEPS) if seen is None else float(seen.max()) + 1
     if max_steps and steps > max_steps + 1:
@@ -131,7 +158,7 @@ def _plan(batch: Batch, times: Any, cells: int, max_steps: int | None) -> tuple[
 
 
 def check_size(net: Network, model: Model | Bath, times: Any, sites: Any, cells: int) -> None:
-    _plan(describe(net, model, with_sites(model, sites), "`evolve`", _HONOURS, True), times, cells, None)
+    _plan(describe(net, model, with_sites(model, sites), EVOLVE, _HONOURS, True), times, cells, None, False)
 
 
 @guarded
@@ -152,6 +179,8 @@ def evolve(
     into `cells`. `start` is a density, segment densities, or any result, with its profile; of a `Film`, the
     last frame. By default it is the isotherm's density, thinned to fit a pool; or empty without one.
 
+    A motor's junctions are among those sites, and a model's are one more each.
+
     Works under `jit`, `vmap`, `grad` and `jacfwd`, in the times too. Where `jit` or `vmap` hides the times, a
     motor's speed or the crossing rates, `max_steps` (65,536) bounds the steps, of which there is one for each
     1/p. With `throw=False`, passing that gives NaN, as does traced input that is out of range.
@@ -161,16 +190,39 @@ def evolve(
     >>> [round(density, 2) for density in film.density.tolist()]
     [0.0, 0.38, 0.6]
     """
-    batch = describe(net, model, with_sites(model, sites), "`evolve`", _HONOURS, throw)
+    return film_of(net, model, times, sites, start, cells, max_steps, throw, swift=False)
+
+
+def _cut(name: str, values: Array, frames: int, net: Network) -> Array:
+    """A field of the padded film, for these frames of this network."""
+    size = net.n_junctions if name == "junction_density" else net.n_segments
+    index = (slice(frames), slice(size))[: values.ndim]
+    return values[index] if is_traced(values) else on_device(np.asarray(values)[index])
+
+
+def film_of(
+    net: Network,
+    model: Model | Bath,
+    times: Any,
+    sites: Any = None,
+    start: Any = None,
+    cells: int = 20,
+    max_steps: int | None = None,
+    throw: bool = True,
+    swift: bool = False,
+) -> Film:
+    """`evolve`. `swift` is as for `longest_step`."""
+    batch = describe(net, model, with_sites(model, sites), EVOLVE, _HONOURS, throw)
     cells = whole_number("cells", cells, 1, 10**6)
     max_steps = max_steps if max_steps is None else whole_number("max_steps", max_steps, 1, 2**30)
     if (checked := in_range("times", times, defer=True)).ndim != 1 or not len(checked):
         raise ValueError(f"`times` must be a flat list with at least one time, got shape {checked.shape}.")
     times, (law, sites, *_), valid = on_host(times), batch.members, batch.valid
-    length, count, guessed = _plan(batch, times, cells, max_steps)
+    length, count, guessed = _plan(batch, times, cells, max_steps, swift)
 
+    xp = jnp if is_traced(times) else np
     faults = [
-        (outside(jnp.diff(checked, prepend=0), 0, np.inf), "`times` must rise from 0 or later: sort them."),
+        (outside(xp.diff(times, prepend=0), 0, np.inf), "`times` must rise from 0 or later: sort them."),
         (law.speed == 0, "At q = 1 nothing moves along a long segment: use `simulate`."),
     ]
     if first := None if start is None else Start.of(start, net):
@@ -183,14 +235,26 @@ def evolve(
     for fault in faults:
         valid &= passes(*fault, throw)
 
+    # Where nothing is traced, films of about one size share a program.
+    shared = not is_traced((batch.wiring, batch.members, times, first, valid)) and not batch.shape
+    least = 2 ** max(_SHARED_CELLS // cells, 1).bit_length() // 2
+
     def filmed(process: Process, units: Units) -> Film:
-        begin = first or Start.resting(process)
+        begin, steps = first or Start.resting(process), units.in_steps(times)
         frame = Frame(begin.cells(cells).T, begin.junctions)
-        fields = _film(process, frame, units.in_steps(times), valid, length, count)
+        if shared:
+            wiring = process.wiring.standard(least)
+            frame = Frame(*map(lengthened, frame, (len(wiring.source), wiring.n_junctions)))
+            steps = lengthened(steps, standard(len(times), _SHARED_FRAMES))
+            fields = _film(process._replace(wiring=wiring), frame, steps, valid, None, swift)
+            fields = {name: _cut(name, values, len(times), net) for name, values in fields.items()}
+        else:
+            fields = _film(process, frame, steps, valid, (length, count), swift)
         fields |= {name: units.per_time(v) for name, v in fields.items() if "current" in name}
         return Film(checked, **fields, _true_sites=units.sites + 0 * times, time_unit=units.name)
 
     film = batch.each(filmed)
+    film = dataclasses.replace(film, _weight=batch.weight()[..., None].repeat(len(times), -1))
     if throw and guessed:
         message = "These times need more steps than `max_steps`: raise it."
         require(jnp.isnan(film.density), message, ConvergenceError)

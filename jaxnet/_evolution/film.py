@@ -37,6 +37,7 @@ class Film(Result):
     _profiles: Array = eqx.field(repr=False)
     current_in: Float[Array, "*batch times segments"] = eqx.field(default=None)
     current_out: Float[Array, "*batch times segments"] = eqx.field(default=None)
+    _sites: Array = eqx.field(default=None, repr=False)
 
     def profiles(self, cells: int | None = None) -> Float[Array, "*batch times segments cells"]:
         """The density along each segment, in equal cells from its minus end: (time, segment, cell)."""
@@ -56,8 +57,8 @@ class Film(Result):
     def final(self) -> "Film":
         return self.at(-1) if self.times.ndim else self
 
-    def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
-        return np.maximum(sites, 1), 1
+    def site_counts(self) -> Any:
+        return self._sites
 
     def summary_rows(self) -> dict[str, str]:
         times = numbers(self.times) + " s" * (self.time_unit == "s")

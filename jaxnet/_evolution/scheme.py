@@ -1,9 +1,10 @@
 """One time step of ∂ρ/∂t + ∂J/∂x = exchange, on cells along the segments and at the junctions.
 
-Between cells the current is Godunov's, min(demand, supply). A junction is one site. Its currents are written
-as rates times its new density of particles or holes (Patankar's device), which conserves particles exactly
-and keeps it within 0 and 1 however many segments meet there. No cell is shorter than a motor, so a step of
-1/p is stable whatever the lengths are.
+Between cells the current is Godunov's, min(demand, supply), of the densities on their outermost sites. Those
+follow from a limited slope, so the error is of second order in a cell's width. A junction is one site. Its
+currents are written as rates times its new density of particles or holes (Patankar's device), which conserves
+particles exactly and keeps it within 0 and 1 however many segments meet there. No cell is shorter than a
+motor, so a step of 1/p is stable whatever the lengths are.
 """
 
 from typing import Any, NamedTuple
@@ -12,11 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._checks import by_precision
+from jaxnet._checks import by_precision, epsilon
 from jaxnet._compiled import log, stored
-from jaxnet._laws.branches import divide, flux, lesser, positive
+from jaxnet._laws.branches import divide, flux, inverse, lesser, positive
 from jaxnet._laws.crowded import Footprint
 from jaxnet._process.process import Process
+
+_SMOOTH = 0.01  # of a density. Differences below this are not limited, so slopes exist on a flat profile
+COURANT = 0.8  # of a cell, which a wave may cross in a swift step
 
 
 class Frame(NamedTuple):
@@ -32,6 +36,13 @@ def resampled(values: Array, have: Array | int, want: Array | int, rows: int) ->
     so_far, beyond = jnp.pad(jnp.cumsum(values, 0), ((1, 0), (0, 0))), jnp.pad(values, ((0, 1), (0, 0)))
     content = jnp.take_along_axis(so_far, whole, 0) + part * jnp.take_along_axis(beyond, whole, 0)
     return jnp.diff(content, axis=0) * want / have
+
+
+def _limited(before: Array, after: Array, smooth: Array) -> Array:
+    """Van Albada's mean of two differences, which is 0 at an extremum."""
+    scale = jax.lax.stop_gradient(1 / (jnp.abs(before) + jnp.abs(after) + smooth))  # it cancels
+    a, b, least = before * scale, after * scale, (smooth * scale) ** 2
+    return (before + after) * jnp.maximum(a * b + least, 0) * inverse(a * a + b * b + 2 * least)
 
 
 class _Flux(NamedTuple):
@@ -51,25 +62,37 @@ class _Flux(NamedTuple):
         given += [] if ahead is None else [-lesser(-footprint.blocked(ahead), -peak)]
         return lesser(*map(footprint.flux, given))
 
+    def at(self, density: Array) -> Array:
+        if self.size is None:
+            return flux(density)
+        return Footprint(self.size).flux(Footprint(self.size).blocked(density))
+
     def room(self, density: Array) -> Array:
         return (1 if self.size is None else 1 / self.size) - density  # type: ignore[no-any-return]
 
 
+def _cells(process: Process, cells: int) -> tuple[Array, Array]:
+    """Their number on each segment, and their width."""
+    sites = jnp.maximum(process.site_counts(), 1)
+    motors = sites if process.law.size is None else jnp.maximum(sites / process.law.size, 1)
+    active = jnp.minimum(jax.lax.stop_gradient(motors), cells).astype(jnp.int32)
+    return active, sites / active
+
+
 class Scheme(NamedTuple):
-    """A segment uses its first `active` cells, each of `width` sites."""
+    """A segment uses its first `active` cells, each of `width` sites. `swift` steps may outlast 1/p."""
 
     process: Process
     active: Array
     width: Array
     hops: tuple[Array, Array]
     reservoirs: tuple[Array, Array]
+    swift: bool
 
     @classmethod
-    def of(cls, process: Process, cells: int) -> "Scheme":
-        sites = jnp.maximum(process.site_counts(), 1)
-        motors = sites if process.law.size is None else jnp.maximum(sites / process.law.size, 1)
-        active = jnp.minimum(jax.lax.stop_gradient(motors), cells).astype(jnp.int32)
-        return stored(cls(process, active, sites / active, process.hops(), process.reservoirs()))
+    def of(cls, process: Process, cells: int, swift: bool) -> "Scheme":
+        active, width = _cells(process, cells)
+        return cls(*stored((process, active, width, process.hops(), process.reservoirs())), swift)
 
     def used(self, cells: Array) -> Array:
         return jnp.arange(len(cells), dtype=jnp.int32)[:, None] < self.active[None]
@@ -79,27 +102,57 @@ class Scheme(NamedTuple):
 
     def density(self, frame: Frame) -> Array:
         """The filled share of all sites."""
-        sites, connected = self.active * self.width, self.process.wiring.connected()
+        wiring = self.process.wiring
+        sites, connected = wiring.counted() * self.active * self.width, wiring.connected()
         particles = sites @ self.mean(frame.cells) + jnp.sum(connected * frame.junction)
         return particles / (sites.sum() + connected.sum())  # type: ignore[no-any-return]
 
-    def _end_rates(self, frame: Frame) -> tuple[Array, Array]:
+    def loads(self, cells: Array) -> Array:
+        """As `Process.bound` takes them, which does not know that a segment has at least one site."""
+        return self.mean(cells) * self.active * self.width / self.process.site_counts()
+
+    def _faces(self, cells: Array, step: Array | float, free: Any) -> tuple[Array, Array]:
+        """The densities on each cell's first and last site. An end cell has its neighbour's slope."""
+        law, moving, slope = self.process.law, _Flux(self.process.law.size), jnp.zeros_like(cells)
+        if len(cells) > 2:
+            rise, inner = jnp.diff(cells, axis=0), cells[1:-1]
+            smooth = _SMOOTH * jnp.abs(inner * moving.room(inner)) + epsilon() ** 2
+            found = stored(jnp.where(self.used(cells)[2:], _limited(rise[:-1], rise[1:], smooth), 0))
+            own, before = jnp.concatenate([found[:1], found, slope[:1]]), jnp.concatenate([slope[:2], found])
+            slope = jnp.where(jnp.arange(len(cells))[:, None] < self.active[None] - 1, own, before)
+        most = jnp.maximum(jnp.minimum(cells, moving.room(cells)), 0)
+        reach = jnp.maximum(1 - (1 if law.size is None else law.size) / self.width, 0)[None]
+        half = jnp.clip(reach * slope / 2, -most, most)
+        if not self.swift:
+            return stored((cells - half, cells + half))
+        # Hancock's predictor takes them to the middle of the step.
+        moved = (moving.at(cells + half) - moving.at(cells - half)) / self.width[None]
+        moved *= jnp.array(law.speed * self.process.pace(), ndmin=2)
+        time = jnp.maximum(step - 1, 0) / 2
+        middle, full = self._exchanged(cells, time, free) - time * moved, moving.room(0 * cells)
+        return stored((jnp.clip(middle - half, 0, full), jnp.clip(middle + half, 0, full)))
+
+    def _end_rates(self, frame: Frame, faces: tuple[Array, Array]) -> tuple[Array, Array]:
         """The rate at which a junction's particle enters each segment, and its hole is filled from each."""
         law, least = self.process.law, by_precision(1e-9, 1e-4)  # a rate is a current over a density
         up, down = self.process.ends(jnp.clip(frame.junction, least, 1 - least))
-        first, moving, pace = frame.cells[0], _Flux(law.size), self.process.pace()
-        last = jnp.take_along_axis(frame.cells, self.active[None] - 1, 0, mode="promise_in_bounds")[0]
-        into = moving.passing(law.entry_rate(up, self.hops[0]), None, first)
-        out = moving.passing(law.exit_rate(down, self.hops[1]), last, None)
+        moving, pace = _Flux(law.size), self.process.pace()
+        last, face = (
+            jnp.take_along_axis(v, self.active[None] - 1, 0, mode="promise_in_bounds")[0]
+            for v in (frame.cells, faces[1])
+        )
+        into = moving.passing(law.entry_rate(up, self.hops[0]), None, faces[0][0])
+        out = moving.passing(law.exit_rate(down, self.hops[1]), face, None)
         return (
-            pace * lesser(law.speed * into / up, moving.room(first) * self.width),
+            pace * lesser(law.speed * into / up, moving.room(frame.cells[0]) * self.width),
             pace * lesser(law.speed * out / (1 - down), last * self.width),
         )
 
     def currents(self, frame: Frame, step: Array | float, free: Any) -> tuple[Array, Array]:
         """Those across the cells' borders during a step of this length, and the junctions after it."""
         process, cells, (fill, empty) = self.process, frame.cells, self.reservoirs
-        wiring, junction, (off, onto) = process.wiring, frame.junction, stored(self._end_rates(frame))
+        wiring, junction, faces = process.wiring, frame.junction, self._faces(cells, step, free)
+        off, onto = stored(self._end_rates(frame, faces))
         fill, leave = free * fill + wiring.collect(0 * off, onto), empty + wiring.collect(off, 0 * onto)
         along = process.link_current(*process.link_ends(junction))
         junction += step * process.links.collect(-along, along, len(junction))
@@ -107,7 +160,7 @@ class Scheme(NamedTuple):
         up, down = process.ends(junction)
         into, out = stored((off * up, onto * (1 - down)))
         inner = jnp.array(process.law.speed * process.pace(), ndmin=2) * _Flux(process.law.size).passing(
-            None, cells[:-1], cells[1:]
+            None, faces[1][:-1], faces[0][1:]
         )
         inner = jnp.where(self.used(cells)[1:], inner, out[None])
         return jnp.concatenate([into[None], inner, out[None]]), junction
@@ -127,30 +180,36 @@ class Scheme(NamedTuple):
         if process.pool is None:
             return 1.0
         attach, detach = self._exchange(cells)
-        taken = process.bound(self.mean(attach * _Flux(process.law.size).room(cells)), fill * (1 - junction))
-        kept = process.bound(self.mean((1 - step * detach) * cells), (1 - step * empty) * junction)
+        taken = process.bound(self.loads(attach * _Flux(process.law.size).room(cells)), fill * (1 - junction))
+        kept = process.bound(self.loads((1 - step * detach) * cells), (1 - step * empty) * junction)
         return jnp.maximum(1 - kept, 0) / (1 + step * taken)
 
-    def stepped(self, frame: Frame, step: Array) -> Frame:
-        process, free = self.process, self._free(frame, step)
-        current, junction = self.currents(frame, step, free)
-        cells = frame.cells - (step / self.width)[None] * jnp.diff(current, axis=0)
+    def _exchanged(self, cells: Array, step: Array, free: Any) -> Array:
+        process = self.process
         if process.is_plain:
-            exchanged = -jnp.expm1(-step * process.site_exchange())
-            return Frame(cells + exchanged * (process.filling() - cells), junction)
+            return cells - jnp.expm1(-step * process.site_exchange()) * (process.filling() - cells)
         attach, detach = self._exchange(cells)
-        gain, rate = (
-            free * attach * _Flux(process.law.size).room(cells) - detach * cells,
-            free * attach + detach,
-        )
-        return Frame(cells + gain * divide(-jnp.expm1(-step * rate), rate, step), junction)
+        gain = free * attach * _Flux(process.law.size).room(cells) - detach * cells
+        return cells + gain * divide(-jnp.expm1(-step * (rate := free * attach + detach)), rate, step)
+
+    def stepped(self, frame: Frame, step: Array) -> Frame:
+        current, junction = self.currents(frame, step, free := self._free(frame, step))
+        cells = frame.cells - (step / self.width)[None] * jnp.diff(current, axis=0)
+        return Frame(self._exchanged(cells, step, free), junction)
 
 
-def longest_step(process: Process) -> Array | float:
-    """1/p, or less where a decoration is faster, or links could fill or empty a junction sooner."""
+def longest_step(process: Process, cells: int, swift: bool) -> Array | float:
+    """1/p, or less where a decoration is faster, or links could fill or empty a junction sooner.
+
+    A `swift` step, for filaments that do not cross, is limited only by the width of the cells.
+    """
     fastest = 1.0 if process.wiring.speed is None else jnp.maximum(process.wiring.speed.max(), 1)
-    if not (links := process.wiring.links):
+    if links := process.wiring.links:
+        back, size = process.law.backstep * links.rate, process.wiring.n_junctions
+        load = jnp.maximum(links.collect(links.rate, back, size), links.collect(back, links.rate, size))
+        return 1 / jnp.maximum(load.max(), fastest)
+    if not swift:
         return 1 / fastest
-    back, size = process.law.backstep * links.rate, process.wiring.n_junctions
-    load = jnp.maximum(links.collect(links.rate, back, size), links.collect(back, links.rate, size))
-    return 1 / jnp.maximum(load.max(), fastest)
+    width = _cells(process, cells)[1].min(where=process.wiring.counted(), initial=jnp.inf)
+    width /= 1 if process.law.size is None else process.law.size
+    return jnp.maximum(COURANT * width, 1) / fastest

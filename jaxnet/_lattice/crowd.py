@@ -14,11 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import is_traced
-from jaxnet._lattice.layout import Layout, Moves, bond_rates, open_ends, slots_of, threshold
+from jaxnet._compiled import standard, trimmed
+from jaxnet._lattice.layout import Layout, Moves, bond_rates, moved_up, open_ends, slots_of, threshold
 from jaxnet._laws.crowded import Footprint
 from jaxnet._process.process import Process
 
 _SHED, _ATTACH, _DETACH, _BACK, _FORWARD = range(5)  # the rare come first, where float32 resolves them
+_ROUNDING = 2e-7  # of float32
+_FEWEST_SITES = 2**12  # up to which all lattices are filled by one program
 
 
 class Try(NamedTuple):
@@ -28,6 +31,11 @@ class Try(NamedTuple):
     goal: Array
     near: Array
     sheds: Array
+
+
+def whole(pool: Any) -> Array:
+    """The motors that can be bound at once. A pool that only rounding keeps from a whole number has that."""
+    return jnp.floor(pool * (1 + _ROUNDING))
 
 
 def any_full(rows: Array, near: Array) -> Array:
@@ -49,6 +57,16 @@ class Crowd(eqx.Module):
     def rows(self) -> tuple[int, int, int]:
         """The one that absorbs writes, the empty reservoir and the full one."""
         return len(self.limits), len(self.limits) + 1, len(self.limits) + 2
+
+    def padded(self, size: int) -> "Crowd":
+        """See `Moves.padded`."""
+        count = len(self.limits)
+        limits, rates = (
+            np.pad(self.limits, ((0, size - count), (0, 0))),
+            np.pad(self.rates, ((0, 0), (0, size - count))),
+        )
+        reach = np.insert(moved_up(self.reach, count, size), [count] * (size - count), 0, 0)
+        return Crowd(limits, reach, rates, self.pool, self.size)
 
     def _near(self, origin: Array, goal: Array) -> Array:
         rows = goal[None] + np.arange(1 - self.size, self.size, dtype=np.int32)[:, None]
@@ -74,7 +92,8 @@ class Crowd(eqx.Module):
         )
         forward = self.rates[0] * ahead
         if self.pool is not None:
-            forward *= jnp.where(left == self.rows()[2], jnp.maximum(1 - self.bound(rows) / self.pool, 0), 1)
+            free = jnp.where((bound := self.bound(rows)) < whole(self.pool), 1 - bound / self.pool, 0)
+            forward *= jnp.where(left == self.rows()[2], free, 1)
         return (forward - self.rates[1] * back).astype(np.float32)  # type: ignore[no-any-return]
 
 
@@ -125,12 +144,13 @@ def _spaced(size: int, filled: Array, begins: Array, order: Array, most: Any) ->
     filled = jax.lax.scan(next_site, jnp.int32(0), (filled, begins))[1] if size > 1 else filled
     if most is None:
         return filled
-    return filled & (jnp.argsort(jnp.argsort(jnp.where(filled, order, 2))) < most)
+    return filled & (jnp.argsort(jnp.argsort(jnp.where(filled, order, 2))) < whole(most))
 
 
 def spaced(layout: Layout, process: Process, filled: Any, noise: Any) -> Array:
     """Without the motors that overlap the one before, nor those that the pool lacks, by uniform `noise`."""
     begins = np.r_[np.isin(layout.segment_rows, layout.first), np.ones(layout.wiring.n_junctions, bool)]
-    return _spaced(
-        size_of(process), filled, begins, noise, process.pool and process.pool.loads * process.sites
-    )  # type: ignore[no-any-return]
+    size, xp = standard(len(begins), _FEWEST_SITES), jnp if is_traced((filled, noise)) else np
+    given = (xp.pad(xp.asarray(v), (0, size - len(begins))) for v in (filled, begins, noise))
+    most = process.pool and process.pool.loads * process.sites
+    return trimmed(_spaced(size_of(process), *given, most), len(begins))

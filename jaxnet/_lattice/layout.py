@@ -16,14 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnet._checks import is_traced, whole_number
+from jaxnet._compiled import lengthened, standard
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network, Wiring
+from jaxnet._network.strands import whole_sites
 from jaxnet._network.wiring import NO_LINKS, Links
 from jaxnet._process.describe import describe, with_sites
 from jaxnet._process.process import Batch, Process
 
 MAX_RATE = 1000.0
 _CERTAIN = 2.0**32 - 1
+_PLAIN_PER_ODD = 16  # slots. Padded lattices with more have lists of odd slots of one length
 
 
 class Moves(NamedTuple):
@@ -43,6 +46,30 @@ class Moves(NamedTuple):
     odd_left: Any  # slots whose left row is not the one before, and whose right row is not their own
     odd_right: Any
     crowd: Any = None  # the rules of a process that is not plain, which replace the thresholds
+    count: Any = None  # of the slots that are not padding, if there is any
+
+    def padded(self, size: int) -> "Moves":
+        """With `size` slots, of which the further ones are never tried. Rows after the slots' move up."""
+        count = len(self.left)
+
+        def longer(column: Any) -> Any:
+            return None if column is None else np.pad(column, (0, size - count))
+
+        left, right = (longer(moved_up(rows, count, size)) for rows in (self.left, self.right))
+        odd = (
+            lengthened(v, standard(len(v), size // _PLAIN_PER_ODD)) for v in (self.odd_left, self.odd_right)
+        )
+        found = self._replace(left=left, right=right, odd_left=next(odd), odd_right=next(odd))
+        return found._replace(
+            forward=longer(self.forward),
+            backward=longer(self.backward),
+            crowd=self.crowd and self.crowd.padded(size),
+            count=np.uint32(count),
+        )
+
+
+def moved_up(rows: np.ndarray, count: int, size: int) -> np.ndarray:
+    return np.where(rows < count, rows, rows + (size - count)).astype(rows.dtype)
 
 
 class Layout(NamedTuple):
@@ -98,7 +125,8 @@ def described(net: Network, model: Any, sites: Any, engine: str) -> tuple[Batch,
                 f"{engine} lays its lattice out from {part}, which here is traced or differs within a "
                 "batch. Make a lattice for each value."
             )
-    wiring = member.on(jax.tree.map(np.asarray, batch.wiring)).wiring
+    given = jax.tree.map(np.asarray, batch.wiring)
+    wiring = member.on(given._replace(strand=None)).wiring
     if np.r_[*wiring.reservoirs(np), (wiring.links or NO_LINKS).rate, fastest(wiring)].max() > MAX_RATE:
         raise ValueError(
             f"Entry, exit and link rates, and factors on speed, above {MAX_RATE:g} cannot be simulated: "
@@ -108,8 +136,14 @@ def described(net: Network, model: Any, sites: Any, engine: str) -> tuple[Batch,
         raise ValueError(
             f"On a lattice a motor's `size` is a whole number of sites, got {member.law.size:g}."
         )
+    counts = beside_junctions if given.strand is None else whole_sites
+    return batch, wiring, counts(given, float(member.sites))
+
+
+def beside_junctions(wiring: Wiring, sites: float) -> np.ndarray:
+    """Each segment's sites, where each junction is one more."""
     length = np.ones(len(wiring.source)) if wiring.length is None else np.asarray(wiring.length, float)
-    return batch, wiring, np.maximum(np.rint(float(member.sites) * length / length.mean()), 1)
+    return np.maximum(np.rint(sites * length / length.mean()), 1)  # type: ignore[no-any-return]
 
 
 def _alias(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -211,4 +245,4 @@ def moves(layout: Layout, q: Any, exchange: Any, densities: Any) -> tuple[Moves,
         threshold(swap / rate, from_top=True),
         *(_alias(levels) if xp is np else (threshold(2 * levels), np.array([1, 0], np.uint32))),
     ]
-    return Moves._make([slots.left, slots.right, *thresholds, *slots.odd(), None]), rate
+    return Moves._make([slots.left, slots.right, *thresholds, *slots.odd(), None, None]), rate

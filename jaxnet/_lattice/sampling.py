@@ -41,10 +41,10 @@ class Counts(NamedTuple):
     In a crowd, `mobile` sums the net rate of hops instead.
     """
 
-    full: Array
-    mobile: Array
-    latest: Array  # `full` of the last look alone
-    frames: Array
+    full: Any
+    mobile: Any
+    latest: Any  # `full` of the last look alone
+    frames: Any
 
 
 def _bit_of(plan: Plan) -> np.ndarray:

@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnet._compiled import stored, tight
+from jaxnet._lattice.crowd import whole
 from jaxnet._lattice.draws import Draws, uniform
 from jaxnet._lattice.layout import Moves
 
 _U = np.uint32
 _SMALL = 2**16 - 2  # rows, up to which their numbers fit 16 bits
+_FEWEST_ROWS, _RESERVOIRS = 128, 3  # of a padded lattice; and the rows after its slots, with one lane
 _FEW_LEVELS = 4  # of reservoirs, up to which comparisons, being vectorised, beat a look-up
 _PASSES = 1024  # of the sequential loop over a piece: its counter is kept in memory, so it is unrolled
 
@@ -44,9 +46,30 @@ def piece_for(tries: int) -> int:
     return int(np.clip(1 << (tries // 16).bit_length(), 64, 16384))
 
 
+def padded_size(slots: int) -> int | None:
+    """A size that many lattices share, with their program; or None if compiling is brief beside the work.
+
+    It leaves room for the reservoirs' rows below a power of 2, to which the kernel lengthens the state.
+    """
+    size = max(1 << (slots + _RESERVOIRS - 1).bit_length(), _FEWEST_ROWS) - _RESERVOIRS
+    return size if size < _SMALL // 2 else None
+
+
 def useful_share(slots: int) -> float:
     """The share of the sequential kernel's draws that land on a slot; the rest keep it unbiased."""
     return 2**32 // slots * slots / 2**32
+
+
+def _slot(word: Array, moves: Moves) -> Array:
+    """The slot that a random word picks; or `len(moves.left)` or more for none, as `useful_share` says."""
+    if moves.count is None:
+        return word // _U(2**32 // len(moves.left))
+    # A division by a variable is not vectorised. For so few slots, float32 is off by at most one.
+    each = (~_U(0) - moves.count + 1) // moves.count + 1
+    near = (word.astype(np.float32) * (1 / each.astype(np.float32))).astype(np.int32).astype(_U)
+    rest = (word - near * each).astype(np.int32)
+    slot = near + (rest >= each.astype(np.int32)) - (rest < 0).astype(_U)
+    return jnp.where(slot < moves.count, slot, _U(len(moves.left)))
 
 
 def _row(array: Array, index: Array) -> Array:
@@ -97,9 +120,10 @@ def _reader(moves: Moves) -> Callable[[Array], Moves]:
     return read_large
 
 
-def _draw(random: Draws, read: Callable[[Array], Moves], slots: int, tries: Array) -> tuple[Array, Array]:
+def _draw(random: Draws, read: Callable[[Array], Moves], moves: Moves, tries: Array) -> tuple[Array, Array]:
     """The rows that each try moves from and to. A failed or surplus try moves from the empty row."""
-    drawn = jnp.where(random.counter < tries, random.word(0) // _U(2**32 // slots), _U(slots))
+    slots = len(moves.left)
+    drawn = jnp.where(random.counter < tries, _slot(random.word(0), moves), _U(slots))
     drawn = stored(drawn)  # hashing is vectorised only in a kernel without look-ups
     slot = jnp.minimum(drawn, _U(slots - 1))
     moves, u = read(slot), random.word(1)
@@ -123,12 +147,13 @@ def _in_a_crowd(stream: Draws, start: Array, moves: Moves, tries: Array) -> Arra
 
     def run_piece(round_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         random = stream.at(round_)
-        drawn = stored(random.word(0) // _U(2**32 // slots))
+        drawn = stored(_slot(random.word(0), moves))
         bits = stored(jnp.where(drawn < slots, random.word(1), ~_U(0)))
         origin, goal, near, sheds = crowd.drawn(moves, jnp.minimum(drawn, _U(slots - 1)), bits)
         columns = [origin, goal, sheds.astype(np.int32), *near]
         if crowd.pool is not None:  # a motor comes from solution only while fewer than these are bound
-            fewer = jnp.ceil(crowd.pool * (1 - uniform(random.word(2)))).clip(0, slots)
+            fewer = jnp.ceil(crowd.pool * (1 - uniform(random.word(2))))
+            fewer = jnp.minimum(fewer, whole(crowd.pool)).clip(0, slots)
             columns.append(jnp.where(origin == full, fewer.astype(np.int32), slots))
         records = stored(jnp.stack(columns, 1))
 
@@ -169,7 +194,7 @@ def advance(
 
     def run_piece(round_: Array, rows: Array) -> Array:
         random = stream.at(round_)
-        origin, goal = _draw(random, read, slots, tries)
+        origin, goal = _draw(random, read, moves, tries)
         drawn = [origin << spare | goal] if small else [origin, goal]
         drawn += [random.lane_mask(state)[:, 0]] if thinned else []
         drawn = stored([words.reshape(-1, unroll) for words in drawn])

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import operator
 import signal
@@ -18,11 +19,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxnet import _resources, _storage
-from jaxnet._checks import in_range, is_traced, require, whole_number
+from jaxnet._checks import in_range, is_traced, require, warn, whole_number
 from jaxnet._compiled import for_cpu
 from jaxnet._lattice import streams
 from jaxnet._lattice.cells import LARGEST
-from jaxnet._lattice.layout import Layout, described, fastest
+from jaxnet._lattice.layout import Layout, beside_junctions, described, fastest
 from jaxnet._lattice.sampling import MAX_SAMPLES
 from jaxnet._lattice.streams import Job, Stream
 from jaxnet._lattice.tally import BLOCKS, Run, Tally, in_units
@@ -148,19 +149,29 @@ def _stop_request() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, previous)
 
 
-def _resumed(job: Job, checkpoint: Path | None, identify: Callable[[Job], str]) -> tuple[Job, dict[str, Any]]:
-    """What the checkpoint holds, and the job as it was begun there."""
+def _resumed(
+    jobs: Iterator[Job], checkpoint: Path | None, identify: Callable[[Job], str]
+) -> tuple[Job, dict[str, Any]]:
+    """What the checkpoint holds, and the job as it was begun: the first, or one of an earlier release."""
+    present = next(jobs)
     if not checkpoint or not checkpoint.exists():
-        return job, {}
-    if job.may_share:
-        with contextlib.suppress(ValueError):
-            shared = dataclasses.replace(job, independent=False)
-            return shared, _storage.load_arrays(checkpoint, identify(shared))
-    return job, _storage.load_arrays(checkpoint, identify(job))
+        return present, {}
+    for job in itertools.chain([present], jobs):
+        for variant in (job, *[dataclasses.replace(job, independent=False)] * job.may_share):
+            with contextlib.suppress(ValueError):
+                saved = _storage.load_arrays(checkpoint, identify(variant))
+                if job is not present:
+                    warn(
+                        f"{checkpoint} is from an earlier jaxnet, in which each junction added a site to its "
+                        "filament. The run keeps that lattice. For the true one, choose another name.",
+                        RuntimeWarning,
+                    )
+                return variant, saved
+    return present, _storage.load_arrays(checkpoint, identify(present))
 
 
 def _run(
-    job: Job,
+    jobs: Iterator[Job],
     identify: Callable[[Job], str],
     time: float,
     warmup: float,
@@ -168,7 +179,7 @@ def _run(
     progress: bool | None,
     batched: bool,
 ) -> Run:
-    job, saved = _resumed(job, checkpoint, identify)
+    job, saved = _resumed(jobs, checkpoint, identify)
     schedule, identity = _Schedule.of(job, time, warmup), identify(job)
     running, tally = streams.streams(job), Tally(job, schedule.block, _FRAMES)
     done = blocks = 0
@@ -185,7 +196,8 @@ def _run(
         if checkpoint:
             states = {f"state_{k}": stream.state for k, stream in enumerate(running)}
             place = {"calls": done, "blocks": blocks, "elapsed": elapsed}
-            _storage.save_arrays(checkpoint, identity, {**place, **states, **tally.arrays})
+            with _storage.going_on("simulation"):
+                _storage.save_arrays(checkpoint, identity, {**place, **states, **tally.arrays})
 
     def work(stream: Stream, call: int, block: int, taken: int, looks: int, interval: float) -> None:
         counts = stream.advance(call, looks, interval)
@@ -237,7 +249,7 @@ def simulate(
 ) -> Run:
     """Simulate `model` on `net` exactly, in continuous time, and average over `time` after `warmup`.
 
-    `sites` and `start` are as for `evolve`, and each junction is one more site. Times are in seconds for a
+    `sites` and `start` are as for `evolve`, and a junction is one site. Times are in seconds for a
     motor, and else in 1/p; `warmup` defaults to a fifth of `time`. Parameters that are 1-D arrays give
     results with that leading axis. Densities then share their random numbers, which smooths curves; for
     independent repeats, use `replicas`, which are averaged.
@@ -268,29 +280,34 @@ def simulate(
     crowds = () if batch.members.on(wiring).is_plain else _each(batch, wiring, len(density))
     packed = packed and not crowds
     check_size(net, counts, len(density), replicas, packed)
-    layout = Layout.of(wiring, counts.astype(np.int64))
     first = None if start is None else Start.of(start, net, q.shape)
     for fault in first.excesses(batch) if first else ():
         require(*fault)
     if crowds and not first:
         resting = [Start.resting(one) for one in crowds]
         first = Start(np.stack([one[0] for one in resting]), np.stack([one[1] for one in resting]), None)
-    job = Job(
-        layout=layout,
-        density=density,
-        q=q,
-        exchange=2 * omega / float(sites),
-        conserved=(omega == 0) & (not wiring.is_open),
-        start=first and np.c_[first.segments, first.junctions].astype(float),
-        chances=first and np.asarray(first.sites(layout.sites), float),
-        replicas=replicas,
-        kernel=chosen_kernel(kernel, batch),
-        packed=packed,
-        seed=_seed(key),
-        path=_path(net, layout, path),
-        crowds=crowds,
-    )
-    _resources.require_memory(6 * _FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
+
+    def job_on(counts: np.ndarray) -> Job:
+        layout = Layout.of(wiring, counts.astype(np.int64))
+        job = Job(
+            layout=layout,
+            density=density,
+            q=q,
+            exchange=2 * omega / float(sites),
+            conserved=(omega == 0) & (not wiring.is_open),
+            start=first and np.c_[first.segments, first.junctions].astype(float),
+            chances=first and np.asarray(first.sites(layout.sites), float),
+            replicas=replicas,
+            kernel=chosen_kernel(kernel, batch),
+            packed=packed,
+            seed=_seed(key),
+            path=_path(net, layout, path),
+            crowds=crowds,
+        )
+        _resources.require_memory(6 * _FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
+        return job
+
+    jobs = map(job_on, (counts, beside_junctions(wiring, float(sites))))
     file = None if checkpoint is None else _storage.checkpoint_path(checkpoint)
     steps, before = (float(units.in_steps(np.float64(span))) for span in (time, warmup))
 
@@ -298,7 +315,7 @@ def simulate(
         span = {"time": steps, "warmup": before}
         return _storage.fingerprint("simulate", job.identity(batch.stranded.value) | span)
 
-    run = in_units(_run(job, identify, steps, before, file, progress, bool(shape)), units, float(sites))
+    run = in_units(_run(jobs, identify, steps, before, file, progress, bool(shape)), units, float(sites))
     if run.interrupted:
         warnings.warn(f"Interrupted: averages cover time {run.time:g} of {time:g}.", RuntimeWarning, 2)
     if not np.all(run.settled):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnet._compiled import CPU_OPTIONS, ONE_CORE, jit
+from jaxnet._compiled import CPU_OPTIONS, ONE_CORE, jit, standard
 from jaxnet._lattice import crowd, layout, sampling, sequential
 from jaxnet._lattice.cells import Cells, cells, plain
 from jaxnet._lattice.layout import Layout, Moves
@@ -81,11 +81,12 @@ class Stream:
     rate: float
     path: Array
     state: Any
+    slots: int  # of the lattice. Its `moves` and its `path` may be padded
 
     def advance(self, call: int, samples: int, interval: float) -> Counts:
         """Take `samples` looks, `interval` apart. The outcome depends on `call` and the state alone."""
         rng = np.random.default_rng([*self.identity, 1, call])
-        slots, span = len(self.moves.left), interval * self.rate
+        slots, size, span = self.slots, len(self.moves.left), interval * self.rate
         if self.plan.kernel == "sequential":
             mean = span * slots / sequential.useful_share(slots)
             spans = rng.poisson(mean, sampling.MAX_SAMPLES).astype(np.int32)
@@ -93,11 +94,13 @@ class Stream:
             spans = np.full(sampling.MAX_SAMPLES, interval, np.float32)
         with jax.enable_x64(self.plan.word.itemsize == 8):
             bits = rng.integers(2**32, size=2, dtype=np.uint32)
+            state = np.insert(self.state, [slots] * (size - slots), 0, 0)
             state, counts = _sample(
-                bits, self.state, self.moves, self.cells, spans, np.int32(samples), self.path, self.plan
+                bits, state, self.moves, self.cells, spans, np.int32(samples), self.path, self.plan
             )
-        self.state = np.asarray(state)
-        return counts
+        self.state = np.delete(np.asarray(state), slice(slots, size), 0)
+        full, mobile, latest, frames = map(np.asarray, counts)
+        return Counts(full[:slots], mobile[:slots], latest[:slots], frames)
 
     def per_model(self, counts: Array) -> np.ndarray:
         """Counts (slot, model), summed over this stream's replicas."""
@@ -139,7 +142,9 @@ def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) ->
         rates = job.q[first] or None, job.exchange[first] or None, densities
         (moves, rate), process = layout.moves(job.layout, *rates), plain(job.layout, *rates)
     slots = len(moves.left)
-    piece = sequential.piece_for(slots * tries_per_look(job))
+    if job.kernel == "sequential" and (size := sequential.padded_size(slots)):
+        moves = moves.padded(size)
+    piece = sequential.piece_for(len(moves.left) * tries_per_look(job))
     table = cells(job.layout, process, crowd.size_of(process)) if job.kernel == "parallel" else None
     reservoirs = job.layout.wiring.is_open or moves.attach is not None
     plan = Plan(job.kernel, piece, copies > 1, len(densities), reservoirs)
@@ -150,10 +155,11 @@ def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) ->
         for model in range(models.start, models.stop):
             lanes[(model - first) * copies + copy, rows] = _occupation(job, model, noise)
     state = sampling.pack(np.r_[lanes.T, layout.reservoir_lanes(densities)], plan)
-    moves, table, path = jax.device_put((moves, table, job.path.astype(np.int32)), device)
+    path = np.resize(job.path, standard(len(job.path), 0) if len(job.path) else 0).astype(np.int32)
+    moves, table, path = jax.device_put((moves, table, path), device)
     identity = (*job.seed, kind, replicas.start)
     return Stream(
-        models, copies, identity, plan, moves, table, rate * (2 if plan.thinned else 1), path, state
+        models, copies, identity, plan, moves, table, rate * (2 if plan.thinned else 1), path, state, slots
     )
 
 

@@ -62,7 +62,6 @@ class Run(Result):
     kymograph: Bool[np.ndarray, "frames path"]
     frame_interval: float
     current_out: Float[Values, "*batch segments"] = eqx.field(default=None)
-    _weight: Any = eqx.field(default=1.0, repr=False)  # motors that a particle stands for
 
     def profile(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
         """Density and its error at each site of one segment."""
@@ -78,8 +77,8 @@ class Run(Result):
     def on_sites(self, counts: np.ndarray) -> Any:
         return self.site_density if np.array_equal(counts, self.sites[: len(counts)]) else None
 
-    def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
-        return np.asarray(self._weight)[..., None] * self.sites[: sites.shape[-1]], 1
+    def site_counts(self) -> Any:
+        return self.sites
 
     def summary_rows(self) -> dict[str, str]:
         return {
@@ -192,7 +191,7 @@ class Tally:
 
     def add_frames(self, counts: Counts, taken: int, samples: int) -> None:
         room = self.arrays["frames"][taken : taken + samples]
-        room[:] = np.asarray(counts.frames)[: len(room)]
+        room[:] = np.asarray(counts.frames)[: len(room), : room.shape[1]]
 
     def close_block(self, block: int) -> None:
         if block % _BATCH == _BATCH - 1:

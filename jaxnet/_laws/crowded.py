@@ -314,11 +314,30 @@ def on_rates(source: Source, alpha: Array, beta: Array) -> tuple[Around, Array]:
     return Around.of(source), Footprint(jnp.array(source.size, ndmin=rate.ndim)).equivalent(rate)
 
 
+def _dilute(source: Source, alpha: Array) -> tuple[langmuir.Dilute, Array]:
+    """The low branch without exclusion; and where that errs by less than the rounding of u near −1."""
+    exchange = source.attach + source.detach
+    found = langmuir.Dilute.of(alpha, source.attach * inverse(exchange), exchange / 2)
+    return found, found.is_under(epsilon() ** 0.5 / (source.size + source.shed))
+
+
+def long_means(source: Source, alpha: Array, beta: Array, ends: Any, sides: Any) -> tuple[Array, Array]:
+    """The mean current and density of a long segment. `sides` are as for `meeting`."""
+    current, density = means(meeting(*on_rates(source, alpha, beta), sides=sides), source, ends)
+    dilute, holds = _dilute(source, alpha)
+    density = jnp.where(holds & sides[0], dilute.mean, density)
+    covered = source.size * density
+    return jnp.where(holds & dilute.holds(covered), dilute.current(covered, ends[1]), current), density
+
+
 def branches(source: Source, alpha: Array, beta: Array) -> tuple[Any, Any]:
     """Each end's current, what its branch would gain in motors, and the slopes of both in that end's rate."""
-    found, sign = carried(*on_rates(source, alpha, beta)), (1, -1)
+    found, (dilute, holds) = carried(*on_rates(source, alpha, beta)), _dilute(source, alpha)
     offers = [jax.jvp(source.footprint.flux, (rate,), (jnp.ones_like(rate),)) for rate in (alpha, beta)]
+    capacity = source.footprint.capacity
+    gains = jnp.where(holds, dilute.gain, capacity * found.gain[0]), -capacity * found.gain[1]
+    lost = jnp.where(holds, dilute.passed, found.passed[0]) - 1, 1 - found.passed[1]
     return (
-        [(offers[k][0], sign[k] * source.footprint.capacity * found.gain[k]) for k in (0, 1)],
-        [(offers[k][1], sign[k] * offers[k][1] * (found.passed[k] - 1)) for k in (0, 1)],
+        [(offers[k][0], gains[k]) for k in (0, 1)],
+        [(offers[k][1], offers[k][1] * lost[k]) for k in (0, 1)],
     )

@@ -3,13 +3,13 @@
 import functools
 
 from jaxnet._compiled import in_blocks
-from jaxnet._laws import finite_crowded, finite_langmuir, finite_pasep, finite_tasep
+from jaxnet._laws import finite_crowded, finite_langmuir, finite_pasep, finite_tasep, lone
 from jaxnet._laws.branches import Flow
 from jaxnet._laws.fitted import FITTED, Weights
 from jaxnet._laws.setting import Setting
 
 
-def _at_ends(setting: Setting, weights: Weights) -> Flow:
+def _fitted(setting: Setting, weights: Weights) -> Flow:
     if setting.size is not None:
         return finite_crowded.flow(setting, weights)
     if setting.exchange is not None:
@@ -23,17 +23,21 @@ def _at_ends(setting: Setting, weights: Weights) -> Flow:
 
 def at_ends(setting: Setting, weights: Weights = FITTED) -> Flow:
     """All that a solver's step needs. The mean current is only that of the two ends."""
-    return in_blocks(functools.partial(_at_ends, weights=weights), setting)
+    return in_blocks(lambda block: lone.kept(block, _fitted(block, weights)), setting)
+
+
+def _completed(setting: Setting, ends: Flow, weights: Weights) -> Flow:
+    if setting.size is not None:
+        return lone.kept_means(setting, finite_crowded.completed(setting, ends, weights))
+    fitted = ends._replace(current=finite_langmuir.mean_current(setting, ends, weights))
+    return ends._replace(current=lone.kept_means(setting, fitted).current)
 
 
 def completed(setting: Setting, ends: Flow, weights: Weights = FITTED) -> Flow:
     """With the means along the segment, which no step of the solver needs."""
-    if setting.size is not None:
-        return in_blocks(finite_crowded.completed, setting, ends)
     if setting.exchange is None:
         return ends
-    mean = in_blocks(functools.partial(finite_langmuir.mean_current, weights=weights), setting, ends)
-    return ends._replace(current=mean)
+    return in_blocks(functools.partial(_completed, weights=weights), setting, ends)
 
 
 def flow(setting: Setting, weights: Weights = FITTED) -> Flow:

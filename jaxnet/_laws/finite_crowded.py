@@ -11,12 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import by_precision, epsilon
-from jaxnet._compiled import stored
+from jaxnet._compiled import expm1, log1p, stored
 from jaxnet._laws import crowded, finite_langmuir
-from jaxnet._laws.branches import Flow, lesser, positive, within_one
+from jaxnet._laws.branches import Flow, divide, flux, lesser, positive, within_one
 from jaxnet._laws.crowded import Around, Footprint, Source
-from jaxnet._laws.fitted import Weights, share
+from jaxnet._laws.fitted import Weights, centred, perceptron, share
 from jaxnet._laws.setting import Setting
+
+
+def _speed(setting: Setting) -> Array:
+    return jnp.maximum(setting.speed, epsilon()) * jnp.ones_like(setting.size)
 
 
 class Equivalent(NamedTuple):
@@ -28,7 +32,7 @@ class Equivalent(NamedTuple):
 
     @classmethod
     def of(cls, setting: Setting) -> "Equivalent":
-        size, speed = setting.size, jnp.maximum(setting.speed, epsilon()) * jnp.ones_like(setting.size)
+        size, speed = setting.size, _speed(setting)
         around = Around.of(Source.of(size, setting.level[:1], setting.exchange / speed, setting.shed / speed))
         plain = Setting(
             Footprint(size).equivalent(setting.rate),
@@ -64,14 +68,76 @@ def flow(setting: Setting, weights: Weights) -> Flow:
     )
 
 
-def completed(setting: Setting, ends: Flow) -> Flow:
-    """With the means of the long profile that gains as many motors, and so has its wall in the same place."""
-    (around, plain, speed), size = Equivalent.of(setting), setting.size[0]
-    source = jax.tree.map(lambda v: v[0], around.source)
-    whole, (into, out) = crowded.carried(around, plain.rate), (v / speed[0] for v in ends[:2])
+class Jam(NamedTuple):
+    """The high branch of a segment. Its rates are a site's, and it has `motors` when it is full.
+
+    A motor lands only where ℓ holes have met, and leaves ℓ holes that often take another before they part. So
+    holes come to equilibrium more slowly than mean field says, by a factor that grows with the time that they
+    spend together. For ℓ = 2 that is as in Glauber's chain. Fitted factors adjust it, and vanish with it.
+    """
+
+    current: Array  # by mean field, as its share of the segment's mean
+    along: Array
+    motors: Array
+    size: Array
+    attach: Array
+    shedding: Array  # its share of all detachment
+    free: Array  # the chance that a motor can step, at rest
+    resting: Array  # the current at rest
+    out: Array
+
+    def corrected(self, weights: Weights) -> Array:
+        inputs = [
+            centred(self.attach, 1),
+            centred(self.attach, 0.03),
+            6 / self.size - 2,
+            2 * self.shedding - 1,
+        ]
+        inputs += [centred(self.free, 0.1), centred(self.free, 0.01), centred(self.motors, 100)]
+        inputs += [centred(self.along, 2), centred(self.along, 50), centred(self.out, 0.05)]
+        slower, more = perceptron(weights["jam"], [*inputs, centred(self.out, positive(self.resting))])
+        time = self.motors / (1 + self.motors * self.free**2)  # until the segment ends, or other holes come
+        together = log1p(time) + (jnp.sqrt(1 + time) - 1) * 2 ** (4 - 2 * self.size)
+        rate = 1 / (
+            1 + lesser(self.size - 1, 1.0) * self.attach * (1 - self.free) * together * jnp.exp(slower)
+        )
+
+        def mean(rate: Array | float) -> Array:
+            lasting = _lasting(rate * self.along)
+            return positive(self.resting * (1 - lasting) + rate * jnp.abs(self.out) * lasting)
+
+        return self.current * mean(rate) / mean(1.0) * jnp.exp((1 - rate) * more)
+
+
+def _lasting(along: Array) -> Array:
+    """The mean of what is left of an end's current, as exchange renews the motors along a branch."""
+    return divide(-expm1(-along), along, 1.0)
+
+
+def parts(setting: Setting, ends: Flow) -> tuple[Flow, Jam]:
+    """The means of the long profile that gains as many motors, and so has its wall in the same place.
+
+    The current of its high branch is apart, and in units of the net rate of stepping.
+    """
+    (around, plain, speed), size, sites = Equivalent.of(setting), setting.size[0], setting.sites[0]
+    source, true = jax.tree.map(lambda v: v[0], around.source), jnp.stack(ends[:2]) / speed
+    whole, footprint = crowded.carried(around, plain.rate), source.footprint
     gap = whole.density[1] - whole.density[0]
     high = jnp.clip((ends.density - whole.density[0]) / positive(gap), 0, 1)
     found = crowded.meeting(around, plain.rate, high * whole.gain[1] - (1 - high) * whole.gain[0])
-    current, density = crowded.means(found, source, (into, out))
-    density += ends.density - (whole.density[0] + high * gap)
-    return ends._replace(current=speed[0] * current, density=within_one(size * density) / size)
+    density = found.density.sum(0) + ends.density - (whole.density[0] + high * gap)
+
+    start, resting = footprint.capacity[None] * flux(lesser(plain.rate, 0.5)), footprint.flux(around.z[0])
+    currents = footprint.capacity[None] * found.current + found.span * (
+        start + _lasting(found.along) * (true - start)
+    )
+    # A layer that exchange makes thin has its first bond in full, where the integral has only half of it.
+    layer = (true[1] - resting) * share(found.along[1], 2.0) / (2 * sites)
+    rates = size, source.attach / sites, share(source.shed, source.detach), around.free[0], resting, true[1]
+    jam = Jam(*jnp.broadcast_arrays(currents[1], found.along[1], found.span[1] * sites / size, *rates))
+    return ends._replace(current=currents[0] + layer, density=within_one(size * density) / size), jam
+
+
+def completed(setting: Setting, ends: Flow, weights: Weights) -> Flow:
+    found, jam = stored(parts(setting, ends))
+    return found._replace(current=_speed(setting)[0] * (found.current + jam.corrected(weights)))

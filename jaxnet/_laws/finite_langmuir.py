@@ -16,7 +16,7 @@ from jaxnet._checks import epsilon
 from jaxnet._compiled import kernel, log, stored
 from jaxnet._laws import finite_pasep, finite_tasep, langmuir, long
 from jaxnet._laws.branches import Flow, divide, flux, lesser, positive, within_one
-from jaxnet._laws.fitted import SLOWEST, Weights, centred, perceptron, share, squash, summed
+from jaxnet._laws.fitted import SLOWEST, Weights, centred, perceptron, share, squash, step, summed
 from jaxnet._laws.setting import Setting
 
 # These only bring the law near enough for the fitted factors to do the rest. A change needs a new fit.
@@ -25,6 +25,10 @@ _SATURATION = 1.5  # in units of that speed, how far beyond ½ a rate still make
 _ROAMING = 3.0  # exchange pins a wall once ΩN is this much beside the rates
 _HELD = 0.2  # and conservation tells the density once this times 2ΩN passes the currents
 _LAYER = 0.3  # the least squared excess of the density over an end's rate, times N²
+
+_THIN_LAYERS = (30.0, 150.0)  # 2Ω, over which the mean current leaves its fitted form
+_FITTED_RATE = 3.0  # an end's rate up to which the factors were fitted
+_PINNED = 3.5  # between two ends beyond that, conservation tells e^this times less of the density
 
 
 @kernel
@@ -75,10 +79,16 @@ class View(NamedTuple):
         return outputs[0] * self.uneven[0] + outputs[1] * self.uneven[1]
 
 
+def _as_fitted(rate: Array) -> Array:
+    """Beyond the fitted range an end's site is nearly always full, and a faster rate changes little."""
+    return jnp.where(rate > _FITTED_RATE, _FITTED_RATE + squash(rate - _FITTED_RATE), rate)
+
+
 def view(setting: Setting) -> View:
     (rate, sites, contact, q, level, exchange), root = setting[:6], jnp.sqrt(setting.drift + 1)
     (onward, contacts), along = carried(setting), exchange / setting.mixing
     far, far_contact = jax.tree.map(lambda ends: ends[::-1], (onward, contacts))
+    true_far, (rate, onward, far) = far, map(_as_fitted, (rate, onward, far))
     demand, supply = (share(positive(v), 0.3) for v in (rate, far))
     pinning = share(along * sites, _ROAMING * (demand + supply))
     own = [
@@ -94,7 +104,7 @@ def view(setting: Setting) -> View:
     other += [2 * fading - 1, squash((demand - supply) / (demand + supply + SLOWEST) * root)]
     back = [] if q is None else [q, share(5 * q, setting.drift), share(contact, 0.2), share(far_contact, 0.2)]
     uneven = jnp.stack([squash(rate - level), squash(far + level - 1)])
-    return View(far, far_contact, own, other, back, pinning, 2 * fading / root, uneven)
+    return View(true_far, far_contact, own, other, back, pinning, 2 * fading / root, uneven)
 
 
 def _without_exchange(
@@ -127,16 +137,20 @@ def flow(setting: Setting, weights: Weights, forces: tuple[Array, Array] | None 
     current, density, traffic = _without_exchange(setting, far, seen.far_contact, stretch, weights)
 
     # As far as exchange holds the end site at the Langmuir density, the far end makes no difference.
-    pull, rest = exchange / sites, setting.mixing
+    pull, rest, beyond = exchange / sites, setting.mixing, jnp.maximum(setting.filling() - _FITTED_RATE, 0)
     if q is not None:  # diffusion lets the sites behind it pull as well
         pull *= 1 + 2 * q / (pull + rest + jnp.sqrt((pull + rest) ** 2 + 4 * q * pull))
         rest += contact
+    else:  # a faster end keeps its site nearer to full, as the contact does above
+        rest += beyond / (_FITTED_RATE + 1)
     held = share(pull * jnp.exp(near), rest)
     current += held * (setting.filling() * (1 - level) - setting.emptying() * level - current)
     traffic = positive(traffic if contact is None else traffic + held * contact)
 
     guess = density + seen.pinning * flux(density) * squash(seen.correction(outputs[3:5]))
     trust, hold = summed(traffic)[0], _HELD * (sites * jnp.exp(summed(outputs[5])))[0]
+    fast = share(beyond, 0.2)
+    hold *= jnp.exp(-_PINNED * fast[0] * fast[1])
     exchange, drive = forces or (exchange[0], exchange[0] * level[0])
     surplus = current[0] - current[1] + drive
     mean = (trust * (guess[0] + 1 - guess[1]) / 2 + hold * surplus) / (trust + hold * exchange)
@@ -150,7 +164,7 @@ def flow(setting: Setting, weights: Weights, forces: tuple[Array, Array] | None 
 
 def mean_current(setting: Setting, found: Flow, weights: Weights) -> Array:
     """Along the segment. The faster the exchange, the less the two ends move it from a long segment's."""
-    seen, speed = view(setting), setting.speed * jnp.ones_like(setting.sites)
+    seen, speed = view(setting), jnp.maximum(setting.speed, epsilon()) * jnp.ones_like(setting.sites)
     limit = long.exchanging_inside(
         setting.rate[0], setting.rate[1], setting.level[0], (setting.exchange / speed)[0] / 2
     )
@@ -163,4 +177,7 @@ def mean_current(setting: Setting, found: Flow, weights: Weights) -> Array:
     fading = 2 * share(along, 0.5) * jax.lax.rsqrt(setting.drift + 1)
     change = setting.mixing * fading * flux(filled) * seen.correction(outputs[:2])
     change -= share(along * jnp.exp(outputs[3]), 2) * (ends - long_ends) / 2
-    return found.current + (bulge + summed(change))[0]
+    # Far beyond the fitted range, each end's excess fades in a thin layer, whose first bond counts whole.
+    layers = (ends - long_ends) / (along + 1) + (ends - speed * limit.current[None]) / (2 * setting.sites)
+    fitted, thin = found.current[None] + bulge + summed(change), speed * limit.current[None] + summed(layers)
+    return (fitted + step(along, *_THIN_LAYERS) * (thin - fitted))[0]

@@ -14,7 +14,7 @@ from jax import Array
 from jaxnet._checks import epsilon
 from jaxnet._compiled import stored
 from jaxnet._laws import finite_tasep
-from jaxnet._laws.branches import divide, lesser, within_one
+from jaxnet._laws.branches import divide, inverse, lesser, within_one
 from jaxnet._laws.fitted import SLOWEST, Weights, centred, perceptron, share, squash, summed
 from jaxnet._laws.setting import Setting
 
@@ -82,7 +82,7 @@ def around(setting: Setting, back: Backsteps, current: Array, density: Array) ->
     (into, out), conductance = filling + emptying, back.conductance[0]
     # The diffusive part is proportional to the drop from end to end, which depends on the whole current.
     drop = filling[0] * filling[1] - emptying[0] * emptying[1] - driven * (into + out)
-    ease = divide(conductance, (setting.sites[0] - 1) * into * out + conductance * (into + out))
+    ease = divide(1, (setting.sites[0] - 1) * into * out * inverse(conductance + epsilon() ** 2) + into + out)
     current, middle = stored(driven + ease * drop), jnp.stack([density, 1 - density])
     ends = divide(filling - current[None], filling + emptying, middle)
     more = stored(back.layers * (ends - middle))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._compiled import stored
-from jaxnet._laws import finite, finite_langmuir, finite_pasep, finite_tasep
+from jaxnet._laws import finite, finite_langmuir, finite_pasep, finite_tasep, lone
 from jaxnet._laws.branches import divide, flux, positive, within_one
 from jaxnet._laws.crowded import Footprint
 from jaxnet._laws.finite_crowded import Equivalent
@@ -53,7 +53,7 @@ def _derived(setting: Setting, nodes: Array, weights: Weights) -> tuple[Array, A
     behind = jnp.stack([nodes, nodes[-1] - nodes])
     if setting.exchange is not None:
         rate, contact = stored(finite_langmuir.carried(setting, (behind + 0.5) / (nodes[-1] + 1)))
-        local = setting._replace(rate=rate, contact=contact)
+        local = setting._replace(rate=rate, contact=contact, back=None, ahead=None)
     rate = local.rate
     if setting.q is not None:
         back = finite_pasep.backsteps(setting, weights)
@@ -125,6 +125,7 @@ def _of_large_motors(setting: Setting, mean: Array, nodes: Array) -> Array:
     plain = Equivalent.of(setting).reaching(spans)[1]
     plain = jax.tree.map(lambda v: jnp.broadcast_to(v, (len(v), len(nodes))), plain)
     found = covered(sketch(plain, footprint.size * mean, nodes, FITTED, covered).corrected(FITTED))
+    found = footprint.size * lone.kept_profile(setting, found / footprint.size, mean, nodes)
     return with_mean(found, footprint.size * mean, nodes) / footprint.size  # type: ignore[no-any-return]
 
 
@@ -136,7 +137,7 @@ def on_nodes(setting: Setting, mean: Array, nodes: Array) -> Array:
         density = _derived(setting, nodes, FITTED)[0]
     else:
         density = sketch(setting, mean, nodes, FITTED).corrected(FITTED)
-    return with_mean(density, mean, nodes)
+    return with_mean(lone.kept_profile(setting, density, mean, nodes), mean, nodes)
 
 
 def with_mean(density: Array, mean: Array, nodes: Array) -> Array:
@@ -146,9 +147,10 @@ def with_mean(density: Array, mean: Array, nodes: Array) -> Array:
     return density
 
 
-def on_sites(setting: Setting, count: int, mean: Array | None = None) -> Array:
-    """For one segment of `count` sites. The `mean` of its law may be known already."""
-    mean = finite.flow(setting).density if mean is None else mean
-    if count == 1:
-        return mean[None]
-    return on_nodes(jax.tree.map(lambda v: v[:, None], setting), mean, jnp.arange(float(count)))
+def on_sites(setting: Setting, size: int, mean: Array | None = None) -> Array:
+    """For one segment, whose last site repeats up to `size`. The `mean` of its law may be known already."""
+    mean, count = finite.flow(setting).density if mean is None else mean, setting.sites[0]
+    nodes = jnp.minimum(jnp.arange(float(max(size, 2))), jnp.maximum(count - 1, 1))
+    return jnp.where(count > 1, on_nodes(jax.tree.map(lambda v: v[:, None], setting), mean, nodes), mean)[
+        :size
+    ]

@@ -49,6 +49,12 @@ def centred(x: Array, half: Array | float) -> Array:
     return 2 * share(x, half) - 1
 
 
+def step(x: Array, low: float, high: float) -> Array:
+    """From 0 to 1 between these, with two continuous derivatives."""
+    t = jnp.clip((x - low) * (1 / (high - low)), 0, 1)
+    return t * t * t * (10 + t * (6 * t - 15))  # type: ignore[no-any-return]
+
+
 def summed(ends: Array) -> Array:
     return ends[:1] + ends[1:]
 

@@ -23,6 +23,7 @@ from jaxnet._laws.lambertw import evaluate_log
 _RELAXED = -50.0  # below this t the branch has reached the Langmuir density
 _POLISH = 1e-2  # a longer step than this would come from the branch point, and not from rounding
 _KEPLER_STEPS = 3  # of Newton's method, which reach rounding from these starts
+_SHORT_QUEUE = 0.05  # of the segment. The error of a dilute current is about its square
 _HUGE = 1e9  # its square still fits float32
 _SHORT = -0.03  # above this t the closed forms lose digits, and these eight terms of their series do not
 _MEAN = tuple(1 / math.factorial(k + 2) for k in range(8))
@@ -35,6 +36,33 @@ class Carried(NamedTuple):
     far: Array
     excess: Array
     slope: Array
+
+
+class Dilute(NamedTuple):
+    """The low branch of motors that never meet, with all its digits however few they are."""
+
+    start: Array
+    gain: Array
+    mean: Array
+    passed: Array  # what is left at the far end of a change at the start
+
+    @classmethod
+    def of(cls, rate: Array, density: Array, omega: Array) -> "Dilute":
+        lost = -expm1(-2 * omega)
+        return cls(
+            rate, (density - rate) * lost, density + (rate - density) * divide(lost, 2 * omega, 1.0), 1 - lost
+        )
+
+    def is_under(self, density: Array | float) -> Array:
+        return self.start + jnp.maximum(self.gain, 0) < density
+
+    def holds(self, covered: Array) -> Array:
+        """Whether its `current` is better than the exact one, on a segment that is so far `covered`."""
+        return self.is_under(epsilon() ** (1 / 3)) & (covered < _SHORT_QUEUE)
+
+    def current(self, covered: Array, out: Array) -> Array:
+        """The mean. Along any queue at the exit, the current falls linearly to `out`."""
+        return flux(self.mean) - (covered - self.mean) * (self.start + self.gain - out) / 2
 
 
 def _floored(d: Array) -> Array:
@@ -109,7 +137,7 @@ def carry(rate: Array, density: Array, omega: Array) -> Carried:
     u0, d, omega = jnp.broadcast_arrays(2 * lesser(rate, 0.5) - 1, 2 * density - 1, omega)
     reach, t = _reach(u0, d), decay(u0, d, omega)
     stops = (d > 0) & (2 * omega >= reach)
-    start, grown = u0 - d, stored(expm1(t))
+    start, grown = 2 * (lesser(rate, 0.5) - density) + 0 * t, stored(expm1(t))  # u₀ − d, with all its digits
     rise = start * grown
     far_mean = divide(rise * (2 * u0 + rise), 4 * omega)
     # For small t that is 0/0, so average u over t instead, with the weight dx ∝ u dt.
@@ -244,4 +272,6 @@ def mean_current(
     exact = (1 - (2 * density - 1) * (2 * mean - 1) - cubes) / 4
     low, high = lesser(alpha, 0.5), 1 - lesser(beta, 0.5)
     x = jnp.where(is_low, 1, jnp.where(is_high, 0, jnp.clip(divide(high - mean, high - low), 0, 1)))
-    return jnp.where(weak, (into + out) / 2 + omega * x * (1 - x) * (high - low), exact)
+    found = jnp.where(weak, (into + out) / 2 + omega * x * (1 - x) * (high - low), exact)
+    dilute = Dilute.of(low, density, omega)  # which also leaves the exact form no digits
+    return jnp.where(dilute.holds(mean) & ~weak, dilute.current(mean, out), found)

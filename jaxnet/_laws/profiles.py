@@ -45,7 +45,7 @@ def _filled(low: Array, high: Array, mean: Array) -> Array:
 
 @compiled("the profiles", varying=3)
 def finite_cells(finite: Array, mean: Array, setting: Array, *, cells: int) -> Array:
-    """The rows of `finite` are the two rates, the sites, `more_sites` and any q with the two contacts.
+    """The rows of `finite` are the two rates, the sites, `more_sites` and any q, two contacts, γ and δ.
 
     The sites are rounded, as on the lattice.
     """
@@ -57,12 +57,12 @@ def finite_cells(finite: Array, mean: Array, setting: Array, *, cells: int) -> A
             row, 1 + setting.shape[-2] + np.array([0, 2, 6])
         )
         rate, back = rate[:, None], back[:, None]
-        contact, q = (back[1:], back[:1]) if len(back) else (None, None)
+        q, contact, against = (back[:1], back[1:3], back[3:]) if len(back) else (None, None, None)
         sites = jnp.maximum(jnp.rint(sites), 1)
         total = sites + before + after
         scale = jnp.full((1, 1), total / sites) * (1 if q is None else 1 - q)
         level = jnp.stack([density, 1 - density])[:, None]
-        given = Setting(rate, total[None, None], contact, q, level, 2 * omega * scale)
+        given = Setting(rate, total[None, None], contact, q, level, 2 * omega * scale, back=against)
         if crowding:
             given = given._replace(
                 size=jnp.full((1, 1), jnp.maximum(crowding[0], 1)), shed=crowding[1] * scale

@@ -17,6 +17,7 @@ class Setting(NamedTuple):
     density `rate`, with a `contact` h: it fills its site at rate·(1 − q + h), and empties it at (1 − rate)·h.
     Without backward steps, `rate` is α or β. `level` is the Langmuir density, and `exchange` is 2Ω.
     A motor covers `size` sites, and `shed` is its further rate of detaching when blocked, times the sites.
+    `back` is γ and δ, and `ahead` α and β, where known: from the contact they would have its rounding.
     """
 
     rate: Array
@@ -27,6 +28,8 @@ class Setting(NamedTuple):
     exchange: Any = None
     size: Any = None
     shed: Any = None
+    back: Any = None
+    ahead: Any = None
 
     @classmethod
     def of(
@@ -46,7 +49,7 @@ class Setting(NamedTuple):
         if q is not None:
             q, density_of_ends = wide(q), reservoir(rate, back[0], wide(q))
             contact = rate + back[0] - (1 - q) * density_of_ends
-            found = found._replace(rate=density_of_ends, contact=contact, q=q)
+            found = found._replace(rate=density_of_ends, contact=contact, q=q, back=back[0], ahead=rate)
         if omega is not None:
             level = jnp.concatenate([wide(density), 1 - wide(density)])
             found = found._replace(level=level, exchange=2 * wide(omega))
@@ -66,8 +69,12 @@ class Setting(NamedTuple):
         """The speed at which a disturbance crosses the segment."""
         return 1.0 if self.q is None else self.speed + _DIFFUSION * self.q / self.sites
 
-    def filling(self) -> Array:
-        return self.rate if self.q is None else self.rate * (self.speed + self.contact)  # type: ignore[no-any-return]
+    def filling(self) -> Any:
+        if self.q is None:
+            return self.rate
+        return self.rate * (self.speed + self.contact) if self.ahead is None else self.ahead
 
     def emptying(self) -> Any:
-        return 0.0 if self.q is None else (1 - self.rate) * self.contact
+        if self.q is None:
+            return 0.0
+        return (1 - self.rate) * self.contact if self.back is None else self.back

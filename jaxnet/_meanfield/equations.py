@@ -24,6 +24,11 @@ def tolerance() -> float:
     return by_precision(1e-14, 5e-7)
 
 
+def relative_tolerance() -> float:
+    """The imbalance that is sought, beside what leaves a junction. Only in dilute traffic is that less."""
+    return by_precision(1e-9, 1e-4)
+
+
 def mass_tolerance() -> float:
     """By how much the density may miss the request."""
     return by_precision(1e-11, 1e-4)
@@ -169,6 +174,11 @@ class Equations(eqx.Module):
             length = wiring.collect(wiring.relative_length(), wiring.relative_length())
         others = sum(self.reservoirs()) + sum(self.link_rates())
         return tolerance() * (degree + self.rounded_exchange(length, degree) + others + epsilon())
+
+    def coarseness(self, junction: Array, error: Array) -> Array:
+        """Positive where an imbalance is large beside the junction's own traffic."""
+        leaving = self.wiring.out_degree + self.reservoirs()[1] + self.link_rates()[1]
+        return error - relative_tolerance() * junction * jnp.where(leaving > 0, jnp.minimum(leaving, 1), 1)
 
     def rounded_exchange(self, length: Array, degree: Array) -> Array:
         """The size of the terms for exchange, at a junction whose segments have this length and number."""

@@ -127,7 +127,9 @@ class FiniteSegments(Equations):
 
     def outcome(self, junction: Array, laws: Flow, frozen: None) -> Outcome:
         flow, limit, law = self.completed(junction, stored(laws)), self.limit(), self.law
-        alpha, beta = stored(limit.rates(junction))
+        # As a simulation counts it, over the bonds that leave the sites. The law has half of each end's.
+        ahead = (flow.current_out - flow.current_in) / (2 * jnp.maximum(self.process.site_counts(), 1))
+        flow, (alpha, beta) = flow._replace(current=flow.current + ahead), stored(limit.rates(junction))
         length = self.wiring.relative_length()
         low, high = limit.branches(*(lesser(rate, law.critical_rate) for rate in (alpha, beta)))[0]
         full_in, full_out = (phases.saturated(rate, law.critical_rate) for rate in (alpha, beta))

@@ -101,19 +101,20 @@ class FiniteStepper(Stepper):
         equations, law = self.equations, self.equations.law
         critical = jnp.asarray(law.critical_rate, float)
         alpha, beta = (lesser(r, critical) for r in equations.rates(junction))
-        (low, high), speed = equations.limit().branches(alpha, beta)[0], law.speed * equations.process.pace()
-        most = law.speed * equations.limit().branches(critical + 0 * alpha, critical + 0 * beta)[0][0].current
+        speed, length = law.speed * equations.process.pace(), equations.process.length()
+        low, high = law.offers(alpha, beta, length)
+        most = speed * law.offers(critical + 0 * alpha, critical + 0 * beta, length)[0]
         up, down = equations.process.ends(residual)
 
         def secant(offer: Array, current: Array, push: Array) -> Array:
             slack, near = (
-                jnp.maximum(law.speed * offer - current, 0),
+                jnp.maximum(speed * offer - current, 0),
                 reach + self.push * jnp.maximum(push, 0),
             )
             return self.secant * speed * square_root(1 - divide(current, most)) * divide(near, near + slack)
 
-        entry = equations.process.hops()[0] * secant(low.current, flow.current_in, -up)
-        return stored((entry, secant(high.current, flow.current_out, down)))
+        entry = equations.process.hops()[0] * secant(low, flow.current_in, -up)
+        return stored((entry, secant(high, flow.current_out, down)))
 
     def _start(self) -> Iterate:
         equations = self.equations
@@ -153,8 +154,9 @@ class FiniteStepper(Stepper):
     def _is_last(self, stage: Stage) -> Array:
         return (stage.inv_dt == 0) & (stage.sites == self.equations.sites)  # type: ignore[no-any-return]
 
-    def _schedule(self, iterate: Iterate) -> tuple[Stage, Array, Array, Array, Array]:
-        """The next stage and caution, whether the stage is new or all is done, and the missing density."""
+    def _schedule(self, iterate: Iterate) -> tuple[Stage, Array, Array, Array, Array, Array]:
+        """The next stage and caution, whether the stage is new or all is done, the missing density, and
+        the count of refinements."""
         junction, stage, flow, ready = iterate.junction, iterate.stage, iterate.laws, iterate.steps >= 0
         equations, time = self.equations, self.time
         balance, missing = equations.residual(junction, flow, None)
@@ -162,10 +164,12 @@ class FiniteStepper(Stepper):
             jnp.abs(self._balance(junction, flow, stage)),
             1 / (self.looseness * equations.allowance()),
         )
-        norm, worst, true_worst = totals([error], [error * unit, jnp.abs(balance) * unit])
+        sizes = [error * unit, jnp.abs(balance) * unit, equations.coarseness(junction, jnp.abs(balance))]
+        norm, worst, true_worst, coarse = totals([error], sizes)
         slack = mass_tolerance() * (1 + equations.sites / self.rounding_sites)
         grown = stage.sites == equations.sites
         done = ready & grown & (true_worst <= 1) & (~equations.weakly_held() | (jnp.abs(missing) <= slack))
+        done, refinements = self._refined(iterate, done, coarse)
 
         share = self.misplaced[0] + self.misplaced[1] * equations.wiring.n_counted()
         scale = jnp.maximum(stage.inv_dt, jnp.where(grown, 0, self.soft / stage.sites))
@@ -176,7 +180,7 @@ class FiniteStepper(Stepper):
         retreat, factor = time.retreated(equations, stage.inv_dt), time.factor(iterate.steps_in_stage)
         growth = jnp.where(hurried, self.hurry, 1 / factor)
         shorter = jnp.clip(self.retreat_sites / retreat, self.first_sites, stage.sites)
-        inv_dt, sites, refill, caution, new, done, missing = together(
+        inv_dt, sites, refill, caution, new, done, missing, refinements = together(
             (
                 jnp.where(advance, time.least(equations, stage.inv_dt * factor), retreat),
                 jnp.minimum(jnp.where(advance, stage.sites * growth, shorter), equations.sites),
@@ -185,20 +189,21 @@ class FiniteStepper(Stepper):
                 advance | stuck,
                 done,
                 missing,
+                refinements,
             )
         )
         following = Stage(
             inv_dt, refilled(flow.density, refill), refilled(junction, refill), sites, stage.move
         )
         stage = stored(jax.tree.map(lambda a, b: jnp.where(new, a, b), following, stage))
-        return stage, caution, new, done, missing
+        return stage, caution, new, done, missing, refinements
 
     def _laws(self, iterate: Iterate) -> tuple[Flow, Flow]:
         return self.equations.with_slopes(iterate.junction, iterate.stage.sites)
 
     def _step(self, iterate: Iterate) -> Iterate:
         equations, junction, ready = self.equations, iterate.junction, iterate.steps >= 0
-        stage, caution, new, done, missing = self._schedule(iterate)
+        stage, caution, new, done, missing, refinements = self._schedule(iterate)
         pairs, drift = equations.following_pairs(junction, *iterate.laws[:2])
         done &= drift == 0
         residual = stored(self._balance(junction, iterate.laws, stage))
@@ -226,4 +231,5 @@ class FiniteStepper(Stepper):
             done,
             pairs,
             pace,
+            refinements,
         )

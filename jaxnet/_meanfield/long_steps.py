@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxnet._compiled import stored, together, when
 from jaxnet._laws.branches import Branch, Branches, divide, end_currents, margins, refilled
-from jaxnet._meanfield.equations import mass_tolerance, tolerance
+from jaxnet._meanfield.equations import mass_tolerance, relative_tolerance, tolerance
 from jaxnet._meanfield.linear import totals
 from jaxnet._meanfield.long import WALL, LongSegments, resolution, side_of
 from jaxnet._meanfield.pairs import tolerance as pairs_tolerance
@@ -31,9 +31,11 @@ class _Survey(NamedTuple):
     norm: Array  # the summed imbalance
     misplacing: Array  # the same, of no more at each junction than its segments could take up
     worst: Array  # the largest, in units of the allowance
+    coarse: Array  # positive if some imbalance is large beside the traffic there
     missing: Array  # density
     walls: Array
     motion: Array  # the largest change in a segment's density over this time step
+    restless: Array  # positive if some such change is large beside that density
 
 
 class _Plan(NamedTuple):
@@ -44,6 +46,7 @@ class _Plan(NamedTuple):
     caution: Array
     refill: Array
     waiting: Array
+    refinements: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,16 +127,17 @@ class LongStepper(Stepper):
         side, density = stored((side_of(*margins(low, high, exchange, drive)), equations.origin() + held))
         error = jnp.abs(self._balance(iterate.junction, branches, stage, side))
         weight, counted = equations.wiring.weight(), equations.wiring.counted()
+        motion = counted * jnp.abs(density - stage.anchor)
         return _Survey(
             side,
             density,
             *totals(
                 [error, jnp.minimum(error, self.most_misplaced * stage.inv_dt)],
-                [error * (1 / equations.allowance())],
+                [error * (1 / equations.allowance()), equations.coarseness(iterate.junction, error)],
             ),
             *totals(
                 [weight * (equations.process.filling() - density), counted & (side == WALL)],
-                [counted * jnp.abs(density - stage.anchor)],
+                [motion, stage.inv_dt * motion - relative_tolerance() * jnp.abs(density)],
             ),
         )
 
@@ -178,14 +182,18 @@ class LongStepper(Stepper):
         pushing = (inv_dt <= time.least(equations, 0.0)) & still & ~holds
         lower = jnp.where(pushing, jnp.clip(needed, inv_dt, self.most_push), lower)
         kept = inv_dt if iterate.pairs is None else time.caught_up(equations, inv_dt, drift)
+        done, refinements = self._refined(
+            iterate, ready & still & holds, jnp.maximum(seen.coarse, seen.restless)
+        )
         return _Plan(
-            ready & still & holds,
+            done,
             advance,
             stuck,
             jnp.where(advance, lower, jnp.where(stuck, time.retreated(equations, inv_dt), kept)),
             self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
             equations.refill(seen.missing),
             waiting & advance,
+            refinements,
         )
 
     def _correlating(self, iterate: Iterate) -> Array | bool:
@@ -220,9 +228,8 @@ class LongStepper(Stepper):
         laws, slopes = iterate.laws, iterate.slopes
         steps_in_stage = jnp.where(plan.advance | plan.stuck, 0, iterate.steps_in_stage + 1)
         steps = iterate.steps + ~plan.done
-        return Iterate(
-            junction, stage, laws, slopes, steps, steps_in_stage, plan.caution, total, plan.done, pairs, pace
-        )
+        progress = steps, steps_in_stage, plan.caution, total, plan.done
+        return Iterate(junction, stage, laws, slopes, *progress, pairs, pace, plan.refinements)
 
     def _laws(self, iterate: Iterate) -> tuple[Array, Array]:
         return self.equations.with_slopes(iterate.junction)

@@ -106,6 +106,7 @@ def solve(
         if getattr(values, "ndim", 0) > len(batch.shape):
             found[name] = trimmed(values, junctions if name == "junction_density" else segments)
     fixed = {"time_unit": batch.members.units.name, "_links": segments - len(batch.wiring.source)}
+    fixed["_weight"] = batch.weight()
     state = unchecked(State, {"_finite": None, "free_concentration": None} | found | fixed)
     if not throw:
         return state

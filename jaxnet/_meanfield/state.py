@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxnet._checks import guarded, is_traced, known, require, whole_number
-from jaxnet._compiled import trimmed
+from jaxnet._compiled import lengthened, on_device, standard
 from jaxnet._laws import phases
 from jaxnet._laws.profiles import finite_cells, long_cells
 from jaxnet._meanfield.equations import Equations, Outcome
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _OWN_LAW = -1.0  # in place of Ω, for a model whose profile is unknown
+_SITES_ROW = 2  # of `_finite`
+_FEWEST = 16  # segments, up to which all networks share the program for their profiles
 
 
 class State(Result):
@@ -78,18 +80,19 @@ class State(Result):
         )
         count, ends = self.alpha.shape[-1] - self._links, (self.alpha, self.beta)
         of, first = (long_cells, ends) if self._finite is None else (finite_cells, (self._finite,))
-        found = of(*(trimmed(v, count) for v in (*first, self.segment_density, self._setting)), cells=cells)
-        if not self._links:
-            return found
+        size, given = standard(count, _FEWEST), (*first, self.segment_density, self._setting)
+        found = of(*(lengthened(v, size, count) for v in given), cells=cells)
         xp = jnp if is_traced(found) else np
         links = xp.repeat(xp.asarray(self.segment_density)[..., count:, None], cells, -1)
-        return jnp.asarray(xp.concatenate([found, links], -2))
+        found = xp.concatenate([xp.asarray(found)[..., :count, :], links], -2)
+        return found if is_traced(found) else on_device(found)
 
     def has_profiles(self) -> bool:
         return self._setting is not None and not np.any(known(self._setting) == _OWN_LAW)
 
-    def capacity(self, sites: np.ndarray) -> tuple[Any, Any]:
-        return sites, self._finite is not None
+    def site_counts(self) -> Any:
+        xp = jnp if is_traced(self._finite) else np
+        return None if self._finite is None else xp.asarray(self._finite)[..., _SITES_ROW, :]
 
     def summary_rows(self) -> dict[str, str]:
         solved = np.asarray(self.converged)
@@ -127,7 +130,7 @@ def state_fields(equations: Equations, junction: Array, found: Outcome) -> dict[
         rows["_setting"] += [source.size, source.shed]
     if isinstance(equations, FiniteSegments):
         ends = equations.setting(junction)
-        back = () if ends.q is None else (ends.q[0], *ends.contact)
+        back = () if ends.q is None else (ends.q[0], *ends.contact, *ends.back)
         rows["_finite"] = [*ends.rate, process.site_counts(), *equations.more_sites(junction), *back]
     tables = {k: jnp.stack(jnp.broadcast_arrays(found.alpha, *v)[1:]) for k, v in rows.items()}
     fields = {name: wiring.with_links(table, 0.0) for name, table in tables.items()}

@@ -46,13 +46,16 @@ class Iterate(NamedTuple):
     done: Array
     pairs: Any
     pace: Any  # the last factor on each pair's step, with the sign of that step
+    refinements: Array  # steps since currents have balanced to within the allowance
     pool: Search | None = None
 
     @classmethod
     def at(cls, junction: Array, stage: Any, laws: Any, slopes: Any, pairs: Any) -> "Iterate":
         before, one = jnp.full((), -1, jnp.int32), jnp.ones((), junction.dtype)
         done, pace = jnp.zeros((), bool), None if pairs is None else jnp.ones_like(pairs)
-        return cls(junction, stage, laws, slopes, before, before, one, one * jnp.inf, done, pairs, pace)
+        return cls(
+            junction, stage, laws, slopes, before, before, one, one * jnp.inf, done, pairs, pace, 0 * one
+        )
 
     def unfinished(self, limit: Array) -> Array:
         return ~self.done & (self.steps <= limit) & ~jnp.isnan(self.last_norm)
@@ -70,6 +73,13 @@ class Stepper(abc.ABC):
     caution: Caution = dataclasses.field(default_factory=Caution)
     pace: Pace = dataclasses.field(default_factory=Pace)
     secants: Secant = dataclasses.field(default_factory=Secant)
+    most_refinements: int = 16
+    """Steps toward the relative tolerance, which rounding beside a jam or a density of 0 may never allow."""
+
+    def _refined(self, iterate: Iterate, balanced: Array, coarse: Array) -> tuple[Array, Array]:
+        """Whether the solve is done, and the next count of refinements."""
+        done = balanced & ((coarse <= 0) | (iterate.refinements >= self.most_refinements))
+        return done, iterate.refinements + balanced
 
     def _diluted(self, pool: Search | None) -> "Stepper":
         return dataclasses.replace(self, equations=self.equations.with_free(pool and pool.free).diluted())
@@ -156,5 +166,6 @@ class Stepper(abc.ABC):
             done=done,
             steps=iterate.steps + ~done,
             steps_in_stage=jnp.where(due, 0, following.steps_in_stage),
+            refinements=jnp.where(due, 0, following.refinements),
             last_norm=jnp.where(due, jnp.inf, following.last_norm),
         )

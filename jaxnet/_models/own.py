@@ -41,6 +41,9 @@ class OwnLaw(eqx.Module):
     def has(self, names: Collection[str]) -> bool:
         return any(name in names for name, _ in self.parts)
 
+    def offers(self, alpha: Array, beta: Array, length: Array) -> tuple[Array, Array]:
+        return self.model.low(alpha, length)[0], self.model.high(beta, length)[0]
+
     def branches(self, alpha: Array, beta: Array, length: Array, _: Any = 0.0) -> tuple[Branches, Branches]:
         def both(a: Array, b: Array) -> Branches:
             return Branch(*self.model.low(a, length)), Branch(*self.model.high(b, length))

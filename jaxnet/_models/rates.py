@@ -96,6 +96,11 @@ class Rates(NamedTuple):
         size, attach, detach, shed = self.source(length)
         return attach + (detach + shed) / size, attach
 
+    def offers(self, alpha: Array, beta: Array, length: Array) -> tuple[Array, Array]:
+        """The currents of the `branches`, without the work of following those."""
+        carried = flux if self.size is None else crowded.Footprint(self.size).flux
+        return carried(alpha), carried(beta)
+
     def branches(
         self, alpha: Array, beta: Array, length: Array, origin: Any = 0.0
     ) -> tuple[Branches, Branches]:
@@ -120,9 +125,8 @@ class Rates(NamedTuple):
     def completed(self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: Any) -> Flow:
         """With the means along a long segment. `sides` say whether its low branch fills it, or its high."""
         if self.size is not None:
-            source = self.source(length)
-            found = crowded.meeting(*crowded.on_rates(source, alpha, beta), sides=sides)
-            return Flow(*flow[:2], *crowded.means(found, source, flow[:2]))  # type: ignore[call-arg]
+            means = crowded.long_means(self.source(length), alpha, beta, flow[:2], sides)
+            return Flow(flow.current_in, flow.current_out, *means)
         if self.omega is None:
             return flow
         given = *self._along(length), flow[:2], sides[0], sides[1], flow.density

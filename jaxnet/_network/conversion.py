@@ -19,7 +19,7 @@ from jaxnet._network.paths import Paths, Tracing
 from jaxnet._network.wiring import FACTORS, Links, Wiring
 
 _PLAIN, _LINKED, _DECORATED = 1, 2, 3
-_FACTOR, _LABEL = "{}_factor", "label_"  # the names of edge attributes
+_FACTOR, _LABEL, _UNIT = "{}_factor", "label_", "length_unit"  # the names of edge attributes
 
 
 def _column(edges: list[Any], role: str, key: str | None, ours: bool) -> np.ndarray | None:
@@ -71,7 +71,22 @@ def _restored(parts: Parts, graph: Any, edges: list[Any], links: list[Any], trac
             detach=detach if detach.any() else None,
         )
     rates = tuple({k: v for k, v in graph.nodes(data=role) if v is not None} for role in ("entry", "exit"))
-    return parts._replace(ends=rates, unit=graph.graph.get("unit"))
+    return parts._replace(ends=rates, unit=graph.graph.get("unit", edges[0][2].get(_UNIT)))
+
+
+def _format_of(edges: list[Any]) -> int | None:
+    """From the edges alone, since files such as GEXF drop a graph's own attributes.
+
+    Ours number all their edges from 0, as `segment`.
+    """
+    if {data.get("segment") for *_, data in edges if isinstance(data.get("segment"), int)} != {
+        *range(len(edges))
+    }:
+        return None
+    names = {name for *_, data in edges for name in data}
+    if names & {_FACTOR.format(name) for name in FACTORS}:
+        return _DECORATED
+    return _LINKED if names >= {"link", "rate", "share"} else _PLAIN if edges else None
 
 
 def from_graph(graph: Any, length: str | None, routing: str | None, orient: str | None, seed: int) -> Parts:
@@ -81,6 +96,7 @@ def from_graph(graph: Any, length: str | None, routing: str | None, orient: str 
         )
     check_size(graph.number_of_edges())
     edges, version = list(graph.edges(data=True)), graph.graph.get("jaxnet_format")
+    version = _format_of(edges) if version is None else version
     if version not in (None, _PLAIN, _LINKED, _DECORATED):
         raise ValueError(f"The graph has format {version}, from a newer jaxnet: upgrade to read it.")
     if version:
@@ -142,6 +158,7 @@ def to_graph(
             for k in np.flatnonzero(given | (rates != 0)).tolist():
                 graph.nodes[names[k]][role] = float(rates[k])
     segments = {"length": wiring.length, "routing": wiring.routing}
+    segments |= {_UNIT: np.full(len(wiring.source), unit)} if unit else {}  # GEXF drops the graph's own
     segments |= {_FACTOR.format(name): factor for name, factor in wiring.decoration.items()}
     segments |= {_LABEL + name: values for name, values in labels.columns.items()}
     if tracing:  # as text, which GraphML can hold

@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import Fault, float_type, is_traced, outside, range_message
-from jaxnet._compiled import kept, padded
+from jaxnet._compiled import kept, padded, standard
 
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _ENTRIES = jax.lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
 FACTORS = ("speed", "attachment", "detachment")
-_LEAST = (256, 512)  # junctions and segments: all smaller networks share one size, and solve in milliseconds
-_COARSE = 2**14  # up to here compiling outlasts any solve, so there are few sizes; beyond, little padding
+_LEAST = 512  # segments, with half as many junctions: smaller networks share one size, and solve at once
 
 
 def take(values: Any, index: Any, xp: ModuleType = jnp) -> Any:
@@ -29,14 +28,8 @@ def take(values: Any, index: Any, xp: ModuleType = jnp) -> Any:
     return jax.lax.gather(values, index.astype(np.uint32)[..., None], _ENTRIES, (1,), mode=TRUSTED["mode"])
 
 
-def _sums(index: Any, values: Any, size: int, xp: ModuleType) -> Any:
+def sums(index: Any, values: Any, size: int, xp: ModuleType) -> Any:
     return jnp.bincount(index, values, length=size) if xp is jnp else np.bincount(index, values, size)
-
-
-def _rounded_up(count: int, least: int) -> int:
-    """To one of four sizes in each doubling, or of eight for large networks."""
-    step = 2 ** max(count.bit_length() - (3 if count <= _COARSE else 4), 0)
-    return max(count + -count % step, least)
 
 
 class Links(NamedTuple):
@@ -67,7 +60,8 @@ class Wiring(NamedTuple):
     `None` stands for equal lengths, even routing, a closed network, no padding and no links. Links are
     apart from the segments, and so count toward no degree or mean. `detach` is a further rate of exit.
     `roots` and `tips` mark the free ends that await a motor's own rates. `speed`, `attachment` and
-    `detachment` are each segment's factors on those rates.
+    `detachment` are each segment's factors on those rates. `strand` is set where the junctions' sites are to
+    come out of the segments' lengths: see `strands`.
     """
 
     source: Any
@@ -86,6 +80,7 @@ class Wiring(NamedTuple):
     speed: Any = None
     attachment: Any = None
     detachment: Any = None
+    strand: Any = None
 
     @property
     def n_junctions(self) -> int:
@@ -108,7 +103,7 @@ class Wiring(NamedTuple):
         """A junction has the mean factor of the segments that touch it."""
         if factor is None:
             return 1.0
-        total = sum(_sums(ends, factor, self.n_junctions, xp) for ends in (self.source, self.target))
+        total = sum(sums(ends, factor, self.n_junctions, xp) for ends in (self.source, self.target))
         return (total / xp.maximum(self.in_degree + self.out_degree, 1)).astype(factor.dtype)
 
     def paced(self) -> "Wiring":
@@ -133,7 +128,7 @@ class Wiring(NamedTuple):
         if (links := self.links) is not None:
             xp = jnp if is_traced(links.source) else np
             into, out = (
-                degree + _sums(ends, links.straight.astype(float), self.n_junctions, xp)
+                degree + sums(ends, links.straight.astype(float), self.n_junctions, xp)
                 for degree, ends in ((into, links.target), (out, links.source))
             )
         return (into == 0) & (out > 0), (out == 0) & (into > 0)
@@ -214,7 +209,7 @@ class Wiring(NamedTuple):
         forward = take(rate, self.source, xp)
         if self.routing is not None:
             routing = xp.asarray(self.routing, float)
-            total = take(_sums(self.source, routing, self.n_junctions, xp), self.source, xp)
+            total = take(sums(self.source, routing, self.n_junctions, xp), self.source, xp)
             forward = (
                 forward * routing * take(self.out_degree, self.source, xp) / xp.where(total > 0, total, 1)
             )
@@ -236,10 +231,11 @@ class Wiring(NamedTuple):
             message = "`switch` and `detach` must be fractions that sum to at most 1, and `pause` above zero."
             yield outside(self.links.rate, 0, np.inf).any(), message
 
-    def standard_size(self) -> tuple[int, int, int]:
+    def standard_size(self, least: int = _LEAST) -> tuple[int, int, int]:
         """Junctions, with a spare one, segments and links. Networks of one size share compiled code."""
-        links = _rounded_up(len(self.links.rate), _LEAST[1]) if self.links else 0
-        return _rounded_up(self.n_junctions + 1, _LEAST[0]), _rounded_up(len(self.source), _LEAST[1]), links
+        links = standard(len(self.links.rate), least) if self.links else 0
+        junctions = standard(self.n_junctions + 1, min(2 * least, _LEAST // 2))
+        return junctions, standard(len(self.source), least), links
 
     def padded(self, junctions: int, segments: int, links: int = 0, placed: Any = padded) -> "Wiring":
         """The same network in larger arrays. The last junction must be a spare one.
@@ -249,6 +245,7 @@ class Wiring(NamedTuple):
         joining = dict.fromkeys(("source", "target"), (segments, junctions - 1))
         joining |= dict.fromkeys(("in_degree", "out_degree"), (junctions, 0))
         rates = dict.fromkeys(("length", "routing", *FACTORS), (segments, 1))
+        rates["strand"] = segments, 0
         rates |= dict.fromkeys(("entry", "exit", "detach", "roots", "tips"), (junctions, 0))
         longer = {name: placed(getattr(self, name), *how) for name, how in joining.items()}
         longer |= {
@@ -260,7 +257,7 @@ class Wiring(NamedTuple):
             longer["links"] = Links(*(padded(values, links, fill) for values, fill in fills))
         return self._replace(real=placed(np.ones(len(self.source), bool), segments, False), **longer)
 
-    def standard(self) -> "Wiring":
+    def standard(self, least: int = _LEAST) -> "Wiring":
         """Padded to the standard size, in the working precision."""
-        wiring = self.padded(*self.standard_size(), placed=kept)
+        wiring = self.padded(*self.standard_size(least), placed=kept)
         return jax.tree.map(lambda v: v.astype(float_type()) if v.dtype.kind == "f" else v, wiring)  # type: ignore[no-any-return]

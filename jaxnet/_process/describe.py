@@ -25,10 +25,13 @@ from jaxnet._network import (
     wiring_of,
     with_free_ends,
 )
+from jaxnet._network.strands import with_strands
+from jaxnet._process import cautions
 from jaxnet._process.process import Batch, Member, Pool, Process, Units, negligible_exchange
 
 MAX_SITES = 1e6
 LATTICES = "`simulate`", "`lattice.init`"
+EVOLVE = "`evolve`"
 USUAL_SITES = 100  # for an engine that needs a number, and a model that has no step
 _NO_UNITS = Units()
 _MOTOR_AT = "a model such as TASEP(density=0.4), or a motor at a concentration such as motor.at(1.0)"
@@ -187,6 +190,14 @@ def describe(
     wiring = _check_decoration(wiring_of(net), member, model)
     checks = (passes(*fault, throw) for fault in _faults(net, model, member, most))
     valid = functools.reduce(operator.and_, checks, np.True_)
+    if isinstance(model, Bath) and model.motor.step is not None and sites is not None:
+        # A number is the sites between junctions, which results list. A film has cells instead.
+        wiring = with_strands(wiring, net) if sites is True or engine == EVOLVE else wiring
+        cautions.of_junctions(wiring, member)
+    if engine in LATTICES:
+        cautions.of_small_pool(member)
+    else:
+        cautions.of_theory(wiring, member, sites is not None and engine != EVOLVE)
     return Batch(wiring, member, shape, valid, stranded_junction(net))
 
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import epsilon, is_traced
+from jaxnet._checks import epsilon, float_type, is_traced
 from jaxnet._compiled import on_device
 from jaxnet._laws.branches import Flow
 from jaxnet._models.own import Law
 from jaxnet._models.rates import Rates
 from jaxnet._network import Wiring
+from jaxnet._network.strands import between_junctions
 from jaxnet._network.topology import Deferred
 from jaxnet._network.wiring import NO_LINKS, Links, take
 
@@ -108,6 +109,19 @@ class Process(NamedTuple):
         # One segment without exchange would leave its wall with no place.
         more = jax.lax.stop_gradient(jnp.maximum(negligible_exchange() - law.omega, 0))
         return law._replace(density=law.density * law.omega / (law.omega + more), omega=law.omega + more)
+
+    def without_junctions(self) -> "Process":
+        """With segments that are shorter by their junctions' sites, and the same rates on each site."""
+        wiring, law, xp = self.wiring, self.law, jnp if is_traced((self.wiring, self.sites)) else np
+        counts = between_junctions(wiring, self.sites, xp).astype(float_type())
+        sites = counts.mean() if wiring.real is None else counts.mean(where=xp.asarray(wiring.real))
+        ratio, pool = sites / self.sites, self.pool
+        return Process(
+            wiring._replace(length=counts, strand=None),
+            law._replace(omega=ratio * law.omega, shed=None if law.shed is None else ratio * law.shed),
+            sites,
+            pool and pool._replace(loads=pool.loads / ratio),
+        )
 
     def diluted(self, free: Any) -> "Process":
         """With only this share of the pool in solution."""
@@ -237,7 +251,8 @@ class Member(NamedTuple):
             own = {name: getattr(wiring, name) for name in ("entry", "exit", "detach")}
             links = wiring.links and wiring.links._replace(rate=self.scale * wiring.links.rate)
             wiring = wiring._replace(links=links, **jax.tree.map(lambda rates: self.scale * rates, own))
-        return Process(wiring, self.law, self.sites, self.pool)
+        process = Process(wiring, self.law, self.sites, self.pool)
+        return process if wiring.strand is None else process.without_junctions()
 
 
 class Batch(NamedTuple):
@@ -251,6 +266,12 @@ class Batch(NamedTuple):
     shape: tuple[int, ...]
     valid: Any
     stranded: Deferred
+
+    def weight(self) -> Any:
+        """The motors that a particle stands for, in each member."""
+        true, sites = self.members.units.sites, self.members.sites
+        weight = 1.0 if sites is None else true / sites
+        return (jnp if is_traced(weight) else np).broadcast_to(weight, self.shape)
 
     def each(self, function: Callable[[Process, Units], T]) -> T:
         def one(member: Member) -> T:

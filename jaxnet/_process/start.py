@@ -56,13 +56,14 @@ class Start(NamedTuple):
         return [range_fault("start", densities, 0, 1) for densities in self[:2]]
 
     def excesses(self, batch: Batch) -> Iterator[Fault]:
-        """More motors than fit, or than there are. A lattice rounds the pool up to a whole number."""
+        """More motors than fit, or than there are. A result may pass the pool by one, through noise."""
         law, sites, pool = batch.members.law, batch.members.sites, batch.members.pool
         if law.size is not None and self.result is None:
             message = "`start` counts motors per site, so it is at most 1 over the motor's `size`: lower it."
             yield self.segments.max(-1) * law.size > 1 + _ROUNDING, message
         if pool is not None:
-            held = sites * (self.segments @ batch.wiring.relative_length()) + self.junctions.sum(-1)
+            counts = batch.each(lambda process, _: process.site_counts())
+            held = jnp.multiply(*jnp.broadcast_arrays(counts, self.segments)).sum(-1) + self.junctions.sum(-1)
             message = "`start` holds more motors than the pool has. Lower it, or raise `volume`."
             yield held > (sites * pool.loads + 1) * (1 + _ROUNDING), message
 

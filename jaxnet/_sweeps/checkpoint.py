@@ -17,7 +17,8 @@ from jaxnet._models.own import OwnLaw
 from jaxnet._process.process import Member
 
 _LAW, _THEORY = "law", "theory"
-_REVISION = 1  # of what `sites` and `correlations` give. Raise it with any change to their numbers
+# The revisions that last changed what `sites` give, and `correlations` at links. A change raises them.
+_FINITE, _JOINED = 2, 1
 _SHARES = np.linspace(0.01, 0.99, 29)  # of the densities and rates at which a model is probed
 _LENGTHS = np.resize([0.3, 1.0, 3.7], len(_SHARES))
 
@@ -46,10 +47,11 @@ def probed(members: Member) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(answers))(members))
 
 
-def revision(table: Table, points: int, revised: bool) -> Table:
+def revision(table: Table, points: int, finite: bool, joined: bool) -> Table:
     """That of the table's oldest points. It is taken out of the table, and is to be saved with it again."""
-    found = table.pop(_THEORY, np.full(points, 0 if table else _REVISION, np.int8))
-    if revised and found[0] != _REVISION:
+    revised = max(_FINITE * finite, _JOINED * joined)
+    found = table.pop(_THEORY, np.full(points, 0 if table else revised, np.int8))
+    if found[0] < revised:
         message = (
             "The checkpoint has points from an earlier, less accurate theory of `sites` or `correlations`."
         )

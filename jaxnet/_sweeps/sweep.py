@@ -36,6 +36,7 @@ MAX_POINTS = 10_000_000
 _STRAND = 32  # points
 _CHUNK = 4_000_000  # segments times points on one device at a time
 _PROBED = 32  # points at which a checkpoint records what a user's model does
+_FEWEST = 16  # segments, up to which all networks share one program
 _CPU_LANES = 2  # strands under one vmap; a CPU gains nothing from more
 
 
@@ -43,6 +44,7 @@ class _Grid(NamedTuple):
     """Points in C order of `shape`, whose first axis is the network. `members` has a value for each."""
 
     wirings: list[Wiring]
+    padded: list[Wiring]  # to a size that other sweeps share
     members: Member
     stranded: list[Any]
     whole: Any  # the model, with its parameters as an open mesh
@@ -65,17 +67,15 @@ class _Grid(NamedTuple):
     def inputs(self, points: np.ndarray) -> tuple[Wiring, Member, np.ndarray]:
         place = np.unravel_index(np.where(points < 0, points[:, :1].clip(0), points), self.shape)
         network, members = place[0], jax.tree.map(lambda v: v[place], self.members._replace(units=None))
-        wiring = self.wirings[0]
+        wiring = self.padded[0]
         if len(self.wirings) > 1:
-            wiring = jax.tree.map(lambda *v: np.stack(v), *(self.wirings[k] for k in network[:, 0]))
+            wiring = jax.tree.map(lambda *v: np.stack(v), *(self.padded[k] for k in network[:, 0]))
         return wiring, members, (points >= 0).sum(1, np.int32)
 
 
-def _common_wirings(given: Sequence[Wiring]) -> list[Wiring]:
-    """Padded to one shape and one structure, so that one compilation serves an ensemble."""
+def _common_wirings(given: Sequence[Wiring]) -> tuple[list[Wiring], list[Wiring]]:
+    """With one structure, padded to the least shape that holds them all; and to a standard one."""
     wirings = [jax.tree.map(np.asarray, wiring) for wiring in given]
-    if len(wirings) == 1:
-        return wirings
     if len({wiring.is_open for wiring in wirings}) > 1:
         raise ValueError("An ensemble cannot mix open and closed networks: sweep them apart.")
     for name in ("length", "routing", "entry", "exit", "detach", "roots", "tips", *FACTORS):
@@ -84,9 +84,11 @@ def _common_wirings(given: Sequence[Wiring]) -> list[Wiring]:
                 w if getattr(w, name) is not None else w._replace(**{name: _neutral(w, name)})
                 for w in wirings
             ]
+    sizes = np.max([w.standard_size(_FEWEST) for w in wirings], 0).tolist()
+    shared = [jax.tree.map(np.asarray, wiring.padded(*sizes)) for wiring in wirings]
     junctions, segments = max(w.n_junctions for w in wirings) + 1, max(len(w.source) for w in wirings)
     links = max(len(w.links.rate) if w.links else 0 for w in wirings)
-    return [wiring.padded(junctions, segments, links) for wiring in wirings]
+    return wirings if len(wirings) == 1 else [w.padded(junctions, segments, links) for w in wirings], shared
 
 
 def _neutral(wiring: Wiring, name: str) -> np.ndarray:
@@ -131,7 +133,7 @@ def _grid(nets: Sequence[Network], kind: Any, parameters: dict[str, Any], how: d
 
     members = jax.tree.map(spread, *(batch.members for batch in batches))
     wirings = _common_wirings([batch.wiring for batch in batches])
-    return _Grid(wirings, members, [batch.stranded for batch in batches], whole, axes, shape)
+    return _Grid(*wirings, members, [batch.stranded for batch in batches], whole, axes, shape)
 
 
 def _identity(
@@ -179,7 +181,10 @@ def _chunks(
         )
         if jax.process_count() > 1:
             found = multihost_utils.process_allgather(found, tiled=True)
-        return points[points >= 0], {name: np.asarray(v)[points >= 0] for name, v in found.items()}
+        rows, own = {name: np.asarray(v)[points >= 0] for name, v in found.items()}, grid.wirings[0]
+        for name in rows.keys() & strands.DETAILS:
+            rows[name] = rows[name][:, : own.n_junctions if "junction" in name else len(own.ends()[0])]
+        return points[points >= 0], rows
 
     starts = range(0, len(todo), width)
     yield from map(run, starts[:1])  # compiles once, before threads could each do so
@@ -267,19 +272,17 @@ def sweep(
         sample = np.linspace(0, points - 1, min(points, _PROBED)).astype(int)
         law = checkpoints.probed(jax.tree.map(lambda v: v.ravel()[sample], grid.members))
     file, table = checkpoints.resume(checkpoint, job, law, points)
-    revised = grid.members.sites is not None or (correlations and bool(grid.wirings[0].links))
-    revision = checkpoints.revision(table, points, revised)
+    joined = correlations and bool(grid.wirings[0].links)
+    revision = checkpoints.revision(table, points, grid.members.sites is not None, joined)
     solved = table.pop("solved", np.zeros(points, bool))
     resumed, plan = int(solved.sum()), grid.strands()
 
     def save() -> float:
         """Returns when to save next: soon, but without spending over a twentieth of the time on it."""
         began = monotonic()
-        try:
-            if file and table:
+        if file and table:
+            with _storage.going_on("sweep"):
                 checkpoints.save(file, job, law, {"solved": solved, **revision, **table})
-        except (ValueError, OSError) as error:  # stopping would lose the work, and hang other processes
-            warnings.warn(f"The checkpoint was not saved, and the sweep goes on: {error}", RuntimeWarning, 3)
         return monotonic() + max(1, 20 * (monotonic() - began))
 
     quiet = True if jax.process_index() else None if progress is None else not progress

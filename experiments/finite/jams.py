@@ -1,0 +1,52 @@
+"""Synthetic data on jams of large motors: exact simulations of single segments, at random rates."""
+
+import ctypes
+import functools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from experiments.finite import data
+from jaxnet._laws.setting import Setting
+
+CASES, EVENTS = 3000, 1_000_000  # which leave about 1% of noise in a current
+
+
+def drawn(count: int, rng: np.random.Generator, sizes=(2, 2, 2, 3, 3, 4, 6)) -> np.ndarray:
+    """Rows for α, β, a site's attachment, detachment and shedding, the sites, and the size."""
+
+    def spread(low, high):
+        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+    detach = spread(1e-4, 2e-2)
+    attach, shed = np.maximum(spread(1e-3, 10), detach), detach * spread(0.3, 5) * (rng.random(count) < 0.4)
+    alpha = np.where(rng.random(count) < 0.5, attach / (attach + detach), 0)
+    return np.array(
+        [alpha, spread(1e-3, 1), attach, detach, shed, np.rint(spread(30, 2000)), rng.choice(sizes, count)]
+    )
+
+
+@functools.cache
+def _kernel():
+    run, array = data.built("jams.c"), np.ctypeslib.ndpointer(flags="C")
+    run.argtypes = [array, ctypes.c_int, ctypes.c_int, ctypes.c_long, ctypes.c_uint64, array]
+    return run
+
+
+def simulated(rates: np.ndarray, events: int = EVENTS) -> np.ndarray:
+    """Rows as in a `Flow`."""
+    found, run = np.zeros((rates.shape[1], 4)), _kernel()
+
+    def one(k):
+        sites, size = map(int, rates[5:, k])
+        run(rates[:5, k].copy(), sites, size, events * max(sites // 500, 1), k, found[k])
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(one, range(len(found))))
+    return found.T
+
+
+def setting(rates) -> Setting:
+    alpha, beta, attach, detach, shed, sites, size = rates
+    exchange = {"density": attach / (attach + detach), "omega": (attach + detach) * sites / 2}
+    return Setting.of(sites, alpha, beta, **exchange, crowding=(size, shed * sites))

@@ -1,0 +1,133 @@
+"""Dilute traffic beside walkers that never meet, in relative terms; and the other extremes of the range."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxnet as jn
+from experiments.baselines import lone
+from experiments.finite import data
+from experiments.validation import dilute
+from experiments.validation.finite_segments import predicted
+from tests import master_equation
+
+KIP3 = jn.Motor.preset("kip3").replace(step=0.008, end=2.0)
+FILAMENT = jn.Network.from_filaments([[(0, 0), (4, 0)]])
+SLOW = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("kind", "x64"),
+    [
+        pytest.param(kind, x64, marks=[SLOW] * ((kind, x64) not in (("TASEP-LK", False), ("PASEP", True))))
+        for kind in dilute.KINDS
+        for x64 in (True, False)
+    ],
+)
+def test_values_and_slopes_are_those_of_lone_walkers(kind, x64):
+    rates = dilute.dilute_cases(kind, 200, seed=1)
+    rates = rates if x64 else rates[:, rates[7] * (1 - rates[4]) > 0.1]
+    with jax.enable_x64(x64):
+        values, slopes = dilute.errors(kind, rates)
+    assert rates.shape[1] > 100
+    assert values.max() < 0.004
+    assert slopes.max() < 0.01
+
+
+@SLOW
+@pytest.mark.parametrize("holes", [False, True])
+@pytest.mark.parametrize("kind", data.KINDS)
+def test_profiles_are_those_of_lone_walkers_and_so_are_those_of_holes(kind, holes):
+    rates = dilute.drawn(kind, 400, np.random.default_rng(2))
+    rates[7] = 9
+    rates = rates[:, [dilute.reference(*case)[1].max() < 1e-5 for case in rates.T]][:, : data.LANES]
+    r, exact = data.Rates(*rates), np.array([dilute.reference(*case)[1] for case in rates.T])
+    if holes:
+        r = r._replace(alpha=r.beta, beta=r.alpha, gamma=r.delta, delta=r.gamma, density=1 - r.density)
+    found = predicted(kind, r).profile()
+    np.testing.assert_allclose(1 - found[:, ::-1] if holes else found, exact, rtol=0.01, atol=1e-14)
+
+
+@SLOW
+def test_slopes_at_an_empty_segment():
+    slope = jax.grad(lambda alpha: jn.segment.pasep(alpha, 0.05, 0.0, 0.0, 0.3, sites=100).density)(0.0)
+    assert slope == pytest.approx(lone.on_segment(100, 1, 0.05, q=0.3).mean(), rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [None, pytest.param(2.0, marks=SLOW)])
+def test_a_filament_at_one_picomolar(size):
+    kip2 = jn.Motor.preset("kip2").replace(size=size, end=1.0)
+    p = kip2.speed / kip2.step
+    exact = lone.on_segment(250, 0, kip2.end / p, 1e-3 * kip2.attachment / p, kip2.detachment / p)
+    np.testing.assert_allclose(jn.observables.occupancy(kip2, 1e-3, 2.0), exact, rtol=1e-3)
+
+
+LINES = [[(0, 0), (0.2, 0)], [(0, 3), (1.6, 3)], [(0.08, 2.2), (0.08, 3.8)]]
+
+
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=SLOW)])
+def test_crossing_filaments_with_their_true_sites(x64):
+    """The reference adds a site for each junction, so its segments are two steps shorter."""
+    with jax.enable_x64(x64):
+        net = jn.Network.from_filaments(LINES).crossed(switch=0.3)
+        found = jn.solve(net, KIP3.at(0.001), sites=True).segment_density[:5]
+    exact = lone.on_filaments(_Shorter(net), KIP3, 0.001)
+    np.testing.assert_allclose(found, exact, rtol=2e-3)
+
+
+class _Shorter:
+    def __init__(self, net):
+        self.net, self.length = net, np.asarray(net.length) - 2 * KIP3.step
+
+    def __getattr__(self, name):
+        return getattr(self.net, name)
+
+
+@SLOW
+@pytest.mark.parametrize("size", [None, 2.0])
+@pytest.mark.parametrize("concentration", [1e-4, 1e-1])
+def test_long_segments_in_float32(concentration, size):
+    lines = [[(0, 0), (4, 0)], [(1.2, -1.2), (1.2, 2)], [(2.8, 2), (2.8, -0.8)]]
+    with jax.enable_x64(False):
+        net, motor = jn.Network.from_filaments(lines).crossed(switch=0.3), jn.Motor.preset("kif5b")
+        state = jn.solve(net, motor.replace(size=size).at(concentration))
+    exact = lone.on_filaments(net, motor, concentration)
+    np.testing.assert_allclose(
+        state.segment_density[: len(exact)], exact, rtol=0.03
+    )  # which has finite sites
+    np.testing.assert_allclose(
+        state.segment_current[: len(exact)], exact * motor.speed / motor.step, rtol=0.03
+    )
+
+
+def test_ends_far_faster_than_a_step():
+    rng = np.random.default_rng(0)
+    alpha, beta, omega = np.exp(rng.uniform([1, -3, -3], [7, 7, 1], (data.LANES, 3))).T
+    alpha[:3], beta[:3], omega[:3], level = (
+        [10, 30, 100],
+        0.3,
+        1.0,
+        np.r_[[0.1] * 3, rng.random(data.LANES - 3)],
+    )
+    cases = zip(alpha, beta, level, omega, strict=True)
+    exact = [master_equation.on_segment(10, a, b, density=rho, omega=o)[0].mean() for a, b, rho, o in cases]
+    error = np.abs(jn.segment.tasep_lk(alpha, beta, level, omega, sites=10).density - np.array(exact))
+    assert error[:3].max() < 0.01
+    assert np.sqrt(np.mean(error**2)) < 0.015
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("changes", "concentration", "time"),
+    [
+        ({"facilitated": 0.01}, 1e3, 4e3),
+        ({"size": 2}, 1e3, 8e3),
+        ({}, 3e3, 1e4),
+        ({"size": 3}, 1e4, 3e4),
+        ({"size": 2, "facilitated": 0.01, "end": 0.1}, 1e4, 3e4),
+    ],
+)
+def test_the_current_in_a_jam(changes, concentration, time):
+    bath = KIP3.replace(**changes).at(concentration)
+    run = jn.simulate(FILAMENT, bath, time=time, key=0, replicas=2)
+    assert jn.solve(FILAMENT, bath, sites=True).current == pytest.approx(run.current, rel=0.05)
