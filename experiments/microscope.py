@@ -102,7 +102,7 @@ def camera(motors, rng, brightness=200.0, background=50.0):
 
 def floods(motor, concentration, length, interval, frames, runs, seed=0):
     """Occupancies (run, frame, site) of a filament that is empty in the first frame."""
-    line = jn.Network.from_filaments([[(0, 0), (length - 2 * STEP, 0)]])
+    line = jn.Network.from_filaments([[(0, 0), (length, 0)]])
 
     def run(key):
         empty = jn.lattice.init(line, motor.at(concentration), key=0, start=0.0)

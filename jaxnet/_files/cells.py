@@ -10,6 +10,16 @@ NUMBER = re.compile(r"[+-]?(\d[\d.,' ’]*|[.,]\d+)([eE][+-]?\d+)?")
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234, whose mark could be either
 SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"}
+SUMMARIES = {
+    "total",
+    "totals",
+    "sum",
+    "mean",
+    "average",
+    "median",
+    "sd",
+    "sem",
+}  # rows that sum up the others
 _WHOLE = re.compile(r"'?([+-]?(?:0|[1-9]\d{0,17}))(?:[.,](?:0|00|0{4,}))?")
 _SCIENTIFIC = re.compile(r"-?\d\.\d{12,}[eE][+-]\d\d")  # as NumPy saves whole numbers
 

@@ -19,7 +19,7 @@ _CHOICES = '"listed", "random", or the points toward which the minus ends lie (-
 def _frame(found: Traces, frame: Any, path: PathLike) -> Any:
     names = list(found.frames)
     wanted = names[0] if frame is None and len(names) == 1 else str(frame)
-    wanted = wanted if whole(str(wanted)) is None else whole(str(wanted))
+    wanted = wanted if wanted in names or whole(str(wanted)) is None else whole(str(wanted))
     if wanted not in found.frames:
         has = (
             f"{len(names)} frames, from {names[0]} to {names[-1]}" if names[1:] else f"only frame {names[0]}"

@@ -5,7 +5,7 @@ import io
 import logging
 import math
 import re
-import warnings
+import struct
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,10 @@ from jaxnet._storage import PathLike, atomic, suffix
 MAX_SIDE = 4096  # pixels
 _COLOURS = ("red", "green", "blue")
 _AXES = {"T": "times", "Z": "depths"}
-_PRINTED = 1e3  # µm. Units from this size on are those of paper, and no microscope's
+_PAPER_UNIT, _PRINTED = (
+    1e3,
+    10.0,
+)  # µm. In such a unit, a pixel of this size is a printer's: 2,500 dpi or fewer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,14 +81,17 @@ def check_size(path: PathLike, shape: tuple[int, ...], item: int) -> None:
 def _size(value: Any, unit: Any, kind: str) -> float | None:
     """ImageJ writes µ as an escape."""
     found = _units.recognised(str(unit).replace("\\u00B5", "u").replace("\\u00b5", "u"), kind)
-    real = found and (kind == "time" or found[1] < _PRINTED) and 0 < float(value or 0) < np.inf
-    return float(value) * found[1] if found and real else None
+    if not found or not 0 < (size := float(value or 0) * found[1]) < np.inf:
+        return None
+    return None if kind == "length" and found[1] >= _PAPER_UNIT and size >= _PRINTED else size
 
 
 def _imagej(said: dict[str, Any], resolution: tuple[float, float]) -> dict[str, Any]:
     """A kymograph's y resolution is left over from its film, unless it has a unit of time."""
     x, y = (1 / v if v else 0 for v in resolution)
     down = said.get("yunit", said.get("unit"))
+    if (interval := _size(x, said.get("unit"), "time")) and not _size(y, down, "time"):
+        return {"pixel": (_size(y, down, "length"), None), "interval": interval, "swapped": True}
     pixel = _size(x, said.get("unit"), "length"), _size(y, down, "length")
     interval = _size(y, down, "time") or _size(said.get("finterval"), said.get("tunit", "s"), "time")
     origin = tuple(-float(said.get(f"{k}origin", 0)) * (v or 0) for k, v in zip("xy", pixel, strict=True))
@@ -129,34 +135,34 @@ def _tiff(data: bytes, path: PathLike) -> Image:
     check_size(
         path, (*(n for k, n in sizes.items() if k not in "YX"), sizes["Y"], sizes["X"]), series.dtype.itemsize
     )
-    if page.compression not in tifffile.TIFF.DECOMPRESSORS and len(series) == 1:
-        return dataclasses.replace(_by_pillow(data, path, "TIFF"), **stated)
-    with text.parsing(path, "a TIFF image that is uncompressed or deflated"):
-        values = series.asarray(maxworkers=1)
+    with text.parsing(path, "a TIFF image"):
+        values, axes = series.asarray(maxworkers=1), series.axes
     if page.photometric == tifffile.PHOTOMETRIC.RGB:  # a fourth sample is the opacity
-        values = values.take(range(len(_COLOURS)), series.axes.index("S"))
-    return Image(str(path), values, series.axes, **stated)
+        values = values.take(range(len(_COLOURS)), axes.index("S"))
+    if stated.pop("swapped", False):
+        values = values.swapaxes(axes.index("Y"), axes.index("X"))
+    if sizes["Y"] == 1 and (stack := next((axis for axis in "TZIQ" if axis in axes), None)):  # a line scan
+        values, axes = values.squeeze(axes.index("Y")), axes.replace("Y", "").replace(stack, "Y")
+    return Image(str(path), values, axes, **stated)
 
 
-def _by_pillow(data: bytes, path: PathLike, kind: str) -> Image:
-    from PIL import Image as Pillow
+def _png(data: bytes, path: PathLike) -> Image:
+    import imagecodecs
 
-    quietly = warnings.catch_warnings(action="ignore", category=Pillow.DecompressionBombWarning)
-    with text.parsing(path, f"a {kind} image of up to {MAX_SIDE} pixels a side"), quietly:
-        picture = Pillow.open(io.BytesIO(data), formats=[kind])
-    check_size(path, picture.size[::-1], 4)
-    if getattr(picture, "n_frames", 1) > 1:
+    with text.parsing(path, "a PNG image"):
+        width, height = struct.unpack(">II", data[16:24])
+    check_size(path, (height, width), 8)
+    if b"acTL" in data[: data.find(b"IDAT")]:
         raise ValueError(f"{path} is an animation: save one frame, or the stack as a TIFF.")
-    with text.parsing(path, f"a {kind} image"):
-        values = np.asarray(
-            picture if picture.mode[0] in "IF" or picture.mode == "L" else picture.convert("RGB")
-        )
-    return Image(str(path), values, "YXS"[: values.ndim])
+    with text.parsing(path, "a PNG image"):
+        values = np.atleast_3d(imagecodecs.png_decode(data))
+    # A second or a fourth sample is the opacity.
+    return Image(str(path), *((values[..., :3], "YXS") if values.shape[2] > 2 else (values[..., 0], "YX")))
 
 
 def read_image(path: PathLike) -> Image:
     if re.match(text.PNG, data := text.read_bytes(path)):
-        return _by_pillow(data, path, "PNG")
+        return _png(data, path)
     logging.getLogger("tifffile").addFilter(complaints := _Complaints())
     try:
         return _tiff(data, path)

@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxnet import _units
 from jaxnet._files import headers
-from jaxnet._files.cells import bare, is_missing, is_number
+from jaxnet._files.cells import SUMMARIES, bare, is_missing, is_number
 from jaxnet._files.headers import ERRORS, QUANTITIES, Role
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
 
 _NOT_INTENSITIES = {"y", "z", "t", "time", "frame", "slice", "channel", "index", "id"}
 _SAME_PLACE = 0.1  # of the spacing: positions of two traces that differ by less were only rounded
+_ROUNDED = 0.002  # by which a total may differ from the sum of its rounded parts
 _FEWEST_EVEN = 4  # values in even steps that mark a column as a count or a position
 
 
@@ -87,6 +88,18 @@ class Measurements:
     def has_several(self, quantity: str) -> bool:
         """Whether it has a column in which it takes more than one value."""
         return any(len(set(self.table.cells(k)) - {""}) > 1 for k in self._candidates(quantity))
+
+    def summaries(self) -> list[int]:
+        """Rows that a word such as Total marks, if they are few; or a last one that adds up the others."""
+        table = self.table
+        found = [
+            k for k, row in enumerate(table.rows) if SUMMARIES & {cell.lower().rstrip(":") for cell in row}
+        ]
+        if found or table.size <= _FEWEST_EVEN or len(table.taken) < 2:
+            return found if 2 * len(found) < table.size else []
+        columns = np.stack([table.numbers(k, shares=True) for k in table.taken])
+        adds = np.allclose(np.nansum(columns[:, :-1], 1), columns[:, -1], _ROUNDED, 0)
+        return [table.size - 1] * adds
 
     def _written_unit(self, index: int) -> str:
         header, cell = self._headers[index], "".join(self.table.header[index : index + 1])

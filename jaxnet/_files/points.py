@@ -84,6 +84,27 @@ def _check_keys(table: Table, line: np.ndarray) -> None:
             )
 
 
+def _returned(table: Table, line: np.ndarray) -> np.ndarray:
+    """How often each row's name has come before in other runs of rows, if those are other filaments.
+
+    They are not if a counter orders the points, or if the filaments take turns row by row.
+    """
+    begins = np.r_[True, np.diff(line) != 0]
+    own = line[begins]
+    if len(own) == len(np.unique(own)) or table.find(*_COUNTERS) is not None:
+        return 0 * line
+    if np.diff(np.flatnonzero(begins), append=len(line)).min() < 2:
+        return 0 * line
+    order, before = np.argsort(own, kind="stable"), np.empty_like(own)
+    before[order] = np.arange(len(own)) - np.searchsorted(own[order], own[order])
+    row = np.flatnonzero(begins)[np.argmax(before > 0)]
+    table.remarks.append(
+        f"A filament's id returns in line {table.lines[row]}, and is taken to begin another. If its points "
+        "go on there, number them in a column `point`."
+    )
+    return before[np.cumsum(begins) - 1]
+
+
 def _places(table: Table, columns: tuple[int, ...], unit: str | None) -> np.ndarray:
     places = np.stack([table.numbers(table.take(k, "points", unit)) for k in columns], 1)
     places = places[:, :2] if np.isnan(places[:, 2:]).all() else places
@@ -156,13 +177,16 @@ def points(sheet: Sheet) -> Traces:
     kinds = None if shape is None else table.cells(table.take(shape, "shapes"))
     ordered = _ordered(table, line)
     _check_keys(table, line)
+    if (again := _returned(table, line)).any():
+        ordered = _ordered(table, np.unique(line * (again.max() + 1) + again, return_inverse=True)[1])
     frames: dict[Any, Lines] = {time: {} for time in times}
     others: list[int] = []
     used: dict[Any, list[np.ndarray]] = {}
     for rows in ordered:
         if (kind := key(kinds[rows[0]]) if kinds else "line") in (*_LINES, *_RINGS):
             time, rows = times[when[rows[0]]], np.r_[rows, rows[: kind in _RINGS]]
-            frames[time][names[owner[rows[0]]]] = places[rows]
+            name, turn = names[owner[rows[0]]], again[rows[0]]
+            frames[time][f"{name} ({turn + 1})" if turn else name] = places[rows]
             used.setdefault(time, []).append(rows)
         else:
             others += rows.tolist()

@@ -2,6 +2,7 @@
 
 import collections
 import io
+import itertools
 import re
 import zipfile
 from pathlib import Path
@@ -16,6 +17,7 @@ from jaxnet._files.traces import Lines, Traces
 from jaxnet._storage import PathLike, suffix
 
 _LINES = ("line", "polyline", "freeline")
+_PER_KNOT = 16  # points of a spline, which leave its length right to 1e-4
 MAX_SELECTIONS = 100_000
 
 
@@ -43,9 +45,30 @@ def members(path: PathLike) -> dict[str, bytes]:
         return {f"{k + 1} ({part.filename})": archive.read(part) for k, part in enumerate(parts)}
 
 
+def _spline(knots: np.ndarray) -> np.ndarray:
+    """ImageJ's curve: a natural cubic spline, whose knots are spaced by the root of their distance."""
+    from scipy.interpolate import CubicSpline
+
+    knots = knots[np.r_[True, np.diff(knots, axis=0).any(1)]]
+    at = np.r_[0, np.cumsum(np.linalg.norm(np.diff(knots, axis=0), axis=1) ** 0.5)]
+    between = np.interp(np.arange((len(at) - 1) * _PER_KNOT + 1) / _PER_KNOT, np.arange(len(at)), at)
+    return CubicSpline(at, knots, bc_type="natural")(between)  # type: ignore[no-any-return]
+
+
+def _frames(planes: dict[tuple[int, int], Lines]) -> dict[Any, Lines]:
+    """By time or by depth; or as "time,depth" if both vary. A line with 0 for either is on all of those."""
+    times, depths = (sorted({*numbers} - {0}) or [0] for numbers in zip(*planes, strict=True))
+    frames = {}
+    for t, z in itertools.product(times, depths):
+        name = f"{t},{z}" if times[1:] and depths[1:] else z if depths[1:] else t or z
+        own = (planes.get(key, {}) for key in dict.fromkeys([(0, 0), (t, 0), (0, z), (t, z)]))
+        if lines := {key: line for part in own for key, line in part.items()}:
+            frames[name] = lines
+    return frames
+
+
 def selections(path: PathLike) -> Traces:
-    """A line on a plane of a stack belongs to that frame, and one that names none to all."""
-    from roifile import ImagejRoi
+    from roifile import ROI_OPTIONS, ImagejRoi
 
     planes: dict[Any, Lines] = {}
     others = collections.Counter[str]()
@@ -57,7 +80,10 @@ def selections(path: PathLike) -> Traces:
         if len(np.unique(points, axis=0)) < 2:
             others["point" if kind in _LINES else kind] += 1
         else:
-            planes.setdefault(roi.t_position or roi.z_position or roi.position, {})[name] = points
+            plane = roi.t_position, roi.z_position or roi.position * (not roi.t_position)
+            planes.setdefault(plane, {})[name] = (
+                _spline(points) if roi.options & ROI_OPTIONS.SPLINE_FIT else points
+            )
     counted = ", ".join(f"{count} {kind}" for kind, count in others.items()) or "nothing"
     if not planes:
         raise ValueError(f"{path} has no line, but {counted}. Trace each filament with ImageJ's line tools.")
@@ -65,5 +91,4 @@ def selections(path: PathLike) -> Traces:
     if others:
         origin += f", and left out {others.total()} selections that are not lines ({counted})"
         warn(f"{path}: took {origin}.")
-    frames = {plane: planes.get(0, {}) | lines for plane, lines in sorted(planes.items()) if plane}
-    return Traces(frames or planes, "unstated", _units.PIXEL, origin=origin)
+    return Traces(_frames(planes), "unstated", _units.PIXEL, origin=origin)

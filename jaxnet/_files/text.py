@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import gzip
+import math
 import re
 import zlib
 from collections.abc import Iterator
@@ -12,13 +13,7 @@ from xml.etree import ElementTree
 from jaxnet._storage import PathLike
 
 MAX_BYTES = 200_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("utf_8", "cp1252", "utf_16", "utf_16_be", "utf_16_le", "utf_32")
 TIFF, PNG = rb"II[*+]\x00|MM\x00[*+]", rb"\x89PNG"
 # How files that are not text begin, and what to do with them.
 _BINARY = {
@@ -44,10 +39,7 @@ _BINARY = {
     rb"# *(AmiraMesh|Avizo)[^\n]*BINARY": "a binary Amira file. Export the spatial graph from Amira as ASCII",
 }
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")  # no text has these
-
-
-# Bytes that decode as Windows-1252 but are hardly that: a word in another script, or damaged UTF-8.
-_NOT_WESTERN = re.compile(rb"[\xa1-\xff]{4}|[\xc2\xc3][\xa0-\xbf]")
+_GARBLED = re.compile("[¡-ÿ]{4}|[ÂÃ][\xa0-¿]")  # as Windows-1252 shows another script, or damaged UTF-8
 
 
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
@@ -75,32 +67,28 @@ def refuse_binary(data: bytes, path: PathLike) -> None:
 
 
 def decode(data: bytes, path: PathLike, encoding: str | None = None, declared: str | None = None) -> str:
-    """Text with Unix line ends. Without `encoding`: by the byte-order mark, else by what the file
-    declares, else UTF-16 or UTF-8 if it is that, else Windows-1252."""
+    """Text with Unix line ends. Without `encoding`, it is Unicode, Windows-1252 or what the file declares."""
+    from charset_normalizer import from_bytes
+
     refuse_binary(data, path)
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:400]
-    if not marked and head.count(0) > len(head) / 4:
-        marked = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    candidates = [encoding or marked] if encoding or marked else [declared, "utf-8", "cp1252"]
-    for name in filter(None, candidates):
-        try:
-            text = data.decode(name)
-        except UnicodeError:
+    try:
+        names = [codecs.lookup(name).name for name in filter(None, [encoding or declared])]
+    except LookupError:
+        raise ValueError(f"{encoding or declared!r} is not an encoding. Give one such as utf-8.") from None
+    names = [name.removesuffix("-sig") for name in names] + [*_ENCODINGS] * (not encoding)
+    # Tables are too unlike prose for its ranking, so any reading is allowed, and valid UTF-8 is preferred.
+    found = from_bytes(data, threshold=math.inf, cp_isolation=names)
+    for match in sorted(found, key=lambda match: "utf_8" not in match.could_be_from_charset):
+        text = str(match).rstrip("\0\x1a").lstrip("\ufeff")
+        if "\0" in text or _CONTROLS.search(text, 0, 400):
             continue
-        except LookupError:
-            raise ValueError(f"{name!r} is not an encoding. Give one such as utf-8 or cp1252.") from None
-        if name == "cp1252" and len(candidates) > 1 and _NOT_WESTERN.search(data):
-            continue
-        text = text.rstrip("\0\x1a")
-        if "\0" not in text and not _CONTROLS.search(text, 0, 400):
-            text = text.lstrip("\ufeff")
+        if encoding or "\n" in text or "\r" in text or text.isascii() or match.encoding in _ENCODINGS[:2]:
+            if not encoding and match.encoding == "cp1252" and _GARBLED.search(text):
+                break
             return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-    if not encoding and min(head) < ord("\t") and not any(data.startswith(mark) for mark, _ in _MARKS):
-        raise ValueError(f"{path} is not text, but a binary file of an unknown kind. Export it as CSV.")
     raise ValueError(
-        f"{path} is not text in {' or '.join(filter(None, candidates))}. Save it as UTF-8, or name its "
-        "encoding (--encoding)."
+        f"{path} is not text in {encoding or 'Unicode or Windows-1252'}. Save it as UTF-8, or name its "
+        "encoding (--encoding). If it is a binary file, export it as CSV."
     )
 
 

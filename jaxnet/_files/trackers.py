@@ -40,7 +40,7 @@ def _session(root: Element, path: str) -> Table:
     spots = {spot.get("ID"): spot.attrib for spot in model.iter("Spot")}
     tracks, chosen = list(model.iter("Track")), {one.get("TRACK_ID") for one in model.iter("TrackID")}
     kept = [one for one in tracks if one.get("TRACK_ID") in chosen or model.find("FilteredTracks") is None]
-    frames = "" if film is None else int(film.attrib["tend"]) - int(film.attrib["tstart"]) + 1
+    frames = "" if film is None else int(film.attrib["tend"]) + 1  # frames count from the film's first
     rows = [
         (track.get("TRACK_ID"), spots[k]["FRAME"], *(spots[k][f"POSITION_{axis}"] for axis in "TXYZ"), frames)
         for track in kept
@@ -57,8 +57,8 @@ def _session(root: Element, path: str) -> Table:
 
 
 def _kymobutler(saved: Any, path: str) -> Table:
-    """Anterograde and retrograde tracks, in pixels that count from 1."""
-    tracks = [track for group in saved.values() for track in group]
+    """Groups of tracks, in pixels that count from 1. A track is its spots, or has them as `points`."""
+    tracks = [one["points"] if isinstance(one, dict) else one for group in saved.values() for one in group]
     rows = [(k, spot["time"] - 1, spot["space"] - 0.5) for k, track in enumerate(tracks) for spot in track]
     return _table(path, ["track", "frame", "x (pixels)"], rows)
 

@@ -1,6 +1,7 @@
 """`fit_motor`: one motor's rates from one or several tables, and what the data say of its mechanisms."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxnet._laboratory.reading import read_measurements
 from jaxnet._laboratory.result import MotorFit
 from jaxnet._laboratory.survival import Tracks
 from jaxnet._models.motor import Motor, hop_rate, known_rates, mixed_conditions
+from jaxnet._process.cautions import PoorTheory
 
 _OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm", "brightness": ""}
 _PER_CONCENTRATION = ("attachment", "entry")
@@ -251,15 +253,17 @@ def fit_motor(
     _check_errors(experiments)
     products, started = _products(experiments, given, free), _started(experiments, given, free)
     joint = Joint(experiments, started, free, separate)
-    squares, result, sizes = _solved(joint, starts, max_steps)
+    with warnings.catch_warnings(action="ignore", category=PoorTheory):  # the curves below warn of the best
+        squares, result, sizes = _solved(joint, starts, max_steps)
+        tested = result.converged and any(isinstance(one, Intensities) for one in experiments)
+        mechanisms = list(_mechanisms(squares, result, starts)) if tested else []
 
     notes, intervals, rises = list(_notes(joint)), dict(result.intervals), {}
-    if result.converged and any(isinstance(one, Intensities) for one in experiments):
-        for name, rise, verdict in _mechanisms(squares, result, starts):
-            notes.append(verdict)
-            rises[name] = rise
-            if rise <= squares.critical**2:  # a distant minimum, which the profile did not reach
-                intervals[name] = np.array([0, intervals[name][1]])
+    for name, rise, verdict in mechanisms:
+        notes.append(verdict)
+        rises[name] = rise
+        if rise <= squares.critical**2:  # a distant minimum, which the profile did not reach
+            intervals[name] = np.array([0, intervals[name][1]])
     if sizes:
         notes.append(_size_verdict(sizes, squares, result))
     for name in dict.fromkeys(one.decoration for one in experiments if one.decoration):

@@ -15,12 +15,50 @@ from jaxnet._laboratory.settings import Settings, microns_of, place, within
 _PILED = 5  # pixels at the largest value, and times those at the next, from which that is a ceiling
 _LEAST_BITS = 8
 _SAME = 0.01  # the relative difference of two calibrations that only rounding has made
+_DARK = 0.75  # of the other pixels. If fewer are zero, a row of zeros in a film's course is no picture
+_OFFSET = (
+    0.01  # of the median. If no other pixel is below this, the camera has an offset, and never gives zero
+)
+_STRAIGHT, _EVEN, _KNOTS = (
+    0.1,
+    0.2,
+    4,
+)  # a row's bend beside the largest; the spread of frames' spacing; frames
 _WANTED = {
     "pixel": "the size of a pixel, `pixel` (--pixel 107nm)",
     "interval": "the time from row to row, `interval` (--interval 0.5s)",
     "length": "the filament's `length` (--length 6um)",
     "plus_end": "whether its `plus_end` is left or right (--plus-end)",
 }
+
+
+def _blank(values: np.ndarray) -> np.ndarray:
+    """Rows of zeros, as a film that was stopped early has; or also columns, as aligning a film leaves."""
+    rows, columns = (values == 0).all(1), (values == 0).all(0)
+    rest = np.abs(values[~rows][:, ~columns])
+    if rest.size and np.nanmin(rest) > _OFFSET * np.nanmedian(rest):
+        return rows[:, None] | columns  # type: ignore[no-any-return]
+    rows &= np.logical_or.accumulate(~rows) & bool(rest.size and np.mean(rest == 0) < _DARK)
+    return np.broadcast_to(rows[:, None], values.shape)
+
+
+def _frames(values: np.ndarray) -> np.ndarray:
+    """The row of each frame. Where rows were interpolated or repeated, they bend only at even intervals."""
+    every = np.arange(len(values))
+    if len(values) < 3 * _KNOTS:
+        return every
+    bend = np.ma.masked_invalid(np.abs(np.diff(values, 2, 0))).mean(1).filled(np.inf)
+    bent = bend > _STRAIGHT * np.quantile(bend, 0.9, method="lower")
+    gaps = np.diff(np.flatnonzero(np.diff(bent.astype(int), prepend=0) > 0))
+    if (
+        len(gaps) < _KNOTS
+        or bent.mean() > 0.75
+        or gaps.std() > _EVEN * gaps.mean()
+        or gaps.sum() < len(bend) / 2
+    ):
+        return every
+    count = round(len(values) / gaps.mean())
+    return ((np.arange(count) + 0.5) * len(values) / count).astype(int)
 
 
 def _measured(image: Image, settings: Settings, notes: list[str]) -> np.ndarray:
@@ -31,8 +69,12 @@ def _measured(image: Image, settings: Settings, notes: list[str]) -> np.ndarray:
         raise ValueError(f"{image.path} is a single line or the same everywhere, so there is nothing to fit.")
     if missing := np.isnan(values).sum():
         notes.append(f"Left out {missing:,} pixels that have no value.")
+    if (blank := _blank(values)).any():
+        values[blank] = np.nan
+        notes.append(f"Left out {blank.sum():,} pixels in blank rows or columns, which are all zero.")
+        warn(f"{image.path}: {notes[-1]}")
     top = np.nanmax(values)
-    at_top, below = np.sum(values == top), np.sum(values == np.max(values[values < top]))
+    at_top, below = np.sum(values == top), np.sum(values == np.max(values[values < top], initial=-np.inf))
     if (top >= 2**_LEAST_BITS - 1 and np.log2(top + 1) % 1 == 0) or at_top >= _PILED * below:
         values[values == top] = np.nan
         notes.append(
@@ -62,6 +104,7 @@ def _is_steady(values: np.ndarray, start: str | None, notes: list[str]) -> bool:
     """Unless the `start` is given, the first row tells: is the filament already half as bright as later?"""
     if start not in (None, "empty", "steady"):
         raise ValueError(f"`start` (--start) is empty or steady, got {start!r}.")
+    values = values[np.argmax(~np.isnan(values).all(1)) :]
     later = np.ma.masked_invalid(values[1:]).mean(0)
     shape, first = later - later.mean(), np.ma.masked_invalid(values[0])
     steady = (
@@ -79,6 +122,14 @@ def read(image: Image, kind: str, settings: Settings) -> Experiment:
     values, shared = _measured(image, settings, notes), {k: settings[k] for k in ("concentration", "blur")}
     if kind == "kymograph":
         pixel, interval, length, plus_end = _calibrated(image, settings, tuple(_WANTED), notes).values()
+        values = values[: np.flatnonzero(~np.isnan(values).all(1))[-1] + 1]
+        if len(frames := _frames(values)) < len(values):
+            notes.append(
+                f"Its {len(values)} rows are interpolated from {len(frames)} frames. Only those are used, "
+                f"{interval:.4g} s apart."
+            )
+            warn(f"{image.path}: {notes[-1]}")
+            values = values[frames]
         x, sign = pixel * (np.arange(values.shape[1]) + 0.5), 1 if plus_end == "left" else -1
         columns = np.flatnonzero(within(x, settings["range"], notes, "columns"))[::sign]
         shared["steady"] = _is_steady(values[:, columns], settings["start"], notes)

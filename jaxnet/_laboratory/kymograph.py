@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxnet import _filament, _imaging, observables
 from jaxnet._checks import guarded
+from jaxnet._evolution.scheme import COURANT
 from jaxnet._laboratory.experiments import Fitted, Intensities
 from jaxnet._laboratory.noise import Blocks
 from jaxnet._laboratory.observation import Observation
@@ -20,7 +21,7 @@ _SPEED_MARGIN = 16  # its speed may be this many times the first guess
 _BLOCKS = 16, 24  # in time and along the filament, at most
 _REGION = 4  # blocks along each side
 _MOMENTS = 48  # times at which the model is evaluated, at most. Like the blocks, they crowd toward the start
-_SITES, _CELLS = 96, 48  # of the model, since more only cost steps; and of its fluctuations
+_FINE, _CELLS = 96, 48  # cells of the model, since more only cost steps; and of its fluctuations
 _WIDENED = 1.7  # cells make the finest fluctuations too large, so the amplitude that fits those is too small
 _SETTLED = 1e4  # seconds, in which any fluctuation has reached its steady size
 _DENSITY = "density"
@@ -129,13 +130,11 @@ class Kymograph(Intensities):
             seen = _imaging.along_line(filled, self.from_minus_end(optics), self.length, optics["blur"])
             sampled = np.r_[(np.arange(_CELLS) + 0.5) / _CELLS * len(filled), -1].astype(int)
             return {"intensity": seen, _DENSITY: filled[sampled]}
-        sites = int(min(max(self.length / motor.step - 2, 1), _SITES))
-        forward = 1 - (motor.backstep or 0)
-        most = int(_SPEED_MARGIN * guesses["speed"] * self.times[-1] * sites / self.length / forward)
-        how = {"start": 0.0, "sites": sites, "cells": _SITES, "max_steps": most + len(self.moments)}
+        crossed = guesses["speed"] * self.times[-1] / max(self.length / _FINE / (motor.size or 1), motor.step)
+        most = int(_SPEED_MARGIN * crossed / COURANT / (1 - (motor.backstep or 0)))
+        how = {"start": 0.0, "cells": _FINE, "max_steps": most + len(self.moments), "swift": True}
         film, step = _filament.flooded(motor, self.moments, self.nanomolar, self.length, self.volume, **how)
-        blur = jnp.hypot(optics["blur"], self.length / _SITES / 2)  # no finer than the cells
-        seen = _filament.seen_along(film, self.from_minus_end(optics), self.length, step, blur)
+        seen = _filament.seen_along(film, self.from_minus_end(optics), self.length, step, optics["blur"])
         return {
             "intensity": seen.ravel(),
             _DENSITY: jnp.c_[film.profiles(_CELLS)[:, 0], film.junction_density[:, 1]].ravel(),

@@ -14,6 +14,7 @@ from jaxnet._checks import guarded, warn
 from jaxnet._laboratory.experiments import Experiment, Fitted
 from jaxnet._laboratory.noise import Blocks
 from jaxnet._laboratory.observation import Observation
+from jaxnet._laboratory.registration import line_shifts
 from jaxnet._laboratory.result import Curve
 from jaxnet._meanfield.solve import solve
 from jaxnet._models.motor import Motor, hop_rate
@@ -44,6 +45,21 @@ class _Points(NamedTuple):
         return cls(
             np.r_[layout.places, layout.junction_places], layout.segment, layout.fractions.mean(0), length
         )
+
+    def registered(self, values: np.ndarray, net: Network, notes: list[str]) -> "_Points":
+        """On the filaments of the image, where the lines were traced beside them."""
+        wiring = wiring_of(net)
+        line, at_junction = (
+            np.unique(net.filament[: len(wiring.source)], return_inverse=True)[1],
+            np.zeros(net.n_junctions, int),
+        )
+        at_junction[wiring.source] = at_junction[wiring.target] = line
+        shifts = line_shifts(values, self.places[: len(self.segment)], line[self.segment])
+        if most := np.linalg.norm(shifts, axis=1).max():
+            notes.append(
+                f"The lines lie up to {most:.1f} pixels beside the filaments, and are moved onto them."
+            )
+        return self._replace(places=self.places + shifts[np.r_[line[self.segment], at_junction]])
 
 
 def _light(places: np.ndarray, shape: tuple[int, ...], blur: float) -> Any:
@@ -172,6 +188,7 @@ class Micrograph(Experiment):
                 f"{1 - inside.mean():.0%} of the filaments lie outside {more['name']}. Check `pixel`, and "
                 "the place of the first pixel, `origin` (--origin X,Y)."
             )
+        points = points.registered(values, net, notes)
         if blur is None:
             blur = pixel * _width(values, points.places[inside])
             notes.append(f"The filaments' width gives a blur of {blur:.2g} µm.")
@@ -225,7 +242,9 @@ class Micrograph(Experiment):
         state = solve(
             self.net, motor.at(self.nanomolar, unit=self.unit, volume=self.volume), sites=True, throw=False
         )
-        along = state.profiles(self.cells)[: len(wiring_of(self.net).source)] / motor.step
+        count = len(wiring_of(self.net).source)
+        per_micron = state.site_counts()[:count] / (self.unit * np.asarray(self.net.length)[:count])
+        along = state.profiles(self.cells)[:count] * per_micron[:, None]
         return {"intensity": jnp.concatenate([along.ravel(), state.junction_density])}
 
     def _image(self, fitted: Fitted) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxnet import _imaging
 from jaxnet._files.tracks import Spots
+from jaxnet._laboratory import walking
 from jaxnet._laboratory.runs import Runs
 from jaxnet._laboratory.settings import Settings, place
 from jaxnet._network import Network, Paths
@@ -14,16 +15,6 @@ from jaxnet._network.paths import spans
 NEAR = 0.25  # µm from its filament, beyond which a spot has left it: about a microscope's resolution
 _SAMPLED = 0.05  # µm between the points of a filament, among which a spot's nearest is sought
 _MOST_SAMPLES = 5_000_000
-_BACKWARD = 4.0  # standard deviations of its steps, by which a track must run backward to be left out
-_MAD = 1.4826  # the standard deviation of a Gaussian, over its median absolute deviation
-
-
-def without(runs: Runs, spots: np.ndarray, why: str, remarks: list[str]) -> Runs:
-    if spots.all():
-        raise ValueError(f"All tracks {why}. Check the settings, and the unit of the positions.")
-    if count := len(np.unique(runs.track[spots])):
-        remarks.append(f"Left out {count} tracks that {why}.")
-    return runs.picked(~spots)
 
 
 def on_filaments(runs: Runs, places: np.ndarray, net: Network, unit: float) -> tuple[Runs, np.ndarray]:
@@ -59,7 +50,7 @@ def on_filaments(runs: Runs, places: np.ndarray, net: Network, unit: float) -> t
         np.sum(chord**2, 1), _SAMPLED**2 / 100
     )
     x = before[segment[at]] + (k[at] + 0.5 + share) * (length / counts)[segment[at]]
-    tried = Runs(pair, runs.frame[spot], x, filament[pair], runs.followed[spot])
+    tried = Runs(pair, runs.frame[spot], x, filament[pair], runs.followed[spot], runs.row[spot])
     stays = tried.always(distance < NEAR)
     best = np.lexsort((np.bincount(pair, stays * distance), -np.bincount(pair, stays), track))
     chosen = np.isin(pair, best[np.diff(track[best], prepend=-1) > 0])
@@ -70,19 +61,13 @@ def on_filaments(runs: Runs, places: np.ndarray, net: Network, unit: float) -> t
     ).picked(chosen), lengths
 
 
-def along_chords(runs: Runs, places: np.ndarray) -> Runs:
-    chord = places[np.searchsorted(runs.track, runs.track, "right") - 1] - places[runs.first]
-    size = np.linalg.norm(chord, axis=1)
-    return runs._replace(x=np.sum((places - places[runs.first]) * chord, 1) / np.where(size > 0, size, 1))
-
-
-def on_a_line(spots: Spots, runs: Runs, rows: np.ndarray, settings: Settings) -> tuple[Runs, Any]:
+def on_a_line(spots: Spots, runs: Runs, settings: Settings) -> tuple[Runs, Any]:
     """Positions count from the filament's left end, which is at `origin`."""
     x, lengths = runs.x - place(settings["origin"], 1)[0], None
     if spots.has("length"):
         lengths, own = (
             np.zeros(runs.filament.max() + 1),
-            spots.amounts("length", "length", settings["pixel"])[rows],
+            spots.amounts("length", "length", settings["pixel"])[runs.row],
         )
         lengths[runs.filament] = own
         if not np.all((own > 0) & (lengths[runs.filament] == own)):
@@ -104,20 +89,13 @@ def on_a_line(spots: Spots, runs: Runs, rows: np.ndarray, settings: Settings) ->
 
 
 def forward(runs: Runs, lengths: Any, settings: Settings, remarks: list[str]) -> Runs:
-    """Each filament is turned so that most of its tracks run forward. The rest are another motor's."""
-    goes_on, frames, moved = runs.steps()
-    used = goes_on & runs.followed & np.roll(runs.followed, -1)
-    back = np.bincount(runs.filament, moved * used, 1 if lengths is None else len(lengths)) < 0
-    if (plus_end := settings["plus_end"]) and (np.sum(moved * used) < 0) != (plus_end == "left"):
-        raise ValueError(f"The tracks run away from the {plus_end}: check `plus_end` (--plus-end).")
-    if turned := int(np.sum(back != (plus_end == "left"))) * bool(plus_end or settings["net"]):
+    """With x toward each filament's plus end."""
+    plus_end, count = settings["plus_end"], runs.filament.max() + 1 if lengths is None else len(lengths)
+    back = walking.turned(runs, count, plus_end)
+    wrong = (back != (plus_end == "left"))[np.unique(runs.filament)]
+    if turned := int(wrong.sum()) * bool(plus_end or settings["net"]):
         remarks.append(
             f"On {turned} filaments the tracks run toward the minus end, so those are turned round."
         )
     end = 0 if lengths is None else lengths[runs.filament]
-    runs = runs._replace(x=np.where(back[runs.filament], end - runs.x, runs.x))
-    moved = runs.steps()[2] * used
-    each = (moved / np.maximum(frames, 1))[used]
-    spread = _MAD * np.median(np.abs(each - np.median(each))) if used.any() else 0
-    net, time = np.bincount(runs.track, moved), np.bincount(runs.track, frames * used)
-    return without(runs, (net < -_BACKWARD * spread * np.sqrt(time))[runs.track], "run backward", remarks)
+    return runs._replace(x=np.where(back[runs.filament], end - runs.x, runs.x))

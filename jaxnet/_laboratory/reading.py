@@ -25,8 +25,8 @@ Source = Measurements | Spots | Image
 
 def _table_of(source: Any) -> Table:
     """Columns in memory, as the table that they would be in a file."""
-    if hasattr(source, "reset_index") and source.index.name is not None:
-        source = source.reset_index()
+    if hasattr(source, "reset_index") and any(source.index.names):
+        source = source.reset_index(allow_duplicates=True)
     named = hasattr(source, "items")
     header, columns = [], []
     for name, given in source.items() if named else [("", source)]:

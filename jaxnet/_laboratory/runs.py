@@ -6,19 +6,22 @@ import numpy as np
 
 from jaxnet._fitting.uncertainty import student
 from jaxnet._laboratory.observation import Counts, Observation
+from jaxnet._network.paths import spans
 
 _PER_CLASS, _CLASSES = 40, 5  # events in each class of age or of place, at least; and classes, at most
 _THEORY = (
     0.005  # the relative error of mean field in a speed, which keeps perfect data from seeming to defy it
 )
 _SLOWING = 0.05  # of the speeds' range along the filament: the crowd fluctuates, for all tracks at once
+_MOST_SPOTS = 50_000_000
 _TAIL = 5  # tracks that must be left for the survival curve to go on
 
 
 class Runs(NamedTuple):
     """Spots, by track and then by frame. `x` is in µm from the minus end, of the `filament` of that spot.
 
-    A spot is `followed` unless its track has left the filament, or splits after it.
+    A spot is `followed` unless its track has left the filament, or splits after it. `row` is its place in the
+    table.
     """
 
     track: np.ndarray
@@ -26,6 +29,7 @@ class Runs(NamedTuple):
     x: np.ndarray
     filament: np.ndarray
     followed: np.ndarray
+    row: np.ndarray
 
     def picked(self, spots: np.ndarray) -> "Runs":
         return Runs(*(values[spots] for values in self))
@@ -44,6 +48,19 @@ class Runs(NamedTuple):
         goes_on = np.diff(self.track, append=-1) == 0
         return goes_on, *(np.where(goes_on, np.diff(v, append=0), 0) for v in (self.frame, self.x))
 
+    def paired(self) -> np.ndarray:
+        """Whether each spot is followed to a next."""
+        return self.steps()[0] & self.followed & np.roll(self.followed, -1)  # type: ignore[no-any-return]
+
+    def in_every_frame(self) -> "Runs":
+        """With spots evenly spaced in gaps, where a tracker missed frames or only the ends were marked."""
+        _, frames, moved = self.steps()
+        if (counts := np.where(self.paired(), frames, 1)).sum() > _MOST_SPOTS:
+            raise ValueError(f"The tracks span {counts.sum():,} frames in all: too many. Check `interval`.")
+        spot, later = spans(counts)
+        found = self.picked(spot)
+        return found._replace(frame=found.frame + later, x=found.x + later * (moved / counts)[spot])
+
 
 class Film(NamedTuple):
     """Frames are `interval` s apart, up to number `last`. A visible track spans at least `shortest`."""
@@ -51,6 +68,14 @@ class Film(NamedTuple):
     interval: float
     last: int
     shortest: int
+
+
+def without(runs: Runs, spots: np.ndarray, why: str, remarks: list[str]) -> Runs:
+    if spots.all():
+        raise ValueError(f"All tracks {why}. Check the settings, and the unit of the positions.")
+    if count := len(np.unique(runs.track[spots])):
+        remarks.append(f"Left out {count} tracks that {why}.")
+    return runs.picked(~spots)
 
 
 def _sums(rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, shape: tuple[int, int]) -> Any:

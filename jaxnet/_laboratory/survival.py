@@ -28,6 +28,7 @@ from jaxnet._models.motor import Motor, hop_rate
 SURVIVAL, SPEED, LANDINGS = "share still there", "speed (µm/s)", "landings (per µm and s)"
 _CELLS = 32  # along a filament, for the crowding
 _MOMENTS = 8  # within a frame, at which motors land
+_SHOWN = 60  # points of a survival curve, beyond which their error bars would merge
 _SURE = 3.0  # standard deviations of a step, by which a motor stays clear of the end
 
 
@@ -64,11 +65,21 @@ def _seen(
     return pace.ravel(), -jnp.expm1(-leaving * interval).ravel(), landings
 
 
+def _usual_step(runs: Runs, end: np.ndarray, name: str) -> tuple[float, float]:
+    """Its mean and its spread in one frame, away from the plus end if there are any steps there."""
+    (_, frames, moved), paired = runs.steps(), runs.paired()
+    if not paired.any():
+        raise ValueError(f"{name} has no track of two spots, so nothing moves. Check the columns.")
+    early = paired & (runs.x < end / 2) if np.any(paired & (runs.x < end / 2)) else paired
+    mean = moved[early].sum() / frames[early].sum()
+    return mean, np.sqrt(np.mean((moved - mean * frames)[early] ** 2 / frames[early]))
+
+
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Tracks(Experiment):
     """`lengths` are the filaments', or None. Landings count in classes up to the `edges` (filament, class).
 
-    `labelled` is the share of the motors that can be seen, times the protofilaments that they land on.
+    `labelled` is the share of the motors that can be seen. They land on each of a filament's `lanes`.
     """
 
     film: Film
@@ -76,6 +87,7 @@ class Tracks(Experiment):
     edges: np.ndarray
     bleaching: float
     labelled: float
+    lanes: int
     count: int
     survival: tuple[np.ndarray, ...]
 
@@ -85,19 +97,23 @@ class Tracks(Experiment):
     assumes_step: ClassVar = True
 
     @classmethod
-    def of(cls, runs: Runs, film: Film, lengths: np.ndarray | None, **more: Any) -> "Tracks":
+    def of(
+        cls,
+        runs: Runs,
+        film: Film,
+        lengths: np.ndarray | None,
+        timed: np.ndarray,
+        landings: bool,
+        **more: Any,
+    ) -> "Tracks":
+        """`timed` says which rows of the table count toward the speed."""
         from scipy import sparse
 
-        (goes_on, frames, moved), first, wait = runs.steps(), runs.first, film.shortest - 1
-        ends = np.full(1, np.inf) if lengths is None else lengths
-        end, paired = ends[runs.filament], goes_on & runs.followed & np.roll(runs.followed, -1)
-        if not paired.any():
-            raise ValueError(
-                f"{more['name']} has no track of two spots, so nothing moves. Check the columns."
-            )
-        early = paired & (runs.x < end / 2) if np.any(paired & (runs.x < end / 2)) else paired
-        mean = moved[early].sum() / frames[early].sum()
-        spread = np.sqrt(np.mean((moved - mean * frames)[early] ** 2 / frames[early]))
+        ends, wait = np.full(1, np.inf) if lengths is None else lengths, film.shortest - 1
+        runs = runs if lengths is not None else runs._replace(filament=0 * runs.filament)
+        (mean, spread), runs = _usual_step(runs, ends[runs.filament], more["name"]), runs.in_every_frame()
+        (goes_on, frames, _), first, end = runs.steps(), runs.first, ends[runs.filament]
+        paired = runs.paired() & timed[runs.row]
         watched = runs.always(runs.followed & (runs.x + mean + _SURE * spread < end)) & (
             runs.frame < film.last
         )
@@ -127,7 +143,7 @@ class Tracks(Experiment):
             observed = {SURVIVAL: losses_by_age(*tried, cell[trials > 0], size)} | observed
             survival = kaplan_meier(*tried)  # type: ignore[assignment]
         start, edges = runs.frame.min(), clear[:, None]
-        if lengths is not None and (seconds := (film.last - wait - start) * film.interval) > 0:
+        if landings and (seconds := (film.last - wait - start) * film.interval) > 0:
             landed = (age == 0) & in_time & (runs.frame > start)
             borders = np.linspace(0, 1, len(classes(np.arange(landed.sum()))) + 2)[1:]
             edges, group = (
@@ -156,7 +172,9 @@ class Tracks(Experiment):
         detachment = max(leaving - self.bleaching, leaving / 10)
         landing = detachment / 100
         if landings is not None:
-            landing = (landings.values.mean() + 0.5) / self._exposure() * motor.step / self.labelled
+            landing = (
+                (landings.values.mean() + 0.5) / self._exposure() * motor.step / (self.labelled * self.lanes)
+            )
         per_nanomolar = {"attachment": landing / self.nanomolar, "entry": 10 * landing / self.nanomolar}
         return per_nanomolar | {"speed": speed, "detachment": detachment, "end": 0.3 * speed / motor.step}
 
@@ -164,9 +182,15 @@ class Tracks(Experiment):
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
         """Without `end`, motors walk off the plus end. Without a length, the filament has no ends."""
         motor = motor.replace(end=hop_rate(motor.replace(backstep=None))) if motor.end is None else motor
-        motor = motor.replace(attachment=0.0) if motor.attachment is None and self.lengths is None else motor
+        motor = (
+            motor.replace(attachment=0.0)
+            if motor.attachment is None and LANDINGS not in self.observed
+            else motor
+        )
         lengths = np.ones(1) if self.lengths is None else self.lengths
-        rates = tuple(jnp.broadcast_arrays(*_filament.rates_on(motor, self.nanomolar, lengths, self.volume)))
+        rates = tuple(
+            jnp.broadcast_arrays(*_filament.rates_on(motor, self.nanomolar, lengths, self.volume, self.lanes))
+        )
         if self.lengths is None:
             density = _filament.law_of(rates).resting()[0] * jnp.ones(_CELLS)
             density, edges = density[None], lengths[:, None]
@@ -185,7 +209,7 @@ class Tracks(Experiment):
         speed, loss, landings = _seen(
             rates, tuple(jnp.asarray(v, float) for v in own), density, lengths, edges
         )
-        found = {SPEED: speed, SURVIVAL: loss, LANDINGS: self.labelled * landings}
+        found = {SPEED: speed, SURVIVAL: loss, LANDINGS: self.labelled * self.lanes * landings}
         return {label: found[label] for label in self.observed}
 
     def curves(self, fitted: Fitted) -> Iterator[Curve]:
@@ -196,6 +220,7 @@ class Tracks(Experiment):
                 (ages, *columns), x_label = self.survival, "time since first seen (s)"
                 chance = (prediction / seen.trials)[np.searchsorted(seen.x, ages)]
                 x, columns = (ages + 1) * self.film.interval, (*columns, np.cumprod(1 - chance))
+                x, *columns = (values[:: -(-len(x) // _SHOWN)] for values in (x, *columns))
             elif label == LANDINGS:
                 columns = tuple(values / self._exposure() for values in columns)
             yield Curve(self.name, label, x_label, x, *columns)

@@ -34,6 +34,8 @@ def _averaged(levels: np.ndarray, group: np.ndarray, values: np.ndarray) -> Obse
 def _complete(table: Measurements, keys: dict[str, np.ndarray], measured: np.ndarray) -> np.ndarray:
     """Which rows have all their keys, and something `measured`. The others are accounted for."""
     kept = np.ones(len(measured), bool)
+    kept[summaries := table.summaries()] = False
+    ledger.rows_left_out(table.table, summaries, "it sums up the others")
     for name, values in keys.items():
         ledger.rows_left_out(table.table, np.flatnonzero(kept & np.isnan(values)), f"no {name} is given")
         kept &= ~np.isnan(values)

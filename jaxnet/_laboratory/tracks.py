@@ -6,107 +6,82 @@ import numpy as np
 
 from jaxnet import _units
 from jaxnet._checks import whole_number
+from jaxnet._files import films
 from jaxnet._files.tracks import Spots
-from jaxnet._laboratory.placing import NEAR, along_chords, forward, on_a_line, on_filaments, without
-from jaxnet._laboratory.runs import Film, Runs
+from jaxnet._laboratory import walking
+from jaxnet._laboratory.frames import film_of, frames_of
+from jaxnet._laboratory.placing import NEAR, forward, on_a_line, on_filaments
+from jaxnet._laboratory.runs import Runs, without
 from jaxnet._laboratory.settings import Settings, microns_of
 from jaxnet._laboratory.survival import Tracks
 from jaxnet._network import wiring_of
 
-_OFF_FRAME = 0.25  # of the interval: a time further from any frame belongs to none
+_TOGETHER = 0.9, 10  # a share of the tracks, and a number, that cannot all have landed in the first frame
 
 
-def _frames(
-    spots: Spots, time: np.ndarray, track: np.ndarray, settings: Settings
-) -> tuple[np.ndarray, float]:
-    """Times may be rounded, so the interval comes from all the steps, and frames from step to step."""
-    moments, interval = np.unique(time), settings["interval"]
-    if interval is None:
-        gaps = np.diff(time)[(np.diff(track) == 0) & (np.diff(time) > 0)]
-        if not len(gaps):
-            raise ValueError(f"{spots.table.path} has no track with spots at two times. Check the columns.")
-        single = gaps[gaps < 1.5 * np.quantile(gaps, 0.1)]
-        interval = single.mean()
-    jumps = np.diff(moments) / interval
-    if np.any((np.abs(jumps - np.rint(jumps)) > _OFF_FRAME) & (jumps < 1 / _OFF_FRAME)):
+def _tracks(spots: Spots) -> np.ndarray:
+    track = spots.names("track") if spots.has("track") else np.arange(spots.table.size)
+    if len(np.unique(named := track[track >= 0])) == len(named):
         raise ValueError(
-            f"{spots.table.path}: its times are not those of frames {interval:.4g} s apart. Give the true "
-            "`interval` (--interval), and make a table for each film."
+            f"{spots.table.path} has spots but no tracks: no two belong together. Link them in a tracker, or "
+            "name the column of tracks with --column track=NAME."
         )
-    frames = np.rint(moments[0] / interval) + np.r_[0, np.cumsum(np.rint(jumps))]
-    return frames.astype(int)[np.searchsorted(moments, time)], float(interval)
+    return track
 
 
-def _film(spots: Spots, runs: Runs, interval: float, settings: Settings, notes: list[str]) -> Film:
-    path, latest, duration, shortest = (
-        spots.table.path,
-        int(runs.frame.max()),
-        settings["duration"],
-        settings["shortest"],
+def _places(spots: Spots, settings: Settings) -> np.ndarray:
+    """Without a coordinate that never changes, unless a `net` needs it."""
+    pixel, net = settings["pixel"], settings["net"]
+    if pixel and not spots.in_pixels() and getattr(net, "unit", None) != _units.PIXEL:
+        spots.table.remarks.append("Nothing is in pixels, so `pixel` (--pixel) is not used.")
+    axes = {k: spots.amounts(k, "length", pixel) for k in "xyz" if k == "x" or spots.has(k)}
+    return np.stack(
+        [v for k, v in axes.items() if k == "x" or len(np.unique(v)) > 1 or (k == "y" and net)], 1
     )
-    if duration is None and (stated := spots.counts("duration")) is not None and not np.isnan(stated[0]):
-        duration = (stated[0] + (runs.frame.min() if latest >= stated[0] else 0)) * interval
-    if duration is None:
-        notes.append(
-            f"Without `duration`, the film is taken to end with the last spot, at {latest * interval:.4g} s."
-        )
-    elif runs.frame.min() < 0 or latest > duration / interval + 1:
-        raise ValueError(
-            f"{path} has times from {runs.frame.min() * interval:.6g} to {latest * interval:.6g} s, and the "
-            f"film lasts from 0 to its `duration` (--duration), {duration:.6g} s. Correct one of them."
-        )
-    if shortest is None and spots.has("shortest"):
-        frames = spots.counts("shortest")
-        frames = (
-            np.ceil(spots.amounts("shortest", "time") / interval - _OFF_FRAME / 10) + 1
-            if frames is None
-            else frames
-        )
-        shortest = int(np.nanmax(np.r_[1, frames]))
-    if shortest is None:
-        shortest = int((runs.frame - runs.frame[runs.first])[~runs.steps()[0]].min()) + 1
-        notes.append(
-            f"Without `shortest`, every track of {shortest} frames or more is taken to have been found."
-        )
-    last = latest if duration is None else max(latest, int(duration / interval + _OFF_FRAME) - 1)
-    return Film(interval, last, whole_number("shortest", shortest, 1))
+
+
+def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A number for each distinct pair, in their order."""
+    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
 
 
 def _spots(spots: Spots, settings: Settings) -> tuple[Runs, np.ndarray, np.ndarray, float]:
-    """In order, each with its place and its row; and the frames' interval. A track ends where it splits."""
-    track, pixel = spots.names("track"), settings["pixel"]
+    """In order; each row's place and film; and the frames' interval. A track ends where it splits.
+
+    Rows are one track if they have the same film, filament and name.
+    """
+    track = _tracks(spots)
     filament = spots.names("filament") if spots.has("filament") and settings["net"] is None else 0 * track
-    spots.check_units(("time", "time", settings["interval"]), ("x", "length", pixel))
-    if pixel and not spots.in_pixels() and getattr(settings["net"], "unit", None) != _units.PIXEL:
-        spots.table.remarks.append("Nothing is in pixels, so `pixel` (--pixel) is not used.")
-    time = spots.amounts("time", "time", settings["interval"])
-    places = np.stack([spots.amounts(k, "length", pixel) for k in "xyz" if k == "x" or spots.has(k)], 1)
-    places = places[
-        :,
-        [
-            k
-            for k, v in enumerate(places.T)
-            if k == 0 or len(np.unique(v)) > 1 or (k == 1 and settings["net"])
-        ],
-    ]
-    lone, blank = (track < 0) | (filament < 0), np.isnan(time) | np.isnan(places).any(1)
+    spots.check_units(("time", "time", settings["interval"]), ("x", "length", settings["pixel"]))
+    time, places = spots.amounts("time", "time", settings["interval"]), _places(spots, settings)
+    said = spots.names("film") if spots.has("film") else 0 * track
+    said *= np.mean(said < 0) < 0.5  # a column that is mostly empty names nothing
+    lone, blank = (track < 0) | (filament < 0) | (said < 0), np.isnan(time) | np.isnan(places).any(1)
     spots.left_out(lone, "those spots belong to no track")
     spots.left_out(blank & ~lone, "no time or position is given")
-    rows = np.flatnonzero(~lone & ~blank)
-    rows = rows[np.lexsort((time[rows], track[rows], filament[rows]))]
-    own = np.cumsum(np.r_[0, (np.diff(track[rows]) != 0) | (np.diff(filament[rows]) != 0)])[: len(rows)]
-    frame, interval = _frames(spots, time[rows], own, settings)
-    runs = Runs(own, frame, places[rows, 0], np.unique(filament[rows], return_inverse=True)[1], own >= 0)
+    rows, film = np.flatnonzero(~lone & ~blank), 0 * track
+    if len(np.unique(time[rows])) < 2:
+        raise ValueError(f"{spots.table.path} has no spots at two times. Check the columns.")
+    own = _joined(filament[rows], np.unique(track[rows], return_inverse=True)[1])
+    named = np.unique(said[rows], return_inverse=True)[1]
+    usable = named.any() and films.keeps_tracks(named, own)
+    film[rows] = named if usable else films.unnamed(spots.table, rows, own, time[rows])
+    order = np.lexsort((time[rows], own := _joined(film[rows], own)))
+    rows, own = rows[order], own[order]
+    if not np.any((np.diff(own) == 0) & (np.diff(time[rows]) > 0)):
+        raise ValueError(f"{spots.table.path} has no track with spots at two times. Check the columns.")
+    frame, interval = frames_of(spots, time[rows], own, film[rows], settings["interval"])
+    runs = Runs(own, frame, places[rows, 0], _joined(film[rows], filament[rows]), own >= 0, rows)
     goes_on, frames, _ = runs.steps()
     whole = runs.always(~goes_on | (frames > 0))
     if splits := len(np.unique(own[~whole])):
         spots.table.remarks.append(
             f"{splits} tracks have two spots in one frame, and are followed only until then. If those are on "
-            "different filaments, add a column `filament`."
+            "different filaments or in different films, add a column `filament` or `film`."
         )
     # One spot of the split stays, so that the track is not taken to end there.
     kept = whole | np.r_[True, whole[:-1] | ~goes_on[:-1]]
-    return runs._replace(followed=whole).picked(kept), places[rows[kept]], rows[kept], interval
+    return runs._replace(followed=whole).picked(kept), places, film, interval
 
 
 def _concentration(spots: Spots, settings: Settings) -> float | None:
@@ -120,38 +95,58 @@ def _concentration(spots: Spots, settings: Settings) -> float | None:
     return float(found[0])
 
 
-def read(spots: Spots, settings: Settings) -> Tracks:
-    path, net, remarks, notes = spots.table.path, settings["net"], spots.table.remarks, list[str]()
-    (runs, places, rows, interval), lengths = _spots(spots, settings), None
-    film = _film(spots, runs, interval, settings, notes)
+def _placed(
+    spots: Spots, runs: Runs, places: np.ndarray, film: np.ndarray, settings: Settings, notes: list[str]
+) -> tuple[Runs, np.ndarray | None]:
+    """With x along the filaments, whose lengths count once for each film."""
+    path, net, remarks = spots.table.path, settings["net"], spots.table.remarks
     if places.shape[1] == 1:
         if net is not None:
             raise ValueError(
                 f"{path} has one coordinate, and `net` (--net) needs x and y. Give `length` instead."
             )
-        runs, lengths = on_a_line(spots, runs, rows, settings)
-    else:
-        for name in (name for name in ("length", "plus_end", "origin") if settings[name] is not None):
-            raise ValueError(
-                f"{path} has tracks in a plane, so `{name}` says nothing. Give their `net` (--net)."
-            )
-        if net is None:
-            runs = along_chords(runs, places)
-            notes.append("Each track is taken as straight, and a bend lowers its speed.")
-        else:
-            runs, lengths = on_filaments(runs, places, net, microns_of(net, settings["pixel"]))
-            runs = without(runs, runs.filament < 0, f"begin over {NEAR} µm from any filament", remarks)
-            if wiring_of(net).decoration or wiring_of(net).is_open:
-                remarks.append("Tracks use only the lines of `net`, and none of its rates.")
-            notes.append(
-                "A track is followed until it leaves its filament. Losses at crossings count as detachment."
-            )
+        return on_a_line(spots, runs, settings)
+    for name in (name for name in ("length", "plus_end", "origin") if settings[name] is not None):
+        raise ValueError(f"{path} has tracks in a plane, so `{name}` says nothing. Give their `net` (--net).")
+    if net is None:
+        notes.append("Each track is taken as straight, and a bend lowers its speed.")
+        return walking.along_lines(runs, places[runs.row]), None
+    runs, lengths = on_filaments(runs, places[runs.row], net, microns_of(net, settings["pixel"]))
+    runs = without(runs, runs.filament < 0, f"begin over {NEAR} µm from any filament", remarks)
+    if wiring_of(net).decoration or wiring_of(net).is_open:
+        remarks.append("Tracks use only the lines of `net`, and none of its rates.")
+    notes.append("A track is followed until it leaves its filament. Losses at crossings count as detachment.")
+    filament = np.where(runs.filament < 0, runs.filament[runs.first], runs.filament)
+    return runs._replace(filament=filament + len(lengths) * film[runs.row]), np.tile(lengths, film.max() + 1)
+
+
+def _have_landings(runs: Runs, remarks: list[str]) -> bool:
+    starts = runs.frame[np.unique(runs.first)]
+    together = np.sum(starts == starts.min()) >= max(_TOGETHER[0] * len(starts), _TOGETHER[1])
+    if together:
+        remarks.append(
+            "All tracks begin together, as if each one's time counted from its own start. So landings cannot "
+            "be counted, and `attachment` is not fitted."
+        )
+    return not together
+
+
+def read(spots: Spots, settings: Settings) -> Tracks:
+    path, net, remarks, notes = spots.table.path, settings["net"], spots.table.remarks, list[str]()
+    runs, places, films_of_rows, interval = _spots(spots, settings)
+    film, chords = film_of(spots, runs, interval, settings, notes), places.shape[1] > 1 and net is None
+    runs, lengths = _placed(spots, runs, places, films_of_rows, settings, notes)
     age = runs.frame - runs.frame[runs.first]
     short = (age + 1 < film.shortest) & ~runs.steps()[0] & (runs.followed | (net is not None))
     runs = without(runs, np.isin(runs.track, runs.track[short]), f"span under {film.shortest} frames", notes)
-    runs = forward(runs, lengths, settings, remarks)
+    runs = walking.walkers(runs if chords else forward(runs, lengths, settings, remarks), lengths, remarks)
+    timed = np.ones(spots.table.size, bool)
+    if chords:
+        timed[runs.row] = walking.timed(runs, places[runs.row], path)
+        if brief := len(np.unique(runs.track[~timed[runs.row]])):
+            notes.append(f"{brief} tracks are too brief to show their direction, and count only for losses.")
     if lengths is None:
-        lacking = "`length` (--length)" if places.shape[1] == 1 else "`net` (--net)"
+        lacking = "`net` (--net)" if chords else "`length` (--length)"
         if settings["volume"] is not None:
             raise ValueError(f"With a `volume`, tracks need {lacking}.")
         remarks.append(
@@ -162,13 +157,18 @@ def read(spots: Spots, settings: Settings) -> Tracks:
         notes.append("Without `bleaching`, `detachment` includes it.")
     if (lanes := settings["lanes"]) is None and lengths is not None:
         notes.append("Without `lanes`, all motors are taken to share one protofilament.")
+    if count := films_of_rows.max():
+        notes.append(f"It pools {count + 1} films, which are taken to last equally long.")
     return Tracks.of(
         runs,
         film,
         lengths,
+        timed,
+        landings=lengths is not None and _have_landings(runs, remarks),
         name=Path(path).name,
         concentration=_concentration(spots, settings),
         bleaching=settings["bleaching"] or 0.0,
-        labelled=(settings["labelled"] or 1.0) * whole_number("lanes", 1 if lanes is None else lanes, 1),
+        labelled=settings["labelled"] or 1.0,
+        lanes=whole_number("lanes", 1 if lanes is None else lanes, 1),
         notes=(f"Frames are {interval:.4g} s apart.", *notes),
     )
