@@ -100,6 +100,17 @@ def test_long_segments_in_float32(concentration, size):
     )
 
 
+@SLOW
+@pytest.mark.parametrize("concentration", [1e-5, 1e-4, 1e-3, 1e-2])
+def test_a_few_motors_that_shed_each_other_in_float32(concentration):
+    """Far from the ends of a ring, they rest at the root of attachment = ρ(detachment + facilitated·ρ)."""
+    motor = jn.Motor(speed=1.0, step=0.01, attachment=0.1, detachment=1.0, facilitated=2000.0)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="facilitated"):
+        found = jn.solve(jn.graphs.ring(2), motor.at([concentration, 1.0], unit=3.0)).density[0]
+    root = np.roots([2000, 1 + 0.1 * concentration, -0.1 * concentration]).max()
+    assert found == pytest.approx(root, rel=1e-3)
+
+
 def test_ends_far_faster_than_a_step():
     rng = np.random.default_rng(0)
     alpha, beta, omega = np.exp(rng.uniform([1, -3, -3], [7, 7, 1], (data.LANES, 3))).T

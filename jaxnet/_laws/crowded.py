@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import by_precision, epsilon
-from jaxnet._compiled import kernel, log, stored
+from jaxnet._compiled import kernel, log, log1p, stored
 from jaxnet._laws import langmuir
 from jaxnet._laws.branches import divide, flux, inverse, lesser, positive
 
@@ -315,10 +315,23 @@ def on_rates(source: Source, alpha: Array, beta: Array) -> tuple[Around, Array]:
 
 
 def _dilute(source: Source, alpha: Array) -> tuple[langmuir.Dilute, Array]:
-    """The low branch without exclusion; and where that errs by less than the rounding of u near −1."""
-    exchange = source.attach + source.detach
-    found = langmuir.Dilute.of(alpha, source.attach * inverse(exchange), exchange / 2)
-    return found, found.is_under(epsilon() ** 0.5 / (source.size + source.shed))
+    """The low branch without exclusion; and where that errs by less than the rounding of u near −1.
+
+    Shedding makes its equation Riccati's, which is the linear one about its root, bent by one number.
+    """
+    size, attach, detach, shed = source
+    decay = (attach + detach) * jnp.sqrt(1 + 4 * attach * shed * inverse(attach + detach) ** 2)
+    level = 2 * attach * inverse(attach + detach + decay)
+    linear = langmuir.Dilute.of(alpha, level, decay / 2)
+    bend = stored(shed * (linear.mean - level))
+    slight = jnp.abs(bend) < epsilon() ** 0.25  # where the slope of the quotient has no digits
+    lasting = jnp.where(slight, 1 - bend / 2 + bend**2 / 3, log1p(bend) * inverse(jnp.where(slight, 1, bend)))
+    found = linear._replace(
+        gain=(linear.gain + (level - alpha) * bend) * inverse(1 + bend),
+        mean=level + (linear.mean - level) * lasting,
+        passed=linear.passed * inverse(1 + bend) ** 2,
+    )
+    return found, found.is_under(epsilon() ** 0.5 / size)
 
 
 def long_means(source: Source, alpha: Array, beta: Array, ends: Any, sides: Any) -> tuple[Array, Array]:
