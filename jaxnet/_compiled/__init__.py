@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from jaxnet._compiled.arrays import kept, lengthened, on_device, padded, repeat, standard, trimmed
 from jaxnet._compiled.cache import use_cache
-from jaxnet._compiled.elementary import expm1, horner, log, log1p
+from jaxnet._compiled.elementary import expm1, horner, log, log1p, times
 from jaxnet._compiled.executable import CPU_OPTIONS, ONE_CORE, jit
 from jaxnet._compiled.fusion import (
     by_columns,
@@ -50,6 +50,7 @@ __all__ = [
     "standard",
     "stored",
     "tight",
+    "times",
     "together",
     "trimmed",
     "use_cache",

@@ -1,4 +1,4 @@
-"""Polynomials, logarithms and `expm1` in forms that a CPU computes quickly.
+"""Polynomials, logarithms, `expm1` and a matrix product in forms that a CPU computes quickly.
 
 Before JAX 0.12, XLA calls the C library for each float64 logarithm, and a kernel with such a call is not
 vectorised at all. These take a fifth of the time. Its `expm1` computes both an exponential and a tanh,
@@ -90,3 +90,31 @@ def log1p(x: Array) -> Array:
 
 
 log1p.defjvps(lambda change, _, x: change / (1 + x))
+
+
+def _product(matrix: Any, columns: Array) -> Array:
+    return jnp.matmul(
+        jnp.broadcast_to(matrix, (*columns.shape[:-2], *matrix.shape)), columns, precision="highest"
+    )
+
+
+if not internals.PLAIN:
+    _times = internals.Primitive("fixed_matrix_times")
+    _times.def_impl(_product)
+    _times.def_abstract_eval(lambda m, x: x.update(shape=(*x.shape[:-2], m.shape[0], x.shape[-1])))
+    internals.register_lowering(_times, internals.lower_fun(_product, multiple_results=False))
+    internals.defjvp(_times, None, lambda change, matrix, _: _times.bind(matrix, change))
+    internals.primitive_transposes[_times] = lambda weight, matrix, _: [
+        None,
+        None if type(weight) is internals.Zero else _times.bind(matrix.T, weight),
+    ]
+    internals.primitive_batchers[_times] = lambda v, axes: (
+        _times.bind(v[0], jnp.moveaxis(v[1], axes[1], 0)),
+        0,
+    )
+
+
+def times(matrix: Any, x: Array) -> Array:
+    """`matrix` times the first axis of `x`. Under `vmap`, a plain product would transpose the batch twice."""
+    product = _product if internals.PLAIN or not isinstance(matrix, np.ndarray) else _times.bind
+    return product(matrix.astype(x.dtype), x.reshape(len(x), -1)).reshape(len(matrix), *x.shape[1:])

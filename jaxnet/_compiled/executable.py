@@ -26,7 +26,7 @@ ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # no kernel
 # These compile in 0.6 of the time. The code is about as fast, except in the tight loops of a long segment.
 _BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 _SMALL = 1024  # entries along any axis, up to which a program runs in milliseconds
-_LONG = 10_000  # operations, which only iterations with a finite law pass
+_LONG = 7_000  # operations, which only the finite laws and those of large motors pass
 
 
 def kind_of(value: Any) -> Kind:

@@ -109,6 +109,10 @@ class Compiled(Generic[T]):
             program.results()
         return jax.tree.unflatten(program.structure, results)
 
+    def is_new(self, *arguments: Any) -> bool:
+        """Whether it has yet to be traced or loaded for such arguments."""
+        return self._program(arguments, {})[0].structure is None
+
     def blank(self, *arguments: Any, **constants: Any) -> T:
         """Zeros in the shape of the result."""
         program, _ = self._program(arguments, constants)

@@ -54,6 +54,9 @@ class Compiled(Generic[T]):
 
         return unflat(jax.lax.custom_linear_solve(matrix, flat, solver(False), solver(True)))  # type: ignore[no-any-return]
 
+    def is_new(self, *arguments: Any) -> bool:
+        return False
+
     def blank(self, *arguments: Any, **constants: Any) -> T:
         shapes = jax.eval_shape(functools.partial(self, **constants), *arguments)
         return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), shapes)  # type: ignore[no-any-return]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import epsilon
-from jaxnet._compiled import kernel, log, stored
+from jaxnet._compiled import expm1, kernel, log, stored
 from jaxnet._laws import finite_pasep, finite_tasep, langmuir, long
 from jaxnet._laws.branches import Flow, divide, flux, lesser, positive, within_one
 from jaxnet._laws.fitted import SLOWEST, Weights, centred, perceptron, share, squash, step, summed
@@ -44,7 +44,7 @@ def _carried(rate: Array, level: Array, along: Array, least: Array) -> Array:
     first = jnp.where(crosses, lesser(spent, along), along)  # on the side of the edge where it starts
     fast = jnp.where(slow, along - first, first)
     t = langmuir.decay(2 * lesser(rate, edge) - 1, 2 * level - 1, fast / 2) - (along - fast) / least
-    far = rate - (level - rate) * jnp.expm1(t)
+    far = rate - (level - rate) * expm1(t)
     beyond = jnp.where(far > top, far - top, 0)
     return far + beyond**2 / (width - beyond)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._compiled import stored
+from jaxnet._compiled import stored, times
 from jaxnet._laws.branches import inverse
 
 Weights = dict[str, list[Any]]
@@ -63,7 +63,6 @@ def perceptron(layers: Sequence[Any], inputs: Sequence[Array]) -> Array:
     """Outputs along a new first axis. Inputs that are left out at the end count as 0."""
     x = jnp.stack(jnp.broadcast_arrays(*inputs))
     for depth, layer in enumerate(layers):
-        x, matrix = stored(squash(x) if depth else x), jnp.asarray(layer, x.dtype)
-        bias = matrix[:, 0].reshape(-1, *(1,) * (x.ndim - 1))
-        x = jnp.tensordot(matrix[:, 1 : len(x) + 1], x, 1, precision="highest") + bias
+        x, bias = stored(squash(x) if depth else x), jnp.asarray(layer[:, 0], x.dtype)
+        x = times(layer[:, 1 : len(x) + 1], x) + bias.reshape(-1, *(1,) * (x.ndim - 1))
     return x

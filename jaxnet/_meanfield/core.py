@@ -1,13 +1,15 @@
 """The compiled solver: one program for each kind of model and size of network, whatever it is used for."""
 
 import functools
+import operator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import float_type, unchecked
+from jaxnet._checks import float_type, is_traced, unchecked
 from jaxnet._compiled import compiled, on_device
 from jaxnet._meanfield.driver import converge
 from jaxnet._meanfield.equations import Equations
@@ -17,9 +19,10 @@ from jaxnet._meanfield.implicit import Solution, solution_at
 from jaxnet._meanfield.joined import JoinedSegments
 from jaxnet._meanfield.long import LongSegments
 from jaxnet._meanfield.long_steps import LongStepper
-from jaxnet._meanfield.stepper import Hint, Stepper
+from jaxnet._meanfield.stepper import Hint, Iterate, Stepper
 from jaxnet._models.rates import Rates
 from jaxnet._process.process import Process
+from jaxnet._resources import in_threads
 
 MAX_STEPS = 5000
 
@@ -54,10 +57,33 @@ def stepper_for(equations: Equations) -> Stepper:
     return FiniteStepper(equations) if isinstance(equations, FiniteSegments) else LongStepper(equations)  # type: ignore[arg-type]
 
 
-@compiled("the solver", one_kernel=lambda equations, *_: isinstance(equations, LongSegments))
-def settle(equations: Equations, limit: Array, valid: Array, hint: Hint | None) -> Solution:
-    """Take up to `limit` steps, or none unless the input is `valid`."""
+@compiled("the solver")
+def _iterated(equations: Equations, limit: Array, valid: Array, hint: Hint | None) -> Iterate:
     stepper = stepper_for(equations)
     start = stepper.start(hint)
     iterate = converge(stepper, start, jnp.where(valid, limit, start.steps - 1))
-    return solution_at(equations, iterate._replace(done=iterate.done & valid))
+    return iterate._replace(done=iterate.done & valid)
+
+
+@compiled("the solver's results")
+def _solution(equations: Equations, iterate: Iterate) -> Solution:
+    return solution_at(equations, iterate)
+
+
+@compiled("the solver", one_kernel=lambda *_: True)
+def settle(equations: LongSegments, limit: Array, valid: Array, hint: Hint | None) -> Solution:
+    """Take up to `limit` steps, or none unless the input is `valid`."""
+    return solution_at(equations, _iterated.plain(equations, limit, valid, hint))
+
+
+def settle_finite(equations: FiniteSegments, limit: Array, valid: Array, hint: Hint | None) -> Solution:
+    """Likewise. Much of XLA's compiling uses one core, so these long laws are two programs, built at once."""
+    if _iterated.is_new(equations, limit, valid, hint) and not is_traced(
+        idle := jax.lax.stop_gradient((equations, limit, np.False_, hint))
+    ):
+        jobs = (
+            functools.partial(_iterated, *idle),
+            functools.partial(_solution, idle[0], _iterated.blank(*idle)),
+        )
+        list(in_threads(operator.call, jobs))
+    return _solution(equations, _iterated(equations, limit, valid, hint))

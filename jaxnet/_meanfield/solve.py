@@ -20,7 +20,7 @@ from jaxnet._checks import (
     whole_number,
 )
 from jaxnet._compiled import padded, trimmed
-from jaxnet._meanfield.core import MAX_STEPS, equations_for, no_hint, settle
+from jaxnet._meanfield.core import MAX_STEPS, equations_for, no_hint, settle, settle_finite
 from jaxnet._meanfield.feedback import differentiable
 from jaxnet._meanfield.state import State
 from jaxnet._models.base import Model
@@ -95,7 +95,7 @@ def solve(
             junction = padded(first.junctions, len(hint.junction), 0)
             anchor = padded(first.segments, len(hint.anchor), 0)
             hint = hint._replace(useful=np.True_, junction=junction, anchor=anchor)
-        solution = settle(equations, limit, valid, hint)
+        solution = (settle if process.sites is None else settle_finite)(equations, limit, valid, hint)
         fields = differentiable(equations, solution).fields
         fields = fields | {name: units.per_time(v) for name, v in fields.items() if "current" in name}
         fields = fields if throw else nan_where(fields, ~solution.labels["converged"], (process, units))
