@@ -62,15 +62,18 @@ def lattice():
 def curve():
     """One lattice for 32 densities, which share their tries, as in `simulate`."""
     from jaxnet._lattice import cells, parallel
+    from jaxnet._models.rates import Rates
+    from jaxnet._process.process import Process
+    from jaxnet._process.transitions import table_of
 
     state = jn.lattice.init(SMALL, jn.TASEPLK(0.5, 0.3), sites=100, key=0, kernel="parallel")
     layout, densities = state._geometry.layout, DENSITIES[::8]
-    table = cells.cells(layout, cells.plain(layout, None, 0.006, densities), 1)
+    table = cells.cells(layout, table_of(Process(layout.wiring, Rates(densities[:, None], None, 0.3), 100)))
 
     def run(seed, rows, table):
         return parallel.advance(jax.random.key(seed), rows, table, 1, np.float32(32))
 
-    return run, np.uint32(0), np.zeros((len(state._rows), len(densities)), np.uint32), table
+    return run, np.uint32(0), np.zeros((len(state._held), len(densities)), np.uint32), table
 
 
 PROGRAMS = {make.__name__: make for make in (solve, gradient, finite, sweep, evolve, lattice, curve)}

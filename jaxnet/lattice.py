@@ -19,14 +19,19 @@ from jaxtyping import Bool, Float, Int
 from jaxnet import _storage
 from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside, passes
 from jaxnet._compiled import jit
-from jaxnet._lattice import cells, crowd, layout, parallel, sequential
-from jaxnet._lattice.layout import Layout, Moves
-from jaxnet._lattice.simulate import as_key, check_size, chosen_kernel
+from jaxnet._lattice import cells, general, layout, parallel, sequential, start as filling
+from jaxnet._lattice.board import Board
+from jaxnet._lattice.draws import as_key
+from jaxnet._lattice.general import Motors
+from jaxnet._lattice.job import check_size, kernel_for
+from jaxnet._lattice.layout import Layout
+from jaxnet._lattice.rules import rules_of, shape_of
 from jaxnet._models.base import Model
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network
 from jaxnet._process.process import Process, Units
 from jaxnet._process.start import Start
+from jaxnet._process.transitions import Table, table_of
 from jaxnet._results import Occupied, site_profiles
 
 __all__ = ["Lattice", "advance", "init"]
@@ -35,7 +40,6 @@ _POISSON_MEAN = 256  # JAX draws Poisson numbers in float32, which is exact enou
 _LEAST_TRIES, _TRIES_PER_SLOT = 2**14, 8  # in one round of the sequential kernel, to outweigh its set-up
 _SPAN = 32  # steps of time in one call of the parallel kernel, whose clocks are float32
 _MAX_ROUNDS = 2**30
-_SURE = 1e-6  # a chance this near 0 or 1 counts as that far, so that any number of particles can be placed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +51,17 @@ class _Geometry:
     size: int
     layout: Layout = dataclasses.field(compare=False, repr=False)
 
+    @functools.cached_property
+    def board(self) -> Board:
+        return Board.of(self.layout, self.size)
+
+    def table(self, rates: tuple[Any, Any, Any]) -> Table:
+        return table_of(Process(self.layout.wiring, *rates))._replace(size=self.size)
+
+    def places(self, rows: np.ndarray) -> np.ndarray:
+        """Where the kernel keeps them."""
+        return self.board.sites_of(rows) if self.kernel == "general" else rows
+
 
 class Lattice(Occupied):
     """Which sites are filled, at `time`. Under `vmap` and `scan`, all it gives has their leading axes.
@@ -55,21 +70,23 @@ class Lattice(Occupied):
     """
 
     time: Float[Array, "*batch"]
-    _rows: Array = eqx.field(repr=False)
-    _rates: tuple[Any, Any, Any] = eqx.field(repr=False)  # q, exchange per site, Langmuir density
+    _held: Array | Motors = eqx.field(repr=False)  # a bit-packed kernel's rows, or the general one's list
+    _rates: tuple[Any, Any, Any] = eqx.field(repr=False)  # the process's law, sites and pool
     _units: Units = eqx.field(repr=False)
     _geometry: _Geometry = eqx.field(static=True, repr=False)
-    _crowd: Any = eqx.field(
-        default=None, repr=False
-    )  # the law, sites and pool of a process that is not plain
+
+    def _filled(self, rows: np.ndarray) -> Array:
+        held = self._held.board if isinstance(self._held, Motors) else self._held
+        return held[..., self._geometry.places(rows)] > 0
 
     @property
     def free_concentration(self) -> Float[Array, "*batch"] | None:
         """What is left in solution, in nM, if the motors were given a `volume`."""
-        if self._crowd is None or (pool := self._crowd[2]) is None:
+        _, sites, pool = self._rates
+        if pool is None or not isinstance(self._held, Motors):
             return None
-        bound = self._known(self._rows[..., : self._geometry.layout.junction_rows[-1] + 1]).sum(-1)
-        return pool.concentration * (1 - bound / (pool.loads * self._crowd[1]))  # type: ignore[no-any-return]
+        bound = self._known(self._held.count[..., None])[..., 0]
+        return pool.concentration * (1 - bound / (pool.loads * sites))  # type: ignore[no-any-return]
 
     @property
     def sites(self) -> Int[np.ndarray, " segments"]:
@@ -82,7 +99,7 @@ class Lattice(Occupied):
         """Whether each site is filled: those of all segments in order, each from its minus end."""
         if not is_traced(self.time) and np.isnan(self.time).any():
             raise ValueError("A parameter or duration of this lattice was out of range: correct it.")
-        return self._rows[..., self._geometry.layout.segment_rows] > 0
+        return self._filled(self._geometry.layout.segment_rows)
 
     def _known(self, values: Array) -> Array:
         return 0 * self.time[..., None] + values.astype(float)  # NaN with the time, in derivatives too
@@ -90,12 +107,12 @@ class Lattice(Occupied):
     @property
     def junction_density(self) -> Float[Array, "*batch junctions"]:
         """1 where a junction is filled, and else 0."""
-        return self._known(self._rows[..., self._geometry.layout.junction_rows])
+        return self._known(self._filled(self._geometry.layout.junction_rows))
 
     @property
     def segment_density(self) -> Float[Array, "*batch segments"]:
         """The filled fraction of each segment."""
-        sites, filled = self.sites, (self._rows[..., self._geometry.layout.segment_rows] > 0).astype(np.int32)
+        sites, filled = self.sites, self._filled(self._geometry.layout.segment_rows).astype(np.int32)
         counts = jnp.zeros((*filled.shape[:-1], len(sites)), np.int32)
         counts = counts.at[..., np.repeat(np.arange(len(sites)), sites)].add(filled, indices_are_sorted=True)
         return self._known(counts / jnp.broadcast_to(np.maximum(sites, 1), counts.shape))
@@ -109,11 +126,22 @@ class Lattice(Occupied):
 
 
 @jax.jit
-def _filled(key: Array, chance: Array, conserved: Array, density: Array) -> Array:
-    """Where particles are conserved, the right number of them go to the sites with the best odds."""
-    noise, near = jax.random.uniform(key, chance.shape), jnp.clip(chance, _SURE, 1 - _SURE)
-    rank = jnp.argsort(jnp.argsort(noise / (1 - noise) * (1 - near) / near))
-    return jnp.where(conserved, rank < jnp.floor(density * len(chance) + 0.5), noise < chance)
+def _drawn(key: Array, chance: Array, conserved: Array, density: Array) -> tuple[Array, Array]:
+    """The sites that are filled, and a random order of those."""
+    noise, count = jax.random.uniform(key, chance.shape), filling.particles(density, len(chance))
+    full = jnp.where(conserved, filling.filled(noise, chance, count), filling.filled(noise, chance))
+    return full, noise / jnp.where(chance > 0, chance, 1)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _holding(geometry: _Geometry, rates: tuple[Any, Any, Any], full: Array) -> Array | Motors:
+    where = geometry.layout
+    places = geometry.places(np.r_[where.segment_rows, where.junction_rows])
+    if geometry.kernel == "general":
+        return general.filled(geometry.board, shape_of(geometry.table(rates), geometry.board), places, full)
+    word = np.uint8 if geometry.kernel == "sequential" else np.uint32
+    rows = jnp.zeros(layout.count_slots(where) + 3, word).at[-1].set(1)  # the last is the full reservoir
+    return rows.at[places].set(full.astype(word))
 
 
 def init(
@@ -129,7 +157,8 @@ def init(
 
     A closed network without exchange holds round(density × all sites) particles in any case. The model's
     parameters and `start` may be traced, but not the network, nor a motor's step, size or rates at its ends.
-    `kernel` is "sequential" (the default on a CPU) or "parallel".
+    `kernel` is as for `simulate`, but the default does not depend on the density: for dilute traffic of the
+    paper's models, ask for "general".
 
     >>> import jaxnet as jn
     >>> state = init(jn.graphs.ring(2), jn.TASEP(0.3), sites=9, key=jax.random.key(0))
@@ -142,31 +171,28 @@ def init(
     if batch.shape:
         raise ValueError("A lattice has one set of parameters. For several, use `jax.vmap`.")
     check_size(net, counts, models=1, replicas=1, packed=False)
-    where, kernel = Layout.of(wiring, counts.astype(np.int64)), chosen_kernel(kernel, batch)
-    (density, q, omega, *_), sites, units, *_ = batch.members
-    density, omega = (0.0 if v is None else v for v in (density, omega))
-    process = Process(wiring, batch.members.law, sites, batch.members.pool)
+    kernel, wiring = kernel_for(kernel, wiring, batch.members)
+    where, (law, sites, units, *_) = Layout.of(wiring, counts.astype(np.int64)), batch.members
+    process = Process(wiring, law, sites, batch.members.pool)
+    geometry = _Geometry(_storage.fingerprint(wiring, where.sites), kernel, layout.footprint(law), where)
     first, valid = Start.resting(process) if start is None else Start.of(start, net), batch.valid
     for fault in first.excesses(batch):
         valid &= passes(*fault, throw=False)
-    chance, size = first.sites(where.sites), crowd.size_of(process)
+    chances, every = first.chances(where.sites), np.arange(where.n_sites)
+    density, omega = (0.0 if rate is None else rate for rate in (law.density, law.omega))
     conserved = (jnp.asarray(omega) == 0) & (not wiring.is_open)
-    word = np.uint8 if kernel == "sequential" else np.uint32
-    rows = jnp.zeros(layout.count_slots(where) + 3, word).at[-1].set(1)  # the last is the full reservoir
-    filled = _filled(
-        as_key(key), chance if size == 1 else crowd.chances(where, size, chance), conserved, density
+    full, order = _drawn(
+        as_key(key), filling.chances_at(where, chances, every, geometry.size), conserved, density
     )
-    if not process.is_plain:
-        noise = jax.random.uniform(jax.random.fold_in(as_key(key), 1), chance.shape)
-        filled = crowd.spaced(where, process, filled, noise)
-    rates = [jnp.asarray(v, float) if is_traced(v) or v else None for v in (q, 2 * omega / sites)]
+    full = filling.spaced(geometry.board, process, where.rows_of(every), full, order)
+    law = law.without_zeros() if process.is_plain else law
+    rates = jax.tree.map(lambda v: jnp.asarray(v, float), (law, sites, process.pool))
     return Lattice(
-        nan_where(jnp.zeros((), float), ~valid | outside(chance, 0, 1).any(), (model, start)),
-        rows.at[np.r_[where.segment_rows, where.junction_rows]].set(filled.astype(word)),
-        (rates[0], rates[1], jnp.asarray(density, float)),
+        nan_where(jnp.zeros((), float), ~valid | outside(chances.values, 0, 1).any(), (model, start)),
+        _holding(geometry, rates, full),
+        rates,
         units,
-        _Geometry(_storage.fingerprint(wiring, where.sites), kernel, size, where),
-        None if process.is_plain else jax.tree.map(lambda v: jnp.asarray(v, float), process[1:]),
+        geometry,
     )
 
 
@@ -195,8 +221,9 @@ def _rounds(total: Array, most: float) -> tuple[Array, Array]:
     return count.astype(np.int32), (total / jnp.maximum(count, 1)).astype(np.float32)
 
 
-def _in_turn(key: Array, rows: Array, table: Moves, span: Array, reservoirs: bool) -> Array:
-    slots = len(table.left)
+def _in_turn(key: Array, rows: Array, table: Table, geometry: _Geometry, duration: Array) -> Array:
+    moves, rate = jax.tree.map(jnp.asarray, layout.moves(geometry.layout, table, 1))
+    slots, span = len(moves.left), jnp.where(duration > 0, duration * rate, 0)
     most = max(_LEAST_TRIES, _TRIES_PER_SLOT * slots)
     count, mean = _rounds(span * (slots / sequential.useful_share(slots)), most)
     parts, piece = -(-most // _POISSON_MEAN), sequential.piece_for(most)
@@ -205,51 +232,44 @@ def _in_turn(key: Array, rows: Array, table: Moves, span: Array, reservoirs: boo
         bits = jax.random.bits(jax.random.fold_in(key, k), (2, 2), np.uint32)
         counting, moving = (jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in bits)
         tries = jax.random.poisson(counting, mean / parts, (parts,), np.int32).sum()
-        return sequential.advance(moving, rows, table, tries, piece, False, reservoirs)
+        return sequential.advance(moving, rows, moves, tries, piece, False, layout.has_reservoirs(table))
 
-    return jax.lax.fori_loop(np.int32(0), count, one_round, rows)  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(np.int32(0), count, one_round, rows[:, None])[:, 0]  # type: ignore[no-any-return]
 
 
-def _at_once(key: Array, rows: Array, table: cells.Cells, size: int, duration: Array) -> Array:
-    count, part = _rounds(duration, _SPAN)
+def _at_once(key: Array, rows: Array, table: Table, geometry: _Geometry, duration: Array) -> Array:
+    (count, part), tries = (
+        _rounds(duration, _SPAN),
+        jax.tree.map(jnp.asarray, cells.cells(geometry.layout, table)),
+    )
 
     def one_span(k: Array, rows: Array) -> Array:
-        return parallel.advance(jax.random.fold_in(key, k), rows, table, size, part)
+        return parallel.advance(jax.random.fold_in(key, k), rows, tries, geometry.size, part)
 
-    return jax.lax.fori_loop(np.int32(0), count, one_span, rows)  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(np.int32(0), count, one_span, rows[:, None])[:, 0]  # type: ignore[no-any-return]
+
+
+def _by_motor(key: Array, motors: Motors, table: Table, geometry: _Geometry, duration: Array) -> Motors:
+    rules, shape = rules_of(table, geometry.board, motors.count, least=1)[0], shape_of(table, geometry.board)
+    return general.advance(key, motors, rules, shape, 0 * duration, duration)[0]
+
+
+_KERNELS: dict[str, Any] = {"sequential": _in_turn, "parallel": _at_once, "general": _by_motor}
 
 
 @jit()
 def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
-    where, size, in_turn = (
-        state._geometry.layout,
-        state._geometry.size,
-        state._geometry.kernel == "sequential",
-    )
+    geometry = state._geometry
 
-    def moved(key: Array, rows: Array, rates: tuple[Any, Any, Any], duration: Array) -> Array:
-        given = (*rates[:2], rates[2][None]) if state._crowd is None else None
-        process = cells.plain(where, *given) if given else Process(where.wiring, *rates)
-        if not in_turn:
-            table = jax.tree.map(jnp.asarray, cells.cells(where, process, size))
-            return _at_once(key, rows[:, None], table, size, duration)[:, 0]
-        moves, rate = layout.moves(where, *given) if given else crowd.moves(where, process, size)
-        reservoirs, span = (
-            where.wiring.is_open or moves.attach is not None,
-            jnp.where(duration > 0, duration * rate, 0),
-        )
-        return _in_turn(key, rows[:, None], jax.tree.map(jnp.asarray, moves), span, reservoirs)[:, 0]
+    def moved(key: Array, held: Any, rates: tuple[Any, Any, Any], duration: Array) -> Any:
+        return _KERNELS[geometry.kernel](key, held, geometry.table(rates), geometry, duration)
 
     steps = state._units.in_steps(duration)
     time = jnp.where(outside(steps, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
     # In lockstep, a batch of sequential runs would copy its lattices at every move.
-    run = sequential_vmap(moved) if in_turn else moved
-    rows = run(
-        key,
-        state._rows,
-        *jax.lax.stop_gradient((state._crowd or state._rates, jnp.where(jnp.isnan(time), 0, steps))),
-    )
-    return dataclasses.replace(state, time=nan_where(time, jnp.isnan(time), (state, duration)), _rows=rows)
+    run = moved if geometry.kernel == "parallel" else sequential_vmap(moved)
+    held = run(key, state._held, *jax.lax.stop_gradient((state._rates, jnp.where(jnp.isnan(time), 0, steps))))
+    return dataclasses.replace(state, time=nan_where(time, jnp.isnan(time), (state, duration)), _held=held)
 
 
 def advance(state: Lattice, duration: Scalar, key: Any) -> Lattice:

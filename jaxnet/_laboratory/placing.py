@@ -11,6 +11,7 @@ from jaxnet._laboratory.runs import Runs
 from jaxnet._laboratory.settings import Settings, place
 from jaxnet._network import Network, Paths
 from jaxnet._network.paths import spans
+from jaxnet._network.sites import along_filaments
 
 NEAR = 0.25  # µm from its filament, beyond which a spot has left it: about a microscope's resolution
 _SAMPLED = 0.05  # µm between the points of a filament, among which a spot's nearest is sought
@@ -27,9 +28,8 @@ def on_filaments(runs: Runs, places: np.ndarray, net: Network, unit: float) -> t
         np.unique(net.filament[: len(starts) - 1], return_inverse=True)[1],
     )
     _, first, last = paths.arcs()
-    order, length = np.argsort(owner, kind="stable"), last - first
-    lengths, before = np.bincount(owner, length), np.empty(len(owner))
-    before[order] = np.cumsum(length[order]) - length[order] - (np.cumsum(lengths) - lengths)[owner[order]]
+    length = last - first
+    lengths, before = np.bincount(owner, length), along_filaments(owner, length)[0]
     if (counts := np.ceil(length / _SAMPLED).astype(int)).sum() > _MOST_SAMPLES:
         raise ValueError(f"The filaments are {length.sum():,.0f} µm long in all: too long. Check `pixel`.")
     segment, k = spans(counts)

@@ -11,23 +11,30 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import is_traced
-from jaxnet._lattice.layout import Layout, threshold
-from jaxnet._models.rates import Rates
+from jaxnet._lattice.layout import Layout, footprint, has_reservoirs, threshold
 from jaxnet._network.paths import spans
-from jaxnet._process.process import Process
+from jaxnet._process.transitions import OnBonds, OnSites, Table
 
 WORD, HALF = 32, 16
 _LONGEST = WORD  # sites of a piece. Tests lower it, to cut lattices that the master equation can solve
 LARGEST = HALF // 2  # sites of a motor: the slots at a cut read nearly two footprints on each side
 
 
+class _Kinds(NamedTuple):
+    """The rows of the table that this kernel knows. The rare ones lead, where float32 resolves them."""
+
+    shed: Any
+    attach: Any
+    detach: Any
+    backstep: Any
+    step: Any
+
+
 class Slots(NamedTuple):
     """Rows of `count` slots from the `first`, of which some slot is tried after a mean `wait`.
 
-    A try with 32 random bits u is of the first kind whose threshold u is below, and else a hop forward. The
-    rare kinds lead, where float32 resolves them. `attach` has a column for each density. What never happens
-    is None.
+    A try with 32 random bits u is of the first kind whose threshold u is below, and else a hop forward.
+    `attach` has a column for each density. What never happens is None.
     """
 
     first: Any
@@ -39,7 +46,7 @@ class Slots(NamedTuple):
     back: Any
 
     @classmethod
-    def of(cls, first: np.ndarray, count: np.ndarray, rates: list[Any], xp: ModuleType) -> "Slots":
+    def of(cls, first: np.ndarray, count: np.ndarray, rates: _Kinds, xp: ModuleType) -> "Slots":
         """`rates` are those of one slot, for each kind."""
         shed, attach, detach, back, forward = (0.0 if rate is None else rate for rate in rates)
         exchanged = xp.asarray(0 * forward + shed + attach + detach)[:, :1]
@@ -69,14 +76,9 @@ class Cells(NamedTuple):
     level: Any
 
 
-def plain(layout: Layout, q: Any, exchange: Any, densities: Any) -> Process:
-    """With this `exchange` per site, at each of these densities."""
-    return Process(layout.wiring, Rates(densities[:, None], q, None if exchange is None else exchange / 2), 1)
-
-
-def cells(layout: Layout, process: Process, size: int) -> Cells:
-    """The rates may be traced, and the law's `density` may be a column of several."""
-    xp, law, wiring = jnp if is_traced(process) else np, process.law, layout.wiring
+def cells(layout: Layout, table: Table) -> Cells:
+    """The rates may be traced, and those of attaching and detaching may be columns, for several densities."""
+    xp, size, wiring = jnp if table.is_traced else np, footprint(table), layout.wiring
     counts, links, count = -(-layout.sites // _LONGEST), layout.links, len(layout.sites)
     segment, place = spans(counts)
     lower, upper = (layout.sites[segment] * (place + k) // counts[segment] for k in (0, 1))
@@ -86,28 +88,28 @@ def cells(layout: Layout, process: Process, size: int) -> Cells:
     def by_piece(rate: Any) -> Any:
         return (xp.atleast_2d(rate) * xp.ones((1, count))).T[segment]
 
-    def then_entrances(of_pieces: Any, others: Any = None) -> Any:
-        none = xp.zeros((len(entering), of_pieces.shape[1]))
-        return xp.concatenate([of_pieces, none if others is None else others[:, None]])
+    def by_bond(rates: OnSites | OnBonds) -> Any:
+        """A bond within a segment has the slots of a few sites, and the others have one hop."""
+        if isinstance(rates, OnSites):
+            return xp.pad(by_piece(rates.inside) * ~ends[:, None], ((0, len(entering)), (0, 0)))
+        place = np.r_[
+            segment + 2 * count * ends, count + np.arange(count), 3 * count + np.arange(len(links.rate))
+        ]
+        return layout.laid_out(rates, xp)[place, None]
 
-    pace = by_piece(1.0 if wiring.speed is None else wiring.speed)
-    inside = [None if law.shed is None else by_piece(law.shed / process.sites), None, None, None, pace]
-    across: list[Any] = [None if law.shed is None else then_entrances(inside[0]), None, None, None, None]
-    fill, empty = (xp.asarray(rate)[:, None] for rate in wiring.reservoirs(np))
-    if law.omega is not None:
-        inside[1:3] = map(by_piece, process.site_rates(xp=xp))
-        across[1:3] = (then_entrances(rate * ~ends[:, None]) for rate in inside[1:3])
-        attach, detach = (xp.atleast_2d(rate).T for rate in process.site_rates(True, xp))
-        fill, empty = fill + attach, empty + detach
-    inside[3] = None if law.q is None else law.q * pace
-    for kind, rate in zip((4, 3), process.bonds(xp), strict=True):
-        if inside[kind] is not None:
-            leaving = xp.where(ends[:, None], rate[count + segment, None], inside[kind])
-            across[kind] = then_entrances(leaving, xp.concatenate([rate[:count], rate[2 * count :]]))
-
+    rows = [table.rows.get(name) for name in _Kinds._fields]
+    inside = _Kinds._make(row and by_piece(row.rate.inside) for row in rows)
+    across = _Kinds._make(row and by_bond(row.rate) for row in rows)
+    fill, empty = (
+        sum(
+            (xp.atleast_2d(table.on_sites(name).junctions) * xp.ones((1, wiring.n_junctions))).T
+            for name in names
+        )
+        for names in (("enter", "attach"), ("exit", "detach"))
+    )
     first, reach = np.where(begins, 0, size), np.pad((size - 1) * ~ends, (0, len(entering)))
     start, renewal = np.r_[layout.first[segment] + lower, layout.junction_rows], (fill + empty)[:, :1]
-    held = law.omega is not None or wiring.is_open
+    held = has_reservoirs(table)
     return Cells(
         start.astype(np.int32),
         np.pad(sites, (0, wiring.n_junctions), constant_values=1).astype(np.uint32)[:, None],

@@ -19,10 +19,12 @@ from jaxnet._checks import is_traced, whole_number
 from jaxnet._compiled import lengthened, standard
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network, Wiring
+from jaxnet._network.sites import passing_junctions
 from jaxnet._network.strands import whole_sites
 from jaxnet._network.wiring import NO_LINKS, Links
 from jaxnet._process.describe import describe, with_sites
 from jaxnet._process.process import Batch, Process
+from jaxnet._process.transitions import OnBonds, OnSites, Table, table_of
 
 MAX_RATE = 1000.0
 _CERTAIN = 2.0**32 - 1
@@ -45,7 +47,9 @@ class Moves(NamedTuple):
     level_alias: Any
     odd_left: Any  # slots whose left row is not the one before, and whose right row is not their own
     odd_right: Any
-    crowd: Any = None  # the rules of a process that is not plain, which replace the thresholds
+    reach: Any = (
+        None  # for large motors: the first row of the left one's segment, and the last of the right's
+    )
     count: Any = None  # of the slots that are not padding, if there is any
 
     def padded(self, size: int) -> "Moves":
@@ -63,7 +67,6 @@ class Moves(NamedTuple):
         return found._replace(
             forward=longer(self.forward),
             backward=longer(self.backward),
-            crowd=self.crowd and self.crowd.padded(size),
             count=np.uint32(count),
         )
 
@@ -97,12 +100,38 @@ class Layout(NamedTuple):
     def links(self) -> Links:
         return self.wiring.links or NO_LINKS
 
-    def bonds(self, q: Any, xp: ModuleType = np) -> tuple[Any, Any]:
-        return Process(self.wiring, Rates(q=q)).bonds(xp)
-
     @property
     def segment_rows(self) -> np.ndarray:
         return np.delete(np.arange(self.last[-1] + 1), self.last)
+
+    @property
+    def n_sites(self) -> int:
+        """With the junctions."""
+        return int(self.sites.sum()) + self.wiring.n_junctions
+
+    def rows_of(self, index: np.ndarray) -> np.ndarray:
+        """Of these rising numbers, which count the sites of all segments and then the junctions."""
+        before = np.diff(np.searchsorted(index, np.cumsum(self.sites)), prepend=0, append=len(index))
+        return index + np.repeat(np.arange(len(before)), before)
+
+    def laid_out(self, rates: OnSites | OnBonds, xp: ModuleType) -> Any:
+        """A transition's rates, end to end."""
+        count, on_bonds = len(self.sites), isinstance(rates, OnBonds)
+        counts = (count, count, count, len(self.links.rate)) if on_bonds else (count, self.wiring.n_junctions)
+        parts = zip(rates, counts, strict=True)
+        return xp.concatenate([xp.broadcast_to(xp.asarray(rate, float), n) for rate, n in parts])
+
+    def arriving(self, out: np.ndarray, along: np.ndarray, entering: np.ndarray) -> np.ndarray:
+        """At each junction: the hops out of segments, from outside, and along links."""
+        found = np.zeros_like(entering)
+        np.add.at(found, self.wiring.target, out)
+        found += entering
+        np.add.at(found, self.links.target, along)
+        return found
+
+
+def footprint(rules: Rates | Table) -> int:
+    return 1 if rules.size is None else int(rules.size)
 
 
 def fastest(wiring: Wiring) -> float:
@@ -136,6 +165,7 @@ def described(net: Network, model: Any, sites: Any, engine: str) -> tuple[Batch,
         raise ValueError(
             f"On a lattice a motor's `size` is a whole number of sites, got {member.law.size:g}."
         )
+    wiring = wiring._replace(passing=None if member.law.size is None else passing_junctions(net))
     counts = beside_junctions if given.strand is None else whole_sites
     return batch, wiring, counts(given, float(member.sites))
 
@@ -163,6 +193,7 @@ def _alias(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def threshold(chance: Any, from_top: bool = False) -> Any:
     """What 32 random bits are below with this chance, or else at least."""
     if not is_traced(chance):
+        chance = np.asarray(chance, float)  # in float32, certainty would wrap round to 0
         return np.minimum(np.rint((1 - chance if from_top else chance) * 2.0**32), _CERTAIN).astype(np.uint32)
     below = jnp.where(chance >= 1, np.uint32(_CERTAIN), (chance * 2.0**32).astype(np.uint32))
     return ~below if from_top else below  # 1 − chance would lose a small one in float32
@@ -188,30 +219,31 @@ class Slots(NamedTuple):
         return [np.flatnonzero(other).astype(np.int32) for other in (self.left != own - 1, self.right != own)]
 
 
-def open_ends(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The junctions with an entry, those with an exit, and all their rates."""
-    entry, exit = (np.asarray(rates, float) for rates in layout.wiring.reservoirs(np))
-    return np.flatnonzero(entry), np.flatnonzero(exit), np.r_[entry[entry != 0], exit[exit != 0]]
+def _open_ends(layout: Layout) -> tuple[np.ndarray, ...]:
+    """The junctions with an entry, and those with an exit."""
+    return tuple(map(np.flatnonzero, layout.wiring.reservoirs(np)))
 
 
-def bond_rates(layout: Layout, q: Any, xp: ModuleType) -> tuple[Any, Any]:
+def _bond_rates(layout: Layout, table: Table, xp: ModuleType) -> tuple[Any, Any]:
     """Forward and backward, for each bond: those of the sites and junctions, links, entries and exits."""
-    junctions, outer = layout.junction_rows, open_ends(layout)[2]
-    pace = np.ones(len(layout.sites)) if layout.wiring.speed is None else layout.wiring.speed
-    inner = np.r_[np.repeat(pace, layout.sites + 1), np.zeros(len(junctions) + len(layout.link_slots))]
-    source = np.arange(len(inner) + len(outer))
-    at_junctions = np.r_[layout.first, layout.last, layout.link_slots]
-    source[at_junctions] = len(source) + np.arange(len(at_junctions))
-    plain = xp.asarray(np.r_[inner, outer]), q * xp.asarray(np.r_[inner, 0 * outer])
-    forward, backward = (xp.concatenate(v)[source] for v in zip(plain, layout.bonds(q, xp), strict=True))
-    return forward, backward
+    count, junctions, links = len(layout.sites), layout.wiring.n_junctions, len(layout.link_slots)
+    inside = np.repeat(np.arange(count), layout.sites + 1)
+    inside[layout.first], inside[layout.last] = count + np.arange(count), 2 * count + np.arange(count)
+    place = np.r_[inside, np.full(junctions, 3 * count + links), 3 * count + np.arange(links)]
+    forward, backward = (
+        xp.append(layout.laid_out(table.on_bonds(name), xp), 0)[place] for name in ("step", "backstep")
+    )
+    ends = zip(("enter", "exit"), _open_ends(layout), strict=True)
+    outer = xp.concatenate([layout.laid_out(table.on_sites(name), xp)[count + own] for name, own in ends])
+    return xp.concatenate([forward, outer]), xp.concatenate([backward, 0 * outer])
 
 
-def slots_of(layout: Layout, q: float, lanes: int) -> Slots:
-    wiring, junctions, (into, out, _) = layout.wiring, layout.junction_rows, open_ends(layout)
-    copies = np.maximum(
-        np.ceil(np.add(*bond_rates(layout, q, np)) / (1 + q) / fastest(wiring) - 1e-9), 1
-    ).astype(int)
+def _slots(layout: Layout, table: Table, lanes: int) -> Slots:
+    """Bonds are split by the rates of the bare network, where the table's are traced."""
+    wiring, junctions, (into, out) = layout.wiring, layout.junction_rows, _open_ends(layout)
+    table = table_of(Process(wiring, Rates(), 1)) if table.is_traced else table
+    usual = np.max(table.on_bonds("step").inside + table.on_bonds("backstep").inside, initial=1)
+    copies = np.maximum(np.ceil(np.add(*_bond_rates(layout, table, np)) / usual - 1e-9), 1).astype(int)
     bond = np.r_[np.arange(len(copies)), np.repeat(np.arange(len(copies)), copies - 1)]
     nowhere, empty, full = len(bond), len(bond) + 1, len(bond) + 1 + lanes
     right = np.arange(junctions[-1] + 1)
@@ -223,25 +255,40 @@ def slots_of(layout: Layout, q: float, lanes: int) -> Slots:
 
 
 def count_slots(layout: Layout) -> int:
-    """Those of a traced q."""
-    return len(slots_of(layout, 0.0, 1).bond)
+    """Those of traced rates."""
+    return len(_slots(layout, table_of(Process(layout.wiring, Rates(), 1)), 1).bond)
 
 
-def moves(layout: Layout, q: Any, exchange: Any, densities: Any) -> tuple[Moves, Any]:
-    """The table, and the rate at which each slot is tried. `q` and the `exchange` per site may be None.
+def has_reservoirs(table: Table) -> bool:
+    return any(row.lands or row.leaves for row in table.rows.values())
 
-    The parameters of a single lane may be traced.
+
+def bonds(layout: Layout, table: Table, lanes: int) -> Moves:
+    """Without thresholds: only what is needed to see where motors could hop."""
+    slots, reach = _slots(layout, table, lanes), None
+    if footprint(table) > 1:
+        ends = np.repeat(np.arange(len(slots.bond) + 2 + lanes, dtype=np.uint32)[None], 2, 0)
+        ends[:, layout.segment_rows] = np.repeat([layout.first, layout.last - 1], layout.sites, 1)
+        reach = ends[0, slots.left], ends[1, slots.right]
+    return Moves._make([slots.left, slots.right, *[None] * 6, *slots.odd(), reach, None])
+
+
+def moves(layout: Layout, table: Table, lanes: int) -> tuple[Moves, Any]:
+    """For the paper's rules: the thresholds, and the rate at which each slot is tried.
+
+    The rates of attaching and detaching may be columns, of one sum for all `lanes`. Those of one lane may be
+    traced.
     """
-    xp = jnp if is_traced((q, exchange, densities)) else np
-    back, swap = (0.0 if rate is None else rate for rate in (q, exchange))
-    slots = slots_of(layout, back if xp is np else 0.0, len(densities))
-    forward, backward = (rates[slots.bond] / slots.copies for rates in bond_rates(layout, back, xp))
-    rate = (1 + back if xp is np else jnp.max(forward + backward)) + 2 * swap
-    levels = -xp.diff(xp.sort(densities)[::-1], prepend=1, append=0)
+    xp, slots = jnp if table.is_traced else np, _slots(layout, table, lanes)
+    forward, backward = (rates[slots.bond] / slots.copies for rates in _bond_rates(layout, table, xp))
+    attach, detach = (xp.ravel(table.on_sites(name).inside) * xp.ones(lanes) for name in ("attach", "detach"))
+    swap, usual = (attach + detach)[0], table.on_bonds("step").inside + table.on_bonds("backstep").inside
+    rate = (usual if xp is np else jnp.max(forward + backward)) + 2 * swap
+    levels = -xp.diff(xp.sort(attach / xp.where(swap > 0, attach + detach, 1))[::-1], prepend=1, append=0)
     thresholds = [
         threshold(forward / rate),
-        None if q is None else threshold((forward + backward) / rate),
-        None if exchange is None else threshold(2 * swap / rate, from_top=True),
+        threshold((forward + backward) / rate) if "backstep" in table.rows else None,
+        threshold(2 * swap / rate, from_top=True) if "attach" in table.rows else None,
         threshold(swap / rate, from_top=True),
         *(_alias(levels) if xp is np else (threshold(2 * levels), np.array([1, 0], np.uint32))),
     ]

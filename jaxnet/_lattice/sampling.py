@@ -22,6 +22,7 @@ class Plan(NamedTuple):
     thinned: bool
     lanes: int
     reservoirs: bool
+    size: int  # of a motor
 
     @property
     def packed(self) -> bool:
@@ -36,13 +37,14 @@ class Plan(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Per slot and lane: how often its row was full, and how often a particle could hop forward.
+    """Per slot and lane: how often its row was full, and how often a motor could hop forward and back.
 
-    In a crowd, `mobile` sums the net rate of hops instead.
+    The last is None for motors that cover one site, since it follows from the others.
     """
 
     full: Any
-    mobile: Any
+    ahead: Any
+    back: Any
     latest: Any  # `full` of the last look alone
     frames: Any
 
@@ -78,18 +80,31 @@ def _spread(words: Array, plan: Plan) -> Array:
     return (words[..., None] >> jnp.arange(8, dtype=plan.word)[None, None]) & ones
 
 
-def _in_parallel(key: Array, state: Array, cells: Cells, size: int, span: Array, plan: Plan) -> Array:
+def _in_parallel(key: Array, state: Array, cells: Cells, span: Array, plan: Plan) -> Array:
     """That kernel wants a column for each lane."""
     if not plan.packed:
-        return parallel.advance(key, state, cells, size, span)
+        return parallel.advance(key, state, cells, plan.size, span)
     bits, word = _bit_of(plan), np.arange(32, dtype=np.uint32)[None, None]
     lanes = (state[..., None] >> word & 1).reshape(len(state), -1)[:, bits]
-    lanes = parallel.advance(key, lanes, cells, size, span, plan.thinned)
+    lanes = parallel.advance(key, lanes, cells, plan.size, span, plan.thinned)
     lane_of = np.full(32 * state.shape[1], plan.lanes)
     lane_of[bits] = np.arange(plan.lanes)
     return (lanes.at[:, lane_of].get(mode="fill", fill_value=0).reshape(*state.shape, 32) << word).sum(
         2, np.uint32
     )
+
+
+def _mobile(rows: Array, moves: Moves, size: int) -> tuple[Array, Array | None]:
+    """On each slot, whether a motor could hop forward; and back, if it is large."""
+    slots = len(moves.left)
+    right = rows[:slots].at[moves.odd_right].set(rows[moves.right[moves.odd_right]])
+    left = jnp.roll(rows[:slots], 1, 0).at[moves.odd_left].set(rows[moves.left[moves.odd_left]])
+    ahead, back = left & ~right, right & ~left
+    for further in range(1, size):
+        first, last = moves.reach
+        ahead &= ~rows[jnp.minimum(moves.right + further, last)]
+        back &= ~rows[jnp.maximum(moves.left, first + further) - further]
+    return ahead, back if size > 1 else None
 
 
 def sample(
@@ -109,29 +124,20 @@ def sample(
                 subkey, rows, moves, spans[k], plan.piece, plan.thinned, plan.reservoirs
             )
         else:
-            rows = _in_parallel(
-                subkey, rows, cells, 1 if moves.crowd is None else moves.crowd.size, spans[k], plan
-            )
-        right = rows[:slots].at[moves.odd_right].set(rows[moves.right[moves.odd_right]])
-        left = jnp.roll(rows[:slots], 1, 0).at[moves.odd_left].set(rows[moves.left[moves.odd_left]])
-        mobile = (
-            _spread(left & ~right, plan)
-            if moves.crowd is None
-            else moves.crowd.flow(moves, rows[:, 0])[:, None]
-        )
+            rows = _in_parallel(subkey, rows, cells, spans[k], plan)
+        ahead, back = _mobile(rows, moves, plan.size)
         return rows, Counts(
             counts.full + _spread(rows[:slots], plan),
-            counts.mobile + mobile,
+            counts.ahead + _spread(ahead, plan),
+            None if back is None else counts.back + back,
             counts.latest,
             counts.frames.at[k].set(rows[path, 0] & 1),
         )
 
-    zero = jnp.zeros_like(_spread(state[:slots], plan))
-    empty = Counts(
-        zero,
-        zero if moves.crowd is None else zero.astype(np.float32),
-        zero,
+    zero, frames = (
+        jnp.zeros_like(_spread(state[:slots], plan)),
         jnp.zeros((MAX_SAMPLES, len(path)), state.dtype),
     )
+    empty = Counts(zero, zero, zero if plan.size > 1 else None, zero, frames)
     state, counts = lax.fori_loop(np.int32(0), count, advance, (state, empty))
     return state, counts._replace(latest=_spread(state[:slots], plan))

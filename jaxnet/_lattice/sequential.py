@@ -3,7 +3,6 @@
 A row of the state holds one site of many lanes, a bit each, and a move acts on all lanes at once.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -12,8 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnet._compiled import stored, tight
-from jaxnet._lattice.crowd import whole
-from jaxnet._lattice.draws import Draws, uniform
+from jaxnet._lattice.draws import Draws
 from jaxnet._lattice.layout import Moves
 
 _U = np.uint32
@@ -141,53 +139,11 @@ def _draw(random: Draws, read: Callable[[Array], Moves], moves: Moves, tries: Ar
     return jnp.where(drawn < slots, origin, empty), goal
 
 
-def _in_a_crowd(stream: Draws, start: Array, moves: Moves, tries: Array) -> Array:
-    crowd, piece, slots = moves.crowd, len(stream.counter), len(moves.left)
-    nowhere, _, full = crowd.rows()
-
-    def run_piece(round_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        random = stream.at(round_)
-        drawn = stored(_slot(random.word(0), moves))
-        bits = stored(jnp.where(drawn < slots, random.word(1), ~_U(0)))
-        origin, goal, near, sheds = crowd.drawn(moves, jnp.minimum(drawn, _U(slots - 1)), bits)
-        columns = [origin, goal, sheds.astype(np.int32), *near]
-        if crowd.pool is not None:  # a motor comes from solution only while fewer than these are bound
-            fewer = jnp.ceil(crowd.pool * (1 - uniform(random.word(2))))
-            fewer = jnp.minimum(fewer, whole(crowd.pool)).clip(0, slots)
-            columns.append(jnp.where(origin == full, fewer.astype(np.int32), slots))
-        records = stored(jnp.stack(columns, 1))
-
-        def hop(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            (rows, bound), (origin, goal, sheds, *rest) = state, _row(records, k)
-            x, *others = stored(jnp.stack([_row(rows, row) for row in (origin, *rest[: len(near)])]))
-            moved = x & (functools.reduce(lax.bitwise_or, others) == sheds).astype(x.dtype)
-            if crowd.pool is not None:
-                moved, bound = stored(_counted(moved, bound, rest[-1], origin == full, goal >= nowhere))
-            for row, value in ((origin, x ^ moved), (goal, others[crowd.size - 1] | moved)):
-                row = jnp.minimum(row, nowhere)
-                rows = lax.dynamic_update_index_in_dim(rows, value, row, 0, allow_negative_indices=False)
-            return rows, bound
-
-        return tight(
-            lambda v: lax.fori_loop(_U(0), jnp.minimum(tries - round_ * piece, piece), hop, v), state
-        )
-
-    rows = lax.fori_loop(_U(0), (tries + piece - 1) // piece, run_piece, (start, crowd.bound(start)))[0]
-    return rows.at[nowhere].set(0)  # type: ignore[no-any-return]
-
-
-def _counted(moved: Array, bound: Array, fewer: Array, comes: Array, goes: Array) -> tuple[Array, Array]:
-    moved &= (bound < fewer).astype(moved.dtype)
-    return moved, bound + moved * (comes.astype(np.int32) - goes)
-
-
 def advance(
     key: Array, state: Array, moves: Moves, tries: Array, piece: int, thinned: bool, reservoirs: bool
 ) -> Array:
     """Make `tries` tries, one after another, on slots drawn `piece` at a time. One word per row."""
     stream, tries = Draws.seeded(key, piece), tries.astype(_U)
-    if moves.crowd is not None:
-        return _in_a_crowd(stream, state[:, 0], moves, tries)[:, None]
     read, slots, small = _reader(moves), len(moves.left), _is_small(moves)
     start, unroll = _to_power_of_two(state[:, 0]) if small else state[:, 0], max(piece // _PASSES, 2)
     spare = 32 - (len(start) - 1).bit_length()  # bits, so many that a small lattice's two rows share a word

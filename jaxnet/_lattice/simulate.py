@@ -1,83 +1,26 @@
-"""`simulate`: checks, the schedule of calls, progress, checkpoints and Ctrl-C."""
+"""`simulate`: from what users give to a job, and from its result back to their units."""
 
-import contextlib
 import dataclasses
-import itertools
-import math
 import operator
-import signal
-import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from time import monotonic
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxnet import _resources, _storage
-from jaxnet._checks import in_range, is_traced, require, warn, whole_number
-from jaxnet._compiled import for_cpu
-from jaxnet._lattice import streams
-from jaxnet._lattice.cells import LARGEST
-from jaxnet._lattice.layout import Layout, beside_junctions, described, fastest
-from jaxnet._lattice.sampling import MAX_SAMPLES
-from jaxnet._lattice.streams import Job, Stream
-from jaxnet._lattice.tally import BLOCKS, Run, Tally, in_units
+from jaxnet._checks import in_range, is_traced, require, whole_number
+from jaxnet._lattice import running, tracks
+from jaxnet._lattice.draws import seed_of
+from jaxnet._lattice.job import FRAMES, Job, check_size, kernel_for
+from jaxnet._lattice.layout import Layout, beside_junctions, described
+from jaxnet._lattice.tally import Run, in_units
 from jaxnet._models.base import Model
 from jaxnet._models.motor import Bath
-from jaxnet._network import Network, Wiring, segments_along
+from jaxnet._network import Network, Wiring, mean_length, microns, segments_along
 from jaxnet._process.process import Batch, Process
 from jaxnet._process.start import Start
-
-MAX_SITES = 20_000_000
-_FRAMES = 1000
-_TRIES_PER_CALL = 3e7  # about a second, so that Ctrl-C is answered soon
-_SAVE_EVERY = 30.0  # seconds
-
-
-class _Schedule(NamedTuple):
-    """Time as looks, `interval` apart: first a warm-up, then blocks, in calls of at most `most`."""
-
-    interval: float
-    warmup: int
-    block: int
-    most: int
-
-    @classmethod
-    def of(cls, job: Job, time: float, warmup: float) -> "_Schedule":
-        tries = streams.tries_per_look(job)
-        wanted = tries / np.max(1 + job.q + 2 * job.exchange) / fastest(job.layout.wiring)
-        block = math.ceil(time / BLOCKS / wanted)
-        most = int(np.clip(_TRIES_PER_CALL / (tries * job.layout.junction_rows[-1]), 1, MAX_SAMPLES))
-        return cls(time / BLOCKS / block, math.ceil(warmup / wanted), block, most)
-
-    def calls(self, first: int, warmup: float) -> Iterator[tuple[int, int, int, int, float]]:
-        """From call `first` on: its number, block (−1 in the warm-up), looks before it, looks, interval."""
-        before, each = (math.ceil(looks / self.most) for looks in (self.warmup, self.block))
-        for call in range(first, before + BLOCKS * each):
-            block, part = (-1, call) if call < before else divmod(call - before, each)
-            size, interval = (self.warmup, warmup / self.warmup) if block < 0 else (self.block, self.interval)
-            yield call, block, part * self.most, min(self.most, size - part * self.most), interval
-
-
-def as_key(key: Any) -> Any:
-    seeded = isinstance(key, int | np.integer)
-    return jax.random.key(whole_number("key", key, 0, 2**32 - 1)) if seeded else key
-
-
-def _seed(key: Any) -> tuple[int, ...]:
-    key = as_key(key)
-    try:
-        data = np.asarray(jax.random.key_data(key))
-    except (TypeError, ValueError):
-        data = np.zeros(())
-    if data.ndim != 1:
-        raise ValueError(f"`key` must be one key, as from jax.random.key(0), or a seed; got {key!r}.")
-    return tuple(data.tolist())
 
 
 def _path(net: Network, layout: Layout, names: Sequence[Hashable] | None) -> np.ndarray:
@@ -100,135 +43,25 @@ def _each(batch: Batch, wiring: Wiring, count: int) -> tuple[Process, ...]:
     return tuple(Process(wiring, *jax.tree.map(operator.itemgetter(k), listed)) for k in range(count))
 
 
-def chosen_kernel(kernel: str | None, batch: Batch) -> str:
-    remedy = None
-    if batch.members.pool is not None:
-        remedy = 'A pool ties all sites together, so it needs kernel="sequential".'
-    elif (batch.members.law.size or 1) > LARGEST:
-        remedy = f'A motor of more than {LARGEST} sites needs kernel="sequential".'
-    kernel = kernel or ("sequential" if remedy or for_cpu() else "parallel")
-    if remedy and kernel == "parallel":
-        raise ValueError(remedy)
-    if kernel not in ("sequential", "parallel"):
-        raise ValueError(f'`kernel` must be "sequential" or "parallel", got {kernel!r}.')
-    return kernel
-
-
-def check_size(net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool) -> None:
-    rows, places = sites.sum() + net.n_segments + net.n_junctions, net.n_segments + net.n_junctions
-    lanes = models * replicas
-    count = math.ceil(models / 64) * replicas if packed else lanes
-    needed = rows * (150 + 40 * count + 72 * models + 5 * lanes) + places * models * BLOCKS * 80
-    needed += 1e4 * count
-    remedy = "Use fewer sites, densities or replicas."
-    _resources.require_memory(needed, f"Simulating {lanes:,} × {rows:,.0f} sites", remedy)
-    if rows > MAX_SITES:
+def _check_filming(batch: Batch, interval: float | None, labelled: float | None) -> None:
+    if interval is None:
+        if labelled is not None:
+            raise ValueError("`labelled` is for tracks: give the `interval` between their frames too.")
+        return
+    for name, value, most in ("interval", interval, np.inf), ("labelled", labelled, 1):
+        if value is not None and in_range(name, value, 0, most, positive=True).ndim:
+            raise ValueError(f"`{name}` must be one number.")
+    if batch.shape:
+        raise ValueError("Tracks are of one motor at one concentration: call `simulate` once for each.")
+    if not np.isclose(batch.weight(), 1):
         raise ValueError(
-            f"The lattice would have {rows:,.0f} sites ({needed / 1e9:.1f} GB), and the limit is "
-            f"{MAX_SITES:,}. Use fewer sites."
+            "On a lattice of other `sites`, a particle is not one motor. For tracks, leave it out."
         )
 
 
-@contextlib.contextmanager
-def _stop_request() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into a flag, so that the run stops between two calls."""
-    stop = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield stop
-        return
-    previous = signal.getsignal(signal.SIGINT)
-
-    def handle(*_: object) -> None:
-        stop.set()
-        signal.signal(signal.SIGINT, previous)
-
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield stop
-    finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-def _resumed(
-    jobs: Iterator[Job], checkpoint: Path | None, identify: Callable[[Job], str]
-) -> tuple[Job, dict[str, Any]]:
-    """What the checkpoint holds, and the job as it was begun: the first, or one of an earlier release."""
-    present = next(jobs)
-    if not checkpoint or not checkpoint.exists():
-        return present, {}
-    for job in itertools.chain([present], jobs):
-        for variant in (job, *[dataclasses.replace(job, independent=False)] * job.may_share):
-            with contextlib.suppress(ValueError):
-                saved = _storage.load_arrays(checkpoint, identify(variant))
-                if job is not present:
-                    warn(
-                        f"{checkpoint} is from an earlier jaxnet, in which each junction added a site to its "
-                        "filament. The run keeps that lattice. For the true one, choose another name.",
-                        RuntimeWarning,
-                    )
-                return variant, saved
-    return present, _storage.load_arrays(checkpoint, identify(present))
-
-
-def _run(
-    jobs: Iterator[Job],
-    identify: Callable[[Job], str],
-    time: float,
-    warmup: float,
-    checkpoint: Path | None,
-    progress: bool | None,
-    batched: bool,
-) -> Run:
-    job, saved = _resumed(jobs, checkpoint, identify)
-    schedule, identity = _Schedule.of(job, time, warmup), identify(job)
-    running, tally = streams.streams(job), Tally(job, schedule.block, _FRAMES)
-    done = blocks = 0
-    elapsed = 0.0
-    if saved:
-        done, blocks, elapsed = int(saved["calls"]), int(saved["blocks"]), float(saved["elapsed"])
-        tally.arrays |= {
-            name: saved[name].astype(array.dtype) for name, array in tally.arrays.items() if array.size
-        }
-        for k, stream in enumerate(running):
-            stream.state = saved[f"state_{k}"]
-
-    def save() -> None:
-        if checkpoint:
-            states = {f"state_{k}": stream.state for k, stream in enumerate(running)}
-            place = {"calls": done, "blocks": blocks, "elapsed": elapsed}
-            with _storage.going_on("simulation"):
-                _storage.save_arrays(checkpoint, identity, {**place, **states, **tally.arrays})
-
-    def work(stream: Stream, call: int, block: int, taken: int, looks: int, interval: float) -> None:
-        counts = stream.advance(call, looks, interval)
-        if block >= 0:
-            tally.add(stream, counts, block, looks, taken + looks == schedule.block)
-            if stream is running[0]:
-                tally.add_frames(counts, block * schedule.block + taken, looks)
-
-    workers = min(len(running), max(_resources.cores(), jax.local_device_count()))
-    quiet = None if progress is None else not progress
-    bar = tqdm(total=warmup + time, initial=elapsed, unit="/p", unit_scale=True, delay=2, disable=quiet)
-    with ThreadPoolExecutor(workers) as pool, _stop_request() as stop, bar:
-        last_save = monotonic()
-        for step in schedule.calls(done, warmup):
-            for future in [pool.submit(work, stream, *step) for stream in running]:
-                future.result()
-            call, block, taken, looks, interval = step
-            done, elapsed = call + 1, elapsed + looks * interval
-            if block >= 0 and taken + looks == schedule.block:
-                tally.close_block(block)
-                blocks = block + 1
-            bar.update(min(looks * interval, warmup + time - getattr(bar, "n", 0)))
-            if stop.is_set():
-                break
-            if monotonic() - last_save > _SAVE_EVERY:
-                save()
-                last_save = monotonic()
-    save()
-    if not Tally.can_report(blocks):
-        raise KeyboardInterrupt("Stopped before an eighth of the measurement: too little to report.")
-    return tally.report(blocks, schedule.block, schedule.interval, batched)
+def _resting(processes: tuple[Process, ...]) -> Start:
+    segments, junctions, _ = zip(*map(Start.resting, processes), strict=True)
+    return Start(np.stack(segments), np.stack(junctions), None)
 
 
 def simulate(
@@ -246,6 +79,8 @@ def simulate(
     packed: bool = True,
     checkpoint: _storage.PathLike | None = None,
     progress: bool | None = None,
+    interval: float | None = None,
+    labelled: float | None = None,
 ) -> Run:
     """Simulate `model` on `net` exactly, in continuous time, and average over `time` after `warmup`.
 
@@ -254,9 +89,12 @@ def simulate(
     results with that leading axis. Densities then share their random numbers, which smooths curves; for
     independent repeats, use `replicas`, which are averaged.
 
-    `key` is a JAX key or a seed. `path` lists junctions along which to record a kymograph. `kernel` is
-    "sequential" (the default on a CPU) or "parallel". `packed=False` keeps runs out of each other's machine
-    words. With a `checkpoint` file, the same call resumes where it stopped.
+    `key` is a JAX key or a seed. `path` lists junctions along which to record a kymograph. With an `interval`
+    between frames, the run has `tracks` of the share of the motors that is `labelled`, by default all.
+
+    `kernel` is "general", which follows the motors; "sequential", which tries each site in turn; or
+    "parallel", for accelerators. The default is the fastest. `packed=False` keeps runs out of each other's
+    machine words. With a `checkpoint` file, the same call resumes where it stopped.
     Ctrl-C returns what has been measured, with `interrupted` set.
 
     >>> import jax, jaxnet as jn
@@ -264,10 +102,10 @@ def simulate(
     >>> bool(abs(run.current - 25 / 90) < 4 * run.current_error)
     True
     """
-    if is_traced((net, model, key, time, warmup, start)):
+    if is_traced((net, model, key, time, warmup, start, interval, labelled)):
         raise ValueError("`simulate` cannot run under jit, vmap or grad. Use `jaxnet.lattice` there.")
     batch, wiring, counts = described(net, model, sites, "`simulate`")
-    (law, sites, units, *_), shape = batch.members, batch.shape
+    (_, sites, units, *_), shape = batch.members, batch.shape
     replicas = whole_number("replicas", replicas, 1)
     in_range("time", time, 0, 1e15, positive=True)
     time, warmup = float(time), float(time) / 5 if warmup is None else warmup
@@ -276,46 +114,79 @@ def simulate(
         raise ValueError(
             f"Parameters must be numbers or 1-D arrays with entries, and p one number; got shape {shape}."
         )
-    density, q, omega = (np.full(shape or 1, 0.0 if rate is None else rate, float) for rate in law[:3])
-    crowds = () if batch.members.on(wiring).is_plain else _each(batch, wiring, len(density))
-    packed = packed and not crowds
-    check_size(net, counts, len(density), replicas, packed)
-    first = None if start is None else Start.of(start, net, q.shape)
-    for fault in first.excesses(batch) if first else ():
+    _check_filming(batch, interval, labelled)
+    chosen, wiring = kernel_for(kernel, wiring, batch.members, interval is not None)
+    count, is_plain = shape[0] if shape else 1, batch.members.on(wiring).is_plain
+    check_size(net, counts, count, replicas, packed and chosen != "general")
+    first = _resting(_each(batch, wiring, count)) if start is None else Start.of(start, net, (count,))
+    for fault in () if start is None else first.excesses(batch):
         require(*fault)
-    if crowds and not first:
-        resting = [Start.resting(one) for one in crowds]
-        first = Start(np.stack([one[0] for one in resting]), np.stack([one[1] for one in resting]), None)
-
-    def job_on(counts: np.ndarray) -> Job:
-        layout = Layout.of(wiring, counts.astype(np.int64))
-        job = Job(
-            layout=layout,
-            density=density,
-            q=q,
-            exchange=2 * omega / float(sites),
-            conserved=(omega == 0) & (not wiring.is_open),
-            start=first and np.c_[first.segments, first.junctions].astype(float),
-            chances=first and np.asarray(first.sites(layout.sites), float),
-            replicas=replicas,
-            kernel=chosen_kernel(kernel, batch),
-            packed=packed,
-            seed=_seed(key),
-            path=_path(net, layout, path),
-            crowds=crowds,
-        )
-        _resources.require_memory(6 * _FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
-        return job
-
-    jobs = map(job_on, (counts, beside_junctions(wiring, float(sites))))
-    file = None if checkpoint is None else _storage.checkpoint_path(checkpoint)
     steps, before = (float(units.in_steps(np.float64(span))) for span in (time, warmup))
 
-    def identify(job: Job) -> str:
-        span = {"time": steps, "warmup": before}
-        return _storage.fingerprint("simulate", job.identity(batch.stranded.value) | span)
+    def job_on(wiring: Wiring, counts: np.ndarray, kernel: str) -> Job:
+        layout = Layout.of(wiring, counts.astype(np.int64))
+        return Job(
+            layout=layout,
+            processes=_each(batch, wiring, count),
+            start=None
+            if start is None and is_plain
+            else np.c_[first.segments, first.junctions].astype(float),
+            chances=jax.tree.map(np.asarray, first.chances(layout.sites)),
+            replicas=replicas,
+            kernel=kernel,
+            packed=packed and is_plain,
+            seed=seed_of(key),
+            path=_path(net, layout, path),
+            interval=interval and float(units.in_steps(np.float64(interval))),
+            labelled=float(labelled or 1),
+        )
 
-    run = in_units(_run(jobs, identify, steps, before, file, progress, bool(shape)), units, float(sites))
+    def earlier() -> Iterator[Job]:
+        """Releases had no general kernel, and added the junctions' sites."""
+        for sizes in (counts, beside_junctions(wiring, float(sites))) * (
+            kernel != "general" and not interval
+        ):
+            for name in ("sequential", "parallel") if kernel is None else (kernel,):
+                yield job_on(wiring._replace(passing=None), sizes, name)
+
+    def identify(job: Job) -> str:
+        return _storage.fingerprint(
+            "simulate", job.identity(batch.stranded.value) | {"time": steps, "warmup": before}
+        )
+
+    def save(arrays: dict[str, Any]) -> None:
+        with _storage.going_on("simulation"):
+            _storage.save_arrays(str(file), identify(job), arrays)
+
+    job, file = (
+        job_on(wiring, counts, chosen),
+        None if checkpoint is None else _storage.checkpoint_path(checkpoint),
+    )
+    if kernel is None and chosen != "general" and job.is_dilute():
+        check_size(net, counts, count, replicas, packed=False)
+        job = dataclasses.replace(job, kernel="general")
+    _resources.require_memory(6 * FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
+    if interval is not None:
+        tracks.check_size(
+            job.motors[0] * job.labelled * replicas * time / interval, replicas * time / interval
+        )
+    job, saved = running.resumed(job, earlier(), file, identify)
+    run, films = running.finished(job, saved, save if file else None, steps, before, progress, bool(shape))
+    run = in_units(run, units, float(sites))
+    if isinstance(model, Bath) and units.name == "s":
+        unit = float(np.ravel(microns(net, model.unit))[0])
+        run = dataclasses.replace(run, unit=unit, site_length=unit * float(mean_length(net)) / float(sites))
+    if interval is not None:
+        free = (
+            getattr(model, "concentration", None)
+            if run.free_concentration is None
+            else run.free_concentration
+        )
+        known = {"concentration (nM)": free and float(free), "labelled": labelled and float(labelled)}
+        known = {name: value for name, value in known.items() if value is not None}
+        run = dataclasses.replace(
+            run, tracks=tracks.table(net, job.layout, films, float(interval), run.unit, **known)
+        )
     if run.interrupted:
         warnings.warn(f"Interrupted: averages cover time {run.time:g} of {time:g}.", RuntimeWarning, 2)
     if not np.all(run.settled):

@@ -1,4 +1,4 @@
-"""Divides the lanes of a simulation among runs that can go to separate cores or devices."""
+"""Runs of the bit-packed kernels: the lanes that share their tries, and what looks at them have seen."""
 
 import dataclasses
 import itertools
@@ -9,167 +9,167 @@ import numpy as np
 from jax import Array
 
 from jaxnet._compiled import CPU_OPTIONS, ONE_CORE, jit, standard
-from jaxnet._lattice import crowd, layout, sampling, sequential
-from jaxnet._lattice.cells import Cells, cells, plain
-from jaxnet._lattice.layout import Layout, Moves
+from jaxnet._lattice import layout, sampling, sequential
+from jaxnet._lattice.cells import Cells, cells
+from jaxnet._lattice.job import Call, Job, Measured, Schedule
+from jaxnet._lattice.layout import Moves, footprint
 from jaxnet._lattice.sampling import Counts, Plan
-from jaxnet._process.process import Process
-
-_FEW_REPLICAS = 4  # in a checkpoint that is not marked `independent`, more than these share a stream
-
+from jaxnet._process.transitions import Table, table_of
 
 # Optimised even where a user has turned that off to compile faster: the loop would be unusable.
 # No kernel is split between cores, which would only pass its tables from cache to cache.
-_sample = jit(
-    static_argnames="plan",
-    compiler_options={
-        "xla_backend_optimization_level": 3,
-        "xla_llvm_disable_expensive_passes": False,
-        **ONE_CORE,
-        **CPU_OPTIONS,
-    },
-)(sampling.sample)
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """Everything that decides a simulation's result. Parameters have one entry per model."""
-
-    layout: Layout
-    density: np.ndarray
-    q: np.ndarray
-    exchange: np.ndarray
-    conserved: np.ndarray
-    start: np.ndarray | None  # the means of segments and junctions, by which a checkpoint knows `chances`
-    chances: np.ndarray | None
-    replicas: int
-    kernel: str
-    packed: bool
-    seed: tuple[int, ...]
-    path: np.ndarray
-    independent: bool = True
-    crowds: tuple[Process, ...] = ()  # each model's process, unless they are plain
-
-    @property
-    def may_share(self) -> bool:
-        return self.packed and self.replicas > _FEW_REPLICAS
-
-    @property
-    def shares(self) -> bool:
-        """Whether replicas are lanes of one stream, which they are only to finish such a checkpoint."""
-        return self.may_share and not self.independent
-
-    def identity(self, stranded: Any) -> dict[str, Any]:
-        """What a checkpoint's fingerprint hashes. This is format 1: a new field joins it only when set."""
-        names = ["density", "q", "exchange", "conserved", "start", "replicas", "kernel", "packed", "seed"]
-        lattice = self.layout.wiring.identity(stranded), self.layout.sites
-        names += ["independent"] * (self.may_share and self.independent)
-        found = {name: getattr(self, name) for name in names} | {"layout": lattice, "path": self.path}
-        return found | ({"crowds": [(one.law, one.pool) for one in self.crowds]} if self.crowds else {})
+KERNEL_OPTIONS = {
+    "xla_backend_optimization_level": 3,
+    "xla_llvm_disable_expensive_passes": False,
+    **ONE_CORE,
+    **CPU_OPTIONS,
+}
+_GRID = 1024  # parts of a look, to which hops are rounded, so that their sums have no rounding
+_sample = jit(static_argnames="plan", compiler_options=KERNEL_OPTIONS)(sampling.sample)
 
 
 @dataclasses.dataclass
 class Stream:
     """Lanes that meet the same sequence of tries: `copies` replicas of each model in `models`."""
 
+    job: Job
+    schedule: Schedule
     models: slice
     copies: int
     identity: tuple[int, ...]
     plan: Plan
+    table: Table
     moves: Moves
     cells: Cells | None
     rate: float
     path: Array
     state: Any
     slots: int  # of the lattice. Its `moves` and its `path` may be padded
+    summing: Any  # a sparse matrix, from slots to segments
 
-    def advance(self, call: int, samples: int, interval: float) -> Counts:
-        """Take `samples` looks, `interval` apart. The outcome depends on `call` and the state alone."""
-        rng = np.random.default_rng([*self.identity, 1, call])
-        slots, size, span = self.slots, len(self.moves.left), interval * self.rate
+    def advance(self, number: int, call: Call) -> Measured | None:
+        """The outcome depends on the call and the state alone."""
+        rng = np.random.default_rng([*self.identity, 1, number])
+        slots, size, span = self.slots, len(self.moves.left), call.interval * self.rate
         if self.plan.kernel == "sequential":
             mean = span * slots / sequential.useful_share(slots)
             spans = rng.poisson(mean, sampling.MAX_SAMPLES).astype(np.int32)
         else:
-            spans = np.full(sampling.MAX_SAMPLES, interval, np.float32)
+            spans = np.full(sampling.MAX_SAMPLES, call.interval, np.float32)
         with jax.enable_x64(self.plan.word.itemsize == 8):
             bits = rng.integers(2**32, size=2, dtype=np.uint32)
             state = np.insert(self.state, [slots] * (size - slots), 0, 0)
             state, counts = _sample(
-                bits, state, self.moves, self.cells, spans, np.int32(samples), self.path, self.plan
+                bits, state, self.moves, self.cells, spans, np.int32(call.looks), self.path, self.plan
             )
         self.state = np.delete(np.asarray(state), slice(slots, size), 0)
-        full, mobile, latest, frames = map(np.asarray, counts)
-        return Counts(full[:slots], mobile[:slots], latest[:slots], frames)
+        return self._measured(counts, call) if call.block >= 0 else None
 
-    def per_model(self, counts: Array) -> np.ndarray:
+    def saved(self) -> dict[str, np.ndarray]:
+        return {"state": self.state}
+
+    def restore(self, saved: dict[str, np.ndarray], looks: int) -> None:
+        """The rows after those of the sites are constant, and their number may have changed."""
+        rows = self.job.layout.junction_rows[-1] + 1
+        self.state[:rows] = saved["state"][:rows]
+
+    def _per_model(self, counts: Array) -> np.ndarray:
         """Counts (slot, model), summed over this stream's replicas."""
         width = self.models.stop - self.models.start
-        lanes = sampling.as_bytes(counts, self.plan)[:, : width * self.copies]
+        lanes = sampling.as_bytes(np.asarray(counts)[: self.slots], self.plan)[:, : width * self.copies]
         return lanes if self.copies == 1 else lanes.reshape(-1, width, self.copies).sum(2, np.uint32)
 
+    def _per_segment(self, counts: np.ndarray, without: np.ndarray) -> np.ndarray:
+        return (self.summing @ counts[: self.summing.shape[1]]).astype(float) - counts[without]  # type: ignore[no-any-return]
 
-def tries_per_look(job: Job) -> int:
-    """Per slot. Looking at many lanes costs more, so it is done less often."""
-    return 24 if job.shares or (job.packed and len(job.density) > 1) else 8
+    def _at_bonds(self, counts: np.ndarray) -> list[np.ndarray]:
+        """Within each segment, out of it, and along each link."""
+        where = self.job.layout
+        out, along = counts[where.last].astype(float), counts[where.link_slots].astype(float)
+        return [self._per_segment(counts, where.first) - out, out, along]
+
+    def _measured(self, counts: Counts, call: Call) -> Measured:
+        where, full = self.job.layout, self._per_model(counts.full)
+        junction, first, last = (
+            full[k].astype(float) for k in (where.junction_rows, where.first, where.last - 1)
+        )
+        ahead, links = self._at_bonds(self._per_model(counts.ahead)), where.links
+        if counts.back is None:
+            # A backward hop is possible as often as a forward one, plus the rise in density across the bond.
+            rises = (
+                last - first,
+                junction[where.wiring.target] - last,
+                junction[links.target] - junction[links.source],
+            )
+            back = [count + rise for count, rise in zip(ahead, rises, strict=True)]
+        else:
+            back = self._at_bonds(self._per_model(counts.back))
+        forward, backward = (
+            [np.reshape(rate, (-1, 1)) for rate in (rates.inside, rates.exits, rates.links)]
+            for rates in map(self.table.on_bonds, ("step", "backstep"))
+        )
+        inner, out, along = (f * a - b * c for f, a, b, c in zip(forward, ahead, backward, back, strict=True))
+        entry = np.reshape(self.table.on_sites("enter").junctions, (-1, 1))
+        arriving = where.arriving(out, along, entry * (call.looks * self.copies - junction))
+        return Measured(
+            self._per_segment(full, where.last),
+            junction,
+            *(np.rint(hops * _GRID) / _GRID for hops in (inner + out, out, along, arriving)),  # type: ignore[call-arg]
+            rows=slice(None),
+            on_rows=full[: where.junction_rows[-1] + 1],
+            latest=self._per_segment(self._per_model(counts.latest), where.last) if call.ends_batch else 0,
+            frames=np.asarray(counts.frames)[: call.looks, : len(self.job.path)],
+            first_frame=call.block * self.schedule.block + call.taken,
+        )
 
 
-def _occupation(job: Job, model: int, noise: np.ndarray) -> np.ndarray:
-    """One random configuration of all sites, from uniform `noise`."""
-    density = job.density[model]
-    chance = np.full(len(noise), density) if job.chances is None else job.chances[model]
-    if job.crowds and not job.conserved[model]:
-        process = job.crowds[model]
-        chance = crowd.chances(job.layout, crowd.size_of(process), chance)
-        return np.asarray(crowd.spaced(job.layout, process, noise < chance, noise / (chance + (chance == 0))))
-    if not job.conserved[model]:
-        return noise < chance
-    # Conditional on the exact number: fill the sites whose noise has the lowest odds against chance.
-    chance = np.clip(chance, 1e-12, 1 - 1e-12)
-    count = int(np.floor(density * len(noise) + 0.5))
-    odds = noise / (1 - noise) * (1 - chance) / chance
-    filled = np.zeros(len(noise), bool)
-    filled[np.argpartition(odds, min(count, len(noise) - 1))[:count]] = True
-    return filled
+def _stream(job: Job, schedule: Schedule, models: slice, replicas: range, kind: int, device: Any) -> Stream:
+    from scipy.sparse import csr_array
 
-
-def _stream(job: Job, models: slice, replicas: range, kind: int, device: Any) -> Stream:
-    copies, first = len(replicas), models.start
-    densities = np.repeat(job.density[models], copies)
-    if job.crowds:
-        moves, rate = crowd.moves(job.layout, process := job.crowds[first], crowd.size_of(process))
+    where, copies, process = job.layout, len(replicas), job.processes[models.start]
+    densities = np.repeat(job.rates["density"][models], copies)
+    table = table_of(process._replace(law=process.law._replace(density=densities[:, None]).without_zeros()))
+    if job.kernel == "sequential":
+        (moves, rate), tries = layout.moves(where, table, len(densities)), None
     else:
-        rates = job.q[first] or None, job.exchange[first] or None, densities
-        (moves, rate), process = layout.moves(job.layout, *rates), plain(job.layout, *rates)
+        moves, rate, tries = layout.bonds(where, table, len(densities)), 0.0, cells(where, table)
     slots = len(moves.left)
     if job.kernel == "sequential" and (size := sequential.padded_size(slots)):
         moves = moves.padded(size)
-    piece = sequential.piece_for(len(moves.left) * tries_per_look(job))
-    table = cells(job.layout, process, crowd.size_of(process)) if job.kernel == "parallel" else None
-    reservoirs = job.layout.wiring.is_open or moves.attach is not None
-    plan = Plan(job.kernel, piece, copies > 1, len(densities), reservoirs)
-    rows = np.r_[job.layout.segment_rows, job.layout.junction_rows]
+    piece, reservoirs = (
+        sequential.piece_for(len(moves.left) * job.tries_per_look),
+        layout.has_reservoirs(table),
+    )
+    plan = Plan(job.kernel, piece, copies > 1, len(densities), reservoirs, footprint(table))
     lanes = np.zeros((len(densities), slots + 1), bool)
-    for copy, replica in enumerate(replicas):
-        noise = np.random.default_rng([*job.seed, kind, replica, 0]).random(len(rows))
-        for model in range(models.start, models.stop):
-            lanes[(model - first) * copies + copy, rows] = _occupation(job, model, noise)
+    for lane, (model, replica) in enumerate(itertools.product(range(models.start, models.stop), replicas)):
+        lanes[lane, job.occupied(model, np.random.default_rng([*job.seed, kind, replica, 0]))] = True
     state = sampling.pack(np.r_[lanes.T, layout.reservoir_lanes(densities)], plan)
     path = np.resize(job.path, standard(len(job.path), 0) if len(job.path) else 0).astype(np.int32)
-    moves, table, path = jax.device_put((moves, table, path), device)
-    identity = (*job.seed, kind, replicas.start)
+    moves, tries, path = jax.device_put((moves, tries, path), device)
+    # Counts are held in the narrowest type, which is the fastest.
+    most, inside = (
+        min(schedule.block, sampling.MAX_SAMPLES) * copies * (int(where.sites.max()) + 1),
+        where.last[-1] + 1,
+    )
+    summing = csr_array(
+        (np.ones(inside, np.min_scalar_type(most)), np.arange(inside), np.r_[where.first, inside])
+    )
+    identity, rate = (*job.seed, kind, replicas.start), rate * (2 if plan.thinned else 1)
     return Stream(
-        models, copies, identity, plan, moves, table, rate * (2 if plan.thinned else 1), path, state, slots
+        job, schedule, models, copies, identity, plan, table, moves, tries, rate, path, state, slots, summing
     )
 
 
 def divide(job: Job) -> list[tuple[slice, range, int]]:
     """Each stream's models, replicas, and number among those with other q or Ω. It does not depend
     on the machine, so neither does the result."""
-    width = 1 if not job.packed else 64 if job.kernel == "sequential" else 256
+    width = 1 if job.is_listed or not job.packed else 64 if job.kernel == "sequential" else 256
     copies = min(job.replicas, width // 2) if job.shares else 1
     shares, start = [], 0
-    for kind, (_, alike) in enumerate(itertools.groupby(zip(job.q, job.exchange, strict=True))):
+    for kind, (_, alike) in enumerate(
+        itertools.groupby(zip(job.rates["q"], job.rates["exchange"], strict=True))
+    ):
         stop = start + len(list(alike))
         for model in range(start, stop, width // copies):
             models = slice(model, min(model + width // copies, stop))
@@ -181,6 +181,6 @@ def divide(job: Job) -> list[tuple[slice, range, int]]:
     return shares
 
 
-def streams(job: Job) -> list[Stream]:
+def streams(job: Job, schedule: Schedule) -> list[Stream]:
     devices = itertools.cycle(jax.local_devices())
-    return [_stream(job, *share, next(devices)) for share in divide(job)]
+    return [_stream(job, schedule, *share, next(devices)) for share in divide(job)]

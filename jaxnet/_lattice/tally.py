@@ -1,7 +1,6 @@
 """Accumulates a simulation's counts in memory that does not grow with time, and reports on them."""
 
 import dataclasses
-import threading
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,9 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnet._lattice import statistics
-from jaxnet._lattice.crowd import entry_slots
-from jaxnet._lattice.sampling import MAX_SAMPLES, Counts
-from jaxnet._lattice.streams import Job, Stream
+from jaxnet._lattice.job import BATCH, BLOCKS, FRAMES, Job, Measured, Schedule, frames_in
 from jaxnet._network import Network
 from jaxnet._network.paths import spans
 from jaxnet._process.process import Units
@@ -25,8 +22,6 @@ if TYPE_CHECKING:
 else:
     Values = np.ndarray | np.generic
 
-BLOCKS = 64
-_BATCH = 4  # blocks in a batch; each site keeps only the sum and the squares of its batches
 _STRETCHES = 12  # independent ones in a settled run: with fewer, their length is too uncertain
 _DRIFT = 5  # errors between a run's beginning and its end, which chance alone does not reach
 
@@ -38,6 +33,9 @@ class Run(Result):
     `junction_current` is the net flow arriving at each junction. `autocorrelation_time` is that of
     the segment densities. If `settled` is false, the run was too short to trust its errors. A link has
     its current, no sites and the density 0.
+
+    `tracks` is a DataFrame if `simulate` was given an `interval`, and else None. For a motor, `unit` and
+    `site_length` are the network's unit of length and a site's, in µm.
     """
 
     junction_density: Float[Values, "*batch junctions"]
@@ -62,6 +60,9 @@ class Run(Result):
     kymograph: Bool[np.ndarray, "frames path"]
     frame_interval: float
     current_out: Float[Values, "*batch segments"] = eqx.field(default=None)
+    tracks: Any = eqx.field(default=None, kw_only=True)
+    unit: float | None = eqx.field(default=None, kw_only=True)
+    site_length: float | None = eqx.field(default=None, kw_only=True)
 
     def profile(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
         """Density and its error at each site of one segment."""
@@ -105,118 +106,82 @@ def in_units(run: Run, units: Units, sites: float) -> Run:
 
 
 class Tally:
-    def __init__(self, job: Job, looks: int, frames: int) -> None:
+    def __init__(self, job: Job, looks: int) -> None:
         """`looks` is the number in a block. Counts are held in the narrowest type, which is the fastest."""
-        from scipy.sparse import csr_array
-
-        self.job, self._lock = job, threading.Lock()
-        wiring, models = job.layout.wiring, len(job.density)
-        self._rows = int(job.layout.junction_rows[-1]) + 1
-        slots = int(job.layout.last[-1]) + 1
-        most = min(looks, MAX_SAMPLES) * job.replicas * (int(job.layout.sites.max()) + 1)
-        self._summing = csr_array(
-            (np.ones(slots, np.min_scalar_type(most)), np.arange(slots), np.r_[job.layout.first, slots])
-        )
+        self.job, wiring, models = job, job.layout.wiring, len(job.processes)
+        rows = int(job.layout.junction_rows[-1]) + 1, models
         segments, junctions = (len(wiring.source), models), (wiring.n_junctions, models)
+        self._counts_last = job.is_listed or not job.is_plain  # as released checkpoints of the others do not
         self.arrays: dict[str, np.ndarray] = {
             "full": np.zeros((BLOCKS, *segments)),
             "hops": np.zeros((BLOCKS, *segments)),
             "junction_full": np.zeros((BLOCKS, *junctions)),
             "junction_hops": np.zeros((BLOCKS, *junctions)),
-            "snapshots": np.zeros((BLOCKS // _BATCH, *segments)),
-            "batch": np.zeros((self._rows, models), np.min_scalar_type(_BATCH * looks * job.replicas)),
-            "sum": np.zeros((self._rows, models)),
-            "squares": np.zeros((self._rows, models)),
-            "frames": np.zeros((frames if len(job.path) else 0, len(job.path)), bool),
+            "snapshots": np.zeros((BLOCKS // BATCH, *segments)),
+            "batch": np.zeros(
+                rows, float if job.is_listed else np.min_scalar_type(BATCH * looks * job.replicas)
+            ),
+            "sum": np.zeros(rows),
+            "squares": np.zeros(rows),
+            "frames": np.zeros((FRAMES if len(job.path) else 0, len(job.path)), bool),
             "link_hops": np.zeros((BLOCKS, len(job.layout.link_slots), models)),
-            "last_hops": np.zeros((BLOCKS, len(wiring.source) * bool(job.crowds), models)),
+            "last_hops": np.zeros((BLOCKS, len(wiring.source) * self._counts_last, models)),
         }
+        self._touched: list[np.ndarray] = []  # the rows of this batch, where only some have motors
 
-    def _per_segment(self, counts: np.ndarray, skip: int) -> np.ndarray:
-        """Sums over each segment's slots, without its last (`skip` = -1) or first (0)."""
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        self.arrays |= {name: saved[name].astype(v.dtype) for name, v in self.arrays.items() if v.size}
+        self._touched = [np.flatnonzero(self.arrays["batch"].any(1))] * self.job.is_listed
+
+    def add(self, models: slice, measured: Measured, block: int, filmed: bool) -> None:
+        for name in ("full", "hops", "junction_full", "junction_hops", "link_hops", "last_hops"):
+            if (total := self.arrays[name]).size:
+                total[block, :, models] += getattr(measured, name)
+        batch = self.arrays["batch"]
+        batch[measured.rows, models] += measured.on_rows.astype(batch.dtype, copy=False)
+        self.arrays["snapshots"][block // BATCH, :, models] += measured.latest
+        self._touched += [measured.rows] * self.job.is_listed
+        if filmed:
+            room = self.arrays["frames"][measured.first_frame :][: len(measured.frames)]
+            room[:] = measured.frames[: len(room)]
+
+    def close_batch(self) -> None:
+        count, models = self.arrays["batch"].shape
+        step = max(1, 2**15 // models)  # rows that fit the cache
+        for rows in self._touched or [slice(row, row + step) for row in range(0, count, step)]:
+            batch = self.arrays["batch"][rows].astype(float)
+            self.arrays["sum"][rows] += batch
+            self.arrays["squares"][rows] += np.square(batch, out=batch)
+            self.arrays["batch"][rows] = 0
+        self._touched = []
+
+    def _sites(self, batches: int, looks: int, slower: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each site's density and error. A site's slow changes are those of its segment, which is `slower`."""
         layout = self.job.layout
-        total = (self._summing @ counts[: layout.last[-1] + 1]).astype(float)
-        return total - counts[layout.last if skip else layout.first]
-
-    def _hops(self, full: np.ndarray, mobile: np.ndarray, q: float, looks: int) -> tuple[np.ndarray, ...]:
-        """Net hops within each segment, out of it, along each link, and into each junction from outside."""
-        layout, wiring = self.job.layout, self.job.layout.wiring
-        junction, first, last = (
-            full[rows].astype(float) for rows in (layout.junction_rows, layout.first, layout.last - 1)
-        )
-        leaving, free = mobile[layout.last].astype(float), mobile[layout.link_slots].astype(float)
-        inner, links = self._per_segment(mobile, 0) - leaving, layout.links
-        if self.job.crowds:
-            entering, (fed, slots) = np.zeros_like(junction), entry_slots(layout)
-            entering[fed] = mobile[slots]
-            return inner, leaving, free, entering
-        # A backward hop is possible as often as a forward one, plus the rise in density across the bond.
-        back = layout.bonds(q)[1][len(last) : 2 * len(last), None]
-        return (
-            inner - q * (inner + last - first),
-            leaving - back * (leaving + junction[wiring.target] - last),
-            np.asarray(links.rate, float)[:, None]
-            * (free - q * (free + junction[links.target] - junction[links.source])),
-            np.asarray(wiring.reservoirs(np)[0], float)[:, None] * (looks - junction),
-        )
-
-    def add(self, stream: Stream, counts: Counts, block: int, samples: int, closes: bool) -> None:
-        """Count one call's looks. All sums are of whole numbers or in a fixed order per stream."""
-        layout, models = self.job.layout, stream.models
-        full, mobile = stream.per_model(counts.full), stream.per_model(counts.mobile)
-        inner, out, along, entering = self._hops(
-            full, mobile, self.job.q[models.start], samples * stream.copies
-        )
-        arriving = np.zeros_like(entering)
-        np.add.at(arriving, layout.wiring.target, out)
-        arriving += entering
-        np.add.at(arriving, layout.links.target, along)
-        parts = {
-            "full": self._per_segment(full, -1),
-            "hops": inner + out,
-            "junction_full": full[layout.junction_rows].astype(float),
-            "junction_hops": arriving,
-            "link_hops": along,
-            "last_hops": out[: len(self.arrays["last_hops"][0])],
-        }
-        snapshot = closes and block % _BATCH == _BATCH - 1
-        latest = self._per_segment(stream.per_model(counts.latest), -1) if snapshot else 0
-        with self._lock:
-            for name, part in parts.items():
-                # Rounded to a binary grid, so that the order in which threads add makes no difference.
-                self.arrays[name][block, :, models] += np.rint(part * 1024) / 1024
-            batch = self.arrays["batch"][:, models]
-            np.add(batch, full[: self._rows], out=batch, casting="unsafe")
-            self.arrays["snapshots"][block // _BATCH, :, models] += latest
-
-    def add_frames(self, counts: Counts, taken: int, samples: int) -> None:
-        room = self.arrays["frames"][taken : taken + samples]
-        room[:] = np.asarray(counts.frames)[: len(room), : room.shape[1]]
-
-    def close_block(self, block: int) -> None:
-        if block % _BATCH == _BATCH - 1:
-            step = max(1, 2**15 // len(self.job.density))  # rows that fit the cache
-            for rows in (slice(row, row + step) for row in range(0, self._rows, step)):
-                batch = self.arrays["batch"][rows].astype(float)
-                self.arrays["sum"][rows] += batch
-                self.arrays["squares"][rows] += np.square(batch, out=batch)
-            self.arrays["batch"][:] = 0
+        rows = np.flatnonzero(self.arrays["sum"][: layout.last[-1]].any(1))
+        segment = np.searchsorted(layout.last, rows)
+        total, squares = (self.arrays[name][rows].T / batches for name in ("sum", "squares"))
+        density, error = np.zeros((2, len(total), layout.sites.sum()))
+        density[:, rows - segment] = total / looks
+        spread = np.sqrt(np.maximum(squares - total**2, 0) / (batches - 1))
+        error[:, rows - segment] = slower[:, segment] * spread / looks
+        return density, error
 
     def _leaving(self, fields: dict[str, Any]) -> np.ndarray:
         """Each segment's last current: counted if nothing else arrives there, or else by conservation."""
         job, (wiring, sites, _) = self.job, self.job.layout
         segment, place = spans(sites)
-        lack = job.density[:, None] - fields["site_density"]
-        gain = job.exchange[:, None] * lack * place / sites[segment]
+        lack = job.rates["density"][:, None] - fields["site_density"]
+        gain = job.rates["exchange"][:, None] * lack * place / sites[segment]
         others = wiring.reservoirs(np)[0] + np.bincount(wiring.ends()[1], minlength=wiring.n_junctions) - 1
         conserved = fields["segment_current"] + np.add.reduceat(gain, np.cumsum(sites) - sites, 1)
         return np.where(others[wiring.target] > 0, conserved, fields["junction_current"][:, wiring.target])
 
-    def report(self, blocks: int, samples: int, interval: float, batched: bool) -> Run:
-        """Averages over the first `blocks` blocks, in whole batches, each of `samples` looks."""
-        arrays, layout = self.arrays, self.job.layout
-        batches = blocks // _BATCH
-        blocks, looks, sites = batches * _BATCH, samples * self.job.replicas, layout.sites
+    def report(self, blocks: int, schedule: Schedule, batched: bool) -> Run:
+        """Averages over the first `blocks` blocks, in whole batches."""
+        arrays, layout, samples, interval = self.arrays, self.job.layout, schedule.block, schedule.interval
+        batches = blocks // BATCH
+        blocks, looks, sites = batches * BATCH, samples * self.job.replicas, layout.sites
         full, hops, junction, arriving, along = (
             arrays[name][:blocks].transpose(0, 2, 1) / looks
             for name in ("full", "hops", "junction_full", "junction_hops", "link_hops")
@@ -233,12 +198,8 @@ class Tally:
         for name, values in series.items():
             fields[name], fields[f"{name}_error"] = values.mean(0), statistics.standard_error(values)
 
-        total, squares = (arrays[name][layout.segment_rows].T / batches for name in ("sum", "squares"))
-        fields["site_density"] = total / (_BATCH * looks)
-        spread = np.sqrt(np.maximum(squares - total**2, 0) / (batches - 1))
-        # A site's slow changes are those of its segment.
-        slower = np.repeat(statistics.beyond_batches(series["segment_density"], _BATCH), sites, -1)
-        fields["site_density_error"] = slower * spread / (_BATCH * looks)
+        slower = statistics.beyond_batches(series["segment_density"], BATCH)
+        fields["site_density"], fields["site_density_error"] = self._sites(batches, BATCH * looks, slower)
 
         time = blocks * samples * interval
         snapshots = arrays["snapshots"][:batches].transpose(0, 2, 1) / (sites * self.job.replicas)
@@ -249,8 +210,8 @@ class Tally:
         stretches = blocks / statistics.blocks_per_sample(series["segment_density"])
         fields["settled"] = steady & (stretches >= _STRETCHES)
         counted = arrays["last_hops"][:blocks].mean(0).T / looks
-        fields["current_out"] = counted if self.job.crowds else self._leaving(fields)
-        if pools := [(one.pool, one.sites) for one in self.job.crowds if one.pool]:
+        fields["current_out"] = counted if self._counts_last else self._leaving(fields)
+        if pools := [(one.pool, one.sites) for one in self.job.processes if one.pool]:
             total, motors = np.array([(pool.concentration, pool.loads * n) for pool, n in pools]).T
             fields["free_concentration"] = total * (1 - (full.sum(-1) + junction.sum(-1)).mean(0) / motors)
         links = dict.fromkeys(("segment_density", "segment_density_error"), 0 * along[0])
@@ -262,10 +223,10 @@ class Tally:
             sites=np.pad(sites, (0, along.shape[-1])),
             time=time,
             interrupted=blocks < BLOCKS,
-            kymograph=arrays["frames"][: blocks * samples],
-            frame_interval=interval,
+            kymograph=arrays["frames"][: frames_in(time, self.job.interval or interval)],
+            frame_interval=self.job.interval or interval,
         )
 
     @staticmethod
     def can_report(blocks: int) -> bool:
-        return blocks >= 2 * _BATCH
+        return blocks >= 2 * BATCH

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnet._checks import is_traced
 from jaxnet._laws import crowded, finite, langmuir, phases
 from jaxnet._laws.branches import Branch, Branches, Flow, divide, flux, inverse, reservoir
 from jaxnet._laws.setting import Setting
@@ -52,6 +53,12 @@ class Rates(NamedTuple):
     def is_linear(self) -> bool:
         """Whether there is exchange, in proportion to the distance from `density`."""
         return self.omega is not None and self.size is None
+
+    def without_zeros(self) -> "Rates":
+        """With None for a `q` or an `omega` that is known to be 0."""
+        return self._replace(
+            **{k: None for k in ("q", "omega") if not (is_traced(v := getattr(self, k)) or v)}
+        )
 
     def entry_rate(self, junction: Array, hop: Array) -> Array:
         return (

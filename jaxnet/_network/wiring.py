@@ -61,7 +61,8 @@ class Wiring(NamedTuple):
     apart from the segments, and so count toward no degree or mean. `detach` is a further rate of exit.
     `roots` and `tips` mark the free ends that await a motor's own rates. `speed`, `attachment` and
     `detachment` are each segment's factors on those rates. `strand` is set where the junctions' sites are to
-    come out of the segments' lengths: see `strands`.
+    come out of the segments' lengths: see `strands`. `passing` marks the junctions that are sites of a traced
+    filament like any other, where a lattice needs to know.
     """
 
     source: Any
@@ -81,6 +82,7 @@ class Wiring(NamedTuple):
     attachment: Any = None
     detachment: Any = None
     strand: Any = None
+    passing: Any = None
 
     @property
     def n_junctions(self) -> int:
@@ -169,7 +171,7 @@ class Wiring(NamedTuple):
         degrees = self.in_degree, self.out_degree
         numbers = self.length, self.routing, self.entry, self.exit
         later: list[Any] = [] if self.links is None else [self.links, self.detach]
-        later += self.decoration.items()
+        later += [*self.decoration.items(), *[self.passing] * (self.passing is not None)]
         return self.source, self.target, *degrees, stranded, *numbers, self.real, *later
 
     def counted(self) -> Array:

@@ -63,7 +63,7 @@ def of_junctions(wiring: Wiring, member: Member) -> None:
     """For a motor on finite segments. A coarse lattice is known to be rough, and so may be further off."""
     if is_traced((wiring, member)):
         return
-    degree, law, sites = np.asarray(wiring.in_degree + wiring.out_degree), member.law, np.min(member.sites)
+    degree, sites = np.asarray(wiring.in_degree + wiring.out_degree), np.min(member.sites)
     true, junctions = sites * len(wiring.source), np.count_nonzero(degree)
     coarse = wiring.strand is None
     more = ((true if coarse else between_junctions(wiring, sites, np).sum()) + junctions) / true - 1
@@ -76,15 +76,22 @@ def of_junctions(wiring: Wiring, member: Member) -> None:
             f"long. {remedy}.",
             PoorTheory,
         )
-    inner = junctions - sum(map(np.count_nonzero, wiring.free_ends()))
-    if law.size is not None:
-        room = np.max((law.size - 1) * np.minimum(law.density * law.size, 1)) * inner / true
-        if room > _ADDED:
-            warn(
-                "A junction holds a motor of any `size` on its one site. In traffic this dense, cuts and "
-                f"crossings so add over {_ADDED:.0%} to the motors.",
-                PoorTheory,
-            )
+
+
+def of_shared_sites(wiring: Wiring, member: Member) -> None:
+    """For large motors, at junctions that are no site of a run."""
+    law = member.law
+    if law.size is None or member.units.current is None or is_traced((wiring, member)):
+        return
+    inner = np.asarray(wiring.in_degree + wiring.out_degree > 0) & ~np.logical_or(*wiring.free_ends())
+    inner = np.count_nonzero(inner if wiring.passing is None else inner & ~wiring.passing)
+    more = np.max((law.size - 1) * np.minimum(law.density * law.size, 1)) * inner
+    if more > _ADDED * np.min(member.sites) * len(wiring.source):
+        warn(
+            "A junction holds a motor of any `size` on its one site. In traffic this dense, cuts and "
+            f"crossings so add over {_ADDED:.0%} to the motors.",
+            PoorTheory,
+        )
 
 
 def of_small_pool(member: Member) -> None:

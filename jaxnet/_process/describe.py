@@ -194,6 +194,8 @@ def describe(
         # A number is the sites between junctions, which results list. A film has cells instead.
         wiring = with_strands(wiring, net) if sites is True or engine == EVOLVE else wiring
         cautions.of_junctions(wiring, member)
+        if engine not in LATTICES:
+            cautions.of_shared_sites(wiring, member)
     if engine in LATTICES:
         cautions.of_small_pool(member)
     else:

@@ -87,6 +87,11 @@ class Process(NamedTuple):
         """Whether all sites are alike, with no more rules than the paper's."""
         return self.law.size is None and self.pool is None and not self.wiring.decoration
 
+    @property
+    def motors(self) -> Any:
+        """Those of the pool, bound or free; or None."""
+        return self.pool and self.pool.loads * self.sites
+
     def pace(self) -> Any:
         """Each segment's rate of stepping. Theory measures all else against it, so it is never quite 0."""
         if (speed := self.wiring.speed) is None:

@@ -8,12 +8,43 @@ import numpy as np
 
 from jaxnet._checks import Fault, in_range, is_traced, on_host, range_fault
 from jaxnet._network import Network, wiring_of
-from jaxnet._network.paths import spans
 from jaxnet._process.process import Batch, Process
 from jaxnet._results import MAX_CELLS, Occupied
 
 _ROUNDING = 1e-5
 _FINEST = 256  # cells, beyond which a profile says nothing more about the chance of a site
+
+
+class Chances(NamedTuple):
+    """Those of being filled: in equal `cells` of each segment, or if that is 0 on each site; and then on each
+    junction. The segments have so many `sites`."""
+
+    values: Any
+    sites: np.ndarray
+    cells: int
+
+    def member(self, index: int) -> "Chances":
+        return self._replace(values=self.values[index])
+
+    def at(self, index: np.ndarray) -> Any:
+        """Of these rising numbers, which count the sites of all segments and then the junctions."""
+        if not self.cells:
+            return self.values[..., index]
+        ends = np.cumsum(self.sites)
+        inside, junction = np.split(index, [np.searchsorted(index, ends[-1])])
+        segment = np.repeat(np.arange(len(ends)), np.diff(np.searchsorted(inside, ends), prepend=0))
+        place = (
+            (inside - (ends - self.sites)[segment] + 0.5) / self.sites[segment]
+            if self.cells > 1
+            else 0 * inside
+        )
+        cell = segment * self.cells + (place * self.cells).astype(int)
+        return self.values[..., np.r_[cell, junction - ends[-1] + len(ends) * self.cells]]
+
+    def total(self) -> Any:
+        """The expected number of motors."""
+        weight = np.repeat(self.sites / max(self.cells, 1), self.cells)
+        return self.values @ np.pad(weight, (0, self.values.shape[-1] - len(weight)), constant_values=1)
 
 
 class Start(NamedTuple):
@@ -73,12 +104,13 @@ class Start(NamedTuple):
         along = along[..., : self.segments.shape[-1], :]
         return (jnp if is_traced(along) else np).broadcast_to(along, (*self.segments.shape, count))
 
-    def sites(self, counts: np.ndarray) -> Any:
-        """The chance that each site is filled, and then each junction."""
-        if (own := self.result and self.result.on_sites(counts)) is None:
-            cells = int(np.clip(counts.max(), 1, max(min(_FINEST, MAX_CELLS // self.segments.size // 4), 1)))
-            segment, place = spans(counts)
-            own = self.cells(cells)[..., segment, ((place + 0.5) / counts[segment] * cells).astype(int)]
+    def chances(self, counts: np.ndarray) -> "Chances":
+        """On segments of so many sites."""
+        own, cells = self.result and self.result.on_sites(counts), 0
+        if own is None:
+            finest = max(min(_FINEST, MAX_CELLS // self.segments.size // 4), 1) if self.result else 1
+            own = self.cells(cells := int(np.clip(counts.max(), 1, finest)))
+            own = own.reshape(*own.shape[:-2], -1)
         xp = jnp if is_traced((own, self.junctions)) else np
-        own = xp.broadcast_to(own, (*self.junctions.shape[:-1], counts.sum()))
-        return xp.concatenate([own, self.junctions], -1)
+        own = xp.broadcast_to(own, (*self.junctions.shape[:-1], own.shape[-1]))
+        return Chances(xp.concatenate([own, self.junctions], -1), counts, cells)

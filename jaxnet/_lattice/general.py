@@ -1,0 +1,263 @@
+"""The kernel that follows the motors, as a pure function (key, state) → state. It knows only its `Rules`.
+
+Tries come one after another at exponential waits, each for a slot of the list of motors or for a place. They
+are drawn in pieces, for a few more slots than there are motors, so that a piece outlasts most landings. The
+innermost loop takes those for slots while the list keeps its length.
+
+Three habits keep XLA's loop fast. It pays for every array in each turn, so fields share rows of few arrays.
+Every write depends on all reads before it, or the state would be copied. And all that a `tight` loop is given
+must be read, or XLA ends the process.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnet._compiled import stored, tight
+from jaxnet._lattice.board import Board
+from jaxnet._lattice.draws import Draws, below, uniform
+from jaxnet._lattice.rules import (
+    BY_MOTOR,
+    BY_PLACE,
+    CERTAIN,
+    CHANCE_BITS,
+    ORIGINS,
+    Option,
+    Places,
+    Rules,
+    Shape,
+)
+from jaxnet._process.transitions import EMPTY, WALKING, in_solution
+
+_I, _U = np.int32, np.uint32
+_PIECE = 1024  # tries that are drawn at a time. More would be wasted between the frames of a few motors
+_SPARE_SLOTS = 4, 5  # at most so many, and one for every 2**5 motors: more than land in most pieces
+_NO_SLOT = -1
+_WAIT, _ORIGIN, _SLOT, _OPTION, _STRETCH, _SITE, _SOLUTION = _WORDS = range(7)  # the random ones of a try
+TAKEN, CLOCKS = range(2)
+SLOT_BITS = 25  # enough for each site of the largest lattice
+OCCUPANT = 2**SLOT_BITS - 1
+
+
+class Slot(NamedTuple):
+    site: Any
+    key: Any  # of the motor's options
+    name: Any
+
+
+class Motors(NamedTuple):
+    """The first `count` slots of the list are bound, and the others have keys of empty sites, where tries
+    by slot do nothing. Motors are numbered as they land, up to `named`.
+
+    The board has each place's occupant: its slot plus 1, or 0.
+    """
+
+    board: Array
+    listed: Array  # (slot, field of `Slot`)
+    count: Array
+    named: Array
+
+
+class Sums(NamedTuple):
+    """A stay is the time of leaving less that of coming, so times are summed as they are, in whole ticks. Those
+    on each place fill the upper bits of a board of int64."""
+
+    options: Array  # (option, how often it was TAKEN or the sum of its CLOCKS)
+    ticks: Array  # in a unit of time
+
+
+class _Try(NamedTuple):
+    wait: Array  # the bits of a float32
+    slot: Array  # and then its origin; or `_NO_SLOT`, for a place that is not yet chosen
+    option: Array  # a number below `CERTAIN`
+
+
+class _Walk(NamedTuple):
+    """A piece after so many tries, the last of which was at this `time` and made this `change` in `count`."""
+
+    motors: Motors
+    sums: Sums | None
+    tries: Array  # (field of `_Try`, try)
+    tried: Array
+    time: Array
+    change: Array
+
+
+def _corner(array: Array, index: tuple[Any, ...]) -> list[Array]:
+    return [jnp.asarray(k).astype(_U) for k in (*index, *[0] * (array.ndim - len(index)))]
+
+
+def _at(array: Array, *index: Any) -> Array:
+    rest = array.shape[len(index) :]
+    return lax.dynamic_slice(array, _corner(array, index), (1,) * len(index) + rest).reshape(rest)
+
+
+def _put(array: Array, value: Any, *index: Any) -> Array:
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_slice(array, value[(None,) * (array.ndim - value.ndim)], _corner(array, index))
+
+
+def _together(*values: Any) -> Any:
+    return stored(jnp.stack([jnp.asarray(v, _I) for v in values]))
+
+
+def _threshold(part: Any, rest: Any) -> Array:
+    """The share `part`, in a form that keeps the digits of whichever is the less."""
+    less = jnp.rint(jnp.minimum(part, rest) / (part + rest) * CERTAIN).astype(_I)
+    return jnp.where(part < rest, less, CERTAIN - less)
+
+
+def _chance(word: Array) -> Array:
+    return (word >> (32 - CHANCE_BITS)).astype(_I)
+
+
+def _drawn(random: Draws, slots: Array, rules: Rules) -> Array:
+    """The tries of a piece, and one more that ends it."""
+    by_slot = slots * rules.motor_rate
+    wait = -jnp.log(uniform(random.word(_WAIT))) * (1 / (by_slot + rules.place_rate)).astype(np.float32)
+    by_place = _chance(random.word(_ORIGIN)) < _threshold(rules.place_rate, by_slot)
+    slot = below(random.word(_SLOT), slots.astype(_U)).astype(_I) * len(ORIGINS)
+    tries = _Try(
+        lax.bitcast_convert_type(wait, _I), jnp.where(by_place, _NO_SLOT, slot), _chance(random.word(_OPTION))
+    )
+    return jnp.pad(jnp.stack(stored(tries)), ((0, 0), (0, 1)), constant_values=_NO_SLOT)
+
+
+def _next(walk: _Walk) -> tuple[_Try, Array]:
+    """The coming try, and its time."""
+    coming = _Try(*(_at(walk.tries, field, walk.tried) for field in range(len(walk.tries))))
+    return coming, walk.time + lax.bitcast_convert_type(coming.wait, np.float32)
+
+
+def _placed(walk: _Walk, random: Draws, rules: Rules, shape: Shape) -> _Walk:
+    """With a slot for the coming try, if that is for a place. An empty site borrows the first free slot."""
+    (board, listed, count, _), own = walk.motors, random._replace(counter=_at(random.counter, walk.tried))
+    number, places = stored(_chance(own.word(_STRETCH))), rules.places
+    guess = Places(*_at(places, number >> (CHANCE_BITS + 1 - len(places).bit_length()))).guide
+    stretch = lax.while_loop(lambda k: number >= Places(*_at(places, k)).end, lambda k: k + 1, guess)
+    found = Places(*_at(places, stretch))
+    site = stored(found.start + below(own.word(_SITE), found.length.astype(_U)).astype(_I))
+    key, occupant, drawn = (
+        shape.key(stretch, EMPTY, BY_MOTOR),
+        (_at(board, site) & OCCUPANT).astype(_I),
+        _next(walk)[0].slot,
+    )
+    lands = drawn == _NO_SLOT
+    if rules.pool is not None:
+        free = in_solution(rules.pool, count)
+        lands &= _chance(own.word(_SOLUTION)) < _threshold(free, 1 - free)
+    slot = jnp.where(occupant > 0, occupant - 1, count) * len(ORIGINS) + BY_PLACE * (lands | (occupant > 0))
+    chosen = _together(site, key, count, jnp.where(drawn == _NO_SLOT, slot, drawn))
+    motors = walk.motors._replace(listed=_put(listed, chosen[:2], chosen[2]))
+    return walk._replace(
+        motors=motors, tries=_put(walk.tries, chosen[3], _Try._fields.index("slot"), walk.tried)
+    )
+
+
+def _is_blocked(board: Array, site: Array, option: Option, shape: Shape) -> Array:
+    """Whether another motor is within a footprint of the site that this one looks at."""
+    blocked = jnp.zeros((), bool)
+    for offset in range(1 - shape.footprint, shape.footprint):
+        near = site + option.look + offset
+        if shape.rings:
+            near += jnp.where(near < option.run_start, option.period, 0)
+            near -= jnp.where(near >= option.run_start + option.period, option.period, 0)
+        blocked |= (near != site) & (_at(board, near) & OCCUPANT != 0)
+    return blocked
+
+
+def _tried(walk: _Walk, begun: Array, options: Array, shape: Shape) -> _Walk:
+    (board, listed, *_), sums, (coming, time) = walk.motors, walk.sums, _next(walk)
+    slot = stored(coming.slot >> 1)
+    site, key = stored(_at(listed, slot, 0)), stored(_at(listed, slot, 1))
+    index = lax.while_loop(
+        lambda k: coming.option >= Option(*_at(options, k)).below,
+        lambda k: Option(*_at(options, k)).next,
+        key + (coming.slot & 1),
+    )
+    option = Option(*_at(options, index))
+    goal, fires = site + option.move, stored(_is_blocked(board, site, option, shape) == option.if_blocked)
+    key = jnp.where(fires, jnp.where(goal == option.edge, option.edge_key, option.key), key)
+    row, mark = _together(jnp.where(fires, goal, site), key), (slot + 1).astype(board.dtype)
+    if sums is not None:
+        clock = stored(((begun + time) * sums.ticks).astype(board.dtype))
+        taken = _at(sums.options, index) + jnp.where(fires, jnp.stack([1, clock]), 0)
+        sums, mark = sums._replace(options=_put(sums.options, taken, index)), mark - (clock << SLOT_BITS)
+    gone, come = (jnp.where(fires & happens, mark, 0) for happens in (option.change <= 0, option.change >= 0))
+    left = _at(board, site) - gone
+    left, come, site, goal = stored(
+        jnp.stack([left, jnp.where(option.move == 0, left, _at(board, goal)) + come, site, goal])
+    )
+    motors = walk.motors._replace(
+        board=_put(_put(board, left, site), come, goal), listed=_put(listed, row, slot)
+    )
+    return _Walk(motors, sums, walk.tries, walk.tried + 1, time, fires * option.change)
+
+
+def _relisted(walk: _Walk) -> _Walk:
+    """A motor that has landed gets its name. The slot of one that has left goes to the last of the list."""
+    (board, listed, count, named), change = walk.motors, walk.change
+    slot = _next(walk._replace(tried=walk.tried - 1))[0].slot >> 1
+    count += change
+    source = stored(jnp.where(change < 0, count, slot))
+    moved = Slot(*_at(listed, source))
+    moved = moved._replace(name=jnp.where(change > 0, named, moved.name))
+    found = _together(*moved, slot, slot - source, count, named + (change > 0))
+    site, _, _, slot, shift, count, named = found
+    listed = _put(_put(listed, found[:3], slot), 0, count, Slot._fields.index("key"))
+    motors = Motors(_put(board, _at(board, site) + shift, site), listed, count, named)
+    return walk._replace(motors=motors, change=0 * change)
+
+
+def _through(
+    walk: _Walk, random: Draws, slots: Array, begun: Array, span: Array, rules: Rules, shape: Shape
+) -> _Walk:
+    """To the end of a piece, the end of its `span`, or a landing beyond the `slots`."""
+
+    def going(walk: _Walk) -> Array:
+        return (walk.tried < _PIECE) & (walk.motors.count <= slots) & (_next(walk)[1] < span)
+
+    def unchanged(walk: _Walk) -> Array:
+        coming, time = _next(walk)
+        return (walk.change == 0) & (coming.slot != _NO_SLOT) & (time < span)
+
+    def stretch(walk: _Walk) -> _Walk:
+        walk = _placed(walk, random, rules, shape)
+        return _relisted(lax.while_loop(unchanged, lambda v: _tried(v, begun, rules.options, shape), walk))
+
+    return tight(lambda start: lax.while_loop(going, stretch, start), walk)
+
+
+def filled(board: Board, shape: Shape, places: np.ndarray, full: Array) -> Motors:
+    """With a walking motor on each of these places that is `full`."""
+    slot, count = jnp.cumsum(full, dtype=_I) - 1, full.sum(dtype=_I)
+    key = shape.key(board.stretch_of(places), WALKING, BY_MOTOR)
+    rows = jnp.stack(Slot(places, key, slot), 1, dtype=_I)
+    listed = jnp.zeros((len(places) + 2, len(Slot._fields)), _I).at[jnp.where(full, slot, len(places) + 2)]
+    occupants = jnp.zeros(board.void + board.footprint, _I).at[places].set(full * (slot + 1))
+    return Motors(occupants, listed.set(rows, mode="drop"), count, count)
+
+
+def advance(
+    key: Array, motors: Motors, rules: Rules, shape: Shape, now: Array, until: Array, sums: Sums | None = None
+) -> tuple[Motors, Sums | None]:
+    """From the time `now`. The list must have two slots more than motors can be bound."""
+    stream = Draws.seeded(key, _PIECE, words=len(_WORDS))
+
+    def one_piece(carry: Any) -> Any:
+        number, motors, sums, begun, lost = carry
+        random, count = stream.at(number), motors.count
+        slots = count + jnp.minimum(count, _SPARE_SLOTS[0]) + (count >> _SPARE_SLOTS[1])
+        slots = jnp.minimum(slots, len(motors.listed) - 2)
+        start = _Walk(motors, sums, _drawn(random, slots, rules), _I(0), np.float32(0), _I(0))
+        end = _through(start, random, slots, begun, (until - begun - lost).astype(np.float32), rules, shape)
+        # Kahan's sum, since in float32 a piece may be shorter than the last digit of the time.
+        lasted = end.time + lost
+        now = stored(begun + lasted)
+        cut_short = (end.tried == _PIECE) | (end.motors.count > slots)
+        return number + 1, end.motors, end.sums, jnp.where(cut_short, now, until), lasted - (now - begun)
+
+    start = _U(0), motors, sums, now, 0 * now
+    return lax.while_loop(lambda v: v[3] < until, one_piece, start)[1:3]

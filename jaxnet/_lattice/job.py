@@ -1,0 +1,260 @@
+"""What a simulation is to do: its lattice and rates, its kernel, and its schedule."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxnet import _resources
+from jaxnet._compiled import for_cpu
+from jaxnet._lattice import start
+from jaxnet._lattice.board import Board
+from jaxnet._lattice.cells import LARGEST
+from jaxnet._lattice.layout import Layout, fastest, footprint
+from jaxnet._lattice.sampling import MAX_SAMPLES
+from jaxnet._network import Network, Wiring
+from jaxnet._process import cautions
+from jaxnet._process.process import Member, Process
+from jaxnet._process.start import Chances
+from jaxnet._process.transitions import Table, table_of
+
+MAX_SITES = 20_000_000
+KERNELS = "sequential", "parallel", "general"
+BLOCKS, BATCH = (
+    64,
+    4,
+)  # and the blocks in a batch: each site keeps only the sum and the squares of its batches
+FRAMES = 1000  # of a kymograph
+_FEW_REPLICAS = 4  # in a checkpoint that is not marked `independent`, more than these share a stream
+_TRIES_PER_CALL = 3e7  # about a second, so that Ctrl-C is answered soon
+_WORD = 64  # lanes that the sequential kernel moves at once
+# The general kernel's try costs as much as so many of the sequential one's; and it makes so many in vain.
+_DEARER, _IDLE_MOTORS = 5, 8
+_SAME_TIME = 1e-12  # the relative difference of two times that only rounding has made
+
+
+def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool = False) -> tuple[str, Wiring]:
+    """The sequential kernel knows only the paper's rules, and leaves all others to the general one.
+
+    Only that one has the motors `listed`, and runs of sites that go on through junctions.
+    """
+    process = Process(wiring, member.law, member.sites, member.pool)
+    if asked not in (None, *KERNELS):
+        raise ValueError(f'`kernel` must be "sequential", "parallel" or "general", got {asked!r}.')
+    causes = {
+        "A pool ties all sites together, so it": process.pool is not None,
+        f"A motor of more than {LARGEST} sites": footprint(process.law) > LARGEST,
+        "Following single motors": listed,
+    }
+    for cause in (cause for cause, holds in causes.items() if holds and asked == "parallel"):
+        raise ValueError(f'{cause} needs kernel="sequential" or "general".')
+    if asked is None and not (for_cpu() or any(causes.values()) or wiring.passing is not None):
+        asked = "parallel"
+    kernel = "general" if asked != "parallel" and (listed or not process.is_plain) else asked or "sequential"
+    wiring = wiring if kernel == "general" else wiring._replace(passing=None)
+    cautions.of_shared_sites(wiring, member)
+    return kernel, wiring
+
+
+def check_size(net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool) -> None:
+    rows, places = sites.sum() + net.n_segments + net.n_junctions, net.n_segments + net.n_junctions
+    lanes = models * replicas
+    count = math.ceil(models / _WORD) * replicas if packed else lanes
+    needed = rows * (150 + 40 * count + 72 * models + 5 * lanes) + places * models * BLOCKS * 80
+    needed += 1e4 * count
+    remedy = "Use fewer sites, densities or replicas."
+    _resources.require_memory(needed, f"Simulating {lanes:,} × {rows:,.0f} sites", remedy)
+    if rows > MAX_SITES:
+        raise ValueError(
+            f"The lattice would have {rows:,.0f} sites ({needed / 1e9:.1f} GB), and the limit is "
+            f"{MAX_SITES:,}. Use fewer sites."
+        )
+
+
+def _expected(layout: Layout, table: Table) -> float:
+    """Roughly how many motors are bound at rest. Unless exits keep up, only detachment makes room."""
+    sites, drift = layout.sites.sum() + layout.wiring.n_junctions, abs(np.mean(table.drift(0)))
+    landing = np.sum(table.on_sites("attach").inside * layout.sites) + np.sum(
+        table.on_sites("enter").junctions
+    )
+    exits = np.atleast_1d(table.on_sites("exit").junctions)
+    drains = landing < np.minimum(exits, drift / 4).sum()
+    leaving = np.mean(table.leaving(0)) + drains * drift * np.count_nonzero(exits) / sites
+    bound = landing / (leaving + landing * (table.size or 1) / sites) if landing else 0.0
+    return float(min(bound, np.inf if table.pool is None else table.pool))
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything that decides a simulation's result. There is a process, and rows of `chances`, for each model.
+
+    A frame is taken after every `interval`, in which a share of the motors is `labelled`.
+    """
+
+    layout: Layout
+    processes: tuple[Process, ...]
+    start: np.ndarray | None  # the means of segments and junctions, by which a checkpoint knows `chances`
+    chances: Chances
+    replicas: int
+    kernel: str
+    packed: bool
+    seed: tuple[int, ...]
+    path: np.ndarray
+    interval: float | None = None
+    labelled: float = 1.0
+    independent: bool = True
+
+    @property
+    def is_plain(self) -> bool:
+        return self.processes[0].is_plain
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether the general kernel runs it. A released checkpoint names the sequential one."""
+        return self.kernel == "general" or (self.kernel == "sequential" and not self.is_plain)
+
+    @functools.cached_property
+    def rates(self) -> dict[str, np.ndarray]:
+        """Each model's density, q, and exchange on a site; and whether it conserves particles."""
+        laws = [[0.0 if rate is None else rate for rate in one.law[:3]] for one in self.processes]
+        density, q, omega = np.array(laws, float).T
+        exchange, conserved = (
+            2 * omega / self.processes[0].sites,
+            (omega == 0) & (not self.layout.wiring.is_open),
+        )
+        return {"density": density, "q": q, "exchange": exchange, "conserved": conserved}
+
+    @functools.cached_property
+    def board(self) -> Board:
+        return Board.of(self.layout, footprint(self.processes[0].law))
+
+    @functools.cached_property
+    def tables(self) -> list[Table]:
+        return [table_of(one) for one in self.processes]
+
+    @functools.cached_property
+    def motors(self) -> np.ndarray:
+        """Roughly the most that each model has bound."""
+        return np.maximum([_expected(self.layout, table) for table in self.tables], self.chances.total())
+
+    @property
+    def may_share(self) -> bool:
+        return self.packed and self.replicas > _FEW_REPLICAS and not self.is_listed
+
+    @property
+    def shares(self) -> bool:
+        """Whether replicas are lanes of one stream, which they are only to finish such a checkpoint."""
+        return self.may_share and not self.independent
+
+    @property
+    def tries_per_look(self) -> int:
+        """Per slot. Looking at many lanes costs more, so it is done less often."""
+        return 24 if self.shares or (self.packed and len(self.processes) > 1) else 8
+
+    def is_dilute(self) -> bool:
+        """Whether the general kernel would outrun the sequential one."""
+        alike = np.unique(np.c_[self.rates["q"], self.rates["exchange"]], axis=0, return_counts=True)[1]
+        streams = np.ceil(alike / (_WORD if self.packed else 1)).sum()
+        return bool(_DEARER * np.sum(self.motors + _IDLE_MOTORS) < streams * self.layout.n_sites)
+
+    def occupied(self, model: int, rng: np.random.Generator) -> np.ndarray:
+        """The rows that are filled at first. Where motors are listed, the work grows only with their number."""
+        sites, size, density = (
+            self.layout.n_sites,
+            footprint(self.processes[0].law),
+            self.rates["density"][model],
+        )
+        count = int(start.particles(density, sites)) if self.rates["conserved"][model] else None
+        chances = self.chances.member(model)
+        if self.is_listed:
+            most = max(size * chances.values.max(), (count or 0) / sites)
+            index, noise = start.sample(rng, sites, most)
+        else:
+            index, noise = np.arange(sites), rng.random(sites)
+        rows, chance = self.layout.rows_of(index), start.chances_at(self.layout, chances, index, size)
+        full, order = start.filled(noise, chance, count), noise / (chance + (chance == 0))
+        full = full if self.is_plain else start.spaced(self.board, self.processes[model], rows, full, order)
+        return rows[full]  # type: ignore[no-any-return]
+
+    def identity(self, stranded: Any) -> dict[str, Any]:
+        """What a checkpoint's fingerprint hashes. This is format 1: a new field joins it only when set."""
+        names = ["start", "replicas", "kernel", "packed", "seed", "path"]
+        names += ["independent"] * (self.may_share and self.independent)
+        names += ["interval", "labelled"] * (self.interval is not None)
+        found = {name: getattr(self, name) for name in names} | self.rates
+        found["layout"] = self.layout.wiring.identity(stranded), self.layout.sites
+        return found | ({} if self.is_plain else {"crowds": [(one.law, one.pool) for one in self.processes]})
+
+
+class Call(NamedTuple):
+    """So many `looks`, `interval` apart, after those `taken` in a `block`. The warm-up is block −1."""
+
+    block: int
+    taken: int
+    looks: int
+    interval: float
+    closes: bool
+
+    @property
+    def ends_batch(self) -> bool:
+        return self.closes and self.block >= 0 and self.block % BATCH == BATCH - 1
+
+
+class Schedule(NamedTuple):
+    """Time as looks, `interval` apart: first a warm-up, then blocks, in calls of at most `most`.
+
+    The general kernel needs no looks, but counts in them too.
+    """
+
+    interval: float
+    warmup: int
+    block: int
+    most: int
+
+    @classmethod
+    def of(cls, job: Job, time: float, warmup: float) -> "Schedule":
+        tries, rates = job.tries_per_look, job.rates
+        wanted = tries / np.max(1 + rates["q"] + 2 * rates["exchange"]) / fastest(job.layout.wiring)
+        block = math.ceil(time / BLOCKS / wanted)
+        if job.kernel == "general":
+            most = max(_TRIES_PER_CALL / (tries * (job.motors.max() + 1)), 1)
+        else:
+            most = np.clip(_TRIES_PER_CALL / (tries * job.layout.junction_rows[-1]), 1, MAX_SAMPLES)
+        return cls(time / BLOCKS / block, math.ceil(warmup / wanted), block, int(most))
+
+    def calls(self, first: int, warmup: float) -> Iterator[tuple[int, Call]]:
+        """From number `first` on."""
+        before, each = (math.ceil(looks / self.most) for looks in (self.warmup, self.block))
+        for number in range(first, before + BLOCKS * each):
+            block, part = (-1, number) if number < before else divmod(number - before, each)
+            size, interval = (self.warmup, warmup / self.warmup) if block < 0 else (self.block, self.interval)
+            looks = min(self.most, size - (taken := part * self.most))
+            yield number, Call(block, taken, looks, interval, taken + looks == size)
+
+
+def frames_in(time: float, interval: float) -> int:
+    """One is taken at 0, and then after every `interval`."""
+    return math.ceil(time / interval * (1 - _SAME_TIME))
+
+
+class Measured(NamedTuple):
+    """Sums over a call's looks, with a column for each model.
+
+    The motors in each segment and on each junction; their net hops within each segment, out of it, along each
+    link, and into each junction; the motors on some `rows`; and where a batch ends, those in each segment then.
+    """
+
+    full: Any
+    junction_full: Any
+    hops: Any  # within a segment, and out of it
+    last_hops: Any
+    link_hops: Any
+    junction_hops: Any
+    rows: Any
+    on_rows: Any
+    latest: Any
+    frames: Any  # of the kymograph, from number `first_frame`
+    first_frame: int

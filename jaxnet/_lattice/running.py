@@ -1,0 +1,136 @@
+"""Takes a job through its schedule, with progress, checkpoints and Ctrl-C."""
+
+import contextlib
+import dataclasses
+import itertools
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from operator import methodcaller
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import jax
+from tqdm.auto import tqdm
+
+from jaxnet import _resources, _storage
+from jaxnet._checks import warn
+from jaxnet._lattice import followed, streams, tracks
+from jaxnet._lattice.followed import Followed, Spots
+from jaxnet._lattice.job import Job, Schedule, frames_in
+from jaxnet._lattice.tally import Run, Tally
+
+_SAVE_EVERY = 30.0  # seconds
+
+
+@contextlib.contextmanager
+def _stop_request() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a flag, so that the run stops between two calls."""
+    stop = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield stop
+        return
+    previous = signal.getsignal(signal.SIGINT)
+
+    def handle(*_: object) -> None:
+        stop.set()
+        signal.signal(signal.SIGINT, previous)
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield stop
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def resumed(
+    present: Job, earlier: Iterator[Job], checkpoint: Path | None, identify: Callable[[Job], str]
+) -> tuple[Job, dict[str, Any]]:
+    """The job as it was begun, which an earlier release may have done; and what the checkpoint holds."""
+    if not checkpoint or not checkpoint.exists():
+        return present, {}
+    for job in itertools.chain([present], earlier):
+        for variant in (job, *[dataclasses.replace(job, independent=False)] * job.may_share):
+            with contextlib.suppress(ValueError):
+                saved = _storage.load_arrays(checkpoint, identify(variant))
+                if rule := _outdated(job, present):
+                    warn(
+                        f"{checkpoint} is from an earlier jaxnet, in which each junction {rule}. The run keeps "
+                        "that lattice. For the true one, choose another name.",
+                        RuntimeWarning,
+                    )
+                return variant, saved
+    return present, _storage.load_arrays(checkpoint, identify(present))
+
+
+def _outdated(job: Job, present: Job) -> str:
+    if (job.layout.sites != present.layout.sites).any():
+        return "added a site to its filament"
+    return "held a motor of any `size` on one site" * (
+        present.layout.wiring.passing is not None and job is not present
+    )
+
+
+def finished(
+    job: Job,
+    saved: dict[str, Any],
+    save: Callable[[dict[str, Any]], None] | None,
+    time: float,
+    warmup: float,
+    progress: bool | None,
+    batched: bool,
+) -> tuple[Run, list[Spots]]:
+    """The averages, and each replica's spots in the time that those cover."""
+    schedule = Schedule.of(job, time, warmup)
+    running, tally = (
+        (followed if job.is_listed else streams).streams(job, schedule),
+        Tally(job, schedule.block),
+    )
+    done, blocks, elapsed = (
+        int(saved.get("calls", 0)),
+        int(saved.get("blocks", 0)),
+        float(saved.get("elapsed", 0)),
+    )
+    if saved:
+        tally.restore(saved)
+        for k, stream in enumerate(running):
+            own = {name.removesuffix(f"_{k}"): v for name, v in saved.items() if name.endswith(f"_{k}")}
+            stream.restore(own, max(round((elapsed - warmup) / schedule.interval), 0))
+
+    def keep() -> None:
+        if save:
+            states = {
+                f"{name}_{k}": v for k, stream in enumerate(running) for name, v in stream.saved().items()
+            }
+            save({"calls": done, "blocks": blocks, "elapsed": elapsed, **states, **tally.arrays})
+
+    films = [stream for stream in running if isinstance(stream, Followed) and job.interval]
+    workers = min(len(running), max(_resources.cores(), jax.local_device_count()))
+    quiet = None if progress is None else not progress
+    bar = tqdm(total=warmup + time, initial=elapsed, unit="/p", unit_scale=True, delay=2, disable=quiet)
+    with ThreadPoolExecutor(workers) as pool, _stop_request() as stop, bar:
+        last_save = monotonic()
+        for number, call in schedule.calls(done, warmup):
+            results = (pool.map if workers > 1 else map)(methodcaller("advance", number, call), running)
+            for stream, measured in zip(running, results, strict=True):
+                if measured:
+                    tally.add(stream.models, measured, call.block, filmed=stream is running[0])
+            done, elapsed = number + 1, elapsed + call.looks * call.interval
+            blocks = call.block + 1 if call.closes else blocks
+            if call.ends_batch:
+                tally.close_batch()
+            if films:  # in case many more motors are bound than was expected
+                tracks.check_size(sum(one.n_spots for one in films), 0)
+            bar.update(min(call.looks * call.interval, warmup + time - getattr(bar, "n", 0)))
+            if stop.is_set():
+                break
+            if monotonic() - last_save > _SAVE_EVERY:
+                keep()
+                last_save = monotonic()
+    keep()
+    if not Tally.can_report(blocks):
+        raise KeyboardInterrupt("Stopped before an eighth of the measurement: too little to report.")
+    run = tally.report(blocks, schedule, batched)
+    return run, [one.seen(frames_in(run.time, run.frame_interval)) for one in films]

@@ -1,0 +1,89 @@
+"""A random configuration to begin with, from uniform noise on all sites or on a sample of them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import is_traced
+from jaxnet._compiled import padded
+from jaxnet._lattice.board import Board
+from jaxnet._lattice.layout import Layout
+from jaxnet._process.process import Process
+from jaxnet._process.start import Chances
+from jaxnet._process.transitions import whole
+
+# A chance this near 0 or 1 counts as that far, so that any number of particles can be placed. JAX may have
+# only float32.
+_SURE = {np: 1e-12, jnp: 1e-6}
+_FEWEST_SITES = 2**12  # up to which one program spaces all motors
+_SAMPLE = 2, 50  # a factor on the motors expected, and a number more: a sample has too few once in 10¹⁷
+
+
+def sample(rng: np.random.Generator, sites: int, most: float) -> tuple[np.ndarray, np.ndarray]:
+    """The sites whose noise is low enough to matter where no chance is above `most`; and that noise."""
+    share = min(_SAMPLE[0] * most + _SAMPLE[1] / sites, 1)
+    index = np.sort(rng.choice(sites, rng.binomial(sites, share), replace=False, shuffle=False))
+    return index, share * rng.random(len(index))
+
+
+def before_spacing(density: Any, size: int) -> Any:
+    """The chance with which to fill a run of sites, so that `spaced` leaves this density."""
+    xp = jnp if is_traced(density) else np
+    return density if size == 1 else (fits := xp.minimum(density, 1 / size)) / (1 - (size - 1) * fits)
+
+
+def chances_at(layout: Layout, chances: Chances, index: np.ndarray, size: int) -> Any:
+    """Of these sites. A junction that lies in no longer run needs no spacing."""
+    density, junction = chances.at(index), index - layout.sites.sum()
+    if size == 1:
+        return density
+    in_a_run = (junction < 0) | (
+        False if (passing := layout.wiring.passing) is None else passing[junction.clip(0)]
+    )
+    return (jnp if is_traced(density) else np).where(in_a_run, before_spacing(density, size), density)
+
+
+def filled(noise: Any, chance: Any, count: Any = None) -> Any:
+    """Given the exact `count`, those sites are filled whose noise has the lowest odds against their chance."""
+    if count is None:
+        return noise < chance
+    xp = jnp if is_traced((noise, chance, count)) else np
+    chance = xp.clip(chance, _SURE[xp], 1 - _SURE[xp])
+    odds = noise / (1 - noise) * (1 - chance) / chance
+    if xp is jnp:
+        return jnp.argsort(jnp.argsort(odds)) < count
+    return odds < np.partition(np.r_[odds, np.inf], count)[count]
+
+
+def particles(density: Any, sites: int) -> Any:
+    """Those of a closed network without exchange."""
+    return (jnp if is_traced(density) else np).floor(density * sites + 0.5).astype(np.int32)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _spaced(size: int, full: Array, place: Array, order: Array, pool: Any) -> Array:
+    def next_site(free: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
+        lands = site[0] & (site[1] >= free)
+        return jnp.where(lands, site[1] + size, free), lands
+
+    full = jax.lax.scan(next_site, jnp.int32(0), (full, place))[1] if size > 1 else full
+    if pool is None:
+        return full
+    return full & (jnp.argsort(jnp.argsort(jnp.where(full, order, np.inf))) < whole(pool))
+
+
+def spaced(board: Board, process: Process, rows: np.ndarray, full: Any, order: Any) -> Any:
+    """Without the motors that overlap the one before, nor those that the pool lacks, in a random `order`."""
+    if board.footprint == 1 and process.pool is None:
+        return full
+    places = board.sites_of(rows)
+    along, stretch = np.argsort(places), board.stretch_of(places)
+    on_seam = (board.period[stretch] > 0) & (places < board.run_start[stretch] + board.footprint - 1)
+    xp, size = jnp if is_traced((full, order)) else np, max(1 << len(rows).bit_length(), _FEWEST_SITES)
+    given = xp.asarray(full) & ~on_seam, places.astype(np.int32), xp.asarray(order, np.float32)
+    found = _spaced(board.footprint, *(padded(v[along], size, 0) for v in given), process.motors)
+    return (found if is_traced(found) else np.asarray(found))[np.argsort(along)]

@@ -1,0 +1,165 @@
+"""The rules of the traffic, as data: the states of a site, and the named transitions between them.
+
+A transition changes one site, or the two sites of a bond, listed from the minus end. It moves, changes, brings
+or removes one motor. Two conditions hold without being listed. A motor comes onto a site only if no other is
+within a footprint of it. And it comes from solution in proportion to what is left of the pool.
+"""
+
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnet._checks import is_traced
+from jaxnet._models.motor import Motor
+from jaxnet._process.process import Process
+
+EMPTY, WALKING = range(2)
+BLOCKING = -1  # in place of a state: there is no room on this site, whatever is in the way
+_ROUNDING = 2e-7  # of float32
+
+RULES = {
+    "step": ((WALKING, EMPTY), (EMPTY, WALKING)),
+    "backstep": ((EMPTY, WALKING), (WALKING, EMPTY)),
+    "attach": ((EMPTY,), (WALKING,)),
+    "detach": ((WALKING,), (EMPTY,)),
+    "shed": ((WALKING, BLOCKING), (EMPTY, BLOCKING)),
+    "enter": ((EMPTY,), (WALKING,)),
+    "exit": ((WALKING,), (EMPTY,)),
+}
+"""The states before and after."""
+
+
+class OnSites(NamedTuple):
+    """Rates on each segment's sites, and on each junction. One number serves for all."""
+
+    inside: Any = 0.0
+    junctions: Any = 0.0
+
+
+class OnBonds(NamedTuple):
+    """Likewise: on the bonds within each segment, onto it, off it, and on each link."""
+
+    inside: Any = 0.0
+    entrances: Any = 0.0
+    exits: Any = 0.0
+    links: Any = 0.0
+
+
+class Transition(NamedTuple):
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+    rate: OnSites | OnBonds
+
+    @property
+    def lands(self) -> bool:
+        return max(self.before) == EMPTY
+
+    @property
+    def leaves(self) -> bool:
+        return max(self.after) == EMPTY
+
+    @property
+    def needs_blocking(self) -> bool:
+        return BLOCKING in self.before
+
+    @property
+    def direction(self) -> int:
+        """To the neighbour that the motor enters or finds blocked: +1 toward the plus end, or 0 for none."""
+        return 0 if len(self.before) == 1 else 1 if self.before[0] > EMPTY else -1
+
+    @property
+    def move(self) -> int:
+        """The sites that the motor goes toward the plus end."""
+        return 0 if self.leaves or self.needs_blocking else self.direction
+
+
+class Table(NamedTuple):
+    """A motor covers `size` sites, and the `pool` has so many motors, or is None."""
+
+    rows: dict[str, Transition]
+    size: Any = None
+    pool: Any = None
+
+    @classmethod
+    def of(cls, rates: dict[str, OnSites | OnBonds], size: Any = None, pool: Any = None) -> "Table":
+        return cls({name: Transition(*RULES[name], rate) for name, rate in rates.items()}, size, pool)
+
+    @property
+    def states(self) -> int:
+        """Their number, with the empty one."""
+        return 1 + max(max(*row.before, *row.after) for row in self.rows.values())
+
+    @property
+    def is_traced(self) -> bool:
+        return is_traced([row.rate for row in self.rows.values()])
+
+    def on_sites(self, name: str) -> OnSites:
+        return OnSites(*self.rows[name].rate) if name in self.rows else OnSites()
+
+    def on_bonds(self, name: str) -> OnBonds:
+        return OnBonds(*self.rows[name].rate) if name in self.rows else OnBonds()
+
+    def _inside(self, blocked: Any) -> Iterator[tuple[Transition, Any]]:
+        """The rows, each with its mean rate within a segment for a motor that is blocked with this chance."""
+        for row in self.rows.values():
+            chance = blocked if row.needs_blocking else 1 - blocked if row.direction else 1
+            yield row, row.rate.inside * chance
+
+    def leaving(self, blocked: Any) -> Any:
+        """The rate at which such a motor lets go."""
+        return sum(rate for row, rate in self._inside(blocked) if row.leaves)
+
+    def drift(self, blocked: Any) -> Any:
+        """Its net steps in a unit of time."""
+        return sum(row.move * rate for row, rate in self._inside(blocked) if row.move)
+
+
+def whole(pool: Any) -> Any:
+    """The motors that can be bound at once. A pool that only rounding keeps from a whole number has that."""
+    return (jnp if is_traced(pool) else np).floor(pool * (1 + _ROUNDING))
+
+
+def in_solution(pool: Any, bound: Any) -> Any:
+    """The factor on landings, while so many motors are `bound`."""
+    return jnp.where(bound < whole(pool), 1 - bound / pool, 0)
+
+
+def _shedding(process: Process, xp: ModuleType) -> OnBonds:
+    """A junction that several filaments may share has no site that is next, so it sheds no motor."""
+    wiring, links, rate = process.wiring, process.links, process.law.shed / process.sites
+    if wiring.passing is None:
+        return OnBonds(inside=rate, exits=rate)
+    passing = xp.asarray(wiring.passing)
+    return OnBonds(rate, rate * passing[wiring.source], rate, rate * (passing[links.source] & links.straight))
+
+
+def table_of(process: Process) -> Table:
+    """The process must have a number of `sites`. Rates that are known stay on the host, in float64."""
+    xp, wiring, law = jnp if is_traced(process) else np, process.wiring, process.law
+    count, pace = len(wiring.source), 1.0 if wiring.speed is None else xp.asarray(wiring.speed, float)
+    forward, backward = (xp.split(rates, [count, 2 * count]) for rates in process.bonds(xp))
+    rates: dict[str, OnSites | OnBonds] = {"step": OnBonds(pace, *forward)}
+    if law.q is not None:
+        rates["backstep"] = OnBonds(law.q * pace, *backward)
+    if law.omega is not None:
+        rates["attach"], rates["detach"] = map(
+            OnSites, process.site_rates(xp=xp), process.site_rates(True, xp)
+        )
+    if law.shed is not None:
+        rates["shed"] = _shedding(process, xp)
+    if wiring.is_open:
+        rates["enter"], rates["exit"] = (
+            OnSites(junctions=xp.asarray(v, float)) for v in wiring.reservoirs(xp)
+        )
+    return Table.of(rates, law.size, process.motors)
+
+
+def once_bound(motor: Motor) -> Table:
+    """Far from any end, in seconds. It steps at its net `speed`, so its `drift` is in µm/s."""
+    rates: dict[str, OnSites | OnBonds] = {"step": OnBonds(motor.speed), "detach": OnSites(motor.detachment)}
+    if motor.facilitated is not None:
+        rates["shed"] = OnBonds(motor.facilitated)
+    return Table.of(rates, motor.size)
