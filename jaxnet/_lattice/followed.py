@@ -59,6 +59,7 @@ class Followed:
     meaning: Meaning
     device: Any
     motors: Any = None
+    counts: Any = None  # of those on each segment and junction
     spots: list[np.ndarray] = dataclasses.field(default_factory=list)
 
     @property
@@ -66,7 +67,7 @@ class Followed:
         return 2.0 ** (_TICK_BITS - (BATCH * self.schedule.block).bit_length())
 
     def _bound(self) -> Slot:
-        return Slot(*np.asarray(self.motors.listed)[: int(self.motors.count)].T.copy())
+        return Slot(*np.asarray(self.motors.listed)[: np.asarray(self.motors.count)].T.copy())
 
     def _place(self, bound: Slot, named: int, stays: tuple[Any, Any] = ([], 0)) -> None:
         """The list has a slot for every place, so it is never full."""
@@ -76,6 +77,8 @@ class Followed:
         )
         board, listed = np.zeros(size, np.int64), np.zeros((size, len(bound)), np.int32)
         board[bound.site], listed[:count] = np.arange(count) + 1, np.stack(bound, 1)
+        parts = self.job.board.part_of(self.shape.stretch(bound.key))
+        self.counts = np.bincount(parts, minlength=len(self.job.layout.sites) + len(self.job.board.junctions)) * 1.0
         board[stays[0]] += np.int64(stays[1]) << SLOT_BITS
         with jax.enable_x64(True):
             self.motors = jax.device_put(Motors(board, listed, np.int32(count), np.int32(named)), self.device)
@@ -140,19 +143,19 @@ class Followed:
         rng, (frames, times) = np.random.default_rng([*self.identity, 1, number]), self._frames(call)
         begin = call.block % BATCH * self.schedule.block + call.taken
         stops = begin * call.interval + np.r_[0, times, call.looks * call.interval]
-        ticks, before, pictures = self.ticks / call.interval * (call.block >= 0), self._bound(), []
+        seeds, pictures = rng.integers(2**32, size=(len(stops) - 1, 2), dtype=np.uint32), []
         with jax.enable_x64(True):
             options = jax.device_put(np.zeros((len(self.rules.options), 2), np.int64), self.device)
-            seeds = rng.integers(2**32, size=(len(stops) - 1, 2), dtype=np.uint32)
             for seed, span in zip(seeds, itertools.pairwise(stops), strict=True):
-                clock = np.array([*span, ticks])
+                clock = np.array([*span, self.ticks / call.interval * (call.block >= 0)])
                 self.motors, options = _advance(seed, self.motors, options, self.rules, clock, self.shape)
-                pictures.append(self._bound())
-            *pictures, after = pictures
-            film = self._filmed(frames, pictures)
+                pictures += [self._bound()] if len(pictures) < len(frames) else []
+            taken, clocks = np.asarray(options)[self.meaning.index][:, [TAKEN, CLOCKS]].T.astype(float)
+            self.counts += self._gained(taken)
             if call.block < 0:
                 return None
-            return Measured._make([*self._measured(call, np.asarray(options), (before, after), begin), film, frames.start])
+            found = self._measured(call, taken, clocks, begin)
+        return Measured._make([*found, self._filmed(frames, pictures), frames.start])
 
     @functools.cached_property
     def _path(self) -> np.ndarray:
@@ -173,14 +176,12 @@ class Followed:
             len(wanted), len(self._path)
         )
 
-    def _on_parts(self, clocks: np.ndarray, counts: np.ndarray, begin: int, end: int) -> np.ndarray:
-        """The ticks for which motors were on each segment and junction, given their `counts` before and after."""
-        stays, ends = counts[1] * float(end) - counts[0] * float(begin), (self.meaning.taken_from, self.meaning.put_on)
-        for sign in (1, -1):
-            own, other = ends[::sign]
-            crosses = (own >= 0) & (own != other)
-            stays += sign * np.bincount(own[crosses], clocks[crosses], len(stays))
-        return stays  # type: ignore[no-any-return]
+    def _gained(self, values: np.ndarray) -> np.ndarray:
+        """For each segment and junction: the values of the options that bring it a motor, less the others'."""
+        ends = self.meaning.put_on, self.meaning.taken_from
+        crosses = ends[0] != ends[1]
+        into, out = (np.bincount(end[crosses] + 1, values[crosses], len(self.counts) + 1)[1:] for end in ends)
+        return into - out
 
     def _hops(self, taken: np.ndarray) -> tuple[np.ndarray, ...]:
         """As `Measured` has them."""
@@ -192,23 +193,20 @@ class Followed:
         entering = np.bincount(put_on[enters > 0] - count, taken[enters > 0], where.wiring.n_junctions)
         return inner + out, out, along, where.arriving(out, along, entering.astype(float)[:, None])
 
-    def _measured(self, call: Call, options: np.ndarray, bound: tuple[Slot, Slot], begin: int) -> list[Any]:
+    def _measured(self, call: Call, taken: np.ndarray, clocks: np.ndarray, begin: int) -> list[Any]:
         """All but the frames. The call began so many looks into its batch."""
-        board, segments = self.job.board, len(self.job.layout.sites)
+        segments, (rows, on_rows) = len(self.job.layout.sites), np.zeros((2, 0), int)
         begin, end = (int(looks * self.ticks) for looks in (begin, begin + call.looks))
-        taken, clocks = (options[self.meaning.index, k].astype(float) for k in (TAKEN, CLOCKS))
-        parts = (board.part_of(self.shape.stretch(one.key)) for one in bound)
-        counts = np.stack([np.bincount(own, minlength=segments + len(board.junctions)) for own in parts])
-        rows, stays = np.zeros((2, 0), int)
+        stays = self.counts * (end - begin) + self._gained(taken) * begin - self._gained(clocks)
         if call.ends_batch:
-            rows, stays = self._stays(end)
+            rows, on_rows = self._stays(end)
             self.motors = self.motors._replace(board=_without_stays(self.motors.board))
         return [
-            *np.split(self._on_parts(clocks, counts, begin, end)[:, None] / self.ticks, [segments]),
+            *np.split(stays[:, None] / self.ticks, [segments]),
             *self._hops(taken / call.interval),
             rows,
-            stays[:, None] / self.ticks,
-            counts[1, :segments, None] * call.ends_batch,
+            on_rows[:, None] / self.ticks,
+            self.counts[:segments, None] * call.ends_batch,
         ]
 
 

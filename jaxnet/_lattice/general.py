@@ -35,6 +35,7 @@ _I, _U = np.int32, np.uint32
 _PIECE = 1024  # tries that are drawn at a time. More would be wasted between the frames of a few motors
 _SPARE_SLOTS = 4, 5  # at most so many, and one for every 2**5 motors: more than land in most pieces
 _NO_SLOT = -1
+_FAILED = 0  # an option that does nothing
 _WAIT, _ORIGIN, _SLOT, _OPTION, _STRETCH, _SITE, _SOLUTION = _WORDS = range(7)  # the random ones of a try
 TAKEN, CLOCKS = range(2)
 SLOT_BITS = 25  # enough for each site of the largest lattice
@@ -168,38 +169,57 @@ def _is_blocked(board: Array, site: Array, option: Option, shape: Shape) -> Arra
     return blocked
 
 
-def _tried(walk: _Walk, begun: Array, options: Array, shape: Shape) -> _Walk:
-    (board, listed, *_), sums, (coming, time) = walk.motors, walk.sums, _next(walk)
-    slot = stored(coming.slot >> 1)
-    site, key = stored(_at(listed, slot, 0)), stored(_at(listed, slot, 1))
+def _may_try(walk: _Walk, span: Array) -> Array:
+    coming, time = _next(walk)
+    return (coming.slot != _NO_SLOT) & (time < span)
+
+
+def _looked(walk: _Walk, options: Array, shape: Shape) -> tuple[_Walk, Array]:
+    """After one more try, whose option is not yet taken: that is returned, or `_FAILED`."""
+    (board, listed, *_), (coming, time) = walk.motors, _next(walk)
+    site, key, _ = _at(listed, coming.slot >> 1)
     index = lax.while_loop(
         lambda k: coming.option >= Option(*_at(options, k)).below,
         lambda k: Option(*_at(options, k)).next,
         key + (coming.slot & 1),
     )
     option = Option(*_at(options, index))
-    goal, fires = site + option.move, stored(_is_blocked(board, site, option, shape) == option.if_blocked)
-    key = jnp.where(fires, jnp.where(goal == option.edge, option.edge_key, option.key), key)
-    row, mark = _together(jnp.where(fires, goal, site), key), (slot + 1).astype(board.dtype)
+    fires = _is_blocked(board, site, option, shape) == option.if_blocked
+    return walk._replace(tried=walk.tried + 1, time=time), jnp.where(fires, index, _FAILED)
+
+
+def _tried(walk: _Walk, begun: Array, span: Array, options: Array, shape: Shape) -> _Walk:
+    """Up to the next try that succeeds. Most fail in a jam, and cost less for writing nothing."""
+    walk, index = lax.while_loop(
+        lambda seen: (seen[1] == _FAILED) & _may_try(seen[0], span),
+        lambda seen: _looked(seen[0], options, shape),
+        _looked(walk, options, shape),
+    )
+    (board, listed, *_), sums, index = walk.motors, walk.sums, stored(index)
+    slot, option = stored(_last_slot(walk)), Option(*_at(options, index))
+    site, fires = stored(_at(listed, slot, 0)), index != _FAILED
+    goal = site + option.move
+    key = jnp.where(fires, jnp.where(goal == option.edge, option.edge_key, option.key), _at(listed, slot, 1))
+    row, mark = _together(goal, key), (slot + 1).astype(board.dtype)
     if sums is not None:
-        clock = stored(((begun + time) * sums.ticks).astype(board.dtype))
-        taken = _at(sums.options, index) + jnp.where(fires, jnp.stack([1, clock]), 0)
+        clock = stored(((begun + walk.time) * sums.ticks).astype(board.dtype))
+        taken = _at(sums.options, index) + jnp.stack([1, clock])
         sums, mark = sums._replace(options=_put(sums.options, taken, index)), mark - (clock << SLOT_BITS)
-    gone, come = (jnp.where(fires & happens, mark, 0) for happens in (option.change <= 0, option.change >= 0))
-    left = _at(board, site) - gone
-    left, come, site, goal = stored(
-        jnp.stack([left, jnp.where(option.move == 0, left, _at(board, goal)) + come, site, goal])
-    )
-    motors = walk.motors._replace(
-        board=_put(_put(board, left, site), come, goal), listed=_put(listed, row, slot)
-    )
-    return _Walk(motors, sums, walk.tries, walk.tried + 1, time, fires * option.change)
+    left = _at(board, site) - mark * (option.change <= 0)
+    come = jnp.where(option.move == 0, left, _at(board, goal)) + mark * (option.change >= 0)
+    left, come, site, goal = stored(jnp.stack([left, come, site, goal]))
+    motors = walk.motors._replace(board=_put(_put(board, left, site), come, goal), listed=_put(listed, row, slot))
+    return walk._replace(motors=motors, sums=sums, change=option.change)
+
+
+def _last_slot(walk: _Walk) -> Array:
+    return _next(walk._replace(tried=walk.tried - 1))[0].slot >> 1
 
 
 def _relisted(walk: _Walk) -> _Walk:
     """A motor that has landed gets its name. The slot of one that has left goes to the last of the list."""
     (board, listed, count, named), change = walk.motors, walk.change
-    slot = _next(walk._replace(tried=walk.tried - 1))[0].slot >> 1
+    slot = _last_slot(walk)
     count += change
     source = stored(jnp.where(change < 0, count, slot))
     moved = Slot(*_at(listed, source))
@@ -220,12 +240,11 @@ def _through(
         return (walk.tried < _PIECE) & (walk.motors.count <= slots) & (_next(walk)[1] < span)
 
     def unchanged(walk: _Walk) -> Array:
-        coming, time = _next(walk)
-        return (walk.change == 0) & (coming.slot != _NO_SLOT) & (time < span)
+        return (walk.change == 0) & _may_try(walk, span)
 
     def stretch(walk: _Walk) -> _Walk:
         walk = _placed(walk, random, rules, shape)
-        return _relisted(lax.while_loop(unchanged, lambda v: _tried(v, begun, rules.options, shape), walk))
+        return _relisted(lax.while_loop(unchanged, lambda v: _tried(v, begun, span, rules.options, shape), walk))
 
     return tight(lambda start: lax.while_loop(going, stretch, start), walk)
 
