@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf
 
+from jaxnet._checks import whole_number
 from jaxnet._compiled import compiled, stored
 from jaxnet._network import Network, Paths, paths_of, wiring_of
 from jaxnet._network.paths import spans
@@ -51,6 +52,31 @@ def whole_field(net: Network, unit: float, pixel: float) -> tuple[Any, Any]:
             f"(--pixel) of {1.05 * pixel * side / MAX_PIXELS:.2g} µm or more."
         )
     return first * pixel, (last - first + 1)[::-1].astype(int)
+
+
+def field_of_view(
+    net: Network, unit: float, pixel: float, origin: Any, shape: Any
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """The first pixel's place in the network's unit, and the rows and columns.
+
+    `pixel` and `origin` are in µm. Without a `shape`, it reaches from there to the last filament.
+    """
+    if origin is None:
+        origin, whole = whole_field(net, unit, pixel)
+        shape = whole if shape is None else shape
+    origin, pixel = np.asarray(origin, float) / unit, pixel / unit
+    if origin.shape != (2,) or not np.isfinite(origin).all():
+        raise ValueError("`origin` is the x and y of the first pixel's centre, in µm.")
+    points = geometry(net).points[:, :2]
+    if shape is None and np.any(points.min(0) < origin - pixel):
+        raise ValueError(
+            "Some filaments lie before the `origin`, and would be cut off: move it, or give `shape`."
+        )
+    shape = np.ceil((points.max(0) - origin)[::-1] / pixel).clip(0) + 1 if shape is None else shape
+    if np.shape(shape) != (2,):
+        raise ValueError("`shape` is the image's numbers of rows and columns.")
+    rows, columns = (whole_number("shape, or the network's size in pixels", n, 1, MAX_PIXELS) for n in shape)
+    return origin, (rows, columns)
 
 
 def lay_out(net: Network, pixel: float, origin: np.ndarray, fine: int = _FINE) -> tuple[Layout, int]:

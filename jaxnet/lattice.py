@@ -19,7 +19,8 @@ from jaxtyping import Bool, Float, Int
 from jaxnet import _storage
 from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside, passes
 from jaxnet._compiled import jit
-from jaxnet._lattice import cells, general, layout, parallel, sequential, start as filling
+from jaxnet._lattice import cells, general, layout, parallel, sequential
+from jaxnet._lattice import start as filling
 from jaxnet._lattice.board import Board
 from jaxnet._lattice.draws import as_key
 from jaxnet._lattice.general import Motors

@@ -12,16 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet import _imaging
-from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, nan_where, require, whole_number
+from jaxnet import _camera, _imaging
+from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, nan_where, require
 from jaxnet._compiled import compiled
 from jaxnet._filament import flooded, law_of, profile, rates_on, seen_along, site_count
+from jaxnet._lattice.draws import seed_of
+from jaxnet._lattice.job import frames_in
+from jaxnet._lattice.tally import Run
 from jaxnet._laws import crowded, long
 from jaxnet._laws.branches import divide
 from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
 from jaxnet._models.motor import Motor, needed_rates, on_filament
-from jaxnet._network import Network, microns
+from jaxnet._network import Network, labels_of, microns
+from jaxnet._process.transitions import Table, rates_once_bound
 
 __all__ = [
     "Motility",
@@ -31,6 +35,7 @@ __all__ = [
     "jam_length",
     "kymograph",
     "motility",
+    "movie",
     "occupancy",
     "segment_densities",
 ]
@@ -101,10 +106,13 @@ def motility(
         if volume is None
         else law_of(rates_on(motor, concentration, length, volume))
     )
-    blocked = law.resting()[1]
-    leaving = detachment + (0 if motor.facilitated is None else motor.facilitated) * blocked
+    blocked, rules = (
+        law.resting()[1],
+        Table.of(rates_once_bound(motor.replace(speed=speed, detachment=detachment))),
+    )
+    speed, leaving = rules.drift(blocked), rules.leaving(blocked)
     require(leaving == 0, "A dwell time needs `detachment` above zero.")
-    return Motility(speed := speed * (1 - blocked), speed / leaving, jnp.ones_like(speed) / leaving)
+    return Motility(speed, speed / leaving, jnp.ones_like(speed) / leaving)
 
 
 @compiled("a jam", varying=1)
@@ -218,25 +226,6 @@ def segment_densities(
     ).segment_density
 
 
-def _field_of_view(net: Network, pixel: float, origin: Any, shape: Any) -> tuple[np.ndarray, tuple[int, int]]:
-    """In the network's unit. By default it reaches from the origin to the last filament."""
-    origin = np.asarray(origin, float)
-    if origin.shape != (2,) or not np.isfinite(origin).all():
-        raise ValueError("`origin` is the x and y of the first pixel's centre, in µm.")
-    points = _imaging.geometry(net).points[:, :2]
-    if shape is None and np.any(points.min(0) < origin - pixel):
-        raise ValueError(
-            "Some filaments lie before the `origin`, and would be cut off: move it, or give `shape`."
-        )
-    shape = np.ceil((points.max(0) - origin)[::-1] / pixel).clip(0) + 1 if shape is None else shape
-    if np.shape(shape) != (2,):
-        raise ValueError("`shape` is the image's numbers of rows and columns.")
-    rows, columns = (
-        whole_number("shape, or the network's size in pixels", n, 1, _imaging.MAX_PIXELS) for n in shape
-    )
-    return origin, (rows, columns)
-
-
 @guarded
 def image(
     motor: Motor,
@@ -268,10 +257,7 @@ def image(
     in_range("pixel", pixel, positive=True)
     size = float(microns(net, unit))
     in_range("unit", size, positive=True)
-    if origin is None:
-        origin, whole = _imaging.whole_field(net, size, pixel)
-        shape = whole if shape is None else shape
-    corner, shape = _field_of_view(net, pixel / size, np.asarray(origin, float) / size, shape)
+    corner, shape = _imaging.field_of_view(net, size, pixel, origin, shape)
     layout, cells = _imaging.lay_out(net, pixel / size, corner)
     blur = in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
     finite = bool(finite if sites is None else sites)
@@ -284,3 +270,65 @@ def image(
     return nan_where(
         background + scale * seen, ~state.converged, (motor, concentration, blur, scale, background)
     )
+
+
+def movie(
+    run: Run,
+    net: Network,
+    *,
+    pixel: float,
+    blur: float,
+    key: Any,
+    scale: float = _camera.SCALE,
+    background: float = _camera.BACKGROUND,
+    bleaching: float = 0.0,
+    filament: int | None = None,
+    shape: tuple[int, int] | None = None,
+    origin: tuple[float, float] | None = None,
+) -> np.ndarray:
+    """Counts (frame, row, column) of a camera that films the labelled motors of a run with an `interval`.
+
+    Each frame is an instant of the first replica, in which a motor gives `scale` counts. A motor that has been
+    seen goes dark at the rate `bleaching`, per second. `key` draws that and the shot noise; with None there is
+    neither. `pixel`, `blur`, `background`, `shape` and `origin` are as for `image`. Given a `filament`, it is
+    the kymograph (frame, pixel) of that one's own motors, whose first pixel begins at its minus end.
+
+    >>> import jaxnet as jn
+    >>> net, kinesin = jn.Network.from_filaments([[(0, 0), (8, 0)]]), jn.Motor.preset("kif5b")
+    >>> run = jn.simulate(net, kinesin.at(100.0), time=600, interval=0.5, key=0)
+    >>> movie(run, net, pixel=0.1, blur=0.12, key=0).shape
+    (1200, 21, 101)
+    """
+    if not isinstance(run, Run) or run.tracks is None or run.unit is None:
+        raise ValueError(
+            "A movie needs a run of a motor with a `step`, for which `simulate` had an `interval`."
+        )
+    labels_of(net, run)  # which refuses another network
+    given = {"pixel": pixel, "blur": blur, "scale": scale, "background": background, "bleaching": bleaching}
+    for name, value in given.items():
+        if in_range(name, value, positive=name in ("pixel", "blur")).ndim:
+            raise ValueError(f"`{name}` must be one number.")
+    in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
+    if key is None and bleaching:
+        raise ValueError("Motors bleach at random, so `bleaching` needs a `key`.")
+    spots = run.tracks[run.tracks["film"] == 0] if "film" in run.tracks else run.tracks
+    rng = None if key is None else np.random.default_rng(seed_of(key))
+    frame = np.rint(spots["time (s)"].to_numpy() / run.frame_interval).astype(int)
+    shown = np.ones(len(frame), bool)
+    if rng is not None:
+        shown = _camera.still_bright(spots["track"].to_numpy(), frame, bleaching * run.frame_interval, rng)
+    if filament is None:
+        corner, field = _imaging.field_of_view(net, run.unit, pixel, origin, shape)
+        places = (spots[["x (µm)", "y (µm)"]].to_numpy() - corner * run.unit)[:, ::-1]
+    elif shape is not None or origin is not None:
+        raise ValueError("A kymograph spans its `filament`: leave `shape` and `origin` out.")
+    else:
+        field = (_camera.pixels_along(net, filament, run.unit / pixel),)
+        places, shown = (
+            spots[["position (µm)"]].to_numpy() - pixel / 2,
+            shown & (spots["filament"].to_numpy() == filament),
+        )
+    _camera.check_size(frames := frames_in(run.time, run.frame_interval), field)
+    counts = _camera.light(frame[shown], places[shown] / pixel, blur / pixel, (frames, *field))
+    _camera.expose(counts, scale, background, rng)
+    return counts

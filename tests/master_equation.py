@@ -57,6 +57,18 @@ def solution(
     return full, weights / weights.sum()
 
 
+def along_runs(runs, size, shed):
+    """The sites near each one, and the hops at which a blocked motor is shed. A ring ends where it began."""
+    near, shedding = {}, []
+    for run in runs:
+        sites, ring = list(dict.fromkeys(run)), run[0] == run[-1]
+        for k, site in enumerate(sites):
+            apart = abs(np.arange(len(sites)) - k)
+            near[site] = np.array(sites)[(np.minimum(apart, len(sites) - apart) if ring else apart) < size]
+        shedding += [(i, j, shed) for i, j in zip(sites, sites[1:] + sites[:ring], strict=False)]
+    return near, shedding
+
+
 def on_segment(n, alpha, beta, gamma=0.0, delta=0.0, q=0.0, density=0.0, omega=0.0):
     """Profile, and the current into the first site."""
     hops = [(i, i + 1, 1.0) for i in range(n - 1)] + [(i + 1, i, q) for i in range(n - 1)]
@@ -74,6 +86,7 @@ def on_network(
     """The averages that `simulate` reports, for `counts` sites a segment. Links are (from, to, rate).
 
     `more` may have a `size`, a rate to `shed`, a `pool`, factors by segment, and the arguments of `solution`.
+    Its `runs` list the segments of each traced filament, along which footprints reach through the junctions.
     """
     size, shed, pool = more.pop("size", 1), more.pop("shed", 0), more.pop("pool", np.inf)
     speed, *factors = (more.pop(k, 1) * np.ones(len(source)) for k in ("speed", "attachment", "detachment"))
@@ -102,8 +115,15 @@ def on_network(
     empty[:junctions] += exit
     closed = not (omega or np.any(entry))
     crowd = near, [(i, j, shed) for bonds in ahead for i, j, _ in bonds if shed], pool
+    if runs := more.pop("runs", ()):
+        crowd = (
+            *along_runs(
+                [[k for s in run for k in (source[s], *own[s], target[s])] for run in runs], size, shed
+            ),
+            pool,
+        )
     full, p = solution(n, hops, fill, empty, int(density * n + 0.5) if closed else None, crowd=crowd, **more)
-    mean, free = p @ full, in_solution(full, pool)
+    near, mean, free = crowd[0], p @ full, in_solution(full, pool)
 
     def flow(i, j, back):
         return p @ (full[:, i] * fits(full, near, j, i) - back * full[:, j] * fits(full, near, i, j))

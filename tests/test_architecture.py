@@ -11,7 +11,7 @@ LAYERS = [
     ["_checks", "_storage", "_resources", "_summaries", "_units"],
     ["_compiled"],
     ["_laws", "_network"],
-    ["segment", "graphs", "theory", "_models", "_imaging", "_results"],
+    ["segment", "graphs", "theory", "_models", "_imaging", "_camera", "_results"],
     ["_process"],
     ["_meanfield", "_lattice"],
     ["_evolution", "lattice"],

@@ -44,7 +44,7 @@ def test_a_pause_is_a_roadblock():
     np.testing.assert_allclose(state.segment_current[:4], 0.25 / 1.25**2)
 
 
-@pytest.mark.parametrize("kernel", ["sequential", "parallel"])
+@pytest.mark.parametrize("kernel", ["sequential", "parallel", "general"])
 @pytest.mark.parametrize(
     ("model", "rates"),
     [(jn.PASEP(q=0.3), {"q": 0.3}), (jn.TASEPLK(0.6, 0.1), {"density": 0.6, "omega": 0.1})],

@@ -29,7 +29,7 @@ def z_scores(run, truth, index=()):
 
 
 @pytest.mark.parametrize("densities", [0.45, [0.7, 0.2, 0.45]], ids=["single", "packed"])
-@pytest.mark.parametrize("kernel", ["sequential", "parallel"])
+@pytest.mark.parametrize("kernel", ["sequential", "parallel", "general"])
 @pytest.mark.parametrize("name", MODELS)
 def test_matches_the_master_equation(name, kernel, densities):
     kind, rest = MODELS[name]
@@ -41,7 +41,7 @@ def test_matches_the_master_equation(name, kernel, densities):
     assert np.all(run.settled)
 
 
-@pytest.mark.parametrize("kernel", ["sequential", "parallel"])
+@pytest.mark.parametrize("kernel", ["sequential", "parallel", "general"])
 def test_open_tree_matches_the_master_equation(kernel):
     source, target, entry, exit = [0, 1, 1], [1, 2, 3], [2.5, 0, 0, 0], [0, 0.1, 0.15, 0.7]
     tree = jn.Network.from_edges(source, target).opened({0: 2.5}, dict(enumerate(exit)))

@@ -56,3 +56,10 @@ def test_a_checkpoint_of_the_released_kernel_resumes(tmp_path):
     assert resumed.time == fresh.time
     assert np.all(resumed.current != fresh.current)  # the saved part was kept
     assert np.all(np.abs(resumed.current - np.array([21, 25]) / 90) < 4 * resumed.current_error)
+
+
+def test_an_entry_with_no_exit_beside_it_lets_motors_in_in_float32():
+    with jax.enable_x64(False):
+        line = jn.Network.from_edges([0], [1]).opened(0.2, 0.9)
+        run = jn.simulate(line, jn.TASEP(), sites=20, time=5e3, key=0, kernel="parallel")
+    assert run.current == pytest.approx(0.16, abs=0.012)

@@ -37,7 +37,7 @@ def film(net, make, kernel):
     return jax.jit(jax.vmap(run))
 
 
-@pytest.mark.parametrize("kernel", ["sequential", "parallel"])
+@pytest.mark.parametrize("kernel", ["sequential", "parallel", "general"])
 @pytest.mark.parametrize("name", CASES)
 def test_matches_the_master_equation_in_time(name, kernel):
     net, make, rates = CASES[name]
@@ -54,7 +54,7 @@ def test_matches_the_master_equation_in_time(name, kernel):
     np.testing.assert_allclose(states.time[0], [STEP, 2 * STEP])
 
 
-@pytest.mark.parametrize("kernel", ["sequential", "parallel"])
+@pytest.mark.parametrize("kernel", ["sequential", "parallel", "general"])
 def test_lowers_for_accelerators_in_32_bits(kernel):
     def run(bits, x):
         return film(CASES["tasep"][0], CASES["lk"][1], kernel)(

@@ -73,7 +73,10 @@ def test_the_parallel_kernel(time):
         jn.simulate(net, bath, time=1, key=0, kernel="parallel")
     bath, truth = bath.motor.at(1.0), master_equation.on_network(**rules | {"pool": np.inf}, time=time)
     if time is None:
-        found = jn.simulate(net, bath, time=1e5, key=0, kernel="parallel").segment_density
+        run = jn.simulate(net, bath, time=1e5, key=0, kernel="parallel")
+        for name in ("segment_current", "junction_current"):
+            np.testing.assert_allclose(getattr(run, name), truth[name], atol=0.004)
+        found = run.segment_density
     else:
         found = after_four_seconds(jn.lattice.init(net, bath, key=0, start=0.0, kernel="parallel"))
     np.testing.assert_allclose(found, truth["segment_density"], atol=0.006)

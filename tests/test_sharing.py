@@ -29,13 +29,12 @@ def test_another_length_compiles_nothing(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [None, 2])
-def test_padding_changes_no_move_of_a_lattice(size, monkeypatch):
+def test_padding_changes_no_move_of_a_lattice(monkeypatch):
     net, motor = (
         jn.Network.from_filaments(CROSS).crossed(0.3, 0.1),
-        lengths.KIP3.replace(size=size, backstep=0.2),
+        lengths.KIP3.replace(backstep=0.2),
     )
-    how = {"sites": 11, "time": 2e4, "key": 0, "path": net.names[:2]}
+    how = {"sites": 11, "time": 2e4, "key": 0, "path": net.names[:2], "kernel": "sequential"}
     padded = jn.simulate(net, motor.at(3.0), **how)
     monkeypatch.setattr(sequential, "padded_size", lambda slots: None)
     jax.tree.map(np.testing.assert_array_equal, padded, jn.simulate(net, motor.at(3.0), **how))

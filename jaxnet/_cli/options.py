@@ -15,11 +15,13 @@ from jaxnet._storage import checkpoint_path, writable
 
 MODELS: dict[str, type[Model]] = {"tasep": TASEP, "pasep": PASEP, "lk": TASEPLK}
 Options = dict[str, Any]
+INTERVAL = 0.1  # s, as in most films of single motors
 _OUTPUTS: dict[str, Callable[[str], Path]] = {
     "plot": writable,
     "segments": partial(writable, formats=TABLES),
     "junctions": partial(writable, formats=TABLES),
     "filaments": partial(writable, formats=TABLES),
+    "tracks": partial(writable, formats=TABLES),
     "output": partial(writable, formats=(*TABLES, ".nc")),
     "save": partial(writable, formats=(".json",)),
     "image": partial(writable, formats=(".tif", ".tiff")),
@@ -78,6 +80,12 @@ model_options = together(
     motor_options,
     click.option("--concentration", metavar="5nM", help="The motors' concentration in solution."),
     bath_options,
+)
+filming_options = together(
+    click.option(
+        "--interval", metavar="0.1s", help="From frame to frame: for a motor in seconds, by default 0.1."
+    ),
+    click.option("--labelled", type=float, help="The share of the motors that can be seen. By default all."),
 )
 correlations_option = click.option(
     "--correlations", is_flag=True, help="Correlate junctions with their neighbours: slower, and more exact."
@@ -138,6 +146,11 @@ def check_outputs(o: Options) -> None:
         from jaxnet._plots import style
 
         style.check_picture(o["plot"])
+
+
+def refuse_without(o: Options, needed: str, *names: str) -> None:
+    for name in (name for name in names if o[name] is not None and not o[needed]):
+        raise ValueError(f"--{name} needs --{needed}: give that too, or leave it out.")
 
 
 def colours(o: Options) -> Options:

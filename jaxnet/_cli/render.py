@@ -1,17 +1,42 @@
 """`jaxnet render`."""
 
+import dataclasses
 from typing import Any
 
 import click
 import numpy as np
 
-from jaxnet import ConvergenceError, _imaging, _units, observables
+from jaxnet import ConvergenceError, Network, _camera, _imaging, _units, observables, simulate
 from jaxnet._cli import models, networks, options
 from jaxnet._files.images import write_image
 from jaxnet._laboratory.settings import amount
+from jaxnet._lattice.job import frames_in
+from jaxnet._models.motor import Bath
 from jaxnet._network import microns
 
 _PIXEL = 0.1  # µm, as with most cameras behind an objective of 100×
+
+
+def _filmed(o: options.Options, net: Network, bath: Bath, view: options.Options) -> tuple[np.ndarray, float]:
+    """The movie or the kymograph, and its interval."""
+    if o["correlations"]:
+        raise ValueError("--correlations is for the theory, and a movie is simulated: leave it out.")
+    time, interval = (
+        float(amount(o["time"], "duration") or 0),
+        amount(o["interval"], "interval") or options.INTERVAL,
+    )
+    if (filament := o["kymograph"]) is not None:
+        view = view | {"origin": None, "shape": None}
+        field = (_camera.pixels_along(net, filament, float(microns(net, bath.unit)) / view["pixel"]),)
+    _camera.check_size(frames_in(time, interval), tuple(view["shape"]) if filament is None else field)
+    warmup = None if o["warmup"] is None else _units.quantity(o["warmup"], "time", "--warmup")
+    bath = dataclasses.replace(bath, in_seconds=True)
+    run = simulate(
+        net, bath, time=time, warmup=warmup, key=o["seed"], interval=interval, labelled=o["labelled"]
+    )
+    return observables.movie(
+        run, net, key=o["seed"], bleaching=o["bleaching"] or 0, filament=filament, **view
+    ), interval
 
 
 @click.command("render")
@@ -22,11 +47,21 @@ _PIXEL = 0.1  # µm, as with most cameras behind an objective of 100×
 @options.correlations_option
 @click.option("--pixel", metavar="100nm", help="By default 100 nm, or that of lines which are in pixels.")
 @click.option("--blur", metavar="120nm", help="σ of the microscope. By default 1.2 pixels.")
-@click.option("--scale", default=1.0, show_default=True, help="Counts for each motor.")
-@click.option("--background", default=0.0, show_default=True, help="Counts in each pixel.")
+@click.option("--scale", type=float, help=f"Counts for each motor: 1, or in a movie {_camera.SCALE:g}.")
+@click.option(
+    "--background", type=float, help=f"Counts in each pixel: 0, or in a movie {_camera.BACKGROUND:g}."
+)
+@click.option("--time", metavar="60s", help="Simulate so long, and write a movie of single motors.")
+@click.option("--warmup", metavar="10s", help="Time before the movie. By default a fifth of --time.")
+@options.filming_options
+@click.option("--bleaching", type=float, help="The rate at which a motor goes dark, in 1/s.")
+@click.option(
+    "--kymograph", type=int, metavar="FILAMENT", help="Write this filament's, in place of the movie."
+)
 @click.option("-o", "--output", "image", required=True, metavar="OUT.tif", help="A calibrated TIFF.")
 def command(**o: Any) -> None:
-    """Predict the micrograph of a motor on the network in FILE, in a field that takes in all of it."""
+    """Predict the micrograph of a motor on the network in FILE, or with --time a movie."""
+    options.refuse_without(o, "time", "warmup", "interval", "labelled", "bleaching", "kymograph")
     options.check_outputs(o)
     net = networks.network(o)
     if (bath := models.bath(o | dict.fromkeys(("density", "q", "omega")), net)) is None:
@@ -36,18 +71,26 @@ def command(**o: Any) -> None:
     origin, shape = _imaging.whole_field(net, unit, pixel)
     if drawn and pixel == unit and _imaging.geometry(net).points.min() >= 0:  # so that the lines lie on it
         origin, shape = 0 * origin, shape + np.rint(origin[::-1] / pixel).astype(int)
-    values = observables.image(
-        bath.motor,
-        net,
-        _units.quantity(o["concentration"], "concentration", "--concentration"),
-        blur=amount(o["blur"], "blur") or 1.2 * pixel,
-        **{"pixel": pixel, "origin": origin, "shape": shape, "unit": unit},
-        **{name: o[name] for name in ("scale", "background", "correlations", "volume")},
-    )
+    concentration = _units.quantity(o["concentration"], "concentration", "--concentration")
+    view = {
+        "pixel": pixel,
+        "origin": origin,
+        "shape": shape,
+        "blur": amount(o["blur"], "blur") or 1.2 * pixel,
+    }
+    view |= {name: o[name] for name in ("scale", "background") if o[name] is not None}
+    if o["time"]:
+        values, interval = _filmed(o, net, dataclasses.replace(bath, concentration=concentration), view)
+    else:
+        theory, interval = {name: o[name] for name in ("correlations", "volume")}, None
+        values = np.asarray(observables.image(bath.motor, net, concentration, unit=unit, **view, **theory))
     if np.isnan(values).any():
         raise ConvergenceError("The steady state was not found. `jaxnet solve --sites true` says more.")
-    write_image(o["image"], values, pixel, origin)
+    in_plane = o["kymograph"] is None
+    write_image(o["image"], values, pixel, origin * in_plane, interval)
+    frames = f"{len(values)} frames, {interval:.4g} s apart, of " if interval else ""
+    pixels, place = f"{shape[1]} × {shape[0]}", f"x = {origin[0]:.4g} and y = {origin[1]:.4g} µm"
+    pixels, place = (pixels, place) if in_plane else (values.shape[1], "the minus end")
     click.echo(
-        f"Wrote {shape[1]} × {shape[0]} pixels of {pixel:.4g} µm, from x = {origin[0]:.4g} and y = "
-        f"{origin[1]:.4g} µm, with up to {values.max():.4g} counts."
+        f"Wrote {frames}{pixels} pixels of {pixel:.4g} µm, from {place}, with up to {values.max():.4g} counts."
     )

@@ -1,5 +1,6 @@
 """`jaxnet simulate`."""
 
+import dataclasses
 from typing import Any
 
 import click
@@ -8,7 +9,9 @@ from jaxnet import Network, Run, State, simulate, solve
 from jaxnet._cli import models, networks, options
 from jaxnet._cli.models import Traffic
 from jaxnet._cli.solve import write_tables
-from jaxnet._files.writing import to_json
+from jaxnet._files.writing import to_json, write_table
+from jaxnet._laboratory.settings import amount
+from jaxnet._lattice.job import KERNELS
 
 
 def _draw(path: str, net: Network, state: State, run: Run, **colours: Any) -> None:
@@ -50,6 +53,18 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
     )
 
 
+def _for_tracks(o: options.Options, traffic: Traffic) -> Traffic:
+    """A motor's are in seconds, and so the options' times become."""
+    if traffic.seconds is None:
+        if o["interval"] is None:
+            raise ValueError("--tracks needs --interval, the time from frame to frame in 1/p.")
+        o["interval"] = options.number(o["interval"], "--interval")
+        return traffic
+    o |= {name: o[name] and o[name] * traffic.seconds for name in ("time", "warmup")}
+    o["interval"] = amount(o["interval"], "interval") or options.INTERVAL
+    return Traffic(dataclasses.replace(traffic.model, in_seconds=True), traffic.plain, 1.0, 1.0)
+
+
 @click.command("simulate")
 @networks.network_options
 @options.model_options
@@ -60,8 +75,10 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
 @click.option(
     "--start", type=click.Choice(["uniform", "mean-field"]), default="uniform", help="The initial densities."
 )
-@click.option("--kernel", type=click.Choice(["sequential", "parallel"]), help="By default, by the hardware.")
+@click.option("--kernel", type=click.Choice(KERNELS), help="By default the fastest.")
 @click.option("--path", metavar="A,B,..", help="Junctions along which --plot draws a kymograph.")
+@click.option("--tracks", metavar="OUT.csv", help="Write a row for each labelled motor in each frame.")
+@options.filming_options
 @click.option("--checkpoint", metavar="FILE", help="Save progress here, and resume from it.")
 @options.correlations_option
 @options.json_option
@@ -71,7 +88,9 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
 def command(**o: Any) -> None:
     """Simulate the network in FILE site by site, and compare with mean field."""
     options.check_outputs(o)
-    model = (traffic := models.traffic(o, net := networks.network(o), finite=True)).model
+    options.refuse_without(o, "tracks", "interval", "labelled")
+    traffic = models.traffic(o, net := networks.network(o), finite=True)
+    model = (traffic := _for_tracks(o, traffic) if o["tracks"] else traffic).model
     if o["correlations"] and not (o["plot"] or o["start"] == "mean-field"):
         raise ValueError(
             "--correlations is for the theory in --plot or --start mean-field: give one of those."
@@ -80,13 +99,24 @@ def command(**o: Any) -> None:
     start = solve(net, model, **theory) if o["start"] == "mean-field" else None
     path = networks.junctions(net, o["path"].split(",")) if o["path"] else None
     settings = {name: o[name] for name in ("sites", "time", "warmup", "replicas", "kernel", "checkpoint")}
-    run = simulate(net, model, key=o["seed"], start=start, path=path, **settings)
+    run = simulate(
+        net,
+        model,
+        key=o["seed"],
+        start=start,
+        path=path,
+        interval=o["interval"],
+        labelled=o["labelled"],
+        **settings,
+    )
     columns = ("density", "density_error", "current", "current_error")
     segments, junctions = (
         {n: getattr(run, f"{part}_{n}") for n in columns} for part in ("segment", "junction")
     )
     with options.printed_last(_report(net, traffic, run, o["as_json"])):
         write_tables(o, net, traffic, run, {"sites": run.sites, **segments}, junctions)
+        if o["tracks"]:
+            write_table(o["tracks"], dict(run.tracks.items()))
         if o["plot"]:
             _draw(o["plot"], net, start or solve(net, model, **theory), run, **options.colours(o))
     if run.interrupted:

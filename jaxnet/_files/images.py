@@ -170,11 +170,17 @@ def read_image(path: PathLike) -> Image:
         logging.getLogger("tifffile").removeFilter(complaints)
 
 
-def write_image(path: PathLike, values: Any, pixel: float, origin: Any) -> None:
-    """As ImageJ saves 32 bits. `pixel` and `origin` are in µm."""
+def write_image(
+    path: PathLike, values: Any, pixel: float, origin: Any, interval: float | None = None
+) -> None:
+    """As ImageJ saves 32 bits, in µm and seconds. With an `interval`, the first axis is time."""
     import tifffile
 
-    said = {"unit": "micron", "xorigin": -origin[0] / pixel, "yorigin": -origin[1] / pixel}
+    said, down = {"unit": "micron", "xorigin": -origin[0] / pixel, "yorigin": -origin[1] / pixel}, pixel
+    if interval and np.ndim(values) == 2:
+        said, down = said | {"yunit": "sec"}, interval
+    elif interval:
+        said |= {"axes": "TYX", "finterval": interval}
     with atomic(path) as temporary:
         values = np.asarray(values, np.float32)
-        tifffile.imwrite(temporary, values, imagej=True, resolution=(1 / pixel, 1 / pixel), metadata=said)
+        tifffile.imwrite(temporary, values, imagej=True, resolution=(1 / pixel, 1 / down), metadata=said)

@@ -31,6 +31,7 @@ _NAMES = {
     ],
     "length": ["filamentlength", "microtubulelength", "mtlength"],
     "concentration": ["concentration", "conc"],
+    "labelled": ["labelled", "labeled"],
     "shortest": ["minimumobservableduration", "minimumlength"],
     "unit": ["unit", "units"],
     "duration": [trackers.DURATION.replace(" ", "")],
@@ -118,7 +119,7 @@ class Spots:
         for name in (name for name in (*columns, *units) if name not in _NAMES):
             raise ValueError(f"Tracks have no quantity {name!r}. Choose from {', '.join(list(_NAMES)[:-2])}.")
         self.table, self._columns, self._units = table, columns, units
-        self.overrides, self.asked = {*columns, *units}, set[str]()
+        self.overrides, self.asked, self._aside = {*columns, *units}, set[str](), set[int]()
 
     @classmethod
     def of(
@@ -143,7 +144,35 @@ class Spots:
         if quantity in self._columns:
             column = table.require(self._columns[quantity])
             return [Found(column, _parsed("".join(table.header[column:][:1]))[1])]
-        return _candidates(table.header, quantity)
+        return [one for one in _candidates(table.header, quantity) if one.column not in self._aside]
+
+    def choose_place(self, in_plane: bool) -> bool:
+        """Whether the table has each place twice: as x and y, and along a filament of known length.
+
+        One of them is then set aside.
+        """
+        header = self.table.header
+        found = {
+            k: [one.column for one in _candidates(header, k)] for k in ("x", "y", "z", "filament", "length")
+        }
+        along = [k for k in found["x"] if _parsed(header[k])[0] == "position"]
+        if not (0 < len(along) < len(found["x"]) and all(found[k] for k in ("y", "filament", "length"))):
+            return False
+        if {*self._columns} & {*found}:
+            return False
+        plane = {*found["x"], *found["y"], *found["z"]} - {*along}
+        self._aside = {*along, *found["filament"], *found["length"]} if in_plane else plane
+        for column in sorted(self._aside):
+            self.table.take(column, "the place again")
+        return True
+
+    def share(self, quantity: str) -> float | None:
+        """That of all rows, if a column has one."""
+        for column, _ in self._found(quantity)[:1]:
+            if len(values := np.unique(self.table.numbers(column, shares=True))) == 1 and 0 < values[0] <= 1:
+                self.table.take(column, f"the {quantity} share")
+                return float(values[0])
+        return None
 
     def has(self, quantity: str) -> bool:
         return bool(self._found(quantity))

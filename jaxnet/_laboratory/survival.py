@@ -24,6 +24,7 @@ from jaxnet._laboratory.runs import Film, Runs, classes, kaplan_meier, losses_by
 from jaxnet._laws.branches import lesser
 from jaxnet._laws.crowded import Footprint
 from jaxnet._models.motor import Motor, hop_rate
+from jaxnet._process.transitions import Table, rates_once_bound
 
 SURVIVAL, SPEED, LANDINGS = "share still there", "speed (µm/s)", "landings (per µm and s)"
 _CELLS = 32  # along a filament, for the crowding
@@ -34,16 +35,16 @@ _SURE = 3.0  # standard deviations of a step, by which a motor stays clear of th
 
 @compiled("the tracks", varying=3)
 def _seen(
-    rates: tuple[Array, ...], own: tuple[Array, ...], density: Array, lengths: Array, edges: Array
+    rates: tuple[Array, ...], own: tuple[Any, ...], density: Array, lengths: Array, edges: Array
 ) -> Any:
     """The speed and the chance of a loss in each cell; and the visible landings per second between `edges`.
 
-    `own` are the motor's speed, step, detachment and shedding; bleaching; the interval; the shortest track.
+    `own` are the motor's speed and step; its `rates_once_bound`; bleaching; the interval; the shortest track.
     """
-    (speed, step, detachment, shedding, bleaching, interval, shortest), law = own, _filament.law_of(rates)
+    (speed, step, bound, bleaching, interval, shortest), law = own, _filament.law_of(rates)
     footprint = Footprint(jnp.ones_like(lengths) if law.size is None else law.size)
     blocked = Footprint(footprint.size[:, None]).blocked(density)
-    pace, leaving = speed * (1 - blocked), detachment + shedding * blocked + bleaching
+    pace, leaving = Table.of(bound).drift(blocked), Table.of(bound).leaving(blocked) + bleaching
     room = (1 - blocked) ** (footprint.size[:, None] - 1) * (1 - footprint.size[:, None] * density)
     landing = (2 * law.omega * law.density * speed / step / _CELLS)[:, None] * room
     loading = footprint.flux(lesser(rates[0], footprint.critical)) * speed / step
@@ -196,19 +197,17 @@ class Tracks(Experiment):
             density, edges = density[None], lengths[:, None]
         else:
             density, edges = _filament.long_profile(rates, cells=_CELLS), self.edges
-        shedding, (interval, _, shortest) = 0.0 if motor.facilitated is None else motor.facilitated, self.film
+        interval, _, shortest = self.film
         own = (
             motor.speed,
             motor.step,
-            motor.detachment,
-            shedding,
+            rates_once_bound(motor),
             self.bleaching,
             interval,
             (shortest - 1) * interval,
         )
-        speed, loss, landings = _seen(
-            rates, tuple(jnp.asarray(v, float) for v in own), density, lengths, edges
-        )
+        own = jax.tree.map(lambda v: jnp.asarray(v, float), own)
+        speed, loss, landings = _seen(rates, own, density, lengths, edges)
         found = {SPEED: speed, SURVIVAL: loss, LANDINGS: self.labelled * self.lanes * landings}
         return {label: found[label] for label in self.observed}
 

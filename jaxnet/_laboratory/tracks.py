@@ -15,8 +15,10 @@ from jaxnet._laboratory.runs import Runs, without
 from jaxnet._laboratory.settings import Settings, microns_of
 from jaxnet._laboratory.survival import Tracks
 from jaxnet._network import wiring_of
+from jaxnet._network.paths import spans
 
 _TOGETHER = 0.9, 10  # a share of the tracks, and a number, that cannot all have landed in the first frame
+_BUSY = 5  # tracks on a mean filament, from which under 1% of the filaments have none
 
 
 def _tracks(spots: Spots) -> np.ndarray:
@@ -120,6 +122,29 @@ def _placed(
     return runs._replace(filament=filament + len(lengths) * film[runs.row]), np.tile(lengths, film.max() + 1)
 
 
+def _on_first_filaments(spots: Spots, runs: Runs, film: np.ndarray) -> Runs:
+    """Where a track's name goes on along another filament, it has neither ended nor landed."""
+    name = _joined(film[runs.row], spots.names("track")[runs.row])
+    order = np.lexsort((runs.frame, name))
+    crosses = (
+        (np.diff(name[order]) == 0) & (np.diff(runs.frame[order]) == 1) & (np.diff(runs.track[order]) != 0)
+    )
+    in_order = Runs(name[order], *runs.picked(order)[1:])
+    stays, leaves = np.empty((2, len(order)), bool)
+    stays[order], leaves[order] = in_order.always(np.r_[True, ~crosses]), np.r_[crosses, False]
+    # As at a split, one more spot shows that the motor was still there.
+    spot, later = spans(stays * (1 + leaves))
+    runs = runs.picked(spot)
+    return runs._replace(frame=runs.frame + later, followed=runs.followed & (later == 0))
+
+
+def _labelled(spots: Spots, given: float | None) -> float:
+    own = spots.share("labelled")
+    if own and given and not np.isclose(own, given):
+        spots.table.remarks.append("It has its own labelled share, so `labelled` is not used.")
+    return own or given or 1.0
+
+
 def _have_landings(runs: Runs, remarks: list[str]) -> bool:
     starts = runs.frame[np.unique(runs.first)]
     together = np.sum(starts == starts.min()) >= max(_TOGETHER[0] * len(starts), _TOGETHER[1])
@@ -133,7 +158,16 @@ def _have_landings(runs: Runs, remarks: list[str]) -> bool:
 
 def read(spots: Spots, settings: Settings) -> Tracks:
     path, net, remarks, notes = spots.table.path, settings["net"], spots.table.remarks, list[str]()
+    along = spots.choose_place(in_plane=net is not None) and net is None
     runs, places, films_of_rows, interval = _spots(spots, settings)
+    if along:
+        runs = _on_first_filaments(spots, runs, films_of_rows)
+        notes.append("A track is followed until it leaves its filament.")
+        if len(np.unique(runs.track)) < _BUSY * len(np.unique(runs.filament)):
+            remarks.append(
+                "Filaments have so few tracks that some may have none. Those are not in the table, which raises "
+                "`attachment`. To count them, give the `net` (--net)."
+            )
     film, chords = film_of(spots, runs, interval, settings, notes), places.shape[1] > 1 and net is None
     runs, lengths = _placed(spots, runs, places, films_of_rows, settings, notes)
     age = runs.frame - runs.frame[runs.first]
@@ -168,7 +202,7 @@ def read(spots: Spots, settings: Settings) -> Tracks:
         name=Path(path).name,
         concentration=_concentration(spots, settings),
         bleaching=settings["bleaching"] or 0.0,
-        labelled=settings["labelled"] or 1.0,
+        labelled=_labelled(spots, settings["labelled"]),
         lanes=whole_number("lanes", 1 if lanes is None else lanes, 1),
         notes=(f"Frames are {interval:.4g} s apart.", *notes),
     )

@@ -78,7 +78,9 @@ class Followed:
         board, listed = np.zeros(size, np.int64), np.zeros((size, len(bound)), np.int32)
         board[bound.site], listed[:count] = np.arange(count) + 1, np.stack(bound, 1)
         parts = self.job.board.part_of(self.shape.stretch(bound.key))
-        self.counts = np.bincount(parts, minlength=len(self.job.layout.sites) + len(self.job.board.junctions)) * 1.0
+        self.counts = (
+            np.bincount(parts, minlength=len(self.job.layout.sites) + len(self.job.board.junctions)) * 1.0
+        )
         board[stays[0]] += np.int64(stays[1]) << SLOT_BITS
         with jax.enable_x64(True):
             self.motors = jax.device_put(Motors(board, listed, np.int32(count), np.int32(named)), self.device)

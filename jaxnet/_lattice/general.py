@@ -208,7 +208,9 @@ def _tried(walk: _Walk, begun: Array, span: Array, options: Array, shape: Shape)
     left = _at(board, site) - mark * (option.change <= 0)
     come = jnp.where(option.move == 0, left, _at(board, goal)) + mark * (option.change >= 0)
     left, come, site, goal = stored(jnp.stack([left, come, site, goal]))
-    motors = walk.motors._replace(board=_put(_put(board, left, site), come, goal), listed=_put(listed, row, slot))
+    motors = walk.motors._replace(
+        board=_put(_put(board, left, site), come, goal), listed=_put(listed, row, slot)
+    )
     return walk._replace(motors=motors, sums=sums, change=option.change)
 
 
@@ -244,7 +246,9 @@ def _through(
 
     def stretch(walk: _Walk) -> _Walk:
         walk = _placed(walk, random, rules, shape)
-        return _relisted(lax.while_loop(unchanged, lambda v: _tried(v, begun, span, rules.options, shape), walk))
+        return _relisted(
+            lax.while_loop(unchanged, lambda v: _tried(v, begun, span, rules.options, shape), walk)
+        )
 
     return tight(lambda start: lax.while_loop(going, stretch, start), walk)
 

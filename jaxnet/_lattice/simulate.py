@@ -177,15 +177,9 @@ def simulate(
         unit = float(np.ravel(microns(net, model.unit))[0])
         run = dataclasses.replace(run, unit=unit, site_length=unit * float(mean_length(net)) / float(sites))
     if interval is not None:
-        free = (
-            getattr(model, "concentration", None)
-            if run.free_concentration is None
-            else run.free_concentration
-        )
-        known = {"concentration (nM)": free and float(free), "labelled": labelled and float(labelled)}
-        known = {name: value for name, value in known.items() if value is not None}
+        run = dataclasses.replace(run, frame_interval=float(interval))
         run = dataclasses.replace(
-            run, tracks=tracks.table(net, job.layout, films, float(interval), run.unit, **known)
+            run, tracks=tracks.table(net, run, job, films, getattr(model, "concentration", None))
         )
     if run.interrupted:
         warnings.warn(f"Interrupted: averages cover time {run.time:g} of {time:g}.", RuntimeWarning, 2)

@@ -60,7 +60,7 @@ class Run(Result):
     kymograph: Bool[np.ndarray, "frames path"]
     frame_interval: float
     current_out: Float[Values, "*batch segments"] = eqx.field(default=None)
-    tracks: Any = eqx.field(default=None, kw_only=True)
+    tracks: Any = eqx.field(default=None, repr=False, kw_only=True)
     unit: float | None = eqx.field(default=None, kw_only=True)
     site_length: float | None = eqx.field(default=None, kw_only=True)
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxnet import _imaging, _resources
 from jaxnet._lattice.followed import Spots
-from jaxnet._lattice.layout import Layout
+from jaxnet._lattice.job import Job
+from jaxnet._lattice.tally import Run
 from jaxnet._network import Network, paths_of
 from jaxnet._network.sites import located
 
@@ -25,22 +26,20 @@ def check_size(spots: float, frames: float) -> None:
     )
 
 
-def table(
-    net: Network, layout: Layout, films: list[Spots], interval: float, unit: float | None, **constant: Any
-) -> "pd.DataFrame":
-    """By track and then by time. Given the network's `unit` in µm, it is in those and in seconds."""
+def table(net: Network, run: Run, job: Job, films: list[Spots], concentration: Any) -> "pd.DataFrame":
+    """By track and then by time. With a pool, the concentration is what is left in solution."""
     import pandas as pd
 
     film = np.repeat(np.arange(len(films)), [len(one.frame) for one in films])
     frame, name, row = np.hstack(films)
     order = np.lexsort((name, film))  # which keeps the order of the frames
     film, frame, name, row = (values[order] for values in (film, frame, name, row))
-    at = located(net, layout.sites, row - np.searchsorted(layout.last, row))
-    size, (seconds, microns) = unit or 1, (" (s)", " (µm)") if unit else ("", "")
+    at = located(net, run.sites, row - np.searchsorted(job.layout.last, row))
+    size, (seconds, microns) = run.unit or 1, (" (s)", " (µm)") if run.unit else ("", "")
     columns = {"film": film} if len(films) > 1 else {}
     columns["track"] = np.cumsum((np.diff(name, prepend=-1) != 0) | (np.diff(film, prepend=0) != 0)) - 1
     columns |= {
-        f"time{seconds}": frame * interval,
+        f"time{seconds}": frame * run.frame_interval,
         "filament": at.filament,
         f"position{microns}": size * at.distance,
     }
@@ -48,4 +47,7 @@ def table(
         places = size * _imaging.geometry(net).along(at.segment, at.fraction)
         columns |= {f"{axis}{microns}": values for axis, values in zip("xyz", places.T, strict=False)}
     columns[f"filament length{microns}"] = size * at.length
-    return pd.DataFrame(columns | {name: np.full(len(row), value) for name, value in constant.items()})
+    if concentration is not None:
+        free = concentration if run.free_concentration is None else run.free_concentration
+        columns["concentration (nM)"] = np.full(len(row), float(free))
+    return pd.DataFrame(columns | ({"labelled": np.full(len(row), job.labelled)} if job.labelled < 1 else {}))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnet._checks import whole_number
 from jaxnet._network.access import wiring_of
 from jaxnet._network.network import Network
 
@@ -57,6 +58,16 @@ def along_filaments(filament: np.ndarray, length: np.ndarray) -> tuple[np.ndarra
     )
     begins[order] = np.cumsum(length[order]) - length[order] - (np.cumsum(lengths) - lengths)[owner[order]]
     return begins, lengths[owner]
+
+
+def segments_of(net: Network, filament: int) -> np.ndarray:
+    """From its minus end, without its links."""
+    own = np.asarray(net.filament)[: len(wiring_of(net).source)]
+    if not len(found := np.flatnonzero(own == whole_number("filament", filament, 0))):
+        raise ValueError(
+            f"There is no filament {filament}: their numbers go from {own.min()} to {own.max()}."
+        )
+    return found
 
 
 def passing_junctions(net: Network) -> np.ndarray | None:

@@ -10,10 +10,18 @@ from jaxnet import theory
 from jaxnet._lattice.tally import Run
 from jaxnet._laws import phases
 from jaxnet._meanfield.state import State
+from jaxnet._network import Network, labels_of
+from jaxnet._network.paths import spans
+from jaxnet._network.sites import located, segments_of
 from jaxnet._plots import style
 from jaxnet.segment import FiniteSegment, Segment
 
 _MAX_LINES = 8
+_DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.5, "elinewidth": 0.7}
+_DILUTE = 0.2  # the density below which a profile would hug the bottom of an axis that reaches to 1
+_MARGIN = 1.01, 1.1  # factors on the last distance and the highest density, so that a tip shows
+_PIXELS = 250  # along each side of a kymograph: fewer than a figure has
+_DARK = 0.7  # the share of its marks that are lighter than black
 
 
 def _averaged(values: Any) -> Any:
@@ -68,20 +76,55 @@ def distribution(result: Any, ax: Axes | None = None, *, bins: int = 50, **line:
     return ax
 
 
+def _along_filament(run: Run, net: Network, filament: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distances of its sites, junctions too, in the network's unit; their densities, and errors."""
+    labels_of(net, run)  # which refuses another network
+    segments, before = segments_of(net, filament), np.cumsum(run.sites) - run.sites
+    own, place = spans(run.sites[segments])
+    inside, junctions = before[segments][own] + place, np.unique([net.source[segments], net.target[segments]])
+    at = located(net, run.sites, np.r_[inside, run.sites.sum() + junctions])
+    order = (kept := np.flatnonzero(at.filament == filament))[np.argsort(at.distance[kept])]
+    density = np.r_[run.site_density[inside], run.junction_density[junctions]]
+    error = np.r_[run.site_density_error[inside], run.junction_density_error[junctions]]
+    return at.distance[order], density[order], error[order]
+
+
 def profile(
-    result: Segment | FiniteSegment | Run, ax: Axes | None = None, *, segment: int = 0, **line: Any
+    result: Segment | FiniteSegment | Run,
+    ax: Axes | None = None,
+    *,
+    segment: int = 0,
+    net: Network | None = None,
+    filament: int | None = None,
+    **line: Any,
 ) -> Axes:
-    """Density along one segment: from `jaxnet.segment`, or number `segment` of a simulation."""
-    ax = style.axes(ax)
-    if isinstance(result, Run):
-        style.single(result)
-        density, error = result.profile(segment)
-        look: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.5, "elinewidth": 0.7} | line
-        ax.errorbar((np.arange(len(density)) + 0.5) / len(density), density, error, **look)
-    else:
+    """Density along one segment: from `jaxnet.segment`, or number `segment` of a simulation.
+
+    Given a simulation's `net`, it is along a whole `filament`, by default number 0. The axis reaches to 1,
+    unless all that it shows is dilute.
+    """
+    if (net is None and filament is not None) or (
+        net is not None and (segment or not isinstance(result, Run))
+    ):
+        raise ValueError("A whole `filament` needs a simulation and its `net`, and no `segment`.")
+    ax, along = style.axes(ax), {"xlabel": "position along the segment", "xlim": (0, 1)}
+    if not isinstance(result, Run):
         x = np.linspace(0, 1, 1001)
         ax.plot(x, np.asarray(result.profile(x)).reshape(-1, len(x)).T, **line)
-    ax.set(xlabel="position along the segment", ylabel="density ρ", xlim=(0, 1), ylim=(0, 1))
+    elif net is None:
+        style.single(result)
+        density, error = result.profile(segment)
+        ax.errorbar((np.arange(len(density)) + 0.5) / len(density), density, error, **(_DOTS | line))
+    else:
+        style.single(result)
+        x, density, error = _along_filament(result, net, filament or 0)
+        unit, x = "µm" if result.unit else net.unit, x * (result.unit or 1)
+        colour = ax.plot(x, density, **({"linewidth": 1} | line))[0].get_color()
+        ax.fill_between(x, density - error, density + error, color=colour, alpha=0.3, linewidth=0)
+        label = "distance from the minus end" + (f" ({style.literal(unit)})" if unit else "")
+        along = {"xlabel": label, "xlim": (0, _MARGIN[0] * ax.dataLim.xmax)}
+    top = ax.dataLim.ymax
+    ax.set(ylabel="density ρ", ylim=(0, _MARGIN[1] * top if 0 < top < _DILUTE else 1), **along)
     return ax
 
 
@@ -90,9 +133,14 @@ def kymograph(run: Run, ax: Axes | None = None) -> Axes:
     if not run.kymograph.size:
         raise ValueError("This run has no kymograph: pass `path`, a list of junctions, to `simulate`.")
     ax, (frames, sites) = style.axes(ax), run.kymograph.shape
-    extent = (0, sites, frames * run.frame_interval, 0)
-    ax.imshow(run.kymograph, cmap="gray_r", vmin=0, vmax=1, aspect="auto", extent=extent)
-    ax.set(xlabel="site along the path", ylabel=f"time after the warm-up ({run.time_unit})")
+    pooled = run.kymograph  # A single site or frame of a thousand would fade away on a screen.
+    for axis, size in enumerate(pooled.shape):
+        pooled = np.add.reduceat(pooled, np.arange(0, size, -(-size // _PIXELS)), axis, float)
+    darkest = np.quantile(pooled[pooled > 0], _DARK) if pooled.any() else 1
+    extent = (0, sites * (run.site_length or 1), frames * run.frame_interval, 0)
+    ax.imshow(pooled, cmap="gray_r", vmin=0, vmax=darkest, aspect="auto", extent=extent)
+    along = "distance along the path (µm)" if run.site_length else "site along the path"
+    ax.set(xlabel=along, ylabel=f"time after the warm-up ({run.time_unit})")
     return ax
 
 

@@ -106,7 +106,7 @@ class Table(NamedTuple):
         """The rows, each with its mean rate within a segment for a motor that is blocked with this chance."""
         for row in self.rows.values():
             chance = blocked if row.needs_blocking else 1 - blocked if row.direction else 1
-            yield row, row.rate.inside * chance
+            yield row, chance * _over_cells(row.rate.inside, blocked)
 
     def leaving(self, blocked: Any) -> Any:
         """The rate at which such a motor lets go."""
@@ -115,6 +115,11 @@ class Table(NamedTuple):
     def drift(self, blocked: Any) -> Any:
         """Its net steps in a unit of time."""
         return sum(row.move * rate for row, rate in self._inside(blocked) if row.move)
+
+
+def _over_cells(rate: Any, blocked: Any) -> Any:
+    """With as many axes as the chance, which may have one for the cells of each segment."""
+    return rate[(None,) * (np.ndim(blocked) - np.ndim(rate))] if np.ndim(rate) else rate
 
 
 def whole(pool: Any) -> Any:
@@ -157,9 +162,7 @@ def table_of(process: Process) -> Table:
     return Table.of(rates, law.size, process.motors)
 
 
-def once_bound(motor: Motor) -> Table:
-    """Far from any end, in seconds. It steps at its net `speed`, so its `drift` is in µm/s."""
-    rates: dict[str, OnSites | OnBonds] = {"step": OnBonds(motor.speed), "detach": OnSites(motor.detachment)}
-    if motor.facilitated is not None:
-        rates["shed"] = OnBonds(motor.facilitated)
-    return Table.of(rates, motor.size)
+def rates_once_bound(motor: Motor) -> dict[str, OnSites | OnBonds]:
+    """Far from any end, in seconds. It steps at its net `speed`, so their table's `drift` is in µm/s."""
+    shed = 0.0 if motor.facilitated is None else motor.facilitated
+    return {"step": OnBonds(motor.speed), "detach": OnSites(motor.detachment), "shed": OnBonds(shed)}
