@@ -64,11 +64,13 @@ def curve():
     from jaxnet._lattice import cells, parallel
     from jaxnet._models.rates import Rates
     from jaxnet._process.process import Process
-    from jaxnet._process.transitions import table_of
+    from jaxnet._process.transitions import transitions_of
 
     state = jn.lattice.init(SMALL, jn.TASEPLK(0.5, 0.3), sites=100, key=0, kernel="parallel")
     layout, densities = state._geometry.layout, DENSITIES[::8]
-    table = cells.cells(layout, table_of(Process(layout.wiring, Rates(densities[:, None], None, 0.3), 100)))
+    table = cells.cells(
+        layout, transitions_of(Process(layout.wiring, Rates(densities[:, None], None, 0.3), 100))
+    )
 
     def run(seed, rows, table):
         return parallel.advance(jax.random.key(seed), rows, table, 1, np.float32(32))

@@ -30,14 +30,14 @@ def pixels_along(net: Network, filament: int, per_unit: float) -> int:
 
 
 def still_bright(track: np.ndarray, frame: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
-    """For spots in the order of tracks and frames. A motor bleaches at this `rate` per frame, once it is seen."""
+    """For spots by track and frame. A motor bleaches at this `rate` per frame, once it is seen."""
     _, first, counts = np.unique(track, return_index=True, return_counts=True)
     own = spans(counts)[0]
     return rate * (frame - frame[first][own]) < rng.exponential(size=len(first))[own]  # type: ignore[no-any-return]
 
 
 def light(frame: np.ndarray, places: np.ndarray, blur: float, shape: tuple[int, ...]) -> np.ndarray:
-    """The motors seen in each pixel of frames of this `shape`. `places` (spot, axis) and `blur` are in pixels."""
+    """The motors in each pixel of a movie's `shape`. `places` (spot, axis) and `blur` are in pixels."""
     from scipy.special import ndtr
 
     found, near = np.zeros(shape, np.float32), np.arange(-(reach := int(_REACH * blur) + 1), reach + 1)

@@ -9,19 +9,20 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _imaging
-from jaxnet._checks import Numbers, as_float, in_range, is_traced, on_host, require, whole_number
+from jaxnet._checks import Numbers, as_float, in_range, is_traced, on_host, whole_number
 from jaxnet._compiled import compiled, standard, trimmed
 from jaxnet._evolution.evolve import film_of
 from jaxnet._evolution.film import Film
 from jaxnet._laws import crowded, finite, finite_profiles, long
 from jaxnet._laws.profiles import long_cells
 from jaxnet._laws.setting import Setting
-from jaxnet._models.motor import Motor, needed_rates, on_filament, shorter_than_a_motor
+from jaxnet._meanfield.pool import share_left
+from jaxnet._models.motor import Motor, needed_rates
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network
-from jaxnet._process import cautions
+from jaxnet._process.describe import one_filament
+from jaxnet._process.process import Member
 
-_ODDS, _HALVINGS = 20.0, 52  # a bisection for log odds begins with this step, and ends at rounding
 _MAX_SITES = 100_000
 _SHARED_SITES = 1024  # up to which one program gives all profiles, in about a millisecond
 
@@ -73,23 +74,19 @@ def law_of(rates: Any) -> Rates:
     return Rates(rates[2], None, *rates[3:])
 
 
+def _listed(member: Member) -> tuple[Any, ...]:
+    entry = 0.0 if member.entry is None else member.entry
+    return entry + 0 * member.law.density, member.exit, *jax.tree.leaves(member.law)
+
+
 @compiled("a pool", varying=3)
-def _with_pool(rates: tuple[Array, ...], sites: Array, pool: Array) -> tuple[Array, ...]:
-    """The rates at the share of the `pool` that one filament leaves in solution."""
+def _with_pool(rates: tuple[Array, ...], sites: Array, loads: Array) -> tuple[Array, ...]:
+    """The rates at the share of the pool that one filament leaves in solution."""
 
-    def at(odds: Array) -> tuple[Array, ...]:
-        law = law_of(rates).scaled(free := jax.nn.sigmoid(odds))
-        return free * rates[0], rates[1], law.density, law.omega, *rates[4:]
+    def at(free: Array) -> tuple[Array, ...]:
+        return _listed(Member(law_of(rates), sites, None, *rates[:2]).diluted(free))
 
-    def miss(odds: Array) -> Array:
-        return sites * finite.flow(_setting(at(odds), sites)).density / pool - jax.nn.sigmoid(-odds)
-
-    def bisected(function: Any, odds: Array) -> Array:
-        return jax.lax.fori_loop(0, _HALVINGS, lambda k, x: x - jnp.sign(function(x)) * _ODDS * 0.5**k, odds)  # type: ignore[no-any-return]
-
-    return at(
-        jax.lax.custom_root(miss, 0 * rates[0], bisected, lambda linear, y: y / linear(jnp.ones_like(y)))
-    )
+    return at(share_left(lambda free: finite.flow(_setting(at(free), sites)).density / loads, sites))
 
 
 def rates_on(
@@ -99,19 +96,14 @@ def rates_on(
 
     Without `entry`, no motor loads at the end. The motors on all `lanes` draw on one pool.
     """
-    step = needed_rates(motor, "step", "end")[0]
-    law, alpha, beta = on_filament(motor.replace(backstep=None), concentration, length)
-    rates: list[Any] = [0.0 if alpha is None else alpha, beta, *jax.tree.leaves(law)]
-    if law.size is not None:
-        require(*shorter_than_a_motor(sites := as_float("length", length) / step, law.size))
-        cautions.of_spacing(law, sites)
-    if volume is None:
-        return tuple(map(jnp.asarray, (rates[0] + 0 * law.density, *rates[1:])))
-    bath = motor.at(as_float("concentration", concentration), volume=as_float("volume", volume))
-    for fault in bath.faults():
-        require(*fault)
-    *rates, sites, pool = jnp.broadcast_arrays(*rates, as_float("length", length) / step, bath.pool / lanes)
-    return _with_pool(tuple(rates), sites, pool)
+    needed_rates(motor, "step", "end")
+    member = one_filament(motor.replace(backstep=None), concentration, length, volume)
+    if member.pool is None:
+        return tuple(map(jnp.asarray, _listed(member)))
+    *rates, sites, loads = jnp.broadcast_arrays(
+        *_listed(member), member.units.sites, member.pool.loads / lanes
+    )
+    return _with_pool(tuple(rates), sites, loads)
 
 
 def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:

@@ -32,7 +32,7 @@ from jaxnet._models.motor import Bath
 from jaxnet._network import Network
 from jaxnet._process.process import Process, Units
 from jaxnet._process.start import Start
-from jaxnet._process.transitions import Table, table_of
+from jaxnet._process.transitions import Transitions, transitions_of
 from jaxnet._results import Occupied, site_profiles
 
 __all__ = ["Lattice", "advance", "init"]
@@ -56,8 +56,8 @@ class _Geometry:
     def board(self) -> Board:
         return Board.of(self.layout, self.size)
 
-    def table(self, rates: tuple[Any, Any, Any]) -> Table:
-        return table_of(Process(self.layout.wiring, *rates))._replace(size=self.size)
+    def table(self, rates: tuple[Any, Any, Any]) -> Transitions:
+        return transitions_of(Process(self.layout.wiring, *rates))._replace(size=self.size)
 
     def places(self, rows: np.ndarray) -> np.ndarray:
         """Where the kernel keeps them."""
@@ -86,7 +86,7 @@ class Lattice(Occupied):
         _, sites, pool = self._rates
         if pool is None or not isinstance(self._held, Motors):
             return None
-        bound = self._known(self._held.count[..., None])[..., 0]
+        bound = self._known(self._held.bound[..., None])[..., 0]
         return pool.concentration * (1 - bound / (pool.loads * sites))  # type: ignore[no-any-return]
 
     @property
@@ -222,7 +222,7 @@ def _rounds(total: Array, most: float) -> tuple[Array, Array]:
     return count.astype(np.int32), (total / jnp.maximum(count, 1)).astype(np.float32)
 
 
-def _in_turn(key: Array, rows: Array, table: Table, geometry: _Geometry, duration: Array) -> Array:
+def _in_turn(key: Array, rows: Array, table: Transitions, geometry: _Geometry, duration: Array) -> Array:
     moves, rate = jax.tree.map(jnp.asarray, layout.moves(geometry.layout, table, 1))
     slots, span = len(moves.left), jnp.where(duration > 0, duration * rate, 0)
     most = max(_LEAST_TRIES, _TRIES_PER_SLOT * slots)
@@ -238,7 +238,7 @@ def _in_turn(key: Array, rows: Array, table: Table, geometry: _Geometry, duratio
     return jax.lax.fori_loop(np.int32(0), count, one_round, rows[:, None])[:, 0]  # type: ignore[no-any-return]
 
 
-def _at_once(key: Array, rows: Array, table: Table, geometry: _Geometry, duration: Array) -> Array:
+def _at_once(key: Array, rows: Array, table: Transitions, geometry: _Geometry, duration: Array) -> Array:
     (count, part), tries = (
         _rounds(duration, _SPAN),
         jax.tree.map(jnp.asarray, cells.cells(geometry.layout, table)),
@@ -250,8 +250,8 @@ def _at_once(key: Array, rows: Array, table: Table, geometry: _Geometry, duratio
     return jax.lax.fori_loop(np.int32(0), count, one_span, rows[:, None])[:, 0]  # type: ignore[no-any-return]
 
 
-def _by_motor(key: Array, motors: Motors, table: Table, geometry: _Geometry, duration: Array) -> Motors:
-    rules, shape = rules_of(table, geometry.board, motors.count, least=1)[0], shape_of(table, geometry.board)
+def _by_motor(key: Array, motors: Motors, table: Transitions, geometry: _Geometry, duration: Array) -> Motors:
+    rules, shape = rules_of(table, geometry.board, motors.bound, least=1)[0], shape_of(table, geometry.board)
     return general.advance(key, motors, rules, shape, 0 * duration, duration)[0]
 
 

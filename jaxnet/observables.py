@@ -25,7 +25,7 @@ from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
 from jaxnet._models.motor import Motor, needed_rates, on_filament
 from jaxnet._network import Network, labels_of, microns
-from jaxnet._process.transitions import Table, rates_once_bound
+from jaxnet._process.transitions import Transitions, rates_once_bound
 
 __all__ = [
     "Motility",
@@ -108,7 +108,7 @@ def motility(
     )
     blocked, rules = (
         law.resting()[1],
-        Table.of(rates_once_bound(motor.replace(speed=speed, detachment=detachment))),
+        Transitions.of(rates_once_bound(motor.replace(speed=speed, detachment=detachment))),
     )
     speed, leaving = rules.drift(blocked), rules.leaving(blocked)
     require(leaving == 0, "A dwell time needs `detachment` above zero.")
@@ -288,10 +288,10 @@ def movie(
 ) -> np.ndarray:
     """Counts (frame, row, column) of a camera that films the labelled motors of a run with an `interval`.
 
-    Each frame is an instant of the first replica, in which a motor gives `scale` counts. A motor that has been
-    seen goes dark at the rate `bleaching`, per second. `key` draws that and the shot noise; with None there is
-    neither. `pixel`, `blur`, `background`, `shape` and `origin` are as for `image`. Given a `filament`, it is
-    the kymograph (frame, pixel) of that one's own motors, whose first pixel begins at its minus end.
+    Each frame is an instant of the first replica, in which a motor gives `scale` counts. Once seen, it goes
+    dark at the rate `bleaching`, per second. `key` draws that and the shot noise; with None there is neither.
+    `pixel`, `blur`, `background`, `shape` and `origin` are as for `image`. Given a `filament`, it is the
+    kymograph (frame, pixel) of that one's own motors, whose first pixel begins at its minus end.
 
     >>> import jaxnet as jn
     >>> net, kinesin = jn.Network.from_filaments([[(0, 0), (8, 0)]]), jn.Motor.preset("kif5b")
@@ -317,6 +317,7 @@ def movie(
     shown = np.ones(len(frame), bool)
     if rng is not None:
         shown = _camera.still_bright(spots["track"].to_numpy(), frame, bleaching * run.frame_interval, rng)
+    field: tuple[int, ...]
     if filament is None:
         corner, field = _imaging.field_of_view(net, run.unit, pixel, origin, shape)
         places = (spots[["x (µm)", "y (µm)"]].to_numpy() - corner * run.unit)[:, ::-1]

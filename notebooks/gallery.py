@@ -58,3 +58,28 @@ run, (left, right) = jn.simulate(net, motor.at(2.0), time=3e4, key=0, start=stat
 jn.plot.comparison(state, run, left)
 jn.plot.distribution(state, right, bins=20, label="mean field")
 _ = jn.plot.distribution(run, right, bins=20, label="simulation").legend()
+
+# %% [markdown]
+# ## Single kinesins, as a camera sees them
+#
+# One frame of a synthetic movie, and the kymograph of one filament.
+
+# %%
+run = jn.simulate(net, jn.Motor.preset("kif5b").at(1000.0), time=100, key=0, interval=0.1, labelled=0.1)
+camera, (left, right) = {"pixel": 0.1, "blur": 0.12, "bleaching": 0.05, "key": 0}, two_panels()
+movie = jn.observables.movie(run, net, origin=(0.05, 0.05), shape=(60, 60), **camera)
+left.imshow(movie[0], cmap="gray", origin="lower", extent=(0, 6, 0, 6))
+left.set(xlabel="x (µm)", ylabel="y (µm)")
+kymograph = jn.observables.movie(run, net, filament=0, **camera)
+right.imshow(kymograph[:300], cmap="gray", aspect="auto", extent=(0, 4, 30, 0))
+right.set(xlabel="distance from the minus end (µm)", ylabel="time (s)")
+run.tracks.head().round(3)
+
+# %% [markdown]
+# ## Their density along a whole filament
+#
+# It rises from the minus end, and changes at each crossing.
+
+# %%
+run = jn.simulate(net, jn.Motor.preset("kif5b").at(100.0), time=3e4, key=0)
+_ = jn.plot.profile(run, net=net, filament=0)

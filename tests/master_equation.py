@@ -61,7 +61,7 @@ def along_runs(runs, size, shed):
     """The sites near each one, and the hops at which a blocked motor is shed. A ring ends where it began."""
     near, shedding = {}, []
     for run in runs:
-        sites, ring = list(dict.fromkeys(run)), run[0] == run[-1]
+        sites, ring = list(dict.fromkeys(run)), int(run[0] == run[-1])
         for k, site in enumerate(sites):
             apart = abs(np.arange(len(sites)) - k)
             near[site] = np.array(sites)[(np.minimum(apart, len(sites) - apart) if ring else apart) < size]
@@ -135,7 +135,7 @@ def on_network(
     return {
         "junction_density": mean[:junctions],
         "junction_current": np.bincount(target, leaving, junctions)
-        + entry * ((p * free) @ (1 - full[:, :junctions])),
+        + entry * np.array([(p * free) @ fits(full, near, k) for k in range(junctions)]),
         "site_density": mean[junctions:],
         "segment_density": np.array([mean[sites].mean() for sites in own]),
         "segment_current": np.r_[current, along],

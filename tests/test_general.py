@@ -16,7 +16,7 @@ import jaxnet as jn
 from experiments.baselines import lone
 from jaxnet._lattice import draws, followed, job
 from jaxnet._network import wiring_of
-from jaxnet._process.transitions import EMPTY, WALKING, OnSites, Transition, table_of
+from jaxnet._process.transitions import EMPTY, WALKING, OnSites, Transition, transitions_of
 from tests import master_equation
 from tests.support import CROSS, RING
 from tests.test_lattice import z_scores
@@ -105,7 +105,7 @@ def pausing(time):
 
 def test_a_paused_state_takes_only_rows(monkeypatch):
     def with_pauses(process):
-        table = table_of(process)
+        table = transitions_of(process)
         rows = {
             "pause": Transition((WALKING,), (PAUSED,), OnSites(PAUSE, PAUSE)),
             "resume": Transition((PAUSED,), (WALKING,), OnSites(RESUME, RESUME)),
@@ -114,7 +114,7 @@ def test_a_paused_state_takes_only_rows(monkeypatch):
         return table._replace(rows=table.rows | rows)
 
     for module in (job, jn.lattice):
-        monkeypatch.setattr(module, "table_of", with_pauses)
+        monkeypatch.setattr(module, "transitions_of", with_pauses)
     net = jn.Network.from_filaments([[(0, 0), (5, 0)]])
     bath = jn.Motor(speed=1.0, step=1.0, attachment=ATTACH, detachment=DETACH, end=END).at(1.0)
     run, exact = jn.simulate(net, bath, time=3e5, key=0, kernel="general"), pausing(500.0)
@@ -196,9 +196,10 @@ def test_ctrl_c_and_a_checkpoint_keep_the_tracks(tmp_path, monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return advance(stream, number, call)
 
-    with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match="Interrupted"):
+    with monkeypatch.context() as patch:
         patch.setattr(followed.Followed, "advance", interrupted)
-        part = jn.simulate(LINE, KIF5B.at(300.0), checkpoint=tmp_path / "run.npz", **how)
+        with pytest.warns(RuntimeWarning, match="Interrupted"):
+            part = jn.simulate(LINE, KIF5B.at(300.0), checkpoint=tmp_path / "run.npz", **how)
     assert part.time - 0.3 <= part.tracks["time (s)"].max() < part.time == 125
     resumed = jn.simulate(LINE, KIF5B.at(300.0), checkpoint=tmp_path / "run.npz", **how)
     jax.tree.map(np.testing.assert_array_equal, resumed, whole)

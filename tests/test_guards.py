@@ -75,7 +75,15 @@ NESTINGS = {
     "jacfwd": jacfwd,
     "vmap": lambda f: lambda x: vmap(f)(x[None]),
 }
-ON_THE_HOST = {"fit", "fit_motor", "simulate", "sweep", "use_cache", "theory.phase_fractions"}  # or unchecked
+ON_THE_HOST = {
+    "fit",
+    "fit_motor",
+    "simulate",
+    "sweep",
+    "use_cache",
+    "theory.phase_fractions",
+    "observables.movie",
+}  # or unchecked
 
 
 def assert_loud(function, x):

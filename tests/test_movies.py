@@ -40,7 +40,7 @@ def test_a_fit_to_them_covers_the_rates(run, net):
     fit = jn.fit_motor(jn.read_measurements(run.tracks, net=net), guess)
     for name in RATES:
         assert (
-            abs(fit.params[name] - getattr(KIF5B, name)) < 3 * fit.errors[name] < 0.15 * getattr(KIF5B, name)
+            abs(fit.params[name] - getattr(KIF5B, name)) < 3 * fit.stderr[name] < 0.15 * getattr(KIF5B, name)
         )
 
 
@@ -100,7 +100,10 @@ def test_pictures_are_in_microns_and_scale_to_dilute_traffic(run):
     assert (len(x), density.sum()) == (875, pytest.approx(run.by_filament(NET).motors[1].item()))
     assert density.max() < left.get_ylim()[1] < 2 * density.max()
     extent = jn.plot.kymograph(run, right).images[0].get_extent()
-    assert (extent[1:3], right.get_xlabel()[-4:]) == (pytest.approx([float(NET.length[0]), 200], rel=0.01), "(µm)")
+    assert (extent[1:3], right.get_xlabel()[-4:]) == (
+        pytest.approx([float(NET.length[0]), 200], rel=0.01),
+        "(µm)",
+    )
 
 
 @pytest.mark.parametrize(
@@ -129,7 +132,7 @@ def test_bad_movies(run, monkeypatch):
         with pytest.raises(ValueError, match=message):
             jn.observables.movie(run, NET, **VIEW, **settings)
     monkeypatch.setenv("JAXNET_MEMORY", "10MB")
-    with pytest.raises(ValueError, match="movie of 1,500 frames .* would need"):
+    with pytest.raises(ValueError, match=r"movie of 1,500 frames .* would need"):
         jn.observables.movie(run, NET, key=0, **VIEW)
 
 

@@ -13,7 +13,7 @@ from jaxnet._lattice import draws, layout, sequential, streams
 from jaxnet._models.rates import Rates
 from jaxnet._network import wiring_of
 from jaxnet._process.process import Process
-from jaxnet._process.transitions import table_of
+from jaxnet._process.transitions import transitions_of
 from tests.test_lattice import TINY
 
 SETTINGS = {"sites": 2, "time": 3e3, "key": 7, "replicas": 2}
@@ -54,7 +54,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
 
 
 def test_large_lattices_read_their_table_of_moves_as_small_ones_do(monkeypatch):
-    table = table_of(Process(wiring_of(TINY), Rates(0.5, 0.3, 0.1), 20))
+    table = transitions_of(Process(wiring_of(TINY), Rates(0.5, 0.3, 0.1), 20))
     moves, _ = layout.moves(layout.Layout.of(wiring_of(TINY), np.array([1, 40, 9, 2, 30])), table, 1)
     monkeypatch.setattr(sequential, "_SMALL", 0)
     found = jax.jit(lambda m: sequential._reader(m)(np.arange(len(m.left), dtype=np.uint32)))(moves)

@@ -1,4 +1,4 @@
-"""Whole `simulate` calls beside the C baseline for dilute traffic, on 100 filaments of 1,000 sites; and a cell.
+"""Whole `simulate` calls beside the C baseline for dilute traffic, on 100 filaments; and in a cell.
 
 Both start empty and take turns. Pin the process to one core, as with `taskset -c 0`.
 """

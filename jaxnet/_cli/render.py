@@ -92,5 +92,6 @@ def command(**o: Any) -> None:
     pixels, place = f"{shape[1]} × {shape[0]}", f"x = {origin[0]:.4g} and y = {origin[1]:.4g} µm"
     pixels, place = (pixels, place) if in_plane else (values.shape[1], "the minus end")
     click.echo(
-        f"Wrote {frames}{pixels} pixels of {pixel:.4g} µm, from {place}, with up to {values.max():.4g} counts."
+        f"Wrote {frames}{pixels} pixels of {pixel:.4g} µm, from {place}, "
+        f"with up to {values.max():.4g} counts."
     )

@@ -12,6 +12,7 @@ from jaxnet._cli.solve import write_tables
 from jaxnet._files.writing import to_json, write_table
 from jaxnet._laboratory.settings import amount
 from jaxnet._lattice.job import KERNELS
+from jaxnet._models.motor import Bath
 
 
 def _draw(path: str, net: Network, state: State, run: Run, **colours: Any) -> None:
@@ -55,7 +56,7 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
 
 def _for_tracks(o: options.Options, traffic: Traffic) -> Traffic:
     """A motor's are in seconds, and so the options' times become."""
-    if traffic.seconds is None:
+    if traffic.seconds is None or not isinstance(traffic.model, Bath):
         if o["interval"] is None:
             raise ValueError("--tracks needs --interval, the time from frame to frame in 1/p.")
         o["interval"] = options.number(o["interval"], "--interval")

@@ -18,7 +18,7 @@ from jaxnet._compiled import log, stored
 from jaxnet._laws.branches import divide, flux, inverse, lesser, positive
 from jaxnet._laws.crowded import Footprint
 from jaxnet._process.process import Process
-from jaxnet._process.transitions import table_of
+from jaxnet._process.transitions import transitions_of
 
 _SMOOTH = 0.01  # of a density. Differences below this are not limited, so slopes exist on a flat profile
 COURANT = 0.8  # of a cell, which a wave may cross in a swift step
@@ -173,7 +173,7 @@ class Scheme(NamedTuple):
             return attach, detach
         blocked = Footprint(law.size).blocked(cells)
         clear = jnp.exp((law.size - 1) * log(positive(jnp.maximum(1 - blocked, 0))))
-        return attach * law.size * clear, table_of(self.process).leaving(blocked)
+        return attach * law.size * clear, transitions_of(self.process).leaving(blocked)
 
     def _free(self, frame: Frame, step: Array) -> Any:
         """The share of the pool that is in solution after this step, so that a small one is not overdrawn."""

@@ -16,7 +16,7 @@ from jaxnet._laboratory.noise import Blocks
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.result import Curve
 from jaxnet._models.motor import Motor, present
-from jaxnet._process.transitions import Table, rates_once_bound
+from jaxnet._process.transitions import Transitions, rates_once_bound
 
 _SPEED_MARGIN = 16  # its speed may be this many times the first guess
 _BLOCKS = 16, 24  # in time and along the filament, at most
@@ -42,7 +42,7 @@ def _walk(density: np.ndarray, motor: Motor, landing: float, width: float) -> tu
 
     A change travels at the speed of a wave, and so ends up in a wall. It fades by exchange.
     """
-    size, rules = motor.size or 1.0, Table.of(rates_once_bound(motor))
+    size, rules = motor.size or 1.0, Transitions.of(rates_once_bound(motor))
     cells, tip = np.clip(density[:-1], 0, 1 / size), density[-1]
     room, gaps = 1 - size * cells, 1 - (size - 1) * cells
     wave = motor.speed / width * (room - cells / gaps) / gaps

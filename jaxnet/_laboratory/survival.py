@@ -24,7 +24,7 @@ from jaxnet._laboratory.runs import Film, Runs, classes, kaplan_meier, losses_by
 from jaxnet._laws.branches import lesser
 from jaxnet._laws.crowded import Footprint
 from jaxnet._models.motor import Motor, hop_rate
-from jaxnet._process.transitions import Table, rates_once_bound
+from jaxnet._process.transitions import Transitions, rates_once_bound
 
 SURVIVAL, SPEED, LANDINGS = "share still there", "speed (µm/s)", "landings (per µm and s)"
 _CELLS = 32  # along a filament, for the crowding
@@ -44,7 +44,7 @@ def _seen(
     (speed, step, bound, bleaching, interval, shortest), law = own, _filament.law_of(rates)
     footprint = Footprint(jnp.ones_like(lengths) if law.size is None else law.size)
     blocked = Footprint(footprint.size[:, None]).blocked(density)
-    pace, leaving = Table.of(bound).drift(blocked), Table.of(bound).leaving(blocked) + bleaching
+    pace, leaving = Transitions.of(bound).drift(blocked), Transitions.of(bound).leaving(blocked) + bleaching
     room = (1 - blocked) ** (footprint.size[:, None] - 1) * (1 - footprint.size[:, None] * density)
     landing = (2 * law.omega * law.density * speed / step / _CELLS)[:, None] * room
     loading = footprint.flux(lesser(rates[0], footprint.critical)) * speed / step

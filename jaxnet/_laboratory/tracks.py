@@ -165,8 +165,8 @@ def read(spots: Spots, settings: Settings) -> Tracks:
         notes.append("A track is followed until it leaves its filament.")
         if len(np.unique(runs.track)) < _BUSY * len(np.unique(runs.filament)):
             remarks.append(
-                "Filaments have so few tracks that some may have none. Those are not in the table, which raises "
-                "`attachment`. To count them, give the `net` (--net)."
+                "Filaments have so few tracks that some may have none. Those are not in the table, which "
+                "raises `attachment`. To count them, give the `net` (--net)."
             )
     film, chords = film_of(spots, runs, interval, settings, notes), places.shape[1] > 1 and net is None
     runs, lengths = _placed(spots, runs, places, films_of_rows, settings, notes)

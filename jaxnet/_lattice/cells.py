@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxnet._lattice.layout import Layout, footprint, has_reservoirs, threshold
 from jaxnet._network.paths import spans
-from jaxnet._process.transitions import OnBonds, OnSites, Table
+from jaxnet._process.transitions import OnBonds, OnSites, Transitions
 
 WORD, HALF = 32, 16
 _LONGEST = WORD  # sites of a piece. Tests lower it, to cut lattices that the master equation can solve
@@ -76,7 +76,7 @@ class Cells(NamedTuple):
     level: Any
 
 
-def cells(layout: Layout, table: Table) -> Cells:
+def cells(layout: Layout, table: Transitions) -> Cells:
     """The rates may be traced, and those of attaching and detaching may be columns, for several densities."""
     xp, size, wiring = jnp if table.is_traced else np, footprint(table), layout.wiring
     counts, links, count = -(-layout.sites // _LONGEST), layout.links, len(layout.sites)
@@ -100,13 +100,11 @@ def cells(layout: Layout, table: Table) -> Cells:
     rows = [table.rows.get(name) for name in _Kinds._fields]
     inside = _Kinds._make(row and by_piece(row.rate.inside) for row in rows)
     across = _Kinds._make(row and by_bond(row.rate) for row in rows)
-    fill, empty = (
-        sum(
-            (xp.atleast_2d(table.on_sites(name).junctions) * xp.ones((1, wiring.n_junctions))).T
-            for name in names
-        )
-        for names in (("enter", "attach"), ("exit", "detach"))
-    )
+
+    def by_junction(name: str) -> Any:
+        return (xp.atleast_2d(table.on_sites(name).junctions) * xp.ones((1, wiring.n_junctions))).T
+
+    fill, empty = by_junction("enter") + by_junction("attach"), by_junction("exit") + by_junction("detach")
     first, reach = np.where(begins, 0, size), np.pad((size - 1) * ~ends, (0, len(entering)))
     start, renewal = np.r_[layout.first[segment] + lower, layout.junction_rows], (fill + empty)[:, :1]
     held = has_reservoirs(table)

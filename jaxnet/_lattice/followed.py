@@ -35,7 +35,7 @@ def _without_stays(board: Array) -> Array:
     return board & OCCUPANT
 
 
-class Spots(NamedTuple):
+class Sightings(NamedTuple):
     """Where motors were seen: the number of each frame, each one's name, and its row in the layout."""
 
     frame: np.ndarray
@@ -67,7 +67,7 @@ class Followed:
         return 2.0 ** (_TICK_BITS - (BATCH * self.schedule.block).bit_length())
 
     def _bound(self) -> Slot:
-        return Slot(*np.asarray(self.motors.listed)[: np.asarray(self.motors.count)].T.copy())
+        return Slot(*np.asarray(self.motors.listed)[: np.asarray(self.motors.bound)].T.copy())
 
     def _place(self, bound: Slot, named: int, stays: tuple[Any, Any] = ([], 0)) -> None:
         """The list has a slot for every place, so it is never full."""
@@ -123,9 +123,9 @@ class Followed:
     def n_spots(self) -> int:
         return sum(part.shape[1] for part in self.spots)
 
-    def seen(self, frames: float = np.inf) -> Spots:
-        found = np.hstack([np.zeros((len(Spots._fields), 0), np.int32), *self.spots])
-        return Spots(*found[:, Spots(*found).frame < frames])
+    def seen(self, frames: float = np.inf) -> Sightings:
+        found = np.hstack([np.zeros((len(Sightings._fields), 0), np.int32), *self.spots])
+        return Sightings(*found[:, Sightings(*found).frame < frames])
 
     def _frames(self, call: Call) -> tuple[range, np.ndarray]:
         """Those that are taken in this call, and their times after its beginning."""
@@ -145,14 +145,14 @@ class Followed:
         rng, (frames, times) = np.random.default_rng([*self.identity, 1, number]), self._frames(call)
         begin = call.block % BATCH * self.schedule.block + call.taken
         stops = begin * call.interval + np.r_[0, times, call.looks * call.interval]
-        seeds, pictures = rng.integers(2**32, size=(len(stops) - 1, 2), dtype=np.uint32), []
+        seeds, pictures = rng.integers(2**32, size=(len(stops) - 1, 2), dtype=np.uint32), list[Slot]()
         with jax.enable_x64(True):
             options = jax.device_put(np.zeros((len(self.rules.options), 2), np.int64), self.device)
             for seed, span in zip(seeds, itertools.pairwise(stops), strict=True):
                 clock = np.array([*span, self.ticks / call.interval * (call.block >= 0)])
                 self.motors, options = _advance(seed, self.motors, options, self.rules, clock, self.shape)
                 pictures += [self._bound()] if len(pictures) < len(frames) else []
-            taken, clocks = np.asarray(options)[self.meaning.index][:, [TAKEN, CLOCKS]].T.astype(float)
+            taken, clocks = np.asarray(options)[self.meaning.option][:, [TAKEN, CLOCKS]].T.astype(float)
             self.counts += self._gained(taken)
             if call.block < 0:
                 return None
@@ -179,7 +179,7 @@ class Followed:
         )
 
     def _gained(self, values: np.ndarray) -> np.ndarray:
-        """For each segment and junction: the values of the options that bring it a motor, less the others'."""
+        """For each part: the values of options that bring it a motor, less of those that take one."""
         ends = self.meaning.put_on, self.meaning.taken_from
         crosses = ends[0] != ends[1]
         into, out = (np.bincount(end[crosses] + 1, values[crosses], len(self.counts) + 1)[1:] for end in ends)

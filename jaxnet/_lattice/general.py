@@ -49,21 +49,21 @@ class Slot(NamedTuple):
 
 
 class Motors(NamedTuple):
-    """The first `count` slots of the list are bound, and the others have keys of empty sites, where tries
+    """The first slots of the list are `bound`, and the others have keys of empty sites, where tries
     by slot do nothing. Motors are numbered as they land, up to `named`.
 
     The board has each place's occupant: its slot plus 1, or 0.
     """
 
-    board: Array
-    listed: Array  # (slot, field of `Slot`)
-    count: Array
-    named: Array
+    board: Any
+    listed: Any  # (slot, field of `Slot`)
+    bound: Any
+    named: Any
 
 
 class Sums(NamedTuple):
-    """A stay is the time of leaving less that of coming, so times are summed as they are, in whole ticks. Those
-    on each place fill the upper bits of a board of int64."""
+    """A stay is the time of leaving less that of coming, so times are summed as they are, in whole ticks.
+    Those on each place fill the upper bits of a board of int64."""
 
     options: Array  # (option, how often it was TAKEN or the sum of its CLOCKS)
     ticks: Array  # in a unit of time
@@ -81,9 +81,9 @@ class _Walk(NamedTuple):
     motors: Motors
     sums: Sums | None
     tries: Array  # (field of `_Try`, try)
-    tried: Array
-    time: Array
-    change: Array
+    tried: Any
+    time: Any
+    change: Any
 
 
 def _corner(array: Array, index: tuple[Any, ...]) -> list[Array]:
@@ -239,7 +239,7 @@ def _through(
     """To the end of a piece, the end of its `span`, or a landing beyond the `slots`."""
 
     def going(walk: _Walk) -> Array:
-        return (walk.tried < _PIECE) & (walk.motors.count <= slots) & (_next(walk)[1] < span)
+        return (walk.tried < _PIECE) & (walk.motors.bound <= slots) & (_next(walk)[1] < span)
 
     def unchanged(walk: _Walk) -> Array:
         return (walk.change == 0) & _may_try(walk, span)
@@ -271,7 +271,7 @@ def advance(
 
     def one_piece(carry: Any) -> Any:
         number, motors, sums, begun, lost = carry
-        random, count = stream.at(number), motors.count
+        random, count = stream.at(number), motors.bound
         slots = count + jnp.minimum(count, _SPARE_SLOTS[0]) + (count >> _SPARE_SLOTS[1])
         slots = jnp.minimum(slots, len(motors.listed) - 2)
         start = _Walk(motors, sums, _drawn(random, slots, rules), _I(0), np.float32(0), _I(0))
@@ -279,7 +279,7 @@ def advance(
         # Kahan's sum, since in float32 a piece may be shorter than the last digit of the time.
         lasted = end.time + lost
         now = stored(begun + lasted)
-        cut_short = (end.tried == _PIECE) | (end.motors.count > slots)
+        cut_short = (end.tried == _PIECE) | (end.motors.bound > slots)
         return number + 1, end.motors, end.sums, jnp.where(cut_short, now, until), lasted - (now - begun)
 
     start = _U(0), motors, sums, now, 0 * now

@@ -19,7 +19,7 @@ from jaxnet._network import Network, Wiring
 from jaxnet._process import cautions
 from jaxnet._process.process import Member, Process
 from jaxnet._process.start import Chances
-from jaxnet._process.transitions import Table, table_of
+from jaxnet._process.transitions import Transitions, transitions_of
 
 MAX_SITES = 20_000_000
 KERNELS = "sequential", "parallel", "general"
@@ -74,7 +74,7 @@ def check_size(net: Network, sites: np.ndarray, models: int, replicas: int, pack
         )
 
 
-def _expected(layout: Layout, table: Table) -> float:
+def _expected(layout: Layout, table: Transitions) -> float:
     """Roughly how many motors are bound at rest. Unless exits keep up, only detachment makes room."""
     sites, drift = layout.sites.sum() + layout.wiring.n_junctions, abs(np.mean(table.drift(0)))
     landing = np.sum(table.on_sites("attach").inside * layout.sites) + np.sum(
@@ -89,7 +89,7 @@ def _expected(layout: Layout, table: Table) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Everything that decides a simulation's result. There is a process, and rows of `chances`, for each model.
+    """Everything that decides a simulation's result. Each model has a process, and a row of `chances`.
 
     A frame is taken after every `interval`, in which a share of the motors is `labelled`.
     """
@@ -119,7 +119,10 @@ class Job:
     @functools.cached_property
     def rates(self) -> dict[str, np.ndarray]:
         """Each model's density, q, and exchange on a site; and whether it conserves particles."""
-        laws = [[0.0 if rate is None else rate for rate in one.law[:3]] for one in self.processes]
+        laws = [
+            [0.0 if rate is None else rate for rate in (one.law.density, one.law.q, one.law.omega)]
+            for one in self.processes
+        ]
         density, q, omega = np.array(laws, float).T
         exchange, conserved = (
             2 * omega / self.processes[0].sites,
@@ -132,8 +135,8 @@ class Job:
         return Board.of(self.layout, footprint(self.processes[0].law))
 
     @functools.cached_property
-    def tables(self) -> list[Table]:
-        return [table_of(one) for one in self.processes]
+    def tables(self) -> list[Transitions]:
+        return [transitions_of(one) for one in self.processes]
 
     @functools.cached_property
     def motors(self) -> np.ndarray:
@@ -161,7 +164,7 @@ class Job:
         return bool(_DEARER * np.sum(self.motors + _IDLE_MOTORS) < streams * self.layout.n_sites)
 
     def occupied(self, model: int, rng: np.random.Generator) -> np.ndarray:
-        """The rows that are filled at first. Where motors are listed, the work grows only with their number."""
+        """The rows that are filled at first. Where motors are listed, it costs only as they are many."""
         sites, size, density = (
             self.layout.n_sites,
             footprint(self.processes[0].law),
@@ -244,7 +247,7 @@ class Measured(NamedTuple):
     """Sums over a call's looks, with a column for each model.
 
     The motors in each segment and on each junction; their net hops within each segment, out of it, along each
-    link, and into each junction; the motors on some `rows`; and where a batch ends, those in each segment then.
+    link, and into each junction; the motors on some `rows`; and those in each segment when a batch ends.
     """
 
     full: Any

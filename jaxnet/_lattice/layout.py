@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxnet._checks import is_traced, whole_number
 from jaxnet._compiled import lengthened, standard
+from jaxnet._models.own import Law
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network, Wiring
 from jaxnet._network.sites import passing_junctions
@@ -24,7 +25,7 @@ from jaxnet._network.strands import whole_sites
 from jaxnet._network.wiring import NO_LINKS, Links
 from jaxnet._process.describe import describe, with_sites
 from jaxnet._process.process import Batch, Process
-from jaxnet._process.transitions import OnBonds, OnSites, Table, table_of
+from jaxnet._process.transitions import OnBonds, OnSites, Transitions, transitions_of
 
 MAX_RATE = 1000.0
 _CERTAIN = 2.0**32 - 1
@@ -130,7 +131,7 @@ class Layout(NamedTuple):
         return found
 
 
-def footprint(rules: Rates | Table) -> int:
+def footprint(rules: Law | Transitions) -> int:
     return 1 if rules.size is None else int(rules.size)
 
 
@@ -224,7 +225,7 @@ def _open_ends(layout: Layout) -> tuple[np.ndarray, ...]:
     return tuple(map(np.flatnonzero, layout.wiring.reservoirs(np)))
 
 
-def _bond_rates(layout: Layout, table: Table, xp: ModuleType) -> tuple[Any, Any]:
+def _bond_rates(layout: Layout, table: Transitions, xp: ModuleType) -> tuple[Any, Any]:
     """Forward and backward, for each bond: those of the sites and junctions, links, entries and exits."""
     count, junctions, links = len(layout.sites), layout.wiring.n_junctions, len(layout.link_slots)
     inside = np.repeat(np.arange(count), layout.sites + 1)
@@ -238,10 +239,10 @@ def _bond_rates(layout: Layout, table: Table, xp: ModuleType) -> tuple[Any, Any]
     return xp.concatenate([forward, outer]), xp.concatenate([backward, 0 * outer])
 
 
-def _slots(layout: Layout, table: Table, lanes: int) -> Slots:
+def _slots(layout: Layout, table: Transitions, lanes: int) -> Slots:
     """Bonds are split by the rates of the bare network, where the table's are traced."""
     wiring, junctions, (into, out) = layout.wiring, layout.junction_rows, _open_ends(layout)
-    table = table_of(Process(wiring, Rates(), 1)) if table.is_traced else table
+    table = transitions_of(Process(wiring, Rates(), 1)) if table.is_traced else table
     usual = np.max(table.on_bonds("step").inside + table.on_bonds("backstep").inside, initial=1)
     copies = np.maximum(np.ceil(np.add(*_bond_rates(layout, table, np)) / usual - 1e-9), 1).astype(int)
     bond = np.r_[np.arange(len(copies)), np.repeat(np.arange(len(copies)), copies - 1)]
@@ -256,14 +257,14 @@ def _slots(layout: Layout, table: Table, lanes: int) -> Slots:
 
 def count_slots(layout: Layout) -> int:
     """Those of traced rates."""
-    return len(_slots(layout, table_of(Process(layout.wiring, Rates(), 1)), 1).bond)
+    return len(_slots(layout, transitions_of(Process(layout.wiring, Rates(), 1)), 1).bond)
 
 
-def has_reservoirs(table: Table) -> bool:
+def has_reservoirs(table: Transitions) -> bool:
     return any(row.lands or row.leaves for row in table.rows.values())
 
 
-def bonds(layout: Layout, table: Table, lanes: int) -> Moves:
+def bonds(layout: Layout, table: Transitions, lanes: int) -> Moves:
     """Without thresholds: only what is needed to see where motors could hop."""
     slots, reach = _slots(layout, table, lanes), None
     if footprint(table) > 1:
@@ -273,7 +274,7 @@ def bonds(layout: Layout, table: Table, lanes: int) -> Moves:
     return Moves._make([slots.left, slots.right, *[None] * 6, *slots.odd(), reach, None])
 
 
-def moves(layout: Layout, table: Table, lanes: int) -> tuple[Moves, Any]:
+def moves(layout: Layout, table: Transitions, lanes: int) -> tuple[Moves, Any]:
     """For the paper's rules: the thresholds, and the rate at which each slot is tried.
 
     The rates of attaching and detaching may be columns, of one sum for all `lanes`. Those of one lane may be

@@ -1,7 +1,7 @@
 """The table of transitions, laid out for the general kernel: what a try can do on each kind of site.
 
-Each motor is tried at one rate. What that leaves undone is tried by place: landings, and the excess of the few
-junctions that are faster. A try then goes through the list of options of its stretch, state and origin.
+Each motor is tried at one rate. What that leaves undone is tried by place: landings, and the excess of the
+few junctions that are faster. A try then goes through the list of options of its stretch, state and origin.
 """
 
 from types import ModuleType
@@ -14,7 +14,7 @@ from jaxnet._checks import is_traced
 from jaxnet._compiled import padded, standard
 from jaxnet._lattice.board import Board
 from jaxnet._network.wiring import sums
-from jaxnet._process.transitions import EMPTY, Table
+from jaxnet._process.transitions import EMPTY, Transitions
 
 CHANCE_BITS = 30  # so that a sum of chances, each rounded up, still fits an int32
 CERTAIN = 2**CHANCE_BITS
@@ -86,22 +86,22 @@ class Shape(NamedTuple):
 
 
 class Meaning(NamedTuple):
-    """Of each option that is not idle: its `index`; its `row` of the table, and `place` in that row's rates;
+    """Of each `option` that is not idle: its `row` of the table, and `place` in that row's rates;
     and the parts of the board that the motor is taken from and put on, or −1 for the solution."""
 
-    index: np.ndarray
-    row: np.ndarray
-    place: np.ndarray
-    taken_from: np.ndarray
-    put_on: np.ndarray
+    option: Any
+    row: Any
+    place: Any
+    taken_from: Any
+    put_on: Any
 
 
-def shape_of(table: Table, board: Board) -> Shape:
+def shape_of(table: Transitions, board: Board) -> Shape:
     return Shape(table.states, board.footprint, board.footprint > 1 and bool(board.period.any()))
 
 
-def _listed(table: Table, board: Board, shape: Shape, xp: ModuleType) -> tuple[Meaning, Option, Any]:
-    """All that can happen, and its rates. The `index` is as yet that of the stretch and the state."""
+def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> tuple[Meaning, Option, Any]:
+    """All that can happen, and its rates. The `option` is as yet the number of the stretch and the state."""
     parts, rates, arcs = [], [], {way: board.arcs(way) for way in {r.direction for r in table.rows.values()}}
     for number, (name, row) in enumerate(table.rows.items()):
         if max(sum(state > EMPTY for state in states) for states in row[:2]) != 1 or (
@@ -122,8 +122,8 @@ def _listed(table: Table, board: Board, shape: Shape, xp: ModuleType) -> tuple[M
         option = Option(0, 0, offset, row.needs_blocking, *effect, *ring)
         parts.append(np.stack(np.broadcast_arrays(*meaning, *option), dtype=np.int32))
         rates.append(rate[kept])
-    meaning, option = np.split(np.hstack(parts), [len(Meaning._fields)])
-    return Meaning(*meaning), Option(*option), xp.concatenate(rates)
+    meanings, options = np.split(np.hstack(parts), [len(Meaning._fields)])
+    return Meaning(*meanings), Option(*options), xp.concatenate(rates)
 
 
 def _motor_rate(total: Any, board: Board, motors: Any, xp: ModuleType) -> Any:
@@ -168,13 +168,13 @@ def _linked(
 
 
 def rules_of(
-    table: Table, board: Board, motors: Any, least: int = _FEWEST_STRETCHES
+    table: Transitions, board: Board, motors: Any, least: int = _FEWEST_STRETCHES
 ) -> tuple[Rules, Meaning]:
     """The rates may be traced. The expected number of `motors` bears only on the speed."""
     xp, shape = jnp if table.is_traced or is_traced(motors) else np, shape_of(table, board)
     (meaning, option, rate), stretches = _listed(table, board, shape, xp), len(board.start)
-    stretch, state = np.divmod(meaning.index, shape.states)
-    total = sums(meaning.index, rate, stretches * shape.states, xp).reshape(stretches, -1)
+    stretch, state = np.divmod(meaning.option, shape.states)
+    total = sums(meaning.option, rate, stretches * shape.states, xp).reshape(stretches, -1)
     motor_rate = _motor_rate(total, board, motors, xp)
     excess = xp.maximum(total - motor_rate * (np.arange(shape.states) != EMPTY)[None], 0)
     count = max(1 << stretches.bit_length(), least)
@@ -192,4 +192,4 @@ def rules_of(
     kept = kept[np.lexsort((-chance[kept] if xp is np else kept, key[kept]))]
     option, meaning = Option(*(v[own[kept]] for v in option)), Meaning(*(v[own[kept]] for v in meaning))
     options, index = _linked(key[kept], chance[kept], option, shape.key(count, 0, 0), xp)
-    return Rules(options, places, motor_rate, place_rate, table.pool), meaning._replace(index=index)
+    return Rules(options, places, motor_rate, place_rate, table.pool), meaning._replace(option=index)

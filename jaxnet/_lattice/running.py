@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 from jaxnet import _resources, _storage
 from jaxnet._checks import warn
 from jaxnet._lattice import followed, streams, tracks
-from jaxnet._lattice.followed import Followed, Spots
+from jaxnet._lattice.followed import Followed, Sightings
 from jaxnet._lattice.job import Job, Schedule, frames_in
 from jaxnet._lattice.tally import Run, Tally
 
@@ -57,8 +57,8 @@ def resumed(
                 saved = _storage.load_arrays(checkpoint, identify(variant))
                 if rule := _outdated(job, present):
                     warn(
-                        f"{checkpoint} is from an earlier jaxnet, in which each junction {rule}. The run keeps "
-                        "that lattice. For the true one, choose another name.",
+                        f"{checkpoint} is from an earlier jaxnet, in which each junction {rule}. The run "
+                        "keeps that lattice. For the true one, choose another name.",
                         RuntimeWarning,
                     )
                 return variant, saved
@@ -81,7 +81,7 @@ def finished(
     warmup: float,
     progress: bool | None,
     batched: bool,
-) -> tuple[Run, list[Spots]]:
+) -> tuple[Run, list[Sightings]]:
     """The averages, and each replica's spots in the time that those cover."""
     schedule = Schedule.of(job, time, warmup)
     running, tally = (

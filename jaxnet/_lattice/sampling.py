@@ -66,9 +66,9 @@ def pack(lanes: np.ndarray, plan: Plan) -> np.ndarray:
     return np.packbits(bits, axis=1, bitorder="little").view(plan.word)
 
 
-def as_bytes(counts: Array, plan: Plan) -> np.ndarray:
+def as_bytes(counts: np.ndarray, plan: Plan) -> np.ndarray:
     """Counts with a column per lane, and maybe some to spare."""
-    array = np.asarray(counts).reshape(len(counts), -1)
+    array = counts.reshape(len(counts), -1)
     return array.view(np.uint8) if plan.packed else array
 
 

@@ -48,7 +48,7 @@ def chances_at(layout: Layout, chances: Chances, index: np.ndarray, size: int) -
 
 
 def filled(noise: Any, chance: Any, count: Any = None) -> Any:
-    """Given the exact `count`, those sites are filled whose noise has the lowest odds against their chance."""
+    """Given the exact `count`, it is the sites whose noise has the lowest odds against their chance."""
     if count is None:
         return noise < chance
     xp = jnp if is_traced((noise, chance, count)) else np

@@ -14,7 +14,7 @@ from jaxnet._lattice.cells import Cells, cells
 from jaxnet._lattice.job import Call, Job, Measured, Schedule
 from jaxnet._lattice.layout import Moves, footprint
 from jaxnet._lattice.sampling import Counts, Plan
-from jaxnet._process.transitions import Table, table_of
+from jaxnet._process.transitions import Transitions, transitions_of
 
 # Optimised even where a user has turned that off to compile faster: the loop would be unusable.
 # No kernel is split between cores, which would only pass its tables from cache to cache.
@@ -38,7 +38,7 @@ class Stream:
     copies: int
     identity: tuple[int, ...]
     plan: Plan
-    table: Table
+    table: Transitions
     moves: Moves
     cells: Cells | None
     rate: float
@@ -111,10 +111,14 @@ class Stream:
         inner, out, along = (f * a - b * c for f, a, b, c in zip(forward, ahead, backward, back, strict=True))
         entry = np.reshape(self.table.on_sites("enter").junctions, (-1, 1))
         arriving = where.arriving(out, along, entry * (call.looks * self.copies - junction))
+        hops, out, along, arriving = (np.rint(v * _GRID) / _GRID for v in (inner + out, out, along, arriving))
         return Measured(
-            self._per_segment(full, where.last),
-            junction,
-            *(np.rint(hops * _GRID) / _GRID for hops in (inner + out, out, along, arriving)),  # type: ignore[call-arg]
+            full=self._per_segment(full, where.last),
+            junction_full=junction,
+            hops=hops,
+            last_hops=out,
+            link_hops=along,
+            junction_hops=arriving,
             rows=slice(None),
             on_rows=full[: where.junction_rows[-1] + 1],
             latest=self._per_segment(self._per_model(counts.latest), where.last) if call.ends_batch else 0,
@@ -128,7 +132,9 @@ def _stream(job: Job, schedule: Schedule, models: slice, replicas: range, kind: 
 
     where, copies, process = job.layout, len(replicas), job.processes[models.start]
     densities = np.repeat(job.rates["density"][models], copies)
-    table = table_of(process._replace(law=process.law._replace(density=densities[:, None]).without_zeros()))
+    table = transitions_of(
+        process._replace(law=process.law._replace(density=densities[:, None]).without_zeros())
+    )
     if job.kernel == "sequential":
         (moves, rate), tries = layout.moves(where, table, len(densities)), None
     else:

@@ -127,7 +127,7 @@ class Tally:
             "link_hops": np.zeros((BLOCKS, len(job.layout.link_slots), models)),
             "last_hops": np.zeros((BLOCKS, len(wiring.source) * self._counts_last, models)),
         }
-        self._touched: list[np.ndarray] = []  # the rows of this batch, where only some have motors
+        self._touched: list[Any] = []  # the rows of this batch, where only some have motors
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
         self.arrays |= {name: saved[name].astype(v.dtype) for name, v in self.arrays.items() if v.size}
@@ -156,7 +156,7 @@ class Tally:
         self._touched = []
 
     def _sites(self, batches: int, looks: int, slower: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each site's density and error. A site's slow changes are those of its segment, which is `slower`."""
+        """Each site's density and error. Its slow changes are those of its segment, which is `slower`."""
         layout = self.job.layout
         rows = np.flatnonzero(self.arrays["sum"][: layout.last[-1]].any(1))
         segment = np.searchsorted(layout.last, rows)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxnet import _imaging, _resources
-from jaxnet._lattice.followed import Spots
+from jaxnet._lattice.followed import Sightings
 from jaxnet._lattice.job import Job
 from jaxnet._lattice.tally import Run
 from jaxnet._network import Network, paths_of
@@ -26,7 +26,7 @@ def check_size(spots: float, frames: float) -> None:
     )
 
 
-def table(net: Network, run: Run, job: Job, films: list[Spots], concentration: Any) -> "pd.DataFrame":
+def table(net: Network, run: Run, job: Job, films: list[Sightings], concentration: Any) -> "pd.DataFrame":
     """By track and then by time. With a pool, the concentration is what is left in solution."""
     import pandas as pd
 

@@ -1,7 +1,7 @@
 """The compiled solver: one program for each kind of model and size of network, whatever it is used for."""
 
 import functools
-import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -76,14 +76,16 @@ def settle(equations: LongSegments, limit: Array, valid: Array, hint: Hint | Non
     return solution_at(equations, _iterated.plain(equations, limit, valid, hint))
 
 
-def settle_finite(equations: FiniteSegments, limit: Array, valid: Array, hint: Hint | None) -> Solution:
+def settle_finite(
+    equations: FiniteSegments, limit: Array | np.integer, valid: Array, hint: Hint | None
+) -> Solution:
     """Likewise. Much of XLA's compiling uses one core, so these long laws are two programs, built at once."""
     if _iterated.is_new(equations, limit, valid, hint) and not is_traced(
         idle := jax.lax.stop_gradient((equations, limit, np.False_, hint))
     ):
-        jobs = (
+        jobs: tuple[Callable[[], object], ...] = (
             functools.partial(_iterated, *idle),
             functools.partial(_solution, idle[0], _iterated.blank(*idle)),
         )
-        list(in_threads(operator.call, jobs))
+        list(in_threads(lambda job: job(), jobs))
     return _solution(equations, _iterated(equations, limit, valid, hint))

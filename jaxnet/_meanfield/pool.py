@@ -4,6 +4,7 @@ Its log odds are found by the secant rule, for which the equation is exactly lin
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxnet._laws.branches import divide
 from jaxnet._process.process import Process
 
 _WIDEST = 40.0  # log odds, beyond which the share is 0 or 1 to rounding
+_MOST_ROUNDS = 200  # of a search alone. Bisection would need 60
 
 
 class Search(NamedTuple):
@@ -87,3 +89,25 @@ class Secant:
         )
         found = Search(following, odds, jnp.where(right, 0, miss), low, high, search.rounds + 1, junction)
         return found, expected, settled & right
+
+
+def share_left(bound: Callable[[Array], Array], like: Array) -> Array:
+    """For arrays `like` this, of separate pools of which this function of the free share is `bound`."""
+
+    def searched(_: object, odds: Array) -> Array:
+        def one_round(state: tuple[Search, Array]) -> tuple[Search, Array]:
+            return Secant().updated(state[0], bound(state[0].free), 0 * odds, jnp.ones((), bool))[::2]
+
+        def going(state: tuple[Search, Array]) -> Array:
+            return ~state[1].all() & (state[0].rounds < _MOST_ROUNDS)
+
+        search, found = jax.lax.while_loop(
+            going, one_round, (Search.at(odds, 0 * odds), jnp.zeros(odds.shape, bool))
+        )
+        return jnp.where(found, search.odds, jnp.nan)
+
+    def miss(odds: Array) -> Array:
+        return bound(jax.nn.sigmoid(odds)) - jax.nn.sigmoid(-odds)
+
+    odds = jax.lax.custom_root(miss, 0 * like, searched, lambda linear, y: y / linear(jnp.ones_like(y)))
+    return jax.nn.sigmoid(odds)

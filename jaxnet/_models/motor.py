@@ -230,13 +230,18 @@ def hop_rate(motor: Motor) -> Any:
     return motor.speed / motor.step / (1 if motor.backstep is None else 1 - motor.backstep)
 
 
+def checked(bath: Bath) -> Bath:
+    """With arrays for its numbers and lists."""
+    bath = jax.tree.map(on_host, bath, is_leaf=lambda part: isinstance(part, list | tuple))
+    for fault in bath.faults():
+        require(*fault)
+    return bath
+
+
 def on_filament(motor: Motor, concentration: Numbers, length: Numbers) -> tuple[Rates, Any, Any]:
     """`Bath.rates`, checked. The ends are None for a motor without a step."""
     motor = motor if motor.step is not None else motor.replace(entry=None, end=None)
-    bath = jax.tree.map(on_host, motor.at(concentration), is_leaf=lambda part: isinstance(part, list | tuple))
-    for fault in bath.faults():
-        require(*fault)
-    return bath.rates(in_range("length", length, positive=True))  # type: ignore[no-any-return]
+    return checked(motor.at(concentration)).rates(in_range("length", length, positive=True))
 
 
 def mixed_conditions(motor: Motor) -> str | None:

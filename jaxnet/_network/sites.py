@@ -71,7 +71,7 @@ def segments_of(net: Network, filament: int) -> np.ndarray:
 
 
 def passing_junctions(net: Network) -> np.ndarray | None:
-    """Of traced filaments: those that are a site of one filament like any other, as at a cut or a crossing."""
+    """Of traced filaments: those that are a site of one like any other, as at a cut or a crossing."""
     if not net._tracing or net._tracing.filament is None:
         return None
     wiring, links = wiring_of(net), wiring_of(net).links

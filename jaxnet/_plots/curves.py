@@ -18,6 +18,7 @@ from jaxnet.segment import FiniteSegment, Segment
 
 _MAX_LINES = 8
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.5, "elinewidth": 0.7}
+_THIN: dict[str, Any] = {"linewidth": 1}
 _DILUTE = 0.2  # the density below which a profile would hug the bottom of an axis that reaches to 1
 _MARGIN = 1.01, 1.1  # factors on the last distance and the highest density, so that a tip shows
 _PIXELS = 250  # along each side of a kymograph: fewer than a figure has
@@ -107,7 +108,8 @@ def profile(
         net is not None and (segment or not isinstance(result, Run))
     ):
         raise ValueError("A whole `filament` needs a simulation and its `net`, and no `segment`.")
-    ax, along = style.axes(ax), {"xlabel": "position along the segment", "xlim": (0, 1)}
+    ax = style.axes(ax)
+    along: dict[str, Any] = {"xlabel": "position along the segment", "xlim": (0, 1)}
     if not isinstance(result, Run):
         x = np.linspace(0, 1, 1001)
         ax.plot(x, np.asarray(result.profile(x)).reshape(-1, len(x)).T, **line)
@@ -119,7 +121,7 @@ def profile(
         style.single(result)
         x, density, error = _along_filament(result, net, filament or 0)
         unit, x = "µm" if result.unit else net.unit, x * (result.unit or 1)
-        colour = ax.plot(x, density, **({"linewidth": 1} | line))[0].get_color()
+        colour = ax.plot(x, density, **(_THIN | line))[0].get_color()
         ax.fill_between(x, density - error, density + error, color=colour, alpha=0.3, linewidth=0)
         label = "distance from the minus end" + (f" ({style.literal(unit)})" if unit else "")
         along = {"xlabel": label, "xlim": (0, _MARGIN[0] * ax.dataLim.xmax)}
@@ -135,7 +137,9 @@ def kymograph(run: Run, ax: Axes | None = None) -> Axes:
     ax, (frames, sites) = style.axes(ax), run.kymograph.shape
     pooled = run.kymograph  # A single site or frame of a thousand would fade away on a screen.
     for axis, size in enumerate(pooled.shape):
-        pooled = np.add.reduceat(pooled, np.arange(0, size, -(-size // _PIXELS)), axis, float)
+        firsts = np.linspace(0, size, min(size, _PIXELS), endpoint=False).astype(int)
+        counts = np.expand_dims(np.diff(firsts, append=size), 1 - axis)
+        pooled = np.add.reduceat(pooled, firsts, axis, float) / counts
     darkest = np.quantile(pooled[pooled > 0], _DARK) if pooled.any() else 1
     extent = (0, sites * (run.site_length or 1), frames * run.frame_interval, 0)
     ax.imshow(pooled, cmap="gray_r", vmin=0, vmax=darkest, aspect="auto", extent=extent)

@@ -9,10 +9,21 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import Fault, Numbers, in_range, is_traced, known, on_host, passes, range_fault, warn
+from jaxnet._checks import (
+    Fault,
+    Numbers,
+    in_range,
+    is_traced,
+    known,
+    on_host,
+    passes,
+    range_fault,
+    require,
+    warn,
+)
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import own_parts, rates_of
-from jaxnet._models.motor import Bath, hop_rate, present, shorter_than_a_motor
+from jaxnet._models.motor import Bath, Motor, checked, hop_rate, present, shorter_than_a_motor
 from jaxnet._models.own import OwnLaw
 from jaxnet._models.parameters import parameter_range, parameters_of, prepared
 from jaxnet._network import (
@@ -91,6 +102,17 @@ def _of_motor(bath: Bath, length: Any, sites: Any) -> Member:
     units = Units(p if sites is None else p * (sites / true), p, true, "s")
     pool = None if bath.volume is None else Pool(bath.pool / true, bath.concentration)
     return Member(rates, sites, units if bath.in_seconds else Units(sites=true), entry, exit, pool=pool)
+
+
+def one_filament(motor: Motor, concentration: Numbers, length: Numbers, volume: Numbers) -> Member:
+    """Of this `length` in µm. It needs no network, so any of these may be arrays."""
+    member = _of_motor(
+        checked(motor.at(concentration, volume=volume)), in_range("length", length, positive=True), None
+    )
+    if member.law.size is not None:
+        require(*shorter_than_a_motor(member.units.sites, member.law.size))
+        cautions.of_spacing(member.law, member.units.sites)
+    return member
 
 
 def _no_steady_state(net: Network, stranded: Any) -> str:

@@ -246,6 +246,10 @@ class Member(NamedTuple):
         plain = isinstance(self.law, Rates) and self.law.size is None
         return self.law[:3] if plain else self.law, *self[1:-1], *(self.pool or ())
 
+    def diluted(self, free: Any) -> "Member":
+        """With only this share of the pool in solution."""
+        return self._replace(law=self.law.scaled(free), entry=free * self.entry)
+
     def on(self, wiring: Wiring) -> Process:
         if wiring.roots is not None:
             entry, exit = (0 if rate is None else rate for rate in (self.entry, self.exit))

@@ -106,7 +106,7 @@ class Start(NamedTuple):
 
     def chances(self, counts: np.ndarray) -> "Chances":
         """On segments of so many sites."""
-        own, cells = self.result and self.result.on_sites(counts), 0
+        own, cells = self.result.on_sites(counts) if self.result else None, 0
         if own is None:
             finest = max(min(_FINEST, MAX_CELLS // self.segments.size // 4), 1) if self.result else 1
             own = self.cells(cells := int(np.clip(counts.max(), 1, finest)))

@@ -1,8 +1,8 @@
 """The rules of the traffic, as data: the states of a site, and the named transitions between them.
 
-A transition changes one site, or the two sites of a bond, listed from the minus end. It moves, changes, brings
-or removes one motor. Two conditions hold without being listed. A motor comes onto a site only if no other is
-within a footprint of it. And it comes from solution in proportion to what is left of the pool.
+A transition changes one site, or the two sites of a bond, listed from the minus end. It moves, changes,
+brings or removes one motor. Two conditions hold without being listed. A motor comes onto a site only if no
+other is within a footprint of it. And it comes from solution in proportion to what is left of the pool.
 """
 
 from collections.abc import Iterator
@@ -76,7 +76,7 @@ class Transition(NamedTuple):
         return 0 if self.leaves or self.needs_blocking else self.direction
 
 
-class Table(NamedTuple):
+class Transitions(NamedTuple):
     """A motor covers `size` sites, and the `pool` has so many motors, or is None."""
 
     rows: dict[str, Transition]
@@ -84,7 +84,7 @@ class Table(NamedTuple):
     pool: Any = None
 
     @classmethod
-    def of(cls, rates: dict[str, OnSites | OnBonds], size: Any = None, pool: Any = None) -> "Table":
+    def of(cls, rates: dict[str, OnSites | OnBonds], size: Any = None, pool: Any = None) -> "Transitions":
         return cls({name: Transition(*RULES[name], rate) for name, rate in rates.items()}, size, pool)
 
     @property
@@ -141,7 +141,7 @@ def _shedding(process: Process, xp: ModuleType) -> OnBonds:
     return OnBonds(rate, rate * passing[wiring.source], rate, rate * (passing[links.source] & links.straight))
 
 
-def table_of(process: Process) -> Table:
+def transitions_of(process: Process) -> Transitions:
     """The process must have a number of `sites`. Rates that are known stay on the host, in float64."""
     xp, wiring, law = jnp if is_traced(process) else np, process.wiring, process.law
     count, pace = len(wiring.source), 1.0 if wiring.speed is None else xp.asarray(wiring.speed, float)
@@ -159,7 +159,7 @@ def table_of(process: Process) -> Table:
         rates["enter"], rates["exit"] = (
             OnSites(junctions=xp.asarray(v, float)) for v in wiring.reservoirs(xp)
         )
-    return Table.of(rates, law.size, process.motors)
+    return Transitions.of(rates, law.size, process.motors)
 
 
 def rates_once_bound(motor: Motor) -> dict[str, OnSites | OnBonds]:
