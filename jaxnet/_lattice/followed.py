@@ -19,6 +19,7 @@ from jaxnet._lattice.streams import KERNEL_OPTIONS, divide
 from jaxnet._process.transitions import WALKING
 
 _TICK_BITS = 62 - SLOT_BITS  # for the time of a batch, which leaves the board a sign
+_JAMMED = 0.3  # the share of the sites that is covered, from which it pays to skip the tries that fail
 _FEWEST_PLACES = 2**13  # up to which lattices share a program. Larger ones have a power of 2
 
 
@@ -218,13 +219,13 @@ def streams(job: Job, schedule: Schedule) -> list[Followed]:
     for models, shares in itertools.groupby(divide(job), lambda share: share[0]):
         table = job.tables[models.start]
         rules, meaning = rules_of(table, job.board, int(job.motors[models.start]))
+        covered = job.motors[models.start] * job.board.footprint / job.layout.n_sites
+        shape = shape_of(table, job.board)._replace(jammed=bool(covered > _JAMMED))
         with jax.enable_x64(True):
             rules = jax.device_put(rules, device)
         for _, replicas, kind in shares:
             identity = (*job.seed, models.start, replicas.start)
-            found.append(
-                Followed(job, schedule, models, identity, shape_of(table, job.board), rules, meaning, device)
-            )
+            found.append(Followed(job, schedule, models, identity, shape, rules, meaning, device))
             found[-1].fill(
                 job.occupied(models.start, np.random.default_rng([*job.seed, kind, replicas.start, 0]))
             )

@@ -35,7 +35,6 @@ _I, _U = np.int32, np.uint32
 _PIECE = 1024  # tries that are drawn at a time. More would be wasted between the frames of a few motors
 _SPARE_SLOTS = 4, 5  # at most so many, and one for every 2**5 motors: more than land in most pieces
 _NO_SLOT = -1
-_FAILED = 0  # an option that does nothing
 _WAIT, _ORIGIN, _SLOT, _OPTION, _STRETCH, _SITE, _SOLUTION = _WORDS = range(7)  # the random ones of a try
 TAKEN, CLOCKS = range(2)
 SLOT_BITS = 25  # enough for each site of the largest lattice
@@ -76,7 +75,7 @@ class _Try(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """A piece after so many tries, the last of which was at this `time` and made this `change` in `count`."""
+    """A piece after so many tries, the last of which was at this `time` and made this `change` in `bound`."""
 
     motors: Motors
     sums: Sums | None
@@ -174,8 +173,8 @@ def _may_try(walk: _Walk, span: Array) -> Array:
     return (coming.slot != _NO_SLOT) & (time < span)
 
 
-def _looked(walk: _Walk, options: Array, shape: Shape) -> tuple[_Walk, Array]:
-    """After one more try, whose option is not yet taken: that is returned, or `_FAILED`."""
+def _looked(walk: _Walk, options: Array, shape: Shape) -> tuple[_Walk, Array, Array]:
+    """After one more try, which has as yet changed nothing; its option; and whether that succeeds."""
     (board, listed, *_), (coming, time) = walk.motors, _next(walk)
     site, key, _ = _at(listed, coming.slot >> 1)
     index = lax.while_loop(
@@ -185,33 +184,38 @@ def _looked(walk: _Walk, options: Array, shape: Shape) -> tuple[_Walk, Array]:
     )
     option = Option(*_at(options, index))
     fires = _is_blocked(board, site, option, shape) == option.if_blocked
-    return walk._replace(tried=walk.tried + 1, time=time), jnp.where(fires, index, _FAILED)
+    return walk._replace(tried=walk.tried + 1, time=time), index, fires
 
 
 def _tried(walk: _Walk, begun: Array, span: Array, options: Array, shape: Shape) -> _Walk:
-    """Up to the next try that succeeds. Most fail in a jam, and cost less for writing nothing."""
-    walk, index = lax.while_loop(
-        lambda seen: (seen[1] == _FAILED) & _may_try(seen[0], span),
-        lambda seen: _looked(seen[0], options, shape),
-        _looked(walk, options, shape),
-    )
-    (board, listed, *_), sums, index = walk.motors, walk.sums, stored(index)
+    """One try; or in a jam all up to one that succeeds, since the others cost less for writing nothing.
+
+    Where it writes does not depend on its success, so the processor need not wait for that.
+    """
+    walk, index, fires = _looked(walk, options, shape)
+    if shape.jammed:
+        walk, index, fires = lax.while_loop(
+            lambda seen: ~seen[2] & _may_try(seen[0], span),
+            lambda seen: _looked(seen[0], options, shape),
+            (walk, index, fires),
+        )
+    (board, listed, *_), sums, fires = walk.motors, walk.sums, stored(fires)
     slot, option = stored(_last_slot(walk)), Option(*_at(options, index))
-    site, fires = stored(_at(listed, slot, 0)), index != _FAILED
+    site = stored(_at(listed, slot, 0))
     goal = site + option.move
     key = jnp.where(fires, jnp.where(goal == option.edge, option.edge_key, option.key), _at(listed, slot, 1))
-    row, mark = _together(goal, key), (slot + 1).astype(board.dtype)
+    row, mark = _together(jnp.where(fires, goal, site), key), (slot + 1).astype(board.dtype)
     if sums is not None:
         clock = stored(((begun + walk.time) * sums.ticks).astype(board.dtype))
-        taken = _at(sums.options, index) + jnp.stack([1, clock])
+        taken = _at(sums.options, index) + fires * jnp.stack([1, clock])
         sums, mark = sums._replace(options=_put(sums.options, taken, index)), mark - (clock << SLOT_BITS)
-    left = _at(board, site) - mark * (option.change <= 0)
-    come = jnp.where(option.move == 0, left, _at(board, goal)) + mark * (option.change >= 0)
+    left = _at(board, site) - mark * (fires & (option.change <= 0))
+    come = jnp.where(option.move == 0, left, _at(board, goal)) + mark * (fires & (option.change >= 0))
     left, come, site, goal = stored(jnp.stack([left, come, site, goal]))
     motors = walk.motors._replace(
         board=_put(_put(board, left, site), come, goal), listed=_put(listed, row, slot)
     )
-    return walk._replace(motors=motors, sums=sums, change=option.change)
+    return walk._replace(motors=motors, sums=sums, change=fires * option.change)
 
 
 def _last_slot(walk: _Walk) -> Array:
@@ -266,7 +270,7 @@ def filled(board: Board, shape: Shape, places: np.ndarray, full: Array) -> Motor
 def advance(
     key: Array, motors: Motors, rules: Rules, shape: Shape, now: Array, until: Array, sums: Sums | None = None
 ) -> tuple[Motors, Sums | None]:
-    """From the time `now`. The list must have two slots more than motors can be bound."""
+    """From the time `now`. The list needs two slots more than there are sites."""
     stream = Draws.seeded(key, _PIECE, words=len(_WORDS))
 
     def one_piece(carry: Any) -> Any:

@@ -32,7 +32,7 @@ _FEW_REPLICAS = 4  # in a checkpoint that is not marked `independent`, more than
 _TRIES_PER_CALL = 3e7  # about a second, so that Ctrl-C is answered soon
 _WORD = 64  # lanes that the sequential kernel moves at once
 # The general kernel's try costs as much as so many of the sequential one's; and it makes so many in vain.
-_DEARER, _IDLE_MOTORS = 5, 8
+_DEARER, _IDLE_MOTORS = 7, 8
 _SAME_TIME = 1e-12  # the relative difference of two times that only rounding has made
 
 

@@ -69,11 +69,12 @@ class Rules(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """What a compiled call is specialised on."""
+    """What a compiled call is specialised on. Whether many motors are `jammed` bears only on its speed."""
 
     states: int
     footprint: int
     rings: bool
+    jammed: bool = True
 
     def key(self, stretch: Any, state: Any, origin: Any) -> Any:
         return (stretch * self.states + state) * len(ORIGINS) + origin
