@@ -120,6 +120,8 @@ def test_a_paused_state_takes_only_rows(monkeypatch):
     run, exact = jn.simulate(net, bath, time=3e5, key=0, kernel="general"), pausing(500.0)
     assert np.abs(z_scores(run, {"site_density": exact[1:-1], "junction_density": exact[[0, -1]]})).max() < 4
     assert run.site_density_error.max() < 0.003
+    with pytest.raises(ValueError, match="no transition 'detach while paused'"):
+        jn.simulate(net, bath, time=1, key=0, kernel="parallel")
     found = later(jn.lattice.init(net, bath, key=0, start=0.0, kernel="general"), 4.0)
     np.testing.assert_allclose(found, pausing(4.0)[1:-1], atol=0.012)
 

@@ -97,6 +97,8 @@ def cells(layout: Layout, table: Transitions) -> Cells:
         ]
         return layout.laid_out(rates, xp)[place, None]
 
+    for name in sorted(table.rows.keys() - {*_Kinds._fields, "enter", "exit"}):
+        raise ValueError(f'The parallel kernel has no transition {name!r}: use kernel="general".')
     rows = [table.rows.get(name) for name in _Kinds._fields]
     inside = _Kinds._make(row and by_piece(row.rate.inside) for row in rows)
     across = _Kinds._make(row and by_bond(row.rate) for row in rows)

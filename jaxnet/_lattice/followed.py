@@ -208,7 +208,7 @@ class Followed:
             *np.split(stays[:, None] / self.ticks, [segments]),
             *self._hops(taken / call.interval),
             rows,
-            on_rows[:, None] / self.ticks,
+            on_rows / self.ticks,
             self.counts[:segments, None] * call.ends_batch,
         ]
 

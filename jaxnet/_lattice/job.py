@@ -246,8 +246,9 @@ def frames_in(time: float, interval: float) -> int:
 class Measured(NamedTuple):
     """Sums over a call's looks, with a column for each model.
 
-    The motors in each segment and on each junction; their net hops within each segment, out of it, along each
-    link, and into each junction; the motors on some `rows`; and those in each segment when a batch ends.
+    The motors in each segment and on each junction; their net hops in each segment, out of it, along each
+    link, and into each junction; the motors on all rows, or those of one model on some `rows`; and those in
+    each segment when a batch ends.
     """
 
     full: Any

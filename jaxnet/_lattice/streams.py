@@ -119,7 +119,7 @@ class Stream:
             last_hops=out,
             link_hops=along,
             junction_hops=arriving,
-            rows=slice(None),
+            rows=None,
             on_rows=full[: where.junction_rows[-1] + 1],
             latest=self._per_segment(self._per_model(counts.latest), where.last) if call.ends_batch else 0,
             frames=np.asarray(counts.frames)[: call.looks, : len(self.job.path)],

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 else:
     Values = np.ndarray | np.generic
 
+_CACHED = 2**15  # numbers that fit a processor's cache
 _STRETCHES = 12  # independent ones in a settled run: with fewer, their length is too uncertain
 _DRIFT = 5  # errors between a run's beginning and its end, which chance alone does not reach
 
@@ -127,32 +128,36 @@ class Tally:
             "link_hops": np.zeros((BLOCKS, len(job.layout.link_slots), models)),
             "last_hops": np.zeros((BLOCKS, len(wiring.source) * self._counts_last, models)),
         }
-        self._touched: list[Any] = []  # the rows of this batch, where only some have motors
+        self._touched: list[Any] = []  # the entries of this batch, where only some have motors
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
-        self.arrays |= {name: saved[name].astype(v.dtype) for name, v in self.arrays.items() if v.size}
-        self._touched = [np.flatnonzero(self.arrays["batch"].any(1))] * self.job.is_listed
+        self.arrays |= {
+            name: saved[name].astype(v.dtype, order="C") for name, v in self.arrays.items() if v.size
+        }
+        self._touched = [np.flatnonzero(self.arrays["batch"])] * self.job.is_listed
 
     def add(self, models: slice, measured: Measured, block: int, filmed: bool) -> None:
         for name in ("full", "hops", "junction_full", "junction_hops", "link_hops", "last_hops"):
             if (total := self.arrays[name]).size:
                 total[block, :, models] += getattr(measured, name)
         batch = self.arrays["batch"]
-        batch[measured.rows, models] += measured.on_rows.astype(batch.dtype, copy=False)
+        if self.job.is_listed:
+            self._touched.append(measured.rows * batch.shape[1] + models.start)
+            np.add.at(batch.ravel(), self._touched[-1], measured.on_rows)
+        else:
+            np.add(batch[:, models], measured.on_rows, out=batch[:, models], casting="unsafe")
         self.arrays["snapshots"][block // BATCH, :, models] += measured.latest
-        self._touched += [measured.rows] * self.job.is_listed
         if filmed:
             room = self.arrays["frames"][measured.first_frame :][: len(measured.frames)]
             room[:] = measured.frames[: len(room)]
 
     def close_batch(self) -> None:
-        count, models = self.arrays["batch"].shape
-        step = max(1, 2**15 // models)  # rows that fit the cache
-        for rows in self._touched or [slice(row, row + step) for row in range(0, count, step)]:
-            batch = self.arrays["batch"][rows].astype(float)
-            self.arrays["sum"][rows] += batch
-            self.arrays["squares"][rows] += np.square(batch, out=batch)
-            self.arrays["batch"][rows] = 0
+        batch, total, squares = (self.arrays[name].ravel() for name in ("batch", "sum", "squares"))
+        for part in self._touched or [slice(k, k + _CACHED) for k in range(0, len(batch), _CACHED)]:
+            values = batch[part].astype(float)
+            total[part] += values
+            squares[part] += np.square(values, out=values)
+            batch[part] = 0
         self._touched = []
 
     def _sites(self, batches: int, looks: int, slower: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
