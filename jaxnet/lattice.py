@@ -171,7 +171,7 @@ def init(
     batch, wiring, counts = layout.described(net, model, sites, "`lattice.init`")
     if batch.shape:
         raise ValueError("A lattice has one set of parameters. For several, use `jax.vmap`.")
-    check_size(net, counts, models=1, replicas=1, packed=False)
+    check_size(net, counts, models=1, replicas=1, packed=False, listed=False)
     kernel, wiring = kernel_for(kernel, wiring, batch.members)
     where, (law, sites, units, *_) = Layout.of(wiring, counts.astype(np.int64)), batch.members
     process = Process(wiring, law, sites, batch.members.pool)

@@ -218,6 +218,13 @@ def test_a_released_checkpoint_of_dimers_in_a_pool_goes_on(tmp_path, name):
     assert run.site_density.sum() == pytest.approx(run.segment_density @ run.sites, rel=1e-9)
 
 
+def test_a_dilute_checkpoint_of_the_sequential_kernel_stays_on_it(tmp_path):
+    """That was the default, and so its files name it."""
+    how = {"sites": 200, "time": 500, "key": 0, "checkpoint": tmp_path / "run.npz"}
+    begun, resumed = (jn.simulate(RING, jn.TASEP(0.01), kernel=k, **how) for k in ("sequential", None))
+    jax.tree.map(np.testing.assert_array_equal, resumed, begun)
+
+
 @given(st.integers(0, 2**32 - 1), st.integers(0, 2**32 - 1))
 def test_a_word_scales_to_any_count(bits, count):
     assert draws.below(np.array([bits], np.uint32), np.array([count], np.uint32)) == bits * count >> 32

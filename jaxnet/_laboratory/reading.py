@@ -31,6 +31,8 @@ def _table_of(source: Any) -> Table:
     header, columns = [], []
     for name, given in source.items() if named else [("", source)]:
         values = np.ma.filled(np.ma.asarray(given).astype(object), "")
+        if values.shape == (0,):
+            raise ValueError("The table has no rows, so there is nothing to fit.")
         if values.ndim not in (1, 2) or not values.size:
             raise ValueError(
                 "Measurements are a file, a DataFrame, an array, or a mapping from headers to columns; "

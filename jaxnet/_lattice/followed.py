@@ -72,10 +72,8 @@ class Followed:
 
     def _place(self, bound: Slot, named: int, stays: tuple[Any, Any] = ([], 0)) -> None:
         """The list has a slot for every place, so it is never full."""
-        size, count = (
-            max(1 << (self.job.board.void + self.shape.footprint + 1).bit_length(), _FEWEST_PLACES),
-            len(bound.site),
-        )
+        places, count = self.job.board.void + self.shape.footprint + 1, len(bound.site)
+        size = max(1 << places.bit_length(), _FEWEST_PLACES)
         board, listed = np.zeros(size, np.int64), np.zeros((size, len(bound)), np.int32)
         board[bound.site], listed[:count] = np.arange(count) + 1, np.stack(bound, 1)
         parts = self.job.board.part_of(self.shape.stretch(bound.key))
@@ -130,54 +128,57 @@ class Followed:
 
     def _frames(self, call: Call) -> tuple[range, np.ndarray]:
         """Those that are taken in this call, and their times after its beginning."""
-        job, schedule = self.job, self.schedule
-        before, interval = call.block * schedule.block + call.taken, job.interval or schedule.interval
+        schedule, interval = self.schedule, self.job.interval or self.schedule.interval
+        before = call.block * schedule.block + call.taken
         first, last = (
             frames_in(looks * schedule.interval, interval) for looks in (before, before + call.looks)
         )
-        films = len(job.path) and self.identity[-2:] == (0, 0)
-        frames = (
-            range(first, last if job.interval else min(last, FRAMES * films)) if call.block >= 0 else range(0)
-        )
+        frames = range(first, last if self.job.interval else min(last, FRAMES * bool(len(self._path))))
+        frames = frames if call.block >= 0 else range(0)
         return frames, np.maximum(np.array(frames) * interval - before * schedule.interval, 0)
+
+    @functools.cached_property
+    def _path(self) -> np.ndarray:
+        """Only the first stream records it."""
+        is_first = self.identity[-2:] == (0, 0)
+        return self.job.board.sites_of(self.job.path if is_first else self.job.path[:0])
+
+    @functools.cached_property
+    def _salt(self) -> np.ndarray:
+        return np.random.default_rng([*self.identity, 2]).integers(2**32, size=1, dtype=np.uint32)
+
+    def _labelled(self, frame: int) -> np.ndarray:
+        """Their `Sightings`, with places for rows."""
+        site, _, name = self._bound()
+        found = np.stack([np.full_like(site, frame), name, site])
+        if self.job.labelled == 1:
+            return found
+        return found[:, uniform(mix(mix(name.astype(np.uint32)) ^ self._salt)) < self.job.labelled]
 
     def advance(self, number: int, call: Call) -> Measured | None:
         """The outcome depends on the call and the state alone."""
         rng, (frames, times) = np.random.default_rng([*self.identity, 1, number]), self._frames(call)
-        begin = call.block % BATCH * self.schedule.block + call.taken
-        stops = begin * call.interval + np.r_[0, times, call.looks * call.interval]
-        seeds, pictures = rng.integers(2**32, size=(len(stops) - 1, 2), dtype=np.uint32), list[Slot]()
+        begin, spots, along = call.block % BATCH * self.schedule.block + call.taken, [], []
+        spans = itertools.pairwise(begin * call.interval + np.r_[0, times, call.looks * call.interval])
+        seeds = rng.integers(2**32, size=(len(frames) + 1, 2), dtype=np.uint32)
         with jax.enable_x64(True):
             options = jax.device_put(np.zeros((len(self.rules.options), 2), np.int64), self.device)
-            for seed, span in zip(seeds, itertools.pairwise(stops), strict=True):
+            for seed, span, frame in zip(seeds, spans, [*frames, None], strict=True):
                 clock = np.array([*span, self.ticks / call.interval * (call.block >= 0)])
                 self.motors, options = _advance(seed, self.motors, options, self.rules, clock, self.shape)
-                pictures += [self._bound()] if len(pictures) < len(frames) else []
+                if frame is not None and self.job.interval:
+                    spots.append(self._labelled(frame))
+                if frame is not None and frame < FRAMES and len(self._path):
+                    along.append(np.asarray(self.motors.board)[self._path] & OCCUPANT > 0)
             taken, clocks = np.asarray(options)[self.meaning.option][:, [TAKEN, CLOCKS]].T.astype(float)
             self.counts += self._gained(taken)
+            if spots:
+                *when_and_who, places = np.hstack(spots)
+                self.spots.append(np.stack([*when_and_who, self.job.board.rows_of(places)], dtype=np.int32))
             if call.block < 0:
                 return None
             found = self._measured(call, taken, clocks, begin)
-        return Measured._make([*found, self._filmed(frames, pictures), frames.start])
-
-    @functools.cached_property
-    def _path(self) -> np.ndarray:
-        return self.job.board.sites_of(self.job.path)
-
-    def _filmed(self, frames: range, pictures: list[Slot]) -> np.ndarray:
-        """Keeps the labelled motors, and gives the frames of the kymograph."""
-        if self.job.interval and pictures:
-            salt = np.random.default_rng([*self.identity, 2]).integers(2**32, dtype=np.uint32)
-            site, _, name = np.hstack(pictures)
-            frame = np.repeat(np.array(frames, np.int32), [len(one.site) for one in pictures])
-            shown = uniform(mix(mix(name.astype(np.uint32)) ^ salt)) <= self.job.labelled
-            self.spots.append(
-                np.stack([frame[shown], name[shown], self.job.board.rows_of(site[shown])], dtype=np.int32)
-            )
-        wanted = pictures[: max(FRAMES - frames.start, 0) * bool(len(self._path))]
-        return np.array([np.isin(self._path, one.site) for one in wanted]).reshape(
-            len(wanted), len(self._path)
-        )
+        return Measured._make([*found, np.reshape(along, (len(along), len(self._path))), frames.start])
 
     def _gained(self, values: np.ndarray) -> np.ndarray:
         """For each part: the values of options that bring it a motor, less of those that take one."""

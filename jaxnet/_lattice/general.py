@@ -33,7 +33,8 @@ from jaxnet._process.transitions import EMPTY, WALKING, in_solution
 
 _I, _U = np.int32, np.uint32
 _PIECE = 1024  # tries that are drawn at a time. More would be wasted between the frames of a few motors
-_SPARE_SLOTS = 4, 5  # at most so many, and one for every 2**5 motors: more than land in most pieces
+# Slots beyond the motors, so that most pieces outlast their landings: up to so many, and a few percent more.
+_SPARE_SLOTS, _MOTORS_PER_SPARE, _MOST_SPARE = 4, 32, 64
 _NO_SLOT = -1
 _WAIT, _ORIGIN, _SLOT, _OPTION, _STRETCH, _SITE, _SOLUTION = _WORDS = range(7)  # the random ones of a try
 TAKEN, CLOCKS = range(2)
@@ -276,7 +277,9 @@ def advance(
     def one_piece(carry: Any) -> Any:
         number, motors, sums, begun, lost = carry
         random, count = stream.at(number), motors.bound
-        slots = count + jnp.minimum(count, _SPARE_SLOTS[0]) + (count >> _SPARE_SLOTS[1])
+        slots = (
+            count + jnp.minimum(count, _SPARE_SLOTS) + jnp.minimum(count // _MOTORS_PER_SPARE, _MOST_SPARE)
+        )
         slots = jnp.minimum(slots, len(motors.listed) - 2)
         start = _Walk(motors, sums, _drawn(random, slots, rules), _I(0), np.float32(0), _I(0))
         end = _through(start, random, slots, begun, (until - begun - lost).astype(np.float32), rules, shape)

@@ -30,6 +30,7 @@ BLOCKS, BATCH = (
 FRAMES = 1000  # of a kymograph
 _FEW_REPLICAS = 4  # in a checkpoint that is not marked `independent`, more than these share a stream
 _TRIES_PER_CALL = 3e7  # about a second, so that Ctrl-C is answered soon
+_FEWEST_MOTORS = 0.01  # for which a call is planned, in case their number was guessed too low
 _WORD = 64  # lanes that the sequential kernel moves at once
 # The general kernel's try costs as much as so many of the sequential one's; and it makes so many in vain.
 _DEARER, _IDLE_MOTORS = 7, 8
@@ -59,12 +60,14 @@ def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool =
     return kernel, wiring
 
 
-def check_size(net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool) -> None:
+def check_size(
+    net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool, listed: bool
+) -> None:
     rows, places = sites.sum() + net.n_segments + net.n_junctions, net.n_segments + net.n_junctions
     lanes = models * replicas
-    count = math.ceil(models / _WORD) * replicas if packed else lanes
+    count = math.ceil(models / _WORD) * replicas if packed and not listed else lanes
     needed = rows * (150 + 40 * count + 72 * models + 5 * lanes) + places * models * BLOCKS * 80
-    needed += 1e4 * count
+    needed += (3e5 if listed else 1e4) * count
     remedy = "Use fewer sites, densities or replicas."
     _resources.require_memory(needed, f"Simulating {lanes:,} × {rows:,.0f} sites", remedy)
     if rows > MAX_SITES:
@@ -223,7 +226,7 @@ class Schedule(NamedTuple):
         wanted = tries / np.max(1 + rates["q"] + 2 * rates["exchange"]) / fastest(job.layout.wiring)
         block = math.ceil(time / BLOCKS / wanted)
         if job.kernel == "general":
-            most = max(_TRIES_PER_CALL / (tries * (job.motors.max() + 1)), 1)
+            most = max(_TRIES_PER_CALL / (tries * max(job.motors.max(), _FEWEST_MOTORS)), 1)
         else:
             most = np.clip(_TRIES_PER_CALL / (tries * job.layout.junction_rows[-1]), 1, MAX_SAMPLES)
         return cls(time / BLOCKS / block, math.ceil(warmup / wanted), block, int(most))

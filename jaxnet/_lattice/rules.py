@@ -21,6 +21,7 @@ CERTAIN = 2**CHANCE_BITS
 BY_MOTOR, BY_PLACE = ORIGINS = range(2)
 _SPARE = 2**-14  # of the tries by place: far more than float32 can lose in their sum
 _SLOWEST = 1e-30  # rate of tries, so that an empty lattice has a finite wait
+_DEARER = 3  # a try by place costs as much as so many by motor
 _FEWEST_STRETCHES = 512  # up to which lattices share a program
 
 
@@ -128,10 +129,10 @@ def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> t
 
 
 def _motor_rate(total: Any, board: Board, motors: Any, xp: ModuleType) -> Any:
-    """That of the fastest segment; or more, if more junctions are faster than there are `motors`."""
+    """That of the fastest segment; or more, if the faster junctions would cost more than the `motors`."""
     bound, inside = total[:, EMPTY + 1 :].max(1), board.junctions[0]
     falling = xp.sort(xp.append(bound[inside:], 0))[::-1]
-    fastest = xp.maximum(bound[:inside].max(), falling[xp.minimum(motors, len(falling) - 1)])
+    fastest = xp.maximum(bound[:inside].max(), falling[xp.minimum(motors // _DEARER + 1, len(falling) - 1)])
     return xp.where(fastest > 0, fastest, 1)
 
 

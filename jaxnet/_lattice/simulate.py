@@ -1,5 +1,6 @@
 """`simulate`: from what users give to a job, and from its result back to their units."""
 
+import contextlib
 import dataclasses
 import operator
 import warnings
@@ -64,6 +65,19 @@ def _resting(processes: tuple[Process, ...]) -> Start:
     return Start(np.stack(segments), np.stack(junctions), None)
 
 
+def _warn_of(run: Run, time: float) -> None:
+    if run.interrupted:
+        warnings.warn(f"Interrupted: averages cover time {run.time:g} of {time:g}.", RuntimeWarning, 3)
+    if not np.all(run.settled):
+        warnings.warn(
+            f"The simulation has not settled: it still drifts, or its time ({run.time:g}) is short beside "
+            f"its autocorrelation time (at least {np.max(run.autocorrelation_time):.3g}). Errors are too "
+            "small, above all on segment densities. Raise `warmup` and `time`, or give `start`.",
+            RuntimeWarning,
+            3,
+        )
+
+
 def simulate(
     net: Network,
     model: Model | Bath,
@@ -117,10 +131,11 @@ def simulate(
     _check_filming(batch, interval, labelled)
     chosen, wiring = kernel_for(kernel, wiring, batch.members, interval is not None)
     count, is_plain = shape[0] if shape else 1, batch.members.on(wiring).is_plain
-    check_size(net, counts, count, replicas, packed and chosen != "general")
+    check_size(net, counts, count, replicas, packed, listed=chosen == "general")
     first = _resting(_each(batch, wiring, count)) if start is None else Start.of(start, net, (count,))
     for fault in () if start is None else first.excesses(batch):
         require(*fault)
+    means = np.c_[first.segments, first.junctions].astype(float)
     steps, before = (float(units.in_steps(np.float64(span))) for span in (time, warmup))
 
     def job_on(wiring: Wiring, counts: np.ndarray, kernel: str) -> Job:
@@ -128,9 +143,7 @@ def simulate(
         return Job(
             layout=layout,
             processes=_each(batch, wiring, count),
-            start=None
-            if start is None and is_plain
-            else np.c_[first.segments, first.junctions].astype(float),
+            start=None if start is None and is_plain else means,
             chances=jax.tree.map(np.asarray, first.chances(layout.sites)),
             replicas=replicas,
             kernel=kernel,
@@ -143,9 +156,9 @@ def simulate(
 
     def earlier() -> Iterator[Job]:
         """Releases had no general kernel, and added the junctions' sites."""
-        for sizes in (counts, beside_junctions(wiring, float(sites))) * (
-            kernel != "general" and not interval
-        ):
+        if kernel == "general" or interval:
+            return
+        for sizes in (counts, beside_junctions(wiring, float(sites))):
             for name in ("sequential", "parallel") if kernel is None else (kernel,):
                 yield job_on(wiring._replace(passing=None), sizes, name)
 
@@ -158,13 +171,12 @@ def simulate(
         with _storage.going_on("simulation"):
             _storage.save_arrays(str(file), identify(job), arrays)
 
-    job, file = (
-        job_on(wiring, counts, chosen),
-        None if checkpoint is None else _storage.checkpoint_path(checkpoint),
-    )
+    job = job_on(wiring, counts, chosen)
+    file = None if checkpoint is None else _storage.checkpoint_path(checkpoint)
     if kernel is None and chosen != "general" and job.is_dilute():
-        check_size(net, counts, count, replicas, packed=False)
-        job = dataclasses.replace(job, kernel="general")
+        with contextlib.suppress(ValueError):  # packed lanes may fit where lists do not
+            check_size(net, counts, count, replicas, packed, listed=True)
+            job = dataclasses.replace(job, kernel="general")
     _resources.require_memory(6 * FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
     if interval is not None:
         tracks.check_size(
@@ -174,21 +186,12 @@ def simulate(
     run, films = running.finished(job, saved, save if file else None, steps, before, progress, bool(shape))
     run = in_units(run, units, float(sites))
     if isinstance(model, Bath) and units.name == "s":
-        unit = float(np.ravel(microns(net, model.unit))[0])
+        unit = float(microns(net, model.unit))
         run = dataclasses.replace(run, unit=unit, site_length=unit * float(mean_length(net)) / float(sites))
     if interval is not None:
         run = dataclasses.replace(run, frame_interval=float(interval))
         run = dataclasses.replace(
             run, tracks=tracks.table(net, run, job, films, getattr(model, "concentration", None))
         )
-    if run.interrupted:
-        warnings.warn(f"Interrupted: averages cover time {run.time:g} of {time:g}.", RuntimeWarning, 2)
-    if not np.all(run.settled):
-        warnings.warn(
-            f"The simulation has not settled: it still drifts, or its time ({run.time:g}) is short beside "
-            f"its autocorrelation time (at least {np.max(run.autocorrelation_time):.3g}). Errors are too "
-            "small, above all on segment densities. Raise `warmup` and `time`, or give `start`.",
-            RuntimeWarning,
-            2,
-        )
+    _warn_of(run, time)
     return run

@@ -1,6 +1,5 @@
 """A random configuration to begin with, from uniform noise on all sites or on a sample of them."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import is_traced
-from jaxnet._compiled import padded
+from jaxnet._compiled import jit, padded
 from jaxnet._lattice.board import Board
 from jaxnet._lattice.layout import Layout
 from jaxnet._process.process import Process
@@ -64,7 +63,7 @@ def particles(density: Any, sites: int) -> Any:
     return (jnp if is_traced(density) else np).floor(density * sites + 0.5).astype(np.int32)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(static_argnums=0)
 def _spaced(size: int, full: Array, place: Array, order: Array, pool: Any) -> Array:
     def next_site(free: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
         lands = site[0] & (site[1] >= free)
