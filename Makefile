@@ -13,9 +13,9 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxnet demo --plot out/demo.png
 
 # The quick tests compile without XLA's optimisations, and the main paths with them. All else needs mostly one
-# core, so it goes beside the quick tests.
-test: $(VENV)/.docs
-	$(MAKE) -j2 test-quick lint docs test-optimised
+# core, so it goes beside them.
+test: $(VENV)/.dev
+	$(MAKE) -j2 test-quick lint test-optimised
 
 test-quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow and not optimised'
@@ -36,10 +36,10 @@ figures: $(VENV)/.installed
 	$(BIN)/python -m experiments.figures $(ARGS)
 
 benchmarks: $(VENV)/.installed
-	for name in waiting lengths reading filaments solve scaling sweep finite real_motors lattice evolve fit microscope; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
+	for name in waiting lengths reading filaments solve scaling sweep finite real_motors lattice walkers evolve fit microscope; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
 
 validate: $(VENV)/.dev
-	for name in stress nesting lattice finite_gradients finite_segments dilute jams finite_networks crossings real_motors recovery traces microscope films claims; do \
+	for name in stress nesting lattice finite_gradients finite_segments dilute jams finite_networks crossings real_motors recovery own_tracks traces microscope films claims; do \
 		$(BIN)/python -m experiments.validation.$$name || exit 1; done
 
 # Compiles for a TPU and a GPU, and needs neither. libtpu stays in an environment of its own, and off the network

@@ -10,7 +10,7 @@ import jaxnet as jn
 from tests.support import IRREGULAR, RING
 
 
-def numbers(every):
+def numbers():
     def current(omega):
         return jn.solve(IRREGULAR, jn.TASEPLK(0.6, omega)).current
 
@@ -38,24 +38,18 @@ def numbers(every):
         "sweep": jn.sweep(RING, jn.TASEP, density=[0.1, 0.7]).current.values,
         "fit": jn.fit(predict, {"omega": 0.15}, current(0.1), 1e-4, starts=1).params["omega"],
         "refusal": refused(-1.0),
+        "curvature": jax.grad(jax.grad(lambda q: jn.solve(IRREGULAR, jn.PASEP(0.1, q)).current))(0.2),
+        "correlations": jax.value_and_grad(
+            lambda d: jn.solve(IRREGULAR, jn.TASEP(d), correlations=True).current
+        )(0.02),
+        "boundary": jax.value_and_grad(lambda q: jn.regime_boundaries(IRREGULAR, jn.PASEP, q=q).all_ld_below)(
+            0.1
+        ),
     }
-    found |= (
-        {}
-        if not every
-        else {
-            "curvature": jax.grad(jax.grad(lambda q: jn.solve(IRREGULAR, jn.PASEP(0.1, q)).current))(0.2),
-            "correlations": jax.value_and_grad(
-                lambda d: jn.solve(IRREGULAR, jn.TASEP(d), correlations=True).current
-            )(0.02),
-            "boundary": jax.value_and_grad(
-                lambda q: jn.regime_boundaries(IRREGULAR, jn.PASEP, q=q).all_ld_below
-            )(0.1),
-        }
-    )
     return {name: np.asarray(values, float).tolist() for name, values in found.items()}
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     assert "jaxnet._compiled.operation" not in sys.modules
-    print(json.dumps(numbers("every" in sys.argv)))
+    print(json.dumps(numbers()))

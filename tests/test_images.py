@@ -104,6 +104,7 @@ def test_the_camera_s_noise_grows_with_the_signal():
 KIP = jn.Motor(speed=0.1, step=0.008, attachment=0.008, detachment=0.03, end=5.0)
 
 
+@pytest.mark.slow
 def test_a_dilute_kymograph_says_what_it_cannot_fix():
     """A table has the same noise as an image."""
     counts = microscope.kymograph(microscope.floods(KIP, 0.2, 1.6, 2.0, 40, 1)[0], np.random.default_rng(0))

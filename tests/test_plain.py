@@ -14,14 +14,14 @@ from tests import main_paths
 from tests.test_architecture import imports
 
 
-@pytest.mark.parametrize("every", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_the_main_paths_agree_both_ways(every):
+@pytest.mark.slow
+def test_the_main_paths_agree_both_ways():
     command, environment = (
-        [sys.executable, "-m", "tests.main_paths", *["every"] * every],
+        [sys.executable, "-m", "tests.main_paths"],
         os.environ | {"JAXNET_PLAIN": "1"},
     )
     plain = json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
-    fast = main_paths.numbers(every)
+    fast = main_paths.numbers()
     assert fast.pop("curvature in a scan") == pytest.approx(2 * 0.16**2)
     assert np.isnan(plain["curvature in a scan"])  # the plain path's one limit, which must not be silent
     for name, values in fast.items():

@@ -149,6 +149,7 @@ def test_the_stated_plus_end_prevails_over_a_backward_majority():
     assert jn.read_measurements(table, plus_end="right", **LINE).count == 30
 
 
+@pytest.mark.slow
 def test_motors_on_all_lanes_draw_on_the_pool():
     how = LINE | {"concentration": 0.004, "lanes": 13}
     plain, pooled = (
