@@ -149,6 +149,7 @@ def test_the_commands(tmp_path, monkeypatch):
     (tmp_path / "cell.csv").write_text("filament,x (um),y (um)\n" + "".join(rows))
     command("simulate --time 2145 --tracks t.csv --labelled 0.5")
     assert pd.read_csv("t.csv")["time (s)"].max() == pytest.approx(19.9)
+    (tmp_path / "t.csv").write_bytes((tmp_path / "t.csv").read_bytes() + b"```\n")
     assert jn.read_measurements("t.csv").labelled == 0.5
     command("render --time 4s --interval 0.2s --pixel 200nm -o movie.tif")
     with tifffile.TiffFile("movie.tif") as file:

@@ -169,7 +169,8 @@ class Spots:
     def share(self, quantity: str) -> float | None:
         """That of all rows, if a column has one."""
         for column, _ in self._found(quantity)[:1]:
-            if len(values := np.unique(self.table.numbers(column, shares=True))) == 1 and 0 < values[0] <= 1:
+            values = np.unique(self.table.numbers(column, shares=True))
+            if len(values := values[~np.isnan(values)]) == 1 and 0 < values[0] <= 1:
                 self.table.take(column, f"the {quantity} share")
                 return float(values[0])
         return None
