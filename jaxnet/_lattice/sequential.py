@@ -62,11 +62,9 @@ def _slot(word: Array, moves: Moves) -> Array:
     """The slot that a random word picks; or `len(moves.left)` or more for none, as `useful_share` says."""
     if moves.count is None:
         return word // _U(2**32 // len(moves.left))
-    # A division by a variable is not vectorised. For so few slots, float32 is off by at most one.
-    each = (~_U(0) - moves.count + 1) // moves.count + 1
-    near = (word.astype(np.float32) * (1 / each.astype(np.float32))).astype(np.int32).astype(_U)
-    rest = (word - near * each).astype(np.int32)
-    slot = near + (rest >= each.astype(np.int32)) - (rest < 0).astype(_U)
+    # A division by a variable is not vectorised. For so few slots, this product is too low by at most one.
+    each, near = stored((~_U(0) - moves.count + 1) // moves.count + 1), (word >> 16) * moves.count >> 16
+    slot = near + (word - near * each >= each)
     return jnp.where(slot < moves.count, slot, _U(len(moves.left)))
 
 

@@ -44,13 +44,13 @@ class Stream:
     rate: float
     path: Array
     state: Any
-    slots: int  # of the lattice. Its `moves` and its `path` may be padded
+    slots: int  # of the lattice. Its `moves`, `state` and `path` may be padded
     summing: Any  # a sparse matrix, from slots to segments
 
     def advance(self, number: int, call: Call) -> Measured | None:
         """The outcome depends on the call and the state alone."""
         rng = np.random.default_rng([*self.identity, 1, number])
-        slots, size, span = self.slots, len(self.moves.left), call.interval * self.rate
+        slots, span = self.slots, call.interval * self.rate
         if self.plan.kernel == "sequential":
             mean = span * slots / sequential.useful_share(slots)
             spans = rng.poisson(mean, sampling.MAX_SAMPLES).astype(np.int32)
@@ -58,15 +58,14 @@ class Stream:
             spans = np.full(sampling.MAX_SAMPLES, call.interval, np.float32)
         with jax.enable_x64(self.plan.word.itemsize == 8):
             bits = rng.integers(2**32, size=2, dtype=np.uint32)
-            state = np.insert(self.state, [slots] * (size - slots), 0, 0)
             state, counts = _sample(
-                bits, state, self.moves, self.cells, spans, np.int32(call.looks), self.path, self.plan
+                bits, self.state, self.moves, self.cells, spans, np.int32(call.looks), self.path, self.plan
             )
-        self.state = np.delete(np.asarray(state), slice(slots, size), 0)
+        self.state = np.asarray(state)
         return self._measured(counts, call) if call.block >= 0 else None
 
     def saved(self) -> dict[str, np.ndarray]:
-        return {"state": self.state}
+        return {"state": np.delete(self.state, slice(self.slots, len(self.moves.left)), 0)}
 
     def restore(self, saved: dict[str, np.ndarray], looks: int) -> None:
         """The rows after those of the sites are constant, and their number may have changed."""
@@ -147,7 +146,7 @@ def _stream(job: Job, schedule: Schedule, models: slice, replicas: range, kind: 
         layout.has_reservoirs(table),
     )
     plan = Plan(job.kernel, piece, copies > 1, len(densities), reservoirs, footprint(table))
-    lanes = np.zeros((len(densities), slots + 1), bool)
+    lanes = np.zeros((len(densities), len(moves.left) + 1), bool)
     for lane, (model, replica) in enumerate(itertools.product(range(models.start, models.stop), replicas)):
         lanes[lane, job.occupied(model, np.random.default_rng([*job.seed, kind, replica, 0]))] = True
     state = sampling.pack(np.r_[lanes.T, layout.reservoir_lanes(densities)], plan)

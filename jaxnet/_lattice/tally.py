@@ -165,12 +165,12 @@ class Tally:
         layout = self.job.layout
         rows = np.flatnonzero(self.arrays["sum"][: layout.last[-1]].any(1))
         segment = np.searchsorted(layout.last, rows)
-        total, squares = (self.arrays[name][rows].T / batches for name in ("sum", "squares"))
-        density, error = np.zeros((2, len(total), layout.sites.sum()))
-        density[:, rows - segment] = total / looks
+        total, squares = (self.arrays[name][rows] / batches for name in ("sum", "squares"))
+        density, error = np.zeros((2, layout.sites.sum(), len(slower)))
+        density[rows - segment] = total / looks
         spread = np.sqrt(np.maximum(squares - total**2, 0) / (batches - 1))
-        error[:, rows - segment] = slower[:, segment] * spread / looks
-        return density, error
+        error[rows - segment] = np.ascontiguousarray(slower.T)[segment] * spread / looks
+        return density.T, error.T
 
     def _leaving(self, fields: dict[str, Any]) -> np.ndarray:
         """Each segment's last current: counted if nothing else arrives there, or else by conservation."""
