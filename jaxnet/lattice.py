@@ -50,6 +50,7 @@ class _Geometry:
     identity: str
     kernel: str
     size: int
+    is_plain: bool
     layout: Layout = dataclasses.field(compare=False, repr=False)
 
     @functools.cached_property
@@ -158,8 +159,8 @@ def init(
 
     A closed network without exchange holds round(density × all sites) particles in any case. The model's
     parameters and `start` may be traced, but not the network, nor a motor's step, size or rates at its ends.
-    `kernel` is as for `simulate`, but the default does not depend on the density: for dilute traffic of the
-    paper's models, ask for "general".
+    `kernel` is as for `simulate`, but the default does not depend on the density: for dilute motors of one
+    site, ask for "general".
 
     >>> import jaxnet as jn
     >>> state = init(jn.graphs.ring(2), jn.TASEP(0.3), sites=9, key=jax.random.key(0))
@@ -175,7 +176,9 @@ def init(
     kernel, wiring = kernel_for(kernel, wiring, batch.members)
     where, (law, sites, units, *_) = Layout.of(wiring, counts.astype(np.int64)), batch.members
     process = Process(wiring, law, sites, batch.members.pool)
-    geometry = _Geometry(_storage.fingerprint(wiring, where.sites), kernel, layout.footprint(law), where)
+    geometry = _Geometry(
+        _storage.fingerprint(wiring, where.sites), kernel, layout.footprint(law), process.is_plain, where
+    )
     first, valid = Start.resting(process) if start is None else Start.of(start, net), batch.valid
     for fault in first.excesses(batch):
         valid &= passes(*fault, throw=False)
@@ -223,7 +226,10 @@ def _rounds(total: Array, most: float) -> tuple[Array, Array]:
 
 
 def _in_turn(key: Array, rows: Array, table: Transitions, geometry: _Geometry, duration: Array) -> Array:
-    moves, rate = jax.tree.map(jnp.asarray, layout.moves(geometry.layout, table, 1))
+    where = geometry.layout
+    moves, rate = jax.tree.map(
+        jnp.asarray, layout.moves(where, table, 1) if geometry.is_plain else layout.uneven_moves(where, table)
+    )
     slots, span = len(moves.left), jnp.where(duration > 0, duration * rate, 0)
     most = max(_LEAST_TRIES, _TRIES_PER_SLOT * slots)
     count, mean = _rounds(span * (slots / sequential.useful_share(slots)), most)

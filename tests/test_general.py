@@ -26,14 +26,15 @@ DATA = Path(__file__).parent / "data"
 LINE, KIF5B = jn.Network.from_filaments([[(0, 0), (8, 0)]]), jn.Motor.preset("kif5b")
 MESHES = {
     "crossing": [[(0, 0), (7, 0)], [(3, -3), (3, 3)]],
+    "short crossing": [[(0, 0), (6, 0)], [(3, -3), (3, 3)]],
     "ring": [[(0, 0), (3, 0), (3, 3), (0, 3), (0, 0)]],
 }
 
 
-def drawn(mesh, seed):
-    """Every feature at once, at random rates. A step is 1 µm and takes 1 s."""
+def drawn(mesh, seed, size):
+    """Every feature at once, at random rates; but small motors have no pool. A step is 1 µm and takes 1 s."""
     rng, net = np.random.default_rng(seed), jn.Network.from_filaments(MESHES[mesh])
-    net = net.crossed(*rng.uniform(0, 0.4, 2), rng.uniform(0.3, 2)) if mesh == "crossing" else net
+    net = net.crossed(*rng.uniform(0, 0.4, 2), rng.uniform(0.3, 2)) if "crossing" in mesh else net
     count, q = len(wiring_of(net).source), rng.uniform(0, 0.5)
     factors = {name: rng.uniform(0.3, 2, count) for name in ("speed", "attachment", "detachment")}
     net = net.decorated(
@@ -41,14 +42,14 @@ def drawn(mesh, seed):
     )
     (attach, detach, shed), (entry, end) = rng.uniform(0.05, 0.5, 3), 10 ** rng.uniform(-1, 1, 2)
     rules = factors | {
-        "size": 2 + (mesh == "ring"),
+        "size": size,
         "shed": shed,
-        "pool": rng.choice([2.5, 4.0, 50.0]),
+        "pool": rng.choice([2.5, 4.0, 50.0]) if size > 1 else np.inf,
         "q": q,
     }
     rates = {"attachment": attach, "detachment": detach, "entry": entry, "end": end, "facilitated": shed}
     bath = jn.Motor(speed=1 - q, step=1.0, backstep=q, size=rules["size"], **rates).at(
-        1.0, volume=rules["pool"] / 0.602214076
+        1.0, volume=rules["pool"] / 0.602214076 if size > 1 else None
     )
     counts, wiring = jn.lattice.init(net, bath, key=0).sites[:count], wiring_of(net).paced()
     roots, tips = wiring.free_ends()
@@ -59,10 +60,23 @@ def drawn(mesh, seed):
     return net, bath, rules | {"runs": [np.flatnonzero(net.filament == k) for k in range(len(MESHES[mesh]))]}
 
 
-@pytest.mark.parametrize(("mesh", "seed"), [*itertools.product(["crossing"], range(5)), ("ring", 0)])
-def test_traced_filaments_with_every_feature_at_rest(mesh, seed):
-    net, bath, rules = drawn(mesh, seed)
-    run, truth = jn.simulate(net, bath, time=2e5, key=seed), master_equation.on_network(**rules)
+CASES = [
+    ("crossing", 2, None),
+    ("ring", 3, None),
+    ("short crossing", 1, "general"),
+    ("short crossing", 1, "sequential"),
+]
+
+
+@pytest.mark.parametrize(
+    ("mesh", "size", "kernel", "seed"), [(*case, k) for case in CASES for k in range(2 * case[1] - 1)]
+)
+def test_traced_filaments_with_every_feature_at_rest(mesh, size, kernel, seed):
+    net, bath, rules = drawn(mesh, seed, size)
+    run, truth = (
+        jn.simulate(net, bath, time=2e5, key=seed, kernel=kernel),
+        master_equation.on_network(**rules),
+    )
     truth["segment_density"] = np.pad(truth["segment_density"], (0, len(rules["links"])))
     for name, value in truth.items():
         assert np.all(np.abs(getattr(run, name) - value) <= 4.5 * getattr(run, f"{name}_error")), name
@@ -75,10 +89,10 @@ def later(lattice, time, runs=20_000):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mesh", MESHES)
-def test_traced_filaments_with_every_feature_in_time(mesh):
-    net, bath, rules = drawn(mesh, 0)
-    found = later(jn.lattice.init(net, bath, key=0, start=0.0), 2.0)
+@pytest.mark.parametrize(("mesh", "size", "kernel"), CASES)
+def test_traced_filaments_with_every_feature_in_time(mesh, size, kernel):
+    net, bath, rules = drawn(mesh, 0, size)
+    found = later(jn.lattice.init(net, bath, key=0, start=0.0, kernel=kernel), 2.0)
     np.testing.assert_allclose(
         found, master_equation.on_network(**rules, time=2.0)["site_density"], atol=0.011
     )
@@ -137,6 +151,17 @@ def test_dilute_motors_on_many_sites_are_lone_walkers_whatever_crosses_them():
     assert (found.motors, found.plus_end_current) == pytest.approx(
         (exact.sum(), 107.25 * exact[-1]), rel=0.015
     )
+
+
+def test_a_large_uneven_lattice_is_the_same_on_both_kernels():
+    """Beyond 65,000 slots, the sequential one reads its thresholds in another way."""
+    net = RING.decorated(speed=[1.0, 0.5], attachment=[1.0, 3.0])
+    bath = jn.Motor(speed=1.0, step=1.0, facilitated=0.1, attachment=0.1, detachment=0.05).at(1.0, unit=4e4)
+    one, other = (
+        jn.simulate(net, bath, time=100, warmup=40, key=0, kernel=k) for k in ("sequential", "general")
+    )
+    np.testing.assert_allclose(one.segment_density, other.segment_density, rtol=0.006)
+    np.testing.assert_allclose(one.segment_current, other.segment_current, rtol=0.01)
 
 
 def test_crowded_dimers_pass_crossings_as_any_other_place():

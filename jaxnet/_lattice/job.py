@@ -37,10 +37,14 @@ _DEARER, _IDLE_MOTORS = 7, 8
 _SAME_TIME = 1e-12  # the relative difference of two times that only rounding has made
 
 
-def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool = False) -> tuple[str, Wiring]:
-    """The sequential kernel knows only the paper's rules, and leaves all others to the general one.
+def _fits_a_bit(process: Process) -> bool:
+    return footprint(process.law) == 1 and process.pool is None
 
-    Only that one has the motors `listed`, and runs of sites that go on through junctions.
+
+def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool = False) -> tuple[str, Wiring]:
+    """The sequential kernel leaves large motors, pools, and motors that are `listed` to the general one.
+
+    The parallel one has no runs of sites that go on through junctions.
     """
     process = Process(wiring, member.law, member.sites, member.pool)
     if asked not in (None, *KERNELS):
@@ -52,10 +56,11 @@ def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool =
     }
     for cause in (cause for cause, holds in causes.items() if holds and asked == "parallel"):
         raise ValueError(f'{cause} needs kernel="sequential" or "general".')
-    if asked is None and not (for_cpu() or any(causes.values()) or wiring.passing is not None):
-        asked = "parallel"
-    kernel = "general" if asked != "parallel" and (listed or not process.is_plain) else asked or "sequential"
-    wiring = wiring if kernel == "general" else wiring._replace(passing=None)
+    kernel = asked or "sequential"
+    if asked is None and not for_cpu():
+        kernel = "general" if any(causes.values()) or wiring.passing is not None else "parallel"
+    kernel = "general" if kernel == "sequential" and (listed or not _fits_a_bit(process)) else kernel
+    wiring = wiring._replace(passing=None) if kernel == "parallel" else wiring
     cautions.of_shared_sites(wiring, member)
     return kernel, wiring
 
@@ -117,7 +122,9 @@ class Job:
     @property
     def is_listed(self) -> bool:
         """Whether the general kernel runs it. A released checkpoint names the sequential one."""
-        return self.kernel == "general" or (self.kernel == "sequential" and not self.is_plain)
+        return self.kernel == "general" or (
+            self.kernel == "sequential" and not _fits_a_bit(self.processes[0])
+        )
 
     @functools.cached_property
     def rates(self) -> dict[str, np.ndarray]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnet._checks import is_traced, whole_number
-from jaxnet._compiled import lengthened, standard
+from jaxnet._compiled import lengthened, padded, standard
 from jaxnet._models.own import Law
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network, Wiring
@@ -36,6 +36,9 @@ class Moves(NamedTuple):
     """A try with 32 random bits u hops forward if u < forward, else back if u < backward. If u is at
     least `attach`, a slot that hops into its own row has that row meet a reservoir: to gain a particle, or
     from `detach` up to lose one. `backward` and `attach` are None where the model has no such move.
+
+    Where sites differ, `attach` and `detach` are by slot, and their reservoirs are full and empty. From
+    `shed` up to those, a blocked motor lets go.
     """
 
     left: Any
@@ -48,28 +51,29 @@ class Moves(NamedTuple):
     level_alias: Any
     odd_left: Any  # slots whose left row is not the one before, and whose right row is not their own
     odd_right: Any
-    reach: Any = (
-        None  # for large motors: the first row of the left one's segment, and the last of the right's
-    )
+    reach: Any = None  # for large motors: where the left row's segment begins, and the right one's ends
     count: Any = None  # of the slots that are not padding, if there is any
+    shed: Any = None
+
+    @property
+    def by_slot(self) -> dict[str, Any]:
+        """The thresholds of which each slot has its own."""
+        names = "forward", "backward", "attach", "detach", "shed"
+        return {name: column for name in names if np.ndim(column := getattr(self, name))}
 
     def padded(self, size: int) -> "Moves":
         """With `size` slots, of which the further ones are never tried. Rows after the slots' move up."""
         count = len(self.left)
 
         def longer(column: Any) -> Any:
-            return None if column is None else np.pad(column, (0, size - count))
+            return np.pad(column, (0, size - count))
 
         left, right = (longer(moved_up(rows, count, size)) for rows in (self.left, self.right))
         odd = (
             lengthened(v, standard(len(v), size // _PLAIN_PER_ODD)) for v in (self.odd_left, self.odd_right)
         )
         found = self._replace(left=left, right=right, odd_left=next(odd), odd_right=next(odd))
-        return found._replace(
-            forward=longer(self.forward),
-            backward=longer(self.backward),
-            count=np.uint32(count),
-        )
+        return found._replace(count=np.uint32(count), **jax.tree.map(longer, self.by_slot))
 
 
 def moved_up(rows: np.ndarray, count: int, size: int) -> np.ndarray:
@@ -120,7 +124,7 @@ class Layout(NamedTuple):
         count, on_bonds = len(self.sites), isinstance(rates, OnBonds)
         counts = (count, count, count, len(self.links.rate)) if on_bonds else (count, self.wiring.n_junctions)
         parts = zip(rates, counts, strict=True)
-        return xp.concatenate([xp.broadcast_to(xp.asarray(rate, float), n) for rate, n in parts])
+        return xp.concatenate([xp.broadcast_to(xp.asarray(rate, float).ravel(), n) for rate, n in parts])
 
     def arriving(self, out: np.ndarray, along: np.ndarray, entering: np.ndarray) -> np.ndarray:
         """At each junction: the hops out of segments, from outside, and along links."""
@@ -225,16 +229,27 @@ def _open_ends(layout: Layout) -> tuple[np.ndarray, ...]:
     return tuple(map(np.flatnonzero, layout.wiring.reservoirs(np)))
 
 
-def _bond_rates(layout: Layout, table: Transitions, xp: ModuleType) -> tuple[Any, Any]:
-    """Forward and backward, for each bond: those of the sites and junctions, links, entries and exits."""
+def _on_bonds(layout: Layout, rates: OnBonds, xp: ModuleType) -> Any:
+    """For the slots of the sites and junctions, and of the links."""
     count, junctions, links = len(layout.sites), layout.wiring.n_junctions, len(layout.link_slots)
     inside = np.repeat(np.arange(count), layout.sites + 1)
     inside[layout.first], inside[layout.last] = count + np.arange(count), 2 * count + np.arange(count)
     place = np.r_[inside, np.full(junctions, 3 * count + links), 3 * count + np.arange(links)]
-    forward, backward = (
-        xp.append(layout.laid_out(table.on_bonds(name), xp), 0)[place] for name in ("step", "backstep")
-    )
-    ends = zip(("enter", "exit"), _open_ends(layout), strict=True)
+    return xp.append(layout.laid_out(rates, xp), 0)[place]
+
+
+def _on_rows(layout: Layout, rates: OnSites, xp: ModuleType) -> Any:
+    """For the slots of the sites and junctions."""
+    count, junctions = len(layout.sites), layout.wiring.n_junctions
+    place = np.r_[np.repeat(np.arange(count), layout.sites + 1), count + np.arange(junctions)]
+    place[layout.last] = count + junctions
+    return xp.append(layout.laid_out(rates, xp), 0)[place]
+
+
+def _bond_rates(layout: Layout, table: Transitions, xp: ModuleType) -> tuple[Any, Any]:
+    """Forward and backward, for each bond: those of the sites and junctions, links, entries and exits."""
+    forward, backward = (_on_bonds(layout, table.on_bonds(name), xp) for name in ("step", "backstep"))
+    ends, count = zip(("enter", "exit"), _open_ends(layout), strict=True), len(layout.sites)
     outer = xp.concatenate([layout.laid_out(table.on_sites(name), xp)[count + own] for name, own in ends])
     return xp.concatenate([forward, outer]), xp.concatenate([backward, 0 * outer])
 
@@ -271,7 +286,7 @@ def bonds(layout: Layout, table: Transitions, lanes: int) -> Moves:
         ends = np.repeat(np.arange(len(slots.bond) + 2 + lanes, dtype=np.uint32)[None], 2, 0)
         ends[:, layout.segment_rows] = np.repeat([layout.first, layout.last - 1], layout.sites, 1)
         reach = ends[0, slots.left], ends[1, slots.right]
-    return Moves._make([slots.left, slots.right, *[None] * 6, *slots.odd(), reach, None])
+    return Moves._make([slots.left, slots.right, *[None] * 6, *slots.odd(), reach, None, None])
 
 
 def moves(layout: Layout, table: Transitions, lanes: int) -> tuple[Moves, Any]:
@@ -293,4 +308,23 @@ def moves(layout: Layout, table: Transitions, lanes: int) -> tuple[Moves, Any]:
         threshold(swap / rate, from_top=True),
         *(_alias(levels) if xp is np else (threshold(2 * levels), np.array([1, 0], np.uint32))),
     ]
-    return Moves._make([slots.left, slots.right, *thresholds, *slots.odd(), None, None]), rate
+    return Moves._make([slots.left, slots.right, *thresholds, *slots.odd(), None, None, None]), rate
+
+
+def uneven_moves(layout: Layout, table: Transitions) -> tuple[Moves, Any]:
+    """Likewise for one lane, whose sites may differ and shed their motors."""
+    xp, slots = jnp if table.is_traced else np, _slots(layout, table, 1)
+    forward, backward = (rates[slots.bond] / slots.copies for rates in _bond_rates(layout, table, xp))
+    rare = [_on_rows(layout, table.on_sites(name), xp) for name in ("detach", "attach")]
+    rare.append(_on_bonds(layout, table.on_bonds("shed"), xp))
+    sums = xp.cumsum(xp.stack([padded(rates, len(forward), 0) for rates in rare]), 0)
+    rate = xp.maximum(xp.max(forward + backward + sums[-1]), 1)
+    detach, attach, shed = threshold(sums / rate, from_top=True)
+    return bonds(layout, table, 1)._replace(
+        forward=threshold(forward / rate),
+        backward=threshold((forward + backward) / rate) if "backstep" in table.rows else None,
+        attach=attach if "attach" in table.rows else None,
+        detach=detach,
+        shed=shed if "shed" in table.rows else None,
+        level_odds=np.zeros(2, np.uint32),  # of which only the length counts
+    ), rate

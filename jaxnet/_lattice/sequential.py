@@ -85,13 +85,14 @@ def _to_power_of_two(table: Array) -> Array:
 def _reader(moves: Moves) -> Callable[[Array], Moves]:
     """A function that gives some slots' entries of the table, and keeps what it reads in the cache."""
     if _is_small(moves):
-        thresholds, structure = jax.tree.flatten((moves.forward, moves.backward))
+        thresholds, structure = jax.tree.flatten(moves.by_slot)
         records = stored(_to_power_of_two(jnp.stack([moves.left << 16 | moves.right, *thresholds], 1)))
 
         def read_small(slot: Array) -> Moves:
             ends, *found = stored(_look_up(records, slot & _U(len(records) - 1))).T
-            forward, backward = jax.tree.unflatten(structure, found)
-            return moves._replace(left=ends >> 16, right=ends & 0xFFFF, forward=forward, backward=backward)
+            return moves._replace(
+                left=ends >> 16, right=ends & 0xFFFF, **jax.tree.unflatten(structure, found)
+            )
 
         return read_small
 
@@ -99,7 +100,7 @@ def _reader(moves: Moves) -> Callable[[Array], Moves]:
     own = jnp.arange(len(moves.left), dtype=_U)
     plain = (moves.left == own - 1) & (moves.right == own)
     typical = lax.argmax(plain, 0, np.int32).astype(_U)
-    for column in jax.tree.leaves((moves.forward, moves.backward)):
+    for column in moves.by_slot.values():
         plain &= column == column[typical]
     bits = jnp.pad(plain, (0, -len(own) % 32)).reshape(-1, 32).astype(_U) << jnp.arange(32, dtype=_U)[None]
     words = bits.sum(1, _U)
@@ -107,7 +108,7 @@ def _reader(moves: Moves) -> Callable[[Array], Moves]:
     def read_large(slot: Array) -> Moves:
         alike = stored(_look_up(words, slot >> 5) >> (slot & 31) & 1 == 1)
         entry = stored(jnp.where(alike, typical, slot))
-        columns = {name: getattr(moves, name) for name in ("left", "right", "forward", "backward")}
+        columns = {"left": moves.left, "right": moves.right} | moves.by_slot
         found = moves._replace(**jax.tree.map(lambda column: stored(_look_up(column, entry)), columns))
         return found._replace(
             left=jnp.where(alike, slot - 1, found.left), right=jnp.where(alike, slot, found.right)
@@ -116,8 +117,11 @@ def _reader(moves: Moves) -> Callable[[Array], Moves]:
     return read_large
 
 
-def _draw(random: Draws, read: Callable[[Array], Moves], moves: Moves, tries: Array) -> tuple[Array, Array]:
-    """The rows that each try moves from and to. A failed or surplus try moves from the empty row."""
+def _draw(random: Draws, read: Callable[[Array], Moves], moves: Moves, tries: Array) -> list[Array]:
+    """The rows that each try moves from and to; and where motors are shed, one that must be full.
+
+    A failed or surplus try moves from the empty row.
+    """
     slots = len(moves.left)
     drawn = jnp.where(random.counter < tries, _slot(random.word(0), moves), _U(slots))
     drawn = stored(drawn)  # hashing is vectorised only in a kernel without look-ups
@@ -129,12 +133,20 @@ def _draw(random: Draws, read: Callable[[Array], Moves], moves: Moves, tries: Ar
     if moves.backward is not None:
         origin = jnp.where(~ahead & (u < moves.backward), right, origin)
         goal = jnp.where(ahead, right, left)
+    full, needed = empty + 1, []
+    if moves.shed is not None:
+        sheds = (u >= moves.shed) & (u < (moves.detach if moves.attach is None else moves.attach))
+        origin, goal, needed = (
+            jnp.where(sheds, left, origin),
+            jnp.where(sheds, empty, goal),
+            [jnp.where(sheds, right, full)],
+        )
     if moves.attach is not None:
-        site = jnp.where(right == slot, right, _U(slots))
-        pool = _reservoir_row(moves, slots, random.word(2))
-        origin = jnp.where(u >= moves.detach, site, jnp.where(u >= moves.attach, pool, origin))
-        goal = jnp.where(u >= moves.detach, pool, jnp.where(u >= moves.attach, site, goal))
-    return jnp.where(drawn < slots, origin, empty), goal
+        site, uneven = jnp.where(right == slot, right, _U(slots)), "attach" in moves.by_slot
+        source, sink = (full, empty) if uneven else [_reservoir_row(moves, slots, random.word(2))] * 2
+        origin = jnp.where(u >= moves.detach, site, jnp.where(u >= moves.attach, source, origin))
+        goal = jnp.where(u >= moves.detach, sink, jnp.where(u >= moves.attach, site, goal))
+    return [jnp.where(drawn < slots, origin, empty), goal, *needed]
 
 
 def advance(
@@ -148,9 +160,9 @@ def advance(
 
     def run_piece(round_: Array, rows: Array) -> Array:
         random = stream.at(round_)
-        origin, goal = _draw(random, read, moves, tries)
+        origin, goal, *needed = _draw(random, read, moves, tries)
         drawn = [origin << spare | goal] if small else [origin, goal]
-        drawn += [random.lane_mask(state)[:, 0]] if thinned else []
+        drawn += [random.lane_mask(state)[:, 0]] if thinned else needed
         drawn = stored([words.reshape(-1, unroll) for words in drawn])
 
         def hops(k: Array, rows: Array) -> Array:
@@ -158,8 +170,10 @@ def advance(
                 words = [_row(column, k)[place] for column in drawn]
                 ends = (words[0] >> spare, words[0] & _U(len(rows) - 1)) if small else words[:2]
                 # Without this boundary, XLA would read through the last update, and so copy the lattice.
-                x, y = stored(jnp.stack([_row(rows, row) for row in ends]))
-                stays = y | ~words[-1] if thinned else y
+                x, y, *lets = stored(
+                    jnp.stack([_row(rows, row) for row in (*ends, *words[-1:] * len(needed))])
+                )
+                stays = y | ~words[-1] if thinned else y | ~lets[0] if needed else y
                 for row, value in zip(ends, (x & stays, y | x & ~stays), strict=True):
                     row = jnp.minimum(row, slots) if reservoirs else row
                     rows = lax.dynamic_update_index_in_dim(rows, value, row, 0, allow_negative_indices=False)

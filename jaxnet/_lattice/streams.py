@@ -135,7 +135,10 @@ def _stream(job: Job, schedule: Schedule, models: slice, replicas: range, kind: 
         process._replace(law=process.law._replace(density=densities[:, None]).without_zeros())
     )
     if job.kernel == "sequential":
-        (moves, rate), tries = layout.moves(where, table, len(densities)), None
+        moves, rate = (
+            layout.moves(where, table, len(densities)) if job.is_plain else layout.uneven_moves(where, table)
+        )
+        tries = None
     else:
         moves, rate, tries = layout.bonds(where, table, len(densities)), 0.0, cells(where, table)
     slots = len(moves.left)
