@@ -140,5 +140,9 @@ def test_ends_far_faster_than_a_step():
 )
 def test_the_current_in_a_jam(changes, concentration, time):
     bath = KIP3.replace(**changes).at(concentration)
-    run = jn.simulate(FILAMENT, bath, time=time, key=0, replicas=2)
-    assert jn.solve(FILAMENT, bath, sites=True).current == pytest.approx(run.current, rel=0.05)
+    line = jn.Network.from_edges([0], [1], FILAMENT.length)
+    run = jn.simulate(line, bath, time=time, key=0, replicas=2)
+    if "size" in changes:  # the tip of a traced one is a site like any other, which the theory lacks
+        with pytest.warns(UserWarning, match="how the tip holds them"):
+            jn.solve(FILAMENT, bath, sites=True)
+    assert jn.solve(line, bath, sites=True).current == pytest.approx(run.current, rel=0.05)

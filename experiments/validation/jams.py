@@ -11,7 +11,7 @@ from experiments.finite import jams
 from jaxnet._laws import finite
 
 KIP3 = jn.Motor.preset("kip3").replace(step=0.008, end=2.0)
-FILAMENT = jn.Network.from_filaments([[(0, 0), (4, 0)]])
+FILAMENT = jn.Network.from_edges([0], [1], [4.0])
 MOTORS = {}, {"facilitated": 0.01}, {"size": 2}, {"size": 3}, {"size": 2, "facilitated": 0.01, "end": 0.1}
 SECONDS = {100.0: 1e4, 1e3: 2e4, 1e4: 4e4}  # by nM. The fewer holes there are, the longer they take to count
 

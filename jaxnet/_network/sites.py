@@ -70,9 +70,13 @@ def segments_of(net: Network, filament: int) -> np.ndarray:
     return found
 
 
+def has_filaments(net: Network) -> bool:
+    return bool(net._tracing and net._tracing.filament is not None)
+
+
 def passing_junctions(net: Network) -> np.ndarray | None:
     """Of traced filaments: those that are a site of one like any other, as at a cut or a crossing."""
-    if not net._tracing or net._tracing.filament is None:
+    if not has_filaments(net):
         return None
     wiring, links = wiring_of(net), wiring_of(net).links
     into, out = np.asarray(wiring.in_degree), np.asarray(wiring.out_degree)

@@ -38,16 +38,23 @@ def of_spacing(law: Any, sites: Any) -> None:
         )
 
 
-def of_theory(wiring: Wiring, member: Member, finite: bool) -> None:
-    """`finite` says whether the engine has the laws of finite segments."""
+def of_theory(wiring: Wiring, member: Member, finite: bool, in_runs: bool) -> None:
+    """Whether the engine has the laws of `finite` segments; and the lattice has its sites `in_runs`."""
     size, sites = getattr(member.law, "size", None), member.units.sites
     if size is None or sites is None or is_traced((wiring, member)):
         return
     of_spacing(member.law, sites)
-    if not finite and np.any((size > 1) & (2 * member.law.omega * member.law.density > _PAIRED * sites)):
+    lands_fast = np.any((size > 1) & (2 * member.law.omega * member.law.density > _PAIRED * sites))
+    if lands_fast and finite and in_runs:
+        warn(
+            "Large motors land so fast here that the current along a jam depends on how the tip holds them. "
+            "The theory gives a tip room for a whole motor, and so may be far too low. Use `simulate`.",
+            PoorTheory,
+        )
+    if lands_fast and not finite:
         warn(
             "Large motors land so fast here that this theory's current along a jam is too high, by up to "
-            "several times. Its densities hold. Use `solve` with `sites=True`, or `simulate`.",
+            "several times. Its densities hold. Use `simulate`, or on a graph `solve` with `sites=True`.",
             PoorTheory,
         )
     length = np.ones(1) if wiring.length is None else np.asarray(wiring.length)
