@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 import jaxnet as jn
 from experiments import crowds
 from jaxnet import observables
+from jaxnet._lattice import layout
 from tests.support import CROSS, RING, differences
 
 LINE = jn.Network.from_edges([0], [1])
@@ -84,10 +85,12 @@ def test_a_pool_on_a_ring_obeys_mass_action():
 
 @pytest.fixture(scope="module")
 def mesh():
-    """Crossing filaments with all the features, and its simulation."""
+    """Crossing filaments with all the features, and its simulation with junctions as the theory has them."""
     case = crowds.case(9)
     assert min(case.bath.volume, case.bath.motor.size - 1, case.bath.motor.facilitated) > 0
-    return case, jn.simulate(*case, time=300, warmup=200, key=0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(layout, "passing_junctions", lambda net: None)
+        return case, jn.simulate(*case, time=300, warmup=200, key=0)
 
 
 THEORIES = {
@@ -105,6 +108,14 @@ def test_theory_is_near_simulation(mesh, name):
         np.sqrt(np.mean((case.covered(state) - case.covered(run)) ** 2)) < 0.02 < case.covered(run).std() / 4
     )
     assert state.free_concentration == pytest.approx(run.free_concentration, rel=0.03)
+
+
+@pytest.mark.slow
+def test_it_is_further_where_large_motors_pass_the_crossings(mesh):
+    case = mesh[0]
+    run = jn.simulate(*case, time=300, warmup=200, key=0)
+    state = jn.solve(*case)
+    assert np.sqrt(np.mean((case.covered(state) - case.covered(run)) ** 2)) < 0.03
 
 
 @pytest.mark.parametrize("sites", [None, True])
