@@ -2,12 +2,14 @@
 
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 
 import jaxnet as jn
 from experiments import crowds
 from experiments.benchmarks.timing import row
+from jaxnet._lattice import layout
 from jaxnet._process.cautions import PoorTheory
 
 THEORIES = {"Long": None, "Finite": True}
@@ -32,7 +34,11 @@ def errors(case):
     """Of each theory in the covered fraction, and the simulation's own. `evolve` runs for a third as long."""
     seconds, states = 6e4 / crowds.HOP, [jn.solve(*case, sites=sites) for sites in THEORIES.values()]
     states.append(jn.evolve(*case, [seconds / 3], start=states[1]).at(0))
-    with warnings.catch_warnings(action="ignore"):
+    # With junctions as the theory has them, each a site with room for a whole motor.
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mock.patch.object(layout, "passing_junctions", return_value=None),
+    ):
         run = jn.simulate(*case, time=seconds, warmup=seconds / 3, key=0, start=states[1], progress=False)
     misses = [case.covered(state) - case.covered(run) for state in states]
     return [*misses, case.bath.motor.size * run.segment_density_error[case.real]]
