@@ -5,12 +5,17 @@ import numpy as np
 from jaxnet._files.table import Table
 
 
-def _distinct(*columns: np.ndarray) -> int:
+def joined(*columns: np.ndarray) -> np.ndarray:
+    """A number for each distinct row of these, in their order."""
     found = np.zeros(len(columns[0]), int)
     for column in columns:
         values, own = np.unique(column, return_inverse=True)
         found = np.unique(found * len(values) + own, return_inverse=True)[1]
-    return int(found.max()) + 1
+    return found
+
+
+def _distinct(*columns: np.ndarray) -> int:
+    return int(joined(*columns).max()) + 1
 
 
 def _runs(*columns: np.ndarray) -> int:

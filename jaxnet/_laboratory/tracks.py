@@ -42,11 +42,6 @@ def _places(spots: Spots, settings: Settings) -> np.ndarray:
     )
 
 
-def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A number for each distinct pair, in their order."""
-    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-
-
 def _spots(spots: Spots, settings: Settings) -> tuple[Runs, np.ndarray, np.ndarray, float]:
     """In order; each row's place and film; and the frames' interval. A track ends where it splits.
 
@@ -64,16 +59,16 @@ def _spots(spots: Spots, settings: Settings) -> tuple[Runs, np.ndarray, np.ndarr
     rows, film = np.flatnonzero(~lone & ~blank), 0 * track
     if len(np.unique(time[rows])) < 2:
         raise ValueError(f"{spots.table.path} has no spots at two times. Check the columns.")
-    own = _joined(filament[rows], np.unique(track[rows], return_inverse=True)[1])
+    own = films.joined(filament[rows], track[rows])
     named = np.unique(said[rows], return_inverse=True)[1]
     usable = named.any() and films.keeps_tracks(named, own)
     film[rows] = named if usable else films.unnamed(spots.table, rows, own, time[rows])
-    order = np.lexsort((time[rows], own := _joined(film[rows], own)))
+    order = np.lexsort((time[rows], own := films.joined(film[rows], own)))
     rows, own = rows[order], own[order]
     if not np.any((np.diff(own) == 0) & (np.diff(time[rows]) > 0)):
         raise ValueError(f"{spots.table.path} has no track with spots at two times. Check the columns.")
     frame, interval = frames_of(spots, time[rows], own, film[rows], settings["interval"])
-    runs = Runs(own, frame, places[rows, 0], _joined(film[rows], filament[rows]), own >= 0, rows)
+    runs = Runs(own, frame, places[rows, 0], films.joined(film[rows], filament[rows]), own >= 0, rows)
     goes_on, frames, _ = runs.steps()
     whole = runs.always(~goes_on | (frames > 0))
     if splits := len(np.unique(own[~whole])):
@@ -124,7 +119,7 @@ def _placed(
 
 def _on_first_filaments(spots: Spots, runs: Runs, film: np.ndarray) -> Runs:
     """Where a track's name goes on along another filament, it has neither ended nor landed."""
-    name = _joined(film[runs.row], spots.names("track")[runs.row])
+    name = films.joined(film[runs.row], spots.names("track")[runs.row])
     order = np.lexsort((runs.frame, name))
     crosses = (
         (np.diff(name[order]) == 0) & (np.diff(runs.frame[order]) == 1) & (np.diff(runs.track[order]) != 0)

@@ -23,10 +23,8 @@ from jaxnet._process.transitions import Transitions, transitions_of
 
 MAX_SITES = 20_000_000
 KERNELS = "sequential", "parallel", "general"
-BLOCKS, BATCH = (
-    64,
-    4,
-)  # and the blocks in a batch: each site keeps only the sum and the squares of its batches
+BLOCKS = 64
+BATCH = 4  # blocks in a batch: each site keeps only the sum and the squares of its batches
 FRAMES = 1000  # of a kymograph
 _FEW_REPLICAS = 4  # in a checkpoint that is not marked `independent`, more than these share a stream
 _TRIES_PER_CALL = 3e7  # about a second, so that Ctrl-C is answered soon
@@ -84,7 +82,7 @@ def check_size(
 
 def _expected(layout: Layout, table: Transitions) -> float:
     """Roughly how many motors are bound at rest. Unless exits keep up, only detachment makes room."""
-    sites, drift = layout.sites.sum() + layout.wiring.n_junctions, abs(np.mean(table.drift(0)))
+    sites, drift = layout.n_sites, abs(np.mean(table.drift(0)))
     landing = np.sum(table.on_sites("attach").inside * layout.sites) + np.sum(
         table.on_sites("enter").junctions
     )

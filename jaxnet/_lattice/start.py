@@ -32,7 +32,8 @@ def sample(rng: np.random.Generator, sites: int, most: float) -> tuple[np.ndarra
 def before_spacing(density: Any, size: int) -> Any:
     """The chance with which to fill a run of sites, so that `spaced` leaves this density."""
     xp = jnp if is_traced(density) else np
-    return density if size == 1 else (fits := xp.minimum(density, 1 / size)) / (1 - (size - 1) * fits)
+    fits = xp.minimum(density, 1 / size)
+    return fits / (1 - (size - 1) * fits)
 
 
 def chances_at(layout: Layout, chances: Chances, index: np.ndarray, size: int) -> Any:
