@@ -1,7 +1,5 @@
-"""Programs of a size that suits an accelerator, each as a function and its arguments.
-
-`tools/accelerators.py` compiles them, and `benchmarks.device` times them.
-"""
+"""Programs that suit an accelerator. `benchmarks.device` checks and times them, and `tools/accelerators.py`
+compiles them."""
 
 import functools
 
@@ -11,74 +9,88 @@ import numpy as np
 import jaxnet as jn
 
 BATCH = 256
-DENSITIES = np.linspace(0.05, 0.95, BATCH)
 GRAPH = jn.graphs.erdos_renyi(1000, 4, 0)
 SMALL = jn.graphs.random_regular(80, 4)
 
 
-def current(density, **options):
-    return jn.solve(GRAPH, jn.TASEPLK(density, 0.05), throw=False, **options).current
+def densities(count):
+    return np.linspace(0.05, 0.95, count + 2)[1:-1] + 0.001  # none at ½, where slopes jump
 
 
-def solve():
-    return jax.vmap(current), DENSITIES
+def current(net, density, **options):
+    return jn.solve(net, jn.TASEPLK(density, 0.05), throw=False, **options).current
 
 
-def gradient():
-    return jax.vmap(jax.grad(current)), DENSITIES
+def filled(net, density):
+    film = jn.evolve(net, jn.TASEPLK(density, 0.05), [500.0], sites=100, start=0.0, throw=False)
+    return film.segment_density[-1]
 
 
-def finite():
-    return jax.vmap(functools.partial(current, sites=100)), DENSITIES
+def advanced(net, model, time, seed):
+    first, second = jax.random.split(jax.random.key(seed))
+    state = jn.lattice.init(net, model, sites=100, key=first, start=0.0, kernel="parallel")
+    return jn.lattice.advance(state, time, second).segment_density.mean()
 
 
-def sweep():
-    """One call of a sweep's loop, which has a strand for each Ω."""
+# Functions of a network and a density; and that network.
+THEORY = {
+    "solve": (current, GRAPH),
+    "gradient": (jax.grad(current, 1), GRAPH),
+    "finite": (functools.partial(current, sites=100), GRAPH),
+    "evolve": (filled, SMALL),
+}
+
+
+def _theory(name):
+    return jax.vmap(functools.partial(*THEORY[name])), densities(BATCH)
+
+
+def _lattice():
+    run = functools.partial(advanced, SMALL, jn.TASEPLK(0.5, 0.3), 32.0)
+    return jax.vmap(run), np.arange(BATCH, dtype=np.uint32)
+
+
+def _sweep():
+    """One call of a sweep's loop."""
     from jaxnet._sweeps import strands
     from jaxnet._sweeps.sweep import MAX_STEPS, _grid
 
-    axes = {"omega": np.geomspace(0.01, 1, BATCH), "density": DENSITIES[::8]}
+    axes = {"omega": np.geomspace(0.01, 1, BATCH), "density": densities(32)}
     grid = _grid([GRAPH], jn.TASEPLK, axes, {"sites": None, "correlations": False, "detail": False})
     run = functools.partial(strands._solve_strands, shared=True, detail=False, correlations=False)
     return run, *grid.inputs(grid.strands()), np.int32(MAX_STEPS)
 
 
-def evolve():
-    def last(density):
-        return jn.evolve(SMALL, jn.TASEPLK(density, 0.05), [500.0], sites=100, start=0.0, throw=False).density
-
-    return jax.vmap(last), DENSITIES
-
-
-def lattice():
-    def run(seed):
-        first, second = jax.random.split(jax.random.key(seed))
-        state = jn.lattice.init(SMALL, jn.TASEPLK(0.5, 0.3), sites=100, key=first, kernel="parallel")
-        return jn.lattice.advance(state, 32.0, second).segment_density
-
-    return jax.vmap(run), np.arange(BATCH, dtype=np.uint32)
-
-
-def curve():
-    """One lattice for 32 densities, which share their tries, as in `simulate`."""
-    from jaxnet._lattice import cells, parallel
+def _looks(models, replicas):
+    """One call of `simulate`'s loop."""
+    from jaxnet._lattice import batches, cells, layout
     from jaxnet._models.rates import Rates
     from jaxnet._process.process import Process
     from jaxnet._process.transitions import transitions_of
 
-    state = jn.lattice.init(SMALL, jn.TASEPLK(0.5, 0.3), sites=100, key=0, kernel="parallel")
-    layout, densities = state._geometry.layout, DENSITIES[::8]
-    table = cells.cells(
-        layout, transitions_of(Process(layout.wiring, Rates(densities[:, None], None, 0.3), 100))
+    where = jn.lattice.init(SMALL, jn.TASEP(0.5), sites=100, key=0)._geometry.layout
+    table = transitions_of(Process(where.wiring, Rates(densities(models)[:, None], None, 0.3), 100))
+    numbers = np.arange(replicas, dtype=np.uint32)
+    tables = batches.Tables(
+        cells.cells(where, table), layout.bonds(where, table, 1), np.zeros(0, np.int32), numbers
+    )
+    held = np.zeros((len(tables.cells.start), models, replicas), np.uint32)
+    return (
+        functools.partial(batches.sample, size=1),
+        np.zeros(2, np.uint32),
+        held,
+        tables,
+        np.float32(8),
+        np.int32(1),
     )
 
-    def run(seed, rows, table):
-        return parallel.advance(jax.random.key(seed), rows, table, 1, np.float32(32))
 
-    return run, np.uint32(0), np.zeros((len(state._held), len(densities)), np.uint32), table
-
-
-PROGRAMS = {make.__name__: make for make in (solve, gradient, finite, sweep, evolve, lattice, curve)}
+PROGRAMS = {name: functools.partial(_theory, name) for name in THEORY} | {
+    "sweep": _sweep,
+    "lattice": _lattice,
+    "replicas": functools.partial(_looks, 1, BATCH),
+    "curve": functools.partial(_looks, 32, 1),
+}
 
 
 def chosen(names):

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxnet import _imaging
 from jaxnet._checks import Numbers, as_float, in_range, is_traced, on_host, whole_number
-from jaxnet._compiled import compiled, standard, trimmed
+from jaxnet._compiled import compiled, product, standard, trimmed
 from jaxnet._evolution.evolve import film_of
 from jaxnet._evolution.film import Film
 from jaxnet._laws import crowded, finite, finite_profiles, long
@@ -67,7 +67,7 @@ def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...
     filled, slopes = _sloped_profile(
         given, *_sloped_mean(given, sites), sites, size=standard(count, _SHARED_SITES // 8)
     )
-    return trimmed(filled, count), jnp.stack(changes) @ trimmed(slopes, count)
+    return trimmed(filled, count), product(jnp.stack(changes), trimmed(slopes, count))
 
 
 def law_of(rates: Any) -> Rates:

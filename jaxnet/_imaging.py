@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import erf
 
 from jaxnet._checks import whole_number
-from jaxnet._compiled import compiled, stored
+from jaxnet._compiled import compiled, product, stored
 from jaxnet._network import Network, Paths, paths_of, wiring_of
 from jaxnet._network.paths import spans
 
@@ -130,7 +130,7 @@ def render(
     so_far = before[index] + (layout.fractions * cells - cell) * profiles[index]
     motors = jnp.concatenate([(so_far[1] - so_far[0]) * sites[layout.segment] / cells, junctions])
     grid = _gathered(jnp.concatenate([layout.places, layout.junction_places]), motors, shape)
-    return _spread(shape[0], blur) @ grid @ _spread(shape[1], blur).T
+    return product(product(_spread(shape[0], blur), grid), _spread(shape[1], blur).T)
 
 
 def widest_blur() -> float:
@@ -150,7 +150,7 @@ def _edge(z: Array) -> Array:
 
 @jax.custom_jvp
 def _blurred(steps: Array, at: Array, blur: Array) -> Array:
-    return steps @ _edge(_distances(steps.shape[-1], at, blur))
+    return product(steps, _edge(_distances(steps.shape[-1], at, blur)))
 
 
 @_blurred.defjvp
@@ -160,7 +160,8 @@ def _blurred_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     z = _distances(steps.shape[-1], at, blur)
     edge, bell = _edge(z), stored(jnp.exp(-z * z) * (np.pi**-0.5 / blur))
     along = jnp.broadcast_to(moved * 2**-0.5, (*steps.shape[:-1], len(at)))
-    return steps @ edge, more @ edge + (steps @ bell) * along - (steps @ (bell * z)) * wider
+    change = product(more, edge) + product(steps, bell) * along - product(steps, bell * z) * wider
+    return product(steps, edge), change
 
 
 def along_line(filled: Array, x: Array, length: Any, blur: Array) -> Array:

@@ -12,7 +12,6 @@ try:
     if not PLAIN:
         from jax._src.interpreters.pxla import batched_device_put
         from jax.core import ShapedArray, eval_context, eval_jaxpr
-        from jax.experimental.layout import Layout, with_layout_constraint
         from jax.experimental.scheduling_groups import xla_metadata_call
         from jax.extend.core import Literal, Primitive, find_top_trace, get_opaque_trace_state
         from jax.interpreters.ad import (

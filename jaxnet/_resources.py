@@ -1,16 +1,19 @@
 """What this machine can give a job."""
 
+import contextlib
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 T = TypeVar("T")
 U = TypeVar("U")
+P = ParamSpec("P")
+_BY_THREAD = "enable_x64", "default_device", "default_matmul_precision"
 _USABLE = 0.75  # of the memory: the rest is for Python, JAX and the error of an estimate
 _UNKNOWN_MEMORY = 8e9  # a small laptop's, where the system does not say
 
@@ -66,16 +69,49 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
         )
 
 
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def devices(everywhere: bool = False) -> list[Any]:
+    """Those that share a job: all of this process, or of all processes; unless one is JAX's default."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    listing = jax.devices if everywhere else jax.local_devices
+    return listing(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+def for_cpu() -> bool:
+    return bool(default_device().platform == "cpu")
+
+
+def hosts() -> list[Any]:
+    """For work that an accelerator would do one number at a time."""
+    return devices() if for_cpu() else jax.local_devices(backend="cpu")
+
+
+def settings() -> tuple[Any, ...]:
+    """Those of JAX that change what a function compiles to, and are not in its arguments' types."""
+    return jax.config.jax_default_matmul_precision, jax.config.jax_optimization_level  # type: ignore[attr-defined]
+
+
+def with_settings(function: Callable[P, U]) -> Callable[P, U]:
+    """For another thread, which would not see what `with` blocks have set here."""
+    present = {name: jax.config.values[f"jax_{name}"] for name in _BY_THREAD}
+
+    def run(*arguments: P.args, **options: P.kwargs) -> U:
+        with contextlib.ExitStack() as stack:
+            for name, value in present.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return function(*arguments, **options)
+
+    return run
+
+
 def in_threads(function: Callable[[T], U], items: Iterable[T], most: int | None = None) -> Iterator[U]:
-    """`map`, on up to `most` cores. The threads take over JAX's present precision and device."""
-    wide, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
-
-    def run(item: T) -> U:
-        with jax.enable_x64(wide), jax.default_device(device):
-            return function(item)
-
+    """`map`, on up to `most` cores."""
     pool = ThreadPoolExecutor(min(cores(), most or cores()))
     try:
-        yield from pool.map(run, items)
+        yield from pool.map(with_settings(function), items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

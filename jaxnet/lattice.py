@@ -16,7 +16,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
-from jaxnet import _storage
+from jaxnet import _resources, _storage
 from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside, passes
 from jaxnet._compiled import jit
 from jaxnet._lattice import cells, general, layout, parallel, sequential
@@ -141,9 +141,10 @@ def _holding(geometry: _Geometry, rates: tuple[Any, Any, Any], full: Array) -> A
     places = geometry.places(np.r_[where.segment_rows, where.junction_rows])
     if geometry.kernel == "general":
         return general.filled(geometry.board, shape_of(geometry.table(rates), geometry.board), places, full)
-    word = np.uint8 if geometry.kernel == "sequential" else np.uint32
-    rows = jnp.zeros(layout.count_slots(where) + 3, word).at[-1].set(1)  # the last is the full reservoir
-    return rows.at[places].set(full.astype(word))
+    rows = (
+        jnp.zeros(layout.count_slots(where) + layout.SPARE_ROWS, np.uint8).at[-1].set(1)
+    )  # the last is the full reservoir
+    return rows.at[places].set(full.astype(np.uint8))
 
 
 def init(
@@ -172,7 +173,7 @@ def init(
     batch, wiring, counts = layout.described(net, model, sites, "`lattice.init`")
     if batch.shape:
         raise ValueError("A lattice has one set of parameters. For several, use `jax.vmap`.")
-    check_size(net, counts, models=1, replicas=1, packed=False, listed=False)
+    check_size(net, counts, models=1, replicas=1, packed=False, kernel="sequential")
     kernel, wiring = kernel_for(kernel, wiring, batch.members)
     where, (law, sites, units, *_) = Layout.of(wiring, counts.astype(np.int64)), batch.members
     process = Process(wiring, law, sites, batch.members.pool)
@@ -250,10 +251,11 @@ def _at_once(key: Array, rows: Array, table: Transitions, geometry: _Geometry, d
         jax.tree.map(jnp.asarray, cells.cells(geometry.layout, table)),
     )
 
-    def one_span(k: Array, rows: Array) -> Array:
-        return parallel.advance(jax.random.fold_in(key, k), rows, tries, geometry.size, part)
+    def one_span(k: Array, held: Array) -> Array:
+        return parallel.advance(jax.random.fold_in(key, k)[None], held, tries, geometry.size, part)
 
-    return jax.lax.fori_loop(np.int32(0), count, one_span, rows[:, None])[:, 0]  # type: ignore[no-any-return]
+    held = jax.lax.fori_loop(np.int32(0), count, one_span, parallel.packed(rows[:, None, None], tries))
+    return parallel.unpacked(held, tries, len(rows))[:, 0, 0]
 
 
 def _by_motor(key: Array, motors: Motors, table: Transitions, geometry: _Geometry, duration: Array) -> Motors:
@@ -264,18 +266,36 @@ def _by_motor(key: Array, motors: Motors, table: Transitions, geometry: _Geometr
 _KERNELS: dict[str, Any] = {"sequential": _in_turn, "parallel": _at_once, "general": _by_motor}
 
 
+def _moved(geometry: _Geometry, key: Array, held: Any, rates: tuple[Any, Any, Any], duration: Array) -> Any:
+    return _KERNELS[geometry.kernel](key, held, geometry.table(rates), geometry, duration)
+
+
+@jit(static_argnums=0)
+def _each(geometry: _Geometry, *given: Any) -> Any:
+    return sequential_vmap(functools.partial(_moved, geometry))(*given)
+
+
+def _one_by_one(geometry: _Geometry, key: Array, held: Any, *rest: Any) -> Any:
+    """On the host, since an accelerator would need several launches for each try."""
+    if _resources.for_cpu():
+        return _each(geometry, key, held, *rest)
+    kind = jax.random.key_impl(key)
+
+    @_resources.with_settings
+    def on_host(bits: Array, *given: Any) -> Any:
+        with jax.default_device(_resources.hosts()[0]):
+            return _each(geometry, jax.random.wrap_key_data(bits, impl=kind), *given)
+
+    return jax.pure_callback(on_host, held, jax.random.key_data(key), held, *rest, vmap_method="sequential")
+
+
 @jit()
 def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
-    geometry = state._geometry
-
-    def moved(key: Array, held: Any, rates: tuple[Any, Any, Any], duration: Array) -> Any:
-        return _KERNELS[geometry.kernel](key, held, geometry.table(rates), geometry, duration)
-
-    steps = state._units.in_steps(duration)
+    geometry, steps = state._geometry, state._units.in_steps(duration)
     time = jnp.where(outside(steps, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
-    # In lockstep, a batch of sequential runs would copy its lattices at every move.
-    run = moved if geometry.kernel == "parallel" else sequential_vmap(moved)
-    held = run(key, state._held, *jax.lax.stop_gradient((state._rates, jnp.where(jnp.isnan(time), 0, steps))))
+    given = key, state._held, *jax.lax.stop_gradient((state._rates, jnp.where(jnp.isnan(time), 0, steps)))
+    # In lockstep, a batch of the others would copy its lattices at every move.
+    held = (_moved if geometry.kernel == "parallel" else _one_by_one)(geometry, *given)
     return dataclasses.replace(state, time=nan_where(time, jnp.isnan(time), (state, duration)), _held=held)
 
 

@@ -1,4 +1,4 @@
-"""Compile `experiments.programs` for a TPU v5e and an A100, without either. Arguments pick programs.
+"""Compile `experiments.programs` for a TPU v5e and an H100, without either. Arguments pick programs.
 
 Run it by `make accelerators`. Nothing is executed, so every figure but the time to compile is an estimate.
 """
@@ -27,18 +27,19 @@ from jax.experimental.topologies import get_topology_desc
 
 from experiments import programs
 from experiments.benchmarks.timing import row
+from jaxnet import _resources
 
-A100 = {  # NVIDIA's figures for the 80 GB card, under the names of XLA's GpuDeviceInfoProto
-    "cuda_compute_capability": "{major: 8}",
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
+H100 = {  # NVIDIA's figures for the 80 GB SXM card, under the names of XLA's GpuDeviceInfoProto
+    "cuda_compute_capability": "{major: 9}",
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
     "device_memory_size": 80 * 10**9,
-    "memory_bandwidth": 2039 * 10**9,
-    "l2_cache_size": 40 * 2**20,
-    "shared_memory_per_core": 164 * 2**10,
+    "memory_bandwidth": 3350 * 10**9,
+    "l2_cache_size": 50 * 2**20,
+    "shared_memory_per_core": 228 * 2**10,
     "shared_memory_per_block": 48 * 2**10,
-    "shared_memory_per_block_optin": 163 * 2**10,
+    "shared_memory_per_block_optin": 227 * 2**10,
     "registers_per_core_limit": 2**16,
     "registers_per_block_limit": 2**16,
     "threads_per_warp": 32,
@@ -119,8 +120,8 @@ def loops_of(text):
 def device(platform):
     if platform == "tpu":
         return get_topology_desc("v5e:2x2", "tpu").devices[0]
-    card = " ".join(f"{name}: {value}" for name, value in A100.items())
-    target = f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{{card}}}'
+    card = " ".join(f"{name}: {value}" for name, value in H100.items())
+    target = f'platform_name: "CUDA" device_description_str: "H100" gpu_device_info {{{card}}}'
     return get_topology_desc(platform="cuda", topology="1x1x1", target_config=target).devices[0]
 
 
@@ -128,7 +129,7 @@ def compile_for(platform, function, arguments):
     there = jax.sharding.SingleDeviceSharding(device(platform))
     kinds = jax.eval_shape(lambda given: given, arguments)
     kinds = jax.tree.map(lambda kind: kind.update(sharding=there), kinds)
-    with mock.patch.object(jax, "default_backend", return_value="tpu" if platform == "tpu" else "gpu"):
+    with mock.patch.object(_resources, "default_device", return_value=device(platform)):
         return jax.jit(function).lower(*kinds).compile()
 
 

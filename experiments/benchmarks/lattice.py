@@ -6,18 +6,15 @@ The two take turns, and each figure is the median of its turns. Arguments pick r
 import json
 import subprocess
 import sys
-import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import jaxnet as jn
-from experiments.benchmarks.timing import begin, row, seconds
+from experiments.benchmarks.timing import begin, built, row, seconds
 
 NET = jn.graphs.random_regular(80, 4)
 LONGEST_IN_C = 8e3
-SOURCE = Path(__file__).parents[1] / "baselines" / "lattice.c"
 
 
 def in_c(program, net, model, time, seed):
@@ -63,8 +60,6 @@ ROWS = [
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the walls have not settled, though the current has
     begin("Run", "Compile, s", "Site-time/s", "C", "Ratio", "Range", "Current", "C", "To ±1e-4, s", "C")
-    with tempfile.TemporaryDirectory() as folder:
-        program = Path(folder) / "lattice"
-        subprocess.run(["cc", "-O3", "-march=native", SOURCE, "-o", program, "-lm"], check=True)
+    with built("lattice") as program:
         for name, model, time, options in [ROWS[int(k)] for k in sys.argv[1:]] or ROWS:
             compare(program, name, model, time, **options)

@@ -1,9 +1,13 @@
 """Timing that keeps compilation apart."""
 
+import contextlib
 import platform
 import resource
+import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import jax
 
@@ -27,6 +31,15 @@ def by_turns(*calls, turns=3):
 
 def first_and_best(call, repeats=5):
     return seconds(call), seconds(call, repeats)
+
+
+@contextlib.contextmanager
+def built(name):
+    """The baseline of this name in C, compiled for this processor."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, program = Path(__file__).parents[1] / "baselines" / f"{name}.c", Path(folder) / name
+        subprocess.run(["cc", "-O3", "-march=native", source, "-o", program, "-lm"], check=True)
+        yield program
 
 
 def peak_gigabytes():

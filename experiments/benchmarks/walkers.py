@@ -4,19 +4,16 @@ Both start empty and take turns. Pin the process to one core, as with `taskset -
 """
 
 import subprocess
-import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import jaxnet as jn
 from experiments import meshes
-from experiments.benchmarks.timing import begin, row, seconds
+from experiments.benchmarks.timing import begin, built, row, seconds
 
 FILAMENTS, SITES, DETACHMENT = 100, 1000, 0.004
 STEPS, TURNS = 5e7, 7  # of all motors in one run; and runs
-SOURCE = Path(__file__).parents[1] / "baselines" / "walkers.c"
 
 
 def separate(sites=SITES):
@@ -24,23 +21,33 @@ def separate(sites=SITES):
     return jn.Network.from_edges(ends, ends + 1, np.full(FILAMENTS, float(sites)))
 
 
-def simulated(net, density, time, seed):
+def simulated(net, density, time, seed, **options):
     """A step is 1 µm and takes 1 s."""
     attachment = DETACHMENT * density / (1 - density)
     motor = jn.Motor(speed=1.0, step=1.0, attachment=attachment, detachment=DETACHMENT, end=1.0)
-    return jn.simulate(net, motor.at(1.0), time=time, warmup=0, start=0.0, key=seed, progress=False)
+    return jn.simulate(
+        net, motor.at(1.0), time=time, warmup=0, start=0.0, key=seed, progress=False, **options
+    )
+
+
+def in_c(program, density, time, seed):
+    """The mean density."""
+    rates = DETACHMENT * density / (1 - density), DETACHMENT, 0, 0, 1
+    words = [str(word) for word in (program, FILAMENTS, SITES, *rates, time, 1, seed)]
+    return float(subprocess.run(words, capture_output=True, check=True).stdout.split()[5]) / (
+        time * FILAMENTS * SITES
+    )
 
 
 def compare(program, density):
     net, time, found = separate(), STEPS / (density * FILAMENTS * SITES), []
-    rates = DETACHMENT * density / (1 - density), DETACHMENT, 0, 0, 1
     compiling = seconds(lambda: simulated(net, density, 1.0, 0))
 
     def turn(seed):
-        words, seen = [str(word) for word in (program, FILAMENTS, SITES, *rates, time, 1, seed)], []
+        seen = []
         ours = seconds(lambda: seen.append(simulated(net, density, time, seed).density.item()))
-        theirs = seconds(lambda: seen.append(subprocess.run(words, capture_output=True, check=True).stdout))
-        return ours, theirs, theirs / ours, seen[0], float(seen[1].split()[5]) / (time * FILAMENTS * SITES)
+        theirs = seconds(lambda: seen.append(in_c(program, density, time, seed)))
+        return ours, theirs, theirs / ours, *seen
 
     found = np.array([turn(seed) for seed in range(1, TURNS + 1)])
     medians, spread = np.median(found, 0).tolist(), f"{found[:, 2].min():.2f} to {found[:, 2].max():.2f}"
@@ -69,8 +76,6 @@ if __name__ == "__main__":
     for factor in (1, 10, 100):
         longer(factor)
     begin("Density", "Compile, s", "Seconds", "C", "Speed over C's", "Range", "Mean density", "C")
-    with tempfile.TemporaryDirectory() as folder:
-        program = Path(folder) / "walkers"
-        subprocess.run(["cc", "-O3", "-march=native", SOURCE, "-o", program, "-lm"], check=True)
+    with built("walkers") as program:
         for density in (0.001, 0.01, 0.1):
             compare(program, density)

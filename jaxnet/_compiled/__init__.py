@@ -4,11 +4,9 @@ from typing import TYPE_CHECKING
 
 from jaxnet._compiled.arrays import kept, lengthened, on_device, padded, repeat, standard, trimmed
 from jaxnet._compiled.cache import use_cache
-from jaxnet._compiled.elementary import expm1, horner, log, log1p, times
+from jaxnet._compiled.elementary import expm1, horner, log, log1p, product, times
 from jaxnet._compiled.executable import CPU_OPTIONS, ONE_CORE, jit
 from jaxnet._compiled.fusion import (
-    by_columns,
-    for_cpu,
     in_blocks,
     kernel,
     stacked,
@@ -28,11 +26,9 @@ else:
 __all__ = [
     "CPU_OPTIONS",
     "ONE_CORE",
-    "by_columns",
     "compiled",
     "composed",
     "expm1",
-    "for_cpu",
     "horner",
     "in_blocks",
     "jit",
@@ -44,6 +40,7 @@ __all__ = [
     "looping",
     "on_device",
     "padded",
+    "product",
     "repeat",
     "stacked",
     "staged",

@@ -15,16 +15,12 @@ from jax import Array
 
 from jaxnet import _internals as internals
 from jaxnet._checks import is_traced
+from jaxnet._resources import default_device
 
 T = TypeVar("T")
 _SHORT = 2**14  # entries, up to which moving a vector takes a share of a solve that can be noticed
 _DOUBLING = 256  # entries, up to which standard sizes are powers of 2
 _KEPT = 40  # vectors: those of eight networks
-
-
-def default_device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 @functools.cache

@@ -23,12 +23,11 @@ import jaxlib
 
 from jaxnet import _resources, _storage
 from jaxnet._compiled import source
-from jaxnet._compiled.arrays import default_device
+from jaxnet._resources import default_device
 
 _SIZE = 1e9  # bytes: some two thousand programs
 _OURS, _JAXS = "programs", "jax"
 _ENTRY = re.compile(r"[0-9a-f]{64}\.xla|.+-[0-9a-f]{64}-(cache|atime)")  # nothing else is ever deleted
-_SETTINGS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_optimization_level")
 
 
 @dataclasses.dataclass
@@ -55,7 +54,8 @@ def _machine() -> str:
 def _entry(folder: Path, name: str) -> Path:
     device = default_device()
     software = jax.__version__, jaxlib.__version__, device.client.platform_version, source.identity()
-    settings = [os.environ.get("XLA_FLAGS", ""), *(str(jax.config.values.get(flag)) for flag in _SETTINGS)]
+    flags = os.environ.get("XLA_FLAGS", ""), jax.config.values.get("jax_disable_most_optimizations")
+    settings = list(map(str, (*flags, *_resources.settings())))
     hardware = _machine(), device.device_kind, device.id, _resources.cores()
     key = json.dumps([name, software, settings, hardware])
     return folder / _OURS / f"{hashlib.sha256(key.encode()).hexdigest()}.xla"

@@ -92,10 +92,13 @@ def log1p(x: Array) -> Array:
 log1p.defjvps(lambda change, _, x: change / (1 + x))
 
 
+def product(first: Any, second: Any) -> Array:
+    """In place of `@`, for which an accelerator would round float32 to three digits."""
+    return jnp.matmul(first, second, precision="highest")
+
+
 def _product(matrix: Any, columns: Array) -> Array:
-    return jnp.matmul(
-        jnp.broadcast_to(matrix, (*columns.shape[:-2], *matrix.shape)), columns, precision="highest"
-    )
+    return product(jnp.broadcast_to(matrix, (*columns.shape[:-2], *matrix.shape)), columns)
 
 
 if not internals.PLAIN:
@@ -116,5 +119,5 @@ if not internals.PLAIN:
 
 def times(matrix: Any, x: Array) -> Array:
     """`matrix` times the first axis of `x`. Under `vmap`, a plain product would transpose the batch twice."""
-    product = _product if internals.PLAIN or not isinstance(matrix, np.ndarray) else _times.bind
-    return product(matrix.astype(x.dtype), x.reshape(len(x), -1)).reshape(len(matrix), *x.shape[1:])
+    how = _product if internals.PLAIN or not isinstance(matrix, np.ndarray) else _times.bind
+    return how(matrix.astype(x.dtype), x.reshape(len(x), -1)).reshape(len(matrix), *x.shape[1:])

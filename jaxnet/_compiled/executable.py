@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxnet._checks import float_type
 from jaxnet._compiled import cache, held, notice, one_kernel, trees
-from jaxnet._compiled.arrays import default_device, on_device
+from jaxnet._compiled.arrays import on_device
+from jaxnet._resources import default_device, for_cpu, settings
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -51,7 +52,7 @@ def is_self_contained(lowered: Any, text: str, inputs: int) -> bool:
 def built(lowered: Any, briefly: bool, **options: Any) -> Any:
     """Compiled. On a CPU, small arrays may be done `briefly`, with these further options: a thousand calls
     would not earn back the time that better code takes."""
-    if default_device().platform != "cpu":
+    if not for_cpu():
         return lowered.compile()
     arrays = jax.tree.leaves((lowered.args_info, lowered.out_info))
     if briefly and all(size <= _SMALL for array in arrays for size in array.shape):
@@ -163,7 +164,7 @@ class Executable:
         def run(*arrays: Any) -> Sequence[Any]:
             if executable.exception():
                 with self._lock, jax.enable_x64(self.wide), jax.disable_jit(False):
-                    self._runners[default_device()] = runner = self._compile()
+                    self._runners[default_device(), settings()] = runner = self._compile()
                 return runner(*arrays)
             typed = (
                 a if isinstance(a, jax.Array) else np.array(a, dtype)
@@ -173,7 +174,7 @@ class Executable:
             # Like those of a fresh compilation, they must be free to join arrays on other devices.
             return [on_device(np.asarray(r)) for r in results] if jax.local_device_count() > 1 else results
 
-        self._runners[default_device()] = run
+        self._runners[default_device(), settings()] = run
         return True
 
     def is_iteration(self) -> bool:
@@ -182,7 +183,7 @@ class Executable:
     def _built(self, program: Callable[..., Any]) -> tuple[Any, Any]:
         """Lowered, and compiled."""
         kinds = abstract(self.kinds)
-        wanted = self.fits_one_kernel and self.name and default_device().platform == "cpu"
+        wanted = self.fits_one_kernel and self.name and for_cpu()
         if wanted and (lowered := one_kernel.lowered(program, kinds)):
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # the usual way is only slower
                 return lowered, lowered.compile(CPU_OPTIONS | one_kernel.OPTIONS)
@@ -212,13 +213,13 @@ class Executable:
 
     def run(self, *arrays: Any) -> Sequence[Any]:
         """The result's arrays, for input whose values are known."""
-        device = default_device()
+        key = (device := default_device()), settings()
         if any(_is_elsewhere(array, device) for array in arrays):
             return self.traced(*arrays)
-        while (runner := self._runners.get(device)) is None:
+        while (runner := self._runners.get(key)) is None:
             held.trim()
             held.note_growth()
             with self._lock, jax.enable_x64(self.wide), jax.disable_jit(False):
-                if device not in self._runners and not self._load():
-                    self._runners[device] = self._compile()
+                if key not in self._runners and not self._load():
+                    self._runners[key] = self._compile()
         return runner(*arrays)

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxnet import _internals as internals
 from jaxnet._checks import anywhere, float_type
+from jaxnet._resources import for_cpu
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -102,18 +103,6 @@ def kernel(formula: Callable[P, T]) -> Callable[P, T]:
         return jax.tree.map(stored, formula(*jax.tree.map(stored, arguments), **options))  # type: ignore[no-any-return]
 
     return bounded
-
-
-def for_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def by_columns(matrix: Array) -> Array:
-    """The same, which a TPU holds column by column. A column is then cheap to repeat across all others."""
-    if internals.PLAIN:
-        return matrix
-    turned = functools.partial(internals.with_layout_constraint, layouts=internals.Layout((1, 0)))
-    return lax.platform_dependent(matrix, tpu=turned, default=lambda same: same)  # type: ignore[no-any-return]
 
 
 def when(due: Array, compute: Callable[[], T], otherwise: T) -> T:

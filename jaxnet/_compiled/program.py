@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._compiled.arrays import default_device, on_device
+from jaxnet._compiled.arrays import on_device
 from jaxnet._compiled.executable import Executable, Kind, Kinds
 from jaxnet._compiled.masks import Mask, chosen, merged, others
 from jaxnet._compiled.operation import call
+from jaxnet._resources import for_cpu
 
 _MOST_LOOPED = 1000  # members of a batch, beyond which Python's loop costs more than compiling one
 
@@ -157,7 +158,7 @@ class _Batch(Program):
 
     def run(self, *arrays: Any) -> Arrays:
         looped = self.size > 0 and (self.is_iteration() or self.size <= _MOST_LOOPED)
-        if default_device().platform != "cpu" or not looped:
+        if not for_cpu() or not looped:
             return super().run(*arrays)
         columns, shared = [np.asarray(a) for a in chosen(arrays, self.mapped)], others(arrays, self.mapped)
         found: list[np.ndarray] = []

@@ -11,10 +11,10 @@ import numpy as np
 from jaxnet import _internals as internals
 from jaxnet._checks import check_p, require
 from jaxnet._compiled import notice
-from jaxnet._compiled.arrays import default_device
 from jaxnet._compiled.executable import ONE_CORE, always, built, is_self_contained
 from jaxnet._compiled.fusion import identity_p
 from jaxnet._compiled.operation import call_p
+from jaxnet._resources import default_device, settings
 
 _KEPT = 256  # executables: a loop over fits reuses a handful
 _executables: collections.OrderedDict[Any, Any] = collections.OrderedDict()
@@ -65,7 +65,7 @@ def _executable(jaxpr: Any, flags: int) -> Any:
     ]
     lowered = jax.jit(run, keep_unused=True).lower(*kinds)
     text = lowered.as_text()
-    key = hashlib.sha256(text.encode()).digest(), default_device()
+    key = hashlib.sha256(text.encode()).digest(), default_device(), settings()
     known = is_self_contained(lowered, text, len(kinds))
     with notice.compiling("the prediction"):
         executable = (known and _executables.pop(key, None)) or always(

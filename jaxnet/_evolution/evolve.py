@@ -228,7 +228,7 @@ def film_of(
     if first := None if start is None else Start.of(start, net):
         faults += [*first.faults(), *first.excesses(batch)]
     if first and not batch.wiring.is_open:
-        density = getattr(first.result, "density", batch.wiring.weight() @ first.segments)
+        density = getattr(first.result, "density", (batch.wiring.weight() * first.segments).sum())
         differs = abs(density - law.density) > by_precision(1e-6, 1e-3) + 1 / sites
         message = "A closed network keeps its particles, so `start` must have the model's `density`."
         faults.append((differs & (law.exchange < negligible_exchange()), message))

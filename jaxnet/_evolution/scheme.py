@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import by_precision, epsilon
-from jaxnet._compiled import log, stored
+from jaxnet._compiled import log, product, stored
 from jaxnet._laws.branches import divide, flux, inverse, lesser, positive
 from jaxnet._laws.crowded import Footprint
 from jaxnet._process.process import Process
@@ -105,7 +105,7 @@ class Scheme(NamedTuple):
         """The filled share of all sites."""
         wiring = self.process.wiring
         sites, connected = wiring.counted() * self.active * self.width, wiring.connected()
-        particles = sites @ self.mean(frame.cells) + jnp.sum(connected * frame.junction)
+        particles = product(sites, self.mean(frame.cells)) + jnp.sum(connected * frame.junction)
         return particles / (sites.sum() + connected.sum())  # type: ignore[no-any-return]
 
     def loads(self, cells: Array) -> Array:

@@ -6,18 +6,22 @@ it alone. The others belong to bonds, which try them on a word made of the `HALF
 """
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnet._lattice.draws import mix
 from jaxnet._lattice.layout import Layout, footprint, has_reservoirs, threshold
 from jaxnet._network.paths import spans
 from jaxnet._process.transitions import OnBonds, OnSites, Transitions
 
+T = TypeVar("T")
 WORD, HALF = 32, 16
 _LONGEST = WORD  # sites of a piece. Tests lower it, to cut lattices that the master equation can solve
 LARGEST = HALF // 2  # sites of a motor: the slots at a cut read nearly two footprints on each side
+_FAN = 8  # bonds that a junction compares at once. A hub takes several turns, and pads no other junction
 
 
 class _Kinds(NamedTuple):
@@ -30,23 +34,29 @@ class _Kinds(NamedTuple):
     step: Any
 
 
+def _for_replicas(columns: T) -> T:
+    return jax.tree.map(lambda column: column[..., None], columns)  # type: ignore[no-any-return]
+
+
 class Slots(NamedTuple):
-    """Rows of `count` slots from the `first`, of which some slot is tried after a mean `wait`.
+    """Rows of `count` slots from the bit `first`, of which some slot is tried at this `rate`.
 
     A try with 32 random bits u is of the first kind whose threshold u is below, and else a hop forward.
-    `attach` has a column for each density. What never happens is None.
+    `attach` has a column for each density. What never happens is None. The `salt` sets a row's random
+    numbers apart from all others'.
     """
 
+    salt: Any
     first: Any
     count: Any
-    wait: Any
+    rate: Any
     shed: Any
     attach: Any
     detach: Any
     back: Any
 
     @classmethod
-    def of(cls, first: np.ndarray, count: np.ndarray, rates: _Kinds, xp: ModuleType) -> "Slots":
+    def of(cls, salt: Any, first: np.ndarray, count: np.ndarray, rates: _Kinds, xp: ModuleType) -> "Slots":
         """`rates` are those of one slot, for each kind."""
         shed, attach, detach, back, forward = (0.0 if rate is None else rate for rate in rates)
         exchanged = xp.asarray(0 * forward + shed + attach + detach)[:, :1]
@@ -54,26 +64,50 @@ class Slots(NamedTuple):
         unit = 1 / xp.where(total > 0, total, 1)
         sums = shed, shed + attach, exchanged, exchanged + back
         limits = (rate if rate is None else threshold(v * unit) for rate, v in zip(rates, sums, strict=False))
-        wait = xp.where(total > 0, unit / count[:, None], np.inf).astype(np.float32)
-        return cls(first[:, None].astype(np.uint32), count[:, None].astype(np.uint32), wait, *limits)
+        whole = (v[:, None].astype(np.uint32) for v in (salt, 1 << first, count))
+        return _for_replicas(cls._make([*whole, (total * count[:, None]).astype(np.float32), *limits]))
+
+
+class Junctions(NamedTuple):
+    """Each is drawn anew at the rate `renewal`, and is then full if 32 random bits are below `level`."""
+
+    salt: Any
+    renewal: Any
+    level: Any
+
+
+def _meeting(owner: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """For entries that belong to these junctions. Where that is `count`, they belong to none."""
+    sizes = np.bincount(owner, minlength=count)[:count]
+    width = int(np.clip(sizes.max(), 1, _FAN))
+    (junction, place), groups = spans(sizes), np.maximum(-(-sizes // width), 1)
+    table = np.full((width, groups.sum()), len(owner), np.int32)
+    table[place % width, (np.cumsum(groups) - groups)[junction] + place // width] = np.argsort(
+        owner, kind="stable"
+    )[: len(place)]
+    return (table,) if len(groups) == groups.sum() else (table, *_meeting(spans(groups)[0], count))
 
 
 class Cells(NamedTuple):
     """The pieces of all segments, and then the junctions. `start` is each one's first row in the `Layout`.
 
-    Bond k leaves piece k. Entrances and links follow, which leave the junctions in `source`. A junction is
-    drawn anew at the rate `renewal`, and is then full if 32 random bits are below `level`.
+    Bond k leaves piece k, and bond `entering[k]` leads to it. The `links` come last.
+
+    `meeting` is a tree of tables. A column of the first lists ends of bonds at one junction, one of the next
+    lists such columns, and the last has one for each junction. Places beyond the end are to spare.
     """
 
     start: Any
     sites: Any
     owner: Any  # the cell of each row
-    source: Any
-    target: Any  # the cell that each bond leads to
+    entering: Any
+    links: Any
+    source: Any  # the cells of each bond
+    target: Any
     pieces: Slots
     bonds: Slots
-    renewal: Any
-    level: Any
+    junctions: Junctions
+    meeting: tuple[Any, ...]
 
 
 def cells(layout: Layout, table: Transitions) -> Cells:
@@ -109,15 +143,33 @@ def cells(layout: Layout, table: Transitions) -> Cells:
     fill, empty = by_junction("enter") + by_junction("attach"), by_junction("exit") + by_junction("detach")
     first, reach = np.where(begins, 0, size), np.pad((size - 1) * ~ends, (0, len(entering)))
     start, renewal = np.r_[layout.first[segment] + lower, layout.junction_rows], (fill + empty)[:, :1]
-    held = has_reservoirs(table)
+    source = np.r_[own, len(own) + np.r_[wiring.source, links.source]]
+    target = np.r_[np.where(ends, len(own) + wiring.target[segment], own + 1), entering]
+    before = np.where(begins, len(own) + segment, own - 1)
+    at_ends = np.r_[source[before], target[own], len(own) + links.source, len(own) + links.target] - len(own)
+    salts = np.split(mix(np.arange(1, len(start) + len(target) + 1, dtype=np.uint32)), [len(own), len(start)])
+    level = threshold(fill / xp.where(renewal > 0, renewal, 1))
+    junctions = Junctions(salts[1][:, None], renewal.astype(np.float32), level)
+    junctions = junctions if has_reservoirs(table) else junctions._replace(renewal=None, level=None)
     return Cells(
-        start.astype(np.int32),
-        np.pad(sites, (0, wiring.n_junctions), constant_values=1).astype(np.uint32)[:, None],
-        np.repeat(np.arange(len(start), dtype=np.int32), np.diff(start, append=start[-1] + 1)),
-        (len(own) + np.r_[wiring.source, links.source]).astype(np.int32),
-        np.r_[np.where(ends, len(own) + wiring.target[segment], own + 1), entering].astype(np.int32),
-        Slots.of(first, sites - (size - 1) * ~ends - first, inside, xp),
-        Slots.of(HALF - reach, 2 * reach + 1, across, xp),
-        renewal.astype(np.float32) if held else None,
-        threshold(fill / xp.where(renewal > 0, renewal, 1)) if held else None,
+        start=start.astype(np.int32),
+        sites=np.pad(sites, (0, wiring.n_junctions), constant_values=1).astype(np.uint32)[:, None, None],
+        owner=np.repeat(np.arange(len(start), dtype=np.int32), np.diff(start, append=start[-1] + 1)),
+        entering=before.astype(np.int32),
+        links=np.arange(len(own) + count, len(target), dtype=np.int32),
+        source=source.astype(np.int32),
+        target=target.astype(np.int32),
+        pieces=Slots.of(salts[0], first, sites - (size - 1) * ~ends - first, inside, xp),
+        bonds=Slots.of(salts[2], HALF - reach, 2 * reach + 1, across, xp),
+        junctions=_for_replicas(junctions),
+        meeting=_meeting(np.where(at_ends < 0, wiring.n_junctions, at_ends), wiring.n_junctions),
     )
+
+
+def busiest(layout: Layout, table: Transitions) -> float:
+    """The summed rate of the bonds at any one cell, which sets the number of rounds in a unit of time."""
+    wiring, links, count = layout.wiring, layout.links, len(layout.sites)
+    rates = np.add(*(layout.laid_out(table.on_bonds(name), np) for name in ("step", "backstep")))
+    ends = np.r_[wiring.source, wiring.target, links.source, links.target]
+    at_junctions = np.bincount(ends, np.r_[rates[count:], rates[3 * count :]])
+    return float(max(at_junctions.max(), 2 * rates[:count].max()))

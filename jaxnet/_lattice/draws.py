@@ -4,6 +4,7 @@ Threefry itself would take longer on a CPU than the moves do. No counter repeats
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array, lax
 from jaxnet._checks import whole_number
 
 _U = np.uint32
+_CONGRUENCE, _SCRAMBLE = _U(747796405), _U(277803737)  # the multipliers of O'Neill's 32-bit PCG
 
 
 def as_key(key: Any) -> Any:
@@ -33,11 +35,22 @@ def seed_of(key: Any) -> tuple[int, ...]:
     return tuple(data.tolist())
 
 
-def mix(x: Array) -> Array:
+def mix(x: Any) -> Any:
     """A 32-bit bijection with full avalanche (the constants of Wellons' hash prospector)."""
     x = (x ^ (x >> 16)) * _U(0x21F0AAAD)
     x = (x ^ (x >> 15)) * _U(0x735A2D97)
     return x ^ (x >> 15)
+
+
+def words(seeds: Array, salt: Array) -> Iterator[Array]:
+    """A short sequence for each `salt`, from two random `seeds`: a congruential one, scrambled as in PCG.
+
+    Its start and its increment are both random, so the first two words are independent.
+    """
+    state, increment = mix(salt ^ seeds[0]), mix(salt ^ seeds[1])
+    while True:
+        yield (state ^ (state >> 16)) * _SCRAMBLE
+        state = state * _CONGRUENCE + increment
 
 
 def uniform(bits: Array) -> Array:

@@ -3,19 +3,21 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxnet import _resources
 from jaxnet._compiled import jit
 from jaxnet._lattice import general
 from jaxnet._lattice.draws import mix, uniform
 from jaxnet._lattice.general import CLOCKS, OCCUPANT, SLOT_BITS, TAKEN, Motors, Slot, Sums
 from jaxnet._lattice.job import BATCH, FRAMES, Call, Job, Measured, Schedule, frames_in
 from jaxnet._lattice.rules import BY_MOTOR, Meaning, Rules, Shape, rules_of, shape_of
-from jaxnet._lattice.streams import KERNEL_OPTIONS, divide
+from jaxnet._lattice.streams import KERNEL_OPTIONS
 from jaxnet._process.transitions import WALKING
 
 _TICK_BITS = 62 - SLOT_BITS  # for the time of a batch, which leaves the board a sign
@@ -96,20 +98,20 @@ class Followed:
         values = board[places := np.flatnonzero(board != 0)]
         return self.job.board.rows_of(places), (values >> SLOT_BITS) + until * (values & OCCUPANT > 0)
 
-    def saved(self) -> dict[str, np.ndarray]:
+    def saved(self) -> Iterator[dict[str, np.ndarray]]:
         """A key is kept as its state, which does not depend on how the options are laid out."""
         bound = self._bound()
         motors = np.stack([self.job.board.rows_of(bound.site), self.shape.state(bound.key), bound.name])
-        return {
+        yield {
             "motors": motors,
             "named": np.array(self.motors.named),
             "stays": np.stack(self._stays(0)),
             "spots": np.stack(self.seen()),
         }
 
-    def restore(self, saved: dict[str, np.ndarray], looks: int) -> None:
+    def restore(self, shares: Iterator[dict[str, np.ndarray]], looks: int) -> None:
         """So many `looks` have been measured. A released checkpoint has only the filled rows."""
-        board = self.job.board
+        board, saved = self.job.board, next(shares)
         if "motors" not in saved:
             filled = np.flatnonzero(saved["state"][: self.job.layout.junction_rows[-1] + 1])
             return self.fill(filled, looks % (BATCH * self.schedule.block))
@@ -216,8 +218,8 @@ class Followed:
 
 def streams(job: Job, schedule: Schedule) -> list[Followed]:
     """They run on the host, since an accelerator would need several launches for each try."""
-    device, found = jax.local_devices(backend="cpu")[0], []
-    for models, shares in itertools.groupby(divide(job), lambda share: share[0]):
+    device, found = _resources.hosts()[0], []
+    for models, shares in itertools.groupby(job.divided(), lambda share: share.models):
         table = job.tables[models.start]
         rules, meaning = rules_of(table, job.board, int(job.motors[models.start]))
         covered = job.motors[models.start] * job.board.footprint / job.layout.n_sites
@@ -227,7 +229,5 @@ def streams(job: Job, schedule: Schedule) -> list[Followed]:
         for _, replicas, kind in shares:
             identity = (*job.seed, models.start, replicas.start)
             found.append(Followed(job, schedule, models, identity, shape, rules, meaning, device))
-            found[-1].fill(
-                job.occupied(models.start, np.random.default_rng([*job.seed, kind, replicas.start, 0]))
-            )
+            found[-1].fill(job.occupied(models.start, kind, replicas.start))
     return found

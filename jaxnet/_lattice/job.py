@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,12 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxnet import _resources
-from jaxnet._compiled import for_cpu
+from jaxnet._compiled import standard
 from jaxnet._lattice import start
 from jaxnet._lattice.board import Board
-from jaxnet._lattice.cells import LARGEST
+from jaxnet._lattice.cells import LARGEST, busiest
 from jaxnet._lattice.layout import Layout, fastest, footprint
-from jaxnet._lattice.sampling import MAX_SAMPLES
 from jaxnet._network import Network, Wiring
 from jaxnet._process import cautions
 from jaxnet._process.process import Member, Process
@@ -25,13 +25,17 @@ MAX_SITES = 20_000_000
 KERNELS = "sequential", "parallel", "general"
 BLOCKS = 64
 BATCH = 4  # blocks in a batch: each site keeps only the sum and the squares of its batches
+MAX_LOOKS = 255  # in one call, so that a byte holds each count
 FRAMES = 1000  # of a kymograph
 _FEW_REPLICAS = 4  # in a checkpoint that is not marked `independent`, more than these share a stream
 _TRIES_PER_CALL = 3e7  # about a second, so that Ctrl-C is answered soon
 _FEWEST_MOTORS = 0.01  # for which a call is planned, in case their number was guessed too low
-_WORD = 64  # lanes that the sequential kernel moves at once
+_WORD, _CURVE = 64, 256  # densities that the sequential kernel moves at once, and the parallel one
 # The general kernel's try costs as much as so many of the sequential one's; and it makes so many in vain.
 _DEARER, _IDLE_MOTORS = 7, 8
+# For each unit of the busiest junction's rate, a GPU's launches cost so many tries, and so many sites one.
+_LAUNCHES, _AT_ONCE = 3000, 5000
+_CORES = 8  # that a GPU's host is taken to have, so that the choice of kernel does not depend on them
 _SAME_TIME = 1e-12  # the relative difference of two times that only rounding has made
 
 
@@ -55,7 +59,7 @@ def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool =
     for cause in (cause for cause, holds in causes.items() if holds and asked == "parallel"):
         raise ValueError(f'{cause} needs kernel="sequential" or "general".')
     kernel = asked or "sequential"
-    if asked is None and not for_cpu():
+    if asked is None and not _resources.for_cpu():
         kernel = "general" if any(causes.values()) or wiring.passing is not None else "parallel"
     kernel = "general" if kernel == "sequential" and (listed or not _fits_a_bit(process)) else kernel
     wiring = wiring._replace(passing=None) if kernel == "parallel" else wiring
@@ -64,12 +68,13 @@ def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool =
 
 
 def check_size(
-    net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool, listed: bool
+    net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool, kernel: str
 ) -> None:
     rows, places = sites.sum() + net.n_segments + net.n_junctions, net.n_segments + net.n_junctions
-    lanes = models * replicas
+    lanes, listed = models * replicas, kernel == "general"
     count = math.ceil(models / _WORD) * replicas if packed and not listed else lanes
-    needed = rows * (150 + 40 * count + 72 * models + 5 * lanes) + places * models * BLOCKS * 80
+    tables = count / replicas if kernel == "parallel" else count
+    needed = rows * (150 + 40 * tables + 72 * models + 5 * lanes) + places * models * BLOCKS * 80
     needed += (3e5 if listed else 1e4) * count
     remedy = "Use fewer sites, densities or replicas."
     _resources.require_memory(needed, f"Simulating {lanes:,} × {rows:,.0f} sites", remedy)
@@ -91,6 +96,14 @@ def _expected(layout: Layout, table: Transitions) -> float:
     leaving = np.mean(table.leaving(0)) + drains * drift * np.count_nonzero(exits) / sites
     bound = landing / (leaving + landing * (table.size or 1) / sites) if landing else 0.0
     return float(min(bound, np.inf if table.pool is None else table.pool))
+
+
+class Share(NamedTuple):
+    """What a checkpoint keeps together. `kind` numbers the models among those with another q or Ω."""
+
+    models: slice
+    replicas: range
+    kind: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,14 +178,47 @@ class Job:
         """Per slot. Looking at many lanes costs more, so it is done less often."""
         return 24 if self.shares or (self.packed and len(self.processes) > 1) else 8
 
-    def is_dilute(self) -> bool:
-        """Whether the general kernel would outrun the sequential one."""
+    def kernels(self) -> list[str]:
+        """Those that can take the place of the default one, from the quickest. A cost is that of a unit of
+        time, in tries of the sequential kernel."""
         alike = np.unique(np.c_[self.rates["q"], self.rates["exchange"]], axis=0, return_counts=True)[1]
-        streams = np.ceil(alike / (_WORD if self.packed else 1)).sum()
-        return bool(_DEARER * np.sum(self.motors + _IDLE_MOTORS) < streams * self.layout.n_sites)
+        sites, streams = self.layout.n_sites, np.ceil(alike / (_WORD if self.packed else 1)).sum()
+        costs = {"sequential": streams * sites} if _fits_a_bit(self.processes[0]) else {}
+        costs["general"] = _DEARER * np.sum(self.motors + _IDLE_MOTORS)
+        if self.kernel == "parallel":
+            batches = len(alike) if self.packed else len(self.processes)
+            in_turn = self.replicas / min(self.replicas * batches, _CORES)
+            a_round = batches * _LAUNCHES + len(self.processes) * self.replicas * sites / _AT_ONCE
+            costs["parallel"] = a_round * busiest(self.layout, self.tables[0]) / in_turn
+        return sorted(costs, key=costs.__getitem__)
 
-    def occupied(self, model: int, rng: np.random.Generator) -> np.ndarray:
+    def divided(self) -> Iterator[Share]:
+        """It does not depend on the machine, so neither does the result."""
+        width = 1 if self.is_listed or not self.packed else _WORD if self.kernel == "sequential" else _CURVE
+        copies, start = min(self.replicas, width // 2) if self.shares else 1, 0
+        laws = zip(self.rates["q"], self.rates["exchange"], strict=True)
+        for kind, (_, alike) in enumerate(itertools.groupby(laws)):
+            stop = start + len(list(alike))
+            for model in range(start, stop, width // copies):
+                models = slice(model, min(model + width // copies, stop))
+                for replica in range(0, self.replicas, copies):
+                    yield Share(models, range(replica, min(replica + copies, self.replicas)), kind)
+            start = stop
+
+    def shared_table(self, models: slice, copies: int = 1) -> Transitions:
+        """For models that share their tries: with a row of rates for each copy of each density."""
+        process, densities = self.processes[models.start], np.repeat(self.rates["density"][models], copies)
+        return transitions_of(
+            process._replace(law=process.law._replace(density=densities[:, None]).without_zeros())
+        )
+
+    @property
+    def padded_path(self) -> np.ndarray:
+        return np.resize(self.path, standard(len(self.path), 0) if len(self.path) else 0).astype(np.int32)
+
+    def occupied(self, model: int, kind: int, replica: int) -> np.ndarray:
         """The rows that are filled at first. Where motors are listed, it costs only as they are many."""
+        rng = np.random.default_rng([*self.seed, kind, replica, 0])
         sites, size, density = (
             self.layout.n_sites,
             footprint(self.processes[0].law),
@@ -233,7 +279,7 @@ class Schedule(NamedTuple):
         if job.kernel == "general":
             most = max(_TRIES_PER_CALL / (tries * max(job.motors.max(), _FEWEST_MOTORS)), 1)
         else:
-            most = np.clip(_TRIES_PER_CALL / (tries * job.layout.junction_rows[-1]), 1, MAX_SAMPLES)
+            most = np.clip(_TRIES_PER_CALL / (tries * job.layout.junction_rows[-1]), 1, MAX_LOOKS)
         return cls(time / BLOCKS / block, math.ceil(warmup / wanted), block, int(most))
 
     def calls(self, first: int, warmup: float) -> Iterator[tuple[int, Call]]:

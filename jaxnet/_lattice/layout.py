@@ -28,6 +28,7 @@ from jaxnet._process.process import Batch, Process
 from jaxnet._process.transitions import OnBonds, OnSites, Transitions, transitions_of
 
 MAX_RATE = 1000.0
+SPARE_ROWS = 3  # after those of the slots, for one lane
 _CERTAIN = 2.0**32 - 1
 _PLAIN_PER_ODD = 16  # slots. Padded lattices with more have lists of odd slots of one length
 

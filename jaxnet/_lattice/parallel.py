@@ -1,11 +1,15 @@
-"""The kernel for accelerators: all cells advance together, as a pure function (key, state) → state.
+"""The kernel for accelerators: all cells advance together, as a pure function (keys, words) → words.
 
-Each piece and each bond has a Poisson clock. In a round, a piece makes the tries that come before those of
-both its bonds, and then a bond makes its own if that is the earliest on both its cells. Nothing earlier can
-then touch them, so the outcome is that of taking all tries in order of time. All types have 32 bits.
+Each piece and each bond has a Poisson clock. A cell goes on alone up to the next try of any of its bonds, and
+waits there. Once both its cells wait for a bond, nothing earlier can touch them, and each works that try out
+for itself, from the same random numbers. So the outcome is that of taking all tries in order of time.
+
+Arrays are (cell, density, replica), and densities share their clocks. No round scatters, and no type has more
+than 32 bits.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,147 +17,175 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnet._checks import anywhere
-from jaxnet._compiled import by_columns, stored
-from jaxnet._lattice.cells import HALF, WORD, Cells, Slots
-from jaxnet._lattice.draws import Draws, uniform
-from jaxnet._network.wiring import TRUSTED, take
+from jaxnet._lattice import tries
+from jaxnet._lattice.cells import WORD, Cells
+from jaxnet._lattice.draws import words
+from jaxnet._network.wiring import take
 
-_U = np.uint32
-_TRIES = 6  # of a piece in a round. More save few rounds, since the busiest junctions set their number
-_WORDS = 3  # random ones for a try: its slot, its kind, and the wait for the next
-_SLOT_BITS = 27  # which leave room for a factor of `WORD`
-_BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
+_U, _BYTE = np.uint32, np.uint8
+UNROLL = 2
+_ROUNDS = 8  # between two tests of the loop's end, for each of which a GPU waits on its host
+_BEFORE, _AFTER = _BYTE(1), _BYTE(2)  # the sides of a piece
 _NEVER, _NONE = np.float32(np.inf), np.int32(2**31 - 1)
 
 
+class _Pieces(NamedTuple):
+    word: Array
+    time: Array  # that it has reached
+    before: Array  # the time of the next try on either side
+    after: Array
+    waiting: Array  # the side for which it waits, or 0
+
+
+class _Junctions(NamedTuple):
+    word: Array
+    time: Array
+    waiting: Array  # the bond, or `_NONE`
+
+
 class _State(NamedTuple):
-    """Times are those of each piece's and each bond's next try, and that which each junction has reached."""
-
-    round: Array
-    pieces: Array
-    junctions: Array
-    piece_time: Array
-    bond_time: Array
-    junction_time: Array
+    pieces: _Pieces
+    junctions: _Junctions
+    links: Array  # the time of each one's next try
 
 
-def _wait(slots: Slots, bits: Array) -> Array:
-    return -jnp.log1p(-jnp.minimum(uniform(bits), _BELOW_ONE)) * slots.wait
+class _End(NamedTuple):
+    """What a junction learns from a bond: its next try, and whether the last one changed the junction."""
+
+    time: Any
+    bond: Any
+    flip: Any
 
 
-def _flips(word: Array, slots: Slots, size: int, due: Array, where: Array, u: Array) -> Array:
-    """The bits that one try changes. A move needs a `motor` on some bit or none, and other bits `clear`."""
-    slot = slots.first + ((where >> (WORD - _SLOT_BITS)) * slots.count >> _SLOT_BITS)
-    site, footprint = _U(1) << slot, 2**size - 1
-    before, ahead, up_to = site >> 1, _U(footprint) << slot, _U(footprint << WORD - size) >> WORD - 1 - slot
-    hop, none = jnp.where(due & (before > 0), before | site, 0), jnp.zeros_like(site)
-    motor, clear, flips = before, ahead, hop
-    for limit, move in (
-        (slots.back, (site, up_to >> 1, hop)),
-        (slots.detach, (site, none, site * due)),
-        (slots.attach, (none, up_to | ahead, site * due)),
-    ):
-        if limit is not None:
-            motor, clear, flips = (
-                jnp.where(u < limit, *v) for v in zip(move, (motor, clear, flips), strict=True)
+def _column(values: Array) -> Array:
+    return values[:, None, None]
+
+
+def _rows(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda values: take(values, index), tree)
+
+
+def _pieces_on(state: _State, cells: Cells, size: int, span: Array, seeds: Array) -> tuple[_Pieces, Array]:
+    """After the tries of the bonds that are due, and then their own; and the sides whose cell has changed."""
+    (word, time, before, after, waiting), count = state.pieces, len(cells.entering)
+    is_before = waiting == _BEFORE
+
+    def either(first: Array, second: Array) -> Array:
+        return jnp.where(is_before, first, second)
+
+    def beyond(bond: Array, cell: Array, facing: Any) -> tuple[Array, Array]:
+        """A neighbour's word, and whether it waits for this bond."""
+        piece, junction = jnp.minimum(cell, count - 1), jnp.maximum(cell - count, 0)
+        of_piece = take(word, piece), take(waiting, piece) == facing
+        of_junction = (
+            take(state.junctions.word, junction),
+            take(state.junctions.waiting, junction) == _column(bond),
+        )
+        return jax.tree.map(functools.partial(jnp.where, _column(cell < count)), of_piece, of_junction)
+
+    source = take(cells.source, cells.entering)
+    up, from_before = beyond(cells.entering, source, _AFTER)
+    down, from_after = beyond(jnp.arange(count, dtype=np.int32), cells.target[:count], _BEFORE)
+    due = (waiting != 0) & either(from_before, from_after)
+    bond = jax.tree.map(lambda v: either(take(v, cells.entering), v[:count]), cells.bonds)
+    spare, random = WORD - either(take(cells.sites, source), cells.sites[:count]), words(seeds, bond.salt)
+    upper, lower = tries.across(either(up, word), either(word, down), spare, bond, size, due, random)
+    following = either(before, after) + tries.wait(bond, random)
+    before, after = (
+        jnp.where(due & is_before, following, before),
+        jnp.where(due & ~is_before, following, after),
+    )
+    limit, random = jnp.minimum(jnp.minimum(before, after), span), words(seeds, cells.pieces.salt)
+    word, time = tries.within(word ^ either(lower, upper), time, limit, cells.pieces, size, random)
+    # Equal clocks go by the number of their bond, as at a junction, or cells could wait in a circle.
+    first = (before < after) | (before == after) & _column(source < count)
+    side = jnp.where((time == limit) & (time < span), jnp.where(first, _BEFORE, _AFTER), 0)
+    return _Pieces(word, time, before, after, side), jnp.where(either(upper, lower) > 0, waiting, 0)
+
+
+def _links_on(state: _State, cells: Cells, size: int, seeds: Array) -> list[_End]:
+    bond, count = cells.links, len(cells.entering)
+    (source, target), slots = _rows((cells.source, cells.target), bond), _rows(cells.bonds, bond)
+    up, down = _rows(state.junctions, source - count), _rows(state.junctions, target - count)
+    due, random = (up.waiting == _column(bond)) & (down.waiting == _column(bond)), words(seeds, slots.salt)
+    flips = tries.across(up.word, down.word, _U(WORD - 1), slots, size, due, random)
+    time = jnp.where(due, state.links + tries.wait(slots, random), state.links)
+    return [_End(time, _column(bond), flip > 0) for flip in flips]
+
+
+def _earlier(a: _End, b: _End) -> _End:
+    first = (a.time < b.time) | (a.time == b.time) & (a.bond < b.bond)
+    return _End(jnp.where(first, a.time, b.time), jnp.where(first, a.bond, b.bond), a.flip | b.flip)
+
+
+def _met(ends: list[_End], meeting: tuple[Array, ...]) -> _End:
+    """For each junction: the earliest of its bonds, and whether any has changed it."""
+    found, none = jax.tree.map(lambda *parts: jnp.concatenate(parts), *ends), _End(_NEVER, _NONE, False)
+    for table in meeting:
+        rows = [
+            _End._make(
+                v.at[row].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
+                for v, fill in zip(found, none, strict=True)
             )
-    flips = jnp.where(word & (motor | clear) == motor, flips, 0)
-    if slots.shed is None:
-        return flips
-    return jnp.where(u < slots.shed, jnp.where(due & (word & ahead > 0), word & before, 0), flips)
+            for row in table
+        ]
+        found = functools.reduce(_earlier, rows)
+    return found
 
 
-def _at_ends(cells: Cells, values: Array) -> tuple[Array, Array]:
-    """For each bond, the values of its two cells."""
-    own = values[: len(cells.pieces.first)]
-    return jnp.concatenate([own, take(values, cells.source)]), take(values, cells.target)
+def _round(state: _State, seeds: Array, cells: Cells, size: int, span: Array) -> _State:
+    pieces, changed = lax.optimization_barrier(_pieces_on(state, cells, size, span, seeds))
+    links = lax.optimization_barrier(_links_on(state, cells, size, seeds))
+    before = _End(pieces.before, _column(cells.entering), changed == _BEFORE)
+    after = _End(pieces.after, _column(jnp.arange(len(changed), dtype=np.int32)), changed == _AFTER)
+    met, (word, time, _) = _met([before, after, *links], cells.meeting), state.junctions
+    limit = jnp.minimum(met.time, span)
+    word = tries.renewed(word ^ met.flip, limit - time, cells.junctions, words(seeds, cells.junctions.salt))
+    junctions = _Junctions(word, limit, jnp.where(limit < span, met.bond, _NONE))
+    return _State(pieces, lax.optimization_barrier(junctions), links[0].time)
 
 
-def _collected(cells: Cells, leaving: Array, arriving: Array, neutral: np.number, how: str) -> Array:
-    """For each cell, the values of its bonds combined."""
-    count = len(cells.pieces.first)
-    found = jnp.pad(leaving[:count], ((0, len(cells.start) - count), (0, 0)), constant_values=neutral)
-    found = getattr(found.at[cells.source], how)(leaving[count:], **TRUSTED)
-    return getattr(found.at[cells.target], how)(arriving, **TRUSTED)  # type: ignore[no-any-return]
+def advance(keys: Array, held: Array, cells: Cells, size: int, span: Array) -> Array:
+    """The words of all cells a `span` later. Each replica has a key."""
+    count = len(cells.entering)
 
-
-def _within(state: _State, cells: Cells, size: int, limit: Array, random: Draws) -> _State:
-    """The pieces' own tries before the `limit`."""
-
-    def one(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (word, time), (where, u, delay) = carry, (random.word(_WORDS * k + j) for j in range(_WORDS))
-        word ^= _flips(word, cells.pieces, size, due := time < limit, where, u)
-        return word, jnp.where(due, time + _wait(cells.pieces, delay), time)
-
-    shared = state.piece_time.shape != state.pieces.shape  # by the densities of a curve
-    # On an accelerator all tries become one kernel. A CPU's compiler would copy each into all that follow.
-    word, time = lax.platform_dependent(
-        (by_columns(state.pieces) if shared else state.pieces, state.piece_time),
-        cpu=lambda carry: lax.fori_loop(np.int32(0), np.int32(_TRIES), one, carry),
-        default=lambda carry: lax.fori_loop(0, _TRIES, one, carry, unroll=True),
-    )
-    return state._replace(pieces=word, piece_time=time)
-
-
-def _renewed(state: _State, cells: Cells, limit: Array, random: Draws) -> _State:
-    """Between two hops only a junction's last exchange counts, so no entry or exit is too fast."""
-    if cells.renewal is None:
-        return state._replace(junction_time=limit)
-    renewed = uniform(random.word(0)) < -jnp.expm1(cells.renewal * (state.junction_time - limit))
-    return state._replace(
-        junctions=jnp.where(renewed, random.word(1) < cells.level, state.junctions), junction_time=limit
-    )
-
-
-def _across(state: _State, cells: Cells, size: int, limit: Array, span: Array, random: Draws) -> _State:
-    """The tries of the bonds that both their cells have reached."""
-    count, time = len(state.pieces), state.bond_time
-    reached = jnp.concatenate([jnp.minimum(state.piece_time, limit[:count]), limit[count:]])
-    due = (time < span) & (time <= jnp.minimum(*_at_ends(cells, reached)))
-    turn = jnp.where(due, jnp.arange(len(time), dtype=np.int32)[:, None], _NONE)  # equal clocks go in turn
-    due &= turn == jnp.minimum(*_at_ends(cells, _collected(cells, turn, turn, _NONE, "min")))
-    words, spare = jnp.concatenate([state.pieces, state.junctions]), WORD - _at_ends(cells, cells.sites)[0]
-    up, down = _at_ends(cells, words)
-    due, where, u = stored((due, random.word(0), random.word(1)))
-    flips = _flips(up << spare >> HALF | down << HALF, cells.bonds, size, due, where, u)
-    words ^= _collected(cells, flips << HALF >> spare, flips >> HALF, _U(0), "add")
-    time = jnp.where(due, time + _wait(cells.bonds, random.word(2)), time)
-    return state._replace(pieces=words[:count], junctions=words[count:], bond_time=time)
-
-
-def advance(key: Array, rows: Array, cells: Cells, size: int, span: Array, apart: bool = False) -> Array:
-    """`rows` (row, density), each 0 or 1, a `span` later. Densities share their tries, unless `apart`."""
-    count, width = len(cells.pieces.first), rows.shape[1] if apart else 1
-    sizes = count, len(cells.target), len(cells.start) - count
-    draws = [
-        Draws.seeded(part, rows_, width, words=_WORDS * tries)
-        for part, rows_, tries in zip(jax.random.split(key, 3), sizes, (_TRIES, 1, 1), strict=True)
-    ]
-
-    def one_round(state: _State) -> _State:
-        of_pieces, of_bonds, of_junctions = (one.at(state.round) for one in draws)
-        limit = jnp.minimum(_collected(cells, state.bond_time, state.bond_time, _NEVER, "min"), span)
-        state = _renewed(
-            _within(state, cells, size, limit[:count], of_pieces), cells, limit[count:], of_junctions
+    def seeds_of(turn: Array) -> Array:
+        drawn = jax.vmap(
+            lambda key: jax.random.bits(jax.random.fold_in(key, turn), (_ROUNDS, 2, 1, 1), _U), out_axes=-1
         )
-        return _across(state, cells, size, limit, span, of_bonds)._replace(round=state.round + 1)
+        return drawn(keys)
 
-    def going(state: _State) -> Array:
+    def rounds(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        (turn, state), one = carry, lambda state, seeds: (_round(state, seeds, cells, size, span), None)
+        return turn + 1, lax.scan(one, state, lax.optimization_barrier(seeds_of(turn)), unroll=UNROLL)[0]
+
+    def going(carry: tuple[Array, _State]) -> Array:
         """A round changes nothing in a lattice that has finished, so a batch of them needs no masks."""
-        return anywhere(
-            (jnp.min(state.piece_time) < span)
-            | (jnp.min(state.bond_time) < span)
-            | (jnp.min(state.junction_time) < span)
-        )
+        return anywhere(jnp.minimum(carry[1].pieces.time.min(), carry[1].junctions.time.min()) < span)
 
-    bits = np.arange(WORD, dtype=_U)[None]
-    spread = rows.at[cells.start[:, None] + bits.astype(np.int32)].get(mode="clip")
-    words = jnp.where((bits < cells.sites)[..., None], spread << bits[..., None], 0).sum(1, _U)
-    times = _wait(cells.pieces, draws[0].word(0)), _wait(cells.bonds, draws[1].word(0))
-    start = _State(
-        jnp.int32(1), words[:count], words[count:], *times, jnp.zeros((sizes[2], width), np.float32)
+    clocks = tries.wait(cells.bonds, words(seeds_of(jnp.int32(0))[0], cells.bonds.salt))
+    zero = jnp.zeros((len(held), 1, len(keys)), np.float32)
+    pieces = _Pieces(
+        held[:count], zero[:count], take(clocks, cells.entering), clocks[:count], zero[:count].astype(_BYTE)
     )
-    end = lax.while_loop(going, one_round, start)
-    place = (jnp.arange(len(cells.owner)) - take(cells.start, cells.owner)).astype(_U)[:, None]
-    filled = take(jnp.concatenate([end.pieces, end.junctions]), cells.owner) >> jnp.minimum(place, WORD - 1)
-    return jnp.concatenate([filled & (place < take(cells.sites, cells.owner)), rows[len(place) :]])
+    junctions = _Junctions(held[count:], zero[count:], jnp.full_like(zero[count:], _NONE, np.int32))
+    _, end = lax.while_loop(
+        going, rounds, (jnp.int32(1), _State(pieces, junctions, take(clocks, cells.links)))
+    )
+    return jnp.concatenate([end.pieces.word, end.junctions.word])
+
+
+def packed(rows: Array, cells: Cells) -> Array:
+    """The cells' words, from the layout's rows, each 0 or 1."""
+    bits = np.arange(WORD, dtype=_U)[None, :, None, None]
+    spread = rows.at[cells.start[:, None] + np.arange(WORD, dtype=np.int32)[None]].get(mode="clip")
+    return jnp.where(bits < cells.sites[:, None], spread.astype(_U) << bits, 0).sum(1, _U)
+
+
+def unpacked(held: Array, cells: Cells, count: int) -> Array:
+    """So many rows, of which those that are no site are empty."""
+    place = _column(jnp.arange(len(cells.owner)) - take(cells.start, cells.owner)).astype(_U)
+    filled = take(held, cells.owner) >> jnp.minimum(place, WORD - 1) & (
+        place < take(cells.sites, cells.owner)
+    )
+    return jnp.pad(filled.astype(_BYTE), ((0, count - len(filled)), (0, 0), (0, 0)))

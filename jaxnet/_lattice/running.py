@@ -1,5 +1,6 @@
 """Takes a job through its schedule, with progress, checkpoints and Ctrl-C."""
 
+import collections
 import contextlib
 import dataclasses
 import itertools
@@ -12,12 +13,11 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-import jax
 from tqdm.auto import tqdm
 
 from jaxnet import _resources, _storage
 from jaxnet._checks import warn
-from jaxnet._lattice import followed, streams, tracks
+from jaxnet._lattice import batches, followed, streams, tracks
 from jaxnet._lattice.followed import Followed, Sightings
 from jaxnet._lattice.job import Job, Schedule, frames_in
 from jaxnet._lattice.tally import Run, Tally
@@ -73,6 +73,15 @@ def _outdated(job: Job, present: Job) -> str:
     )
 
 
+def _by_share(saved: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The arrays whose names end in each number."""
+    found = collections.defaultdict[str, dict[str, Any]](dict)
+    for name, values in saved.items():
+        own, _, number = name.rpartition("_")
+        found[number][own] = values
+    return (found[str(k)] for k in itertools.count())
+
+
 def finished(
     job: Job,
     saved: dict[str, Any],
@@ -84,10 +93,8 @@ def finished(
 ) -> tuple[Run, list[Sightings]]:
     """The averages, and each replica's spots in the time that those cover."""
     schedule = Schedule.of(job, time, warmup)
-    running, tally = (
-        (followed if job.is_listed else streams).streams(job, schedule),
-        Tally(job, schedule.block),
-    )
+    module = followed if job.is_listed else batches if job.kernel == "parallel" else streams
+    running, tally = module.streams(job, schedule), Tally(job, schedule.block)
     done, blocks, elapsed = (
         int(saved.get("calls", 0)),
         int(saved.get("blocks", 0)),
@@ -95,25 +102,25 @@ def finished(
     )
     if saved:
         tally.restore(saved)
-        for k, stream in enumerate(running):
-            own = {name.removesuffix(f"_{k}"): v for name, v in saved.items() if name.endswith(f"_{k}")}
-            stream.restore(own, max(round((elapsed - warmup) / schedule.interval), 0))
+        shares = _by_share(saved)
+        for stream in running:
+            stream.restore(shares, max(round((elapsed - warmup) / schedule.interval), 0))
 
     def keep() -> None:
         if save:
-            states = {
-                f"{name}_{k}": v for k, stream in enumerate(running) for name, v in stream.saved().items()
-            }
+            shares = itertools.chain.from_iterable(stream.saved() for stream in running)
+            states = {f"{name}_{k}": v for k, share in enumerate(shares) for name, v in share.items()}
             save({"calls": done, "blocks": blocks, "elapsed": elapsed, **states, **tally.arrays})
 
     films = [stream for stream in running if isinstance(stream, Followed) and job.interval]
-    workers = min(len(running), max(_resources.cores(), jax.local_device_count()))
+    workers = min(len(running), max(_resources.cores(), len(_resources.devices())))
     quiet = None if progress is None else not progress
     bar = tqdm(total=warmup + time, initial=elapsed, unit="/p", unit_scale=True, delay=2, disable=quiet)
     with ThreadPoolExecutor(workers) as pool, _stop_request() as stop, bar:
         last_save = monotonic()
         for number, call in schedule.calls(done, warmup):
-            results = (pool.map if workers > 1 else map)(methodcaller("advance", number, call), running)
+            advance = _resources.with_settings(methodcaller("advance", number, call))
+            results = (pool.map if workers > 1 else map)(advance, running)
             for stream, measured in zip(running, results, strict=True):
                 if measured:
                     tally.add(stream.models, measured, call.block, filmed=stream is running[0])

@@ -14,7 +14,7 @@ from jaxnet import _resources, _storage
 from jaxnet._checks import in_range, is_traced, require, whole_number
 from jaxnet._lattice import running, tracks
 from jaxnet._lattice.draws import seed_of
-from jaxnet._lattice.job import FRAMES, Job, check_size, kernel_for
+from jaxnet._lattice.job import FRAMES, KERNELS, Job, check_size, kernel_for
 from jaxnet._lattice.layout import Layout, beside_junctions, described
 from jaxnet._lattice.tally import Run, in_units
 from jaxnet._models.base import Model
@@ -131,7 +131,7 @@ def simulate(
     _check_filming(batch, interval, labelled)
     chosen, wiring = kernel_for(kernel, wiring, batch.members, interval is not None)
     count, is_plain = shape[0] if shape else 1, batch.members.on(wiring).is_plain
-    check_size(net, counts, count, replicas, packed, listed=chosen == "general")
+    check_size(net, counts, count, replicas, packed, chosen)
     first = _resting(_each(batch, wiring, count)) if start is None else Start.of(start, net, (count,))
     for fault in () if start is None else first.excesses(batch):
         require(*fault)
@@ -155,11 +155,11 @@ def simulate(
         )
 
     def earlier() -> Iterator[Job]:
-        """Releases had no general kernel, and added the junctions' sites."""
+        """Another machine or release may have chosen another kernel, and added the junctions' sites."""
         if kernel == "general" or interval:
             return
         for sizes in (counts, beside_junctions(wiring, float(sites))):
-            for name in ("sequential", "parallel") if kernel is None else (kernel,):
+            for name in KERNELS if kernel is None else (kernel,):
                 yield job_on(wiring._replace(passing=None), sizes, name)
 
     def identify(job: Job) -> str:
@@ -173,10 +173,11 @@ def simulate(
 
     job = job_on(wiring, counts, chosen)
     file = None if checkpoint is None else _storage.checkpoint_path(checkpoint)
-    if kernel is None and chosen != "general" and job.is_dilute():
+    for name in job.kernels() if kernel is None and chosen != "general" else ():
         with contextlib.suppress(ValueError):  # packed lanes may fit where lists do not
-            check_size(net, counts, count, replicas, packed, listed=True)
-            job = dataclasses.replace(job, kernel="general")
+            check_size(net, counts, count, replicas, packed, name)
+            job = dataclasses.replace(job, kernel=name)
+            break
     _resources.require_memory(6 * FRAMES * len(job.path), "The kymograph", "Use a shorter `path`.")
     if interval is not None:
         tracks.check_size(

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._compiled import stored
+from jaxnet._compiled import product, stored
 from jaxnet._laws import finite, finite_langmuir, finite_pasep, finite_tasep, lone
 from jaxnet._laws.branches import divide, flux, positive, within_one
 from jaxnet._laws.crowded import Footprint
@@ -95,7 +95,7 @@ def sketch(
     # Without exchange there is no Langmuir density, so that input counts by the share that exchange has.
     pull = share(setting.exchange * sites, 1)
     own = [*seen.own[:2], pull * seen.own[2], *seen.own[3:]]
-    lack = sign * squash(20 * (mean - _shares(nodes) @ covered(density)))
+    lack = sign * squash(20 * (mean - product(_shares(nodes), covered(density))))
     here = [sign * (2 * v[None] - 1) for v in (density, passed)] + [lack, step[None]]
     here += [
         2 * (behind + 0.5) / (nodes[-1] + 1) - 1,
@@ -143,7 +143,8 @@ def on_nodes(setting: Setting, mean: Array, nodes: Array) -> Array:
 def with_mean(density: Array, mean: Array, nodes: Array) -> Array:
     shares = _shares(nodes)
     for _ in range(2):  # the first step is limited so as to stay within 0 and 1
-        density += jnp.clip(divide(mean - shares @ density, shares @ flux(density)), -1, 1) * flux(density)
+        lack = divide(mean - product(shares, density), product(shares, flux(density)))
+        density += jnp.clip(lack, -1, 1) * flux(density)
     return density
 
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import by_precision
-from jaxnet._compiled import for_cpu, stored
+from jaxnet._compiled import stored
 from jaxnet._laws import phases
 from jaxnet._laws.branches import Branch, Branches, Flow, divide, end_currents, lesser, margins, within_one
 from jaxnet._meanfield.equations import Equations, Outcome, mass_tolerance, with_mass_equation
 from jaxnet._meanfield.linear import Matrix
 from jaxnet._network.wiring import take
+from jaxnet._resources import for_cpu
 
 LOW, WALL, HIGH = -1, 0, 1
 _TIE_EXCHANGE = 0.01  # the weight of exchange, beside the current, in the rounding of a margin

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from jaxnet import _resources, _storage
 from jaxnet._checks import Scalar, float_type, is_traced, on_host, whole_number
-from jaxnet._compiled import for_cpu, source
+from jaxnet._compiled import source
 from jaxnet._laws import phases
 from jaxnet._meanfield.core import MAX_STEPS
 from jaxnet._meanfield.solve import STEP_LIMIT, described
@@ -38,6 +38,7 @@ _CHUNK = 4_000_000  # segments times points on one device at a time
 _PROBED = 32  # points at which a checkpoint records what a user's model does
 _FEWEST = 16  # segments, up to which all networks share one program
 _CPU_LANES = 2  # strands under one vmap; a CPU gains nothing from more
+_LANES = 1024
 
 
 class _Grid(NamedTuple):
@@ -159,10 +160,13 @@ def _chunks(
     grid: _Grid, todo: np.ndarray, limit: np.int32, detail: bool, correlations: bool
 ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """Solve the strands `todo`, and yield points and results as they come."""
-    mesh, shared = Mesh(np.array(jax.devices()), (strands.AXIS,)), len(grid.wirings) == 1
-    on_cpu = for_cpu()
+    mesh, shared = (
+        Mesh(np.array(_resources.devices(everywhere=True)), (strands.AXIS,)),
+        len(grid.wirings) == 1,
+    )
+    on_cpu = _resources.for_cpu()
     lanes = max(1, _CHUNK // (todo.shape[1] * len(grid.wirings[0].source)))
-    lanes = min(lanes, _CPU_LANES if on_cpu else 1024, math.ceil(len(grid.strands()) / mesh.size))
+    lanes = min(lanes, _CPU_LANES if on_cpu else _LANES, math.ceil(len(grid.strands()) / mesh.size))
     width = lanes * mesh.size
 
     def place(tree: Any, split: bool) -> Any:
@@ -179,7 +183,7 @@ def _chunks(
         found = strands.solve_strands(
             *arguments, mesh=mesh, shared=shared, detail=detail, correlations=correlations
         )
-        if jax.process_count() > 1:
+        if mesh.is_multi_process:
             found = multihost_utils.process_allgather(found, tiled=True)
         rows, own = {name: np.asarray(v)[points >= 0] for name, v in found.items()}, grid.wirings[0]
         for name in rows.keys() & strands.DETAILS:
