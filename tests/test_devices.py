@@ -109,6 +109,7 @@ def test_a_setting_of_precision_makes_another_program_in_any_thread():
     assert precise(np.zeros(2))[0] == 0
 
 
+@pytest.mark.slow
 def test_no_product_of_matrices_is_left_to_a_device_s_three_digits():
     net, x = jn.Network.from_filaments(CROSS), np.linspace(0, 2, 9)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._compiled import compiled, composed, stored
+from jaxnet._compiled import compiled, composed, product, stored
 from jaxnet._laws import phases
 from jaxnet._meanfield.equations import Equations
 from jaxnet._meanfield.linear import solve_exactly
@@ -105,7 +105,7 @@ def _solve_linear(given: Imbalance, backward: Array, equations: Equations, solut
     matrix = equations.diluted().jacobian(solution.junction, solution.slopes, solution.frozen)
     either = jax.tree.map(lambda a, b: jnp.where(backward, a, b), matrix.transposed(), matrix)
     x = solve_exactly(either, given[0] + jnp.where(backward, 0, matrix.left * given[1]))
-    return x, jnp.where(backward, matrix.left @ x, 0)
+    return x, jnp.where(backward, product(matrix.left, x), 0)
 
 
 @composed("a derivative of the solver", varying=3)
