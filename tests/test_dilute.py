@@ -10,6 +10,7 @@ from experiments.finite import data
 from experiments.validation import dilute
 from experiments.validation.finite_segments import predicted
 from tests import master_equation
+from tests.support import differences
 
 KIP3 = jn.Motor.preset("kip3").replace(step=0.008, end=2.0)
 FILAMENT = jn.Network.from_filaments([[(0, 0), (4, 0)]])
@@ -138,11 +139,53 @@ def test_ends_far_faster_than_a_step():
         ({"size": 2, "facilitated": 0.01, "end": 0.1}, 1e4, 3e4),
     ],
 )
-def test_the_current_in_a_jam(changes, concentration, time):
+@pytest.mark.parametrize("net", [FILAMENT, jn.Network.from_edges([0], [1], [4.0])], ids=["traced", "graph"])
+def test_the_current_in_a_jam(net, changes, concentration, time):
     bath = KIP3.replace(**changes).at(concentration)
-    line = jn.Network.from_edges([0], [1], FILAMENT.length)
-    run = jn.simulate(line, bath, time=time, key=0, replicas=2)
-    if "size" in changes:  # the tip of a traced one is a site like any other, which the theory lacks
-        with pytest.warns(UserWarning, match="how the tip holds them"):
-            jn.solve(FILAMENT, bath, sites=True)
-    assert jn.solve(line, bath, sites=True).current == pytest.approx(run.current, rel=0.05)
+    run, state = jn.simulate(net, bath, time=time, key=0, replicas=2), jn.solve(net, bath, sites=True)
+    assert state.current == pytest.approx(run.current, rel=0.05)
+    assert state.junction_density[1] == pytest.approx(run.junction_density[1], rel=0.06)
+
+
+@SLOW
+def test_a_jam_across_a_crossing_is_warned_of_and_one_at_a_tip_is_not(recwarn):
+    bath = KIP3.replace(size=2).at(1e3)
+    jn.solve(FILAMENT, bath, sites=True)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="how cuts and crossings hold them"):
+        jn.solve(jn.Network.from_filaments(LINES).crossed(), bath, sites=True)
+
+
+@SLOW
+@pytest.mark.parametrize("theory", ["long", "finite", "evolve"])
+def test_a_traced_tip_lets_out_the_exact_current_of_large_motors(theory):
+    """β(1 − β)/(1 + (ℓ − 1)β), by Lakatos and Chou (2003). A graph's junction lets out a fifth more."""
+    motor = jn.Motor(speed=1.0, step=0.01, attachment=1e-7, detachment=1e-7, entry=90.0, end=12.0, size=3.0)
+    state = {
+        "long": lambda bath: jn.solve(FILAMENT, bath),
+        "finite": lambda bath: jn.solve(FILAMENT, bath, sites=True),
+        "evolve": lambda bath: jn.evolve(FILAMENT, bath, [200.0], start=0.0).at(0),
+    }[theory](motor.at(1.0))
+    assert state.current == pytest.approx(12 * 0.88 / 1.24, rel=0.005)
+
+
+@SLOW
+@pytest.mark.parametrize("backstep", [0.0, 0.4])
+@pytest.mark.parametrize("sites", [6, 300])
+def test_large_motors_that_never_meet_and_their_slopes_at_a_traced_tip(sites, backstep):
+    """A step is 1 µm and takes 1 s."""
+    net, rates = jn.Network.from_filaments([[(0, 0), (sites, 0)]]), np.array([1e-9, 0.01, 0.05])
+
+    def theory(rates):
+        given = dict(zip(("attachment", "detachment", "end"), rates, strict=True))
+        motor = jn.Motor(speed=1 - backstep, step=1.0, backstep=backstep, size=3.0, **given)
+        state = jn.solve(net, motor.at(1.0), sites=True)
+        return jax.numpy.stack([state.density, state.junction_density[1]])
+
+    def exact(rates):
+        found = lone.on_segment(sites, 0, rates[2], *rates[:2], q=backstep)
+        return np.array([found.mean(), found[-1]])
+
+    np.testing.assert_allclose(theory(rates), exact(rates), rtol=1e-3)
+    slopes = differences(lambda factors: exact(rates * factors), np.ones(3))
+    np.testing.assert_allclose(jax.jacfwd(theory)(rates) * rates[None], slopes, rtol=0.01)

@@ -41,6 +41,22 @@ def test_a_sweep_of_an_open_network_resumes(tmp_path):
     assert float(table.current[-1]) == pytest.approx(new, abs=1e-10)
 
 
+@pytest.mark.slow
+def test_a_sweep_of_dimers_on_a_traced_filament_resumes_with_that_warning(tmp_path):
+    """Commit bd4f422 wrote it, whose theory gave the tip room for a whole motor."""
+    file = shutil.copy(DATA / "dimer_sweep_format_1.npz", tmp_path)
+    motor = jn.Motor(speed=1.0, step=0.01, attachment=0.1, detachment=0.1, end=10.0, size=2.0)
+    line, settings = jn.Network.from_filaments([[(0, 0), (4, 0)]]), {"concentration": [1.0, 10.0]}
+    with pytest.warns(RuntimeWarning, match="earlier, less accurate theory"):
+        table = jn.sweep(line, motor.at, checkpoint=file, **settings)
+    np.testing.assert_allclose(table.current, [9.99448195, 10.58639], rtol=1e-8)
+    graph = jn.Network.from_edges([0], [1], [4.0])
+    fresh = jn.sweep([line, graph], motor.at, **settings).current
+    np.testing.assert_allclose(
+        fresh, [jn.solve(line, motor.at([1.0, 10.0])).current, table.current], rtol=1e-8
+    )
+
+
 def test_a_new_sweep_of_finite_segments_resumes_without_that_warning(tmp_path, recwarn):
     for resumed in (0, 70):
         table = jn.sweep(OPEN, jn.PASEP, q=np.linspace(0, 0.5, 70), sites=20, checkpoint=tmp_path / "new.npz")

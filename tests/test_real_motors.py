@@ -14,6 +14,7 @@ import jaxnet as jn
 from experiments import crowds
 from jaxnet import observables
 from jaxnet._lattice import layout
+from jaxnet._network.sites import bare_tips
 from tests.support import CROSS, RING, differences
 
 LINE = jn.Network.from_edges([0], [1])
@@ -89,7 +90,7 @@ def mesh():
     case = crowds.case(9)
     assert min(case.bath.volume, case.bath.motor.size - 1, case.bath.motor.facilitated) > 0
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout, "passing_junctions", lambda net: None)
+        patch.setattr(layout, "passing_junctions", bare_tips)
         return case, jn.simulate(*case, time=300, warmup=200, key=0)
 
 

@@ -11,23 +11,29 @@ from experiments.finite import jams
 from jaxnet._laws import finite
 
 KIP3 = jn.Motor.preset("kip3").replace(step=0.008, end=2.0)
-FILAMENT = jn.Network.from_edges([0], [1], [4.0])
+FILAMENT = jn.Network.from_filaments([[(0, 0), (4, 0)]])
 MOTORS = {}, {"facilitated": 0.01}, {"size": 2}, {"size": 3}, {"size": 2, "facilitated": 0.01, "end": 0.1}
-SECONDS = {100.0: 1e4, 1e3: 2e4, 1e4: 4e4}  # by nM. The fewer holes there are, the longer they take to count
+SECONDS = {100.0: 1e4, 1e3: 2e4, 1e4: 4e5}  # by nM. The fewer holes there are, the longer they take to count
+
+
+def traced(entry, end, attachment, detachment, facilitated, sites, size):
+    """The mean current, and that which leaves the tip. A step is 1 µm and takes 1 s."""
+    rates = {"attachment": attachment, "detachment": detachment, "facilitated": facilitated, "size": size}
+    bath = jn.Motor(speed=1.0, step=1.0, entry=entry, end=end, **rates).at(1.0)
+    state = jn.solve(jn.Network.from_filaments([[(0, 0), (sites, 0)]]), bath, sites=True)
+    return state.current, end * state.junction_density[1]
 
 
 def segments():
-    row("Size", "Cases", "rms", "Worst", "Within 5%")
+    row("Size", "A segment's mean current: rms, worst, within 5%", "A traced filament's", "Leaving its tip")
     for sizes in (1,), (2,), (3, 4, 6):
         rates = jams.drawn(150, np.random.default_rng(7), sizes)
-        error = np.abs(jax.jit(finite.flow)(jams.setting(rates)).current / jams.simulated(rates)[2] - 1)
-        row(
-            sizes,
-            len(error),
-            f"{np.sqrt(np.mean(error**2)):.1%}",
-            f"{error.max():.1%}",
-            f"{np.mean(error < 0.05):.0%}",
+        found = (
+            jax.jit(finite.flow)(jams.setting(rates)).current,
+            *np.transpose([traced(*v) for v in rates.T]),
         )
+        errors = np.abs(np.array(found) / jams.simulated(rates)[[2, 2, 1]] - 1)
+        row(sizes, *(f"{np.sqrt(np.mean(v**2)):.1%}, {v.max():.1%}, {np.mean(v < 0.05):.0%}" for v in errors))
 
 
 def filament():
@@ -40,7 +46,10 @@ def filament():
                 jn.simulate(FILAMENT, bath, time=seconds, warmup=2e3, key=0, replicas=2),
                 jn.solve(FILAMENT, bath, sites=True),
             )
-            mean, leaving = state.current / run.current - 1, state.current_out[0] / run.current_out[0] - 1
+            mean, leaving = (
+                state.current / run.current - 1,
+                state.junction_density[1] / run.junction_density[1] - 1,
+            )
             cells.append(f"{mean:+.1%} ± {run.current_error / run.current:.1%}, {leaving:+.1%}")
         row(changes, *cells)
 

@@ -143,7 +143,7 @@ class Scheme(NamedTuple):
             for v in (frame.cells, faces[1])
         )
         into = moving.passing(law.entry_rate(up, self.hops[0]), None, faces[0][0])
-        out = moving.passing(law.exit_rate(down, self.hops[1]), face, None)
+        out = moving.passing(law.exit_rate(*self.process.blocking(down, self.hops[1])), face, None)
         return (
             pace * lesser(law.speed * into / up, moving.room(frame.cells[0]) * self.width),
             pace * lesser(law.speed * out / (1 - down), last * self.width),

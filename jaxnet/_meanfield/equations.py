@@ -102,6 +102,7 @@ class Equations(eqx.Module):
         if self.pairs is not None:
             upstream, forward = pairs.effective(upstream, forward, self.pairs[:, :count])
             downstream, backward = pairs.effective(downstream, backward, self.pairs[:, count : 2 * count])
+        downstream, backward = self.process.blocking(downstream, backward)
         return upstream, downstream, (forward, backward)
 
     def link_pairs(self) -> Any:

@@ -12,12 +12,15 @@ from jax import Array
 
 from jaxnet._compiled import stored
 from jaxnet._laws import phases
-from jaxnet._laws.branches import Flow, lesser, margins
+from jaxnet._laws.branches import Flow, divide, lesser, margins
+from jaxnet._laws.crowded import Footprint
+from jaxnet._laws.fitted import share
 from jaxnet._laws.setting import Setting
 from jaxnet._meanfield.equations import Equations, Outcome, tolerance, with_mass_equation
 from jaxnet._meanfield.linear import Matrix
 from jaxnet._meanfield.long import LongSegments, side_of
 from jaxnet._models.rates import Seen
+from jaxnet._network.wiring import take
 
 _LOOSE_WALL = 4.0  # a wall is called free while its weights vary by under e⁴ along the segment
 
@@ -38,6 +41,35 @@ class FiniteSegments(Equations):
     def directions(self) -> int:
         """The number of slopes that a segment has: along its upstream and its downstream junction."""
         return 2
+
+    def _merging(self) -> Array:
+        """For each junction: 0 where motors never meet, and toward 1 at a traced tip where large ones crowd.
+
+        One that leaves such a tip is often replaced by one that lands, which the segment's law allows for. So
+        there the segment ends at the tip's own rate, and the tip exchanges only in place of what has left it.
+        """
+        attach, detach = self.process.site_rates(of_junctions=True)
+        others = jnp.where(self.wiring.passing, self.law.size - 1, 0) * attach
+        return share(others, detach + 1 / self.sites)
+
+    def as_seen(self, upstream: Array, downstream: Array) -> Seen:
+        upstream, downstream, (forward, backward) = seen = super().as_seen(upstream, downstream)
+        if self.wiring.passing is None:
+            return seen
+        merging, leaving = (
+            take(v, self.wiring.target) for v in (self._merging(), self.wiring.reservoirs()[1])
+        )
+        apart = (1 - merging) * downstream
+        downstream = apart + merging * (1 - lesser(leaving / self.process.pace(), 1.0))
+        return upstream, downstream, (forward, backward * divide(apart, downstream, 1.0))
+
+    def reservoirs(self) -> tuple[Array, Array]:
+        fill, empty = super().reservoirs()
+        if self.wiring.passing is None:
+            return fill, empty
+        (attach, detach), leaving = self.process.site_rates(of_junctions=True), self.wiring.reservoirs()[1]
+        room, merging = Footprint(self.law.size).density(lesser(leaving, 1.0)), self._merging()
+        return fill - merging * (1 - room) * attach, empty - merging * detach
 
     def _given(self, ends: tuple[Array, Array], sites: Array) -> tuple[Seen, Array, Array]:
         return self.as_seen(*ends), self.process.length(), sites * self.process.length()
@@ -94,9 +126,9 @@ class FiniteSegments(Equations):
         return slopes._replace(current_in=into, current_out=out)
 
     def assembled(self, junction: Array, responses: Flow, inv_dt: Array | float) -> Matrix:
-        wiring, (on_junctions, share), (into, out, _, density) = self.wiring, self.shares(), responses
+        wiring, (on_junctions, own), (into, out, _, density) = self.wiring, self.shares(), responses
         diagonal = wiring.collect(into[0], -out[1]) + sum(self.reservoirs()) + inv_dt / self.sites
-        capacity = wiring.collect(share * density[0], share * density[1])
+        capacity = wiring.collect(own * density[0], own * density[1])
         value = jnp.where(jnp.tile(wiring.counted(), 2), jnp.concatenate([out[0], -into[1]]), 0)
         row, column = jnp.r_[wiring.target, wiring.source], jnp.r_[wiring.source, wiring.target]
         return self.with_links(

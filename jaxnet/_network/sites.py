@@ -1,12 +1,14 @@
 """Where the sites of a lattice lie on the filaments."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import whole_number
+from jaxnet._checks import is_traced, whole_number
 from jaxnet._network.access import wiring_of
 from jaxnet._network.network import Network
+from jaxnet._network.wiring import sums
 
 
 class Located(NamedTuple):
@@ -86,3 +88,14 @@ def passing_junctions(net: Network) -> np.ndarray | None:
             for degree, ends in ((into, links.target), (out, links.source))
         )
     return (into <= 1) & (out <= 1)
+
+
+def bare_tips(net: Network) -> Any:
+    """The `passing_junctions` at which a filament ends, with no link to another. It may be traced."""
+    if not has_filaments(net):
+        return None
+    wiring = wiring_of(net)
+    found, xp = (wiring.in_degree == 1) & (wiring.out_degree == 0), jnp if is_traced(wiring) else np
+    for ends in wiring.links[:2] if wiring.links else ():
+        found = found & (sums(ends, np.ones(len(ends)), wiring.n_junctions, xp) == 0)
+    return found

@@ -62,7 +62,7 @@ class Wiring(NamedTuple):
     `roots` and `tips` mark the free ends that await a motor's own rates. `speed`, `attachment` and
     `detachment` are each segment's factors on those rates. `strand` is set where the junctions' sites are to
     come out of the segments' lengths: see `strands`. `passing` marks the junctions that are sites of a traced
-    filament like any other, where a lattice needs to know.
+    filament like any other, for a motor with a `size`. Theory has only tips among them.
     """
 
     source: Any
@@ -248,7 +248,7 @@ class Wiring(NamedTuple):
         joining |= dict.fromkeys(("in_degree", "out_degree"), (junctions, 0))
         rates = dict.fromkeys(("length", "routing", *FACTORS), (segments, 1))
         rates["strand"] = segments, 0
-        rates |= dict.fromkeys(("entry", "exit", "detach", "roots", "tips"), (junctions, 0))
+        rates |= dict.fromkeys(("entry", "exit", "detach", "roots", "tips", "passing"), (junctions, 0))
         longer = {name: placed(getattr(self, name), *how) for name, how in joining.items()}
         longer |= {
             name: padded(v, *how) for name, how in rates.items() if (v := getattr(self, name)) is not None

@@ -38,17 +38,22 @@ def of_spacing(law: Any, sites: Any) -> None:
         )
 
 
-def of_theory(wiring: Wiring, member: Member, finite: bool, in_runs: bool) -> None:
-    """Whether the engine has the laws of `finite` segments; and the lattice has its sites `in_runs`."""
+def of_theory(wiring: Wiring, member: Member, finite: bool) -> None:
+    """Whether the engine has the laws of `finite` segments."""
     size, sites = getattr(member.law, "size", None), member.units.sites
     if size is None or sites is None or is_traced((wiring, member)):
         return
     of_spacing(member.law, sites)
     lands_fast = np.any((size > 1) & (2 * member.law.omega * member.law.density > _PAIRED * sites))
-    if lands_fast and finite and in_runs:
+    if (
+        lands_fast
+        and finite
+        and wiring.passing is not None
+        and np.any((wiring.in_degree > 0) & ~wiring.passing)
+    ):
         warn(
-            "Large motors land so fast here that the current along a jam depends on how the tip holds them. "
-            "The theory gives a tip room for a whole motor, and so may be far too low. Use `simulate`.",
+            "Large motors land so fast here that the current along a jam depends on how cuts and crossings "
+            "hold them. The theory gives each room for a whole motor, and may be too low. Use `simulate`.",
             PoorTheory,
         )
     if lands_fast and not finite:

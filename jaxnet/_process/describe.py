@@ -36,7 +36,7 @@ from jaxnet._network import (
     wiring_of,
     with_free_ends,
 )
-from jaxnet._network.sites import has_filaments
+from jaxnet._network.sites import bare_tips
 from jaxnet._network.strands import with_strands
 from jaxnet._process import cautions
 from jaxnet._process.process import Batch, Member, Pool, Process, Units, negligible_exchange
@@ -222,7 +222,8 @@ def describe(
     if engine in LATTICES:
         cautions.of_small_pool(member)
     else:
-        cautions.of_theory(wiring, member, sites is not None and engine != EVOLVE, has_filaments(net))
+        wiring = wiring._replace(passing=None if member.law.size is None else bare_tips(net))
+        cautions.of_theory(wiring, member, sites is not None and engine != EVOLVE)
     return Batch(wiring, member, shape, valid, stranded_junction(net))
 
 

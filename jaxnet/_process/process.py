@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -205,6 +205,18 @@ class Process(NamedTuple):
 
     def hops(self) -> tuple[Array, Array]:
         return self.wiring.hops(jnp.asarray(self.law.backstep, float))
+
+    def blocking(self, downstream: Array, backward: Array) -> tuple[Array, Array]:
+        """The density and rate of hopping that each segment finds at its plus end.
+
+        A motor that leaves a traced tip frees ℓ sites, over which the next must step. So while the tip is
+        empty, a motor stands at it only 1/ℓ as often as at a junction.
+        """
+        if self.wiring.passing is None:
+            return downstream, backward
+        size = 1 + take(self.wiring.passing, self.wiring.target) * (cast(Array, self.law.size) - 1)
+        factor = size / (1 + (size - 1) * downstream)
+        return downstream * factor, backward / factor
 
     def bonds(self, xp: ModuleType = jnp) -> tuple[Any, Any]:
         """The forward and backward rates of all bonds at junctions: entrances, then exits, then links."""

@@ -17,8 +17,9 @@ from jaxnet._models.own import OwnLaw
 from jaxnet._process.process import Member
 
 _LAW, _THEORY = "law", "theory"
-# The revisions that last changed what `sites` give, and `correlations` at links. A change raises them.
-_FINITE, _JOINED = 2, 1
+# The revisions that last changed what `sites` give, `correlations` at links, and a `size` at traced tips. A
+# change raises one above all.
+_FINITE, _JOINED, _TIPS = 2, 1, 3
 _SHARES = np.linspace(0.01, 0.99, 29)  # of the densities and rates at which a model is probed
 _LENGTHS = np.resize([0.3, 1.0, 3.7], len(_SHARES))
 
@@ -47,14 +48,12 @@ def probed(members: Member) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(answers))(members))
 
 
-def revision(table: Table, points: int, finite: bool, joined: bool) -> Table:
+def revision(table: Table, points: int, finite: bool, joined: bool, tips: bool) -> Table:
     """That of the table's oldest points. It is taken out of the table, and is to be saved with it again."""
-    revised = max(_FINITE * finite, _JOINED * joined)
+    revised = max(_FINITE * finite, _JOINED * joined, _TIPS * tips)
     found = table.pop(_THEORY, np.full(points, 0 if table else revised, np.int8))
     if found[0] < revised:
-        message = (
-            "The checkpoint has points from an earlier, less accurate theory of `sites` or `correlations`."
-        )
+        message = "The checkpoint has points from an earlier, less accurate theory."
         warnings.warn(
             f"{message} They are kept. To compute them anew, choose another name.", RuntimeWarning, 3
         )

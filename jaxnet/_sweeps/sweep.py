@@ -36,6 +36,7 @@ MAX_POINTS = 10_000_000
 _STRAND = 32  # points
 _CHUNK = 4_000_000  # segments times points on one device at a time
 _PROBED = 32  # points at which a checkpoint records what a user's model does
+_MARKS = "roots", "tips", "passing"
 _FEWEST = 16  # segments, up to which all networks share one program
 _CPU_LANES = 2  # strands under one vmap; a CPU gains nothing from more
 _LANES = 1024
@@ -79,7 +80,7 @@ def _common_wirings(given: Sequence[Wiring]) -> tuple[list[Wiring], list[Wiring]
     wirings = [jax.tree.map(np.asarray, wiring) for wiring in given]
     if len({wiring.is_open for wiring in wirings}) > 1:
         raise ValueError("An ensemble cannot mix open and closed networks: sweep them apart.")
-    for name in ("length", "routing", "entry", "exit", "detach", "roots", "tips", *FACTORS):
+    for name in ("length", "routing", "entry", "exit", "detach", *_MARKS, *FACTORS):
         if any(getattr(wiring, name) is not None for wiring in wirings):
             wirings = [
                 w if getattr(w, name) is not None else w._replace(**{name: _neutral(w, name)})
@@ -96,7 +97,7 @@ def _neutral(wiring: Wiring, name: str) -> np.ndarray:
     return (
         np.ones(len(wiring.source))
         if name in ("length", "routing", *FACTORS)
-        else np.zeros(wiring.n_junctions, bool if name in ("roots", "tips") else float)
+        else np.zeros(wiring.n_junctions, bool if name in _MARKS else float)
     )
 
 
@@ -141,7 +142,10 @@ def _identity(
     grid: _Grid, kind: Any, parameters: dict[str, Any], sites: Any, limit: Any, detail: bool, paired: Any
 ) -> str:
     """This is format 1, in which a model stands with the first value of each axis. A function's gives all."""
-    networks = [w.identity(junction.value) for w, junction in zip(grid.wirings, grid.stranded, strict=True)]
+    networks = [
+        w._replace(passing=None).identity(junction.value)
+        for w, junction in zip(grid.wirings, grid.stranded, strict=True)
+    ]
     first: Any = grid.members.identity()
     fixed = paired
     if isinstance(kind, type | Model):
@@ -277,7 +281,8 @@ def sweep(
         law = checkpoints.probed(jax.tree.map(lambda v: v.ravel()[sample], grid.members))
     file, table = checkpoints.resume(checkpoint, job, law, points)
     joined = correlations and bool(grid.wirings[0].links)
-    revision = checkpoints.revision(table, points, grid.members.sites is not None, joined)
+    tips = grid.wirings[0].passing is not None and bool(np.any(grid.members.law.size > 1))
+    revision = checkpoints.revision(table, points, grid.members.sites is not None, joined, tips)
     solved = table.pop("solved", np.zeros(points, bool))
     resumed, plan = int(solved.sum()), grid.strands()
 
