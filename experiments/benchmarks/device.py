@@ -7,15 +7,12 @@ a check is not timed, and makes the exit status 1. The report is written after e
 import argparse
 import json
 import multiprocessing
-import os
 import platform
 import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
-
-os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the processes share the card
 
 import jax
 

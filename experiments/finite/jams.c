@@ -44,21 +44,23 @@ static void change(Set *sets, int site, int full, int sites, int size) {
 }
 
 // `rates` are alpha, beta, and a site's attachment, detachment and shedding. After a warm-up of a quarter as
-// many `events`, `found` gets the current in, the current out, their mean along the segment, and the density.
+// many `events`, `found` gets the current in, the current out, their mean along the segment, the density,
+// and the mean current from the sites that lie between the two ends.
 void run(const double *rates, int sites, int size, long events, uint64_t seed, double *found) {
   Set sets[KINDS];
   for (int k = 0; k < KINDS; k++) sets[k] = (Set){0, calloc(sites, sizeof(int)), calloc(sites, sizeof(int))};
   for (int k = 0; k < sites; k++) put(&sets[ROOM], k, 1);
-  double time = 0, in = 0, out = 0, steps = 0, motors = 0;
+  double time = 0, in = 0, out = 0, steps = 0, motors = 0, first = 0;
   state = seed;
   for (long event = -events / 4; event < events; event++) {
-    if (!event) time = in = out = steps = motors = 0;
+    if (!event) time = in = out = steps = motors = first = 0;
     double entry = rates[0] * !!sets[ROOM].place[0], exit = rates[1] * !!sets[MOTOR].place[sites - 1];
     double landing = rates[2] * sets[ROOM].count, leaving = rates[3] + rates[4];
     double total = sets[MOBILE].count + landing + entry + exit + leaving * sets[MOTOR].count;
     double u = uniform() * total, wait = 1 / total;
     time += wait, in += entry * wait, out += exit * wait;
     steps += sets[MOBILE].count * wait, motors += sets[MOTOR].count * wait;
+    first += !!sets[MOBILE].place[0] * wait;
     if (u < sets[MOBILE].count) {
       int site = sets[MOBILE].sites[(int)u];
       change(sets, site, 0, sites, size);
@@ -75,5 +77,6 @@ void run(const double *rates, int sites, int size, long events, uint64_t seed, d
   }
   found[0] = in / time, found[1] = out / time;
   found[2] = (steps + (in + out) / 2) / sites / time, found[3] = motors / sites / time;
+  found[4] = (steps - first) / (sites - 2) / time;
   for (int k = 0; k < KINDS; k++) free(sets[k].sites), free(sets[k].place);
 }

@@ -33,9 +33,9 @@ def _kernel():
     return run
 
 
-def simulated(rates: np.ndarray, events: int = EVENTS) -> np.ndarray:
-    """Rows as in a `Flow`."""
-    found, run = np.zeros((rates.shape[1], 4)), _kernel()
+def simulated(rates: np.ndarray, events: int = EVENTS, rows=(0, 1, 2, 3)) -> np.ndarray:
+    """Rows as in a `Flow`. Row 4 is the `current` of a traced filament, whose ends are junctions."""
+    found, run = np.zeros((rates.shape[1], 5)), _kernel()
 
     def one(k):
         sites, size = map(int, rates[5:, k])
@@ -43,7 +43,7 @@ def simulated(rates: np.ndarray, events: int = EVENTS) -> np.ndarray:
 
     with ThreadPoolExecutor() as pool:
         list(pool.map(one, range(len(found))))
-    return found.T
+    return found.T[list(rows)]
 
 
 def setting(rates) -> Setting:

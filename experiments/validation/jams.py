@@ -32,7 +32,7 @@ def segments():
             jax.jit(finite.flow)(jams.setting(rates)).current,
             *np.transpose([traced(*v) for v in rates.T]),
         )
-        errors = np.abs(np.array(found) / jams.simulated(rates)[[2, 2, 1]] - 1)
+        errors = np.abs(np.array(found) / jams.simulated(rates, rows=(2, 4, 1)) - 1)
         row(sizes, *(f"{np.sqrt(np.mean(v**2)):.1%}, {v.max():.1%}, {np.mean(v < 0.05):.0%}" for v in errors))
 
 
