@@ -25,6 +25,7 @@ from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import PASEP, TASEP, TASEPLK
+from jaxnet._models.mixture import Mixture, Obstacle
 from jaxnet._models.motor import Motor
 from jaxnet._network import Network
 from jaxnet._sweeps.sweep import sweep
@@ -41,9 +42,11 @@ __all__ = [
     "ConvergenceError",
     "Film",
     "Fit",
+    "Mixture",
     "Model",
     "Motor",
     "Network",
+    "Obstacle",
     "OmegaBoundary",
     "Run",
     "State",

@@ -1,19 +1,22 @@
 """What the results of all engines share: profiles, labelled tables, and a table by filament."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxnet._checks import is_traced, whole_number
+from jaxnet._models.mixture import ALONE
 from jaxnet._network import Network, labels_of, paths_of, wiring_of
 from jaxnet._summaries import Summarised, dataset, numbers
 
 if TYPE_CHECKING:
     import xarray as xr
 
+R = TypeVar("R", bound="Result")
 MAX_CELLS = 20_000_000
 _OF_SEGMENTS = ("current_in", "current_out", "alpha", "beta", "phase", "sites")
 
@@ -26,6 +29,10 @@ class Occupied(eqx.Module):
 
     def has_profiles(self) -> bool:
         return True
+
+    @property
+    def kinds(self) -> dict[str, Self]:
+        return {ALONE: self}
 
     def final(self) -> Self:
         return self
@@ -51,12 +58,26 @@ class Result(Summarised, Occupied):
     """`time_unit` is "s" for a motor, and else "1/p". Currents are per that unit.
 
     `free_concentration` is what is left in solution, in nM, if the motors were given a `volume`; else None.
+    With several `lanes`, densities are per site, and currents are summed over them.
     """
 
     time_unit: str = eqx.field(static=True, default="1/p", kw_only=True)
     free_concentration: Any = eqx.field(default=None, kw_only=True)
     _true_sites: Any = eqx.field(default=None, repr=False, kw_only=True)  # on a mean segment
     _weight: Any = eqx.field(default=1.0, repr=False, kw_only=True)  # motors that a particle stands for
+
+    lanes: int = eqx.field(static=True, default=1, kw_only=True)
+    _names: tuple[str, ...] = eqx.field(static=True, default=(ALONE,), repr=False, kw_only=True)
+    _obstacles: tuple[str, ...] = eqx.field(static=True, default=(), repr=False, kw_only=True)
+    _kinds: tuple[Any, ...] = eqx.field(default=(), repr=False, kw_only=True)  # if there are several
+
+    @property
+    def kinds(self) -> dict[str, Self]:
+        """Each kind of a mixture, as a result of the same form. This one's own fields are their totals."""
+        return dict(zip(self._names, self._kinds or (self,), strict=True))
+
+    def several_kinds(self) -> dict[str, Self]:
+        return self.kinds if self._kinds else {}
 
     def site_counts(self) -> Any:
         """The sites of each segment, between junctions of one site each. None for infinitely many."""
@@ -102,11 +123,25 @@ class Result(Summarised, Occupied):
         def summed(values: np.ndarray) -> np.ndarray:
             return (values.reshape(-1, count) @ member).reshape(*values.shape[:-1], -1)  # type: ignore[no-any-return]
 
-        fields = {"motors": summed(motors), "density": summed(density * length) / summed(length)}
+        fields = {"motors": self.lanes * summed(motors), "density": summed(density * length) / summed(length)}
         fields["plus_end_current"] = np.where(ring, np.nan, leaving[..., last])
         lengths = "filament", summed(length), {"units": net.unit} if net.unit else {}
         labels = {"filament": filaments, "length": lengths}
         return _labelled(self, {name: (("filament",), values) for name, values in fields.items()}, labels)
+
+
+def with_kinds(results: list[R], names: tuple[str, ...], obstacles: tuple[str, ...], lanes: int) -> R:
+    """From the totals, which are followed by the kinds if there are several."""
+    each = [
+        dataclasses.replace(own, _names=(name,), _obstacles=(name,) * (name in obstacles), lanes=lanes)
+        for name, own in zip(names, results[-len(names) :], strict=True)
+    ]
+    several = tuple(each) if len(each) > 1 else ()
+    return dataclasses.replace(results[0], _names=names, _obstacles=obstacles, _kinds=several, lanes=lanes)
+
+
+def obstacles_of(result: Any) -> tuple[str, ...]:
+    return result._obstacles if isinstance(result, Result) else ()
 
 
 def _labelled(result: Result, fields: Mapping[str, Any], labels: Mapping[str, Any]) -> "xr.Dataset":
@@ -130,8 +165,19 @@ def _labelled(result: Result, fields: Mapping[str, Any], labels: Mapping[str, An
 
 def table_of(result: Result, names: Any, net: Network | None, **more: Any) -> "xr.Dataset":
     """A labelled table of these fields, whose names tell their last dimension."""
-    fields = {}
+    fields, kinds = {}, result.several_kinds()
     for name in (*names, *["free_concentration"] * bool(result.pool_row())):
         last = "segment" if name in _OF_SEGMENTS else name.partition("_")[0]
         fields[name] = (last,) * (last in ("segment", "junction", "site")), getattr(result, name)
-    return _labelled(result, fields | more, labels_of(net, result))
+    table = _labelled(result, fields | more, labels_of(net, result))
+    if not kinds:
+        return table.assign_attrs(lanes=result.lanes) if result.lanes > 1 else table
+    import xarray as xr
+
+    each = xr.concat(
+        [table_of(own, names, None).drop_vars("sites", errors="ignore") for own in kinds.values()],
+        "kind",
+        data_vars="all",
+    )
+    added = {f"kind_{name}": values.variable for name, values in each.data_vars.items()}
+    return table.assign(added).assign_coords(kind=list(kinds)).assign_attrs(lanes=result.lanes)

@@ -6,7 +6,8 @@ same kernels, and adds averages, error bars and checkpoints.
 
 import dataclasses
 import functools
-from typing import Any
+import operator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,16 +20,19 @@ from jaxtyping import Bool, Float, Int
 from jaxnet import _resources, _storage
 from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside, passes
 from jaxnet._compiled import jit
-from jaxnet._lattice import cells, general, layout, parallel, sequential
+from jaxnet._lattice import cells, general, layout, mixtures, parallel, placing, sequential
 from jaxnet._lattice import start as filling
 from jaxnet._lattice.board import Board
 from jaxnet._lattice.draws import as_key
 from jaxnet._lattice.general import Motors
-from jaxnet._lattice.job import check_size, kernel_for
+from jaxnet._lattice.job import check_kernel, check_size, kernel_for
 from jaxnet._lattice.layout import Layout
 from jaxnet._lattice.rules import rules_of, shape_of
+from jaxnet._lattice.start import Placed
 from jaxnet._models.base import Model
+from jaxnet._models.mixture import ALONE, Mixture
 from jaxnet._models.motor import Bath
+from jaxnet._models.parameters import prepared
 from jaxnet._network import Network
 from jaxnet._process.process import Process, Units
 from jaxnet._process.start import Start
@@ -41,6 +45,8 @@ _POISSON_MEAN = 256  # JAX draws Poisson numbers in float32, which is exact enou
 _LEAST_TRIES, _TRIES_PER_SLOT = 2**14, 8  # in one round of the sequential kernel, to outweigh its set-up
 _SPAN = 32  # steps of time in one call of the parallel kernel, whose clocks are float32
 _MAX_ROUNDS = 2**30
+_ENGINE = "`lattice.init`"
+_ONE_SET = "A lattice has one set of parameters. For several, use `jax.vmap`."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,17 +58,41 @@ class _Geometry:
     size: int
     is_plain: bool
     layout: Layout = dataclasses.field(compare=False, repr=False)
+    blank: Transitions = dataclasses.field(compare=False, repr=False)  # the table, without its rates
+    names: tuple[str, ...] = ()  # of the kinds, if the traffic is mixed
 
     @functools.cached_property
     def board(self) -> Board:
-        return Board.of(self.layout, self.size)
+        return Board.of(self.layout, self.blank)
 
-    def table(self, rates: tuple[Any, Any, Any]) -> Transitions:
-        return transitions_of(Process(self.layout.wiring, *rates))._replace(size=self.size)
+    def table(self, rates: Any) -> Transitions:
+        if not self.names:
+            return transitions_of(Process(self.layout.wiring, *rates))._replace(size=self.size)
+        rows = {name: row._replace(rate=rates.rows[name]) for name, row in self.blank.rows.items()}
+        kinds = (kind._replace(pool=pool) for kind, pool in zip(self.blank.kinds, rates.pools, strict=True))
+        return self.blank._replace(rows=rows, kinds=tuple(kinds))
 
-    def places(self, rows: np.ndarray) -> np.ndarray:
-        """Where the kernel keeps them."""
-        return self.board.sites_of(rows) if self.kernel == "general" else rows
+    def places(self, rows: np.ndarray, kind: int | None) -> np.ndarray:
+        """Where the kernel keeps them: (kind, lane, row)."""
+        if self.kernel != "general":
+            return rows[None, None]
+        kinds, lane = np.indices((self.board.kinds, self.board.lanes, 1))[:2]
+        return self.board.spot(self.board.sites_of(rows), kinds, lane)[
+            slice(None) if kind is None else [kind]
+        ]  # type: ignore[no-any-return]
+
+
+class _Mixed(NamedTuple):
+    """The rates of each row; and for each kind, the motors and the concentration of its pool, or None."""
+
+    rows: dict[str, Any]
+    pools: tuple[Any, ...]
+    concentrations: tuple[Any, ...]
+
+
+def _blank(table: Transitions) -> Transitions:
+    rows = {name: row._replace(rate=None) for name, row in table.rows.items()}  # type: ignore[arg-type]
+    return table._replace(rows=rows, pool=None, kinds=tuple(kind._replace(pool=None) for kind in table.kinds))
 
 
 class Lattice(Occupied):
@@ -73,22 +103,35 @@ class Lattice(Occupied):
 
     time: Float[Array, "*batch"]
     _held: Array | Motors = eqx.field(repr=False)  # a bit-packed kernel's rows, or the general one's list
-    _rates: tuple[Any, Any, Any] = eqx.field(repr=False)  # the process's law, sites and pool
+    _rates: Any = eqx.field(repr=False)  # the process's law, sites and pool; or `_Mixed`
     _units: Units = eqx.field(repr=False)
     _geometry: _Geometry = eqx.field(static=True, repr=False)
+    _kind: int | None = eqx.field(static=True, repr=False, default=None)  # that it shows, or all
 
     def _filled(self, rows: np.ndarray) -> Array:
+        """(…, lane, row)."""
         held = self._held.board if isinstance(self._held, Motors) else self._held
-        return held[..., self._geometry.places(rows)] > 0
+        return (held[..., self._geometry.places(rows, self._kind)] > 0).any(-3)
+
+    @property
+    def kinds(self) -> dict[str, "Lattice"]:
+        """Each kind of a mixture, as a lattice that shows only it. `advance` still moves them all."""
+        names = self._geometry.names or (ALONE,)
+        shown = range(len(names)) if self._kind is None else [self._kind]
+        return {names[k]: dataclasses.replace(self, _kind=k) for k in shown}
 
     @property
     def free_concentration(self) -> Float[Array, "*batch"] | None:
-        """What is left in solution, in nM, if the motors were given a `volume`."""
-        _, sites, pool = self._rates
-        if pool is None or not isinstance(self._held, Motors):
+        """What is left in solution, in nM, if the motors were given a `volume`. In a mixture, by kind."""
+        kind = 0 if len(self._geometry.names) <= 1 else self._kind
+        if kind is None or not isinstance(self._held, Motors):
             return None
-        bound = self._known(self._held.bound[..., None])[..., 0]
-        return pool.concentration * (1 - bound / (pool.loads * sites))  # type: ignore[no-any-return]
+        if isinstance(self._rates, _Mixed):
+            motors, total = self._rates.pools[kind], self._rates.concentrations[kind]
+        else:
+            _, sites, pool = self._rates
+            motors, total = (pool.loads * sites, pool.concentration) if pool else (None, None)
+        return None if total is None else total * (1 - self._known(self._held.held)[..., kind] / motors)
 
     @property
     def sites(self) -> Int[np.ndarray, " segments"]:
@@ -98,33 +141,44 @@ class Lattice(Occupied):
 
     @property
     def occupancy(self) -> Bool[Array, "*batch sites"]:
-        """Whether each site is filled: those of all segments in order, each from its minus end."""
+        """Whether each site is filled: those of all segments in order, each from its minus end.
+
+        With several lanes, the axis before the last is theirs.
+        """
         if not is_traced(self.time) and np.isnan(self.time).any():
             raise ValueError("A parameter or duration of this lattice was out of range: correct it.")
-        return self._filled(self._geometry.layout.segment_rows)
+        filled = self._filled(self._geometry.layout.segment_rows)
+        return filled if filled.shape[-2] > 1 else filled[..., 0, :]
 
     def _known(self, values: Array) -> Array:
         return 0 * self.time[..., None] + values.astype(float)  # NaN with the time, in derivatives too
 
     @property
     def junction_density(self) -> Float[Array, "*batch junctions"]:
-        """1 where a junction is filled, and else 0."""
-        return self._known(self._filled(self._geometry.layout.junction_rows))
+        """The share of the lanes on which a junction is filled."""
+        return self._known(self._filled(self._geometry.layout.junction_rows).mean(-2, float))
 
     @property
     def segment_density(self) -> Float[Array, "*batch segments"]:
         """The filled fraction of each segment."""
-        sites, filled = self.sites, self._filled(self._geometry.layout.segment_rows).astype(np.int32)
+        sites, filled = self.sites, self._filled(self._geometry.layout.segment_rows).sum(-2, np.int32)
         counts = jnp.zeros((*filled.shape[:-1], len(sites)), np.int32)
         counts = counts.at[..., np.repeat(np.arange(len(sites)), sites)].add(filled, indices_are_sorted=True)
-        return self._known(counts / jnp.broadcast_to(np.maximum(sites, 1), counts.shape))
+        return self._known(
+            counts / jnp.broadcast_to(np.maximum(sites, 1) * self._geometry.blank.lanes, counts.shape)
+        )
+
+    def _by_site(self) -> Array:
+        return (
+            self.occupancy.mean(-2, float) if self._geometry.blank.lanes > 1 else self.occupancy.astype(float)
+        )
 
     def profiles(self, cells: int = 50) -> Float[Array, "*batch segments cells"]:
         """The filled fraction of `cells` equal parts of each segment."""
-        return jnp.asarray(site_profiles(self.occupancy, self.sites, cells))
+        return jnp.asarray(site_profiles(self._by_site(), self.sites, cells))
 
     def on_sites(self, counts: np.ndarray) -> Any:
-        return self.occupancy.astype(float) if np.array_equal(counts, self.sites[: len(counts)]) else None
+        return self._by_site() if np.array_equal(counts, self.sites[: len(counts)]) else None
 
 
 @jax.jit
@@ -138,18 +192,65 @@ def _drawn(key: Array, chance: Array, conserved: Array, density: Array) -> tuple
 @functools.partial(jax.jit, static_argnums=0)
 def _holding(geometry: _Geometry, rates: tuple[Any, Any, Any], full: Array) -> Array | Motors:
     where = geometry.layout
-    places = geometry.places(np.r_[where.segment_rows, where.junction_rows])
+    places = np.r_[where.segment_rows, where.junction_rows]
     if geometry.kernel == "general":
-        return general.filled(geometry.board, shape_of(geometry.table(rates), geometry.board), places, full)
+        placed, shape = (
+            Placed.alike(geometry.board.sites_of(places), full),
+            shape_of(geometry.blank, geometry.board),
+        )
+        return general.filled(geometry.board, shape, placed, rates[2] is not None)
     rows = (
         jnp.zeros(layout.count_slots(where) + layout.SPARE_ROWS, np.uint8).at[-1].set(1)
     )  # the last is the full reservoir
     return rows.at[places].set(full.astype(np.uint8))
 
 
+def _mixed(net: Network, model: Any, sites: Any, key: Array, start: Any) -> Lattice:
+    model, shape = prepared(model)
+    if shape:
+        raise ValueError(_ONE_SET)
+    traffic = mixtures.traffic(net, model, sites, _ENGINE)
+    check_size(net, traffic.sites, 1, 1, False, "general", len(traffic.mixed.members))
+    mixed, table, where = (
+        traffic.mixed,
+        traffic.table(net),
+        Layout.of(traffic.wiring, traffic.sites.astype(np.int64)),
+    )
+    blank, names = _blank(table), tuple(mixed.members)
+    geometry = _Geometry(
+        _storage.fingerprint(where, blank, list(blank.rows)), "general", 0, False, where, blank, names
+    )
+    chances = {name: own.chances(where.sites) for name, own in traffic.starts(net, start).items()}
+    for_motors, for_obstacles = jax.random.split(key)
+    samples = [
+        (np.arange(where.n_sites), v) for v in jax.random.uniform(for_motors, (net.lanes, where.n_sites))
+    ]
+    blocks = placing.obstacles(
+        geometry.board, mixed, table, lambda n, count: jax.random.choice(for_obstacles, n, (count,), False)
+    )
+    law, count = traffic.process.law, None
+    if len(names) == 1 and not where.wiring.is_open:
+        count = jnp.where(law.exchange == 0, filling.particles(law.density, where.n_sites), -1)
+    placed = placing.placed(geometry.board, mixed, table, chances, samples, blocks, count)
+    pools = [getattr(one, "process", traffic.process).pool for one in mixed.members.values()]
+    rows, motors = (
+        {name: row.rate for name, row in table.rows.items()},
+        tuple(kind.pool for kind in table.kinds),
+    )
+    rates = _Mixed(rows, motors, tuple(pool and pool.concentration for pool in pools))
+    unsound = functools.reduce(operator.or_, (outside(own.values, 0, 1).any() for own in chances.values()))
+    return Lattice(
+        nan_where(jnp.zeros((), float), ~traffic.valid | unsound, (model, start)),
+        general.filled(geometry.board, shape_of(blank, geometry.board), placed, any(pools)),
+        jax.tree.map(lambda v: jnp.asarray(v, float), rates),
+        traffic.first.members.units,
+        geometry,
+    )
+
+
 def init(
     net: Network,
-    model: Model | Bath,
+    model: Model | Bath | Mixture,
     *,
     sites: int | bool | None = None,
     key: Any,
@@ -170,15 +271,19 @@ def init(
     (6, 10.0)
     """
     _refuse_slopes((model, start))
-    batch, wiring, counts = layout.described(net, model, sites, "`lattice.init`")
+    if mixtures.is_mixed(net, model):
+        check_kernel(kernel, mixed=True)
+        return _mixed(net, model, sites, as_key(key), start)
+    batch, wiring, counts = layout.described(net, model, sites, _ENGINE)
     if batch.shape:
-        raise ValueError("A lattice has one set of parameters. For several, use `jax.vmap`.")
+        raise ValueError(_ONE_SET)
     check_size(net, counts, models=1, replicas=1, packed=False, kernel="sequential")
     kernel, wiring = kernel_for(kernel, wiring, batch.members)
     where, (law, sites, units, *_) = Layout.of(wiring, counts.astype(np.int64)), batch.members
     process = Process(wiring, law, sites, batch.members.pool)
+    size, identity = layout.footprint(law), _storage.fingerprint(wiring, where.sites)
     geometry = _Geometry(
-        _storage.fingerprint(wiring, where.sites), kernel, layout.footprint(law), process.is_plain, where
+        identity, kernel, size, process.is_plain, where, _blank(transitions_of(process))._replace(size=size)
     )
     first, valid = Start.resting(process) if start is None else Start.of(start, net), batch.valid
     for fault in first.excesses(batch):

@@ -58,5 +58,6 @@ def applied(net: Network, items: tuple[str, ...]) -> Network:
         where, factors = _where(net, place) if place else True, pairs(rates.split(","), "--decorate")
         for name in factors.keys() - set(FACTORS):
             raise ValueError(f"--decorate scales {', '.join(FACTORS)}; got {name!r}.")
-        net = net.decorated(**{k: np.where(where, _factor(net, v), 1.0) for k, v in factors.items()})
+        scaled: dict[str, Any] = {k: np.where(where, _factor(net, v), 1.0) for k, v in factors.items()}
+        net = net.decorated(**scaled)
     return net

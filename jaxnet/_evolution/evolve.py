@@ -251,7 +251,7 @@ def film_of(
         else:
             fields = _film(process, frame, steps, valid, (length, count), swift)
         fields |= {name: units.per_time(v) for name, v in fields.items() if "current" in name}
-        return Film(checked, **fields, _true_sites=units.sites + 0 * times, time_unit=units.name)
+        return Film(checked, **fields, _true_sites=units.sites + 0 * times, time_unit=units.name)  # type: ignore[arg-type]
 
     film = batch.each(filmed)
     film = dataclasses.replace(film, _weight=batch.weight()[..., None].repeat(len(times), -1))

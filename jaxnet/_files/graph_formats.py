@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxnet._files import text
 from jaxnet._files.edges import Edges, records
+from jaxnet._network.conversion import LANES
 from jaxnet._network.wiring import FACTORS
 from jaxnet._storage import PathLike
 
@@ -23,7 +24,7 @@ _DEEPEST = 50  # brackets within brackets; real files have three or four
 
 def _own_format(path: PathLike, kind: str) -> ValueError:
     remedy = f"Read it with Network.from_networkx(nx.read_{kind}(...))."
-    return ValueError(f"{path} has jaxnet's links or decorations. {remedy}")
+    return ValueError(f"{path} has jaxnet's links, lanes or decorations. {remedy}")
 
 
 def graphml(path: PathLike, encoding: str | None) -> Edges:
@@ -32,7 +33,7 @@ def graphml(path: PathLike, encoding: str | None) -> Edges:
     name = declared[1].decode() if declared else None
     root = text.xml_tree(text.decode(data, path, encoding, None if name and "16" in name else name), path)
     named = {key.get("attr.name") for key in root.findall("{*}key")}
-    if "jaxnet_format" in named and named & {"link", *(f"{name}_factor" for name in FACTORS)}:
+    if "jaxnet_format" in named and named & {"link", LANES, *(f"{name}_factor" for name in FACTORS)}:
         raise _own_format(path, "graphml")
     graphs = root.findall("{*}graph")
     if len(graphs) != 1 or root.find(".//{*}hyperedge") is not None:

@@ -19,7 +19,16 @@ from jaxnet._laboratory.joint import OWN, Joint
 from jaxnet._laboratory.reading import read_measurements
 from jaxnet._laboratory.result import MotorFit
 from jaxnet._laboratory.survival import Tracks
-from jaxnet._models.motor import Motor, hop_rate, known_rates, mixed_conditions
+from jaxnet._models.mixture import Mixture
+from jaxnet._models.motor import (
+    BEYOND_THEORY,
+    Motor,
+    hop_rate,
+    known_rates,
+    mixed_conditions,
+    no_theory,
+    refuse_beyond_theory,
+)
 from jaxnet._process.cautions import PoorTheory
 
 _OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm", "brightness": ""}
@@ -233,6 +242,8 @@ def fit_motor(
     listed = tables if isinstance(tables, list | tuple) else [tables]
     experiments = [table if isinstance(table, Experiment) else read_measurements(table) for table in listed]
     given = Motor() if motor is None else motor
+    if isinstance(given, Mixture):
+        raise no_theory(["a `Mixture`"])
     if not experiments or not isinstance(given, Motor) or is_traced(given):
         raise ValueError(
             "`fit_motor` takes at least one table and then a `Motor`, outside jit, vmap and grad."
@@ -246,6 +257,9 @@ def fit_motor(
     starts = (_FEW_STARTS if pictured else _STARTS) if starts is None else starts
     starts, max_steps = whole_number("starts", starts, 1, 10_000), whole_number("max_steps", max_steps, 1)
     free, separate = default_rates(experiments, given) if free is None else _listed(free), _listed(separate)
+    refuse_beyond_theory(given)
+    if lacking := [f"`{name}`" for name in free if name in BEYOND_THEORY]:
+        raise no_theory(lacking)
     for name in (name for name in separate if name not in _OPTICS):
         raise ValueError(f"`separate` takes scale and blur, got {name!r}. For other rates, fit tables apart.")
     if separate and sum(isinstance(one, Intensities) or one.is_picture for one in experiments) < 2:

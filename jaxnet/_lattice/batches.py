@@ -68,7 +68,7 @@ class Batches:
     def models(self) -> slice:
         return self.shares[0].models
 
-    def advance(self, number: int, call: Call) -> Measured | None:
+    def advance(self, number: int, call: Call) -> list[Measured] | None:
         """The outcome depends on the call and the state alone."""
         rng = np.random.default_rng([*self.looks.job.seed, self.shares[0].kind, 0, 1, number])
         bits, times = (
@@ -85,7 +85,7 @@ class Batches:
 
         first, *rest = _resources.in_threads(one, range(len(self.held)), _at_once())
         total = jax.tree.map(lambda *parts: sum(parts), first, *rest)._replace(frames=first.frames)
-        return self.looks.measured(total, call) if call.block >= 0 else None
+        return [self.looks.measured(total, call)] if call.block >= 0 else None
 
     def fill(self, rows: np.ndarray) -> None:
         """`rows` are (row, model, replica)."""

@@ -2,27 +2,30 @@
 
 Sites lie in runs, along which a footprint reaches, with enough unused places between two runs that it reaches
 no further. A run is a traced filament, through all its cuts and crossings; or else a segment, or a junction.
-A stretch is some sites in a row that have the same moves: a junction, or a segment's first site, its inner
-ones, or its last.
+A stretch is some sites in a row that have the same moves: a junction, a segment's first site or its last, or
+those between them that have the same factors.
+
+The kernel has a spot for each kind on each place of each lane.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxnet._lattice.layout import Layout
-
-_FIRST, _INNER, _LAST = _PARTS = range(3)
+from jaxnet._network.patches import Pieces
+from jaxnet._process.transitions import Transitions
 
 
 class Arcs(NamedTuple):
     """From each site of a `stretch` to the one `offset` further on. That lies in the stretch `toward`, unless
-    it is the one site of the stretch `edge`. `place` indexes a transition's rates, laid end to end."""
+    it is the site `border` of the stretch `edge`. `place` indexes a transition's rates, laid end to end."""
 
     stretch: np.ndarray
     offset: np.ndarray
     toward: np.ndarray
     edge: np.ndarray
+    border: np.ndarray
     place: np.ndarray
 
 
@@ -57,59 +60,104 @@ def _in_runs(following: np.ndarray, length: np.ndarray, gap: int) -> tuple[np.nd
 
 
 class Board(NamedTuple):
-    """The stretches of all segments, and then the junctions. `row` is where each begins in the `layout`."""
+    """The stretches of all segments, and then the junctions. `row` is where each begins in the `layout`, and
+    `part` its number among the segments and then the junctions."""
 
     layout: Layout
     footprint: int
+    kinds: int
+    lanes: int
+    pieces: Pieces
     start: np.ndarray
     length: np.ndarray
     row: np.ndarray
+    part: np.ndarray
+    piece: np.ndarray  # or for a junction, its number after all pieces
     run_start: np.ndarray
     period: np.ndarray  # of its run, if that is a ring
     void: int  # a place after all others, in a stretch of its own where nothing happens
 
     @classmethod
-    def of(cls, layout: Layout, footprint: int) -> "Board":
-        sites, junctions = layout.sites, np.ones(layout.wiring.n_junctions, int)
-        begin, run_start, period = _in_runs(_following(layout), np.r_[sites, junctions], footprint - 1)
-        length = np.r_[np.c_[0 * sites + 1, np.maximum(sites - 2, 0), sites > 1].ravel(), junctions]
-        within = np.r_[np.c_[0 * sites, sites > 1, sites - 1].ravel(), 0 * junctions]
-        owner = np.r_[np.repeat(np.arange(len(sites)), len(_PARTS)), len(sites) + np.arange(len(junctions))]
-        start, row = begin[owner] + within, np.r_[layout.first, layout.junction_rows][owner] + within
+    def of(cls, layout: Layout, table: Transitions) -> "Board":
+        sites, kinds, junctions = layout.sites, table.each_kind(), np.arange(layout.wiring.n_junctions)
+        footprint, pieces = max(kind.size for kind in kinds), table.pieces or Pieces.of(sites)
+        begin, run_start, period = _in_runs(
+            _following(layout), np.r_[sites, 0 * junctions + 1], footprint - 1
+        )
+        of_pieces = layout.first[pieces.segment] + pieces.first
+        row = np.unique(np.r_[of_pieces, layout.first + (sites > 1), layout.last - 1])
+        segment = np.searchsorted(layout.last, row)
+        length = np.r_[
+            np.minimum(np.r_[row[1:], layout.last[-1]], layout.last[segment]) - row, 0 * junctions + 1
+        ]
+        part, within = (
+            np.r_[segment, len(sites) + junctions],
+            np.r_[row - layout.first[segment], 0 * junctions],
+        )
+        piece = np.r_[np.searchsorted(of_pieces, row, "right") - 1, len(of_pieces) + junctions]
+        start, row = begin[part] + within, np.r_[row, layout.junction_rows]
+        stretches = start, length, row, part, piece, run_start[part], period[part]
         void = int(np.max(start + length)) + footprint - 1
-        return cls(layout, footprint, start, length, row, run_start[owner], period[owner], void)
+        return cls(layout, footprint, len(kinds), table.lanes, pieces, *stretches, void)  # type: ignore[call-arg]
 
     @property
     def junctions(self) -> np.ndarray:
-        return len(_PARTS) * len(self.layout.sites) + np.arange(self.layout.wiring.n_junctions)
+        return np.arange(len(self.start) - self.layout.wiring.n_junctions, len(self.start))
 
-    def _of_segments(self, part: int) -> np.ndarray:
-        return len(_PARTS) * np.arange(len(self.layout.sites)) + part
+    @property
+    def width(self) -> int:
+        """The places of a lane: a power of 2, so that many lattices share a program."""
+        return 1 << (self.void + self.footprint + 1).bit_length()
+
+    @property
+    def n_spots(self) -> int:
+        return self.lanes * self.width * self.kinds
+
+    def spot(self, place: Any, kind: Any = 0, lane: Any = 0) -> Any:
+        return (lane * self.width + place) * self.kinds + kind
+
+    def split(self, spot: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its place, kind and lane."""
+        return spot // self.kinds % self.width, spot % self.kinds, spot // self.kinds // self.width
 
     def arcs(self, direction: int) -> Arcs:
         """Along all bonds toward the plus end (+1) or the minus end (−1); or from each site to itself."""
-        wiring, links, count = self.layout.wiring, self.layout.links, len(self.layout.sites)
-        first, inner, last = map(self._of_segments, (_FIRST, _INNER, _LAST))
-        junction, long = self.junctions, self.layout.sites > 1
+        wiring, links, junction, own = (
+            self.layout.wiring,
+            self.layout.links,
+            self.junctions,
+            np.arange(len(self.start)),
+        )
         if not direction:
-            own = np.flatnonzero(self.length)
-            return Arcs(own, 0 * own, own, own, self.part_of(own))
-        inside = np.r_[(first if direction > 0 else last)[long], inner[self.length[inner] > 0]]
-        minus = np.r_[junction[wiring.source], np.where(long, last, first), junction[links.source]]
+            return Arcs(own, 0 * own, own, own, self.start, self.piece)
+        first = np.flatnonzero(np.diff(self.part, prepend=-1))[: len(wiring.source) + 1]
+        first, last = first[:-1], first[1:] - 1
+        inside = np.delete(own[: junction[0]], last if direction > 0 else first)
+        minus = np.r_[junction[wiring.source], last, junction[links.source]]
         plus = np.r_[first, junction[wiring.target], junction[links.target]]
-        (origin, goal), segment = (minus, plus)[::direction], inside // len(_PARTS)
+        origin, goal = (minus, plus)[::direction]
+        edge = np.r_[inside + direction, goal]
         return Arcs(
             np.r_[inside, origin],
             np.r_[0 * inside + direction, self.start[goal] - self.start[origin]],
-            np.r_[inner[segment], goal],
-            np.r_[(last if direction > 0 else first)[segment], goal],
-            np.r_[segment, count + np.arange(len(origin))],
+            np.r_[inside, goal],
+            edge,
+            self.start[edge] + (direction < 0) * (self.length[edge] - 1),
+            np.r_[self.piece[inside], len(self.pieces.first) + np.arange(len(origin))],
+        )
+
+    def bond_of(self, place: np.ndarray) -> np.ndarray:
+        """For a `place` of an arc: what that would be if each segment were one piece."""
+        count = len(self.pieces.first)
+        return np.where(
+            place < count,
+            self.pieces.segment[np.minimum(place, count - 1)],
+            place - count + len(self.layout.sites),
         )
 
     def _holding(self, index: np.ndarray, begins: np.ndarray) -> np.ndarray:
-        real = np.flatnonzero(self.length)
-        real = real[np.argsort(begins[real], kind="stable")]
-        return real[np.searchsorted(begins[real], index, "right") - 1]
+        order = np.argsort(begins, kind="stable")
+        return order[np.searchsorted(begins[order], index, "right") - 1]
 
     def stretch_of(self, sites: np.ndarray) -> np.ndarray:
         return self._holding(sites, self.start)
@@ -119,10 +167,3 @@ class Board(NamedTuple):
 
     def sites_of(self, rows: np.ndarray) -> np.ndarray:
         return rows + (self.start - self.row)[self._holding(rows, self.row)]  # type: ignore[no-any-return]
-
-    def part_of(self, stretch: np.ndarray) -> np.ndarray:
-        """Its number among the segments and then the junctions."""
-        segments = len(self.layout.sites)
-        return np.where(
-            stretch < len(_PARTS) * segments, stretch // len(_PARTS), stretch - (len(_PARTS) - 1) * segments
-        )

@@ -13,10 +13,12 @@ from jax import Array
 from jaxnet import _resources
 from jaxnet._compiled import jit
 from jaxnet._lattice import general
+from jaxnet._lattice.accounts import Accounts, Summed
 from jaxnet._lattice.draws import mix, uniform
-from jaxnet._lattice.general import CLOCKS, OCCUPANT, SLOT_BITS, TAKEN, Motors, Slot, Sums
+from jaxnet._lattice.general import CLOCKS, FIXED, OCCUPANT, SLOT_BITS, TAKEN, Motors, Slot, Sums
 from jaxnet._lattice.job import BATCH, FRAMES, Call, Job, Measured, Schedule, frames_in
-from jaxnet._lattice.rules import BY_MOTOR, Meaning, Rules, Shape, rules_of, shape_of
+from jaxnet._lattice.rules import BY_MOTOR, Rules, Shape, rules_of, shape_of
+from jaxnet._lattice.start import Placed
 from jaxnet._lattice.streams import KERNEL_OPTIONS
 from jaxnet._process.transitions import WALKING
 
@@ -39,11 +41,18 @@ def _without_stays(board: Array) -> Array:
 
 
 class Sightings(NamedTuple):
-    """Where motors were seen: the number of each frame, each one's name, and its row in the layout."""
+    """Where motors were seen: each frame's number; each one's name, row in the layout, state and lane."""
 
     frame: np.ndarray
     name: np.ndarray
     row: np.ndarray
+    state: np.ndarray
+    lane: np.ndarray
+
+
+def _completed(saved: np.ndarray, *missing: int) -> np.ndarray:
+    """With the last rows that a released checkpoint lacks, which had one kind on one lane."""
+    return np.r_[saved, np.repeat(np.array(missing, saved.dtype)[:, None], saved.shape[1], 1)]  # type: ignore[no-any-return]
 
 
 @dataclasses.dataclass
@@ -59,10 +68,11 @@ class Followed:
     identity: tuple[int, ...]
     shape: Shape
     rules: Rules
-    meaning: Meaning
+    accounts: Accounts
     device: Any
     motors: Any = None
-    counts: Any = None  # of those on each segment and junction
+    fixed: Any = None  # the spots of the obstacles that are in no slot
+    counts: Any = None  # of those in each state on each segment and junction
     spots: list[np.ndarray] = dataclasses.field(default_factory=list)
 
     @property
@@ -72,53 +82,77 @@ class Followed:
     def _bound(self) -> Slot:
         return Slot(*np.asarray(self.motors.listed)[: np.asarray(self.motors.bound)].T.copy())
 
-    def _place(self, bound: Slot, named: int, stays: tuple[Any, Any] = ([], 0)) -> None:
+    def _place(self, bound: Slot, named: int, stays: tuple[Any, Any]) -> None:
         """The list has a slot for every place, so it is never full."""
-        places, count = self.job.board.void + self.shape.footprint + 1, len(bound.site)
-        size = max(1 << places.bit_length(), _FEWEST_PLACES)
-        board, listed = np.zeros(size, np.int64), np.zeros((size, len(bound)), np.int32)
-        board[bound.site], listed[:count] = np.arange(count) + 1, np.stack(bound, 1)
-        parts = self.job.board.part_of(self.shape.stretch(bound.key))
-        self.counts = (
-            np.bincount(parts, minlength=len(self.job.layout.sites) + len(self.job.board.junctions)) * 1.0
-        )
+        where, shape, count = self.job.board, self.shape, len(bound.site)
+        size = where.n_spots if where.lanes > 1 else max(where.width, _FEWEST_PLACES) * where.kinds
+        board, listed = np.zeros(size, np.int64), np.zeros((size // where.kinds, len(bound)), np.int32)
+        board[self.fixed], board[bound.site], listed[:count] = FIXED, np.arange(count) + 1, np.stack(bound, 1)
         board[stays[0]] += np.int64(stays[1]) << SLOT_BITS
+        place, kind, _ = where.split(self.fixed)
+        self.counts = np.zeros((shape.states, where.part[-1] + 1))
+        np.add.at(self.counts, (shape.state(bound.key), where.part[shape.stretch(bound.key)]), 1)
+        np.add.at(self.counts, (shape.landed(kind), where.part[where.stretch_of(place)]), 1)
+        held = general.held_of(where.split(bound.site)[1], bound.site >= 0, shape)
+        motors = Motors(
+            board, listed, np.int32(count), np.int32(named), None if self.rules.pool is None else held
+        )
         with jax.enable_x64(True):
-            self.motors = jax.device_put(Motors(board, listed, np.int32(count), np.int32(named)), self.device)
+            self.motors = jax.device_put(motors, self.device)
 
-    def fill(self, rows: np.ndarray, looks: int = 0) -> None:
+    def fill(self, placed: Placed, looks: int = 0) -> None:
         """With motors that land walking, so many `looks` into a batch."""
-        sites = self.job.board.sites_of(rows)
-        keys = self.shape.key(self.job.board.stretch_of(sites), WALKING, BY_MOTOR)
-        self._place(Slot(sites, keys, np.arange(len(rows))), len(rows), (sites, -int(looks * self.ticks)))
+        where, (place, kind, lane, _, fixed) = self.job.board, (np.asarray(v)[placed.full] for v in placed)
+        spots, keys = (
+            where.spot(place, kind, lane),
+            self.shape.key(where.stretch_of(place), self.shape.landed(kind), BY_MOTOR),
+        )
+        self.fixed, count = spots[fixed], int(np.sum(~fixed))
+        self._place(
+            Slot(spots[~fixed], keys[~fixed], np.arange(count)), count, (spots, -int(looks * self.ticks))
+        )
 
-    def _stays(self, until: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rows on which motors have been in this batch, and for how many ticks if they all leave then."""
-        board = np.asarray(self.motors.board)[: self.job.board.void]
-        values = board[places := np.flatnonzero(board != 0)]
-        return self.job.board.rows_of(places), (values >> SLOT_BITS) + until * (values & OCCUPANT > 0)
+    def _stays(self, until: int) -> np.ndarray:
+        """The rows on which motors have been in this batch, and for how many ticks if they all leave then;
+        and their kinds and lanes."""
+        where = self.job.board
+        board = np.asarray(self.motors.board)[: where.n_spots].reshape(where.lanes, -1)[
+            :, : where.spot(where.void)
+        ]
+        lane, spot = np.divmod(np.flatnonzero(board != 0), board.shape[1])
+        values, (place, kind, _) = board[lane, spot], where.split(spot)
+        return np.stack(
+            [where.rows_of(place), (values >> SLOT_BITS) + until * (values & OCCUPANT > 0), kind, lane]
+        )
 
     def saved(self) -> Iterator[dict[str, np.ndarray]]:
         """A key is kept as its state, which does not depend on how the options are laid out."""
-        bound = self._bound()
-        motors = np.stack([self.job.board.rows_of(bound.site), self.shape.state(bound.key), bound.name])
+        spot, key, name = self._bound()
+        place, _, lane = self.job.board.split(spot)
         yield {
-            "motors": motors,
+            "motors": np.stack([self.job.board.rows_of(place), self.shape.state(key), name, lane]),
             "named": np.array(self.motors.named),
-            "stays": np.stack(self._stays(0)),
+            "stays": self._stays(0),
             "spots": np.stack(self.seen()),
         }
 
     def restore(self, shares: Iterator[dict[str, np.ndarray]], looks: int) -> None:
-        """So many `looks` have been measured. A released checkpoint has only the filled rows."""
+        """So many `looks` have been measured. The oldest checkpoints have only the filled rows."""
         board, saved = self.job.board, next(shares)
         if "motors" not in saved:
-            filled = np.flatnonzero(saved["state"][: self.job.layout.junction_rows[-1] + 1])
-            return self.fill(filled, looks % (BATCH * self.schedule.block))
-        (rows, state, name), (stayed, ticks), self.spots = saved["motors"], saved["stays"], [saved["spots"]]
-        sites = board.sites_of(rows)
-        bound = Slot(sites, self.shape.key(board.stretch_of(sites), state, BY_MOTOR), name)
-        return self._place(bound, int(saved["named"]), (board.sites_of(stayed), ticks))
+            places = board.sites_of(np.flatnonzero(saved["state"][: self.job.layout.junction_rows[-1] + 1]))
+            return self.fill(Placed.alike(places, places >= 0), looks % (BATCH * self.schedule.block))
+        rows, state, name, lane = _completed(saved["motors"], 0)[:4]
+        stayed, ticks, *stayed_as = _completed(saved["stays"], 0, 0)[:4]
+        self.spots, places = (
+            [_completed(saved["spots"], WALKING, 0)[: len(Sightings._fields)]],
+            board.sites_of(rows),
+        )
+        spots = board.spot(places, np.array(self.shape.owners)[state], lane)
+        bound = Slot(spots, self.shape.key(board.stretch_of(places), state, BY_MOTOR), name)
+        return self._place(
+            bound, int(saved["named"]), (board.spot(board.sites_of(stayed), *stayed_as), ticks)
+        )
 
     @property
     def n_spots(self) -> int:
@@ -135,29 +169,33 @@ class Followed:
         first, last = (
             frames_in(looks * schedule.interval, interval) for looks in (before, before + call.looks)
         )
-        frames = range(first, last if self.job.interval else min(last, FRAMES * bool(len(self._path))))
+        frames = range(first, last if self.job.interval else min(last, FRAMES * bool(self._path.size)))
         frames = frames if call.block >= 0 else range(0)
         return frames, np.maximum(np.array(frames) * interval - before * schedule.interval, 0)
 
     @functools.cached_property
     def _path(self) -> np.ndarray:
-        """Only the first stream records it."""
-        is_first = self.identity[-2:] == (0, 0)
-        return self.job.board.sites_of(self.job.path if is_first else self.job.path[:0])
+        """Its spots (kind, lane, site). Only the first stream records it."""
+        where, is_first = self.job.board, self.identity[-2:] == (0, 0)
+        kind, lane = np.indices((where.kinds, where.lanes, 1))[:2]
+        return where.spot(where.sites_of(self.job.path if is_first else self.job.path[:0]), kind, lane)  # type: ignore[no-any-return]
 
     @functools.cached_property
     def _salt(self) -> np.ndarray:
         return np.random.default_rng([*self.identity, 2]).integers(2**32, size=1, dtype=np.uint32)
 
     def _labelled(self, frame: int) -> np.ndarray:
-        """Their `Sightings`, with places for rows."""
-        site, _, name = self._bound()
-        found = np.stack([np.full_like(site, frame), name, site])
+        """The frame, and their names, spots and states. Obstacles have no tracks."""
+        spot, key, name = self._bound()
+        found = np.stack([np.full_like(spot, frame), name, spot, self.shape.state(key)])
+        if blends := self.job.blends:
+            is_motor = np.isin(list(blends[0].mixed.members), list(blends[0].mixed.walkers))
+            found = found[:, is_motor[spot % self.shape.kinds]]
         if self.job.labelled == 1:
             return found
-        return found[:, uniform(mix(mix(name.astype(np.uint32)) ^ self._salt)) < self.job.labelled]
+        return found[:, uniform(mix(mix(found[1].astype(np.uint32)) ^ self._salt)) < self.job.labelled]
 
-    def advance(self, number: int, call: Call) -> Measured | None:
+    def advance(self, number: int, call: Call) -> list[Measured] | None:
         """The outcome depends on the call and the state alone."""
         rng, (frames, times) = np.random.default_rng([*self.identity, 1, number]), self._frames(call)
         begin, spots, along = call.block % BATCH * self.schedule.block + call.taken, [], []
@@ -170,50 +208,39 @@ class Followed:
                 self.motors, options = _advance(seed, self.motors, options, self.rules, clock, self.shape)
                 if frame is not None and self.job.interval:
                     spots.append(self._labelled(frame))
-                if frame is not None and frame < FRAMES and len(self._path):
-                    along.append(np.asarray(self.motors.board)[self._path] & OCCUPANT > 0)
-            taken, clocks = np.asarray(options)[self.meaning.option][:, [TAKEN, CLOCKS]].T.astype(float)
-            self.counts += self._gained(taken)
+                if frame is not None and frame < FRAMES and self._path.size:
+                    along.append((np.asarray(self.motors.board)[self._path] & OCCUPANT > 0).any(1))
+            taken, clocks = np.asarray(options)[self.accounts.meaning.option][:, [TAKEN, CLOCKS]].T.astype(
+                float
+            )
+            self.counts += self.accounts.gained(taken)
             if spots:
-                *when_and_who, places = np.hstack(spots)
-                self.spots.append(np.stack([*when_and_who, self.job.board.rows_of(places)], dtype=np.int32))
+                frame, name, spot, state = np.hstack(spots)
+                place, _, lane = self.job.board.split(spot)
+                self.spots.append(
+                    np.stack([frame, name, self.job.board.rows_of(place), state, lane], dtype=np.int32)
+                )
             if call.block < 0:
                 return None
-            found = self._measured(call, taken, clocks, begin)
-        return Measured._make([*found, np.reshape(along, (len(along), len(self._path))), frames.start])
-
-    def _gained(self, values: np.ndarray) -> np.ndarray:
-        """For each part: the values of options that bring it a motor, less of those that take one."""
-        ends = self.meaning.put_on, self.meaning.taken_from
-        crosses = ends[0] != ends[1]
-        into, out = (np.bincount(end[crosses] + 1, values[crosses], len(self.counts) + 1)[1:] for end in ends)
-        return into - out
-
-    def _hops(self, taken: np.ndarray) -> tuple[np.ndarray, ...]:
-        """As `Measured` has them."""
-        where, (_, row, place, _, put_on) = self.job.layout, self.meaning
-        rows, count = self.job.tables[self.models.start].rows, len(where.sites)
-        move, enters = np.array([(one.move, name == "enter") for name, one in rows.items()], int).T[:, row]
-        hops = np.bincount(place[move != 0], (move * taken)[move != 0], 3 * count + len(where.link_slots))
-        inner, _, out, along = np.split(hops[:, None], np.arange(1, 4) * count)
-        entering = np.bincount(put_on[enters > 0] - count, taken[enters > 0], where.wiring.n_junctions)
-        return inner + out, out, along, where.arriving(out, along, entering.astype(float)[:, None])
-
-    def _measured(self, call: Call, taken: np.ndarray, clocks: np.ndarray, begin: int) -> list[Any]:
-        """All but the frames. The call began so many looks into its batch."""
-        segments, (rows, on_rows) = len(self.job.layout.sites), np.zeros((2, 0), int)
-        begin, end = (int(looks * self.ticks) for looks in (begin, begin + call.looks))
-        stays = self.counts * (end - begin) + self._gained(taken) * begin - self._gained(clocks)
-        if call.ends_batch:
-            rows, on_rows = self._stays(end)
-            self.motors = self.motors._replace(board=_without_stays(self.motors.board))
-        return [
-            *np.split(stays[:, None] / self.ticks, [segments]),
-            *self._hops(taken / call.interval),
+            begin, end = (int(looks * self.ticks) for looks in (begin, begin + call.looks))
+            stays = (
+                self.counts * (end - begin)
+                + self.accounts.gained(taken) * begin
+                - self.accounts.gained(clocks)
+            )
+            rows, ticks, kinds, _ = self._stays(end) if call.ends_batch else np.zeros((4, 0), int)
+            if call.ends_batch:
+                self.motors = self.motors._replace(board=_without_stays(self.motors.board))
+        seen = np.reshape(along, (len(along), *self._path.shape[::2]))
+        sums = Summed(
+            taken / call.interval,
+            stays / self.ticks,
+            self.counts * call.ends_batch,
             rows,
-            on_rows / self.ticks,
-            self.counts[:segments, None] * call.ends_batch,
-        ]
+            ticks / self.ticks,
+            kinds,
+        )
+        return self.accounts.measured(sums, seen, frames.start)
 
 
 def streams(job: Job, schedule: Schedule) -> list[Followed]:
@@ -222,12 +249,23 @@ def streams(job: Job, schedule: Schedule) -> list[Followed]:
     for models, shares in itertools.groupby(job.divided(), lambda share: share.models):
         table = job.tables[models.start]
         rules, meaning = rules_of(table, job.board, int(job.motors[models.start]))
-        covered = job.motors[models.start] * job.board.footprint / job.layout.n_sites
+        covered = job.motors[models.start] * job.board.footprint / job.layout.n_sites / table.lanes
         shape = shape_of(table, job.board)._replace(jammed=bool(covered > _JAMMED))
         with jax.enable_x64(True):
             rules = jax.device_put(rules, device)
         for _, replicas, kind in shares:
             identity = (*job.seed, models.start, replicas.start)
-            found.append(Followed(job, schedule, models, identity, shape, rules, meaning, device))
-            found[-1].fill(job.occupied(models.start, kind, replicas.start))
+            found.append(
+                Followed(
+                    job,
+                    schedule,
+                    models,
+                    identity,
+                    shape,
+                    rules,
+                    Accounts(job.board, table, shape, meaning),
+                    device,
+                )
+            )
+            found[-1].fill(job.placed(models.start, kind, replicas.start))
     return found

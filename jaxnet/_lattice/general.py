@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnet._checks import is_traced
 from jaxnet._compiled import stored, tight
 from jaxnet._lattice.board import Board
 from jaxnet._lattice.draws import Draws, below, uniform
@@ -29,7 +30,8 @@ from jaxnet._lattice.rules import (
     Rules,
     Shape,
 )
-from jaxnet._process.transitions import EMPTY, WALKING, in_solution
+from jaxnet._lattice.start import Placed
+from jaxnet._process.transitions import in_solution
 
 _I, _U = np.int32, np.uint32
 _PIECE = 1024  # tries that are drawn at a time. More would be wasted between the frames of a few motors
@@ -39,7 +41,7 @@ _NO_SLOT = -1
 _WAIT, _ORIGIN, _SLOT, _OPTION, _STRETCH, _SITE, _SOLUTION = _WORDS = range(7)  # the random ones of a try
 TAKEN, CLOCKS = range(2)
 SLOT_BITS = 25  # enough for each site of the largest lattice
-OCCUPANT = 2**SLOT_BITS - 1
+OCCUPANT = FIXED = 2**SLOT_BITS - 1
 
 
 class Slot(NamedTuple):
@@ -52,13 +54,15 @@ class Motors(NamedTuple):
     """The first slots of the list are `bound`, and the others have keys of empty sites, where tries
     by slot do nothing. Motors are numbered as they land, up to `named`.
 
-    The board has each place's occupant: its slot plus 1, or 0.
+    The board has each spot's occupant: its slot plus 1, or 0; or `FIXED`, for an obstacle that is in no slot.
+    Where there are pools, `held` has for each kind the motors that are bound from its own.
     """
 
     board: Any
     listed: Any  # (slot, field of `Slot`)
     bound: Any
     named: Any
+    held: Any = None
 
 
 class Sums(NamedTuple):
@@ -134,20 +138,22 @@ def _next(walk: _Walk) -> tuple[_Try, Array]:
 
 def _placed(walk: _Walk, random: Draws, rules: Rules, shape: Shape) -> _Walk:
     """With a slot for the coming try, if that is for a place. An empty site borrows the first free slot."""
-    (board, listed, count, _), own = walk.motors, random._replace(counter=_at(random.counter, walk.tried))
+    (board, listed, count, _, held), own = (
+        walk.motors,
+        random._replace(counter=_at(random.counter, walk.tried)),
+    )
     number, places = stored(_chance(own.word(_STRETCH))), rules.places
     guess = Places(*_at(places, number >> (CHANCE_BITS + 1 - len(places).bit_length()))).guide
     stretch = lax.while_loop(lambda k: number >= Places(*_at(places, k)).end, lambda k: k + 1, guess)
     found = Places(*_at(places, stretch))
-    site = stored(found.start + below(own.word(_SITE), found.length.astype(_U)).astype(_I))
-    key, occupant, drawn = (
-        shape.key(stretch, EMPTY, BY_MOTOR),
-        (_at(board, site) & OCCUPANT).astype(_I),
-        _next(walk)[0].slot,
-    )
+    along, lane = jnp.divmod(below(own.word(_SITE), found.length.astype(_U)), _U(shape.lanes))
+    site = stored(found.start + (along * shape.kinds + lane * (len(board) // shape.lanes)).astype(_I))
+    stretch, kind = (v.astype(_I) for v in jnp.divmod(stretch.astype(_U), _U(shape.kinds)))
+    key, occupant = shape.key(stretch, kind, BY_MOTOR), (_at(board, site) & OCCUPANT).astype(_I)
+    drawn = _next(walk)[0].slot
     lands = drawn == _NO_SLOT
     if rules.pool is not None:
-        free = in_solution(rules.pool, count)
+        free = in_solution(_at(rules.pool, kind), _at(held, kind))
         lands &= _chance(own.word(_SOLUTION)) < _threshold(free, 1 - free)
     slot = jnp.where(occupant > 0, occupant - 1, count) * len(ORIGINS) + BY_PLACE * (lands | (occupant > 0))
     chosen = _together(site, key, count, jnp.where(drawn == _NO_SLOT, slot, drawn))
@@ -157,16 +163,49 @@ def _placed(walk: _Walk, random: Draws, rules: Rules, shape: Shape) -> _Walk:
     )
 
 
-def _is_blocked(board: Array, site: Array, option: Option, shape: Shape) -> Array:
-    """Whether another motor is within a footprint of the site that this one looks at."""
-    blocked = jnp.zeros((), bool)
-    for offset in range(1 - shape.footprint, shape.footprint):
-        near = site + option.look + offset
-        if shape.rings:
-            near += jnp.where(near < option.run_start, option.period, 0)
-            near -= jnp.where(near >= option.run_start + option.period, option.period, 0)
-        blocked |= (near != site) & (_at(board, near) & OCCUPANT != 0)
+def _round_lanes(spot: Array, board: Array, shape: Shape) -> Array:
+    """The last lane lies beside the first."""
+    if shape.lanes == 1:
+        return spot
+    return spot + jnp.where(spot < 0, len(board), 0) - jnp.where(spot >= len(board), len(board), 0)
+
+
+def _in_lane(spot: Array, board: Array, shape: Shape) -> Array:
+    return spot if shape.lanes == 1 else (spot.astype(_U) % _U(len(board) // shape.lanes)).astype(_I)
+
+
+def _is_blocked(board: Array, site: Array, place: Array, option: Option, shape: Shape) -> Array:
+    """Whether the motor on this `site` would overlap another, on the `place` with this first spot."""
+    place, blocked = _round_lanes(place, board, shape), jnp.zeros((), bool)
+    most_behind, most_ahead = np.max(shape.reaches, 0).tolist()
+    for kind, (behind, ahead) in enumerate(shape.reaches):
+        for offset in range(-most_behind - ahead, most_ahead + behind + 1):
+            near = place + offset * shape.kinds + kind
+            if shape.rings:
+                along = _in_lane(near, board, shape) - option.run_start
+                near += jnp.where(along < 0, option.period, 0) - jnp.where(
+                    along >= option.period, option.period, 0
+                )
+            taken = (near != site) & (_at(board, near) & OCCUPANT != 0)
+            if offset and len(set(shape.reaches)) > 1:
+                taken &= option.ahead + behind >= offset if offset > 0 else option.behind + ahead >= -offset
+            blocked |= taken
     return blocked
+
+
+def _fires(board: Array, site: Array, option: Option, shape: Shape) -> Array:
+    """A motor that moves because it is blocked needs room as well."""
+    fires = _is_blocked(board, site, site + option.look, option, shape) == option.if_blocked
+    if not shape.dodges:
+        return fires
+
+    def has_room() -> Array:
+        goal = site + option.move + len(board)
+        return ~_is_blocked(
+            board, site, goal - len(board) - (goal.astype(_U) % _U(shape.kinds)).astype(_I), option, shape
+        )
+
+    return lax.cond(fires & (option.if_blocked > 0) & (option.move != 0), has_room, lambda: fires)  # type: ignore[no-any-return]
 
 
 def _may_try(walk: _Walk, span: Array) -> Array:
@@ -183,8 +222,7 @@ def _looked(walk: _Walk, options: Array, shape: Shape) -> tuple[_Walk, Array, Ar
         lambda k: Option(*_at(options, k)).next,
         key + (coming.slot & 1),
     )
-    option = Option(*_at(options, index))
-    fires = _is_blocked(board, site, option, shape) == option.if_blocked
+    fires = _fires(board, site, Option(*_at(options, index)), shape)
     return walk._replace(tried=walk.tried + 1, time=time), index, fires
 
 
@@ -203,8 +241,9 @@ def _tried(walk: _Walk, begun: Array, span: Array, options: Array, shape: Shape)
     (board, listed, *_), sums, fires = walk.motors, walk.sums, stored(fires)
     slot, option = stored(_last_slot(walk)), Option(*_at(options, index))
     site = stored(_at(listed, slot, 0))
-    goal = site + option.move
-    key = jnp.where(fires, jnp.where(goal == option.edge, option.edge_key, option.key), _at(listed, slot, 1))
+    goal = _round_lanes(site + option.move, board, shape)
+    key = jnp.where(_in_lane(goal, board, shape) == option.edge, option.edge_key, option.key)
+    key = jnp.where(fires, key, _at(listed, slot, 1))
     row, mark = _together(jnp.where(fires, goal, site), key), (slot + 1).astype(board.dtype)
     if sums is not None:
         clock = stored(((begun + walk.time) * sums.ticks).astype(board.dtype))
@@ -223,18 +262,21 @@ def _last_slot(walk: _Walk) -> Array:
     return _next(walk._replace(tried=walk.tried - 1))[0].slot >> 1
 
 
-def _relisted(walk: _Walk) -> _Walk:
+def _relisted(walk: _Walk, shape: Shape) -> _Walk:
     """A motor that has landed gets its name. The slot of one that has left goes to the last of the list."""
-    (board, listed, count, named), change = walk.motors, walk.change
+    (board, listed, count, named, held), change = walk.motors, walk.change
     slot = _last_slot(walk)
     count += change
     source = stored(jnp.where(change < 0, count, slot))
     moved = Slot(*_at(listed, source))
     moved = moved._replace(name=jnp.where(change > 0, named, moved.name))
-    found = _together(*moved, slot, slot - source, count, named + (change > 0))
-    site, _, _, slot, shift, count, named = found
+    found = _together(*moved, slot, slot - source, count, named + (change > 0), _at(listed, slot, 0))
+    site, _, _, slot, shift, count, named, own = found
+    if held is not None:
+        groups = jnp.asarray(shape.groups, _I)
+        held += change * (groups == _at(groups, own.astype(_U) % _U(shape.kinds)))
     listed = _put(_put(listed, found[:3], slot), 0, count, Slot._fields.index("key"))
-    motors = Motors(_put(board, _at(board, site) + shift, site), listed, count, named)
+    motors = Motors(_put(board, _at(board, site) + shift, site), listed, count, named, held)
     return walk._replace(motors=motors, change=0 * change)
 
 
@@ -252,20 +294,28 @@ def _through(
     def stretch(walk: _Walk) -> _Walk:
         walk = _placed(walk, random, rules, shape)
         return _relisted(
-            lax.while_loop(unchanged, lambda v: _tried(v, begun, span, rules.options, shape), walk)
+            lax.while_loop(unchanged, lambda v: _tried(v, begun, span, rules.options, shape), walk), shape
         )
 
     return tight(lambda start: lax.while_loop(going, stretch, start), walk)
 
 
-def filled(board: Board, shape: Shape, places: np.ndarray, full: Array) -> Motors:
-    """With a walking motor on each of these places that is `full`."""
-    slot, count = jnp.cumsum(full, dtype=_I) - 1, full.sum(dtype=_I)
-    key = shape.key(board.stretch_of(places), WALKING, BY_MOTOR)
-    rows = jnp.stack(Slot(places, key, slot), 1, dtype=_I)
-    listed = jnp.zeros((len(places) + 2, len(Slot._fields)), _I).at[jnp.where(full, slot, len(places) + 2)]
-    occupants = jnp.zeros(board.void + board.footprint, _I).at[places].set(full * (slot + 1))
-    return Motors(occupants, listed.set(rows, mode="drop"), count, count)
+def held_of(kind: Any, bound: Any, shape: Shape) -> Any:
+    """For motors of these kinds, of which some are `bound`."""
+    groups = (jnp if is_traced((kind, bound)) else np).asarray(shape.groups)
+    return ((groups[:, None] == groups[kind][None]) & bound[None]).sum(1, dtype=_I)
+
+
+def filled(board: Board, shape: Shape, placed: Placed, pooled: bool) -> Motors:
+    places, kind, lane, full, fixed = placed
+    bound, size = full & ~fixed, board.lanes * board.layout.n_sites + 2
+    slot, count, spots = jnp.cumsum(bound, dtype=_I) - 1, bound.sum(dtype=_I), board.spot(places, kind, lane)
+    order = np.argsort(board.start)
+    stretch = jnp.asarray(order)[jnp.searchsorted(board.start[order], places, "right") - 1]
+    rows = jnp.stack(Slot(spots, shape.key(stretch, shape.landed(kind), BY_MOTOR), slot), 1, dtype=_I)
+    listed = jnp.zeros((size, len(Slot._fields)), _I).at[jnp.where(bound, slot, size)].set(rows, mode="drop")
+    occupants = jnp.zeros(board.n_spots, _I).at[spots].add(full * jnp.where(fixed, FIXED, slot + 1))
+    return Motors(occupants, listed, count, count, held_of(kind, bound, shape) if pooled else None)
 
 
 def advance(

@@ -11,12 +11,14 @@ import numpy as np
 
 from jaxnet import _resources
 from jaxnet._compiled import standard
-from jaxnet._lattice import start
+from jaxnet._lattice import placing, start
 from jaxnet._lattice.board import Board
 from jaxnet._lattice.cells import LARGEST, busiest
 from jaxnet._lattice.layout import Layout, fastest, footprint
+from jaxnet._lattice.start import Placed
 from jaxnet._network import Network, Wiring
 from jaxnet._process import cautions
+from jaxnet._process.mixed import Mixed
 from jaxnet._process.process import Member, Process
 from jaxnet._process.start import Chances
 from jaxnet._process.transitions import Transitions, transitions_of
@@ -36,11 +38,19 @@ _DEARER, _IDLE_MOTORS = 7, 8
 # For each unit of the busiest junction's rate, a GPU's launches cost so many tries, and so many sites one.
 _LAUNCHES, _AT_ONCE = 3000, 5000
 _CORES = 8  # that a GPU's host is taken to have, so that the choice of kernel does not depend on them
+_OBSTACLES = 2**31  # in a seed, where others have the number of a model
 _SAME_TIME = 1e-12  # the relative difference of two times that only rounding has made
 
 
 def _fits_a_bit(process: Process) -> bool:
     return footprint(process.law) == 1 and process.pool is None
+
+
+def check_kernel(asked: str | None, mixed: bool = False) -> None:
+    if asked not in (None, *KERNELS):
+        raise ValueError(f'`kernel` must be "sequential", "parallel" or "general", got {asked!r}.')
+    if mixed and asked == "parallel":
+        raise ValueError('Mixtures, pauses, directions, lanes and profiles need kernel="general".')
 
 
 def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool = False) -> tuple[str, Wiring]:
@@ -49,8 +59,7 @@ def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool =
     The parallel one has no runs of sites that go on through junctions.
     """
     process = Process(wiring, member.law, member.sites, member.pool)
-    if asked not in (None, *KERNELS):
-        raise ValueError(f'`kernel` must be "sequential", "parallel" or "general", got {asked!r}.')
+    check_kernel(asked)
     causes = {
         "A pool ties all sites together, so it": process.pool is not None,
         f"A motor of more than {LARGEST} sites": footprint(process.law) > LARGEST,
@@ -68,16 +77,16 @@ def kernel_for(asked: str | None, wiring: Wiring, member: Member, listed: bool =
 
 
 def check_size(
-    net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool, kernel: str
+    net: Network, sites: np.ndarray, models: int, replicas: int, packed: bool, kernel: str, kinds: int = 1
 ) -> None:
     rows, places = sites.sum() + net.n_segments + net.n_junctions, net.n_segments + net.n_junctions
-    lanes, listed = models * replicas, kernel == "general"
-    count = math.ceil(models / _WORD) * replicas if packed and not listed else lanes
-    tables = count / replicas if kernel == "parallel" else count
-    needed = rows * (150 + 40 * tables + 72 * models + 5 * lanes) + places * models * BLOCKS * 80
-    needed += (3e5 if listed else 1e4) * count
-    remedy = "Use fewer sites, densities or replicas."
-    _resources.require_memory(needed, f"Simulating {lanes:,} × {rows:,.0f} sites", remedy)
+    runs, listed = models * replicas, kernel == "general"
+    count = math.ceil(models / _WORD) * replicas if packed and not listed else runs
+    tables, results = count / replicas if kernel == "parallel" else count, models * (kinds + (kinds > 1))
+    needed = rows * (150 + (16 + 24 * kinds) * net.lanes * tables + 72 * results + 5 * runs)
+    needed += places * results * BLOCKS * 80 + (3e5 if listed else 1e4) * count
+    rows, remedy = rows * net.lanes, "Use fewer sites, densities or replicas."
+    _resources.require_memory(needed, f"Simulating {runs:,} × {rows:,.0f} sites", remedy)
     if rows > MAX_SITES:
         raise ValueError(
             f"The lattice would have {rows:,.0f} sites ({needed / 1e9:.1f} GB), and the limit is "
@@ -106,17 +115,26 @@ class Share(NamedTuple):
     kind: int
 
 
+class Blend(NamedTuple):
+    """One model of mixed traffic, with each motor's `chances` at first."""
+
+    mixed: Mixed
+    table: Transitions
+    chances: dict[str, Chances]
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     """Everything that decides a simulation's result. Each model has a process, and a row of `chances`.
 
-    A frame is taken after every `interval`, in which a share of the motors is `labelled`.
+    A frame is taken after every `interval`, in which a share of the motors is `labelled`. For mixed traffic
+    each model has one of the `blends`, and its process only sets the unit of time.
     """
 
     layout: Layout
     processes: tuple[Process, ...]
     start: np.ndarray | None  # the means of segments and junctions, by which a checkpoint knows `chances`
-    chances: Chances
+    chances: Chances | None
     replicas: int
     kernel: str
     packed: bool
@@ -125,6 +143,7 @@ class Job:
     interval: float | None = None
     labelled: float = 1.0
     independent: bool = True
+    blends: tuple[Blend, ...] = ()
 
     @property
     def is_plain(self) -> bool:
@@ -153,16 +172,25 @@ class Job:
 
     @functools.cached_property
     def board(self) -> Board:
-        return Board.of(self.layout, footprint(self.processes[0].law))
+        return Board.of(self.layout, self.tables[0])
 
     @functools.cached_property
     def tables(self) -> list[Transitions]:
-        return [transitions_of(one) for one in self.processes]
+        return [one.table for one in self.blends] or [transitions_of(one) for one in self.processes]
 
     @functools.cached_property
     def motors(self) -> np.ndarray:
-        """Roughly the most that each model has bound."""
+        """Roughly the most that each model has bound, but for fixed obstacles."""
+        if self.chances is None:
+            return np.array([sum(self.of_each_kind(one).values()) for one in self.blends])
         return np.maximum([_expected(self.layout, table) for table in self.tables], self.chances.total())
+
+    def of_each_kind(self, blend: Blend) -> dict[str, float]:
+        found = {name: one.number for name, one in blend.mixed.obstacles.items() if one.leaves is not None}
+        for name, walker in blend.mixed.walkers.items():
+            alone = max(_expected(self.layout, transitions_of(walker.process)), blend.chances[name].total())
+            found[name] = blend.table.lanes * alone
+        return found
 
     @property
     def may_share(self) -> bool:
@@ -216,15 +244,34 @@ class Job:
     def padded_path(self) -> np.ndarray:
         return np.resize(self.path, standard(len(self.path), 0) if len(self.path) else 0).astype(np.int32)
 
+    def placed(self, model: int, kind: int, replica: int) -> Placed:
+        """For the general kernel. Obstacles are where the key alone puts them."""
+        if not self.blends:
+            rows = self.occupied(model, kind, replica)
+            return Placed.alike(self.board.sites_of(rows), rows >= 0)
+        (mixed, table, chances), sites = self.blends[model], self.layout.n_sites
+        rng, count = np.random.default_rng([*self.seed, kind, replica, 0]), self._count(model)
+        most = max(
+            self.board.footprint * sum(one.values.max() for one in chances.values()), (count or 0) / sites
+        )
+        samples = [start.sample(rng, sites, most) for _ in range(table.lanes)]
+        choose = functools.partial(np.random.default_rng([*self.seed, _OBSTACLES]).choice, replace=False)
+        blocks = placing.obstacles(self.board, mixed, table, choose)
+        return placing.placed(self.board, mixed, table, chances, samples, blocks, count)
+
+    def _count(self, model: int) -> int | None:
+        """The particles on each lane, if they are conserved."""
+        is_alone = not self.blends or len(self.blends[model].mixed.members) == 1
+        is_conserved = is_alone and self.rates["conserved"][model]
+        return (
+            int(start.particles(self.rates["density"][model], self.layout.n_sites)) if is_conserved else None
+        )
+
     def occupied(self, model: int, kind: int, replica: int) -> np.ndarray:
         """The rows that are filled at first. Where motors are listed, it costs only as they are many."""
         rng = np.random.default_rng([*self.seed, kind, replica, 0])
-        sites, size, density = (
-            self.layout.n_sites,
-            footprint(self.processes[0].law),
-            self.rates["density"][model],
-        )
-        count = int(start.particles(density, sites)) if self.rates["conserved"][model] else None
+        assert self.chances is not None
+        sites, size, count = self.layout.n_sites, footprint(self.processes[0].law), self._count(model)
         chances = self.chances.member(model)
         if self.is_listed:
             most = max(size * chances.values.max(), (count or 0) / sites)
@@ -243,6 +290,7 @@ class Job:
         names += ["interval", "labelled"] * (self.interval is not None)
         found = {name: getattr(self, name) for name in names} | self.rates
         found["layout"] = self.layout.wiring.identity(stranded), self.layout.sites
+        found |= {"blends": [(one.table, one.chances) for one in self.blends]} if self.blends else {}
         return found | ({} if self.is_plain else {"crowds": [(one.law, one.pool) for one in self.processes]})
 
 
@@ -297,6 +345,15 @@ def frames_in(time: float, interval: float) -> int:
     return math.ceil(time / interval * (1 - _SAME_TIME))
 
 
+class Events(NamedTuple):
+    """The motors that are bound, and paused; and the rates of their net steps, and of leaving their kind."""
+
+    bound: Any
+    paused: Any
+    steps: Any
+    leaving: Any
+
+
 class Measured(NamedTuple):
     """Sums over a call's looks, with a column for each model.
 
@@ -316,3 +373,4 @@ class Measured(NamedTuple):
     latest: Any
     frames: Any  # of the kymograph, from number `first_frame`
     first_frame: int
+    events: Any = 0  # of mixed traffic: the `Events`

@@ -120,19 +120,25 @@ class Layout(NamedTuple):
         before = np.diff(np.searchsorted(index, np.cumsum(self.sites)), prepend=0, append=len(index))
         return index + np.repeat(np.arange(len(before)), before)
 
-    def laid_out(self, rates: OnSites | OnBonds, xp: ModuleType) -> Any:
-        """A transition's rates, end to end."""
-        count, on_bonds = len(self.sites), isinstance(rates, OnBonds)
-        counts = (count, count, count, len(self.links.rate)) if on_bonds else (count, self.wiring.n_junctions)
+    def laid_out(self, rates: OnSites | OnBonds, xp: ModuleType, pieces: int | None = None) -> Any:
+        """A transition's rates, end to end. Those inside are of the segments, or of so many `pieces`."""
+        count, inside = len(self.sites), pieces or len(self.sites)
+        counts = (
+            (inside, count, count, len(self.links.rate))
+            if isinstance(rates, OnBonds)
+            else (inside, self.wiring.n_junctions)
+        )
         parts = zip(rates, counts, strict=True)
         return xp.concatenate([xp.broadcast_to(xp.asarray(rate, float).ravel(), n) for rate, n in parts])
 
-    def arriving(self, out: np.ndarray, along: np.ndarray, entering: np.ndarray) -> np.ndarray:
+    def arriving(
+        self, out: np.ndarray, along: np.ndarray, entering: np.ndarray, direction: int = 1
+    ) -> np.ndarray:
         """At each junction: the hops out of segments, from outside, and along links."""
-        found = np.zeros_like(entering)
-        np.add.at(found, self.wiring.target, out)
+        found, end = np.zeros_like(entering), "target" if direction > 0 else "source"
+        np.add.at(found, getattr(self.wiring, end), out)
         found += entering
-        np.add.at(found, self.links.target, along)
+        np.add.at(found, getattr(self.links, end), along)
         return found
 
 
@@ -145,11 +151,13 @@ def fastest(wiring: Wiring) -> float:
     return 1.0 if wiring.speed is None else float(np.max(wiring.speed, initial=1))
 
 
-def described(net: Network, model: Any, sites: Any, engine: str) -> tuple[Batch, Wiring, np.ndarray]:
+def described(
+    net: Network, model: Any, sites: Any, engine: str, alone: bool = True
+) -> tuple[Batch, Wiring, np.ndarray]:
     """The process; its known wiring; and each segment's sites, as floats, since they may be too many."""
     if not isinstance(sites := with_sites(model, sites), bool):
         whole_number("sites", sites, 1)
-    batch = describe(net, model, sites, engine, (), throw=False)
+    batch = describe(net, model, sites, engine, (), throw=False, alone=alone)
     member = batch.members
     ends = {"`entry`": member.entry, "`end`": member.exit}
     shared = {"the network": batch.wiring, "the step": member.sites, "the speed": member.scale, **ends}

@@ -90,18 +90,21 @@ def finished(
     warmup: float,
     progress: bool | None,
     batched: bool,
-) -> tuple[Run, list[Sightings]]:
-    """The averages, and each replica's spots in the time that those cover."""
+) -> tuple[list[Run], list[Sightings]]:
+    """The averages of all kinds, and of each if there are several; and each replica's spots in that time."""
     schedule = Schedule.of(job, time, warmup)
     module = followed if job.is_listed else batches if job.kernel == "parallel" else streams
-    running, tally = module.streams(job, schedule), Tally(job, schedule.block)
+    kinds = len(job.blends[0].table.kinds) if job.blends else 1
+    running, suffixes = module.streams(job, schedule), ["", *(f" of {k}" for k in range(kinds) if kinds > 1)]
+    tallies = {suffix: Tally(job, schedule.block) for suffix in suffixes}
     done, blocks, elapsed = (
         int(saved.get("calls", 0)),
         int(saved.get("blocks", 0)),
         float(saved.get("elapsed", 0)),
     )
     if saved:
-        tally.restore(saved)
+        for suffix, tally in tallies.items():
+            tally.restore({name: saved.get(name + suffix) for name in tally.arrays})
         shares = _by_share(saved)
         for stream in running:
             stream.restore(shares, max(round((elapsed - warmup) / schedule.interval), 0))
@@ -110,7 +113,8 @@ def finished(
         if save:
             shares = itertools.chain.from_iterable(stream.saved() for stream in running)
             states = {f"{name}_{k}": v for k, share in enumerate(shares) for name, v in share.items()}
-            save({"calls": done, "blocks": blocks, "elapsed": elapsed, **states, **tally.arrays})
+            sums = {name + suffix: v for suffix, tally in tallies.items() for name, v in tally.arrays.items()}
+            save({"calls": done, "blocks": blocks, "elapsed": elapsed, **states, **sums})
 
     films = [stream for stream in running if isinstance(stream, Followed) and job.interval]
     workers = min(len(running), max(_resources.cores(), len(_resources.devices())))
@@ -122,11 +126,11 @@ def finished(
             advance = _resources.with_settings(methodcaller("advance", number, call))
             results = (pool.map if workers > 1 else map)(advance, running)
             for stream, measured in zip(running, results, strict=True):
-                if measured:
-                    tally.add(stream.models, measured, call.block, filmed=stream is running[0])
+                for tally, own in zip(tallies.values(), measured or (), strict=False):
+                    tally.add(stream.models, own, call.block, filmed=stream is running[0])
             done, elapsed = number + 1, elapsed + call.looks * call.interval
             blocks = call.block + 1 if call.closes else blocks
-            if call.ends_batch:
+            for tally in tallies.values() if call.ends_batch else ():
                 tally.close_batch()
             if films:  # in case many more motors are bound than was expected
                 tracks.check_size(sum(one.n_spots for one in films), 0)
@@ -139,5 +143,5 @@ def finished(
     keep()
     if not Tally.can_report(blocks):
         raise KeyboardInterrupt("Stopped before an eighth of the measurement: too little to report.")
-    run = tally.report(blocks, schedule, batched)
-    return run, [one.seen(frames_in(run.time, run.frame_interval)) for one in films]
+    runs = [tally.report(blocks, schedule, batched) for tally in tallies.values()]
+    return runs, [one.seen(frames_in(runs[0].time, runs[0].frame_interval)) for one in films]

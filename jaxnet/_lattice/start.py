@@ -1,6 +1,6 @@
 """A random configuration to begin with, from uniform noise on all sites or on a sample of them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxnet._checks import is_traced
 from jaxnet._compiled import jit, padded
 from jaxnet._lattice.board import Board
 from jaxnet._lattice.layout import Layout
+from jaxnet._models.motor import MOST_SIZE
 from jaxnet._process.process import Process
 from jaxnet._process.start import Chances
 from jaxnet._process.transitions import whole
@@ -20,6 +21,21 @@ from jaxnet._process.transitions import whole
 _SURE = {np: 1e-12, jnp: 1e-6}
 _FEWEST_SITES = 2**12  # up to which one program spaces all motors
 _SAMPLE = 2, 50  # a factor on the motors expected, and a number more: a sample has too few once in 10¹⁷
+
+
+class Placed(NamedTuple):
+    """Candidates for a motor or an obstacle on the `Board`, of which those that are `full` are there."""
+
+    place: Any
+    kind: Any
+    lane: Any
+    full: Any
+    fixed: Any
+
+    @classmethod
+    def alike(cls, places: np.ndarray, full: Any) -> "Placed":
+        """Of one kind, on one lane."""
+        return cls(places, 0 * places, 0 * places, full, np.zeros(len(places), bool))
 
 
 def sample(rng: np.random.Generator, sites: int, most: float) -> tuple[np.ndarray, np.ndarray]:
@@ -64,26 +80,36 @@ def particles(density: Any, sites: int) -> Any:
     return (jnp if is_traced(density) else np).floor(density * sites + 0.5).astype(np.int32)
 
 
-@jit(static_argnums=0)
-def _spaced(size: int, full: Array, place: Array, order: Array, pool: Any) -> Array:
-    def next_site(free: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
+@jit()
+def _apart(full: Array, first: Array, last: Array) -> Array:
+    def next_site(free: Array, site: tuple[Array, ...]) -> tuple[Array, Array]:
         lands = site[0] & (site[1] >= free)
-        return jnp.where(lands, site[1] + size, free), lands
+        return jnp.where(lands, site[2] + 1, free), lands
 
-    full = jax.lax.scan(next_site, jnp.int32(0), (full, place))[1] if size > 1 else full
+    return jax.lax.scan(next_site, jnp.int32(-MOST_SIZE), (full, first, last))[1]
+
+
+def apart(board: Board, places: np.ndarray, lane: Any, full: Any, behind: Any, ahead: Any) -> Any:
+    """Without the motors that overlap the one before. They cover so many places `behind`, and `ahead`."""
+    if board.footprint == 1:
+        return full
+    stretch, along = board.stretch_of(places), np.argsort(line := lane * board.width + places)
+    on_seam = (board.period[stretch] > 0) & (places < board.run_start[stretch] + board.footprint - 1)
+    xp, size = jnp if is_traced((full, behind)) else np, max(1 << len(places).bit_length(), _FEWEST_SITES)
+    given = xp.asarray(full) & ~on_seam, (line - behind).astype(np.int32), (line + ahead).astype(np.int32)
+    found = _apart(*(padded(v[along], size, 0) for v in given))
+    return (found if is_traced(found) else np.asarray(found))[np.argsort(along)]
+
+
+def within_pool(full: Any, order: Any, pool: Any) -> Any:
+    """Without those that the pool lacks, which are the last in this random `order`."""
     if pool is None:
         return full
-    return full & (jnp.argsort(jnp.argsort(jnp.where(full, order, np.inf))) < whole(pool))
+    xp = jnp if is_traced((full, order, pool)) else np
+    return full & (xp.argsort(xp.argsort(xp.where(full, order, np.inf))) < whole(pool))
 
 
 def spaced(board: Board, process: Process, rows: np.ndarray, full: Any, order: Any) -> Any:
-    """Without the motors that overlap the one before, nor those that the pool lacks, in a random `order`."""
-    if board.footprint == 1 and process.pool is None:
-        return full
-    places = board.sites_of(rows)
-    along, stretch = np.argsort(places), board.stretch_of(places)
-    on_seam = (board.period[stretch] > 0) & (places < board.run_start[stretch] + board.footprint - 1)
-    xp, size = jnp if is_traced((full, order)) else np, max(1 << len(rows).bit_length(), _FEWEST_SITES)
-    given = xp.asarray(full) & ~on_seam, places.astype(np.int32), xp.asarray(order, np.float32)
-    found = _spaced(board.footprint, *(padded(v[along], size, 0) for v in given), process.motors)
-    return (found if is_traced(found) else np.asarray(found))[np.argsort(along)]
+    """Both of those, for one kind."""
+    full = apart(board, board.sites_of(rows), 0, full, 0, board.footprint - 1)
+    return within_pool(full, order, process.motors)

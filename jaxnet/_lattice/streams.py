@@ -42,7 +42,7 @@ class Stream:
     state: Any
     slots: int  # of the lattice. Its `moves`, `state` and `path` may be padded
 
-    def advance(self, number: int, call: Call) -> Measured | None:
+    def advance(self, number: int, call: Call) -> list[Measured] | None:
         """The outcome depends on the call and the state alone."""
         rng = np.random.default_rng([*self.identity, 1, number])
         mean = call.interval * self.rate * self.slots / sequential.useful_share(self.slots)
@@ -59,7 +59,7 @@ class Stream:
             return None
         full, ahead = self._per_model(counts.full), self._per_model(counts.ahead)
         latest = self._per_model(counts.latest) if call.ends_batch else None
-        return self.looks.measured(Counts(full, ahead, None, latest, np.asarray(counts.frames)), call)
+        return [self.looks.measured(Counts(full, ahead, None, latest, np.asarray(counts.frames)), call)]
 
     def saved(self) -> Iterator[dict[str, np.ndarray]]:
         yield {"state": np.delete(self.state, slice(self.slots, len(self.moves.left)), 0)}

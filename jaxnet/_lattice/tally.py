@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnet._lattice import statistics
-from jaxnet._lattice.job import BATCH, BLOCKS, FRAMES, Job, Measured, Schedule, frames_in
+from jaxnet._lattice.job import BATCH, BLOCKS, FRAMES, Events, Job, Measured, Schedule, frames_in
 from jaxnet._network import Network
 from jaxnet._network.paths import spans
 from jaxnet._process.process import Units
@@ -64,6 +64,7 @@ class Run(Result):
     tracks: Any = eqx.field(default=None, repr=False, kw_only=True)
     unit: float | None = eqx.field(default=None, kw_only=True)
     site_length: float | None = eqx.field(default=None, kw_only=True)
+    _events: Any = eqx.field(default=None, repr=False, kw_only=True)  # (…, field of `Events`), if it is mixed
 
     def profile(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
         """Density and its error at each site of one segment."""
@@ -84,12 +85,20 @@ class Run(Result):
 
     def summary_rows(self) -> dict[str, str]:
         return {
-            "lattice": f"{self.sites.sum() + self.junction_density.shape[-1]} sites",
+            "lattice": f"{self.sites.sum() + self.junction_density.shape[-1]} sites"
+            + f" on each of {self.lanes} lanes" * (self.lanes > 1),
             "time": f"{self.time:g}" + " s" * (self.time_unit == "s") + ", interrupted" * self.interrupted,
             "density": numbers(self.density, self.density_error),
             "current": self.per_time(self.current, self.current_error),
             **self.pool_row(),
+            **self.kind_rows(),
             "settled": "yes" if np.all(self.settled) else "NO: the errors are too small",
+        }
+
+    def kind_rows(self) -> dict[str, str]:
+        return {
+            f"· {name}": f"density {numbers(own.density)}, current {own.per_time(own.current)}"
+            for name, own in self.several_kinds().items()
         }
 
     def to_xarray(self, net: Network | None = None) -> "xr.Dataset":
@@ -99,10 +108,17 @@ class Run(Result):
         return table_of(self, [*names, "autocorrelation_time"], net).assign_attrs(time=self.time)
 
 
+def events_of(run: Run) -> Events | None:
+    """Their means, with rates in the run's own unit of time."""
+    return None if run._events is None else Events(*run._events.T)
+
+
 def in_units(run: Run, units: Units, sites: float) -> Run:
     changed = {k: v * float(units.current) for k, v in vars(run).items() if "current" in k and units.current}
     for name in ("time", "frame_interval", "autocorrelation_time"):
         changed[name] = getattr(run, name) / float(units.in_steps(1))
+    if run._events is not None:
+        changed["_events"] = run._events * np.array(Events(1, 1, *[float(units.in_steps(1))] * 2))
     return dataclasses.replace(run, **changed, _weight=units.sites / sites, time_unit=units.name)
 
 
@@ -127,17 +143,18 @@ class Tally:
             "frames": np.zeros((FRAMES if len(job.path) else 0, len(job.path)), bool),
             "link_hops": np.zeros((BLOCKS, len(job.layout.link_slots), models)),
             "last_hops": np.zeros((BLOCKS, len(wiring.source) * self._counts_last, models)),
+            "events": np.zeros((BLOCKS, len(Events._fields) * bool(job.blends), models)),
         }
         self._touched: list[Any] = []  # the entries of this batch, where only some have motors
 
-    def restore(self, saved: dict[str, np.ndarray]) -> None:
+    def restore(self, saved: dict[str, Any]) -> None:
         self.arrays |= {
             name: saved[name].astype(v.dtype, order="C") for name, v in self.arrays.items() if v.size
         }
         self._touched = [np.flatnonzero(self.arrays["batch"])] * self.job.is_listed
 
     def add(self, models: slice, measured: Measured, block: int, filmed: bool) -> None:
-        for name in ("full", "hops", "junction_full", "junction_hops", "link_hops", "last_hops"):
+        for name in ("full", "hops", "junction_full", "junction_hops", "link_hops", "last_hops", "events"):
             if (total := self.arrays[name]).size:
                 total[block, :, models] += getattr(measured, name)
         batch = self.arrays["batch"]
@@ -219,6 +236,8 @@ class Tally:
         if pools := [(one.pool, one.sites) for one in self.job.processes if one.pool]:
             total, motors = np.array([(pool.concentration, pool.loads * n) for pool, n in pools]).T
             fields["free_concentration"] = total * (1 - (full.sum(-1) + junction.sum(-1)).mean(0) / motors)
+        if self.job.blends:
+            fields["_events"] = arrays["events"][:blocks].mean(0).T / looks
         links = dict.fromkeys(("segment_density", "segment_density_error"), 0 * along[0])
         links["segment_current"] = links["current_out"] = along.mean(0)
         links["segment_current_error"] = statistics.standard_error(along) if along.size else along[0]

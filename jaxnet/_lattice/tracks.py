@@ -7,7 +7,10 @@ import numpy as np
 from jaxnet import _imaging, _resources
 from jaxnet._lattice.followed import Sightings
 from jaxnet._lattice.job import Job
+from jaxnet._lattice.rules import shape_of
 from jaxnet._lattice.tally import Run
+from jaxnet._models.mixture import Mixture
+from jaxnet._models.motor import Bath
 from jaxnet._network import Network, paths_of
 from jaxnet._network.sites import located
 
@@ -26,14 +29,14 @@ def check_size(spots: float, frames: float) -> None:
     )
 
 
-def table(net: Network, run: Run, job: Job, films: list[Sightings], concentration: Any) -> "pd.DataFrame":
+def table(net: Network, run: Run, job: Job, films: list[Sightings], model: Any) -> "pd.DataFrame":
     """By track and then by time. With a pool, the concentration is what is left in solution."""
     import pandas as pd
 
     film = np.repeat(np.arange(len(films)), [len(one.frame) for one in films])
-    frame, name, row = np.hstack(films)
+    frame, name, row, state, lane = np.hstack(films)
     order = np.lexsort((name, film))  # which keeps the order of the frames
-    film, frame, name, row = (values[order] for values in (film, frame, name, row))
+    film, frame, name, row, state, lane = (values[order] for values in (film, frame, name, row, state, lane))
     at = located(net, run.sites, row - np.searchsorted(job.layout.last, row))
     size, (seconds, microns) = run.unit or 1, (" (s)", " (µm)") if run.unit else ("", "")
     columns = {"film": film} if len(films) > 1 else {}
@@ -47,7 +50,18 @@ def table(net: Network, run: Run, job: Job, films: list[Sightings], concentratio
         places = size * _imaging.geometry(net).along(at.segment, at.fraction)
         columns |= {f"{axis}{microns}": values for axis, values in zip("xyz", places.T, strict=False)}
     columns[f"filament length{microns}"] = size * at.length
-    if concentration is not None:
-        free = concentration if run.free_concentration is None else run.free_concentration
-        columns["concentration (nM)"] = np.full(len(row), float(free))
+    columns |= {"lane": lane} if job.board.lanes > 1 else {}
+    shape, kinds = shape_of(job.tables[0], job.board), run.kinds
+    kind = np.array(shape.owners)[state]
+    if isinstance(model, Mixture):
+        columns["kind"] = pd.Categorical.from_codes(kind, list(kinds)).remove_unused_categories()
+    if shape.states > 2 * shape.kinds:
+        columns["paused"] = state != shape.landed(kind)
+    if isinstance(model, Bath | Mixture):
+        given = model.kinds.values() if isinstance(model, Mixture) else [model]
+        free = [
+            getattr(one, "concentration", 0) if own.free_concentration is None else own.free_concentration
+            for one, own in zip(given, kinds.values(), strict=True)
+        ]
+        columns["concentration (nM)"] = np.array(free, float)[kind]
     return pd.DataFrame(columns | ({"labelled": np.full(len(row), job.labelled)} if job.labelled < 1 else {}))

@@ -71,6 +71,15 @@ class FiniteSegments(Equations):
         room, merging = Footprint(self.law.size).density(lesser(leaving, 1.0)), self._merging()
         return fill - merging * (1 - room) * attach, empty - merging * detach
 
+    def _last_half(self, junction: Array, flow: Flow) -> Array:
+        """Twice what the law's summed current lacks at the plus end. It should not have a tip's exit."""
+        if self.wiring.passing is None:
+            return flow.current_out
+        merging, leaving = (
+            take(v, self.wiring.target) for v in (self._merging(), junction * self.wiring.reservoirs()[1])
+        )
+        return (1 - merging) * flow.current_out - merging * leaving  # type: ignore[no-any-return]
+
     def _given(self, ends: tuple[Array, Array], sites: Array) -> tuple[Seen, Array, Array]:
         return self.as_seen(*ends), self.process.length(), sites * self.process.length()
 
@@ -160,7 +169,9 @@ class FiniteSegments(Equations):
     def outcome(self, junction: Array, laws: Flow, frozen: None) -> Outcome:
         flow, limit, law = self.completed(junction, stored(laws)), self.limit(), self.law
         # As a simulation counts it, over the bonds that leave the sites. The law has half of each end's.
-        ahead = (flow.current_out - flow.current_in) / (2 * jnp.maximum(self.process.site_counts(), 1))
+        ahead = (self._last_half(junction, flow) - flow.current_in) / (
+            2 * jnp.maximum(self.process.site_counts(), 1)
+        )
         flow, (alpha, beta) = flow._replace(current=flow.current + ahead), stored(limit.rates(junction))
         length = self.wiring.relative_length()
         low, high = limit.branches(*(lesser(rate, law.critical_rate) for rate in (alpha, beta)))[0]

@@ -21,12 +21,22 @@ from jaxnet._checks import (
     outside,
     range_fault,
     require,
+    warn,
 )
 from jaxnet._models.exclusion import MOST_BACKSTEP, PASEP, TASEPLK
+from jaxnet._models.presets import PRESETS
 from jaxnet._models.rates import Rates
 
 MOST_SIZE = 16  # sites. The lattice looks at twice as many for each move
 _PER_NANOMOLAR = 0.602214076  # molecules in a µm³
+BEYOND_THEORY = {"direction": 1, "pause": 0, "resume": None, "sidestep": 0, "dodge": 0}
+"""What only the lattice has, with the value at which each changes nothing."""
+
+
+def _direction(given: Any) -> int | None:
+    if given is not None and (is_traced(given) or np.ndim(given) or given not in (1, -1)):
+        raise ValueError(f"`direction` is 1 toward the plus end, or -1 toward the minus end; got {given!r}.")
+    return None if given is None else int(given)
 
 
 class Motor(eqx.Module):
@@ -35,6 +45,10 @@ class Motor(eqx.Module):
     `speed` is that of a lone motor. `attachment` is per site and `detachment` per motor. `backstep` is
     the ratio q/p. `entry` loads the minus end, and `end` is the rate of leaving the plus end. A motor covers
     `size` sites, and while it is blocked it detaches at the further rate `facilitated`.
+
+    With `direction=-1` it walks toward the minus end, loads at plus ends, and leaves at minus ends. It stops
+    at the rate `pause` and goes on at `resume`; `speed` is that while it walks. It tries a neighbouring lane
+    at the rate `sidestep`, and while it is blocked further at `dodge`.
     """
 
     speed: Any = None
@@ -47,6 +61,11 @@ class Motor(eqx.Module):
     _sources: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), repr=False)
     size: Any = eqx.field(default=None, kw_only=True)
     facilitated: Any = eqx.field(default=None, kw_only=True)
+    direction: Any = eqx.field(default=None, kw_only=True, static=True, converter=_direction)
+    pause: Any = eqx.field(default=None, kw_only=True)
+    resume: Any = eqx.field(default=None, kw_only=True)
+    sidestep: Any = eqx.field(default=None, kw_only=True)
+    dodge: Any = eqx.field(default=None, kw_only=True)
 
     units: ClassVar[dict[str, str]] = {
         "speed": "µm/s",
@@ -58,6 +77,11 @@ class Motor(eqx.Module):
         "end": "1/s",
         "size": "sites",
         "facilitated": "1/s",
+        "direction": "",
+        "pause": "1/s",
+        "resume": "1/s",
+        "sidestep": "1/s",
+        "dodge": "1/s",
     }
 
     def __check_init__(self) -> None:
@@ -65,14 +89,15 @@ class Motor(eqx.Module):
 
     @classmethod
     def preset(cls, name: str) -> "Motor":
-        """Published rates for "kip3", "kip2", "kif5b" or "kinesin-1". `sources` says where each is from.
+        """Published rates for "kip3", "kip2", "kif5b", "kinesin-1", "kinesin-3" or "ddb", which is dynein.
 
+        `sources` says where each rate is from, or that it is assumed.
         "kif5b" is a kinesin-1 with all the rates that a network needs. "kinesin-1" lacks an `attachment`.
         "kip2" mixes a speed measured in vivo with rates measured in vitro, so it is no one real motor.
         """
-        found = {k.replace("-", ""): v for k, v in _PRESETS.items()}.get(str(name).lower().replace("-", ""))
+        found = {k.replace("-", ""): v for k, v in PRESETS.items()}.get(str(name).lower().replace("-", ""))
         if found is None:
-            raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(_PRESETS)}.")
+            raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(PRESETS)}.")
         sources = tuple((rate, source) for rate, (_, source) in found.items())
         return cls(**{rate: value for rate, (value, _) in found.items()}, _sources=sources)
 
@@ -125,6 +150,7 @@ class Motor(eqx.Module):
     def processive_model(self, density: Numbers = None) -> PASEP:
         """PASEP with this motor's backstep ratio, neglecting detachment."""
         _refuse_crowding(self, "PASEP")
+        refuse_beyond_theory(self)
         return PASEP(density, *needed_rates(self, "backstep"))
 
 
@@ -162,6 +188,7 @@ class Bath(eqx.Module):
 
     def rates(self, length: Numbers) -> tuple[Rates, Any, Any]:
         """On segments of this mean length in µm, in units of p: with α at a minus end and β at a plus end."""
+        refuse_beyond_theory(self.motor)
         motor, has_ends = self.motor, self.motor.entry is not None or self.motor.end is not None
         present(motor, "speed", "attachment", "detachment", *["step"] * has_ends)
         forward = 1 if motor.backstep is None else 1 - motor.backstep
@@ -199,13 +226,36 @@ def _refuse_crowding(motor: Motor, model: str) -> None:
         raise ValueError(f"{model} has no `size` or `facilitated`. Use motor.at(...) in its place.")
 
 
+def beyond_theory(motor: Motor) -> list[str]:
+    """The names of those that it has. A `resume` does nothing of itself."""
+    given = {name: getattr(motor, name) for name, idle in BEYOND_THEORY.items() if idle is not None}
+    return [
+        f"`{name}`"
+        for name, value in given.items()
+        if value is not None and (is_traced(value) or np.any(np.asarray(value) != BEYOND_THEORY[name]))
+    ]
+
+
+def no_theory(features: list[str]) -> ValueError:
+    return ValueError(
+        f"The theory and the fits do not have {' or '.join(features)} yet. Use `simulate`, or leave that out."
+    )
+
+
+def refuse_beyond_theory(motor: Motor) -> None:
+    if features := beyond_theory(motor):
+        raise no_theory(features)
+    if motor.resume is not None and motor.pause is None:
+        warn("The motor has a `resume` but no `pause`, so that changes nothing.")
+
+
 def known_rates(motor: Motor) -> dict[str, Any]:
     return {name: value for name in motor.units if (value := getattr(motor, name)) is not None}
 
 
 def _limits(name: str) -> tuple[float, float, bool]:
-    if name == "size":
-        return 1, MOST_SIZE, False
+    if name in ("size", "direction"):
+        return (1, MOST_SIZE, False) if name == "size" else (-1, 1, False)
     return 0, MOST_BACKSTEP if name == "backstep" else np.inf, name in ("speed", "step")
 
 
@@ -253,42 +303,3 @@ def mixed_conditions(motor: Motor) -> str | None:
         f"This preset mixes {', '.join(vivo)} measured in vivo with {', '.join(vitro)} measured in vitro. "
         "Set or fit the rates for your own conditions."
     )
-
-
-_PAPER = "Neri, Kern and Parmeggiani 2013"
-_CHEN = "Chen, Widmer et al. 2019, doi:10.7554/eLife.48627"
-_HIBBEL = "Hibbel et al. 2015, doi:10.7554/eLife.10542"
-_IMANISHI = "Imanishi et al. 2006, doi:10.1083/jcb.200605179"
-_TAN = "Tan et al. 2023, doi:10.7554/eLife.86776, figure 5, supplement 1: KIF5B 1–565 in vitro"
-_PRESETS: dict[str, dict[str, tuple[float, str]]] = {
-    "kip3": {
-        "speed": (0.0084 * 4.7e-3 / 7.5e-4, f"{_PAPER}: from the step, ω_D and ω_D/p = 7.5e-4"),
-        "step": (0.0084, f"{_PAPER}: the tubulin dimer"),
-        "attachment": (3.3e-3, f"{_PAPER}, quoting Varga et al."),
-        "detachment": (4.7e-3, f"{_PAPER}, quoting Varga et al."),
-    },
-    "kip2": {
-        "speed": (6.3 / 60, f"{_CHEN}: 6.3 µm/min in vivo"),
-        "step": (0.008, f"{_CHEN}: their lattice spacing"),
-        "attachment": (4e-5, f"{_CHEN}, quoting Roberts 2014: in vitro with Bik1 and Bim1"),
-        "detachment": (0.0073, f"{_CHEN}, quoting Roberts 2014: in vitro with Bik1 and Bim1"),
-        "end": (0.0227, f"{_CHEN}, quoting {_HIBBEL}: in vitro"),
-    },
-    "kif5b": {
-        "speed": (0.858, f"{_TAN}, 858 nm/s"),
-        "step": (0.008, "Asbury, Fehr and Block 2003, doi:10.1126/science.1092985: one step for each dimer"),
-        "attachment": (
-            26.87e-3 * 0.008 / 13,
-            f"{_TAN}, 26.87 landings per µm, s and µM. Assumed to be spread evenly over 13 protofilaments",
-        ),
-        "detachment": (1 / 2.49, f"{_TAN}, a dwell time of 2.49 s"),
-        "end": (0.858 / 0.008, "Assumed: it walks off the plus end as it takes any other step"),
-        "size": (2.0, "Assumed: each of its two heads holds one tubulin dimer"),
-    },
-    "kinesin-1": {
-        "speed": (0.7, f"{_IMANISHI}: K530 in vitro"),
-        "step": (0.0084, f"{_PAPER}: the tubulin dimer"),
-        "detachment": (0.7 / 1.2, f"{_IMANISHI}: the speed over the run length of 1.2 µm"),
-        "backstep": (0.06, f"{_PAPER}: the middle of their range, 0.02 to 0.1"),
-    },
-}

@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxnet import _units
 from jaxnet._checks import float_type, is_traced, on_host
+from jaxnet._network import crossing
 from jaxnet._network.labels import Labels
 from jaxnet._network.network import Network
+from jaxnet._network.patches import Patch
 from jaxnet._network.paths import Paths, Tracing
 from jaxnet._network.topology import Deferred
-from jaxnet._network.wiring import Wiring
+from jaxnet._network.wiring import FACTORS, Wiring
 
 
 def wiring_of(net: Network) -> Wiring:
@@ -133,3 +135,38 @@ def labels_of(net: Network | None, result: Any) -> dict[str, Any]:
     along = {"source": names[net.source], "target": names[net.target], "length": np.asarray(net.length)}
     along |= {"filament": net.filament} if net._tracing and net._tracing.filament is not None else {}
     return {"junction": names, "segment": np.arange(sizes[1])} | {k: ("segment", v) for k, v in along.items()}
+
+
+def patches_of(net: Network) -> tuple[Patch, ...]:
+    """All its factors, those that are one number for each segment too."""
+    count, factors = len(net._wiring.source), net._wiring.decoration
+    return (*(Patch(v, np.ones(count, int), name, None) for name, v in factors.items()), *net._patches)
+
+
+def lattice_features(net: Network) -> list[str]:
+    """The names of what it has that the theory lacks."""
+    found = {
+        "`lanes`": net.lanes > 1,
+        "a factor with a profile": any(
+            len(patch.values) > len(patch.counts) or not patch.kind for patch in net._patches
+        ),
+        "a factor for one `kind`": any(patch.kind for patch in net._patches),
+    }
+    return [name for name, has in found.items() if has]
+
+
+def bare_lane(net: Network, direction: int) -> Network:
+    """Without any factors, and as a motor finds it that walks in this direction."""
+    wiring = net._wiring._replace(**dict.fromkeys(FACTORS))
+    if direction < 0:
+        links, detach = (
+            crossing.turned(wiring.links, wiring.detach, net.n_junctions) if wiring.links else (None, None)
+        )
+        ends = {
+            "source": wiring.target,
+            "target": wiring.source,
+            "in_degree": wiring.out_degree,
+            "out_degree": wiring.in_degree,
+        }
+        wiring = wiring._replace(**ends, links=links, detach=detach)
+    return net._changed(patches=(), lanes=1, wiring=wiring)._rewired()

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, in_range, is_traced
+from jaxnet._checks import Numbers, in_range, is_traced, whole_number
 
+MOST_LANES = 32  # twice the protofilaments of any microtubule. Each is a whole lattice
 MAX_SEGMENTS = 20_000_000
 
 
@@ -66,3 +67,7 @@ def checked_positions(positions: Any, names: Sequence[Hashable]) -> np.ndarray |
     except (KeyError, TypeError, ValueError):
         pass
     raise ValueError(f"`positions` needs a finite (x, y) for each of the {len(names)} junctions.")
+
+
+def checked_lanes(lanes: Any) -> int:
+    return whole_number("lanes", lanes, 1, MOST_LANES)

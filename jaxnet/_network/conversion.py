@@ -1,10 +1,12 @@
 """Networks to and from NetworkX graphs.
 
 Format 1 has segments only. Format 2 also has links, which an earlier version would take for segments.
-Format 3 also has decorations, which it would drop. Labels change no number, so any format may have them.
+Format 3 also has decorations, which it would drop, and format 4 lanes, or factors that have a profile or a
+kind. Labels change no number, so any format may have them.
 """
 
 import itertools
+import json
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -15,10 +17,12 @@ from jaxnet._checks import float_type
 from jaxnet._network import naming
 from jaxnet._network.arguments import check_size, checked_positions
 from jaxnet._network.labels import NO_LABELS, Labels
+from jaxnet._network.patches import Patch
 from jaxnet._network.paths import Paths, Tracing
 from jaxnet._network.wiring import FACTORS, Links, Wiring
 
-_PLAIN, _LINKED, _DECORATED = 1, 2, 3
+_PLAIN, _LINKED, _DECORATED, _MIXED = _FORMATS = 1, 2, 3, 4
+LANES, PATCHES = "jaxnet_lanes", "jaxnet_patches"
 _FACTOR, _LABEL, _UNIT = "{}_factor", "label_", "length_unit"  # the names of edge attributes
 
 
@@ -49,6 +53,8 @@ class Parts(NamedTuple):
     detach: np.ndarray | None = None
     decoration: Mapping[str, Any] = MappingProxyType({})
     labels: Labels = NO_LABELS
+    patches: tuple[Patch, ...] = ()
+    lanes: Any = 1
 
 
 def _restored(parts: Parts, graph: Any, edges: list[Any], links: list[Any], traced: bool) -> Parts:
@@ -74,6 +80,20 @@ def _restored(parts: Parts, graph: Any, edges: list[Any], links: list[Any], trac
     return parts._replace(ends=rates, unit=graph.graph.get("unit", edges[0][2].get(_UNIT)))
 
 
+def _mixed(parts: Parts, edges: list[Any]) -> Parts:
+    """Each edge has the lanes, and as JSON the rate, kind and values of every patch."""
+    try:
+        (lanes,) = {data[LANES] for *_, data in edges}
+        listed = zip(*(json.loads(data[PATCHES]) for *_, data in edges), strict=True)
+        patches = tuple(Patch.of([values for *_, values in rows], *rows[0][:2]) for rows in listed)
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(
+            f"The edges' {LANES} or {PATCHES} are missing, or differ from what `to_networkx` wrote. Save the "
+            "network again."
+        ) from None
+    return parts._replace(patches=patches, lanes=lanes)
+
+
 def _format_of(edges: list[Any]) -> int | None:
     """From the edges alone, since files such as GEXF drop a graph's own attributes.
 
@@ -84,6 +104,8 @@ def _format_of(edges: list[Any]) -> int | None:
     }:
         return None
     names = {name for *_, data in edges for name in data}
+    if LANES in names:
+        return _MIXED
     if names & {_FACTOR.format(name) for name in FACTORS}:
         return _DECORATED
     return _LINKED if names >= {"link", "rate", "share"} else _PLAIN if edges else None
@@ -97,11 +119,11 @@ def from_graph(graph: Any, length: str | None, routing: str | None, orient: str 
     check_size(graph.number_of_edges())
     edges, version = list(graph.edges(data=True)), graph.graph.get("jaxnet_format")
     version = _format_of(edges) if version is None else version
-    if version not in (None, _PLAIN, _LINKED, _DECORATED):
+    if version not in (None, *_FORMATS):
         raise ValueError(f"The graph has format {version}, from a newer jaxnet: upgrade to read it.")
     if version:
         edges.sort(key=lambda edge: edge[2].get("segment", np.inf))
-    links = [edge for edge in edges if version in (_LINKED, _DECORATED) and "link" in edge[2]]
+    links = [edge for edge in edges if version in _FORMATS[1:] and "link" in edge[2]]
     if links and orient not in (None, "forward"):
         raise ValueError("This graph has links, which need its own directions: leave `orient` out.")
     edges = [edge for edge in edges if not (links and "link" in edge[2])]
@@ -130,6 +152,7 @@ def from_graph(graph: Any, length: str | None, routing: str | None, orient: str 
         },
         labels=Labels(labels).picked(origin),
     )
+    parts = _mixed(parts, [edges[k] for k in np.arange(len(edges))[origin]]) if version == _MIXED else parts
     return _restored(parts, graph, edges, links, isinstance(origin, slice))
 
 
@@ -141,10 +164,13 @@ def to_graph(
     unit: str | None,
     opened: Any,
     labels: Labels,
+    patches: tuple[Patch, ...],
+    lanes: int,
 ) -> Any:
     import networkx as nx
 
     version = _DECORATED if wiring.decoration else _LINKED if wiring.links else _PLAIN
+    version = _MIXED if patches or lanes > 1 else version
     graph: nx.MultiDiGraph = nx.MultiDiGraph(jaxnet_format=version)
     graph.graph |= {"unit": unit} if unit else {}
     graph.add_nodes_from(names)
@@ -161,6 +187,13 @@ def to_graph(
     segments |= {_UNIT: np.full(len(wiring.source), unit)} if unit else {}  # GEXF drops the graph's own
     segments |= {_FACTOR.format(name): factor for name, factor in wiring.decoration.items()}
     segments |= {_LABEL + name: values for name, values in labels.columns.items()}
+    if version == _MIXED:
+        rows, every = [patch.rows() for patch in patches], range(len(wiring.source))
+        own = (
+            [[one.name, one.kind, row[k].tolist()] for one, row in zip(patches, rows, strict=True)]
+            for k in every
+        )
+        segments |= {LANES: np.full(len(every), lanes), PATCHES: np.array(list(map(json.dumps, own)), object)}
     if tracing:  # as text, which GraphML can hold
         lines = (tracing.paths.line(k).tolist() for k in range(len(wiring.source)))
         texts = [",".join(" ".join(map(repr, point)) for point in line) for line in lines]

@@ -66,3 +66,18 @@ def rates(links: Links, junctions: int, switch: Any, detach: Any, pause: Any) ->
     else:
         before = np.isin(np.arange(junctions), links.source)  # type: ignore[assignment]
     return links, before * (detach / pause)
+
+
+def turned(links: Links, detach: Any, junctions: int) -> tuple[Links, Any]:
+    """For motors that walk backward: as many switch and detach, among the filaments that they can take."""
+    source, target, rate, straight, share = map(np.asarray, links)
+    choices = np.bincount(target, ~straight, junctions)[target]
+    turned_share = np.where(straight, -1.0 * (choices > 0), 1 / np.maximum(choices, 1))
+    switching = np.where(straight, 0, rate / np.where(share > 0, share, 1) * turned_share)
+    staying = rate + np.bincount(source, rate * ~straight, junctions)[source]
+    onward = np.maximum(staying - np.bincount(target, switching, junctions)[target], 0)
+    rate = np.where(straight, onward, switching).astype(rate.dtype)
+    if detach is not None:
+        arriving = np.maximum(np.bincount(target, minlength=junctions), 1)
+        detach = np.bincount(target, np.asarray(detach)[source], junctions) / arriving
+    return Links(target, source, rate, straight, turned_share), detach

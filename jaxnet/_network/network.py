@@ -18,15 +18,15 @@ from jaxnet._checks import (
     in_range,
     is_traced,
     nan_where,
-    on_host,
     passes,
     warn,
 )
 from jaxnet._compiled import on_device
-from jaxnet._network import conversion, crossing, filaments, naming, topology
-from jaxnet._network.arguments import check_size, checked_positions, labels, per_segment
+from jaxnet._network import conversion, crossing, filaments, naming, patches, topology
+from jaxnet._network.arguments import check_size, checked_lanes, checked_positions, labels, per_segment
 from jaxnet._network.labels import NO_LABELS, Labels
 from jaxnet._network.naming import Names
+from jaxnet._network.patches import Patch
 from jaxnet._network.paths import Tracing
 from jaxnet._network.wiring import FACTORS, Links, Wiring
 
@@ -51,7 +51,7 @@ class Network(eqx.Module):
 
     Junctions are numbered from 0 in `source`, `target` and every result; `names` gives yours. Links,
     which have no sites and no length, come after the other segments. `unit` is that of the lengths, if
-    their file states one.
+    their file states one, and `lanes` the number of protofilaments.
     """
 
     _wiring: Wiring
@@ -61,6 +61,8 @@ class Network(eqx.Module):
     _tracing: Tracing | None
     _opened: Any  # (entry or exit, junction): where `opened` gave a rate, which may be 0; or None
     _labels: Labels = eqx.field(static=True)
+    _patches: tuple[Patch, ...]
+    _lanes: int = eqx.field(static=True)
     _origin: str = eqx.field(static=True)
     unit: str | None = eqx.field(static=True)
 
@@ -74,6 +76,8 @@ class Network(eqx.Module):
             _tracing=None,
             _opened=None,
             _labels=NO_LABELS,
+            _patches=(),
+            _lanes=1,
             _origin="",
             unit=None,
         )
@@ -165,6 +169,7 @@ class Network(eqx.Module):
         """
         found = conversion.from_graph(graph, length, routing, orient, seed)
         net = cls.from_edges(*found.edges, junctions=list(graph), positions=found.positions)
+        net = net._changed(patches=found.patches, lanes=checked_lanes(found.lanes))
         net = net._changed(tracing=found.tracing, unit=found.unit, labels=found.labels)._rewired(
             links=found.links, detach=found.detach, **found.decoration
         )
@@ -230,18 +235,27 @@ class Network(eqx.Module):
     def names(self) -> Sequence[Hashable]:
         return self._names.names
 
+    @property
+    def lanes(self) -> int:
+        return self._lanes
+
     def __repr__(self) -> str:
         kind = "open" if self._wiring.is_open else "closed"
         count = self._wiring.source.shape[-1]
         links = f"{self.n_segments - count} links, " * (self.n_segments > count)
-        links += "decorated, " * bool(self._wiring.decoration)
+        links += f"{self.lanes} lanes, " * (self.lanes > 1) + "decorated, " * bool(
+            self._wiring.decoration or self._patches
+        )
         unit, origin = f", in {self.unit}" * bool(self.unit), f"\nTook {self._origin}." * bool(self._origin)
         return f"Network({self.n_junctions} junctions, {count} segments, {links}{kind}{unit}){origin}"
 
-    def replace(self, *, length: Numbers = None, routing: Numbers = None) -> "Network":
-        """A copy with other lengths or routing weights. Works under `jit` and `grad`.
+    def replace(
+        self, *, length: Numbers = None, routing: Numbers = None, lanes: int | None = None
+    ) -> "Network":
+        """A copy with other lengths, routing weights or `lanes`. Works under `jit` and `grad`.
 
         Links keep the length 0. An array of routing weights also sets their rates, and a single one does not.
+        Lanes are copies of each filament, side by side round a cylinder.
         """
         count, links, new = len(self._wiring.source), self._wiring.links, {}
         if links and np.shape(length) == (self.n_segments,):
@@ -253,14 +267,17 @@ class Network(eqx.Module):
             routing = per_segment("routing", routing, self.n_segments)
             routing, new["links"] = routing[:count], links._replace(rate=routing[count:])
         given = {"length": length, "routing": routing}
-        return self._rewired(
+        return self._changed(lanes=checked_lanes(self.lanes if lanes is None else lanes))._rewired(
             **new, **{k: per_segment(k, v, count) for k, v in given.items() if v is not None}
         )
 
     def decorated(
-        self, speed: Numbers = None, attachment: Numbers = None, detachment: Numbers = None
+        self, speed: Any = None, attachment: Any = None, detachment: Any = None, *, kind: str | None = None
     ) -> "Network":
         """A copy on which a motor's rates are multiplied by these factors: a number, or one for each segment.
+
+        In place of its number, a segment may have a profile: a list that is spread evenly along it, from the
+        minus end. With a `kind`, only that kind of a mixture feels them.
 
         They multiply those of an earlier call. A junction has the mean factor of its segments, and a crossing
         takes the speed of the segment before it, so the entries of links play no part. Works under `jit` and
@@ -270,22 +287,13 @@ class Network(eqx.Module):
         >>> net = Network.from_edges([0, 1], [1, 0])
         >>> slow = net.decorated(speed=np.where(net.source == 1, 0.2, 1.0))
         """
-        wiring, given = self._wiring, zip(FACTORS, (speed, attachment, detachment), strict=True)
-        factors = {name: self._of_segments(name, values) for name, values in given if values is not None}
-        if not factors:
-            raise ValueError("Give factors on `speed`, `attachment` or `detachment` to decorate a network.")
-        return self._rewired(
+        wiring, sizes = self._wiring, (len(self._wiring.source), self.n_segments)
+        factors, new = patches.sorted_out(
+            dict(zip(FACTORS, (speed, attachment, detachment), strict=True)), kind, *sizes
+        )
+        return self._changed(patches=(*self._patches, *new))._rewired(
             **{k: v * wiring.decoration[k] if k in wiring.decoration else v for k, v in factors.items()}
         )
-
-    def _of_segments(self, name: str, values: Numbers) -> Any:
-        """Without the links. Known numbers stay on the host, where they compile nothing."""
-        count = len(self._wiring.source)
-        in_range(name, values, defer=True)
-        if (shape := np.shape(values)) not in ((), (count,), (self.n_segments,)):
-            raise ValueError(f"`{name}` needs one value per segment ({self.n_segments}), got shape {shape}.")
-        values = on_host(values)
-        return values[:count] if shape else values * np.ones(count, values.dtype)
 
     @property
     def labels(self) -> dict[str, np.ndarray]:
@@ -420,7 +428,8 @@ class Network(eqx.Module):
         opened = None if self._opened is None else np.asarray(self._opened)[:, keep]
         if opened is not None and opened.sum() < np.sum(self._opened):
             warn("Some entries or exits lie outside the part that is kept, and are dropped.")
-        part = part._changed(labels=self._labels.picked(inside))
+        part = part._changed(labels=self._labels.picked(inside), lanes=self.lanes)
+        part = part._changed(patches=tuple(patch.picked(inside) for patch in self._patches))
         return part._changed(tracing=tracing, opened=opened, origin=self._origin, unit=self.unit)._rewired(
             links=links, **rates
         )
@@ -428,7 +437,7 @@ class Network(eqx.Module):
     def to_networkx(self) -> "nx.MultiDiGraph":
         """A `MultiDiGraph` with your names. Each edge's `segment` is its index in the results."""
         described = self.names, self.positions, self._tracing, self.unit, self._opened, self._labels
-        return conversion.to_graph(self._wiring, *described)  # type: ignore[no-any-return]
+        return conversion.to_graph(self._wiring, *described, self._patches, self.lanes)  # type: ignore[no-any-return]
 
 
 def assemble(

@@ -108,12 +108,12 @@ class Wiring(NamedTuple):
         total = sum(sums(ends, factor, self.n_junctions, xp) for ends in (self.source, self.target))
         return (total / xp.maximum(self.in_degree + self.out_degree, 1)).astype(factor.dtype)
 
-    def paced(self) -> "Wiring":
-        """With the rates at each crossing in proportion to the speed before it."""
-        if self.speed is None or self.links is None:
+    def paced(self, factor: Any = None) -> "Wiring":
+        """With the rates at each crossing in proportion to the speed before it, or to this `factor`."""
+        if (self.speed is None and factor is None) or self.links is None:
             return self
         xp = jnp if is_traced(self) else np
-        factor = self.at_junctions(xp.asarray(self.speed), xp)
+        factor = self.at_junctions(xp.asarray(self.speed), xp) if factor is None else factor
         rate = xp.asarray(self.links.rate) * take(factor, self.links.source, xp)
         detach = None if self.detach is None else xp.asarray(self.detach) * factor
         return self._replace(links=self.links._replace(rate=rate), detach=detach)

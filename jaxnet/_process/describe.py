@@ -23,12 +23,14 @@ from jaxnet._checks import (
 )
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import own_parts, rates_of
-from jaxnet._models.motor import Bath, Motor, checked, hop_rate, present, shorter_than_a_motor
+from jaxnet._models.mixture import Mixture
+from jaxnet._models.motor import Bath, Motor, checked, hop_rate, no_theory, present, shorter_than_a_motor
 from jaxnet._models.own import OwnLaw
 from jaxnet._models.parameters import parameter_range, parameters_of, prepared
 from jaxnet._network import (
     Network,
     Wiring,
+    lattice_features,
     mean_length,
     microns,
     shortest_filament,
@@ -55,6 +57,8 @@ def _check_types(net: Network, model: Model | Bath) -> None:
             f"`net` must be a Network, got {type(net).__name__}. Build one with Network.from_edges, "
             "Network.from_networkx or read_network."
         )
+    if features := ["a `Mixture`"] * isinstance(model, Mixture) + lattice_features(net):
+        raise no_theory(features)
     if not isinstance(model, Model | Bath):
         raise TypeError(f"`model` must be {_MOTOR_AT}; got {model!r}.")
     if isinstance(model, Bath):
@@ -148,8 +152,6 @@ def _crowd_faults(net: Network, member: Member, conserving: Any) -> Iterator[Fau
             "Without attachment and detachment nothing sets the density on this closed network, since "
             "decorations or a motor's `size` leave no one isotherm. Raise those rates.",
         )
-    if law.size is not None and member.units.sites is not None:
-        yield shorter_than_a_motor(shortest_filament(net) * member.units.sites, law.size)
 
 
 def _check_decoration(wiring: Wiring, member: Member, model: Any) -> Wiring:
@@ -167,7 +169,7 @@ def _check_decoration(wiring: Wiring, member: Member, model: Any) -> Wiring:
     return wiring._replace(**dict.fromkeys(idle)).paced()
 
 
-def _faults(net: Network, model: Model | Bath, member: Member, most: float) -> Iterator[Fault]:
+def _faults(net: Network, model: Model | Bath, member: Member, most: float, alone: bool) -> Iterator[Fault]:
     wiring, law = wiring_of(net), member.law
     if isinstance(model, Bath):
         yield from model.faults()
@@ -183,6 +185,10 @@ def _faults(net: Network, model: Model | Bath, member: Member, most: float) -> I
         )
     if member.scale is not None:
         yield range_fault("speed", member.scale, positive=True)
+    if law.size is not None and member.units.sites is not None:
+        yield shorter_than_a_motor(shortest_filament(net) * member.units.sites, law.size)
+    if not alone:
+        return
     conserving = law.exchange < negligible_exchange()
     yield from _crowd_faults(net, member, conserving)
     if (seen := known(conserving)) is None or seen.any():
@@ -192,11 +198,18 @@ def _faults(net: Network, model: Model | Bath, member: Member, most: float) -> I
 
 
 def describe(
-    net: Network, model: Any, sites: Numbers, engine: str, honours: Collection[str], throw: bool
+    net: Network,
+    model: Any,
+    sites: Numbers,
+    engine: str,
+    honours: Collection[str],
+    throw: bool,
+    alone: bool = True,
 ) -> Batch:
     """The `engine` can call those own members of a model that it `honours`, and refuses the others by name.
 
-    `sites` is a number, None or False for infinitely many, or True for a motor's own.
+    `sites` is a number, None or False for infinitely many, or True for a motor's own. A motor that is not
+    `alone` may come and go by switching, so it needs no steady state of its own.
     """
     _check_types(net, model)
     most = np.inf if engine in LATTICES else MAX_SITES  # a lattice is limited by its memory
@@ -211,7 +224,7 @@ def describe(
     else:
         member = _of_model(model, sites, engine, honours)
     wiring = _check_decoration(wiring_of(net), member, model)
-    checks = (passes(*fault, throw) for fault in _faults(net, model, member, most))
+    checks = (passes(*fault, throw) for fault in _faults(net, model, member, most, alone))
     valid = functools.reduce(operator.and_, checks, np.True_)
     if isinstance(model, Bath) and model.motor.step is not None and sites is not None:
         # A number is the sites between junctions, which results list. A film has cells instead.
@@ -240,6 +253,8 @@ def with_sites(model: Model | Bath, sites: Numbers) -> Numbers:
 
 def build(kind: Any, parameters: dict[str, Any]) -> Any:
     """For functions that vary parameters: from a class, a model that has the others, or a function."""
+    if isinstance(kind, Mixture):
+        raise no_theory(["a `Mixture`"])
     if isinstance(kind, Bath):
         return dataclasses.replace(kind, **parameters)
     if not callable(kind) and not isinstance(kind, Model):

@@ -1,8 +1,8 @@
 """The rules of the traffic, as data: the states of a site, and the named transitions between them.
 
 A transition changes one site, or the two sites of a bond, listed from the minus end. It moves, changes,
-brings or removes one motor. Two conditions hold without being listed. A motor comes onto a site only if no
-other is within a footprint of it. And it comes from solution in proportion to what is left of the pool.
+brings or removes one motor. Two conditions hold without being listed. A motor comes onto a site only if it
+then overlaps no other. And it comes from solution in proportion to what is left of the pool.
 """
 
 from collections.abc import Iterator
@@ -14,9 +14,10 @@ import numpy as np
 
 from jaxnet._checks import is_traced
 from jaxnet._models.motor import Motor
+from jaxnet._network.patches import Pieces
 from jaxnet._process.process import Process
 
-EMPTY, WALKING = range(2)
+EMPTY, WALKING, PAUSED = range(3)
 BLOCKING = -1  # in place of a state: there is no room on this site, whatever is in the way
 _ROUNDING = 2e-7  # of float32
 
@@ -28,8 +29,16 @@ RULES = {
     "shed": ((WALKING, BLOCKING), (EMPTY, BLOCKING)),
     "enter": ((EMPTY,), (WALKING,)),
     "exit": ((WALKING,), (EMPTY,)),
+    "pause": ((WALKING,), (PAUSED,)),
+    "resume": ((PAUSED,), (WALKING,)),
+    "detach while paused": ((PAUSED,), (EMPTY,)),
+    "sidestep left": ((WALKING,), (WALKING,)),
+    "sidestep right": ((WALKING,), (WALKING,)),
+    "dodge left": ((WALKING, BLOCKING), (WALKING, BLOCKING)),
+    "dodge right": ((WALKING, BLOCKING), (WALKING, BLOCKING)),
 }
-"""The states before and after."""
+"""The states before and after, for a motor that walks toward the plus end."""
+SIDES = {"left": -1, "right": 1}
 
 
 class OnSites(NamedTuple):
@@ -49,9 +58,12 @@ class OnBonds(NamedTuple):
 
 
 class Transition(NamedTuple):
+    """The motor also goes so many lanes `aside`."""
+
     before: tuple[int, ...]
     after: tuple[int, ...]
     rate: OnSites | OnBonds
+    aside: int = 0
 
     @property
     def lands(self) -> bool:
@@ -76,21 +88,48 @@ class Transition(NamedTuple):
         return 0 if self.leaves or self.needs_blocking else self.direction
 
 
+class Kind(NamedTuple):
+    """What lands in the first of its `states`. It covers `size` sites, of which so many lie `behind` its own,
+    toward the minus end. The kinds of one `group` share a `pool` of so many motors, or have None."""
+
+    states: tuple[int, ...]
+    size: int
+    behind: int = 0
+    direction: int = 1
+    pool: Any = None
+    group: int = 0
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        return self.behind, self.size - 1 - self.behind
+
+
 class Transitions(NamedTuple):
-    """A motor covers `size` sites, and the `pool` has so many motors, or is None."""
+    """A motor covers `size` sites, and the `pool` has so many motors, or is None.
+
+    Mixed traffic has `kinds` in place of those two, and its rates `inside` are those of `pieces` of segments.
+    """
 
     rows: dict[str, Transition]
     size: Any = None
     pool: Any = None
+    kinds: tuple[Kind, ...] = ()
+    lanes: int = 1
+    pieces: Pieces | None = None
 
     @classmethod
     def of(cls, rates: dict[str, OnSites | OnBonds], size: Any = None, pool: Any = None) -> "Transitions":
-        return cls({name: Transition(*RULES[name], rate) for name, rate in rates.items()}, size, pool)
+        rows = {
+            name: Transition(*RULES[name], rate, SIDES.get(name.split()[-1], 0))
+            for name, rate in rates.items()
+        }
+        return cls(rows, size, pool)
 
-    @property
-    def states(self) -> int:
-        """Their number, with the empty one."""
-        return 1 + max(max(*row.before, *row.after) for row in self.rows.values())
+    def each_kind(self) -> tuple[Kind, ...]:
+        if self.kinds:
+            return self.kinds
+        states = range(WALKING, 1 + max(max(*row.before, *row.after) for row in self.rows.values()))
+        return (Kind(tuple(states), 1 if self.size is None else int(self.size), pool=self.pool),)
 
     @property
     def is_traced(self) -> bool:

@@ -1,0 +1,96 @@
+"""Several kinds of motor, and obstacles, on the same filaments."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+
+from jaxnet._checks import Fault, Numbers, in_range, range_fault
+from jaxnet._models.motor import MOST_SIZE, Bath
+
+MOST_KINDS = 16  # each has a column on the lattice, all of which a move looks at
+ALONE = "motor"  # the name of a kind that is in no mixture
+
+
+class Obstacle(eqx.Module):
+    """Roadblocks of `size` sites: `density` to each µm of filament, at random over its lanes.
+
+    With a `lifetime` in seconds they come and go, and have that density where no motor is in their way.
+    Without one, the key places them once, alike in all replicas.
+    """
+
+    density: Any
+    size: Any = 1.0
+    lifetime: Any = None
+
+    def __check_init__(self) -> None:
+        for name, value, *limits in self._limits():
+            in_range(name, value, *limits[:2], positive=limits[2], defer=True)
+
+    def _limits(self) -> list[Any]:
+        lasting = [("lifetime", self.lifetime, 0, float("inf"), True)] * (self.lifetime is not None)
+        return [
+            ("density", self.density, 0, float("inf"), False),
+            ("size", self.size, 1, MOST_SIZE, False),
+            *lasting,
+        ]
+
+    def faults(self) -> Iterator[Fault]:
+        return (range_fault(*limits) for limits in self._limits())
+
+
+class Mixture(eqx.Module):
+    """Kinds by name, each a `motor.at(...)` or an `Obstacle`. It stands wherever a model does.
+
+    All have one `step`, and exclude each other. `switching` maps pairs of names to the rate, per second, at
+    which a walking motor of the first kind becomes one of the second. A kind at concentration 0 is thus an
+    internal state, and counts against the pool of the kind that it came from.
+
+    >>> import jaxnet as jn
+    >>> dynein = jn.Motor.preset("ddb").at(0.5)
+    >>> list(Mixture({"dynein": dynein, "dots": Obstacle(density=2.0)}).kinds)
+    ['dynein', 'dots']
+    """
+
+    # By number, since JAX would sort the names.
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _kinds: dict[int, Bath | Obstacle]
+    _pairs: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _switching: dict[int, Any]
+
+    def __init__(
+        self, kinds: Mapping[str, Bath | Obstacle], switching: Mapping[tuple[str, str], Numbers] | None = None
+    ) -> None:
+        if not isinstance(kinds, Mapping) or not isinstance(switching := switching or {}, Mapping):
+            raise TypeError('A mixture takes dictionaries, as in Mixture({"kinesin": motor.at(1.0)}).')
+        for name, kind in kinds.items():
+            if not isinstance(name, str) or not name or not isinstance(kind, Bath | Obstacle):
+                raise TypeError(
+                    f"A kind needs a name, and motor.at(concentration) or an Obstacle; {name!r} has a "
+                    f"{type(kind).__name__}."
+                )
+        if len(kinds) > MOST_KINDS:
+            raise ValueError(f"The mixture has {len(kinds)} kinds, and the limit is {MOST_KINDS}: join some.")
+        if not (motors := [name for name, kind in kinds.items() if isinstance(kind, Bath)]):
+            raise ValueError("A mixture needs a motor, whose `step` lays out the sites: add motor.at(...).")
+        for pair, rate in switching.items():
+            if not isinstance(pair, tuple) or len(pair) != 2 or len(set(pair) & set(motors)) != 2:
+                raise ValueError(
+                    f"`switching` goes from one motor of the mixture to another, got {pair!r}. Choose two of "
+                    f"{', '.join(map(repr, motors))}. For an internal state, add a kind at concentration 0."
+                )
+            in_range("switching", rate, defer=True)
+        self._names, self._kinds = tuple(kinds), dict(enumerate(kinds.values()))
+        self._pairs, self._switching = tuple(switching), dict(enumerate(switching.values()))
+
+    @property
+    def kinds(self) -> dict[str, Bath | Obstacle]:
+        return dict(zip(self._names, self._kinds.values(), strict=True))
+
+    @property
+    def switching(self) -> dict[tuple[str, str], Any]:
+        return dict(zip(self._pairs, self._switching.values(), strict=True))
+
+    def __repr__(self) -> str:
+        parts = self.kinds, *[self.switching] * bool(self._pairs)
+        return f"Mixture({', '.join(map(eqx.tree_pformat, parts))})"

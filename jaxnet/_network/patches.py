@@ -1,0 +1,97 @@
+"""Factors on a rate that vary along a segment, or that only one kind of motor feels."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnet._checks import in_range, is_traced, on_host
+from jaxnet._network.paths import spans
+
+
+def is_profile(given: Any) -> bool:
+    return any(map(np.ndim, given)) if isinstance(given, list | tuple) else np.ndim(given) > 1
+
+
+class Patch(eqx.Module):
+    """Factors on the rate of this `name`, for one `kind` or for all. Each segment has `counts` values."""
+
+    values: Any
+    counts: Any
+    name: str = eqx.field(static=True)
+    kind: str | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, rows: Iterable[Any], name: str, kind: str | None) -> "Patch":
+        """From a number or a profile for each segment."""
+        xp = jnp if is_traced(rows := list(rows)) else np
+        rows = [xp.atleast_1d(xp.asarray(row)) for row in rows]
+        if any(row.ndim != 1 or not len(row) for row in rows):
+            raise ValueError(f"A profile of `{name}` is a flat list of factors: give one for each segment.")
+        in_range(name, values := xp.concatenate(rows), defer=True)
+        return cls(on_host(values), np.array([len(row) for row in rows]), name, kind)
+
+    def rows(self) -> list[Any]:
+        return (jnp if is_traced(self.values) else np).split(self.values, np.cumsum(self.counts)[:-1])  # type: ignore[no-any-return]
+
+    def picked(self, kept: np.ndarray) -> "Patch":
+        return Patch(self.values[np.repeat(kept, self.counts)], self.counts[kept], self.name, self.kind)
+
+    def at(self, segment: np.ndarray, site: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        """Site i of N takes value number ⌊i·n/N⌋ of n."""
+        counts = np.asarray(self.counts)
+        index = (np.cumsum(counts) - counts)[segment] + site * counts[segment] // sites[segment]
+        return np.asarray(self.values, float)[index]  # type: ignore[no-any-return]
+
+    def changes(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The segments and sites at which a new value begins."""
+        counts, values = np.asarray(self.counts), np.asarray(self.values)
+        segment, number = (v[1:][np.diff(values) != 0] for v in spans(counts))
+        site = -(-number * sites[segment] // counts[segment])
+        return segment[site < sites[segment]], site[site < sites[segment]]
+
+
+def sorted_out(
+    given: dict[str, Any], kind: str | None, count: int, with_links: int
+) -> tuple[dict[str, Any], list[Patch]]:
+    """The factors that are one number for each of `count` segments and for all kinds; and the others.
+
+    Known numbers stay on the host, where they compile nothing.
+    """
+    if not (given := {name: values for name, values in given.items() if values is not None}):
+        raise ValueError("Give factors on `speed`, `attachment` or `detachment` to decorate a network.")
+    if not isinstance(kind, str | None):
+        raise TypeError(f"`kind` is the name of one kind of a mixture, got {kind!r}. Decorate once for each.")
+    factors, patches = {}, []
+    for name, values in given.items():
+        if not (varies := is_profile(values)):
+            in_range(name, values, defer=True)
+            values = on_host(values)
+        if (shape := (len(values),) if varies else values.shape) not in ((), (count,), (with_links,)):
+            raise ValueError(
+                f"`{name}` needs one value per segment ({with_links}), got shape {shape}. For a profile "
+                "along each, give a list of lists."
+            )
+        values = values[:count] if shape else values * np.ones(count, values.dtype)
+        if varies or kind is not None:
+            patches.append(Patch.of(values, name, kind))
+        else:
+            factors[name] = values
+    return factors, patches
+
+
+class Pieces(NamedTuple):
+    """Sites in a row that have the same factors: the segment of each piece, and its first site there."""
+
+    segment: np.ndarray
+    first: np.ndarray
+
+    @classmethod
+    def of(cls, sites: np.ndarray, patches: Sequence[Patch] = ()) -> "Pieces":
+        before = np.cumsum(sites) - sites
+        cuts = (before[segment] + site for segment, site in (patch.changes(sites) for patch in patches))
+        begins = np.unique(np.concatenate([before, *cuts]))
+        segment = np.searchsorted(before, begins, "right") - 1
+        return cls(segment, begins - before[segment])
