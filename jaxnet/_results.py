@@ -141,6 +141,7 @@ def with_kinds(results: list[R], names: tuple[str, ...], obstacles: tuple[str, .
 
 
 def obstacles_of(result: Any) -> tuple[str, ...]:
+    """The names of the kinds that are fixed."""
     return result._obstacles if isinstance(result, Result) else ()
 
 

@@ -21,7 +21,7 @@ class Summarised(eqx.Module):
 
     def __repr__(self) -> str:
         if not all(
-            isinstance(v, np.ndarray | np.generic | float | int) or _is_known(v)
+            isinstance(v, np.ndarray | np.generic | float | int) or _is_known(v) or hasattr(v, "columns")
             for v in jax.tree.leaves(self)
         ):
             return eqx.tree_pformat(self)

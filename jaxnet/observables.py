@@ -18,12 +18,14 @@ from jaxnet._compiled import compiled
 from jaxnet._filament import flooded, law_of, profile, rates_on, seen_along, site_count
 from jaxnet._lattice.draws import seed_of
 from jaxnet._lattice.job import frames_in
+from jaxnet._lattice.motility import of_kinds
 from jaxnet._lattice.tally import Run
 from jaxnet._laws import crowded, long
 from jaxnet._laws.branches import divide
 from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
-from jaxnet._models.motor import Motor, needed_rates, on_filament
+from jaxnet._models.mixture import Mixture
+from jaxnet._models.motor import Bath, Motor, needed_rates, on_filament
 from jaxnet._network import Network, labels_of, microns
 from jaxnet._process.transitions import Transitions, rates_once_bound
 
@@ -88,16 +90,40 @@ class Motility(NamedTuple):
     dwell_time: Array
 
 
-@guarded
 def motility(
-    motor: Motor, concentration: Numbers, *, length: Numbers = None, volume: Numbers = None
-) -> Motility:
+    motor: Motor | Mixture | Bath,
+    concentration: Any = None,
+    run: Run | None = None,
+    *,
+    length: Numbers = None,
+    volume: Numbers = None,
+    net: Network | None = None,
+) -> Any:
     """One labelled motor among others, far from the filament's ends.
 
     It is blocked with the chance z, which is the Langmuir density if it covers one site. Its speed is
     v(1 − z), its dwell time 1/(detachment + facilitated·z), and its run length their product. A `volume`
     needs the filament's `length`, since that decides how many motors are bound.
+
+    `motility(mixture, net, run)` gives for each kind of motor in a simulation its `speed`, `run_length`,
+    `dwell_time`, and the share of the time that it is `paused`. These count all motors, at tips and in queues
+    too, and a run ends when its motor leaves or switches.
     """
+    if isinstance(motor, Mixture | Bath):
+        if length is not None or volume is not None or (net is not None and concentration is not None):
+            raise ValueError(
+                "A mixture has its own concentrations and volumes: give only its `net` and `run`."
+            )
+        return of_kinds(motor, concentration if net is None else net, run)
+    if run is not None or net is not None:
+        raise ValueError(
+            "A `net` and a `run` go with the mixture that was simulated, and not with a bare motor."
+        )
+    return _motility(motor, concentration, length, volume)
+
+
+@guarded
+def _motility(motor: Motor, concentration: Numbers, length: Numbers, volume: Numbers) -> Motility:
     speed, detachment = needed_rates(motor, "speed", "detachment")
     if (length is None) != (volume is None):
         raise ValueError("Give both `volume` and `length` for a pool, or neither.")
@@ -291,7 +317,8 @@ def movie(
     Each frame is an instant of the first replica, in which a motor gives `scale` counts. Once seen, it goes
     dark at the rate `bleaching`, per second. `key` draws that and the shot noise; with None there is neither.
     `pixel`, `blur`, `background`, `shape` and `origin` are as for `image`. Given a `filament`, it is the
-    kymograph (frame, pixel) of that one's own motors, whose first pixel begins at its minus end.
+    kymograph (frame, pixel) of that one's own motors, whose first pixel begins at its minus end. It shows
+    all kinds alike: for one channel, pass one of `run.kinds`.
 
     >>> import jaxnet as jn
     >>> net, kinesin = jn.Network.from_filaments([[(0, 0), (8, 0)]]), jn.Motor.preset("kif5b")

@@ -12,7 +12,7 @@ from jaxnet._plots.curves import (
     profile,
 )
 from jaxnet._plots.diagrams import effective_rates, phase_diagram, regime_diagram, regime_map
-from jaxnet._plots.films import animation, film
+from jaxnet._plots.films import animation, film, movie
 from jaxnet._plots.fits import fitted, motor_fit
 from jaxnet._plots.network import network
 from jaxnet._plots.style import COLOURS
@@ -28,6 +28,7 @@ __all__ = [
     "fitted",
     "kymograph",
     "motor_fit",
+    "movie",
     "network",
     "phase_diagram",
     "phase_fractions",

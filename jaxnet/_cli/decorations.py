@@ -14,7 +14,7 @@ from jaxnet._network.wiring import FACTORS
 option = click.option(
     "--decorate",
     multiple=True,
-    metavar="[LABEL[=VALUE]:]RATE=FACTOR,..",
+    metavar="[LABEL[=VALUE]:][KIND.]RATE=FACTOR,..",
     help="Scale speed, attachment or detachment where a label is set, or has that value, as in "
     "tau:speed=0.3,detachment=4. A factor may be a label itself.",
 )
@@ -56,8 +56,10 @@ def applied(net: Network, items: tuple[str, ...]) -> Network:
     for item in items:
         place, _, rates = item.rpartition(":")
         where, factors = _where(net, place) if place else True, pairs(rates.split(","), "--decorate")
-        for name in factors.keys() - set(FACTORS):
-            raise ValueError(f"--decorate scales {', '.join(FACTORS)}; got {name!r}.")
-        scaled: dict[str, Any] = {k: np.where(where, _factor(net, v), 1.0) for k, v in factors.items()}
-        net = net.decorated(**scaled)
+        for key, text in factors.items():
+            kind, _, name = key.rpartition(".")
+            if name not in FACTORS:
+                raise ValueError(f"--decorate scales {', '.join(FACTORS)}; got {name!r}.")
+            spelt = rates[(begin := rates.lower().index(key)) : begin + len(kind)]
+            net = net.decorated(**{name: np.where(where, _factor(net, text), 1.0)}, kind=spelt or None)
     return net

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxnet import TASEPLK, Model, Motor, Network, _units
+from jaxnet import TASEPLK, Mixture, Model, Motor, Network, _units
+from jaxnet._cli import mixtures
 from jaxnet._cli.options import MODELS, Options, note, number, pairs
 from jaxnet._laboratory.result import load_motor
-from jaxnet._models.motor import Bath, mixed_conditions, present
+from jaxnet._models.motor import Bath, beyond_theory, hop_rate, mixed_conditions, no_theory, present
 from jaxnet._models.parameters import Absent, parameters_of
-from jaxnet._network import mean_length, microns, wiring_of
+from jaxnet._network import bare_lane, mean_length, microns, wiring_of
 from jaxnet._process.describe import describe, with_sites
 from jaxnet._results import Result
 
@@ -33,6 +34,8 @@ def model_class(o: Options) -> tuple[type[Model], Options]:
 
 def motor(o: Options, mixed: bool = True) -> Motor:
     """With `mixed`, warns of a preset whose rates are from different conditions."""
+    if mixtures.is_given(o):
+        raise no_theory(["a mixture"])
     chosen, cautions = load_motor(o["motor"]) if o["motor"] else (Motor(), [])
     for caution in cautions:
         note(f"Warning: {caution}")
@@ -64,6 +67,10 @@ def bath(o: Options, net: Network) -> Bath | None:
                 "--concentration, --length-unit, --volume and --backsteps describe a motor: give --motor too."
             )
         return None
+    if mixtures.is_given(o):
+        raise no_theory(["a mixture"])
+    if isinstance(o["concentration"], tuple):
+        raise ValueError("One motor has one --concentration: give it once.")
     if o["model"] not in (None, "lk") or any(o[name] is not None for name in ("density", "q", "omega")):
         raise ValueError(
             "A motor sets the model and its parameters: leave out --model, --density, --q and --omega."
@@ -86,8 +93,8 @@ def bath(o: Options, net: Network) -> Bath | None:
 class Traffic(NamedTuple):
     """`seconds` and `per_second` are factors on a result's times and currents, or None without a step."""
 
-    model: Model | Bath
-    plain: Model
+    model: Any
+    plain: Any  # a `Model`, or None for mixed traffic
     seconds: float | None = None
     per_second: float | None = None
 
@@ -103,6 +110,8 @@ class Traffic(NamedTuple):
         return parameters_of(self.plain) | {name: value for name, value in own.items() if value is not None}
 
     def __str__(self) -> str:
+        if self.plain is None:
+            return ", ".join(self.model.kinds) if isinstance(self.model, Mixture) else "one motor"
         values = "".join(f", {name} {float(value):.4g}" for name, value in self.parameters.items())
         return type(self.plain).__name__.replace("LK", "-LK") + values
 
@@ -120,7 +129,7 @@ class Traffic(NamedTuple):
         if self.per_second is None:
             return in_p
         counted = " ± ".join(f"{value * self.per_second:.6g}" for value in values) + " motors/s"
-        return counted if self.model.in_seconds else f"{counted} = {in_p}"  # type: ignore[union-attr]
+        return counted if self.plain is None or self.model.in_seconds else f"{counted} = {in_p}"
 
 
 def pool_fields(result: Result) -> dict[str, Any]:
@@ -131,10 +140,17 @@ def pool_line(result: Result) -> str:
     return "".join(f"Free      {amount} in solution\n" for amount in result.pool_row().values())
 
 
-def traffic(o: Options, net: Network, finite: bool) -> Traffic:
+def _mixed(o: Options, model: Mixture | Bath, bare: set[str]) -> Traffic:
+    """In seconds. A `bare` time counts the steps of the first motor."""
+    first = next(one for one in getattr(model, "kinds", {"": model}).values() if isinstance(one, Bath))
+    o |= {name: o[name] / float(hop_rate(first.motor)) for name in bare}
+    return Traffic(model, None, 1.0, 1.0)
+
+
+def traffic(o: Options, net: Network, finite: bool, simulated: bool = False) -> Traffic:
     """This also turns the options' times into numbers: seconds if --time has a unit, and else 1/p.
 
-    For a `finite` engine, it settles the sites.
+    For a `finite` engine, it settles the sites. Only what is `simulated` may be mixed.
     """
     spans = {name: str(o[name]).strip() for name in ("time", "warmup") if o.get(name) is not None}
     timed = {
@@ -144,6 +160,8 @@ def traffic(o: Options, net: Network, finite: bool) -> Traffic:
         k: _units.quantity(v, "time", f"--{k}") if k in timed else number(v, f"--{k}")
         for k, v in spans.items()
     }
+    if simulated and mixtures.is_given(o):
+        return _mixed(o, mixtures.chosen(o, net), spans.keys() - timed)
     if (found := bath(o, net)) is None:
         for name in timed:
             raise ValueError(
@@ -155,6 +173,8 @@ def traffic(o: Options, net: Network, finite: bool) -> Traffic:
         return Traffic(model, model)
     amount = _units.quantity(o["concentration"], "concentration", "--concentration")
     found, chosen = dataclasses.replace(found, concentration=amount, in_seconds="time" in timed), found.motor
+    if simulated and beyond_theory(chosen):
+        return _mixed(o, dataclasses.replace(found, in_seconds=True), spans.keys() - timed)
     plain: TASEPLK = chosen.replace(size=None, facilitated=None).model(
         amount, mean_length(net) * microns(net, found.unit), backsteps=chosen.backstep is not None
     )
@@ -162,7 +182,9 @@ def traffic(o: Options, net: Network, finite: bool) -> Traffic:
     o["sites"] = with_sites(found, o["sites"]) if finite else o["sites"]
     if chosen.step is None:
         return Traffic(found, plain)
-    units = describe(net, dataclasses.replace(found, in_seconds=True), o["sites"], "", (), True).members.units
+    units = describe(
+        bare_lane(net, 1), dataclasses.replace(found, in_seconds=True), o["sites"], "", (), True
+    ).members.units
     if "warmup" in spans and ("warmup" in timed) != found.in_seconds:
         o["warmup"] *= float(1 / units.steps if found.in_seconds else units.steps)
     return Traffic(

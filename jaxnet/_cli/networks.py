@@ -48,6 +48,7 @@ network_options = together(
     filament_options,
     click.option("--shared", is_flag=True, help="Make each crossing the paper's junction, one shared site."),
     decorations.option,
+    click.option("--lanes", type=int, help="Protofilaments on each filament, to simulate."),
     click.option("--largest-component", is_flag=True, help="Keep the largest strongly connected part."),
     click.option("--positions", metavar="FILE", help="A table of id, x and y, for the picture."),
     click.option(
@@ -142,7 +143,7 @@ def network(o: Options) -> Network:
     net, o["traced"] = _read(o)
     if crossing := _given(o, _CROSSING):
         net = net.crossed(**crossing)
-    net = decorations.applied(net, o["decorate"])
+    net = decorations.applied(net, o["decorate"]).replace(lanes=o.get("lanes"))
     if o["largest_component"]:
         whole, net = net, net.largest_component()
         note(f"Kept {net.n_junctions} of {whole.n_junctions} junctions: the largest strongly connected part.")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from jaxnet import PASEP, TASEP, TASEPLK, Model
 from jaxnet._checks import warn
@@ -45,15 +46,35 @@ reading_options = together(
     click.option("--sheet", help="The sheet of an xlsx workbook."),
 )
 file_options = together(click.argument("file"), reading_options)
+
+
+def _one_or_several(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    return given if len(given) > 1 else next(iter(given), None)
+
+
 motor_options = together(
     click.option(
         "--motor",
-        metavar="PRESET|FIT.json",
-        help="kif5b (a kinesin-1), kip3, kip2 (speed in vivo, rates in vitro), kinesin-1, or a saved fit.",
+        metavar="PRESET|FIT.json|MIX.toml",
+        multiple=True,
+        callback=_one_or_several,
+        help="kif5b (a kinesin-1), kip3, kip2 (speed in vivo, rates in vitro), kinesin-1, kinesin-3, ddb "
+        "(dynein), or a saved fit. For a mixture, repeat it or give a TOML file.",
     ),
     click.option(
-        "--set", "rates", multiple=True, metavar="RATE=VALUE", help="Set a motor's rate, in µm, s and nM."
+        "--set",
+        "rates",
+        multiple=True,
+        metavar="[KIND.]RATE=VALUE",
+        help="Set a motor's rate, in µm, s and nM.",
     ),
+)
+concentration_option = click.option(
+    "--concentration",
+    metavar="5nM",
+    multiple=True,
+    callback=_one_or_several,
+    help="The motors' concentration in solution: once, or once for each --motor.",
 )
 density_option = click.option("--density", type=float, help="Filled fraction; for lk, the Langmuir density.")
 parameter_options = together(
@@ -78,7 +99,7 @@ model_options = together(
     density_option,
     parameter_options,
     motor_options,
-    click.option("--concentration", metavar="5nM", help="The motors' concentration in solution."),
+    concentration_option,
     bath_options,
 )
 filming_options = together(
@@ -131,8 +152,8 @@ def printed_last(report: str) -> Iterator[None]:
 
 def check_outputs(o: Options) -> None:
     """Before any work: each output can be written, and none would replace an input or another."""
-    taken = {Path(o[name]).resolve() for name in ("file", "positions", "motor", "net") if o.get(name)}
-    taken |= {Path(file).resolve() for file in o.get("files", ())}
+    inputs = (np.ravel(o.get(name) or ()) for name in ("file", "files", "positions", "motor", "net"))
+    taken = {Path(file).resolve() for files in inputs for file in files}
     for name, check in _OUTPUTS.items():
         if o.get(name) and (path := check(o[name]).resolve()) in taken:
             raise ValueError(

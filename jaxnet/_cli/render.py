@@ -6,19 +6,22 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxnet import ConvergenceError, Network, _camera, _imaging, _units, observables, simulate
-from jaxnet._cli import models, networks, options
+from jaxnet import ConvergenceError, Mixture, Network, _camera, _imaging, _units, observables, simulate
+from jaxnet._cli import mixtures, models, networks, options
 from jaxnet._files.images import write_image
 from jaxnet._laboratory.settings import amount
 from jaxnet._lattice.job import frames_in
+from jaxnet._models.mixture import ALONE
 from jaxnet._models.motor import Bath
 from jaxnet._network import microns
 
 _PIXEL = 0.1  # µm, as with most cameras behind an objective of 100×
 
 
-def _filmed(o: options.Options, net: Network, bath: Bath, view: options.Options) -> tuple[np.ndarray, float]:
-    """The movie or the kymograph, and its interval."""
+def _filmed(
+    o: options.Options, net: Network, model: Bath | Mixture, unit: float, view: options.Options
+) -> tuple[list[np.ndarray], float]:
+    """The movie or the kymograph of each motor, and its interval."""
     if o["correlations"]:
         raise ValueError("--correlations is for the theory, and a movie is simulated: leave it out.")
     time, interval = (
@@ -27,22 +30,27 @@ def _filmed(o: options.Options, net: Network, bath: Bath, view: options.Options)
     )
     if (filament := o["kymograph"]) is not None:
         view = view | {"origin": None, "shape": None}
-        field = (_camera.pixels_along(net, filament, float(microns(net, bath.unit)) / view["pixel"]),)
-    _camera.check_size(frames_in(time, interval), tuple(view["shape"]) if filament is None else field)
-    warmup = None if o["warmup"] is None else _units.quantity(o["warmup"], "time", "--warmup")
-    bath = dataclasses.replace(bath, in_seconds=True)
-    run = simulate(
-        net, bath, time=time, warmup=warmup, key=o["seed"], interval=interval, labelled=o["labelled"]
+        field = (_camera.pixels_along(net, filament, unit / view["pixel"]),)
+    motors = [k for k, v in getattr(model, "kinds", {ALONE: model}).items() if isinstance(v, Bath)]
+    _camera.check_size(
+        len(motors) * frames_in(time, interval), tuple(view["shape"]) if filament is None else field
     )
-    return observables.movie(
-        run, net, key=o["seed"], bleaching=o["bleaching"] or 0, filament=filament, **view
-    ), interval
+    warmup = None if o["warmup"] is None else _units.quantity(o["warmup"], "time", "--warmup")
+    run = simulate(
+        net, model, time=time, warmup=warmup, key=o["seed"], interval=interval, labelled=o["labelled"]
+    )
+    view = view | {"bleaching": o["bleaching"] or 0, "filament": filament}
+    channels = [
+        observables.movie(run.kinds[name], net, key=(o["seed"] + k) % 2**32, **view)
+        for k, name in enumerate(motors)
+    ]
+    return channels, interval
 
 
 @click.command("render")
 @networks.network_options
 @options.motor_options
-@click.option("--concentration", metavar="5nM", help="The motors' concentration in solution.")
+@options.concentration_option
 @options.bath_options
 @options.correlations_option
 @click.option("--pixel", metavar="100nm", help="By default 100 nm, or that of lines which are in pixels.")
@@ -64,14 +72,20 @@ def command(**o: Any) -> None:
     options.refuse_without(o, "time", "warmup", "interval", "labelled", "bleaching", "kymograph")
     options.check_outputs(o)
     net = networks.network(o)
-    if (bath := models.bath(o | dict.fromkeys(("density", "q", "omega")), net)) is None:
+    model: Any
+    if mixtures.is_given(o) and o["time"]:
+        model = mixtures.chosen(o, net)
+        bath = next(one for one in model.kinds.values() if isinstance(one, Bath))
+    elif alone := models.bath(o | dict.fromkeys(("density", "q", "omega")), net):
+        concentration = _units.quantity(o["concentration"], "concentration", "--concentration")
+        model = bath = dataclasses.replace(alone, concentration=concentration, in_seconds=True)
+    else:
         raise ValueError("A micrograph needs --motor and --concentration.")
     unit, drawn = float(microns(net, bath.unit)), net.unit == _units.PIXEL
     pixel = amount(o["pixel"], "pixel") or (unit if drawn else _PIXEL)
     origin, shape = _imaging.whole_field(net, unit, pixel)
     if drawn and pixel == unit and _imaging.geometry(net).points.min() >= 0:  # so that the lines lie on it
         origin, shape = 0 * origin, shape + np.rint(origin[::-1] / pixel).astype(int)
-    concentration = _units.quantity(o["concentration"], "concentration", "--concentration")
     view = {
         "pixel": pixel,
         "origin": origin,
@@ -80,18 +94,22 @@ def command(**o: Any) -> None:
     }
     view |= {name: o[name] for name in ("scale", "background") if o[name] is not None}
     if o["time"]:
-        values, interval = _filmed(o, net, dataclasses.replace(bath, concentration=concentration), view)
+        channels, interval = _filmed(o, net, model, unit, view)
     else:
         theory, interval = {name: o[name] for name in ("correlations", "volume")}, None
-        values = np.asarray(observables.image(bath.motor, net, concentration, unit=unit, **view, **theory))
-    if np.isnan(values).any():
+        channels = [
+            np.asarray(observables.image(bath.motor, net, concentration, unit=unit, **view, **theory))
+        ]
+    if np.isnan(values := channels[0]).any():
         raise ConvergenceError("The steady state was not found. `jaxnet solve --sites true` says more.")
     in_plane = o["kymograph"] is None
-    write_image(o["image"], values, pixel, origin * in_plane, interval)
+    write_image(o["image"], values, pixel, origin * in_plane, interval, channels[1:])
     frames = f"{len(values)} frames, {interval:.4g} s apart, of " if interval else ""
     pixels, place = f"{shape[1]} × {shape[0]}", f"x = {origin[0]:.4g} and y = {origin[1]:.4g} µm"
     pixels, place = (pixels, place) if in_plane else (values.shape[1], "the minus end")
     click.echo(
         f"Wrote {frames}{pixels} pixels of {pixel:.4g} µm, from {place}, "
-        f"with up to {values.max():.4g} counts."
+        f"with up to {max(map(np.max, channels)):.4g} counts."
+        + " Each motor has a channel."
+        * (len(channels) > 1)
     )

@@ -5,64 +5,93 @@ from typing import Any
 
 import click
 
-from jaxnet import Network, Run, State, simulate, solve
+from jaxnet import Model, Network, Run, State, observables, simulate, solve
 from jaxnet._cli import models, networks, options
 from jaxnet._cli.models import Traffic
 from jaxnet._cli.solve import write_tables
 from jaxnet._files.writing import to_json, write_table
 from jaxnet._laboratory.settings import amount
 from jaxnet._lattice.job import KERNELS
-from jaxnet._models.motor import Bath
+from jaxnet._lattice.mixtures import is_mixed
+
+_COLUMNS = ("density", "density_error", "current", "current_error")
 
 
-def _draw(path: str, net: Network, state: State, run: Run, **colours: Any) -> None:
+def _draw(path: str, net: Network, state: State | None, run: Run, **colours: Any) -> None:
     from matplotlib.figure import Figure
 
     from jaxnet import plot
     from jaxnet._plots import network, style
 
-    figure = Figure(figsize=(11.5, 5), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=[1.3, 1])
+    ratios = [1.3, 1] if state else [1]
+    figure = Figure(figsize=(11.5, 5) if state else (9, 6.5), layout="constrained")
+    left, *right = figure.subplots(1, len(ratios), width_ratios=ratios, squeeze=False)[0]
     if run.kymograph.size:
         plot.kymograph(run, left)
     elif network.can_draw(net):
         plot.network(net, run, left, **colours)
     else:
         plot.distribution(run, left)
-    plot.comparison(state, run, right)
+    if state:
+        plot.comparison(state, run, *right)
     style.save(figure, path)
 
 
+def _of_kinds(net: Network, traffic: Traffic, run: Run) -> dict[str, dict[str, Any]]:
+    if traffic.plain is not None:
+        return {}
+    moved = observables.motility(traffic.model, net, run)
+    return {
+        name: {"motors": own.by_filament(net).motors.sum().item()}
+        | {column: getattr(own, column) for column in _COLUMNS}
+        | models.pool_fields(own)
+        | (moved[name]._asdict() if name in moved else {})
+        for name, own in run.kinds.items()
+    }
+
+
+def _line_of(name: str, own: dict[str, Any]) -> str:
+    line = f"{name}: {own['motors']:.4g} bound"
+    if "speed" in own:
+        line += ", {speed:.3g} µm/s, runs of {run_length:.3g} µm and {dwell_time:.3g} s".format(**own)
+        line += f", {own['paused']:.0%} paused" * bool(own["paused"])
+    return line + f", {own.get('free_concentration', 0):.4g} nM free" * ("free_concentration" in own) + "\n"
+
+
 def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
+    kinds = _of_kinds(net, traffic, run)
     if as_json:
         names = ("current", "current_error", "density", "density_error", "autocorrelation_time", "time")
         return to_json(
             traffic.with_seconds({name: getattr(run, name) for name in (*names, "settled", "interrupted")})
             | models.pool_fields(run)
+            | ({"kinds": kinds} if kinds else {})
         )
 
     def span(time: Any) -> str:
         return f"{time:.6g}" if traffic.seconds is None else f"{time * traffic.seconds:.4g} s"
 
     return (
-        f"Lattice   {run.sites.sum() + net.n_junctions} sites, time {span(run.time)}\n"
+        f"Lattice   {net.lanes * (run.sites.sum() + net.n_junctions)} sites, time {span(run.time)}\n"
         f"Model     {traffic}\n"
         f"Density   {run.density:.6f} ± {run.density_error:.6f}\n"
         f"Current   {traffic.current(run.current, run.current_error)}\n"
-        f"{models.pool_line(run)}"
+        f"{models.pool_line(run)}{''.join(map(_line_of, kinds, kinds.values()))}"
         f"Autocorrelation time {span(run.autocorrelation_time)}: {'NOT ' * (not run.settled)}settled"
     )
 
 
 def _for_tracks(o: options.Options, traffic: Traffic) -> Traffic:
     """A motor's are in seconds, and so the options' times become."""
-    if traffic.seconds is None or not isinstance(traffic.model, Bath):
+    if traffic.seconds is None or isinstance(traffic.model, Model):
         if o["interval"] is None:
             raise ValueError("--tracks needs --interval, the time from frame to frame in 1/p.")
         o["interval"] = options.number(o["interval"], "--interval")
         return traffic
     o |= {name: o[name] and o[name] * traffic.seconds for name in ("time", "warmup")}
     o["interval"] = amount(o["interval"], "interval") or options.INTERVAL
+    if traffic.plain is None:
+        return traffic
     return Traffic(dataclasses.replace(traffic.model, in_seconds=True), traffic.plain, 1.0, 1.0)
 
 
@@ -87,14 +116,15 @@ def _for_tracks(o: options.Options, traffic: Traffic) -> Traffic:
 @options.colour_options
 @options.table_options
 def command(**o: Any) -> None:
-    """Simulate the network in FILE site by site, and compare with mean field."""
+    """Simulate the network in FILE site by site, and compare one kind of motor with mean field."""
     options.check_outputs(o)
     options.refuse_without(o, "tracks", "interval", "labelled")
-    traffic = models.traffic(o, net := networks.network(o), finite=True)
+    traffic = models.traffic(o, net := networks.network(o), finite=True, simulated=True)
     model = (traffic := _for_tracks(o, traffic) if o["tracks"] else traffic).model
-    if o["correlations"] and not (o["plot"] or o["start"] == "mean-field"):
+    if o["correlations"] and (is_mixed(net, model) or not (o["plot"] or o["start"] == "mean-field")):
         raise ValueError(
-            "--correlations is for the theory in --plot or --start mean-field: give one of those."
+            "--correlations is for the theory in --plot or --start mean-field, which mixed traffic lacks: "
+            "give one of those, or leave it out."
         )
     theory = {name: o[name] for name in ("sites", "correlations")}
     start = solve(net, model, **theory) if o["start"] == "mean-field" else None
@@ -110,15 +140,17 @@ def command(**o: Any) -> None:
         labelled=o["labelled"],
         **settings,
     )
-    columns = ("density", "density_error", "current", "current_error")
+    labelled = {"": run} | {f"{name}_": own for name, own in run.several_kinds().items()}
     segments, junctions = (
-        {n: getattr(run, f"{part}_{n}") for n in columns} for part in ("segment", "junction")
+        {label + n: getattr(own, f"{part}_{n}") for label, own in labelled.items() for n in _COLUMNS}
+        for part in ("segment", "junction")
     )
     with options.printed_last(_report(net, traffic, run, o["as_json"])):
         write_tables(o, net, traffic, run, {"sites": run.sites, **segments}, junctions)
         if o["tracks"]:
             write_table(o["tracks"], dict(run.tracks.items()))
         if o["plot"]:
-            _draw(o["plot"], net, start or solve(net, model, **theory), run, **options.colours(o))
+            state = None if is_mixed(net, model) else start or solve(net, model, **theory)
+            _draw(o["plot"], net, state, run, **options.colours(o))
     if run.interrupted:
         raise SystemExit(130)

@@ -63,7 +63,10 @@ def write_tables(
     if o["filaments"]:
         table = result.by_filament(net)
         names = "filament", "length", *table.data_vars
-        write_table(o["filaments"], traffic.with_seconds({str(name): table[name].values for name in names}))
+        columns = {str(name): table[name].values for name in names}
+        for kind, own in result.several_kinds().items():
+            columns |= {f"{kind}_{name}": v.values for name, v in own.by_filament(net).data_vars.items()}
+        write_table(o["filaments"], traffic.with_seconds(columns))
     if o["segments"]:
         ends: dict[str, Any] = {
             k: [net.names[v] for v in getattr(net, k).tolist()] for k in ("source", "target")

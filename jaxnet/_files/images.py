@@ -171,9 +171,12 @@ def read_image(path: PathLike) -> Image:
 
 
 def write_image(
-    path: PathLike, values: Any, pixel: float, origin: Any, interval: float | None = None
+    path: PathLike, values: Any, pixel: float, origin: Any, interval: float | None = None, further: Any = ()
 ) -> None:
-    """As ImageJ saves 32 bits, in µm and seconds. With an `interval`, the first axis is time."""
+    """As ImageJ saves 32 bits, in µm and seconds. With an `interval`, the first axis is time.
+
+    `further` channels have the same shape.
+    """
     import tifffile
 
     said, down = {"unit": "micron", "xorigin": -origin[0] / pixel, "yorigin": -origin[1] / pixel}, pixel
@@ -181,6 +184,9 @@ def write_image(
         said, down = said | {"yunit": "sec"}, interval
     elif interval:
         said |= {"axes": "TYX", "finterval": interval}
+    if len(further):
+        said |= {"axes": "TCYX"[3 - np.ndim(values) :], "mode": "composite"}
+        values = np.stack([values, *further], -3)
     with atomic(path) as temporary:
         values = np.asarray(values, np.float32)
         tifffile.imwrite(temporary, values, imagej=True, resolution=(1 / pixel, 1 / down), metadata=said)

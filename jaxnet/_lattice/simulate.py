@@ -18,7 +18,8 @@ from jaxnet._lattice.tally import Run, in_units
 from jaxnet._models.base import Model
 from jaxnet._models.mixture import ALONE, Mixture, Obstacle
 from jaxnet._models.motor import Bath
-from jaxnet._network import Network, mean_length, microns
+from jaxnet._network import Network, mean_length, microns, patches_of
+from jaxnet._network.patches import uneven
 from jaxnet._results import with_kinds
 
 
@@ -33,10 +34,19 @@ def _finished(
         more["unit"] = float(microns(net, next(one.unit for one in kinds.values() if isinstance(one, Bath))))
         more["site_length"] = more["unit"] * float(mean_length(net)) / float(sites)
     more |= {} if interval is None else {"frame_interval": float(interval)}
+    if patches_of(net):
+        marked = np.zeros(job.layout.junction_rows[-1] + 1, bool)
+        marked[job.layout.segment_rows] = on_sites = uneven(patches_of(net), job.layout.sites)
+        more["_patched"] = on_sites, marked[job.path]
     runs = [dataclasses.replace(in_units(run, units, float(sites)), **more) for run in runs]
     if job.blends:
         runs[-len(kinds) :] = planning.with_pools(runs[-len(kinds) :], job)
-    obstacles = tuple(name for name, one in kinds.items() if isinstance(one, Obstacle))
+    obstacles = tuple(
+        name for name, one in kinds.items() if isinstance(one, Obstacle) and one.lifetime is None
+    )
+    for number in (k for k, name in enumerate(kinds, 1) if name in obstacles):  # which vary only by rounding
+        still = {k: 0 * v for k, v in vars(runs[number]).items() if k.endswith(("_error", "_time"))}
+        runs[number] = dataclasses.replace(runs[number], **still, settled=runs[number].settled | True)
     run = with_kinds(runs, tuple(kinds), obstacles, net.lanes)
     if interval is None:
         return run

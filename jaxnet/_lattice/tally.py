@@ -64,6 +64,7 @@ class Run(Result):
     tracks: Any = eqx.field(default=None, repr=False, kw_only=True)
     unit: float | None = eqx.field(default=None, kw_only=True)
     site_length: float | None = eqx.field(default=None, kw_only=True)
+    _patched: Any = eqx.field(default=None, repr=False, kw_only=True)  # on all sites, and along the path
     _events: Any = eqx.field(default=None, repr=False, kw_only=True)  # (…, field of `Events`), if it is mixed
 
     def profile(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,6 +107,11 @@ class Run(Result):
         errors = [field.name for field in dataclasses.fields(self) if field.name.endswith("_error")]
         names = ["sites", "settled", *(k for name in errors for k in (name.removesuffix("_error"), name))]
         return table_of(self, [*names, "autocorrelation_time"], net).assign_attrs(time=self.time)
+
+
+def patched(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Where some factor is not 1: on the sites of the segments, and along the kymograph."""
+    return run._patched or (np.zeros(run.sites.sum(), bool), np.zeros(run.kymograph.shape[1], bool))
 
 
 def events_of(run: Run) -> Events | None:

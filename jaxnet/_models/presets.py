@@ -56,8 +56,11 @@ PRESETS: dict[str, dict[str, tuple[float, str]]] = {
             f"{_GICKING}, table 1: dynein–dynactin–BicD2 in vitro. Assumed to hold between pauses",
         ),
         "detachment": (0.1, f"{_GICKING}, table 1: in vitro"),
-        "pause": (0.24 / 0.76 / 2.8, f"{_GICKING}, figure 4: paused 24% of the time, in vitro"),
-        "resume": (1 / 2.8, f"{_GICKING}, figure 4: pauses of 2.8 s, in vitro"),
+        "pause": (0.24 / 0.76 / 2.8, f"{_GICKING}, figure 4, supplement 2: paused 24% of the time in vitro"),
+        "resume": (
+            1 / 2.8 - 0.1,
+            f"{_GICKING}, figure 4: a pause lasts 2.8 s in vitro. Detaching ends it too",
+        ),
         "end": (0.36 / _STEP, "Assumed: it walks off the minus end as it takes any other step"),
         **_LIKE_KIF5B,
     },

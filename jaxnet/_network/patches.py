@@ -82,6 +82,14 @@ def sorted_out(
     return factors, patches
 
 
+def uneven(patches: Sequence[Patch], sites: np.ndarray) -> np.ndarray:
+    """For the sites of all segments: whether any factor there is not 1."""
+    places, found = spans(sites), np.zeros(sites.sum(), bool)
+    for patch in patches:
+        found |= patch.at(*places, sites) != 1
+    return found
+
+
 class Pieces(NamedTuple):
     """Sites in a row that have the same factors: the segment of each piece, and its first site there."""
 

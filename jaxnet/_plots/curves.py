@@ -7,13 +7,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jaxnet import theory
-from jaxnet._lattice.tally import Run
+from jaxnet._lattice.tally import Run, patched
 from jaxnet._laws import phases
 from jaxnet._meanfield.state import State
 from jaxnet._network import Network, labels_of
 from jaxnet._network.paths import spans
 from jaxnet._network.sites import located, segments_of
-from jaxnet._plots import style
+from jaxnet._plots import kinds, style
 from jaxnet.segment import FiniteSegment, Segment
 
 _MAX_LINES = 8
@@ -77,17 +77,39 @@ def distribution(result: Any, ax: Axes | None = None, *, bins: int = 50, **line:
     return ax
 
 
-def _along_filament(run: Run, net: Network, filament: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distances of its sites, junctions too, in the network's unit; their densities, and errors."""
+def _along_filament(run: Run, net: Network, filament: int) -> tuple[np.ndarray, np.ndarray]:
+    """Its sites, numbered through the segments and then the junctions; and their distances."""
     labels_of(net, run)  # which refuses another network
     segments, before = segments_of(net, filament), np.cumsum(run.sites) - run.sites
     own, place = spans(run.sites[segments])
-    inside, junctions = before[segments][own] + place, np.unique([net.source[segments], net.target[segments]])
-    at = located(net, run.sites, np.r_[inside, run.sites.sum() + junctions])
+    junctions = np.unique([net.source[segments], net.target[segments]])
+    at = located(net, run.sites, index := np.r_[before[segments][own] + place, run.sites.sum() + junctions])
     order = (kept := np.flatnonzero(at.filament == filament))[np.argsort(at.distance[kept])]
-    density = np.r_[run.site_density[inside], run.junction_density[junctions]]
-    error = np.r_[run.site_density_error[inside], run.junction_density_error[junctions]]
-    return at.distance[order], density[order], error[order]
+    return index[order], at.distance[order] * (run.unit or 1)
+
+
+def _simulated(
+    ax: Axes, run: Run, index: np.ndarray, x: np.ndarray, dotted: bool, line: dict[str, Any]
+) -> None:
+    """The densities of these sites, for each kind."""
+    for colour, own in kinds.moving(run).values() or [(None, run)]:
+        density, error = (
+            np.r_[getattr(own, f"site_{name}"), getattr(own, f"junction_{name}")][index]
+            for name in ("density", "density_error")
+        )
+        look = line if colour is None else line | {"color": colour}
+        if dotted:
+            ax.errorbar(x, density, error, **(_DOTS | look))
+        else:
+            shade = ax.plot(x, density, **(_THIN | look))[0].get_color()
+            ax.fill_between(x, density - error, density + error, color=shade, alpha=0.3, linewidth=0)
+    for own in kinds.fixed(run).values():
+        there = x[np.r_[own.site_density, own.junction_density][index] > 0]
+        ax.plot(
+            there, 1 + 0 * there, "x", color=kinds.OBSTACLE, transform=ax.get_xaxis_transform(), clip_on=False
+        )
+    marked = np.pad(patched(run)[0], (0, len(run.junction_density)))[index]
+    kinds.legend(ax, run, kinds.shade_patches(ax, np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]], marked))
 
 
 def profile(
@@ -102,7 +124,7 @@ def profile(
     """Density along one segment: from `jaxnet.segment`, or number `segment` of a simulation.
 
     Given a simulation's `net`, it is along a whole `filament`, by default number 0. The axis reaches to 1,
-    unless all that it shows is dilute.
+    unless all that it shows is dilute. Each kind has its own colour, and obstacles and patches are marked.
     """
     if (net is None and filament is not None) or (
         net is not None and (segment or not isinstance(result, Run))
@@ -115,14 +137,13 @@ def profile(
         ax.plot(x, np.asarray(result.profile(x)).reshape(-1, len(x)).T, **line)
     elif net is None:
         style.single(result)
-        density, error = result.profile(segment)
-        ax.errorbar((np.arange(len(density)) + 0.5) / len(density), density, error, **(_DOTS | line))
+        segment = range(len(result.sites))[segment]
+        own = np.arange(result.sites[segment])
+        _simulated(ax, result, result.sites[:segment].sum() + own, (own + 0.5) / len(own), True, line)
     else:
         style.single(result)
-        x, density, error = _along_filament(result, net, filament or 0)
-        unit, x = "µm" if result.unit else net.unit, x * (result.unit or 1)
-        colour = ax.plot(x, density, **(_THIN | line))[0].get_color()
-        ax.fill_between(x, density - error, density + error, color=colour, alpha=0.3, linewidth=0)
+        _simulated(ax, result, *_along_filament(result, net, filament or 0), False, line)
+        unit = "µm" if result.unit else net.unit
         label = "distance from the minus end" + (f" ({style.literal(unit)})" if unit else "")
         along = {"xlabel": label, "xlim": (0, _MARGIN[0] * ax.dataLim.xmax)}
     top = ax.dataLim.ymax
@@ -130,19 +151,34 @@ def profile(
     return ax
 
 
+def _pooled(marks: np.ndarray) -> np.ndarray:
+    """From 0 to 1. A single site or frame of a thousand would fade away on a screen."""
+    for axis, size in enumerate(marks.shape):
+        firsts = np.linspace(0, size, min(size, _PIXELS), endpoint=False).astype(int)
+        counts = np.expand_dims(np.diff(firsts, append=size), 1 - axis)
+        marks = np.add.reduceat(marks, firsts, axis, float) / counts
+    return marks / (np.quantile(marks[marks > 0], _DARK) if marks.any() else 1)
+
+
 def kymograph(run: Run, ax: Axes | None = None) -> Axes:
-    """Motors (black) along the `path` given to `simulate`, with time running down."""
+    """Motors along the `path` given to `simulate`, on any lane, with time running down.
+
+    They are black, or in a mixture have their kind's colour. Obstacles and patches are marked.
+    """
     if not run.kymograph.size:
         raise ValueError("This run has no kymograph: pass `path`, a list of junctions, to `simulate`.")
     ax, (frames, sites) = style.axes(ax), run.kymograph.shape
-    pooled = run.kymograph  # A single site or frame of a thousand would fade away on a screen.
-    for axis, size in enumerate(pooled.shape):
-        firsts = np.linspace(0, size, min(size, _PIXELS), endpoint=False).astype(int)
-        counts = np.expand_dims(np.diff(firsts, append=size), 1 - axis)
-        pooled = np.add.reduceat(pooled, firsts, axis, float) / counts
-    darkest = np.quantile(pooled[pooled > 0], _DARK) if pooled.any() else 1
-    extent = (0, sites * (run.site_length or 1), frames * run.frame_interval, 0)
-    ax.imshow(pooled, cmap="gray_r", vmin=0, vmax=darkest, aspect="auto", extent=extent)
+    borders = np.arange(sites + 1) * (run.site_length or 1)
+    view: dict[str, Any] = {"aspect": "auto", "extent": (0, borders[-1], frames * run.frame_interval, 0)}
+    if several := kinds.moving(run):
+        ax.imshow(kinds.tinted((colour, _pooled(own.kymograph)) for colour, own in several.values()), **view)
+    else:
+        ax.imshow(_pooled(run.kymograph), cmap="gray_r", vmin=0, vmax=1, **view)
+    for own in kinds.fixed(run).values():
+        there = borders[:-1][own.kymograph[0]] + borders[1] / 2
+        ax.plot(there, 0 * there, "x", color=kinds.OBSTACLE, clip_on=False)
+    is_patched = kinds.shade_patches(ax, borders, patched(run)[1], alpha=0.3, zorder=1)
+    kinds.legend(ax, run, is_patched, loc="lower left")
     along = "distance along the path (µm)" if run.site_length else "site along the path"
     ax.set(xlabel=along, ylabel=f"time after the warm-up ({run.time_unit})")
     return ax

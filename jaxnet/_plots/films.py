@@ -1,14 +1,19 @@
-"""Densities in time: a kymograph along a path, and an animation of the network."""
+"""Densities in time: a kymograph along a path, an animation of the network, and a movie of its motors."""
 
+import math
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
+from jaxnet import _imaging, observables
 from jaxnet._evolution.film import Film
+from jaxnet._lattice.tally import Run
 from jaxnet._network import Network, paths_of, segments_along, wiring_of
-from jaxnet._plots import style, traced
+from jaxnet._plots import kinds, style, traced
 from jaxnet._plots.network import network
 
 _FRAME_MS = 100
@@ -88,3 +93,41 @@ def animation(
         arrow.set(array=None, facecolor="0.5")
     show(0)
     return FuncAnimation(ax.figure, show, len(film.times), interval=_FRAME_MS)  # type: ignore[arg-type]
+
+
+def movie(run: Run, net: Network, ax: Axes | None = None, *, pixel: float, blur: float) -> FuncAnimation:
+    """The labelled motors of a run with an `interval`, each kind in its colour, without noise.
+
+    `pixel` and `blur` are in µm. Obstacles and patches are marked. It is shown and saved like an `animation`.
+    """
+    view: dict[str, Any] = {"pixel": pixel, "blur": blur, "key": None, "background": 0.0}
+    view["scale"] = 1 / math.erf(pixel / blur / 8**0.5) ** 2  # so that a motor has its full colour
+    layers = [
+        (colour, observables.movie(own, net, **view))
+        for colour, own in kinds.moving(run).values() or [("k", run)]
+    ]
+    ax, unit, paths = style.axes(ax), run.unit or 1.0, _imaging.geometry(net)
+    corner, shape = _imaging.field_of_view(net, unit, pixel, None, None)
+    low, high = (corner + (np.multiply(shape[::-1], k) - 0.5) * pixel / unit for k in (0, 1))
+
+    def colours(index: int) -> np.ndarray:
+        """With white left clear, so that the marks show."""
+        found = kinds.tinted((colour, counts[index]) for colour, counts in layers)
+        return np.dstack([found, np.clip(sum(counts[index] for _, counts in layers), 0, 1)])
+
+    picture = ax.imshow(colours(0), origin="lower", extent=(low[0], high[0], low[1], high[1]), zorder=5)
+    lines = np.split(paths.points[:, :2], paths.starts[1:-1])
+    ax.add_collection(LineCollection(lines, colors="0.8", linewidths=0.7))
+    kinds.legend(
+        ax, run, kinds.mark_network(ax, net, paths, run, 1.0), loc="upper left", bbox_to_anchor=(1, 1)
+    )
+    traced.scale_bar(ax, float(np.max(high - low)), net.unit)
+    ax.set_axis_off()
+
+    def show(index: int) -> list[object]:
+        picture.set_data(colours(index))
+        ax.set_title(f"time {index * run.frame_interval:.4g} s")
+        return []
+
+    show(0)
+    return FuncAnimation(ax.figure, show, len(layers[0][1]), interval=_FRAME_MS)  # type: ignore[arg-type]

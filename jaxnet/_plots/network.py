@@ -6,14 +6,17 @@ import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap
 
-from jaxnet._network import Network, paths_of, wiring_of
-from jaxnet._plots import style, traced
+from jaxnet._network import Network, Paths, paths_of, wiring_of
+from jaxnet._plots import kinds, style, traced
 
 MAX_LAYOUT = 3000  # junctions to place
 MAX_DRAWN = 300_000  # segments
 _MAX_ARROWS = 1500
 _ARROW = (0.42, 0.5, 0.58)  # fractions of a path that give an arrow its place and heading
+_BESIDE = 0.0035  # of the picture for each point of a line's width, so that the lines of two kinds just touch
+_FULL, _EMPTY = 0.97, "0.9"  # the share of a kind's stretches below its full colour; and that of none
 _SHORTEST, _SHORTEST_TRACED = 0.004, 0.012  # of the picture, for that stretch to get an arrow
 
 
@@ -73,6 +76,42 @@ def _meetings(net: Network) -> np.ndarray:
     return np.unique(wiring.links.source)
 
 
+def _arrows(
+    ax: Axes, middle: np.ndarray, shortest: float, width: float, *shades: np.ndarray, **look: Any
+) -> None:
+    """Toward each plus end, from three points in the `middle` of each segment."""
+    if len(middle) > _MAX_ARROWS:
+        return
+    heading = middle[:, 2] - middle[:, 0]
+    size = np.linalg.norm(heading, axis=1, keepdims=True)
+    shown = size[:, 0] > shortest
+    arrows = *middle[shown, 1].T, *(heading[shown] / size[shown]).T, *(own[shown] for own in shades)
+    look |= {"headwidth": 3.4, "headlength": 4, "headaxislength": 4, "minshaft": 0.5, "pivot": "mid"}
+    ax.quiver(*arrows, units="inches", width=width / 72, scale=18 / width, angles="xy", **look)
+
+
+def _side_by_side(
+    ax: Axes, paths: Paths, several: dict[str, Any], width: float, extent: float, log: bool, limits: Any
+) -> None:
+    """Each kind has a line beside the others', and a scale of its own."""
+    gap, share = _BESIDE * width * extent, 1 / len(several)
+    for number, (name, (colour, own)) in enumerate(several.items()):
+        drawn, shades, _ = traced.stretches(paths, own)
+        heading = np.array([line[-1] - line[0] for line in drawn]) @ np.array([1, 1j])
+        shift = gap * (number - (len(several) - 1) / 2) * 1j * np.exp(1j * np.angle(heading))
+        drawn = [line + np.array([step.real, step.imag]) for line, step in zip(drawn, shift, strict=True)]
+        norm = style.scale(shades, log, limits)
+        if limits is None and not log and shades.any():  # or a few jammed tips would leave all else pale
+            norm.vmax = np.quantile(shades[shades > 0], _FULL)
+        colours = LinearSegmentedColormap.from_list(name, [_EMPTY, colour])
+        ax.add_collection(
+            lines := LineCollection(drawn, array=shades, linewidths=width, cmap=colours, norm=norm)
+        )
+        place = ax.inset_axes((1.02, 1 - (number + 0.9) * share, 0.025, 0.8 * share))
+        extend = "max" if shades.max() > norm.vmax else "neither"
+        ax.figure.colorbar(lines, place, label=f"density of {style.literal(name)}", extend=extend)
+
+
 def network(
     net: Network,
     result: Any,
@@ -86,6 +125,7 @@ def network(
 
     Traced paths are drawn as seen along z, coloured by the density along them, and with a scale bar. The
     colours span the data, or else these `limits`, on a `log` scale if you wish. `crossings` marks those.
+    The kinds of a mixture lie side by side, each in its own colour. Obstacles and patches are marked.
     """
     style.single(result)
     density = np.asarray(result.segment_density)
@@ -102,43 +142,37 @@ def network(
     positions = _layout(net) if net.positions is None else np.asarray(net.positions)
     paths, count = paths_of(net), len(wiring_of(net).source)
     width = float(np.clip(28 / np.sqrt(count), 0.3, 2))
-    if paths:
-        drawn, shades, density = traced.stretches(paths, result)
-        extent = np.ptp(paths.points[:, :2], axis=0).max() or 1.0
-        middle = np.stack([paths.along(np.arange(count), np.full(count, f))[:, :2] for f in _ARROW], 1)
+    points: Any = None if paths else _curves(net, positions)
+    lines = paths or Paths.of(list(points))
+    extent = np.ptp(lines.points[:, :2], axis=0).max() or 1.0
+    if points is None:
+        middle = np.stack([lines.along(np.arange(count), np.full(count, f))[:, :2] for f in _ARROW], 1)
         traced.scale_bar(ax, extent, net.unit)
     else:
-        points = _curves(net, positions)
-        drawn, shades, middle, extent = (
-            list(points),
-            density,
-            points[:, 6:9],
-            np.ptp(points, axis=(0, 1)).max(),
+        middle = points[:, 6:9]
+    shortest = (_SHORTEST_TRACED if paths else _SHORTEST) * extent
+    if several := kinds.moving(result):
+        _side_by_side(ax, lines, several, width, extent, log, limits)
+        _arrows(ax, middle[:count], shortest, width, color="0.3")
+    else:
+        drawn, shades, density = (
+            traced.stretches(paths, result) if paths else (list(points), density, density)
         )
-    colours: dict[str, Any] = {"cmap": "viridis", "norm": style.scale(shades, log, limits)}
-    lines = LineCollection(drawn, array=shades, linewidths=width, capstyle="round", **colours)
-    ax.add_collection(lines)
-    if count <= _MAX_ARROWS:
-        heading = middle[:, 2] - middle[:, 0]
-        size = np.linalg.norm(heading, axis=1, keepdims=True)
-        shown = size[:, 0] > (_SHORTEST_TRACED if paths else _SHORTEST) * extent
-        arrows = *middle[shown, 1].T, *(heading[shown] / size[shown]).T, density[shown]
-        head: dict[str, Any] = {
-            "headwidth": 3.4,
-            "headlength": 4,
-            "headaxislength": 4,
-            "minshaft": 0.5,
-            "pivot": "mid",
-        }
-        ax.quiver(*arrows, units="inches", width=width / 72, scale=18 / width, angles="xy", **head, **colours)
+        colours: dict[str, Any] = {"cmap": "viridis", "norm": style.scale(shades, log, limits)}
+        ax.add_collection(
+            shown := LineCollection(drawn, array=shades, linewidths=width, capstyle="round", **colours)
+        )
+        _arrows(ax, middle, shortest, width, density, **colours)
+        ax.figure.colorbar(shown, ax=ax, label="density" if paths else "segment density", shrink=0.8)
     if count <= _MAX_ARROWS and not paths:
         ax.scatter(positions[:, 0], positions[:, 1], s=1.3 * width**2, color="0.25", linewidths=0, zorder=3)
     entries = positions[np.asarray(wiring_of(net).reservoirs(np)[0]) > 0]
     _mark(ax, entries, "entry", s=70, edgecolors="k")
     if crossings:
         _mark(ax, positions[_meetings(net)], "crossing", s=12 * width**2, edgecolors="#D55E00", marker="s")
+    is_patched = kinds.mark_network(ax, net, lines.picked(np.arange(count)), result, width)
+    kinds.legend(ax, result, is_patched, loc="best", frameon=False)
     ax.autoscale_view()
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
-    ax.figure.colorbar(lines, ax=ax, label="density" if paths else "segment density", shrink=0.8)
     return ax
