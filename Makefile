@@ -36,7 +36,7 @@ figures: $(VENV)/.installed
 	$(BIN)/python -m experiments.figures $(ARGS)
 
 benchmarks: $(VENV)/.installed
-	for name in waiting lengths reading filaments solve scaling sweep finite real_motors lattice walkers evolve fit microscope; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
+	for name in waiting lengths reading filaments solve scaling sweep finite real_motors lattice walkers mixtures evolve fit microscope; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
 
 validate: $(VENV)/.dev
 	for name in stress nesting lattice finite_gradients finite_segments dilute jams finite_networks crossings real_motors recovery own_tracks traces microscope films claims; do \

@@ -65,4 +65,4 @@ def test_no_package_reaches_for_another_s_underscore_members():
             else:
                 defined.add((own, getattr(node, "name", None) or getattr(node, "id", None)))
     foreign = {(own, name) for own, name in used - defined if name[0] == "_" and name[1:2] != "_"}
-    assert {name for _, name in foreign} <= {"_replace", "_fields", "_make"}  # of named tuples
+    assert {name for _, name in foreign} <= {"_replace", "_fields", "_make", "_asdict"}  # of named tuples

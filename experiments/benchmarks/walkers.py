@@ -21,22 +21,28 @@ def separate(sites=SITES):
     return jn.Network.from_edges(ends, ends + 1, np.full(FILAMENTS, float(sites)))
 
 
-def simulated(net, density, time, seed, **options):
+def simulated(net, density, time, seed, pauses=None, **options):
     """A step is 1 µm and takes 1 s."""
     attachment = DETACHMENT * density / (1 - density)
     motor = jn.Motor(speed=1.0, step=1.0, attachment=attachment, detachment=DETACHMENT, end=1.0)
     return jn.simulate(
-        net, motor.at(1.0), time=time, warmup=0, start=0.0, key=seed, progress=False, **options
+        net,
+        motor.replace(**pauses or {}).at(1.0),
+        time=time,
+        warmup=0,
+        start=0.0,
+        key=seed,
+        progress=False,
+        **options,
     )
 
 
-def in_c(program, density, time, seed):
+def in_c(program, density, time, seed, pauses=None):
     """The mean density."""
-    rates = DETACHMENT * density / (1 - density), DETACHMENT, 0, 0, 1
+    rates = DETACHMENT * density / (1 - density), DETACHMENT, *(pauses.values() if pauses else (0, 0)), 1
     words = [str(word) for word in (program, FILAMENTS, SITES, *rates, time, 1, seed)]
-    return float(subprocess.run(words, capture_output=True, check=True).stdout.split()[5]) / (
-        time * FILAMENTS * SITES
-    )
+    *_, walking, paused = map(float, subprocess.run(words, capture_output=True, check=True).stdout.split())
+    return (walking + paused) / (time * FILAMENTS * SITES)
 
 
 def compare(program, density):
