@@ -72,14 +72,11 @@ class _Geometry:
         kinds = (kind._replace(pool=pool) for kind, pool in zip(self.blank.kinds, rates.pools, strict=True))
         return self.blank._replace(rows=rows, kinds=tuple(kinds))
 
-    def places(self, rows: np.ndarray, kind: int | None) -> np.ndarray:
-        """Where the kernel keeps them: (kind, lane, row)."""
+    def places(self, rows: np.ndarray) -> np.ndarray:
+        """Where the kernel keeps them: (lane, row)."""
         if self.kernel != "general":
-            return rows[None, None]
-        kinds, lane = np.indices((self.board.kinds, self.board.lanes, 1))[:2]
-        return self.board.spot(self.board.sites_of(rows), kinds, lane)[
-            slice(None) if kind is None else [kind]
-        ]  # type: ignore[no-any-return]
+            return rows[None]
+        return self.board.spot(self.board.sites_of(rows)[None], np.arange(self.board.lanes)[:, None])  # type: ignore[no-any-return]
 
 
 class _Mixed(NamedTuple):
@@ -111,7 +108,8 @@ class Lattice(Occupied):
     def _filled(self, rows: np.ndarray) -> Array:
         """(…, lane, row)."""
         held = self._held.board if isinstance(self._held, Motors) else self._held
-        return (held[..., self._geometry.places(rows, self._kind)] > 0).any(-3)
+        marks = held[..., self._geometry.places(rows)]
+        return marks > 0 if self._kind is None else general.holds(marks, self._kind)
 
     @property
     def kinds(self) -> dict[str, "Lattice"]:

@@ -1,5 +1,7 @@
 """What the events of the general kernel add up to, for each kind and for all."""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,77 +13,82 @@ from jaxnet._process.transitions import Transitions
 
 
 class Summed(NamedTuple):
-    """Over a call, in looks: how often each option was `taken`; the `stays` and the `latest` motors (state,
-    part); and if a batch ends, its stays `on_rows`, with their `rows` and `kinds`."""
+    """Over a call, in looks: how often each option was `taken`; and the `stays` and `latest` motors (state,
+    part). If a batch ends, each kind has some rows and its stays on those."""
 
     taken: np.ndarray
     stays: np.ndarray
     latest: np.ndarray
-    rows: np.ndarray
-    on_rows: np.ndarray
-    kinds: np.ndarray
+    on_rows: list[tuple[np.ndarray, np.ndarray]] | None
 
 
-class Accounts(NamedTuple):
+def _summing(index: np.ndarray, weight: Any, size: int) -> Any:
+    """A matrix that adds each option's value, with this weight, to that entry."""
+    from scipy.sparse import csr_array
+
+    own = np.flatnonzero(weight)
+    return csr_array((weight[own] * 1.0, (index[own], own)), (size, len(index)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Accounts:
     board: Board
     table: Transitions
     shape: Shape
     meaning: Meaning
 
+    @functools.cached_property
+    def _gaining(self) -> Any:
+        own, parts = self.meaning, self.board.part[-1] + 1
+        ends = own.after * parts + own.put_on, own.before * parts + own.taken_from
+        into, out = (_summing(end, ends[0] != ends[1], self.shape.states * parts) for end in ends)
+        return into - out
+
     def gained(self, values: np.ndarray) -> np.ndarray:
         """For each state and part: the values of options that bring it a motor, less those that take one."""
-        own, size = self.meaning, (self.shape.states, self.board.part[-1] + 1)
-        ends = own.after * size[1] + own.put_on, own.before * size[1] + own.taken_from
-        crosses = ends[0] != ends[1]
-        into, out = (np.bincount(end[crosses], values[crosses], np.prod(size)) for end in ends)
-        return (into - out).reshape(size)
+        return (self._gaining @ values).reshape(self.shape.states, -1)  # type: ignore[no-any-return]
 
-    def _hops(self, taken: np.ndarray, direction: int) -> tuple[np.ndarray, ...]:
-        """As `Measured` has them. Motors leave a site, and arrive at a junction, in this `direction`."""
+    @functools.cached_property
+    def _counting(self) -> list[tuple[Any, Any, np.ndarray]]:
+        """For each kind: what sums its hops on each bond, and its entries; and the options that end a run."""
         where, own, count = self.board.layout, self.meaning, len(self.board.layout.sites)
         rows = [(row.move, name.endswith("enter")) for name, row in self.table.rows.items()]
         move, enters = np.array(rows, int).T[:, own.row]
-        bonds = self.board.bond_of(own.place[move != 0])
-        hops = np.bincount(bonds, (move * taken)[move != 0], 3 * count + len(where.link_slots))
-        inner, onto, out, along = np.split(hops[:, None].astype(float), np.arange(1, 4) * count)
-        entering = np.bincount(own.put_on[enters > 0] - count, taken[enters > 0], where.wiring.n_junctions)
-        last = out if direction > 0 else onto
-        return (
-            inner + last,
-            out,
-            along,
-            where.arriving(last, along, direction * entering[:, None].astype(float), direction),
-        )
+        owner, is_bound = np.array(self.shape.owners), np.arange(self.shape.states) >= self.shape.kinds
+        ends = is_bound[own.before] & (~is_bound[own.after] | (owner[own.before] != owner[own.after]))
+        return [
+            (
+                _summing(self.board.bond_of(own.place), move * mine, 3 * count + len(where.link_slots)),
+                _summing(own.put_on - count, enters * mine, where.wiring.n_junctions),
+                np.flatnonzero(ends & mine),
+            )
+            for mine in (owner[own.before] == kind for kind in range(self.shape.kinds))
+        ]
 
     def _of_kind(self, number: int, sums: Summed, frames: np.ndarray, first: int) -> Measured:
-        kind, owners, lanes = self.table.each_kind()[number], np.array(self.shape.owners), self.board.lanes
-        states, segments = (
-            [self.shape.own(state, number) for state in kind.states],
-            len(self.board.layout.sites),
+        """Motors leave a site, and arrive at a junction, in their own direction."""
+        kind, (hopping, entering, ends) = self.table.each_kind()[number], self._counting[number]
+        where, lanes, count = self.board.layout, self.board.lanes, len(self.board.layout.sites)
+        states, hops = [self.shape.own(state, number) for state in kind.states], hopping @ sums.taken[:, None]
+        inner, onto, out, along = np.split(hops, np.arange(1, 4) * count)
+        last, entered = out if kind.direction > 0 else onto, kind.direction * (entering @ sums.taken[:, None])
+        stays, (rows, on_rows) = (
+            sums.stays[states],
+            sums.on_rows[number] if sums.on_rows else np.zeros((2, 0), int),
         )
-        taken, kept = sums.taken * (owners[self.meaning.before] == number), sums.kinds == number
-        moves = np.array([row.move for row in self.table.rows.values()])[self.meaning.row]
-        ends = np.isin(self.meaning.before, states) & ~np.isin(self.meaning.after, states)
-        return Measured._make(
-            [
-                *np.split(sums.stays[states].sum(0)[:, None] / lanes, [segments]),
-                *self._hops(taken, kind.direction),
-                sums.rows[kept],
-                sums.on_rows[kept] / lanes,
-                sums.latest[states, :segments].sum(0)[:, None] / lanes,
-                frames[:, number],
-                first,
-                np.array(
-                    [
-                        Events(
-                            sums.stays[states].sum(),
-                            sums.stays[states[1:]].sum(),
-                            taken @ moves,
-                            taken @ ends,
-                        )
-                    ]
-                ).T,
-            ]
+        return Measured(
+            full=stays[:, :count].sum(0)[:, None] / lanes,
+            junction_full=stays[:, count:].sum(0)[:, None] / lanes,
+            hops=inner + last,
+            last_hops=out,
+            link_hops=along,
+            junction_hops=where.arriving(last, along, entered, kind.direction),
+            rows=rows,
+            on_rows=on_rows / lanes,
+            latest=sums.latest[states, :count].sum(0)[:, None] / lanes,
+            frames=frames[:, number],
+            first_frame=first,
+            events=np.array([Events(stays.sum(), stays[1:].sum(), hops.sum(), sums.taken[ends].sum())]).T,
         )
 
     def measured(self, sums: Summed, frames: np.ndarray, first: int) -> list[Measured]:
@@ -89,9 +96,6 @@ class Accounts(NamedTuple):
         each = [self._of_kind(number, sums, frames, first) for number in range(self.shape.kinds)]
         if len(each) == 1:
             return each
-        apart: dict[str, Any] = {"rows": sums.rows, "on_rows": sums.on_rows / self.board.lanes}
-        apart |= {"frames": frames.any(1), "first_frame": first}
-        added = {
-            name: sum(getattr(own, name) for own in each) for name in Measured._fields if name not in apart
-        }
-        return [Measured(**added, **apart), *each]
+        columns = dict(zip(Measured._fields, zip(*each, strict=True), strict=True))
+        found = {name: (np.concatenate if "rows" in name else sum)(own) for name, own in columns.items()}
+        return [Measured(**found)._replace(frames=frames.any(1), first_frame=first), *each]

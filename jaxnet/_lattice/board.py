@@ -5,7 +5,7 @@ no further. A run is a traced filament, through all its cuts and crossings; or e
 A stretch is some sites in a row that have the same moves: a junction, a segment's first site or its last, or
 those between them that have the same factors.
 
-The kernel has a spot for each kind on each place of each lane.
+A spot is a place on one lane.
 """
 
 from typing import Any, NamedTuple
@@ -109,16 +109,8 @@ class Board(NamedTuple):
         """The places of a lane: a power of 2, so that many lattices share a program."""
         return 1 << (self.void + self.footprint + 1).bit_length()
 
-    @property
-    def n_spots(self) -> int:
-        return self.lanes * self.width * self.kinds
-
-    def spot(self, place: Any, kind: Any = 0, lane: Any = 0) -> Any:
-        return (lane * self.width + place) * self.kinds + kind
-
-    def split(self, spot: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Its place, kind and lane."""
-        return spot // self.kinds % self.width, spot % self.kinds, spot // self.kinds // self.width
+    def spot(self, place: Any, lane: Any) -> Any:
+        return lane * self.width + place
 
     def arcs(self, direction: int) -> Arcs:
         """Along all bonds toward the plus end (+1) or the minus end (−1); or from each site to itself."""

@@ -15,7 +15,7 @@ from jaxnet._compiled import jit
 from jaxnet._lattice import general
 from jaxnet._lattice.accounts import Accounts, Summed
 from jaxnet._lattice.draws import mix, uniform
-from jaxnet._lattice.general import CLOCKS, FIXED, OCCUPANT, SLOT_BITS, TAKEN, Motors, Slot, Sums
+from jaxnet._lattice.general import CLOCKS, FIXED, SLOT_BITS, TAKEN, Motors, Slot, Sums
 from jaxnet._lattice.job import BATCH, FRAMES, Call, Job, Measured, Schedule, frames_in
 from jaxnet._lattice.rules import BY_MOTOR, Rules, Shape, rules_of, shape_of
 from jaxnet._lattice.start import Placed
@@ -28,16 +28,18 @@ _FEWEST_PLACES = 2**13  # up to which lattices share a program. Larger ones have
 
 
 @jit(static_argnames="shape", donate_argnums=(1, 2), compiler_options=KERNEL_OPTIONS)
-def _advance(seed: Array, motors: Motors, options: Array, rules: Rules, clock: Array, shape: Shape) -> Any:
+def _advance(
+    seed: Array, motors: Motors, sums: tuple[Array, Array], rules: Rules, clock: Array, shape: Shape
+) -> Any:
     """`clock` has the time now and at the end, and the ticks in a unit of it."""
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    motors, sums = general.advance(key, motors, rules, shape, clock[0], clock[1], Sums(options, clock[2]))
-    return motors, sums and sums.options
+    motors, found = general.advance(key, motors, rules, shape, clock[0], clock[1], Sums(*sums, clock[2]))
+    return motors, found and found[:2]
 
 
-@jit(donate_argnums=0)
-def _without_stays(board: Array) -> Array:
-    return board & OCCUPANT
+@jit(donate_argnums=(0, 1))
+def _without_stays(board: Array, stays: Any) -> tuple[Array, Any]:
+    return general.marks_of(board).astype(board.dtype), None if stays is None else stays & 0
 
 
 class Sightings(NamedTuple):
@@ -71,7 +73,8 @@ class Followed:
     accounts: Accounts
     device: Any
     motors: Any = None
-    fixed: Any = None  # the spots of the obstacles that are in no slot
+    stays: Any = None
+    fixed: Any = None  # the spots and kinds of the obstacles that are in no slot
     counts: Any = None  # of those in each state on each segment and junction
     spots: list[np.ndarray] = dataclasses.field(default_factory=list)
 
@@ -82,57 +85,70 @@ class Followed:
     def _bound(self) -> Slot:
         return Slot(*np.asarray(self.motors.listed)[: np.asarray(self.motors.bound)].T.copy())
 
-    def _place(self, bound: Slot, named: int, stays: tuple[Any, Any]) -> None:
-        """The list has a slot for every place, so it is never full."""
-        where, shape, count = self.job.board, self.shape, len(bound.site)
-        size = where.n_spots if where.lanes > 1 else max(where.width, _FEWEST_PLACES) * where.kinds
-        board, listed = np.zeros(size, np.int64), np.zeros((size // where.kinds, len(bound)), np.int32)
-        board[self.fixed], board[bound.site], listed[:count] = FIXED, np.arange(count) + 1, np.stack(bound, 1)
-        board[stays[0]] += np.int64(stays[1]) << SLOT_BITS
-        place, kind, _ = where.split(self.fixed)
-        self.counts = np.zeros((shape.states, where.part[-1] + 1))
-        np.add.at(self.counts, (shape.state(bound.key), where.part[shape.stretch(bound.key)]), 1)
-        np.add.at(self.counts, (shape.landed(kind), where.part[where.stretch_of(place)]), 1)
-        held = general.held_of(where.split(bound.site)[1], bound.site >= 0, shape)
-        motors = Motors(
-            board, listed, np.int32(count), np.int32(named), None if self.rules.pool is None else held
+    def _occupants(self, bound: Slot) -> tuple[np.ndarray, np.ndarray]:
+        """Their spots and kinds, with the fixed obstacles."""
+        kinds = np.array(self.shape.owners)[self.shape.state(bound.key)]
+        return np.r_[bound.site, self.fixed[0]], np.r_[kinds, self.fixed[1]]
+
+    def _place(self, bound: Slot, named: int, stayed: tuple[Any, Any, Any]) -> None:
+        """The list has a slot for every spot, so it is never full. `stayed` are places, ticks and kinds."""
+        where, shape, count, (spots, kinds) = (
+            self.job.board,
+            self.shape,
+            len(bound.site),
+            self._occupants(bound),
         )
+        width = where.width if where.lanes > 1 else max(where.width, _FEWEST_PLACES)
+        board, stays = np.zeros(where.lanes * width, np.int32), np.zeros(width * where.kinds, np.int64)
+        listed = np.zeros((len(board), len(bound)), np.int32)
+        board[spots] = general.mark(np.r_[:count, np.full(len(spots) - count, FIXED)], kinds)
+        listed[:count] = np.stack(bound, 1)
+        np.add.at(stays, stayed[0] + stayed[2] * width, stayed[1])
+        self.counts, states = np.zeros((shape.states, where.part[-1] + 1)), shape.landed(kinds)
+        states[:count] = shape.state(bound.key)
+        np.add.at(self.counts, (states, where.part[where.stretch_of(spots % width)]), 1)
+        held = (
+            None if self.rules.pool is None else general.held_of(kinds, np.arange(len(kinds)) < count, shape)
+        )
+        is_packed = where.kinds == where.lanes == 1
+        board = board + (stays << SLOT_BITS) if is_packed else board
         with jax.enable_x64(True):
-            self.motors = jax.device_put(motors, self.device)
+            motors = Motors(board, listed, np.int32(count), np.int32(named), held)
+            self.motors, self.stays = jax.device_put((motors, None if is_packed else stays), self.device)
 
     def fill(self, placed: Placed, looks: int = 0) -> None:
         """With motors that land walking, so many `looks` into a batch."""
         where, (place, kind, lane, _, fixed) = self.job.board, (np.asarray(v)[placed.full] for v in placed)
         spots, keys = (
-            where.spot(place, kind, lane),
+            where.spot(place, lane),
             self.shape.key(where.stretch_of(place), self.shape.landed(kind), BY_MOTOR),
         )
-        self.fixed, count = spots[fixed], int(np.sum(~fixed))
+        self.fixed, count = (spots[fixed], kind[fixed]), int(np.sum(~fixed))
         self._place(
-            Slot(spots[~fixed], keys[~fixed], np.arange(count)), count, (spots, -int(looks * self.ticks))
+            Slot(spots[~fixed], keys[~fixed], np.arange(count)),
+            count,
+            (place, -int(looks * self.ticks), kind),
         )
 
-    def _stays(self, until: int) -> np.ndarray:
-        """The rows on which motors have been in this batch, and for how many ticks if they all leave then;
-        and their kinds and lanes."""
-        where = self.job.board
-        board = np.asarray(self.motors.board)[: where.n_spots].reshape(where.lanes, -1)[
-            :, : where.spot(where.void)
-        ]
-        lane, spot = np.divmod(np.flatnonzero(board != 0), board.shape[1])
-        values, (place, kind, _) = board[lane, spot], where.split(spot)
-        return np.stack(
-            [where.rows_of(place), (values >> SLOT_BITS) + until * (values & OCCUPANT > 0), kind, lane]
-        )
+    def _stays(self, until: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each kind: the rows on which it has been in this batch, and the ticks if all leave then."""
+        where, (spots, kinds) = self.job.board, self._occupants(self._bound())
+        stays = np.asarray(self.motors.board if self.stays is None else self.stays).reshape(where.kinds, -1)
+        for kind, own in enumerate(stays[:, : where.void]):
+            place, now = np.flatnonzero(own != 0), spots[kinds == kind] % where.width
+            ticks = np.r_[own[place] >> SLOT_BITS * (self.stays is None), np.full(len(now), until)]
+            yield where.rows_of(np.r_[place, now]), ticks
 
     def saved(self) -> Iterator[dict[str, np.ndarray]]:
         """A key is kept as its state, which does not depend on how the options are laid out."""
         spot, key, name = self._bound()
-        place, _, lane = self.job.board.split(spot)
+        lane, place = np.divmod(spot, self.job.board.width)
         yield {
             "motors": np.stack([self.job.board.rows_of(place), self.shape.state(key), name, lane]),
             "named": np.array(self.motors.named),
-            "stays": self._stays(0),
+            "stays": np.hstack(
+                [(rows, ticks, 0 * rows + k) for k, (rows, ticks) in enumerate(self._stays(0))]
+            ),
             "spots": np.stack(self.seen()),
         }
 
@@ -142,17 +158,17 @@ class Followed:
         if "motors" not in saved:
             places = board.sites_of(np.flatnonzero(saved["state"][: self.job.layout.junction_rows[-1] + 1]))
             return self.fill(Placed.alike(places, places >= 0), looks % (BATCH * self.schedule.block))
-        rows, state, name, lane = _completed(saved["motors"], 0)[:4]
-        stayed, ticks, *stayed_as = _completed(saved["stays"], 0, 0)[:4]
+        (rows, state, name, lane, *_), (stayed, ticks, kinds, *_) = (
+            _completed(saved[k], 0) for k in ("motors", "stays")
+        )
         self.spots, places = (
             [_completed(saved["spots"], WALKING, 0)[: len(Sightings._fields)]],
             board.sites_of(rows),
         )
-        spots = board.spot(places, np.array(self.shape.owners)[state], lane)
-        bound = Slot(spots, self.shape.key(board.stretch_of(places), state, BY_MOTOR), name)
-        return self._place(
-            bound, int(saved["named"]), (board.spot(board.sites_of(stayed), *stayed_as), ticks)
+        bound = Slot(
+            board.spot(places, lane), self.shape.key(board.stretch_of(places), state, BY_MOTOR), name
         )
+        return self._place(bound, int(saved["named"]), (board.sites_of(stayed), ticks, kinds))
 
     @property
     def n_spots(self) -> int:
@@ -175,10 +191,10 @@ class Followed:
 
     @functools.cached_property
     def _path(self) -> np.ndarray:
-        """Its spots (kind, lane, site). Only the first stream records it."""
+        """Its spots (lane, site). Only the first stream records it."""
         where, is_first = self.job.board, self.identity[-2:] == (0, 0)
-        kind, lane = np.indices((where.kinds, where.lanes, 1))[:2]
-        return where.spot(where.sites_of(self.job.path if is_first else self.job.path[:0]), kind, lane)  # type: ignore[no-any-return]
+        places = where.sites_of(self.job.path if is_first else self.job.path[:0])
+        return where.spot(places[None], np.arange(where.lanes)[:, None])  # type: ignore[no-any-return]
 
     @functools.cached_property
     def _salt(self) -> np.ndarray:
@@ -190,7 +206,7 @@ class Followed:
         found = np.stack([np.full_like(spot, frame), name, spot, self.shape.state(key)])
         if blends := self.job.blends:
             is_motor = np.isin(list(blends[0].mixed.members), list(blends[0].mixed.walkers))
-            found = found[:, is_motor[spot % self.shape.kinds]]
+            found = found[:, is_motor[np.array(self.shape.owners)[found[-1]]]]
         if self.job.labelled == 1:
             return found
         return found[:, uniform(mix(mix(found[1].astype(np.uint32)) ^ self._salt)) < self.job.labelled]
@@ -205,18 +221,21 @@ class Followed:
             options = jax.device_put(np.zeros((len(self.rules.options), 2), np.int64), self.device)
             for seed, span, frame in zip(seeds, spans, [*frames, None], strict=True):
                 clock = np.array([*span, self.ticks / call.interval * (call.block >= 0)])
-                self.motors, options = _advance(seed, self.motors, options, self.rules, clock, self.shape)
+                self.motors, (options, self.stays) = _advance(
+                    seed, self.motors, (options, self.stays), self.rules, clock, self.shape
+                )
                 if frame is not None and self.job.interval:
                     spots.append(self._labelled(frame))
                 if frame is not None and frame < FRAMES and self._path.size:
-                    along.append((np.asarray(self.motors.board)[self._path] & OCCUPANT > 0).any(1))
+                    marks = general.marks_of(np.asarray(self.motors.board)[self._path])
+                    along.append([general.holds(marks, kind).any(0) for kind in range(self.shape.kinds)])
             taken, clocks = np.asarray(options)[self.accounts.meaning.option][:, [TAKEN, CLOCKS]].T.astype(
                 float
             )
             self.counts += self.accounts.gained(taken)
             if spots:
                 frame, name, spot, state = np.hstack(spots)
-                place, _, lane = self.job.board.split(spot)
+                lane, place = np.divmod(spot, self.job.board.width)
                 self.spots.append(
                     np.stack([frame, name, self.job.board.rows_of(place), state, lane], dtype=np.int32)
                 )
@@ -228,18 +247,14 @@ class Followed:
                 + self.accounts.gained(taken) * begin
                 - self.accounts.gained(clocks)
             )
-            rows, ticks, kinds, _ = self._stays(end) if call.ends_batch else np.zeros((4, 0), int)
+            on_rows = (
+                [(rows, ticks / self.ticks) for rows, ticks in self._stays(end)] if call.ends_batch else None
+            )
             if call.ends_batch:
-                self.motors = self.motors._replace(board=_without_stays(self.motors.board))
-        seen = np.reshape(along, (len(along), *self._path.shape[::2]))
-        sums = Summed(
-            taken / call.interval,
-            stays / self.ticks,
-            self.counts * call.ends_batch,
-            rows,
-            ticks / self.ticks,
-            kinds,
-        )
+                board, self.stays = _without_stays(self.motors.board, self.stays)
+                self.motors = self.motors._replace(board=board)
+        seen = np.reshape(along, (len(along), self.shape.kinds, self._path.shape[1]))
+        sums = Summed(taken / call.interval, stays / self.ticks, self.counts * call.ends_batch, on_rows)
         return self.accounts.measured(sums, seen, frames.start)
 
 
@@ -251,6 +266,7 @@ def streams(job: Job, schedule: Schedule) -> list[Followed]:
         rules, meaning = rules_of(table, job.board, int(job.motors[models.start]))
         covered = job.motors[models.start] * job.board.footprint / job.layout.n_sites / table.lanes
         shape = shape_of(table, job.board)._replace(jammed=bool(covered > _JAMMED))
+        accounts = Accounts(job.board, table, shape, meaning)
         with jax.enable_x64(True):
             rules = jax.device_put(rules, device)
         for _, replicas, kind in shares:
@@ -263,7 +279,7 @@ def streams(job: Job, schedule: Schedule) -> list[Followed]:
                     identity,
                     shape,
                     rules,
-                    Accounts(job.board, table, shape, meaning),
+                    accounts,
                     device,
                 )
             )

@@ -9,6 +9,7 @@ Every write depends on all reads before it, or the state would be copied. And al
 must be read, or XLA ends the process.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -41,7 +42,8 @@ _NO_SLOT = -1
 _WAIT, _ORIGIN, _SLOT, _OPTION, _STRETCH, _SITE, _SOLUTION = _WORDS = range(7)  # the random ones of a try
 TAKEN, CLOCKS = range(2)
 SLOT_BITS = 25  # enough for each site of the largest lattice
-OCCUPANT = FIXED = 2**SLOT_BITS - 1
+_OCCUPANT = 2**SLOT_BITS - 1
+FIXED = _OCCUPANT - 1  # in place of the slot of an obstacle that is in none
 
 
 class Slot(NamedTuple):
@@ -54,7 +56,7 @@ class Motors(NamedTuple):
     """The first slots of the list are `bound`, and the others have keys of empty sites, where tries
     by slot do nothing. Motors are numbered as they land, up to `named`.
 
-    The board has each spot's occupant: its slot plus 1, or 0; or `FIXED`, for an obstacle that is in no slot.
+    The board has the `mark` of each spot's occupant, or 0.
     Where there are pools, `held` has for each kind the motors that are bound from its own.
     """
 
@@ -67,9 +69,12 @@ class Motors(NamedTuple):
 
 class Sums(NamedTuple):
     """A stay is the time of leaving less that of coming, so times are summed as they are, in whole ticks.
-    Those on each place fill the upper bits of a board of int64."""
+
+    One kind on one lane has no `stays`. They fill the upper bits of a board of int64, which saves a fifth.
+    """
 
     options: Array  # (option, how often it was TAKEN or the sum of its CLOCKS)
+    stays: Any  # for each kind and then each place, on all lanes together
     ticks: Array  # in a unit of time
 
 
@@ -90,6 +95,18 @@ class _Walk(NamedTuple):
     change: Any
 
 
+def mark(slot: Any, kind: Any) -> Any:
+    return slot + 1 + (kind << SLOT_BITS)
+
+
+def marks_of(board: Any) -> Any:
+    return board if board.dtype == _I else (board & _OCCUPANT).astype(_I)
+
+
+def holds(marks: Any, kind: Any) -> Any:
+    return (marks != 0) & (marks >> SLOT_BITS == kind)
+
+
 def _corner(array: Array, index: tuple[Any, ...]) -> list[Array]:
     return [jnp.asarray(k).astype(_U) for k in (*index, *[0] * (array.ndim - len(index)))]
 
@@ -102,6 +119,11 @@ def _at(array: Array, *index: Any) -> Array:
 def _put(array: Array, value: Any, *index: Any) -> Array:
     value = jnp.asarray(value, array.dtype)
     return lax.dynamic_update_slice(array, value[(None,) * (array.ndim - value.ndim)], _corner(array, index))
+
+
+def _among(numbers: Sequence[int], index: Array) -> Any:
+    """Not from an array, which XLA might simplify until it is never read."""
+    return sum(((index == k) * _I(number) for k, number in enumerate(numbers) if number), _I(0))
 
 
 def _together(*values: Any) -> Any:
@@ -147,11 +169,12 @@ def _placed(walk: _Walk, random: Draws, rules: Rules, shape: Shape) -> _Walk:
     stretch = lax.while_loop(lambda k: number >= Places(*_at(places, k)).end, lambda k: k + 1, guess)
     found = Places(*_at(places, stretch))
     along, lane = jnp.divmod(below(own.word(_SITE), found.length.astype(_U)), _U(shape.lanes))
-    site = stored(found.start + (along * shape.kinds + lane * (len(board) // shape.lanes)).astype(_I))
+    site = stored(found.start + (along + lane * (len(board) // shape.lanes)).astype(_I))
     stretch, kind = (v.astype(_I) for v in jnp.divmod(stretch.astype(_U), _U(shape.kinds)))
-    key, occupant = shape.key(stretch, kind, BY_MOTOR), (_at(board, site) & OCCUPANT).astype(_I)
+    key, there = shape.key(stretch, kind, BY_MOTOR), marks_of(_at(board, site))
+    occupant = jnp.where(holds(there, kind), there & _OCCUPANT, 0)
     drawn = _next(walk)[0].slot
-    lands = drawn == _NO_SLOT
+    lands = (drawn == _NO_SLOT) & (there == 0)
     if rules.pool is not None:
         free = in_solution(_at(rules.pool, kind), _at(held, kind))
         lands &= _chance(own.word(_SOLUTION)) < _threshold(free, 1 - free)
@@ -174,22 +197,26 @@ def _in_lane(spot: Array, board: Array, shape: Shape) -> Array:
     return spot if shape.lanes == 1 else (spot.astype(_U) % _U(len(board) // shape.lanes)).astype(_I)
 
 
-def _is_blocked(board: Array, site: Array, place: Array, option: Option, shape: Shape) -> Array:
-    """Whether the motor on this `site` would overlap another, on the `place` with this first spot."""
-    place, blocked = _round_lanes(place, board, shape), jnp.zeros((), bool)
-    most_behind, most_ahead = np.max(shape.reaches, 0).tolist()
-    for kind, (behind, ahead) in enumerate(shape.reaches):
-        for offset in range(-most_behind - ahead, most_ahead + behind + 1):
-            near = place + offset * shape.kinds + kind
-            if shape.rings:
-                along = _in_lane(near, board, shape) - option.run_start
-                near += jnp.where(along < 0, option.period, 0) - jnp.where(
-                    along >= option.period, option.period, 0
-                )
-            taken = (near != site) & (_at(board, near) & OCCUPANT != 0)
-            if offset and len(set(shape.reaches)) > 1:
-                taken &= option.ahead + behind >= offset if offset > 0 else option.behind + ahead >= -offset
-            blocked |= taken
+def _is_blocked(board: Array, site: Array, spot: Array, option: Option, shape: Shape) -> Array:
+    """Whether the motor on this `site` would overlap another on that `spot`."""
+    spot, blocked, footprint = (
+        _round_lanes(spot, board, shape),
+        jnp.zeros((), bool),
+        1 + np.max(shape.reaches, 0).sum(),
+    )
+    behind, ahead = zip(*shape.reaches, strict=True)
+    for offset in range(1 - footprint, footprint):
+        near = spot + offset
+        if shape.rings:
+            along = _in_lane(spot, board, shape) + offset - option.run_start
+            near += jnp.where(along < 0, option.period, 0) - jnp.where(
+                along >= option.period, option.period, 0
+            )
+        taken = (near != site) & ((other := marks_of(_at(board, near))) != 0)
+        if offset and len(set(shape.reaches)) > 1:
+            own, theirs = (ahead, behind) if offset > 0 else (behind, ahead)
+            taken &= _among(own, option.new) + _among(theirs, other >> SLOT_BITS) >= abs(offset)
+        blocked |= taken
     return blocked
 
 
@@ -198,14 +225,18 @@ def _fires(board: Array, site: Array, option: Option, shape: Shape) -> Array:
     fires = _is_blocked(board, site, site + option.look, option, shape) == option.if_blocked
     if not shape.dodges:
         return fires
+    return lax.cond(  # type: ignore[no-any-return]
+        fires & (option.if_blocked > 0) & (option.move != 0),
+        lambda: ~_is_blocked(board, site, site + option.move, option, shape),
+        lambda: fires,
+    )
 
-    def has_room() -> Array:
-        goal = site + option.move + len(board)
-        return ~_is_blocked(
-            board, site, goal - len(board) - (goal.astype(_U) % _U(shape.kinds)).astype(_I), option, shape
-        )
 
-    return lax.cond(fires & (option.if_blocked > 0) & (option.move != 0), has_room, lambda: fires)  # type: ignore[no-any-return]
+def _moved(array: Array, origin: Array, goal: Array, taken: Array, given: Array) -> Array:
+    left = _at(array, origin) - taken
+    come = jnp.where(origin == goal, left, _at(array, goal)) + given
+    left, come, origin, goal = stored(jnp.stack([left, come, origin, goal]))
+    return _put(_put(array, left, origin), come, goal)
 
 
 def _may_try(walk: _Walk, span: Array) -> Array:
@@ -217,12 +248,15 @@ def _looked(walk: _Walk, options: Array, shape: Shape) -> tuple[_Walk, Array, Ar
     """After one more try, which has as yet changed nothing; its option; and whether that succeeds."""
     (board, listed, *_), (coming, time) = walk.motors, _next(walk)
     site, key, _ = _at(listed, coming.slot >> 1)
-    index = lax.while_loop(
-        lambda k: coming.option >= Option(*_at(options, k)).below,
-        lambda k: Option(*_at(options, k)).next,
-        key + (coming.slot & 1),
-    )
-    fires = _fires(board, site, Option(*_at(options, index)), shape)
+
+    def lies_beyond(index: Array) -> Array:
+        """An idle try stays with the first option, as most others do, so the processor foresees that."""
+        option = Option(*_at(options, index))
+        return (coming.option >= option.below) & (coming.option < option.idle)  # type: ignore[no-any-return]
+
+    index = lax.while_loop(lies_beyond, lambda k: Option(*_at(options, k)).next, key + (coming.slot & 1))
+    option = Option(*_at(options, index))
+    fires = _fires(board, site, option, shape) & (coming.option < option.idle)
     return walk._replace(tried=walk.tried + 1, time=time), index, fires
 
 
@@ -244,17 +278,29 @@ def _tried(walk: _Walk, begun: Array, span: Array, options: Array, shape: Shape)
     goal = _round_lanes(site + option.move, board, shape)
     key = jnp.where(_in_lane(goal, board, shape) == option.edge, option.edge_key, option.key)
     key = jnp.where(fires, key, _at(listed, slot, 1))
-    row, mark = _together(jnp.where(fires, goal, site), key), (slot + 1).astype(board.dtype)
-    if sums is not None:
-        clock = stored(((begun + walk.time) * sums.ticks).astype(board.dtype))
-        taken = _at(sums.options, index) + fires * jnp.stack([1, clock])
-        sums, mark = sums._replace(options=_put(sums.options, taken, index)), mark - (clock << SLOT_BITS)
-    left = _at(board, site) - mark * (fires & (option.change <= 0))
-    come = jnp.where(option.move == 0, left, _at(board, goal)) + mark * (fires & (option.change >= 0))
-    left, come, site, goal = stored(jnp.stack([left, come, site, goal]))
-    motors = walk.motors._replace(
-        board=_put(_put(board, left, site), come, goal), listed=_put(listed, row, slot)
+    row, goes, comes = (
+        _together(jnp.where(fires, goal, site), key),
+        fires & (option.change <= 0),
+        fires & (option.change >= 0),
     )
+    old, new = (option.old, option.new) if shape.kinds > 1 else (0, 0)
+    marks = mark(slot, old), mark(slot, new)
+    if sums is not None:
+        clock = stored(((begun + walk.time) * sums.ticks).astype(sums.options.dtype))
+        taken = _at(sums.options, index) + fires * jnp.stack([1, clock])
+        sums = sums._replace(options=_put(sums.options, taken, index))
+        if sums.stays is None:
+            marks = (marks[0] - (clock << SLOT_BITS),) * 2
+        else:
+            ends = (
+                _in_lane(spot, board, shape) + kind * (len(board) // shape.lanes)
+                for spot, kind in ((site, old), (goal, new))
+            )
+            sums = sums._replace(
+                stays=_moved(sums.stays, next(ends), next(ends), -clock * goes, -clock * comes)
+            )
+    board = _moved(board, site, goal, marks[0] * goes, marks[1] * comes)
+    motors = walk.motors._replace(board=board, listed=_put(listed, row, slot))
     return walk._replace(motors=motors, sums=sums, change=fires * option.change)
 
 
@@ -270,11 +316,11 @@ def _relisted(walk: _Walk, shape: Shape) -> _Walk:
     source = stored(jnp.where(change < 0, count, slot))
     moved = Slot(*_at(listed, source))
     moved = moved._replace(name=jnp.where(change > 0, named, moved.name))
-    found = _together(*moved, slot, slot - source, count, named + (change > 0), _at(listed, slot, 0))
-    site, _, _, slot, shift, count, named, own = found
+    found = _together(*moved, slot, slot - source, count, named + (change > 0), _at(listed, slot, 1))
+    site, _, _, slot, shift, count, named, key = found
     if held is not None:
-        groups = jnp.asarray(shape.groups, _I)
-        held += change * (groups == _at(groups, own.astype(_U) % _U(shape.kinds)))
+        group = _among([shape.groups[kind] for kind in shape.owners], shape.state(key.astype(_U)))
+        held += change * jnp.stack([group == own for own in shape.groups])
     listed = _put(_put(listed, found[:3], slot), 0, count, Slot._fields.index("key"))
     motors = Motors(_put(board, _at(board, site) + shift, site), listed, count, named, held)
     return walk._replace(motors=motors, change=0 * change)
@@ -309,12 +355,16 @@ def held_of(kind: Any, bound: Any, shape: Shape) -> Any:
 def filled(board: Board, shape: Shape, placed: Placed, pooled: bool) -> Motors:
     places, kind, lane, full, fixed = placed
     bound, size = full & ~fixed, board.lanes * board.layout.n_sites + 2
-    slot, count, spots = jnp.cumsum(bound, dtype=_I) - 1, bound.sum(dtype=_I), board.spot(places, kind, lane)
+    slot, count, spots = jnp.cumsum(bound, dtype=_I) - 1, bound.sum(dtype=_I), board.spot(places, lane)
     order = np.argsort(board.start)
     stretch = jnp.asarray(order)[jnp.searchsorted(board.start[order], places, "right") - 1]
     rows = jnp.stack(Slot(spots, shape.key(stretch, shape.landed(kind), BY_MOTOR), slot), 1, dtype=_I)
     listed = jnp.zeros((size, len(Slot._fields)), _I).at[jnp.where(bound, slot, size)].set(rows, mode="drop")
-    occupants = jnp.zeros(board.n_spots, _I).at[spots].add(full * jnp.where(fixed, FIXED, slot + 1))
+    occupants = (
+        jnp.zeros(board.spot(0, board.lanes), _I)
+        .at[spots]
+        .add(full * mark(jnp.where(fixed, FIXED, slot), kind).astype(_I))
+    )
     return Motors(occupants, listed, count, count, held_of(kind, bound, shape) if pooled else None)
 
 

@@ -83,7 +83,7 @@ def check_size(
     runs, listed = models * replicas, kernel == "general"
     count = math.ceil(models / _WORD) * replicas if packed and not listed else runs
     tables, results = count / replicas if kernel == "parallel" else count, models * (kinds + (kinds > 1))
-    needed = rows * (150 + (16 + 24 * kinds) * net.lanes * tables + 72 * results + 5 * runs)
+    needed = rows * (150 + (24 * net.lanes + 16 * kinds) * tables + 72 * results + 5 * runs)
     needed += places * results * BLOCKS * 80 + (3e5 if listed else 1e4) * count
     rows, remedy = rows * net.lanes, "Use fewer sites, densities or replicas."
     _resources.require_memory(needed, f"Simulating {runs:,} × {rows:,.0f} sites", remedy)

@@ -28,15 +28,16 @@ _FEWEST_STRETCHES = 512  # up to which lattices share a program
 
 
 class Option(NamedTuple):
-    """It is chosen if a random number is `below` this, and else the `next` is considered.
+    """It is chosen if a random number is `below` this, and else the `next` is considered; but from `idle`
+    up, none is.
 
-    The motor looks at the site `look` further on. If whether that has no room equals `if_blocked`, it goes
-    `move` sites on, and the bound ones `change` by so many. It then has this `key`, or on the site `edge` the
-    `edge_key`. A ring that it looks at has this `period`. It covers so many places `behind` its own, and
-    `ahead`. All else is in spots of the `Board`.
+    The motor looks at the spot `look` further on. If whether that has no room equals `if_blocked`, it goes
+    `move` spots on, and the bound ones `change` by so many. It then has this `key`, or on the place `edge`
+    the `edge_key`, and goes from the kind `old` to `new`. A ring that it looks at has this `period`.
     """
 
     below: Any
+    idle: Any
     next: Any
     look: Any
     if_blocked: Any
@@ -47,11 +48,11 @@ class Option(NamedTuple):
     edge_key: Any
     run_start: Any
     period: Any
-    behind: Any
-    ahead: Any
+    old: Any
+    new: Any
 
 
-_IDLE = Option(*[0] * len(Option._fields))._replace(below=CERTAIN, if_blocked=-1)
+_IDLE = Option(*[0] * len(Option._fields))
 
 
 class Places(NamedTuple):
@@ -154,7 +155,6 @@ def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> t
     parts, rates, arcs = [], [], {way: board.arcs(way) for way in {r.direction for r in table.rows.values()}}
     for number, (name, row) in enumerate(table.rows.items()):
         before, after = _states(name, row, shape)
-        old, new = shape.owners[before], shape.owners[after]
         rate = board.layout.laid_out(row.rate, xp, len(board.pieces.first))[arcs[row.direction].place]
         kept = np.flatnonzero(rate) if xp is np else np.arange(len(rate))
         stretch, offset, toward, edge, border, place = (column[kept] for column in arcs[row.direction])
@@ -169,17 +169,17 @@ def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> t
             board.part[goal],
         )
         option = _IDLE._replace(
-            look=board.spot(offset, -old, 0 if row.needs_blocking else row.aside),
+            look=board.spot(offset, 0 if row.needs_blocking else row.aside),
             if_blocked=row.needs_blocking,
-            move=board.spot(offset * abs(row.move), new - old, row.aside),
+            move=board.spot(offset * abs(row.move), row.aside),
             change=row.lands - row.leaves,
             key=shape.key(goal, after, BY_MOTOR),
-            edge=board.spot(border, new),
+            edge=border,
             edge_key=shape.key(edge, after, BY_MOTOR),
-            run_start=board.spot(board.run_start[toward]),
-            period=board.spot(board.period[toward]),
-            behind=shape.reaches[new][0],
-            ahead=shape.reaches[new][1],
+            run_start=board.run_start[toward],
+            period=board.period[toward],
+            old=shape.owners[before],
+            new=shape.owners[after],
         )
         parts.append(np.stack(np.broadcast_arrays(*meaning, *option), dtype=np.int32))
         rates.append(rate[kept])
@@ -199,13 +199,13 @@ def _places(needed: Any, board: Board, count: int, xp: ModuleType) -> tuple[Any,
     """`count` rows, for stretches whose sites must be tried at the `needed` rates. With the rates that they
     get, which are a little more, and the sum of all. What is left over tries the board's void."""
     length = np.repeat(board.lanes * board.length, board.kinds)
-    start, weight = board.spot(board.start[:, None], np.arange(board.kinds)[None]).ravel(), needed * length
+    start, weight = np.repeat(board.start, board.kinds), needed * length
     rate = weight.sum() * (1 + 2 * len(weight) / CERTAIN + _SPARE)  # which leaves room to round each up
     rate = xp.maximum(rate, _SLOWEST)
     width = xp.ceil(weight * (CERTAIN / rate)).astype(np.int32)
     end = xp.append(xp.cumsum(width, dtype=np.int32), xp.full(count - len(width), CERTAIN, np.int32))
     guide = xp.searchsorted(end, np.arange(count, dtype=np.int32) * (CERTAIN // count), side="right")
-    places = Places(guide, end, padded(start, count, board.spot(board.void)), padded(length, count, 1))
+    places = Places(guide, end, padded(start, count, board.void), padded(length, count, 1))
     return xp.stack(places, 1, dtype=np.int32), width * (rate / CERTAIN) / length, rate
 
 
@@ -220,15 +220,14 @@ def _linked(
         _OPTION_BYTES * size, "The table of moves", "Use coarser profiles, or fewer kinds."
     )
     table = np.tile(np.array(_IDLE, np.int32), (size, 1))
-    table[index] = np.stack(
-        option._replace(next=np.where(np.diff(key, append=-1), keys, np.roll(index, -1))), 1
-    )
+    table[index] = np.stack(option._replace(next=np.roll(index, -1)), 1)
     width = xp.rint(chance * CERTAIN).astype(np.int32)
     below = xp.cumsum(width, dtype=np.int32)  # it may wrap round, and its differences are still right
     below -= (below - width)[first]
+    limits = xp.stack([below, below[np.searchsorted(key, key, "right") - 1]], 1)
     if xp is jnp:
-        return jnp.asarray(table).at[index, Option._fields.index("below")].set(below), index
-    Option(*table.T).below[index] = below
+        return jnp.asarray(table).at[index, : limits.shape[1]].set(limits), index
+    table[index, : limits.shape[1]] = limits
     return table, index
 
 

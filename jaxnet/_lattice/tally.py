@@ -23,6 +23,7 @@ else:
     Values = np.ndarray | np.generic
 
 _CACHED = 2**15  # numbers that fit a processor's cache
+_SPARSE = 0.2  # the share of the entries below which it is quicker to pick them than to go through all
 _STRETCHES = 12  # independent ones in a settled run: with fewer, their length is too uncertain
 _DRIFT = 5  # errors between a run's beginning and its end, which chance alone does not reach
 
@@ -176,7 +177,10 @@ class Tally:
 
     def close_batch(self) -> None:
         batch, total, squares = (self.arrays[name].ravel() for name in ("batch", "sum", "squares"))
-        for part in self._touched or [slice(k, k + _CACHED) for k in range(0, len(batch), _CACHED)]:
+        is_sparse = self._touched and sum(map(len, self._touched)) < _SPARSE * len(batch)
+        for part in (
+            self._touched if is_sparse else [slice(k, k + _CACHED) for k in range(0, len(batch), _CACHED)]
+        ):
             values = batch[part].astype(float)
             total[part] += values
             squares[part] += np.square(values, out=values)

@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxnet._checks import Fault, Numbers, in_range, range_fault
 from jaxnet._models.motor import MOST_SIZE, Bath
 
-MOST_KINDS = 16  # each has a column on the lattice, all of which a move looks at
+MOST_KINDS = 16  # each has its own tables and results, and its own colour
 ALONE = "motor"  # the name of a kind that is in no mixture
 
 
