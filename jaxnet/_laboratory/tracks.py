@@ -14,7 +14,7 @@ from jaxnet._laboratory.placing import NEAR, forward, on_a_line, on_filaments
 from jaxnet._laboratory.runs import Runs, without
 from jaxnet._laboratory.settings import Settings, microns_of
 from jaxnet._laboratory.survival import Tracks
-from jaxnet._network import wiring_of
+from jaxnet._network import patches_of, wiring_of
 from jaxnet._network.paths import spans
 
 _TOGETHER = 0.9, 10  # a share of the tracks, and a number, that cannot all have landed in the first frame
@@ -110,7 +110,7 @@ def _placed(
         return walking.along_lines(runs, places[runs.row]), None
     runs, lengths = on_filaments(runs, places[runs.row], net, microns_of(net, settings["pixel"]))
     runs = without(runs, runs.filament < 0, f"begin over {NEAR} µm from any filament", remarks)
-    if wiring_of(net).decoration or wiring_of(net).is_open:
+    if patches_of(net) or wiring_of(net).is_open:
         remarks.append("Tracks use only the lines of `net`, and none of its rates.")
     notes.append("A track is followed until it leaves its filament. Losses at crossings count as detachment.")
     filament = np.where(runs.filament < 0, runs.filament[runs.first], runs.filament)
@@ -184,7 +184,8 @@ def read(spots: Spots, settings: Settings) -> Tracks:
         )
     if settings["bleaching"] is None:
         notes.append("Without `bleaching`, `detachment` includes it.")
-    if (lanes := settings["lanes"]) is None and lengths is not None:
+    lanes = net.lanes if settings["lanes"] is None and net and net.lanes > 1 else settings["lanes"]
+    if lanes is None and lengths is not None:
         notes.append("Without `lanes`, all motors are taken to share one protofilament.")
     if count := films_of_rows.max():
         notes.append(f"It pools {count + 1} films, which are taken to last equally long.")

@@ -290,7 +290,16 @@ class Job:
         names += ["interval", "labelled"] * (self.interval is not None)
         found = {name: getattr(self, name) for name in names} | self.rates
         found["layout"] = self.layout.wiring.identity(stranded), self.layout.sites
-        found |= {"blends": [(one.table, one.chances) for one in self.blends]} if self.blends else {}
+        found |= (
+            {
+                "blends": [
+                    (one.table, [*one.mixed.obstacles.values()], [*one.chances.values()])
+                    for one in self.blends
+                ]
+            }
+            if self.blends
+            else {}
+        )
         return found | ({} if self.is_plain else {"crowds": [(one.law, one.pool) for one in self.processes]})
 
 

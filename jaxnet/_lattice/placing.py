@@ -35,11 +35,9 @@ def obstacles(board: Board, mixed: Mixed, table: Transitions, choose: Callable[[
     if (free := int(board.lanes * ends[-1] - np.sum(behind + ahead))) < len(kind):
         raise ValueError("More obstacles than fit: lower their `density` or `size`, or raise `lanes`.")
     chosen = choose(free, len(kind))
-    xp = jnp if is_traced(chosen) else np
+    rising = (xp := jnp if is_traced(chosen) else np).argsort(xp.asarray(chosen))
     fixed = np.isin(kind, [k for k, one in own.items() if one.leaves is None])
-    chosen, kind, behind, ahead, fixed = (
-        xp.asarray(v)[xp.argsort(chosen)] for v in (chosen, kind, behind, ahead, fixed)
-    )
+    chosen, kind, behind, ahead, fixed = (xp.asarray(v)[rising] for v in (chosen, kind, behind, ahead, fixed))
     lane, along = xp.divmod(chosen + xp.cumsum(behind + ahead) - ahead, ends[-1])
     place = along + xp.asarray(lasts - ends)[xp.searchsorted(ends, along, "right")]
     return Placed(place, kind, lane, np.ones(len(kind), bool), fixed)

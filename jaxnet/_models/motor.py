@@ -150,7 +150,6 @@ class Motor(eqx.Module):
     def processive_model(self, density: Numbers = None) -> PASEP:
         """PASEP with this motor's backstep ratio, neglecting detachment."""
         _refuse_crowding(self, "PASEP")
-        refuse_beyond_theory(self)
         return PASEP(density, *needed_rates(self, "backstep"))
 
 
@@ -222,6 +221,7 @@ def shorter_than_a_motor(sites: Any, size: Any) -> Fault:
 
 
 def _refuse_crowding(motor: Motor, model: str) -> None:
+    refuse_beyond_theory(motor)
     if is_crowding(motor):
         raise ValueError(f"{model} has no `size` or `facilitated`. Use motor.at(...) in its place.")
 

@@ -14,6 +14,8 @@ from jaxnet._laws.setting import Setting
 Seen = tuple[Array, Array, tuple[Array, Array]]
 """A segment's upstream and downstream junction, and their rates of hopping onto it."""
 
+_rest = jax.jit(crowded.rest)  # whose loop would else be compiled at every call
+
 
 class Rates(NamedTuple):
     """A motor steps forward at rate 1 and back at `q`. Each site of a mean segment of N sites fills at
@@ -92,7 +94,7 @@ class Rates(NamedTuple):
         """Far from the ends: the density, and the chance that a motor is blocked."""
         if self.size is None:
             return self.density, self.density
-        blocked = crowded.rest(self.source(1.0))[0]
+        blocked = _rest(self.source(1.0))[0]
         return crowded.Footprint(self.size).density(blocked), blocked
 
     def forces(self, length: Array, origin: Any = 0.0) -> tuple[Array, Array]:
