@@ -34,7 +34,7 @@ dynein = jn.Motor.preset("ddb").replace(dodge=20.0)  # assumed: it steps aside w
 mix = jn.Mixture({"kinesin": kinesin.at(20.0), "dynein": dynein.at(10.0)})
 net, outward = bundle(inward=4)
 run = jn.simulate(net, mix, time=1200, key=0)
-run
+print(run)
 
 # %% [markdown]
 # Each kind builds up toward the end that it walks to, over about one run length. On neighbouring
@@ -50,9 +50,8 @@ jn.plot.profile(run, below, net=net, filament=0)
 # the microtubules cut runs short, and motors that meet on one protofilament stop until dynein steps aside.
 
 # %%
-pd.DataFrame({name: found._asdict() for name, found in jn.observables.motility(mix, net, run).items()}).round(
-    2
-)
+motility = jn.observables.motility(mix, net, run)
+pd.DataFrame({name: found._asdict() for name, found in motility.items()}).round(2)
 
 # %% [markdown]
 # A kymograph of one microtubule shows both. Dynein's pauses are the upright lines.

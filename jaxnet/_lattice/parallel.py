@@ -23,8 +23,8 @@ from jaxnet._lattice.draws import words
 from jaxnet._network.wiring import take
 
 _U, _BYTE = np.uint32, np.uint8
-UNROLL = 2
 _ROUNDS = 8  # between two tests of the loop's end, for each of which a GPU waits on its host
+_UNROLLED = 2  # of those: one writes where the other reads, so that no state is copied
 _BEFORE, _AFTER = _BYTE(1), _BYTE(2)  # the sides of a piece
 _NEVER, _NONE = np.float32(np.inf), np.int32(2**31 - 1)
 
@@ -157,7 +157,7 @@ def advance(keys: Array, held: Array, cells: Cells, size: int, span: Array) -> A
 
     def rounds(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         (turn, state), one = carry, lambda state, seeds: (_round(state, seeds, cells, size, span), None)
-        return turn + 1, lax.scan(one, state, lax.optimization_barrier(seeds_of(turn)), unroll=UNROLL)[0]
+        return turn + 1, lax.scan(one, state, lax.optimization_barrier(seeds_of(turn)), unroll=_UNROLLED)[0]
 
     def going(carry: tuple[Array, _State]) -> Array:
         """A round changes nothing in a lattice that has finished, so a batch of them needs no masks."""

@@ -34,12 +34,13 @@ if TYPE_CHECKING:
 
 MAX_POINTS = 10_000_000
 _STRAND = 32  # points
-_CHUNK = 4_000_000  # segments times points on one device at a time
+_CHUNK = 4_000_000  # segments times points on one core at a time
+_DEVICE_CHUNK = 2**26  # and on an accelerator, where its compiler plans about 1 GB for them
 _PROBED = 32  # points at which a checkpoint records what a user's model does
 _MARKS = "roots", "tips", "passing"
 _FEWEST = 16  # segments, up to which all networks share one program
 _CPU_LANES = 2  # strands under one vmap; a CPU gains nothing from more
-_LANES = 1024
+_LANES = 1024  # on an accelerator. All wait for the slowest strand, and a checkpoint for all
 
 
 class _Grid(NamedTuple):
@@ -169,8 +170,9 @@ def _chunks(
         len(grid.wirings) == 1,
     )
     on_cpu = _resources.for_cpu()
-    lanes = max(1, _CHUNK // (todo.shape[1] * len(grid.wirings[0].source)))
-    lanes = min(lanes, _CPU_LANES if on_cpu else _LANES, math.ceil(len(grid.strands()) / mesh.size))
+    chunk, most = (_CHUNK, _CPU_LANES) if on_cpu else (_DEVICE_CHUNK, _LANES)
+    lanes = max(1, chunk // (todo.shape[1] * len(grid.wirings[0].source)))
+    lanes = min(lanes, most, math.ceil(len(grid.strands()) / mesh.size))
     width = lanes * mesh.size
 
     def place(tree: Any, split: bool) -> Any:
