@@ -11,9 +11,9 @@ from experiments.finite import jams
 from jaxnet._laws import finite
 
 KIP3 = jn.Motor.preset("kip3").replace(step=0.008, end=2.0)
-FILAMENT = jn.Network.from_filaments([[(0, 0), (4, 0)]])
+SITES = 500  # 4 µm
 MOTORS = {}, {"facilitated": 0.01}, {"size": 2}, {"size": 3}, {"size": 2, "facilitated": 0.01, "end": 0.1}
-SECONDS = {100.0: 1e4, 1e3: 2e4, 1e4: 4e5}  # by nM. The fewer holes there are, the longer they take to count
+CONCENTRATIONS, EVENTS = (100.0, 1e3, 1e4), 20_000_000
 
 
 def traced(entry, end, attachment, detachment, facilitated, sites, size):
@@ -37,21 +37,16 @@ def segments():
 
 
 def filament():
-    row("Motor", *(f"{concentration:g} nM: mean, leaving" for concentration in SECONDS))
+    """Beside the simulation in C, which makes no try in vain. `simulate` would take hours at 10 µM."""
+    row("Motor", *(f"{concentration:g} nM: mean, leaving" for concentration in CONCENTRATIONS))
     for changes in MOTORS:
-        cells = []
-        for concentration, seconds in SECONDS.items():
-            bath = KIP3.replace(**changes).at(concentration)
-            run, state = (
-                jn.simulate(FILAMENT, bath, time=seconds, warmup=2e3, key=0, replicas=2),
-                jn.solve(FILAMENT, bath, sites=True),
-            )
-            mean, leaving = (
-                state.current / run.current - 1,
-                state.junction_density[1] / run.junction_density[1] - 1,
-            )
-            cells.append(f"{mean:+.1%} ± {run.current_error / run.current:.1%}, {leaving:+.1%}")
-        row(changes, *cells)
+        own = KIP3.replace(**{"size": 1, "facilitated": 0.0} | changes)
+        per_second = [
+            [0, own.end, c * own.attachment, own.detachment, own.facilitated] for c in CONCENTRATIONS
+        ]
+        rates = np.array([[*np.multiply(v, own.step / own.speed), SITES, own.size] for v in per_second])
+        errors = [traced(*v) for v in rates] / jams.simulated(rates.T, EVENTS, rows=(4, 1)).T - 1
+        row(changes, *(f"{mean:+.1%}, {leaving:+.1%}" for mean, leaving in errors))
 
 
 if __name__ == "__main__":
