@@ -1,5 +1,6 @@
 """The mean current in jams: of single segments that the fit did not see, and of Kip3 on a filament."""
 
+import itertools
 import warnings
 
 import jax
@@ -13,7 +14,7 @@ from jaxnet._laws import finite
 KIP3 = jn.Motor.preset("kip3").replace(step=0.008, end=2.0)
 SITES = 500  # 4 µm
 MOTORS = {}, {"facilitated": 0.01}, {"size": 2}, {"size": 3}, {"size": 2, "facilitated": 0.01, "end": 0.1}
-CONCENTRATIONS, EVENTS = (100.0, 1e3, 1e4), 20_000_000
+CONCENTRATIONS, CROSSINGS, EVENTS = (100.0, 1e3, 1e4), (1, 2, 10), 20_000_000
 
 
 def traced(entry, end, attachment, detachment, facilitated, sites, size):
@@ -49,7 +50,26 @@ def filament():
         row(changes, *(f"{mean:+.1%}, {leaving:+.1%}" for mean, leaving in errors))
 
 
+def crossed():
+    """Beside the theory of the uncut filament, since idle crossings change nothing on the lattice."""
+
+    def first_of(count, bath):
+        others = [[(x, -1), (x, 1)] for x in np.linspace(0, 4, count + 2)[1:-1]]
+        net = jn.Network.from_filaments([[(0, 0), (4, 0)], *others])
+        with warnings.catch_warnings(record=True, action="always") as warned:
+            state, own = jn.solve(net, bath, sites=True), net.filament == 0
+        found = state.segment_current[own] @ net.length[own], state.by_filament(net).motors.values[0]
+        return np.array(found), bool(warned)
+
+    row("Size", "nM", *(f"{count} crossings: current, motors" for count in CROSSINGS))
+    for size, concentration in itertools.product((1, 2, 3), (10.0, 30.0, 70.0, *CONCENTRATIONS)):
+        (uncut, _), *cut = (first_of(k, KIP3.replace(size=size).at(concentration)) for k in (0, *CROSSINGS))
+        cells = ("{:+.1%}, {:+.1%}".format(*found / uncut - 1) + ", warned" * warned for found, warned in cut)
+        row(size, concentration, *cells)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     segments()
     filament()
+    crossed()
