@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxnet as jn
 from experiments import stress_set
-from jaxnet._meanfield import core
+from jaxnet._meanfield import core, long
 from jaxnet._meanfield.solve import described
 from tests.support import IRREGULAR, REGULAR, compilations
 
@@ -143,7 +143,7 @@ def test_an_accelerators_jacobian_is_the_same_matrix(monkeypatch):
         return matrix.times(x), len(matrix.value)
 
     usual, entries = jax.jit(lambda: product())()
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(long, "for_cpu", lambda: False)
     found, more = jax.jit(lambda: product())()
     assert more == 2 * entries
     np.testing.assert_allclose(found, usual, atol=1e-14)
