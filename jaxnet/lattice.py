@@ -7,27 +7,26 @@ same kernels, and adds averages, error bars and checkpoints.
 import dataclasses
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Float, Int
 
-from jaxnet import _resources, _storage
+from jaxnet import _storage
 from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside, passes
 from jaxnet._compiled import jit
-from jaxnet._lattice import cells, general, layout, mixtures, parallel, placing, sequential
+from jaxnet._lattice import general, layout, mixtures, placing
 from jaxnet._lattice import start as filling
-from jaxnet._lattice.board import Board
 from jaxnet._lattice.draws import as_key
 from jaxnet._lattice.general import Motors
 from jaxnet._lattice.job import check_kernel, check_size, kernel_for
 from jaxnet._lattice.layout import Layout
-from jaxnet._lattice.rules import rules_of, shape_of
+from jaxnet._lattice.pure import Geometry, MixedRates, moved, without_rates
+from jaxnet._lattice.rules import shape_of
 from jaxnet._lattice.start import Placed
 from jaxnet._models.base import Model
 from jaxnet._models.mixture import ALONE, Mixture
@@ -36,60 +35,14 @@ from jaxnet._models.parameters import prepared
 from jaxnet._network import Network
 from jaxnet._process.process import Process, Units
 from jaxnet._process.start import Start
-from jaxnet._process.transitions import Transitions, transitions_of
+from jaxnet._process.transitions import transitions_of
 from jaxnet._results import Occupied, site_profiles
 
 __all__ = ["Lattice", "advance", "init"]
 
-_POISSON_MEAN = 256  # JAX draws Poisson numbers in float32, which is exact enough only for small means
-_LEAST_TRIES, _TRIES_PER_SLOT = 2**14, 8  # in one round of the sequential kernel, to outweigh its set-up
-_SPAN = 32  # steps of time in one call of the parallel kernel, whose clocks are float32
 _MAX_ROUNDS = 2**30
 _ENGINE = "`lattice.init`"
 _ONE_SET = "A lattice has one set of parameters. For several, use `jax.vmap`."
-
-
-@dataclasses.dataclass(frozen=True)
-class _Geometry:
-    """What never changes. Equal networks compare equal, and so share compiled code."""
-
-    identity: str
-    kernel: str
-    size: int
-    is_plain: bool
-    layout: Layout = dataclasses.field(compare=False, repr=False)
-    blank: Transitions = dataclasses.field(compare=False, repr=False)  # the table, without its rates
-    names: tuple[str, ...] = ()  # of the kinds, if the traffic is mixed
-
-    @functools.cached_property
-    def board(self) -> Board:
-        return Board.of(self.layout, self.blank)
-
-    def table(self, rates: Any) -> Transitions:
-        if not self.names:
-            return transitions_of(Process(self.layout.wiring, *rates))._replace(size=self.size)
-        rows = {name: row._replace(rate=rates.rows[name]) for name, row in self.blank.rows.items()}
-        kinds = (kind._replace(pool=pool) for kind, pool in zip(self.blank.kinds, rates.pools, strict=True))
-        return self.blank._replace(rows=rows, kinds=tuple(kinds))
-
-    def places(self, rows: np.ndarray) -> np.ndarray:
-        """Where the kernel keeps them: (lane, row)."""
-        if self.kernel != "general":
-            return rows[None]
-        return self.board.spot(self.board.sites_of(rows)[None], np.arange(self.board.lanes)[:, None])  # type: ignore[no-any-return]
-
-
-class _Mixed(NamedTuple):
-    """The rates of each row; and for each kind, the motors and the concentration of its pool, or None."""
-
-    rows: dict[str, Any]
-    pools: tuple[Any, ...]
-    concentrations: tuple[Any, ...]
-
-
-def _blank(table: Transitions) -> Transitions:
-    rows = {name: row._replace(rate=None) for name, row in table.rows.items()}  # type: ignore[arg-type]
-    return table._replace(rows=rows, pool=None, kinds=tuple(kind._replace(pool=None) for kind in table.kinds))
 
 
 class Lattice(Occupied):
@@ -100,9 +53,9 @@ class Lattice(Occupied):
 
     time: Float[Array, "*batch"]
     _held: Array | Motors = eqx.field(repr=False)  # a bit-packed kernel's rows, or the general one's list
-    _rates: Any = eqx.field(repr=False)  # the process's law, sites and pool; or `_Mixed`
+    _rates: Any = eqx.field(repr=False)  # the process's law, sites and pool; or `MixedRates`
     _units: Units = eqx.field(repr=False)
-    _geometry: _Geometry = eqx.field(static=True, repr=False)
+    _geometry: Geometry = eqx.field(static=True, repr=False)
     _kind: int | None = eqx.field(static=True, repr=False, default=None)  # that it shows, or all
 
     def _filled(self, rows: np.ndarray) -> Array:
@@ -124,7 +77,7 @@ class Lattice(Occupied):
         kind = 0 if len(self._geometry.names) <= 1 else self._kind
         if kind is None or not isinstance(self._held, Motors):
             return None
-        if isinstance(self._rates, _Mixed):
+        if isinstance(self._rates, MixedRates):
             motors, total = self._rates.pools[kind], self._rates.concentrations[kind]
         else:
             _, sites, pool = self._rates
@@ -188,7 +141,7 @@ def _drawn(key: Array, chance: Array, conserved: Array, density: Array) -> tuple
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _holding(geometry: _Geometry, rates: tuple[Any, Any, Any], full: Array) -> Array | Motors:
+def _holding(geometry: Geometry, rates: tuple[Any, Any, Any], full: Array) -> Array | Motors:
     where = geometry.layout
     places = np.r_[where.segment_rows, where.junction_rows]
     if geometry.kernel == "general":
@@ -214,8 +167,8 @@ def _mixed(net: Network, model: Any, sites: Any, key: Array, start: Any) -> Latt
         traffic.table(net),
         Layout.of(traffic.wiring, traffic.sites.astype(np.int64)),
     )
-    blank, names = _blank(table), tuple(mixed.members)
-    geometry = _Geometry(
+    blank, names = without_rates(table), tuple(mixed.members)
+    geometry = Geometry(
         _storage.fingerprint(where, blank, list(blank.rows)), "general", 0, False, where, blank, names
     )
     chances = {name: own.chances(where.sites) for name, own in traffic.starts(net, start).items()}
@@ -235,7 +188,7 @@ def _mixed(net: Network, model: Any, sites: Any, key: Array, start: Any) -> Latt
         {name: row.rate for name, row in table.rows.items()},
         tuple(kind.pool for kind in table.kinds),
     )
-    rates = _Mixed(rows, motors, tuple(pool and pool.concentration for pool in pools))
+    rates = MixedRates(rows, motors, tuple(pool and pool.concentration for pool in pools))
     unsound = functools.reduce(operator.or_, (outside(own.values, 0, 1).any() for own in chances.values()))
     return Lattice(
         nan_where(jnp.zeros((), float), ~traffic.valid | unsound, (model, start)),
@@ -280,8 +233,13 @@ def init(
     where, (law, sites, units, *_) = Layout.of(wiring, counts.astype(np.int64)), batch.members
     process = Process(wiring, law, sites, batch.members.pool)
     size, identity = layout.footprint(law), _storage.fingerprint(wiring, where.sites)
-    geometry = _Geometry(
-        identity, kernel, size, process.is_plain, where, _blank(transitions_of(process))._replace(size=size)
+    geometry = Geometry(
+        identity,
+        kernel,
+        size,
+        process.is_plain,
+        where,
+        without_rates(transitions_of(process))._replace(size=size),
     )
     first, valid = Start.resting(process) if start is None else Start.of(start, net), batch.valid
     for fault in first.excesses(batch):
@@ -323,82 +281,12 @@ def _refuse_slopes(given: Any) -> None:
         _without_slope(traced)
 
 
-def _rounds(total: Array, most: float) -> tuple[Array, Array]:
-    """`total` in equal parts of at most `most`: their number and size."""
-    count = jnp.ceil(total / most)
-    return count.astype(np.int32), (total / jnp.maximum(count, 1)).astype(np.float32)
-
-
-def _in_turn(key: Array, rows: Array, table: Transitions, geometry: _Geometry, duration: Array) -> Array:
-    where = geometry.layout
-    moves, rate = jax.tree.map(
-        jnp.asarray, layout.moves(where, table, 1) if geometry.is_plain else layout.uneven_moves(where, table)
-    )
-    slots, span = len(moves.left), jnp.where(duration > 0, duration * rate, 0)
-    most = max(_LEAST_TRIES, _TRIES_PER_SLOT * slots)
-    count, mean = _rounds(span * (slots / sequential.useful_share(slots)), most)
-    parts, piece = -(-most // _POISSON_MEAN), sequential.piece_for(most)
-
-    def one_round(k: Array, rows: Array) -> Array:
-        bits = jax.random.bits(jax.random.fold_in(key, k), (2, 2), np.uint32)
-        counting, moving = (jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in bits)
-        tries = jax.random.poisson(counting, mean / parts, (parts,), np.int32).sum()
-        return sequential.advance(moving, rows, moves, tries, piece, False, layout.has_reservoirs(table))
-
-    return jax.lax.fori_loop(np.int32(0), count, one_round, rows[:, None])[:, 0]  # type: ignore[no-any-return]
-
-
-def _at_once(key: Array, rows: Array, table: Transitions, geometry: _Geometry, duration: Array) -> Array:
-    (count, part), tries = (
-        _rounds(duration, _SPAN),
-        jax.tree.map(jnp.asarray, cells.cells(geometry.layout, table)),
-    )
-
-    def one_span(k: Array, held: Array) -> Array:
-        return parallel.advance(jax.random.fold_in(key, k)[None], held, tries, geometry.size, part)
-
-    held = jax.lax.fori_loop(np.int32(0), count, one_span, parallel.packed(rows[:, None, None], tries))
-    return parallel.unpacked(held, tries, len(rows))[:, 0, 0]
-
-
-def _by_motor(key: Array, motors: Motors, table: Transitions, geometry: _Geometry, duration: Array) -> Motors:
-    rules, shape = rules_of(table, geometry.board, motors.bound, least=1)[0], shape_of(table, geometry.board)
-    return general.advance(key, motors, rules, shape, 0 * duration, duration)[0]
-
-
-_KERNELS: dict[str, Any] = {"sequential": _in_turn, "parallel": _at_once, "general": _by_motor}
-
-
-def _moved(geometry: _Geometry, key: Array, held: Any, rates: tuple[Any, Any, Any], duration: Array) -> Any:
-    return _KERNELS[geometry.kernel](key, held, geometry.table(rates), geometry, duration)
-
-
-@jit(static_argnums=0)
-def _each(geometry: _Geometry, *given: Any) -> Any:
-    return sequential_vmap(functools.partial(_moved, geometry))(*given)
-
-
-def _one_by_one(geometry: _Geometry, key: Array, held: Any, *rest: Any) -> Any:
-    """On the host, since an accelerator would need several launches for each try."""
-    if _resources.for_cpu():
-        return _each(geometry, key, held, *rest)
-    kind = jax.random.key_impl(key)
-
-    @_resources.with_settings
-    def on_host(bits: Array, *given: Any) -> Any:
-        with jax.default_device(_resources.hosts()[0]):
-            return _each(geometry, jax.random.wrap_key_data(bits, impl=kind), *given)
-
-    return jax.pure_callback(on_host, held, jax.random.key_data(key), held, *rest, vmap_method="sequential")
-
-
 @jit()
 def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
     geometry, steps = state._geometry, state._units.in_steps(duration)
     time = jnp.where(outside(steps, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
     given = key, state._held, *jax.lax.stop_gradient((state._rates, jnp.where(jnp.isnan(time), 0, steps)))
-    # In lockstep, a batch of the others would copy its lattices at every move.
-    held = (_moved if geometry.kernel == "parallel" else _one_by_one)(geometry, *given)
+    held = moved(geometry, *given)
     return dataclasses.replace(state, time=nan_where(time, jnp.isnan(time), (state, duration)), _held=held)
 
 

@@ -97,5 +97,5 @@ class Accounts:
         if len(each) == 1:
             return each
         columns = dict(zip(Measured._fields, zip(*each, strict=True), strict=True))
-        found = {name: (np.concatenate if "rows" in name else sum)(own) for name, own in columns.items()}
+        found: Any = {name: (np.concatenate if "rows" in name else sum)(own) for name, own in columns.items()}
         return [Measured(**found)._replace(frames=frames.any(1), first_frame=first), *each]
