@@ -21,10 +21,11 @@ from jaxnet._lattice import tries
 from jaxnet._lattice.cells import WORD, Cells
 from jaxnet._lattice.draws import words
 from jaxnet._network.wiring import take
+from jaxnet._resources import for_cpu
 
 _U, _BYTE = np.uint32, np.uint8
 _ROUNDS = 8  # between two tests of the loop's end, for each of which a GPU waits on its host
-_UNROLLED = 2  # of those: one writes where the other reads, so that no state is copied
+_UNROLLED = 2  # of those, so that a GPU copies no state between them. It would halve a CPU's speed
 _BEFORE, _AFTER = _BYTE(1), _BYTE(2)  # the sides of a piece
 _NEVER, _NONE = np.float32(np.inf), np.int32(2**31 - 1)
 
@@ -157,7 +158,8 @@ def advance(keys: Array, held: Array, cells: Cells, size: int, span: Array) -> A
 
     def rounds(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         (turn, state), one = carry, lambda state, seeds: (_round(state, seeds, cells, size, span), None)
-        return turn + 1, lax.scan(one, state, lax.optimization_barrier(seeds_of(turn)), unroll=_UNROLLED)[0]
+        seeds = lax.optimization_barrier(seeds_of(turn))
+        return turn + 1, lax.scan(one, state, seeds, unroll=1 if for_cpu() else _UNROLLED)[0]
 
     def going(carry: tuple[Array, _State]) -> Array:
         """A round changes nothing in a lattice that has finished, so a batch of them needs no masks."""
