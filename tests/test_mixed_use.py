@@ -1,8 +1,10 @@
 """Mixed traffic as users meet it: refusals, tables, saved files, pictures and commands."""
 
 import json
+import re
 import shutil
 import signal
+import warnings
 from pathlib import Path
 
 import jax
@@ -183,6 +185,19 @@ def test_tracks_take_the_lanes_of_their_network():
     spots = tracks[["track", "time (s)", "x (µm)", "y (µm)"]]
     fit = jn.fit_motor(jn.read_measurements(spots, net=net, concentration=10.0), KINESIN, ["attachment"])
     assert fit.motor.attachment == pytest.approx(KINESIN.attachment, rel=0.15)
+
+
+def test_tracks_of_several_kinds_or_lanes_are_not_quietly_taken_for_one():
+    mix = jn.Mixture({"slow": KINESIN.at(10.0), "fast": KINESIN.replace(speed=2.0).at(10.0)})
+    run = jn.simulate(BARE.replace(lanes=3), mix, time=300, key=0, interval=0.2)
+
+    def warned(tracks, **options):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            jn.read_measurements(tracks, **options)
+        return re.findall(r"names \d \w+", " ".join(str(one.message) for one in caught))
+
+    assert warned(run.tracks) == ["names 3 lanes", "names 2 kinds"]
+    assert warned(run.kinds["slow"].tracks, lanes=3) == []
 
 
 def test_a_table_has_each_kind_and_can_be_saved(run, tmp_path):

@@ -140,6 +140,12 @@ def _labelled(spots: Spots, given: float | None) -> float:
     return own or given or 1.0
 
 
+def _count_in(spots: Spots, name: str) -> int:
+    """The different entries in the column of this name, if there is one."""
+    column = spots.table.find(name)
+    return 0 if column is None else len(set(spots.table.cells(column)) - {""})
+
+
 def _have_landings(runs: Runs, remarks: list[str]) -> bool:
     starts = runs.frame[np.unique(runs.first)]
     together = np.sum(starts == starts.min()) >= max(_TOGETHER[0] * len(starts), _TOGETHER[1])
@@ -187,6 +193,10 @@ def read(spots: Spots, settings: Settings) -> Tracks:
     lanes = net.lanes if settings["lanes"] is None and net and net.lanes > 1 else settings["lanes"]
     if lanes is None and lengths is not None:
         notes.append("Without `lanes`, all motors are taken to share one protofilament.")
+    if lanes is None and lengths is not None and (count := _count_in(spots, "lane")) > 1:
+        remarks.append(f"It names {count} lanes. Without `lanes`, `attachment` is that of all together.")
+    if (count := _count_in(spots, "kind")) > 1:
+        remarks.append(f"It names {count} kinds, which a fit takes for one motor. Make a table for each.")
     if count := films_of_rows.max():
         notes.append(f"It pools {count + 1} films, which are taken to last equally long.")
     return Tracks.of(
