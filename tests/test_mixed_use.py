@@ -67,6 +67,8 @@ REFUSED = {
     "dictionary by their names": lambda: jn.simulate(NET, MIX, time=1, key=0, start=0.1),
     "flat list": lambda: BARE.decorated(speed=[[1], [], [1], [1]]),
     "`speed` must be": lambda: BARE.decorated(speed=[[1, -1]] * 4),
+    "meet obstacles": lambda: jn.simulate(NET, MIX, sites=20, time=1, key=0),
+    "Leave `sites` out": lambda: jn.lattice.init(BARE, DYNEIN.at(1.0), sites=20, key=0),
     "would need about": lambda: jn.simulate(NET, jn.Mixture({"a": KINESIN.at(1.0, unit=1e9)}), time=1, key=0),
 }
 
@@ -82,6 +84,16 @@ def test_what_changes_nothing_is_warned_of():
         jn.simulate(NET, DYNEIN.at(1.0), time=1, key=0)
     with pytest.warns(UserWarning, match="`resume` but no `pause`"):
         jn.simulate(BARE, KINESIN.replace(resume=1.0).at(1.0), time=1, key=0)
+
+
+@pytest.mark.parametrize("slow", range(8))
+def test_a_value_of_a_profile_is_on_a_site_or_warned_of(slow, recwarn):
+    """The sites take values 0, 2, 4 and 6. After a slow 6, the stretch that is left out is the fast one."""
+    net = jn.graphs.ring(1).decorated(speed=[np.where(np.arange(8) == slow, 0.1, 1.0)])
+    jn.lattice.init(net, jn.TASEP(0.5), sites=4, key=0)
+    assert ["finer than the lattice" in str(one.message) for one in recwarn] == [True] * (
+        slow in (1, 3, 5, 6, 7)
+    )
 
 
 def test_the_most_kinds_and_lanes_run():

@@ -125,6 +125,12 @@ def _check_together(net: Network, baths: dict[str, Bath], mixed: Mixed, batches:
             )
         if not np.isclose(batches[name].members.units.sites, batches[first].members.units.sites, _SAME, 0):
             raise ValueError(f"{first!r} and {name!r} differ in the network's `unit`: give both the same.")
+    meet = len(mixed.members) > 1 or mixed.walkers[first].further
+    if meet and not np.isclose(batches[first].weight(), 1):
+        raise ValueError(
+            "On a lattice of other `sites`, motors would meet obstacles, other kinds and paused ones at "
+            "another rate. Leave `sites` out."
+        )
     group = dict(zip(mixed.members, mixed.groups, strict=True))
     for name in (name for name, bath in baths.items() if bath.volume is not None):
         for other in (k for k in baths if k != name and group[k] == group[name]):

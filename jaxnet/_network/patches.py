@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import in_range, is_traced, on_host
+from jaxnet._checks import in_range, is_traced, on_host, warn
 from jaxnet._network.paths import spans
 
 
@@ -50,7 +50,13 @@ class Patch(eqx.Module):
         counts, values = np.asarray(self.counts), np.asarray(self.values)
         segment, number = (v[1:][np.diff(values) != 0] for v in spans(counts))
         site = -(-number * sites[segment] // counts[segment])
-        return segment[site < sites[segment]], site[site < sites[segment]]
+        inside = site < sites[segment]
+        if not inside.all() or np.any((np.diff(segment) == 0) & (np.diff(site) == 0)):
+            warn(
+                f"A profile of `{self.name}` is finer than the lattice, so some of its values fall on no "
+                "site. The result's `sites` says how many each segment has."
+            )
+        return segment[inside], site[inside]
 
 
 def sorted_out(
