@@ -14,7 +14,7 @@ from scipy.linalg import expm
 
 import jaxnet as jn
 from experiments.baselines import lone
-from jaxnet._lattice import draws, followed, job
+from jaxnet._lattice import draws, followed, job, pure
 from jaxnet._network import wiring_of
 from jaxnet._process.transitions import EMPTY, WALKING, OnSites, Transition, transitions_of
 from tests import master_equation
@@ -127,7 +127,7 @@ def test_a_paused_state_takes_only_rows(monkeypatch):
         }
         return table._replace(rows=table.rows | rows)
 
-    for module in (job, jn.lattice):
+    for module in (job, pure, jn.lattice):
         monkeypatch.setattr(module, "transitions_of", with_pauses)
     net = jn.Network.from_filaments([[(0, 0), (5, 0)]])
     bath = jn.Motor(speed=1.0, step=1.0, attachment=ATTACH, detachment=DETACH, end=END).at(1.0)
