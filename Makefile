@@ -24,7 +24,7 @@ test-optimised: $(VENV)/.dev
 	XLA_FLAGS= $(BIN)/pytest -q -m optimised
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

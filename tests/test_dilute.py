@@ -7,13 +7,13 @@ import pytest
 import jaxnet as jn
 from experiments.baselines import lone
 from experiments.finite import data
-from experiments.validation import dilute
+from experiments.validation import dilute, jams
 from experiments.validation.finite_segments import predicted
 from tests import master_equation
 from tests.support import differences
 
 KIP3 = jn.Motor.preset("kip3").replace(step=0.008, end=2.0)
-FILAMENT = jn.Network.from_filaments([[(0, 0), (4, 0)]])
+FILAMENT, SEGMENT = jn.Network.from_filaments([[(0, 0), (4, 0)]]), jn.Network.from_edges([0], [1], [4.0])
 SLOW = pytest.mark.slow
 
 
@@ -130,21 +130,26 @@ def test_ends_far_faster_than_a_step():
 
 @SLOW
 @pytest.mark.parametrize(
-    ("changes", "concentration", "time"),
+    ("net", "changes", "concentration", "time"),
     [
-        ({"facilitated": 0.01}, 1e3, 4e3),
-        ({"size": 2}, 1e3, 8e3),
-        ({}, 3e3, 1e4),
-        ({"size": 3}, 1e4, 3e4),
-        ({"size": 2, "facilitated": 0.01, "end": 0.1}, 1e4, 3e4),
+        (FILAMENT, {"facilitated": 0.01}, 1e3, 4e3),
+        (FILAMENT, {"size": 2}, 1e3, 8e3),
+        (FILAMENT, {}, 3e3, 1e4),
+        (SEGMENT, {"size": 2}, 1e3, 8e3),
+        (SEGMENT, {"size": 3}, 1e4, 3e4),
     ],
 )
-@pytest.mark.parametrize("net", [FILAMENT, jn.Network.from_edges([0], [1], [4.0])], ids=["traced", "graph"])
 def test_the_current_in_a_jam(net, changes, concentration, time):
     bath = KIP3.replace(**changes).at(concentration)
     run, state = jn.simulate(net, bath, time=time, key=0, replicas=2), jn.solve(net, bath, sites=True)
     assert state.current == pytest.approx(run.current, rel=0.05)
     assert state.junction_density[1] == pytest.approx(run.junction_density[1], rel=0.06)
+
+
+@SLOW
+@pytest.mark.parametrize("changes", jams.MOTORS, ids=str)
+def test_the_currents_of_a_traced_filament_up_to_ten_micromolar(changes):
+    assert np.abs(jams.errors_of(changes, events=4_000_000)).max() < 0.05
 
 
 @SLOW

@@ -73,7 +73,7 @@ def test_the_parallel_kernel(time):
         jn.simulate(net, bath, time=1, key=0, kernel="parallel")
     bath, truth = bath.motor.at(1.0), master_equation.on_network(**rules | {"pool": np.inf}, time=time)
     if time is None:
-        run = jn.simulate(net, bath, time=1e4, key=0, kernel="parallel", replicas=256)
+        run = jn.simulate(net, bath, time=4e3, key=0, kernel="parallel", replicas=128)
         for name in ("segment_current", "junction_current"):
             np.testing.assert_allclose(getattr(run, name), truth[name], atol=0.004)
         found = run.segment_density

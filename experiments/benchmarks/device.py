@@ -45,11 +45,11 @@ def check(name, bits, small):
             _ready.append((entry, trial))
 
 
-def timed(bits):
+def timed(bits, turns):
     with jax.enable_x64(bits == 64), warnings.catch_warnings(action="ignore"):
         for entry, trial in (pair for pair in _ready if pair[0]["passed"]):
             calls, units = zip(*trial.baselines.values(), strict=True)
-            ours, *theirs = by_turns(trial.run, *calls, turns=TURNS)
+            ours, *theirs = by_turns(trial.run, *calls, turns=turns)
             speeds = {
                 name: work / took for name, work, took in zip(trial.baselines, units, theirs, strict=True)
             }
@@ -98,7 +98,7 @@ def main(words=None):
         for future in [worker.submit(check, *task, given.small) for worker, task in wave]:
             future.result()
         for worker, (_, bits) in wave:
-            for entry in worker.submit(timed, bits).result():
+            for entry in worker.submit(timed, bits, 1 if given.small else TURNS).result():
                 show(entry)
                 report["trials"].append(entry)
             report["seconds"] = time.perf_counter() - began

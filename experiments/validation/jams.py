@@ -37,17 +37,18 @@ def segments():
         row(sizes, *(f"{np.sqrt(np.mean(v**2)):.1%}, {v.max():.1%}, {np.mean(v < 0.05):.0%}" for v in errors))
 
 
-def filament():
+def errors_of(changes, events=EVENTS):
     """Beside the simulation in C, which makes no try in vain. `simulate` would take hours at 10 µM."""
+    own = KIP3.replace(**{"size": 1, "facilitated": 0.0} | changes)
+    per_second = [[0, own.end, c * own.attachment, own.detachment, own.facilitated] for c in CONCENTRATIONS]
+    rates = np.array([[*np.multiply(v, own.step / own.speed), SITES, own.size] for v in per_second])
+    return [traced(*v) for v in rates] / jams.simulated(rates.T, events, rows=(4, 1)).T - 1
+
+
+def filament():
     row("Motor", *(f"{concentration:g} nM: mean, leaving" for concentration in CONCENTRATIONS))
     for changes in MOTORS:
-        own = KIP3.replace(**{"size": 1, "facilitated": 0.0} | changes)
-        per_second = [
-            [0, own.end, c * own.attachment, own.detachment, own.facilitated] for c in CONCENTRATIONS
-        ]
-        rates = np.array([[*np.multiply(v, own.step / own.speed), SITES, own.size] for v in per_second])
-        errors = [traced(*v) for v in rates] / jams.simulated(rates.T, EVENTS, rows=(4, 1)).T - 1
-        row(changes, *(f"{mean:+.1%}, {leaving:+.1%}" for mean, leaving in errors))
+        row(changes, *(f"{mean:+.1%}, {leaving:+.1%}" for mean, leaving in errors_of(changes)))
 
 
 def crossed():
