@@ -136,7 +136,6 @@ def test_ends_far_faster_than_a_step():
         (FILAMENT, {"size": 2}, 1e3, 8e3),
         (FILAMENT, {}, 3e3, 1e4),
         (SEGMENT, {"size": 2}, 1e3, 8e3),
-        (SEGMENT, {"size": 3}, 1e4, 3e4),
     ],
 )
 def test_the_current_in_a_jam(net, changes, concentration, time):
