@@ -1,6 +1,7 @@
 """Small networks and helpers that several test files share, so that compilations are shared too."""
 
 import contextlib
+import signal
 
 import jax
 import numpy as np
@@ -33,3 +34,15 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def interrupt(monkeypatch, stream, at):
+    """Ctrl-C, as this class of stream begins the call with that number."""
+    advance = stream.advance
+
+    def interrupted(self, number, call):
+        if number == at:
+            signal.raise_signal(signal.SIGINT)
+        return advance(self, number, call)
+
+    monkeypatch.setattr(stream, "advance", interrupted)

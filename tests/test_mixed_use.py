@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import signal
 import warnings
 from pathlib import Path
 
@@ -21,7 +20,7 @@ from matplotlib.colors import to_rgb
 import jaxnet as jn
 from jaxnet._cli import main
 from jaxnet._lattice import followed
-from tests.support import CROSS, RING
+from tests.support import CROSS, RING, interrupt
 from tests.test_mixed import A, check_at_rest, in_order, line
 
 pytestmark = pytest.mark.filterwarnings("ignore:The simulation has not settled")
@@ -223,14 +222,7 @@ def test_a_table_has_each_kind_and_can_be_saved(run, tmp_path):
 
 
 def test_a_checkpoint_finishes_a_mixture(run, tmp_path, monkeypatch):
-    advance = followed.Followed.advance
-
-    def interrupted(stream, number, call):
-        if number == 42:
-            signal.raise_signal(signal.SIGINT)
-        return advance(stream, number, call)
-
-    monkeypatch.setattr(followed.Followed, "advance", interrupted)
+    interrupt(monkeypatch, followed.Followed, 42)
     with pytest.warns(RuntimeWarning, match="Interrupted"):
         jn.simulate(NET, MIX, checkpoint=tmp_path / "run.npz", **HOW)
     jax.tree.map(

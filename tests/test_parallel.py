@@ -2,7 +2,6 @@
 
 import itertools
 import shutil
-import signal
 from pathlib import Path
 
 import jax
@@ -14,6 +13,7 @@ import jaxnet as jn
 from jaxnet import _resources
 from jaxnet._lattice import batches, cells, draws, tries
 from tests import master_equation
+from tests.support import interrupt
 from tests.test_lattice import z_scores
 
 RUNS = 5000
@@ -79,19 +79,14 @@ def test_released_checkpoints_give_each_replica_back_its_own_particles(name, rep
 
 
 def test_replicas_are_one_batch_and_the_same_in_any_number_of_batches(tmp_path, monkeypatch):
-    calls, sample, advance = [], batches._sample, batches.Batches.advance
+    calls, sample = [], batches._sample
     settings = ON_THE_RING | {"replicas": 6, "path": [0, 1]}
     monkeypatch.setattr(_resources, "cores", lambda: 1)
     monkeypatch.setattr(batches, "_sample", lambda *a, **k: calls.append(a[1].shape[2]) or sample(*a, **k))
     whole = jn.simulate(*RING, **settings)
     assert set(calls) == {6}
 
-    def interrupted(self, number, call):
-        if number == 42:
-            signal.raise_signal(signal.SIGINT)
-        return advance(self, number, call)
-
-    monkeypatch.setattr(batches.Batches, "advance", interrupted)
+    interrupt(monkeypatch, batches.Batches, 42)
     with pytest.warns(RuntimeWarning, match="Interrupted"):
         jn.simulate(*RING, checkpoint=tmp_path / "run.npz", **settings)
     monkeypatch.setattr(batches, "_MOST_SITES", 6 * 3 * 12 // 2)
