@@ -152,12 +152,24 @@ def test_the_currents_of_a_traced_filament_up_to_ten_micromolar(changes):
 
 
 @SLOW
-def test_a_jam_across_a_crossing_is_warned_of_and_one_at_a_tip_is_not(recwarn):
-    bath = KIP3.replace(size=2).at(1e3)
-    jn.solve(FILAMENT, bath, sites=True)
-    assert not recwarn
-    with pytest.warns(UserWarning, match="how cuts and crossings hold them"):
-        jn.solve(jn.Network.from_filaments(LINES).crossed(), bath, sites=True)
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_idle_crossings_leave_a_jam_as_it_is(size):
+    for concentration in (10.0, *jams.CONCENTRATIONS):
+        whole, *crossed = (jams.crossed_by(k, KIP3.replace(size=size).at(concentration)) for k in (0, 2, 10))
+        assert (np.abs(crossed / whole - 1) < [0.05, 0.01]).all()
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore:Large motors land")
+def test_so_they_do_in_time():
+    bath = KIP3.replace(size=3).at(100.0)
+    np.testing.assert_allclose(*(jams.crossed_by(k, bath, jams.flooded) for k in (0, 10)), rtol=0.01)
+
+
+@SLOW
+def test_the_current_of_a_film_fades_within_the_last_cell_of_a_jam():
+    bath = KIP3.replace(size=1).at(1e4)
+    np.testing.assert_allclose(jams.crossed_by(0, bath, jams.flooded), jams.crossed_by(0, bath), rtol=0.05)
 
 
 @SLOW

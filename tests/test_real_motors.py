@@ -13,8 +13,6 @@ from scipy.optimize import brentq
 import jaxnet as jn
 from experiments import crowds
 from jaxnet import observables
-from jaxnet._lattice import layout
-from jaxnet._network.sites import bare_tips
 from tests.support import CROSS, RING, differences
 
 LINE = jn.Network.from_edges([0], [1])
@@ -86,12 +84,10 @@ def test_a_pool_on_a_ring_obeys_mass_action():
 
 @pytest.fixture(scope="module")
 def mesh():
-    """Crossing filaments with all the features, and its simulation with junctions as the theory has them."""
+    """Crossing filaments with all the features, and its simulation."""
     case = crowds.case(9)
     assert min(case.bath.volume, case.bath.motor.size - 1, case.bath.motor.facilitated) > 0
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout, "passing_junctions", bare_tips)
-        return case, jn.simulate(*case, time=300, warmup=200, key=0)
+    return case, jn.simulate(*case, time=300, warmup=200, key=0)
 
 
 THEORIES = {

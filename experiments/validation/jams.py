@@ -51,22 +51,31 @@ def filament():
         row(changes, *(f"{mean:+.1%}, {leaving:+.1%}" for mean, leaving in errors_of(changes)))
 
 
+def steady(net, bath):
+    return jn.solve(net, bath, sites=True)
+
+
+def crossed_by(count, bath, engine=steady):
+    """The steps in a second and the motors, on a filament with so many idle crossings."""
+    others = [[(x, -1), (x, 1)] for x in np.linspace(0, 4, count + 2)[1:-1]]
+    net = jn.Network.from_filaments([[(0, 0), (4, 0)], *others])
+    found, own = engine(net, bath), net.filament == 0
+    sites = found.site_counts()[own] + 2 * (np.arange(count + 1) < count)  # with those of the next crossing
+    return np.array([found.segment_current[own] @ sites, found.by_filament(net).motors.values[0]])
+
+
+def flooded(net, bath):
+    return jn.evolve(net, bath, [300.0], start=0.0).at(0)
+
+
 def crossed():
     """Beside the theory of the uncut filament, since idle crossings change nothing on the lattice."""
-
-    def first_of(count, bath):
-        others = [[(x, -1), (x, 1)] for x in np.linspace(0, 4, count + 2)[1:-1]]
-        net = jn.Network.from_filaments([[(0, 0), (4, 0)], *others])
-        with warnings.catch_warnings(record=True, action="always") as warned:
-            state, own = jn.solve(net, bath, sites=True), net.filament == 0
-        found = state.segment_current[own] @ net.length[own], state.by_filament(net).motors.values[0]
-        return np.array(found), bool(warned)
-
-    row("Size", "nM", *(f"{count} crossings: current, motors" for count in CROSSINGS))
-    for size, concentration in itertools.product((1, 2, 3), (10.0, 30.0, 70.0, *CONCENTRATIONS)):
-        (uncut, _), *cut = (first_of(k, KIP3.replace(size=size).at(concentration)) for k in (0, *CROSSINGS))
-        cells = ("{:+.1%}, {:+.1%}".format(*found / uncut - 1) + ", warned" * warned for found, warned in cut)
-        row(size, concentration, *cells)
+    row("Engine", "Size", *(f"{count} crossings: current, motors" for count in CROSSINGS))
+    engines = {"`sites=True`": steady, "`evolve`": flooded}
+    for (name, engine), size in itertools.product(engines.items(), (1, 2, 3)):
+        baths = [KIP3.replace(size=size).at(concentration) for concentration in (1.0, 10.0, *CONCENTRATIONS)]
+        uncut, *cut = (np.array([crossed_by(k, bath, engine) for bath in baths]) for k in (0, *CROSSINGS))
+        row(name, size, *("{:.1%}, {:.1%}".format(*np.abs(found / uncut - 1).max(0)) for found in cut))
 
 
 if __name__ == "__main__":

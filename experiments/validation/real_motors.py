@@ -2,15 +2,12 @@
 
 import sys
 import warnings
-from unittest import mock
 
 import numpy as np
 
 import jaxnet as jn
 from experiments import crowds
 from experiments.benchmarks.timing import row
-from jaxnet._lattice import layout
-from jaxnet._network.sites import bare_tips
 from jaxnet._process.cautions import PoorTheory
 
 THEORIES = {"Long": None, "Finite": True}
@@ -35,11 +32,7 @@ def errors(case):
     """Of each theory in the covered fraction, and the simulation's own. `evolve` runs for a third as long."""
     seconds, states = 6e4 / crowds.HOP, [jn.solve(*case, sites=sites) for sites in THEORIES.values()]
     states.append(jn.evolve(*case, [seconds / 3], start=states[1]).at(0))
-    # With junctions as the theory has them, of which only tips are sites like any other.
-    with (
-        warnings.catch_warnings(action="ignore"),
-        mock.patch.object(layout, "passing_junctions", bare_tips),
-    ):
+    with warnings.catch_warnings(action="ignore"):
         run = jn.simulate(*case, time=seconds, warmup=seconds / 3, key=0, start=states[1], progress=False)
     misses = [case.covered(state) - case.covered(run) for state in states]
     return [*misses, case.bath.motor.size * run.segment_density_error[case.real]]

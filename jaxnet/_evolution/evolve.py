@@ -108,7 +108,7 @@ def _film(
     scheme, step = Scheme.of(process, cells, swift), longest_step(process, cells, swift)
     start = start._replace(cells=resampled(start.cells, cells, scheme.active, cells))
     if process.law.size is not None:  # a lattice's profile may pass that, between two motors
-        start = start._replace(cells=jnp.minimum(start.cells, 1 / process.law.size))
+        start = Frame(*map(jnp.minimum, start, (1 / process.law.size, scheme.full())))
     if not wiring.is_open:  # a state on infinite segments has not counted its junctions
         missing = jnp.where(process.conserving(), process.filling() - scheme.density(start), 0)
         share = divide(missing, jnp.where(missing < 0, scheme.density(start), 1 - scheme.density(start)))
@@ -124,8 +124,10 @@ def _film(
         even = resampled(frame.cells, scheme.active, cells, cells)
         densities = frame.junction, scheme.mean(frame.cells), even
         junction, mean, profiles = (v + jax.lax.stop_gradient(jnp.clip(v, 0, 1) - v) for v in densities)
-        flow = Flow(borders[0], borders[-1], scheme.mean((borders[1:] + borders[:-1]) / 2), mean)
-        fields = process.listed(flow, process.link_current(*process.link_ends(frame.junction)))
+        flow = Flow(borders[0], borders[-1], scheme.mean_current(frame.cells, borders), mean)
+        fields = process.listed(
+            flow, process.link_current(*process.link_ends(process.blocked_by(frame.junction)))
+        )
         fields |= {"junction_density": junction, "density": scheme.density(frame)}
         fields |= process.left_free(scheme.loads(frame.cells), junction)
         fields["_sites"] = wiring.with_links(scheme.active * scheme.width, 0.0)

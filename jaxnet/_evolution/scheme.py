@@ -21,6 +21,7 @@ from jaxnet._process.process import Process
 from jaxnet._process.transitions import transitions_of
 
 _SMOOTH = 0.01  # of a density. Differences below this are not limited, so slopes exist on a flat profile
+_STABLE = 2.0  # times a junction's room, which a link may fill in one step. Beyond, overshoots would grow
 COURANT = 0.8  # of a cell, which a wave may cross in a swift step
 
 
@@ -101,6 +102,14 @@ class Scheme(NamedTuple):
     def mean(self, cells: Array) -> Array:
         return jnp.where(self.used(cells), cells, 0).sum(0) / self.active
 
+    def mean_current(self, cells: Array, borders: Array) -> Array:
+        """In a jam the current of a border may fade within a few sites, and a cell's density tells more."""
+        own = jnp.array(self.process.law.speed * self.process.pace(), ndmin=2) * _Flux(
+            self.process.law.size
+        ).at(cells)
+        own += jnp.abs(jnp.diff(borders, axis=0)) / self.width[None]
+        return self.mean(lesser(own, (borders[1:] + borders[:-1]) / 2))
+
     def density(self, frame: Frame) -> Array:
         """The filled share of all sites."""
         wiring = self.process.wiring
@@ -136,7 +145,9 @@ class Scheme(NamedTuple):
     def _end_rates(self, frame: Frame, faces: tuple[Array, Array]) -> tuple[Array, Array]:
         """The rate at which a junction's particle enters each segment, and its hole is filled from each."""
         law, least = self.process.law, by_precision(1e-9, 1e-4)  # a rate is a current over a density
-        up, down = self.process.ends(jnp.clip(frame.junction, least, 1 - least))
+        blocked = jnp.clip(self.process.blocked_by(frame.junction), least, 1 - least)
+        (up, down), held = self.process.ends(blocked), self.process.density_of(blocked)
+        motors, room = self.process.ends(held)[0], self.process.ends(self.full() - held)[1]
         moving, pace = _Flux(law.size), self.process.pace()
         last, face = (
             jnp.take_along_axis(v, self.active[None] - 1, 0, mode="promise_in_bounds")[0]
@@ -144,22 +155,32 @@ class Scheme(NamedTuple):
         )
         into = moving.passing(law.entry_rate(up, self.hops[0]), None, faces[0][0])
         out = moving.passing(law.exit_rate(*self.process.blocking(down, self.hops[1])), face, None)
+        most = [self.width / full for full in self.process.ends(self.full() + 0 * held)]
         return (
-            pace * lesser(law.speed * into / up, moving.room(frame.cells[0]) * self.width),
-            pace * lesser(law.speed * out / (1 - down), last * self.width),
+            pace * lesser(law.speed * into / motors, moving.room(frame.cells[0]) * most[0]),
+            pace * lesser(law.speed * out / room, last * most[1]),
         )
+
+    def full(self) -> Any:
+        """The density of a junction that has no room."""
+        return 1 if self.process.wiring.through is None else 1 / self.process.footprint().size
+
+    def _reservoirs(self, junction: Array) -> tuple[Array, Array]:
+        """The rates at which each junction's room fills from a full pool, and its motors leave."""
+        fill, empty = self.process.crowded(*self.reservoirs, self.process.blocked_by(junction))
+        return fill / self.full(), empty
 
     def currents(self, frame: Frame, step: Array | float, free: Any) -> tuple[Array, Array]:
         """Those across the cells' borders during a step of this length, and the junctions after it."""
-        process, cells, (fill, empty) = self.process, frame.cells, self.reservoirs
+        process, cells, (fill, empty) = self.process, frame.cells, self._reservoirs(frame.junction)
         wiring, junction, faces = process.wiring, frame.junction, self._faces(cells, step, free)
         off, onto = stored(self._end_rates(frame, faces))
         fill, leave = free * fill + wiring.collect(0 * off, onto), empty + wiring.collect(off, 0 * onto)
-        along = process.link_current(*process.link_ends(junction))
+        along = process.link_current(*process.link_ends(process.blocked_by(junction)))
         junction += step * process.links.collect(-along, along, len(junction))
-        junction = stored((junction + step * fill) / (1 + step * (fill + leave)))
-        up, down = process.ends(junction)
-        into, out = stored((off * up, onto * (1 - down)))
+        junction = stored((junction + step * fill * self.full()) / (1 + step * (fill + leave)))
+        up, room = process.ends(junction)[0], process.ends(self.full() - junction)[1]
+        into, out = stored((off * up, onto * room))
         inner = jnp.array(process.law.speed * process.pace(), ndmin=2) * _Flux(process.law.size).passing(
             None, faces[1][:-1], faces[0][1:]
         )
@@ -177,11 +198,13 @@ class Scheme(NamedTuple):
 
     def _free(self, frame: Frame, step: Array) -> Any:
         """The share of the pool that is in solution after this step, so that a small one is not overdrawn."""
-        process, (cells, junction), (fill, empty) = self.process, frame, self.reservoirs
+        process, (cells, junction), (fill, empty) = self.process, frame, self._reservoirs(frame.junction)
         if process.pool is None:
             return 1.0
         attach, detach = self._exchange(cells)
-        taken = process.bound(self.loads(attach * _Flux(process.law.size).room(cells)), fill * (1 - junction))
+        taken = process.bound(
+            self.loads(attach * _Flux(process.law.size).room(cells)), fill * (self.full() - junction)
+        )
         kept = process.bound(self.loads((1 - step * detach) * cells), (1 - step * empty) * junction)
         return jnp.maximum(1 - kept, 0) / (1 + step * taken)
 
@@ -208,6 +231,8 @@ def longest_step(process: Process, cells: int, swift: bool) -> Array | float:
     if links := process.wiring.links:
         back, size = process.law.backstep * links.rate, process.wiring.n_junctions
         load = jnp.maximum(links.collect(links.rate, back, size), links.collect(back, links.rate, size))
+        if process.wiring.through is not None:  # a hole passes ℓ sites in one step
+            load *= jnp.maximum(process.footprint().size / _STABLE, 1)
         return 1 / jnp.maximum(load.max(), fastest)
     if not swift:
         return 1 / fastest

@@ -2,6 +2,8 @@
 
 import functools
 
+from jax import Array
+
 from jaxnet._compiled import in_blocks
 from jaxnet._laws import finite_crowded, finite_langmuir, finite_pasep, finite_tasep, lone
 from jaxnet._laws.branches import Flow
@@ -27,17 +29,17 @@ def at_ends(setting: Setting, weights: Weights = FITTED) -> Flow:
 
 
 def _completed(setting: Setting, ends: Flow, weights: Weights) -> Flow:
-    if setting.size is not None:
-        return lone.kept_means(setting, finite_crowded.completed(setting, ends, weights))
     fitted = ends._replace(current=finite_langmuir.mean_current(setting, ends, weights))
     return ends._replace(current=lone.kept_means(setting, fitted).current)
 
 
-def completed(setting: Setting, ends: Flow, weights: Weights = FITTED) -> Flow:
-    """With the means along the segment, which no step of the solver needs."""
+def completed(setting: Setting, ends: Flow, weights: Weights = FITTED, filament: Array | None = None) -> Flow:
+    """With the means along the segment, which no step of the solver needs. Some may share a `filament`."""
     if setting.exchange is None:
         return ends
-    return in_blocks(functools.partial(_completed, weights=weights), setting, ends)
+    if setting.size is None:
+        return in_blocks(functools.partial(_completed, weights=weights), setting, ends)
+    return in_blocks(lone.kept_means, setting, finite_crowded.completed(setting, ends, weights, filament))
 
 
 def flow(setting: Setting, weights: Weights = FITTED) -> Flow:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import by_precision, epsilon
-from jaxnet._compiled import expm1, log1p, stored
+from jaxnet._compiled import expm1, in_blocks, log1p, stored
 from jaxnet._laws import crowded, finite_langmuir
 from jaxnet._laws.branches import Flow, divide, flux, lesser, positive, within_one
 from jaxnet._laws.crowded import Around, Footprint, Source
@@ -86,7 +86,8 @@ class Jam(NamedTuple):
     resting: Array  # the current at rest
     out: Array
 
-    def corrected(self, weights: Weights) -> Array:
+    def slowed(self, weights: Weights) -> tuple[Array, Array]:
+        """The factors on the rate at which holes come to equilibrium, and on the current."""
         inputs = [
             centred(self.attach, 1),
             centred(self.attach, 0.03),
@@ -101,12 +102,35 @@ class Jam(NamedTuple):
         rate = 1 / (
             1 + lesser(self.size - 1, 1.0) * self.attach * (1 - self.free) * together * jnp.exp(slower)
         )
+        return rate, jnp.exp((1 - rate) * more)
+
+    def ratio(self, rate: Array, beyond: Array | float = 0.0, own: Array | float = 1.0) -> Array:
+        """To mean field's current, on its `own` share of the jam, with so much of it `beyond`."""
 
         def mean(rate: Array | float) -> Array:
-            lasting = _lasting(rate * self.along)
+            lasting = _lasting(rate * self.along * own) * jnp.exp(-rate * self.along * beyond)
             return positive(self.resting * (1 - lasting) + rate * jnp.abs(self.out) * lasting)
 
-        return self.current * mean(rate) / mean(1.0) * jnp.exp((1 - rate) * more)
+        return mean(rate) / mean(1.0)
+
+    def corrected(self, weights: Weights) -> Array:
+        rate, factor = self.slowed(weights)
+        return self.current * self.ratio(rate) * factor
+
+    def joined(self, weights: Weights, filament: Array, sites: Array) -> Array:
+        """Likewise. Holes pass cuts and crossings, so the segments of a `filament` have one jam."""
+
+        def total(values: Array) -> Array:
+            return jnp.zeros_like(values).at[filament].add(values)[filament]
+
+        order, number = jnp.argsort(filament), jnp.arange(len(filament))
+        last = jnp.zeros_like(number).at[filament].max(number)[filament]
+        so_far = jnp.zeros_like(self.motors).at[order].set(jnp.cumsum(self.motors[order]))
+        jam = stored(self._replace(along=total(self.along), motors=total(self.motors), out=self.out[last]))
+        rate, factor = stored(jam.slowed(weights))
+        shares = (within_one(divide(v, jam.motors)) for v in (so_far[last] - so_far, self.motors))
+        local, whole = stored((self.current * jam.ratio(rate, *shares), self.current * jam.ratio(rate)))
+        return local * factor * divide(total(sites * whole), total(sites * local), 1.0)
 
 
 def _lasting(along: Array) -> Array:
@@ -138,6 +162,7 @@ def parts(setting: Setting, ends: Flow) -> tuple[Flow, Jam]:
     return ends._replace(current=currents[0] + layer, density=within_one(size * density) / size), jam
 
 
-def completed(setting: Setting, ends: Flow, weights: Weights) -> Flow:
-    found, jam = stored(parts(setting, ends))
-    return found._replace(current=_speed(setting)[0] * (found.current + jam.corrected(weights)))
+def completed(setting: Setting, ends: Flow, weights: Weights, filament: Array | None) -> Flow:
+    found, jam = stored(in_blocks(parts, setting, ends))
+    high = jam.corrected(weights) if filament is None else jam.joined(weights, filament, setting.sites[0])
+    return found._replace(current=_speed(setting)[0] * (found.current + high))

@@ -86,7 +86,8 @@ def _as_fitted(rate: Array) -> Array:
 
 def view(setting: Setting) -> View:
     (rate, sites, contact, q, level, exchange), root = setting[:6], jnp.sqrt(setting.drift + 1)
-    (onward, contacts), along = carried(setting), exchange / setting.mixing
+    # If the ends' Ω differ, it is the far one's that says how much of that end gets through.
+    (onward, contacts), along = carried(setting), exchange[::-1] / setting.mixing
     far, far_contact = jax.tree.map(lambda ends: ends[::-1], (onward, contacts))
     true_far, (rate, onward, far) = far, map(_as_fitted, (rate, onward, far))
     demand, supply = (share(positive(v), 0.3) for v in (rate, far))

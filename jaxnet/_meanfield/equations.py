@@ -48,6 +48,7 @@ class Outcome(NamedTuple):
 class Equations(eqx.Module):
     """The steady state of a process. Subclasses say how segments behave, and nothing of how to find the root.
 
+    A `junction` is the chance that it blocks a motor, which is its density unless a large one goes through.
     `frozen` holds the discrete choices at a solution, which make the equations smooth around it.
     """
 
@@ -143,10 +144,24 @@ class Equations(eqx.Module):
         """The unit in which the segments' laws give currents."""
         return 1.0
 
+    def gain(self, junction: Array) -> Array:
+        """From the reservoirs."""
+        fill, empty = self.process.crowded(*self.reservoirs(), junction)
+        net = fill * (1 - junction) - empty * junction
+        return (
+            net if self.wiring.through is None else net / (1 + (self.process.footprint().size - 1) * junction)
+        )  # type: ignore[no-any-return]
+
+    def drain(self, junction: Array) -> Array:
+        """Minus the slope of that."""
+        if self.wiring.through is None:
+            return jnp.add(*self.reservoirs())
+        return -jax.jvp(self.gain, (junction,), (jnp.ones_like(junction),))[1]  # type: ignore[no-any-return]
+
     def balance(self, junction: Array, into: Array, out: Array) -> Array:
         """Net current into each junction, given the currents into and out of the segments."""
-        (fill, empty), along = self.reservoirs(), self.link_current(junction) / self.unit()
-        net = self.wiring.collect(-into, out) + fill * (1 - junction) - empty * junction
+        along = self.link_current(junction) / self.unit()
+        net = self.wiring.collect(-into, out) + self.gain(junction)
         return net + self.process.links.collect(-along, along, len(junction))  # type: ignore[no-any-return]
 
     def with_links(self, matrix: Matrix, junction: Array) -> Matrix:

@@ -92,7 +92,9 @@ class FiniteSegments(Equations):
 
     def completed(self, junction: Array, flow: Flow) -> Flow:
         given, pace = stored(self._given(self.process.ends(junction), self.sites)), self.process.pace()
-        return self.segments.finite_completed(*given, flow.faster(1 / pace)).faster(pace)  # type: ignore[no-any-return]
+        return self.segments.finite_completed(*given, flow.faster(1 / pace), self.wiring.filament).faster(
+            pace
+        )  # type: ignore[no-any-return]
 
     def _between(self, ends: tuple[Array, Array], sites: Array) -> Flow:
         return self.segments.finite(*self._given(ends, sites)).faster(self.process.pace())  # type: ignore[no-any-return]
@@ -112,7 +114,7 @@ class FiniteSegments(Equations):
 
     def density(self, junction: Array, flow: Flow) -> Array:
         on_junctions, on_segments = self.shares()
-        return jnp.sum(on_junctions * junction) + jnp.sum(on_segments * flow.density)
+        return jnp.sum(on_junctions * self.process.density_of(junction)) + jnp.sum(on_segments * flow.density)
 
     def laws(self, junction: Array, frozen: None) -> Flow:
         return self._between(self.process.ends(junction), self.sites)
@@ -136,7 +138,7 @@ class FiniteSegments(Equations):
 
     def assembled(self, junction: Array, responses: Flow, inv_dt: Array | float) -> Matrix:
         wiring, (on_junctions, own), (into, out, _, density) = self.wiring, self.shares(), responses
-        diagonal = wiring.collect(into[0], -out[1]) + sum(self.reservoirs()) + inv_dt / self.sites
+        diagonal = wiring.collect(into[0], -out[1]) + self.drain(junction) + inv_dt / self.sites
         capacity = wiring.collect(own * density[0], own * density[1])
         value = jnp.where(jnp.tile(wiring.counted(), 2), jnp.concatenate([out[0], -into[1]]), 0)
         row, column = jnp.r_[wiring.target, wiring.source], jnp.r_[wiring.source, wiring.target]

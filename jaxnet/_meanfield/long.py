@@ -127,7 +127,7 @@ class LongSegments(Equations):
             row, column = jnp.concatenate(ends), jnp.concatenate(ends[::-1])
             value = jnp.concatenate([is_low * value, is_high * value])
         return self.with_links(
-            Matrix(diagonal + sum(self.reservoirs()), row, column, value, None, capacity), junction
+            Matrix(diagonal + self.drain(junction), row, column, value, None, capacity), junction
         )
 
     def unwalled(self, branches: Branches, side: Array) -> Array:

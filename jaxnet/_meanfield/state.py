@@ -136,10 +136,10 @@ def state_fields(equations: Equations, junction: Array, found: Outcome) -> dict[
     fields = {name: wiring.with_links(table, 0.0) for name, table in tables.items()}
     return (
         fields
-        | process.left_free(found.flow.density, junction)
+        | process.left_free(found.flow.density, process.density_of(junction))
         | process.listed(found.flow, equations.link_current(junction))
         | {
-            "junction_density": junction,
+            "junction_density": process.density_of(junction),
             "alpha": wiring.with_links(found.alpha, process.links.rate * up),
             "beta": wiring.with_links(found.beta, 1 - down),
             "density": found.density,

@@ -154,7 +154,7 @@ class Stepper(abc.ABC):
         def changed() -> tuple[Search, Array, Array]:
             frozen = equations.freeze(iterate.laws, following.stage)
             density = equations.outcome(iterate.junction, iterate.laws, frozen).flow.density
-            bound = equations.process.bound(density, iterate.junction)
+            bound = equations.process.bound(density, equations.process.density_of(iterate.junction))
             return self.secants.updated(search, bound, following.junction, following.done)
 
         ready = (iterate.steps >= 0) & self._is_last(iterate.stage) & self._is_last(following.stage)

@@ -68,7 +68,9 @@ class OwnLaw(eqx.Module):
     def finite(self, seen: Seen, length: Array, sites: Array) -> Flow:
         return Flow(*self.model.finite(*seen, length, sites))
 
-    def finite_completed(self, seen: Seen, length: Array, sites: Array, flow: Flow) -> Flow:
+    def finite_completed(
+        self, seen: Seen, length: Array, sites: Array, flow: Flow, filament: Array | None
+    ) -> Flow:
         return flow
 
 

@@ -163,5 +163,7 @@ class Rates(NamedTuple):
     def finite(self, seen: Seen, length: Array, sites: Array) -> Flow:
         return finite.at_ends(self.setting(seen, length, sites))
 
-    def finite_completed(self, seen: Seen, length: Array, sites: Array, flow: Flow) -> Flow:
-        return finite.completed(self.setting(seen, length, sites), flow)
+    def finite_completed(
+        self, seen: Seen, length: Array, sites: Array, flow: Flow, filament: Array | None
+    ) -> Flow:
+        return finite.completed(self.setting(seen, length, sites), flow, filament=filament)

@@ -76,22 +76,24 @@ def has_filaments(net: Network) -> bool:
     return bool(net._tracing and net._tracing.filament is not None)
 
 
-def passing_junctions(net: Network) -> np.ndarray | None:
+def passing_junctions(net: Network) -> Any:
     """Of traced filaments: those that are a site of one like any other, as at a cut or a crossing."""
     if not has_filaments(net):
         return None
-    wiring, links = wiring_of(net), wiring_of(net).links
-    into, out = np.asarray(wiring.in_degree), np.asarray(wiring.out_degree)
-    if links is not None:
-        into, out = (
-            degree + np.bincount(ends, links.straight, len(degree))
-            for degree, ends in ((into, links.target), (out, links.source))
-        )
+    into, out = wiring_of(net).onward_degrees()
     return (into <= 1) & (out <= 1)
 
 
+def through_junctions(net: Network) -> Any:
+    """The `passing_junctions` that are no end. None if the network is too small to have any."""
+    if not has_filaments(net) or len(wiring_of(net).source) == 1:
+        return None
+    into, out = wiring_of(net).onward_degrees()
+    return (into == 1) & (out == 1)
+
+
 def bare_tips(net: Network) -> Any:
-    """The `passing_junctions` at which a filament ends, with no link to another. It may be traced."""
+    """The `passing_junctions` at which a filament ends, with no link to another."""
     if not has_filaments(net):
         return None
     wiring = wiring_of(net)

@@ -6,6 +6,7 @@ A junction is one site, which the segments that touch it give up. So cuts and cr
 from types import ModuleType
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxnet._checks import is_traced
@@ -16,12 +17,12 @@ from jaxnet._network.wiring import Wiring, sums, take
 def with_strands(wiring: Wiring, net: Network) -> Wiring:
     """A strand is a traced filament, or else the segments that follow each other with no branch.
 
-    Where `jit` hides that, all segments are one strand.
+    Where `jit` hides the latter, all segments are one strand.
     """
     count, links, traced = len(wiring.source), wiring.links, net._tracing and net._tracing.filament
-    if count == 1 or is_traced(
-        (wiring.source, wiring.target, traced, links and (links.source, links.straight))
-    ):
+    if count > 1 and is_traced(traced):
+        return wiring._replace(strand=jnp.clip(traced, 0, count - 1).astype(np.int32))
+    if count == 1 or is_traced((wiring.source, wiring.target, links and (links.source, links.straight))):
         return wiring._replace(strand=np.zeros(count, np.int32))
     if traced is not None and 0 <= np.min(traced) <= np.max(traced) < count:
         return wiring._replace(strand=np.asarray(traced, np.int32))

@@ -15,6 +15,7 @@ from jaxnet._compiled import kept, padded, standard
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _ENTRIES = jax.lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
 FACTORS = ("speed", "attachment", "detachment")
+MARKS = ("roots", "tips", "passing", "through")
 _LEAST = 512  # segments, with half as many junctions: smaller networks share one size, and solve at once
 
 
@@ -62,7 +63,8 @@ class Wiring(NamedTuple):
     `roots` and `tips` mark the free ends that await a motor's own rates. `speed`, `attachment` and
     `detachment` are each segment's factors on those rates. `strand` is set where the junctions' sites are to
     come out of the segments' lengths: see `strands`. `passing` marks the junctions that are sites of a traced
-    filament like any other, for a motor with a `size`. Theory has only tips among them.
+    filament like any other, for a motor with a `size`. Theory has only tips among them, and apart from those
+    the ones that a filament goes `through`; and then it has each segment's `filament`.
     """
 
     source: Any
@@ -83,6 +85,8 @@ class Wiring(NamedTuple):
     detachment: Any = None
     strand: Any = None
     passing: Any = None
+    through: Any = None
+    filament: Any = None
 
     @property
     def n_junctions(self) -> int:
@@ -124,8 +128,8 @@ class Wiring(NamedTuple):
         entry, exit, detach = (zero if v is None else v for v in (self.entry, self.exit, self.detach))
         return entry, exit if self.detach is None else exit + detach
 
-    def free_ends(self) -> tuple[Any, Any]:
-        """Which junctions are minus ends, where segments only begin, and which are plus ends."""
+    def onward_degrees(self) -> tuple[Any, Any]:
+        """The segments and straight links that enter each junction, and those that leave it."""
         into, out = self.in_degree, self.out_degree
         if (links := self.links) is not None:
             xp = jnp if is_traced(links.source) else np
@@ -133,6 +137,11 @@ class Wiring(NamedTuple):
                 degree + sums(ends, links.straight.astype(float), self.n_junctions, xp)
                 for degree, ends in ((into, links.target), (out, links.source))
             )
+        return into, out
+
+    def free_ends(self) -> tuple[Any, Any]:
+        """Which junctions are minus ends, where segments only begin, and which are plus ends."""
+        into, out = self.onward_degrees()
         return (into == 0) & (out > 0), (out == 0) & (into > 0)
 
     def ends(self) -> tuple[Any, Any]:
@@ -247,8 +256,8 @@ class Wiring(NamedTuple):
         joining = dict.fromkeys(("source", "target"), (segments, junctions - 1))
         joining |= dict.fromkeys(("in_degree", "out_degree"), (junctions, 0))
         rates = dict.fromkeys(("length", "routing", *FACTORS), (segments, 1))
-        rates["strand"] = segments, 0
-        rates |= dict.fromkeys(("entry", "exit", "detach", "roots", "tips", "passing"), (junctions, 0))
+        rates |= {"strand": (segments, 0), "filament": (segments, segments - 1)}
+        rates |= dict.fromkeys(("entry", "exit", "detach", *MARKS), (junctions, 0))
         longer = {name: placed(getattr(self, name), *how) for name, how in joining.items()}
         longer |= {
             name: padded(v, *how) for name, how in rates.items() if (v := getattr(self, name)) is not None

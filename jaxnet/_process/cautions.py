@@ -45,21 +45,10 @@ def of_theory(wiring: Wiring, member: Member, finite: bool) -> None:
         return
     of_spacing(member.law, sites)
     lands_fast = np.any((size > 1) & (2 * member.law.omega * member.law.density > _PAIRED * sites))
-    if (
-        lands_fast
-        and finite
-        and wiring.passing is not None
-        and np.any((wiring.in_degree > 0) & ~wiring.passing)
-    ):
-        warn(
-            "Large motors land so fast here that the current along a jam depends on how cuts and crossings "
-            "hold them. The theory gives each room for a whole motor, and may be too low. Use `simulate`.",
-            PoorTheory,
-        )
     if lands_fast and not finite:
         warn(
             "Large motors land so fast here that this theory's current along a jam is too high, by up to "
-            "several times. Its densities hold. Use `simulate`, or on a graph `solve` with `sites=True`.",
+            "several times. Its densities hold. Use `simulate`, or `solve` with `sites=True`.",
             PoorTheory,
         )
     length = np.ones(1) if wiring.length is None else np.asarray(wiring.length)
@@ -96,12 +85,12 @@ def of_shared_sites(wiring: Wiring, member: Member) -> None:
     if law.size is None or member.units.current is None or is_traced((wiring, member)):
         return
     inner = np.asarray(wiring.in_degree + wiring.out_degree > 0) & ~np.logical_or(*wiring.free_ends())
-    inner = np.count_nonzero(inner if wiring.passing is None else inner & ~wiring.passing)
+    inner = np.count_nonzero(inner if wiring.through is None else inner & ~wiring.through)
     more = np.max((law.size - 1) * np.minimum(law.density * law.size, 1)) * inner
     if more > _ADDED * np.min(member.sites) * len(wiring.source):
         warn(
-            "A junction holds a motor of any `size` on its one site. In traffic this dense, cuts and "
-            f"crossings so add over {_ADDED:.0%} to the motors.",
+            "A junction of a graph holds a motor of any `size` on its one site. In traffic this dense, they "
+            f"so add over {_ADDED:.0%} to the motors. The cuts and crossings of traced filaments add none.",
             PoorTheory,
         )
 

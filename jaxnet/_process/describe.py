@@ -38,7 +38,7 @@ from jaxnet._network import (
     wiring_of,
     with_free_ends,
 )
-from jaxnet._network.sites import bare_tips
+from jaxnet._network.sites import bare_tips, through_junctions
 from jaxnet._network.strands import with_strands
 from jaxnet._process import cautions
 from jaxnet._process.process import Batch, Member, Pool, Process, Units, negligible_exchange
@@ -230,12 +230,14 @@ def describe(
         # A number is the sites between junctions, which results list. A film has cells instead.
         wiring = with_strands(wiring, net) if sites is True or engine == EVOLVE else wiring
         cautions.of_junctions(wiring, member)
-        if engine not in LATTICES:
-            cautions.of_shared_sites(wiring, member)
     if engine in LATTICES:
         cautions.of_small_pool(member)
     else:
-        wiring = wiring._replace(passing=None if member.law.size is None else bare_tips(net))
+        if member.law.size is not None:
+            wiring = wiring._replace(passing=bare_tips(net), through=(through := through_junctions(net)))
+            wiring = wiring if through is None else wiring._replace(filament=with_strands(wiring, net).strand)
+        if sites is not None:
+            cautions.of_shared_sites(wiring, member)
         cautions.of_theory(wiring, member, sites is not None and engine != EVOLVE)
     return Batch(wiring, member, shape, valid, stranded_junction(net))
 

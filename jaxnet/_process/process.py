@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxnet._checks import epsilon, float_type, is_traced
-from jaxnet._compiled import on_device
-from jaxnet._laws.branches import Flow
+from jaxnet._compiled import log, on_device
+from jaxnet._laws.branches import Flow, positive
+from jaxnet._laws.crowded import Footprint
 from jaxnet._models.own import Law
 from jaxnet._models.rates import Rates
 from jaxnet._network import Wiring
@@ -200,6 +201,25 @@ class Process(NamedTuple):
         attach, detach = (jnp.where(self.wiring.connected(), rate, 0) for rate in self.site_rates(True))
         return fill + attach, empty + detach
 
+    def footprint(self) -> Footprint:
+        """On each junction. One that a filament does not go through has room for a whole motor."""
+        return Footprint(1 + self.wiring.through * (cast(Array, self.law.size) - 1))
+
+    def density_of(self, blocked: Array) -> Array:
+        """That of junctions which block a motor with these chances."""
+        return blocked if self.wiring.through is None else self.footprint().density(blocked)
+
+    def blocked_by(self, density: Array) -> Array:
+        return density if self.wiring.through is None else self.footprint().blocked(density)
+
+    def crowded(self, fill: Array, empty: Array, blocked: Array) -> tuple[Array, Array]:
+        """`reservoirs` for each hole and each motor, where a junction is a site like any other."""
+        if self.wiring.through is None:
+            return fill, empty
+        clear = jnp.exp((self.footprint().size - 1) * log(positive(jnp.maximum(1 - blocked, 0))))
+        shed = 0 if self.sites is None else self.wiring.through * self.law.shed / self.sites
+        return fill * clear, empty + shed * blocked
+
     def ends(self, junction: Array) -> tuple[Array, Array]:
         return take(junction, self.wiring.source), take(junction, self.wiring.target)
 
@@ -210,11 +230,12 @@ class Process(NamedTuple):
         """The density and rate of hopping that each segment finds at its plus end.
 
         A motor that leaves a traced tip frees ℓ sites, over which the next must step. So while the tip is
-        empty, a motor stands at it only 1/ℓ as often as at a junction.
+        empty, a motor stands at it only 1/ℓ as often as at a junction. So too at a cut or crossing.
         """
-        if self.wiring.passing is None:
+        if (own := self.wiring.passing) is None:
             return downstream, backward
-        size = 1 + take(self.wiring.passing, self.wiring.target) * (cast(Array, self.law.size) - 1)
+        own = own if self.wiring.through is None else own | self.wiring.through
+        size = 1 + take(own, self.wiring.target) * (cast(Array, self.law.size) - 1)
         factor = size / (1 + (size - 1) * downstream)
         return downstream * factor, backward / factor
 
@@ -227,9 +248,13 @@ class Process(NamedTuple):
         return xp.concatenate(forward), q * xp.concatenate(backward)
 
     def link_current(self, up: Array, down: Any) -> Array:
-        """`down` is the target's density, in two rows if it differs while the source is empty and full."""
+        """From the chances that its junctions block. The target's are two rows if they differ while the
+        source is empty and full."""
         if_empty, if_full = down if down.ndim > up.ndim else (down, down)
-        return self.links.rate * (up * (1 - if_full) - self.law.backstep * if_empty * (1 - up))  # type: ignore[no-any-return]
+        current = self.links.rate * (up * (1 - if_full) - self.law.backstep * if_empty * (1 - up))
+        if self.wiring.through is None:
+            return current  # type: ignore[no-any-return]
+        return current / (1 + (take(self.footprint().size, self.links.source) - 1) * up)  # type: ignore[no-any-return]
 
     def link_ends(self, junction: Array) -> tuple[Array, Array]:
         return take(junction, self.links.source), take(junction, self.links.target)

@@ -23,7 +23,7 @@ from jaxnet._models.base import Model
 from jaxnet._models.motor import Bath
 from jaxnet._models.parameters import parameter_names, parameters_of
 from jaxnet._network import Network, Wiring
-from jaxnet._network.wiring import FACTORS
+from jaxnet._network.wiring import FACTORS, MARKS
 from jaxnet._process.describe import build
 from jaxnet._process.process import Member
 from jaxnet._sweeps import checkpoint as checkpoints
@@ -37,7 +37,6 @@ _STRAND = 32  # points
 _CHUNK = 4_000_000  # segments times points on one core at a time
 _DEVICE_CHUNK = 2**26  # and on an accelerator, where its compiler plans about 1 GB for them
 _PROBED = 32  # points at which a checkpoint records what a user's model does
-_MARKS = "roots", "tips", "passing"
 _FEWEST = 16  # segments, up to which all networks share one program
 _CPU_LANES = 2  # strands under one vmap; a CPU gains nothing from more
 _LANES = 1024  # on an accelerator. All wait for the slowest strand, and a checkpoint for all
@@ -81,7 +80,7 @@ def _common_wirings(given: Sequence[Wiring]) -> tuple[list[Wiring], list[Wiring]
     wirings = [jax.tree.map(np.asarray, wiring) for wiring in given]
     if len({wiring.is_open for wiring in wirings}) > 1:
         raise ValueError("An ensemble cannot mix open and closed networks: sweep them apart.")
-    for name in ("length", "routing", "entry", "exit", "detach", *_MARKS, *FACTORS):
+    for name in ("length", "routing", "entry", "exit", "detach", "filament", *MARKS, *FACTORS):
         if any(getattr(wiring, name) is not None for wiring in wirings):
             wirings = [
                 w if getattr(w, name) is not None else w._replace(**{name: _neutral(w, name)})
@@ -95,10 +94,12 @@ def _common_wirings(given: Sequence[Wiring]) -> tuple[list[Wiring], list[Wiring]
 
 
 def _neutral(wiring: Wiring, name: str) -> np.ndarray:
+    if name == "filament":
+        return np.arange(len(wiring.source), dtype=np.int32)
     return (
         np.ones(len(wiring.source))
         if name in ("length", "routing", *FACTORS)
-        else np.zeros(wiring.n_junctions, bool if name in _MARKS else float)
+        else np.zeros(wiring.n_junctions, bool if name in MARKS else float)
     )
 
 
