@@ -8,7 +8,7 @@ from jaxnet._boundaries.boundaries import Boundaries, OmegaBoundary, omega_bound
 from jaxnet._checks import ConvergenceError
 from jaxnet._compiled import source as _source
 from jaxnet._compiled import use_cache
-from jaxnet._evolution.evolve import evolve
+from jaxnet._engines import evolve, solve
 from jaxnet._evolution.film import Film
 from jaxnet._files.filaments import read_filaments
 from jaxnet._files.networks import read_network
@@ -21,7 +21,6 @@ from jaxnet._lattice.simulate import simulate
 from jaxnet._lattice.tally import Run
 from jaxnet._laws.lambertw import lambertw, lambertw_log
 from jaxnet._laws.phases import PHASES, REGIMES
-from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import PASEP, TASEP, TASEPLK

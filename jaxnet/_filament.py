@@ -11,7 +11,7 @@ from jax import Array
 from jaxnet import _imaging
 from jaxnet._checks import Numbers, as_float, in_range, is_traced, on_host, whole_number
 from jaxnet._compiled import compiled, product, standard, trimmed
-from jaxnet._evolution.evolve import film_of
+from jaxnet._engines import film_of
 from jaxnet._evolution.film import Film
 from jaxnet._laws import crowded, finite, finite_profiles, long
 from jaxnet._laws.profiles import long_cells

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxnet._checks import is_traced, whole_number
+from jaxnet._compiled import on_device
 from jaxnet._models.mixture import ALONE
 from jaxnet._network import Network, labels_of, paths_of, wiring_of
 from jaxnet._summaries import Summarised, dataset, numbers
@@ -19,6 +20,21 @@ if TYPE_CHECKING:
 R = TypeVar("R", bound="Result")
 MAX_CELLS = 20_000_000
 _OF_SEGMENTS = ("current_in", "current_out", "alpha", "beta", "phase", "sites")
+
+
+class Events(NamedTuple):
+    """The motors that are bound, and paused; and the rates of their net steps, and of leaving their kind."""
+
+    bound: Any
+    paused: Any
+    steps: Any
+    leaving: Any
+
+
+def trimmed_to(values: Any, size: int, axis: int) -> Any:
+    """The first so many along this axis. Known values compile nothing."""
+    index = (*[slice(None)] * (axis % values.ndim), slice(size))
+    return values[index] if is_traced(values) else on_device(np.asarray(values)[index])
 
 
 class Occupied(eqx.Module):
@@ -58,11 +74,13 @@ class Result(Summarised, Occupied):
     """`time_unit` is "s" for a motor, and else "1/p". Currents are per that unit.
 
     `free_concentration` is what is left in solution, in nM, if the motors were given a `volume`; else None.
-    With several `lanes`, densities are per site, and currents are summed over them.
+    With several `lanes`, densities are per site, and currents are summed over them. In the theory of mixed
+    traffic, `doubt` estimates the relative error of a kind's current, and for the whole the largest of those.
     """
 
     time_unit: str = eqx.field(static=True, default="1/p", kw_only=True)
     free_concentration: Any = eqx.field(default=None, kw_only=True)
+    doubt: Any = eqx.field(default=None, kw_only=True)
     _true_sites: Any = eqx.field(default=None, repr=False, kw_only=True)  # on a mean segment
     _weight: Any = eqx.field(default=1.0, repr=False, kw_only=True)  # motors that a particle stands for
 
@@ -82,6 +100,10 @@ class Result(Summarised, Occupied):
     def site_counts(self) -> Any:
         """The sites of each segment, between junctions of one site each. None for infinitely many."""
         raise NotImplementedError
+
+    def events(self) -> Events | None:
+        """Their means, with rates in this unit of time; or None, if they were not counted."""
+        return None
 
     def per_time(self, values: Any, errors: Any = None) -> str:
         return numbers(values, errors) + " motors/s" * (self.time_unit == "s")

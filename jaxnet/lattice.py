@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 from jaxnet import _storage
 from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside, passes
 from jaxnet._compiled import jit
-from jaxnet._lattice import general, layout, mixtures, placing
+from jaxnet._lattice import general, layout, placing
 from jaxnet._lattice import start as filling
 from jaxnet._lattice.draws import as_key
 from jaxnet._lattice.general import Motors
@@ -35,6 +35,7 @@ from jaxnet._models.parameters import prepared
 from jaxnet._network import Network
 from jaxnet._process.process import Process, Units
 from jaxnet._process.start import Start
+from jaxnet._process.traffic import is_mixed
 from jaxnet._process.transitions import transitions_of
 from jaxnet._results import Occupied, site_profiles
 
@@ -160,7 +161,7 @@ def _mixed(net: Network, model: Any, sites: Any, key: Array, start: Any) -> Latt
     model, shape = prepared(model)
     if shape:
         raise ValueError(_ONE_SET)
-    traffic = mixtures.traffic(net, model, sites, _ENGINE)
+    traffic = layout.mixed(net, model, sites, _ENGINE)
     check_size(net, traffic.sites, 1, 1, False, "general", len(traffic.mixed.members))
     mixed, table, where = (
         traffic.mixed,
@@ -222,7 +223,7 @@ def init(
     (6, 10.0)
     """
     _refuse_slopes((model, start))
-    if mixtures.is_mixed(net, model):
+    if is_mixed(net, model):
         check_kernel(kernel, mixed=True)
         return _mixed(net, model, sites, as_key(key), start)
     batch, wiring, counts = layout.described(net, model, sites, _ENGINE)

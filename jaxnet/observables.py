@@ -15,6 +15,7 @@ from jax import Array
 from jaxnet import _camera, _imaging
 from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, nan_where, require
 from jaxnet._compiled import compiled
+from jaxnet._engines import solve
 from jaxnet._filament import flooded, law_of, profile, rates_on, seen_along, site_count
 from jaxnet._lattice.draws import seed_of
 from jaxnet._lattice.job import frames_in
@@ -22,7 +23,6 @@ from jaxnet._lattice.motility import of_kinds
 from jaxnet._lattice.tally import Run
 from jaxnet._laws import crowded, long
 from jaxnet._laws.branches import divide
-from jaxnet._meanfield.solve import solve
 from jaxnet._meanfield.state import State
 from jaxnet._models.mixture import Mixture
 from jaxnet._models.motor import Bath, Motor, needed_rates, on_filament

@@ -16,6 +16,8 @@ LAYERS = [
     ["_process"],
     ["_meanfield", "_lattice"],
     ["_evolution", "lattice"],
+    ["_pairs"],
+    ["_engines"],
     ["_filament"],
     ["_boundaries", "_sweeps", "observables"],
     ["_fitting"],

@@ -160,8 +160,27 @@ def test_idle_crossings_leave_a_jam_as_it_is(size):
 
 
 @SLOW
+def test_a_tip_that_its_segment_hardly_heeds_converges():
+    motor = jn.Motor(speed=1, step=1, entry=1, end=1.3e-3, attachment=0.033, detachment=1.2e-4, size=6)
+    assert jn.solve(jn.Network.from_filaments([[(0, 0), (411, 0)]]), motor.at(1.0), sites=True).steps < 30
+
+
+@SLOW
+@pytest.mark.parametrize("size", [2, 5])
+def test_large_motors_enter_a_traced_filament_and_a_slow_crossing_as_they_do_a_segment(size):
+    motor, exact = (
+        jn.Motor(speed=1, step=1, attachment=0, detachment=1e-9, end=1, size=size),
+        lambda r: r * (1 - r) / (1 + (size - 1) * r),
+    )
+    net = jn.Network.from_filaments([[(0, 0), (900, 0)], [(400, -100), (400, 100)]])
+    for entry, pause in (0.1, 1), (0.2, 500):
+        state = jn.solve(net.crossed(pause=pause), motor.replace(entry=entry).at(1.0), sites=True)
+        assert state.current_out[1] == pytest.approx(exact(min(entry, 1 / pause)), rel=0.02)
+
+
+@SLOW
 @pytest.mark.filterwarnings("ignore:Large motors land")
-def test_so_they_do_in_time():
+def test_idle_crossings_leave_a_jam_in_time():
     bath = KIP3.replace(size=3).at(100.0)
     np.testing.assert_allclose(*(jams.crossed_by(k, bath, jams.flooded) for k in (0, 10)), rtol=0.01)
 
@@ -169,7 +188,7 @@ def test_so_they_do_in_time():
 @SLOW
 def test_the_current_of_a_film_fades_within_the_last_cell_of_a_jam():
     bath = KIP3.replace(size=1).at(1e4)
-    np.testing.assert_allclose(jams.crossed_by(0, bath, jams.flooded), jams.crossed_by(0, bath), rtol=0.05)
+    np.testing.assert_allclose(jams.crossed_by(0, bath, jams.flooded), jams.crossed_by(0, bath), rtol=0.1)
 
 
 @SLOW

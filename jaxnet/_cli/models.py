@@ -9,7 +9,7 @@ from jaxnet import TASEPLK, Mixture, Model, Motor, Network, _units
 from jaxnet._cli import mixtures
 from jaxnet._cli.options import MODELS, Options, note, number, pairs
 from jaxnet._laboratory.result import load_motor
-from jaxnet._models.motor import Bath, beyond_theory, hop_rate, mixed_conditions, no_theory, present
+from jaxnet._models.motor import Bath, beyond_laws, hop_rate, mixed_conditions, no_theory, present
 from jaxnet._models.parameters import Absent, parameters_of
 from jaxnet._network import bare_lane, mean_length, microns, wiring_of
 from jaxnet._process.describe import describe, with_sites
@@ -173,7 +173,7 @@ def traffic(o: Options, net: Network, finite: bool, simulated: bool = False) -> 
         return Traffic(model, model)
     amount = _units.quantity(o["concentration"], "concentration", "--concentration")
     found, chosen = dataclasses.replace(found, concentration=amount, in_seconds="time" in timed), found.motor
-    if simulated and beyond_theory(chosen):
+    if simulated and beyond_laws(chosen):
         return _mixed(o, dataclasses.replace(found, in_seconds=True), spans.keys() - timed)
     plain: TASEPLK = chosen.replace(size=None, facilitated=None).model(
         amount, mean_length(net) * microns(net, found.unit), backsteps=chosen.backstep is not None

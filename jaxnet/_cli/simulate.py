@@ -12,7 +12,7 @@ from jaxnet._cli.solve import write_tables
 from jaxnet._files.writing import to_json, write_table
 from jaxnet._laboratory.settings import amount
 from jaxnet._lattice.job import KERNELS
-from jaxnet._lattice.mixtures import is_mixed
+from jaxnet._process.traffic import is_mixed
 
 _COLUMNS = ("density", "density_error", "current", "current_error")
 

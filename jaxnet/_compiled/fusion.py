@@ -117,13 +117,13 @@ def when(due: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(anywhere(due), taken, lambda: otherwise)  # type: ignore[no-any-return]
 
 
-def in_blocks(formula: Callable[..., T], *arguments: Any) -> T:
+def in_blocks(formula: Callable[..., T], *arguments: Any, block: int = _BLOCK) -> T:
     """A long formula for each entry of the last axis alone, run on pieces that a CPU's cache holds."""
     leaves, structure = jax.tree.flatten(arguments)
     size = max((leaf.shape[-1] for leaf in leaves if jnp.ndim(leaf)), default=0)
-    if size <= _BLOCK or not for_cpu():
+    if size <= block or not for_cpu():
         return formula(*arguments)
-    count = -(-size // _BLOCK)
+    count = -(-size // block)
 
     def split(leaf: Array) -> Array:
         filled = jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, -size % count)], "edge")

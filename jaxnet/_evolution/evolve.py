@@ -1,32 +1,25 @@
-"""`evolve`: checks, the start, and a loop over steps that can be differentiated both ways."""
+"""One plain motor in time: checks, the start, and a loop over steps that can be differentiated both ways."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float
 
 from jaxnet import _resources
 from jaxnet._checks import (
     ConvergenceError,
-    Scalar,
     anywhere,
+    as_float,
     by_precision,
-    guarded,
-    in_range,
     is_traced,
     known,
     nan_where,
-    on_host,
-    outside,
     passes,
     require,
-    whole_number,
 )
 from jaxnet._compiled import jit, lengthened, on_device, standard
 from jaxnet._evolution.film import Film
@@ -163,38 +156,6 @@ def check_size(net: Network, model: Model | Bath, times: Any, sites: Any, cells:
     _plan(describe(net, model, with_sites(model, sites), EVOLVE, _HONOURS, True), times, cells, None, False)
 
 
-@guarded
-def evolve(
-    net: Network,
-    model: Model | Bath,
-    times: Float[ArrayLike, " times"] | Sequence[float],
-    *,
-    sites: Scalar | bool | None = None,
-    start: Any = None,
-    cells: int = 20,
-    max_steps: int | None = None,
-    throw: bool = True,
-) -> Film:
-    """The mean-field densities and currents at these `times` after `start`: seconds for a motor, else 1/p.
-
-    A segment of mean length has `sites` sites: by default a motor's true number, or 100. Each segment is cut
-    into `cells`. `start` is a density, segment densities, or any result, with its profile; of a `Film`, the
-    last frame. By default it is the isotherm's density, thinned to fit a pool; or empty without one.
-
-    A motor's junctions are among those sites, and a model's are one more each.
-
-    Works under `jit`, `vmap`, `grad` and `jacfwd`, in the times too. Where `jit` or `vmap` hides the times, a
-    motor's speed or the crossing rates, `max_steps` (65,536) bounds the steps, of which there is one for each
-    1/p. With `throw=False`, passing that gives NaN, as does traced input that is out of range.
-
-    >>> import jaxnet as jn
-    >>> film = evolve(jn.graphs.ring(2), jn.TASEPLK(0.6, omega=0.5), [0, 100, 1000], sites=100, start=0.0)
-    >>> [round(density, 2) for density in film.density.tolist()]
-    [0.0, 0.38, 0.6]
-    """
-    return film_of(net, model, times, sites, start, cells, max_steps, throw, swift=False)
-
-
 def _cut(name: str, values: Array, frames: int, net: Network) -> Array:
     """A field of the padded film, for these frames of this network."""
     size = net.n_junctions if name == "junction_density" else net.n_segments
@@ -206,27 +167,20 @@ def film_of(
     net: Network,
     model: Model | Bath,
     times: Any,
-    sites: Any = None,
-    start: Any = None,
-    cells: int = 20,
-    max_steps: int | None = None,
-    throw: bool = True,
-    swift: bool = False,
+    sites: Any,
+    start: Any,
+    cells: int,
+    max_steps: int | None,
+    throw: bool,
+    swift: bool,
+    valid: Any,
 ) -> Film:
-    """`evolve`. `swift` is as for `longest_step`."""
+    """As for `evolve`, if the `times` are `valid`."""
     batch = describe(net, model, with_sites(model, sites), EVOLVE, _HONOURS, throw)
-    cells = whole_number("cells", cells, 1, 10**6)
-    max_steps = max_steps if max_steps is None else whole_number("max_steps", max_steps, 1, 2**30)
-    if (checked := in_range("times", times, defer=True)).ndim != 1 or not len(checked):
-        raise ValueError(f"`times` must be a flat list with at least one time, got shape {checked.shape}.")
-    times, (law, sites, *_), valid = on_host(times), batch.members, batch.valid
+    (law, sites, *_), valid, checked = batch.members, valid & batch.valid, as_float("times", times)
     length, count, guessed = _plan(batch, times, cells, max_steps, swift)
 
-    xp = jnp if is_traced(times) else np
-    faults = [
-        (outside(xp.diff(times, prepend=0), 0, np.inf), "`times` must rise from 0 or later: sort them."),
-        (law.speed == 0, "At q = 1 nothing moves along a long segment: use `simulate`."),
-    ]
+    faults = [(law.speed == 0, "At q = 1 nothing moves along a long segment: use `simulate`.")]
     if first := None if start is None else Start.of(start, net):
         faults += [*first.faults(), *first.excesses(batch)]
     if first and not batch.wiring.is_open:

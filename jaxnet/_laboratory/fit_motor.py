@@ -21,13 +21,13 @@ from jaxnet._laboratory.result import MotorFit
 from jaxnet._laboratory.survival import Tracks
 from jaxnet._models.mixture import Mixture
 from jaxnet._models.motor import (
-    BEYOND_THEORY,
+    BEYOND_LAWS,
     Motor,
     hop_rate,
     known_rates,
     mixed_conditions,
     no_theory,
-    refuse_beyond_theory,
+    refuse_beyond_laws,
 )
 from jaxnet._process.cautions import PoorTheory
 
@@ -257,8 +257,8 @@ def fit_motor(
     starts = (_FEW_STARTS if pictured else _STARTS) if starts is None else starts
     starts, max_steps = whole_number("starts", starts, 1, 10_000), whole_number("max_steps", max_steps, 1)
     free, separate = default_rates(experiments, given) if free is None else _listed(free), _listed(separate)
-    refuse_beyond_theory(given)
-    if lacking := [f"`{name}`" for name in free if name in BEYOND_THEORY]:
+    refuse_beyond_laws(given)
+    if lacking := [f"`{name}`" for name in free if name in BEYOND_LAWS]:
         raise no_theory(lacking)
     for name in (name for name in separate if name not in _OPTICS):
         raise ValueError(f"`separate` takes scale and blur, got {name!r}. For other rates, fit tables apart.")

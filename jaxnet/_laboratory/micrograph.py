@@ -11,12 +11,12 @@ from jax import Array
 
 from jaxnet import _imaging
 from jaxnet._checks import guarded, warn
+from jaxnet._engines import solve
 from jaxnet._laboratory.experiments import Experiment, Fitted
 from jaxnet._laboratory.noise import Blocks
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.registration import line_shifts
 from jaxnet._laboratory.result import Curve
-from jaxnet._meanfield.solve import solve
 from jaxnet._models.motor import Motor, hop_rate
 from jaxnet._network import Network, wiring_of
 

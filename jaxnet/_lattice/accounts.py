@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxnet._lattice.board import Board
-from jaxnet._lattice.job import Events, Measured
+from jaxnet._lattice.job import Measured
 from jaxnet._lattice.rules import Meaning, Shape
 from jaxnet._process.transitions import Transitions
+from jaxnet._results import Events
 
 
 class Summed(NamedTuple):

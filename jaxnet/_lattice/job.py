@@ -354,15 +354,6 @@ def frames_in(time: float, interval: float) -> int:
     return math.ceil(time / interval * (1 - _SAME_TIME))
 
 
-class Events(NamedTuple):
-    """The motors that are bound, and paused; and the rates of their net steps, and of leaving their kind."""
-
-    bound: Any
-    paused: Any
-    steps: Any
-    leaving: Any
-
-
 class Measured(NamedTuple):
     """Sums over a call's looks, with a column for each model.
 

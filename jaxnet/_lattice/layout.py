@@ -25,7 +25,8 @@ from jaxnet._network.strands import whole_sites
 from jaxnet._network.wiring import NO_LINKS, Links
 from jaxnet._process.describe import describe, with_sites
 from jaxnet._process.process import Batch, Process
-from jaxnet._process.transitions import OnBonds, OnSites, Transitions, transitions_of
+from jaxnet._process.traffic import Traffic, traffic
+from jaxnet._process.transitions import OnBonds, OnSites, Transitions, end_to_end, transitions_of
 
 MAX_RATE = 1000.0
 SPARE_ROWS = 3  # after those of the slots, for one lane
@@ -120,17 +121,6 @@ class Layout(NamedTuple):
         before = np.diff(np.searchsorted(index, np.cumsum(self.sites)), prepend=0, append=len(index))
         return index + np.repeat(np.arange(len(before)), before)
 
-    def laid_out(self, rates: OnSites | OnBonds, xp: ModuleType, pieces: int | None = None) -> Any:
-        """A transition's rates, end to end. Those inside are of the segments, or of so many `pieces`."""
-        count, inside = len(self.sites), pieces or len(self.sites)
-        counts = (
-            (inside, count, count, len(self.links.rate))
-            if isinstance(rates, OnBonds)
-            else (inside, self.wiring.n_junctions)
-        )
-        parts = zip(rates, counts, strict=True)
-        return xp.concatenate([xp.broadcast_to(xp.asarray(rate, float).ravel(), n) for rate, n in parts])
-
     def arriving(
         self, out: np.ndarray, along: np.ndarray, entering: np.ndarray, direction: int = 1
     ) -> np.ndarray:
@@ -182,6 +172,13 @@ def described(
     wiring = wiring._replace(passing=None if member.law.size is None else passing_junctions(net))
     counts = beside_junctions if given.strand is None else whole_sites
     return batch, wiring, counts(given, float(member.sites))
+
+
+def mixed(net: Network, model: Any, sites: Any, engine: str) -> Traffic:
+    """`described`, for one set of the parameters of mixed traffic."""
+    if is_traced(net):
+        raise ValueError(f"{engine} lays its lattice out from the network, which here is traced.")
+    return traffic(net, model, sites, engine, described, throw=False)
 
 
 def beside_junctions(wiring: Wiring, sites: float) -> np.ndarray:
@@ -244,7 +241,7 @@ def _on_bonds(layout: Layout, rates: OnBonds, xp: ModuleType) -> Any:
     inside = np.repeat(np.arange(count), layout.sites + 1)
     inside[layout.first], inside[layout.last] = count + np.arange(count), 2 * count + np.arange(count)
     place = np.r_[inside, np.full(junctions, 3 * count + links), 3 * count + np.arange(links)]
-    return xp.append(layout.laid_out(rates, xp), 0)[place]
+    return xp.append(end_to_end(rates, layout.wiring, xp), 0)[place]
 
 
 def _on_rows(layout: Layout, rates: OnSites, xp: ModuleType) -> Any:
@@ -252,14 +249,16 @@ def _on_rows(layout: Layout, rates: OnSites, xp: ModuleType) -> Any:
     count, junctions = len(layout.sites), layout.wiring.n_junctions
     place = np.r_[np.repeat(np.arange(count), layout.sites + 1), count + np.arange(junctions)]
     place[layout.last] = count + junctions
-    return xp.append(layout.laid_out(rates, xp), 0)[place]
+    return xp.append(end_to_end(rates, layout.wiring, xp), 0)[place]
 
 
 def _bond_rates(layout: Layout, table: Transitions, xp: ModuleType) -> tuple[Any, Any]:
     """Forward and backward, for each bond: those of the sites and junctions, links, entries and exits."""
     forward, backward = (_on_bonds(layout, table.on_bonds(name), xp) for name in ("step", "backstep"))
     ends, count = zip(("enter", "exit"), _open_ends(layout), strict=True), len(layout.sites)
-    outer = xp.concatenate([layout.laid_out(table.on_sites(name), xp)[count + own] for name, own in ends])
+    outer = xp.concatenate(
+        [end_to_end(table.on_sites(name), layout.wiring, xp)[count + own] for name, own in ends]
+    )
     return xp.concatenate([forward, outer]), xp.concatenate([backward, 0 * outer])
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxnet._checks import warn
-from jaxnet._lattice.tally import Run, events_of
+from jaxnet._lattice.tally import Run
 from jaxnet._models.mixture import ALONE, Mixture
 from jaxnet._models.motor import Bath, no_theory
 from jaxnet._network import Network, labels_of
@@ -32,7 +32,7 @@ def of_kinds(model: Mixture | Bath, net: Any, run: Any) -> dict[str, KindMotilit
             f"The run has the kinds {', '.join(run.kinds)}: give the mixture that it was made with."
         )
     for name, bath in ((name, kind) for name, kind in kinds.items() if isinstance(kind, Bath)):
-        if (events := events_of(run.kinds[name])) is None or run.site_length is None:
+        if (events := run.kinds[name].events()) is None or run.site_length is None:
             raise ValueError('This run did not count its events. Simulate Mixture({"name": motor.at(...)}).')
         if not np.all(events.leaving):
             warn(f"No motor of {name!r} ended its run, so that has no length or time. Raise `time`.")

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from jaxnet._checks import in_range, require
-from jaxnet._lattice import mixtures
 from jaxnet._lattice.job import KERNELS, Blend, Job, check_kernel, check_size, kernel_for
-from jaxnet._lattice.layout import Layout, beside_junctions, described
+from jaxnet._lattice.layout import Layout, beside_junctions, described, mixed
 from jaxnet._lattice.tally import Run
 from jaxnet._network import Network, Wiring, segments_along
 from jaxnet._process.process import Batch, Process
 from jaxnet._process.start import Start
+from jaxnet._process.traffic import Traffic, is_mixed, members
 
 _ENGINE = "`simulate`"
 
@@ -147,12 +147,12 @@ def _of_one_kind(net: Network, model: Any, asked: Asked) -> Plan:
 
 def _of_mixed(net: Network, model: Any, asked: Asked) -> Plan:
     check_kernel(asked.kernel, mixed=True)
-    models, shape = mixtures.members(model)
+    models, shape = members(model)
     if not models:
         raise ValueError("A parameter is an empty array: give it at least one value.")
-    first = mixtures.traffic(net, models[0], asked.sites, _ENGINE)
+    first = mixed(net, models[0], asked.sites, _ENGINE)
     check_size(net, first.sites, len(models), asked.replicas, False, "general", len(first.mixed.members))
-    each = [first, *(mixtures.traffic(net, one, asked.sites, _ENGINE) for one in models[1:])]
+    each = [first, *(mixed(net, one, asked.sites, _ENGINE) for one in models[1:])]
     batch, layout = first.first._replace(shape=shape), Layout.of(first.wiring, first.sites.astype(np.int64))
     _check_batch(batch, asked, len({float(one.first.members.units.in_steps(1)) for one in each}) == 1)
     if len({(one.sites.tobytes(), *(kind.size for kind in one.mixed.members.values())) for one in each}) > 1:
@@ -160,7 +160,7 @@ def _of_mixed(net: Network, model: Any, asked: Asked) -> Plan:
             "The lattice is laid out from `step` and `size`, which here differ: simulate each apart."
         )
 
-    def blend(number: int, one: mixtures.Traffic) -> Blend:
+    def blend(number: int, one: Traffic) -> Blend:
         starts = one.starts(net, asked.start, (len(each),))
         chances = {name: jax.tree.map(np.asarray, own.chances(layout.sites)) for name, own in starts.items()}
         chances = {name: own.member(number) if own.values.ndim > 1 else own for name, own in chances.items()}
@@ -174,7 +174,7 @@ def _of_mixed(net: Network, model: Any, asked: Asked) -> Plan:
 
 
 def planned(net: Network, model: Any, asked: Asked) -> Plan:
-    return (_of_mixed if mixtures.is_mixed(net, model) else _of_one_kind)(net, model, asked)
+    return (_of_mixed if is_mixed(net, model) else _of_one_kind)(net, model, asked)
 
 
 def with_pools(kinds: list[Run], job: Job) -> list[Run]:

@@ -65,7 +65,9 @@ class MixedRates(NamedTuple):
 
 def without_rates(table: Transitions) -> Transitions:
     rows = {name: row._replace(rate=None) for name, row in table.rows.items()}  # type: ignore[arg-type]
-    return table._replace(rows=rows, pool=None, kinds=tuple(kind._replace(pool=None) for kind in table.kinds))
+    return table._replace(
+        rows=rows, pool=None, kinds=tuple(kind._replace(pool=None, fixed=None) for kind in table.kinds)
+    )
 
 
 def _rounds(total: Array, most: float) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jaxnet._checks import is_traced
 from jaxnet._compiled import padded, standard
 from jaxnet._lattice.board import Board
 from jaxnet._network.wiring import sums
-from jaxnet._process.transitions import EMPTY, Transition, Transitions
+from jaxnet._process.transitions import EMPTY, Transition, Transitions, end_to_end
 
 CHANCE_BITS = 30  # so that a sum of chances, each rounded up, still fits an int32
 CERTAIN = 2**CHANCE_BITS
@@ -155,7 +155,9 @@ def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> t
     parts, rates, arcs = [], [], {way: board.arcs(way) for way in {r.direction for r in table.rows.values()}}
     for number, (name, row) in enumerate(table.rows.items()):
         before, after = _states(name, row, shape)
-        rate = board.layout.laid_out(row.rate, xp, len(board.pieces.first))[arcs[row.direction].place]
+        rate = end_to_end(row.rate, board.layout.wiring, xp, len(board.pieces.first))[
+            arcs[row.direction].place
+        ]
         kept = np.flatnonzero(rate) if xp is np else np.arange(len(rate))
         stretch, offset, toward, edge, border, place = (column[kept] for column in arcs[row.direction])
         goal, edge = (toward, edge) if row.move else (stretch, stretch)

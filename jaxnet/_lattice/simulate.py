@@ -16,7 +16,7 @@ from jaxnet._lattice.job import FRAMES, Job
 from jaxnet._lattice.planning import Plan
 from jaxnet._lattice.tally import Run, in_units
 from jaxnet._models.base import Model
-from jaxnet._models.mixture import ALONE, Mixture, Obstacle
+from jaxnet._models.mixture import Mixture, Obstacle, first_motor, kinds_of
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network, mean_length, microns, patches_of
 from jaxnet._network.patches import uneven
@@ -29,9 +29,9 @@ def _finished(
     """In the units that were given, with kinds and tracks."""
     _, sites, units, *_ = plan.batch.members
     more: dict[str, Any] = {}
-    kinds = model.kinds if isinstance(model, Mixture) else {ALONE: model}
+    kinds = kinds_of(model)
     if units.name == "s":
-        more["unit"] = float(microns(net, next(one.unit for one in kinds.values() if isinstance(one, Bath))))
+        more["unit"] = float(microns(net, first_motor(model).unit))
         more["site_length"] = more["unit"] * float(mean_length(net)) / float(sites)
     more |= {} if interval is None else {"frame_interval": float(interval)}
     if patches_of(net):

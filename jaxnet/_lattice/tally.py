@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnet._lattice import statistics
-from jaxnet._lattice.job import BATCH, BLOCKS, FRAMES, Events, Job, Measured, Schedule, frames_in
+from jaxnet._lattice.job import BATCH, BLOCKS, FRAMES, Job, Measured, Schedule, frames_in
 from jaxnet._network import Network
 from jaxnet._network.paths import spans
 from jaxnet._process.process import Units
-from jaxnet._results import Result, site_profiles, table_of
+from jaxnet._results import Events, Result, site_profiles, table_of
 from jaxnet._summaries import numbers
 
 if TYPE_CHECKING:
@@ -82,6 +82,9 @@ class Run(Result):
     def on_sites(self, counts: np.ndarray) -> Any:
         return self.site_density if np.array_equal(counts, self.sites[: len(counts)]) else None
 
+    def events(self) -> Events | None:
+        return None if self._events is None else Events(*self._events.T)
+
     def site_counts(self) -> Any:
         return self.sites
 
@@ -113,11 +116,6 @@ class Run(Result):
 def patched(run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Where some factor is not 1: on the sites of the segments, and along the kymograph."""
     return run._patched or (np.zeros(run.sites.sum(), bool), np.zeros(run.kymograph.shape[1], bool))
-
-
-def events_of(run: Run) -> Events | None:
-    """Their means, with rates in the run's own unit of time."""
-    return None if run._events is None else Events(*run._events.T)
 
 
 def in_units(run: Run, units: Units, sites: float) -> Run:

@@ -86,8 +86,8 @@ def _as_fitted(rate: Array) -> Array:
 
 def view(setting: Setting) -> View:
     (rate, sites, contact, q, level, exchange), root = setting[:6], jnp.sqrt(setting.drift + 1)
-    # If the ends' Ω differ, it is the far one's that says how much of that end gets through.
-    (onward, contacts), along = carried(setting), exchange[::-1] / setting.mixing
+    # The ends' Ω may differ. The lesser is that of a jam, through which holes reach the entrance.
+    (onward, contacts), along = carried(setting), lesser(exchange, exchange[::-1]) / setting.mixing
     far, far_contact = jax.tree.map(lambda ends: ends[::-1], (onward, contacts))
     true_far, (rate, onward, far) = far, map(_as_fitted, (rate, onward, far))
     demand, supply = (share(positive(v), 0.3) for v in (rate, far))

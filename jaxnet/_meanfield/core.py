@@ -61,7 +61,7 @@ def stepper_for(equations: Equations) -> Stepper:
 def _iterated(equations: Equations, limit: Array, valid: Array, hint: Hint | None) -> Iterate:
     stepper = stepper_for(equations)
     start = stepper.start(hint)
-    iterate = converge(stepper, start, jnp.where(valid, limit, start.steps - 1))
+    iterate = converge(stepper.step, start, jnp.where(valid, limit, start.steps - 1))
     return iterate._replace(done=iterate.done & valid)
 
 

@@ -1,19 +1,25 @@
 """Runs a stepper through jaxopt. This is the only module that imports it, and only when compiling."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from jax import Array
 
 from jaxnet._compiled import stacked, stored
-from jaxnet._meanfield.stepper import Iterate, Stepper
+
+Iterate = TypeVar("Iterate", bound="Unfinished")
+
+
+class Unfinished(Protocol):
+    def unfinished(self, limit: Array) -> Array: ...
 
 
 class _Progress(NamedTuple):
     error: Array | None
 
 
-def converge(stepper: Stepper, iterate: Iterate, limit: Array) -> Iterate:
+def converge(step: Callable[[Iterate], Iterate], iterate: Iterate, limit: Array) -> Iterate:
     """Step until solved or out of steps. The caller must look at `done`."""
     with warnings.catch_warnings():  # it takes most of a second to import
         warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
@@ -22,7 +28,7 @@ def converge(stepper: Stepper, iterate: Iterate, limit: Array) -> Iterate:
     first, unstack = stacked(iterate)
 
     class Loop(IterativeSolver):
-        """jaxopt iterates while `error`, here 0 or 1, exceeds `tol`. The stepper says when it is done."""
+        """jaxopt iterates while `error`, here 0 or 1, exceeds `tol`. The iterate says when it is done."""
 
         maxiter, tol, jit, unroll, verbose = 2**31 - 1, 0.5, True, False, False
         implicit_diff = False  # jaxopt's has no forward mode: see `implicit`
@@ -33,7 +39,7 @@ def converge(stepper: Stepper, iterate: Iterate, limit: Array) -> Iterate:
         def update(self, stacks: list[Array], state: _Progress, limit: Array) -> Any:
             # jaxopt calls this once before its loop. Stepping there would compile the step twice.
             if state.error is not None:
-                stacks = stored(stacked(stepper.step(unstack(stacks)))[0])
+                stacks = stored(stacked(step(unstack(stacks)))[0])
             return OptStep(stacks, _Progress(unstack(stacks).unfinished(limit).astype(float)))
 
     return unstack(Loop().run(first, limit).params)

@@ -52,6 +52,10 @@ class FiniteSegments(Equations):
         others = jnp.where(self.wiring.passing, self.law.size - 1, 0) * attach
         return share(others, detach + 1 / self.sites)
 
+    def heeded(self) -> Array | float:
+        """How far each segment's exit follows the density of its junction."""
+        return 1.0 if self.wiring.passing is None else 1 - take(self._merging(), self.wiring.target)
+
     def as_seen(self, upstream: Array, downstream: Array) -> Seen:
         upstream, downstream, (forward, backward) = seen = super().as_seen(upstream, downstream)
         if self.wiring.passing is None:

@@ -114,7 +114,7 @@ class FiniteStepper(Stepper):
             return self.secant * speed * square_root(1 - divide(current, most)) * divide(near, near + slack)
 
         entry = equations.process.hops()[0] * secant(low, flow.current_in, -up)
-        return stored((entry, secant(high, flow.current_out, down)))
+        return stored((entry, equations.heeded() * secant(high, flow.current_out, down)))
 
     def _start(self) -> Iterate:
         equations = self.equations

@@ -130,7 +130,7 @@ class _Krylov(NamedTuple):
     go_on: Array
 
 
-def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | float, limit: int) -> Array:
+def bicgstab(times: Operator, inverse: Operator, b: Array, tolerance: Array | float, limit: int) -> Array:
     """The best iterate of preconditioned BiCGSTAB from zero.
 
     Each pass of the loop is one of the method's two half-steps, so the matrix is compiled once.
@@ -146,7 +146,7 @@ def _bicgstab(matrix: Matrix, inverse: Operator, b: Array, tolerance: Array | fl
         s = unstack(stacks)
         first = s.passes.astype(jnp.int32) & 1 == 0
         z = inverse(jnp.where(first, s.p, s.r))
-        v = matrix.times(z)
+        v = times(z)
         rho, hv, vr, vv, rr = totals([shadow * s.r, shadow * v, v * s.r, v * v, s.r * s.r])
         omega = jnp.where(vr < 0, -1, 1) * jnp.maximum(jnp.abs(vr), _LEAST_COSINE * jnp.sqrt(vv * rr))
         length = divide(jnp.where(first, rho, omega), jnp.where(first, hv, vv))
@@ -169,7 +169,7 @@ def _krylov(matrix: Matrix) -> Callable[[Array, Array | float, int], Array]:
     scale = stored(1 / matrix.diagonal)
     unit = matrix.scaled(scale)
     inverse = _chain_inverse(unit)
-    return lambda *problem: _bicgstab(unit, inverse, *problem) * scale
+    return lambda *problem: bicgstab(unit.times, inverse, *problem) * scale
 
 
 def _passes(size: int, least: int, each: int, most: int) -> int:

@@ -1,4 +1,4 @@
-"""`solve`: checks, padding and batches around the compiled core."""
+"""The steady state by the segment laws: checks, padding and batches around the compiled core."""
 
 import math
 from typing import Any
@@ -10,17 +10,14 @@ from jax import Array
 from jaxnet._checks import (
     ConvergenceError,
     Numbers,
-    Scalar,
-    guarded,
     known,
     nan_where,
     passes,
     require,
     unchecked,
-    whole_number,
 )
 from jaxnet._compiled import padded, trimmed
-from jaxnet._meanfield.core import MAX_STEPS, equations_for, no_hint, settle, settle_finite
+from jaxnet._meanfield.core import equations_for, no_hint, settle, settle_finite
 from jaxnet._meanfield.feedback import differentiable
 from jaxnet._meanfield.state import State
 from jaxnet._models.base import Model
@@ -47,36 +44,21 @@ def described(net: Network, model: Model | Bath, sites: Numbers, correlations: b
     return batch
 
 
-@guarded
-def solve(
-    net: Network,
-    model: Model | Bath,
-    *,
-    sites: Scalar | bool | None = None,
-    correlations: bool = False,
-    start: Any = None,
-    throw: bool = True,
-    max_steps: int = MAX_STEPS,
+def require_converged(state: State, limit: int) -> None:
+    advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."
+    if (converged := known(state.converged)) is None:
+        require(~state.converged, f"The solve did not converge. {advice}", ConvergenceError)
+    elif not converged.all():
+        raise ConvergenceError(
+            f"The solve did not converge in {limit} steps: currents at a junction are off by "
+            f"{np.max(jax.lax.stop_gradient(state.residual)):.1e}. {advice}"
+        )
+
+
+def steady_state(
+    net: Network, model: Model | Bath, sites: Numbers, correlations: bool, start: Any, throw: bool, limit: int
 ) -> State:
-    """The mean-field steady state of `model` on `net`.
-
-    Currents balance at every junction, and each segment is an open exclusion process between its two
-    junctions. Segments are infinitely long, unless `sites` gives the number of sites on one of mean
-    length; with `motor.at(...)` as the model, `sites=True` gives each its true number. Parameters that are
-    arrays give results with those leading axes. With `correlations`, a junction is correlated with its
-    neighbouring sites, which removes most of the error in the currents. `start`, as for `evolve`, is where
-    the search begins. It changes the result only where conservation leaves a wall's place open.
-
-    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. A solve that fails in `max_steps`
-    Newton steps raises `ConvergenceError`; with `throw=False` it returns NaN with `converged` false,
-    as it does for traced input that is out of range.
-
-    >>> import jaxnet as jn
-    >>> state = solve(jn.graphs.random_regular(20, c=3), jn.TASEP(density=0.5))
-    >>> state.regime, round(float(state.current), 4)
-    ('LD-HD', 0.1875)
-    """
-    limit = np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
+    """As for `solve`."""
     batch = described(net, model, sites, correlations, throw)
     sets, junctions, segments = math.prod(batch.shape), net.n_junctions, net.n_segments
     if sets * segments > _MAX_VALUES:
@@ -95,7 +77,7 @@ def solve(
             junction = padded(first.junctions, len(hint.junction), 0)
             anchor = padded(first.segments, len(hint.anchor), 0)
             hint = hint._replace(useful=np.True_, junction=junction, anchor=anchor)
-        solution = (settle if process.sites is None else settle_finite)(equations, limit, valid, hint)
+        solution = (settle if process.sites is None else settle_finite)(equations, np.int32(limit), valid, hint)
         fields = differentiable(equations, solution).fields
         fields = fields | {name: units.per_time(v) for name, v in fields.items() if "current" in name}
         fields = fields if throw else nan_where(fields, ~solution.labels["converged"], (process, units))
@@ -108,14 +90,6 @@ def solve(
     fixed = {"time_unit": batch.members.units.name, "_links": segments - len(batch.wiring.source)}
     fixed["_weight"] = batch.weight()
     state = unchecked(State, {"_finite": None, "free_concentration": None} | found | fixed)
-    if not throw:
-        return state
-    advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."
-    if (converged := known(state.converged)) is None:
-        require(~state.converged, f"The solve did not converge. {advice}", ConvergenceError)
-    elif not converged.all():
-        raise ConvergenceError(
-            f"The solve did not converge in {max_steps} steps: currents at a junction are off by "
-            f"{np.max(jax.lax.stop_gradient(state.residual)):.1e}. {advice}"
-        )
+    if throw:
+        require_converged(state, limit)
     return state

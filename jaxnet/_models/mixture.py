@@ -94,3 +94,13 @@ class Mixture(eqx.Module):
     def __repr__(self) -> str:
         parts = self.kinds, *[self.switching] * bool(self._pairs)
         return f"Mixture({', '.join(map(eqx.tree_pformat, parts))})"
+
+
+def kinds_of(model: Any) -> dict[str, Any]:
+    """Those of a mixture, or else the model as a lone kind."""
+    return model.kinds if isinstance(model, Mixture) else {ALONE: model}
+
+
+def first_motor(model: Mixture | Bath) -> Bath:
+    """Which sets the unit of time, and lays out the sites."""
+    return next(kind for kind in kinds_of(model).values() if isinstance(kind, Bath))

@@ -29,7 +29,7 @@ from jaxnet._models.rates import Rates
 
 MOST_SIZE = 16  # sites. The lattice looks at twice as many for each move
 _PER_NANOMOLAR = 0.602214076  # molecules in a µm³
-BEYOND_THEORY = {"direction": 1, "pause": 0, "resume": None, "sidestep": 0, "dodge": 0}
+BEYOND_LAWS = {"direction": 1, "pause": 0, "resume": None, "sidestep": 0, "dodge": 0}
 """What only the lattice has, with the value at which each changes nothing."""
 
 
@@ -187,7 +187,7 @@ class Bath(eqx.Module):
 
     def rates(self, length: Numbers) -> tuple[Rates, Any, Any]:
         """On segments of this mean length in µm, in units of p: with α at a minus end and β at a plus end."""
-        refuse_beyond_theory(self.motor)
+        refuse_beyond_laws(self.motor)
         motor, has_ends = self.motor, self.motor.entry is not None or self.motor.end is not None
         present(motor, "speed", "attachment", "detachment", *["step"] * has_ends)
         forward = 1 if motor.backstep is None else 1 - motor.backstep
@@ -221,18 +221,18 @@ def shorter_than_a_motor(sites: Any, size: Any) -> Fault:
 
 
 def _refuse_crowding(motor: Motor, model: str) -> None:
-    refuse_beyond_theory(motor)
+    refuse_beyond_laws(motor)
     if is_crowding(motor):
         raise ValueError(f"{model} has no `size` or `facilitated`. Use motor.at(...) in its place.")
 
 
-def beyond_theory(motor: Motor) -> list[str]:
+def beyond_laws(motor: Motor) -> list[str]:
     """The names of those that it has. A `resume` does nothing of itself."""
-    given = {name: getattr(motor, name) for name, idle in BEYOND_THEORY.items() if idle is not None}
+    given = {name: getattr(motor, name) for name, idle in BEYOND_LAWS.items() if idle is not None}
     return [
         f"`{name}`"
         for name, value in given.items()
-        if value is not None and (is_traced(value) or np.any(np.asarray(value) != BEYOND_THEORY[name]))
+        if value is not None and (is_traced(value) or np.any(np.asarray(value) != BEYOND_LAWS[name]))
     ]
 
 
@@ -242,8 +242,8 @@ def no_theory(features: list[str]) -> ValueError:
     )
 
 
-def refuse_beyond_theory(motor: Motor) -> None:
-    if features := beyond_theory(motor):
+def refuse_beyond_laws(motor: Motor) -> None:
+    if features := beyond_laws(motor):
         raise no_theory(features)
     if motor.resume is not None and motor.pause is None:
         warn("The motor has a `resume` but no `pause`, so that changes nothing.")

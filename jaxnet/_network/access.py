@@ -143,7 +143,7 @@ def patches_of(net: Network) -> tuple[Patch, ...]:
     return (*(Patch(v, np.ones(count, int), name, None) for name, v in factors.items()), *net._patches)
 
 
-def lattice_features(net: Network) -> list[str]:
+def mixed_features(net: Network) -> list[str]:
     """The names of what it has that the theory lacks."""
     found = {
         "`lanes`": net.lanes > 1,

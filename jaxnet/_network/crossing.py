@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnet._checks import Numbers, epsilon, float_type, in_range, is_traced, nan_where
-from jaxnet._network.wiring import Links, Wiring
+from jaxnet._network.wiring import Links, Wiring, sums
 
 _DEFAULTS = {"switch": 0.0, "detach": 0.0, "pause": 1.0}
 _SAME_RATE = 1e-5  # sums of rates that differ by less were rounded, perhaps in float32
@@ -70,14 +70,15 @@ def rates(links: Links, junctions: int, switch: Any, detach: Any, pause: Any) ->
 
 def turned(links: Links, detach: Any, junctions: int) -> tuple[Links, Any]:
     """For motors that walk backward: as many switch and detach, among the filaments that they can take."""
-    source, target, rate, straight, share = map(np.asarray, links)
-    choices = np.bincount(target, ~straight, junctions)[target]
-    turned_share = np.where(straight, -1.0 * (choices > 0), 1 / np.maximum(choices, 1))
-    switching = np.where(straight, 0, rate / np.where(share > 0, share, 1) * turned_share)
-    staying = rate + np.bincount(source, rate * ~straight, junctions)[source]
-    onward = np.maximum(staying - np.bincount(target, switching, junctions)[target], 0)
-    rate = np.where(straight, onward, switching).astype(rate.dtype)
+    xp = jnp if is_traced((links, detach)) else np
+    source, target, rate, straight, share = map(xp.asarray, links)
+    choices = sums(target, 1.0 * ~straight, junctions, xp)[target]
+    turned_share = xp.where(straight, -1.0 * (choices > 0), 1 / xp.maximum(choices, 1))
+    switching = xp.where(straight, 0, rate / xp.where(share > 0, share, 1) * turned_share)
+    staying = rate + sums(source, rate * ~straight, junctions, xp)[source]
+    onward = staying - sums(target, switching, junctions, xp)[target]
+    rate = xp.where(straight, xp.where(onward < 0, 0, onward), switching).astype(rate.dtype)
     if detach is not None:
-        arriving = np.maximum(np.bincount(target, minlength=junctions), 1)
-        detach = np.bincount(target, np.asarray(detach)[source], junctions) / arriving
+        arriving = xp.maximum(sums(target, None, junctions, xp), 1)
+        detach = sums(target, xp.asarray(detach)[source], junctions, xp) / arriving
     return Links(target, source, rate, straight, turned_share), detach

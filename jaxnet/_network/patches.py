@@ -39,11 +39,12 @@ class Patch(eqx.Module):
     def picked(self, kept: np.ndarray) -> "Patch":
         return Patch(self.values[np.repeat(kept, self.counts)], self.counts[kept], self.name, self.kind)
 
-    def at(self, segment: np.ndarray, site: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    def at(self, segment: Any, site: Any, sites: Any) -> Any:
         """Site i of N takes value number ⌊i·n/N⌋ of n."""
-        counts = np.asarray(self.counts)
-        index = (np.cumsum(counts) - counts)[segment] + site * counts[segment] // sites[segment]
-        return np.asarray(self.values, float)[index]  # type: ignore[no-any-return]
+        xp = jnp if is_traced((self, segment, site, sites)) else np
+        counts, sites = xp.asarray(self.counts), xp.asarray(sites)[segment]
+        index = (xp.cumsum(counts) - counts)[segment] + xp.minimum(site, sites - 1) * counts[segment] // sites
+        return xp.asarray(self.values, float)[index]
 
     def changes(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The segments and sites at which a new value begins."""

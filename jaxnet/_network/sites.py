@@ -85,11 +85,11 @@ def passing_junctions(net: Network) -> Any:
 
 
 def through_junctions(net: Network) -> Any:
-    """The `passing_junctions` that are no end. None if the network is too small to have any."""
-    if not has_filaments(net) or len(wiring_of(net).source) == 1:
+    """The `passing_junctions` from which a filament goes on."""
+    if not has_filaments(net):
         return None
     into, out = wiring_of(net).onward_degrees()
-    return (into == 1) & (out == 1)
+    return (into <= 1) & (out == 1)
 
 
 def bare_tips(net: Network) -> Any:

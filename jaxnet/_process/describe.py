@@ -30,9 +30,9 @@ from jaxnet._models.parameters import parameter_range, parameters_of, prepared
 from jaxnet._network import (
     Network,
     Wiring,
-    lattice_features,
     mean_length,
     microns,
+    mixed_features,
     shortest_filament,
     stranded_junction,
     wiring_of,
@@ -45,7 +45,7 @@ from jaxnet._process.process import Batch, Member, Pool, Process, Units, negligi
 
 MAX_SITES = 1e6
 LATTICES = "`simulate`", "`lattice.init`"
-EVOLVE = "`evolve`"
+EVOLVE, PAIRS = "`evolve`", "The theory of mixed traffic"
 USUAL_SITES = 100  # for an engine that needs a number, and a model that has no step
 _NO_UNITS = Units()
 _MOTOR_AT = "a model such as TASEP(density=0.4), or a motor at a concentration such as motor.at(1.0)"
@@ -57,7 +57,7 @@ def _check_types(net: Network, model: Model | Bath) -> None:
             f"`net` must be a Network, got {type(net).__name__}. Build one with Network.from_edges, "
             "Network.from_networkx or read_network."
         )
-    if features := ["a `Mixture`"] * isinstance(model, Mixture) + lattice_features(net):
+    if features := ["a `Mixture`"] * isinstance(model, Mixture) + mixed_features(net):
         raise no_theory(features)
     if not isinstance(model, Model | Bath):
         raise TypeError(f"`model` must be {_MOTOR_AT}; got {model!r}.")
@@ -232,10 +232,14 @@ def describe(
         cautions.of_junctions(wiring, member)
     if engine in LATTICES:
         cautions.of_small_pool(member)
-    else:
+    elif engine != PAIRS:
         if member.law.size is not None:
             wiring = wiring._replace(passing=bare_tips(net), through=(through := through_junctions(net)))
-            wiring = wiring if through is None else wiring._replace(filament=with_strands(wiring, net).strand)
+            wiring = (
+                wiring
+                if through is None or len(wiring.source) == 1
+                else wiring._replace(filament=with_strands(wiring, net).strand)
+            )
         if sites is not None:
             cautions.of_shared_sites(wiring, member)
         cautions.of_theory(wiring, member, sites is not None and engine != EVOLVE)

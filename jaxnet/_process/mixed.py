@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import warn
+from jaxnet._checks import is_traced, warn
 from jaxnet._network import Wiring
 from jaxnet._network.patches import Patch, Pieces
-from jaxnet._network.wiring import FACTORS
+from jaxnet._network.wiring import FACTORS, sums
 from jaxnet._process.process import Process
 from jaxnet._process.transitions import (
     EMPTY,
@@ -45,35 +46,38 @@ class Walker(NamedTuple):
     further: dict[str, Any]
 
     @property
-    def size(self) -> int:
-        return 1 if self.process.law.size is None else int(self.process.law.size)
+    def size(self) -> Any:
+        size = 1 if self.process.law.size is None else self.process.law.size
+        return size if is_traced(size) or size % 1 else int(size)
 
 
 class Roadblock(NamedTuple):
     """A kind of obstacle, and their `number`. Each `leaves` at this rate, or if that is None never."""
 
-    number: float
-    size: int
+    number: Any
+    size: Any
     leaves: Any
 
 
 class Factors(NamedTuple):
     """On one rate: for each piece, and for each segment's first and last site, and each junction."""
 
-    pieces: np.ndarray
-    first: np.ndarray
-    last: np.ndarray
-    junctions: np.ndarray
+    pieces: Any
+    first: Any
+    last: Any
+    junctions: Any
 
     @classmethod
     def of(cls, patches: Sequence[Patch], wiring: Wiring, sites: np.ndarray, pieces: Pieces) -> "Factors":
-        found, own = np.ones(len(pieces.first)), np.arange(len(sites))
+        xp = jnp if is_traced((patches, wiring, pieces)) else np
+        found, own = xp.ones(len(pieces.first)), np.arange(len(sites))
         for patch in patches:
             found = found * patch.at(*pieces, sites)
-        begins = np.searchsorted(pieces.segment, own)
-        first, last = found[begins], found[np.r_[begins[1:], len(found)] - 1]
-        total = np.bincount(np.r_[wiring.source, wiring.target], np.r_[first, last], wiring.n_junctions)
-        return cls(found, first, last, total / np.maximum(wiring.in_degree + wiring.out_degree, 1))
+        first, last = (found[xp.searchsorted(pieces.segment, own + k) - k] for k in (0, 1))
+        total = sums(wiring.source, first, wiring.n_junctions, xp) + sums(
+            wiring.target, last, wiring.n_junctions, xp
+        )
+        return cls(found, first, last, total / xp.maximum(wiring.in_degree + wiring.out_degree, 1))
 
     def on(self, rate: OnSites | OnBonds) -> OnSites | OnBonds:
         """The links have their own already."""
@@ -116,7 +120,7 @@ def _rows_of_motor(walker: Walker, factors: dict[str, Factors]) -> dict[str, Tra
     return rows
 
 
-def _rows_of_obstacle(own: Roadblock, every: Sequence[Roadblock], sites: int) -> dict[str, Transition]:
+def _rows_of_obstacle(own: Roadblock, every: Sequence[Roadblock], sites: Any) -> dict[str, Transition]:
     """They land so fast that hard rods, without any motors, would have their number."""
     if own.leaves is None:
         return {}
@@ -137,7 +141,7 @@ def _groups(names: list[str], switching: dict[tuple[str, str], Any]) -> list[int
     return found
 
 
-def _kinds(members: dict[str, Walker | Roadblock], groups: list[int]) -> Iterator[Kind]:
+def _kinds(members: dict[str, Walker | Roadblock], groups: list[int], sites: Any) -> Iterator[Kind]:
     """An even size has its further site toward where the first motor walks, so that mirror images agree."""
     walkers = {k: one for k, one in enumerate(members.values()) if isinstance(one, Walker)}
     pools = {groups[k]: one.process.motors for k, one in walkers.items() if one.process.pool is not None}
@@ -145,14 +149,17 @@ def _kinds(members: dict[str, Walker | Roadblock], groups: list[int]) -> Iterato
     for k, (one, group) in enumerate(zip(members.values(), groups, strict=True)):
         count = PAUSED if k in walkers and "pause" in walkers[k].further else WALKING
         states, behind = tuple(range(first, first := first + count)), (one.size - 1 + backward) // 2
-        yield Kind(states, one.size, behind, getattr(one, "direction", 1), pools.get(group), group)
+        fixed = one.number / sites if isinstance(one, Roadblock) and one.leaves is None else None
+        yield Kind(states, one.size, behind, getattr(one, "direction", 1), pools.get(group), group, fixed)
 
 
 class Mixed(NamedTuple):
-    """Its `members` by name; and the rates of `switching`, in the table's unit of time."""
+    """Its `members` by name; and the rates of `switching`, in the table's unit of time. All lanes together
+    have so many `sites`."""
 
     members: dict[str, Walker | Roadblock]
     switching: dict[tuple[str, str], Any]
+    sites: Any
 
     @property
     def walkers(self) -> dict[str, Walker]:
@@ -166,12 +173,11 @@ class Mixed(NamedTuple):
     def groups(self) -> list[int]:
         return _groups(list(self.members), self.switching)
 
-    def table(self, wiring: Wiring, sites: np.ndarray, lanes: int, patches: Sequence[Patch]) -> Transitions:
+    def table(
+        self, wiring: Wiring, sites: Any, lanes: int, patches: Sequence[Patch], pieces: Pieces
+    ) -> Transitions:
         """On segments of so many `sites`."""
-        pieces, kinds = (
-            Pieces.of(sites, patches),
-            dict(zip(self.members, _kinds(self.members, self.groups), strict=True)),
-        )
+        kinds = dict(zip(self.members, _kinds(self.members, self.groups, self.sites), strict=True))
         on_lattice = functools.partial(Factors.of, wiring=wiring, sites=sites, pieces=pieces)
         rows: dict[str, Transition] = {}
         for name, one in self.members.items():
@@ -181,9 +187,7 @@ class Mixed(NamedTuple):
                 for idle in sorted({v.name for v in felt if _SCALED[v.name][0] not in own}):
                     warn(f"The model has no exchange, so the factors on {idle} change nothing.")
             else:
-                own = _rows_of_obstacle(
-                    one, [*self.obstacles.values()], lanes * (int(sites.sum()) + wiring.n_junctions)
-                )
+                own = _rows_of_obstacle(one, [*self.obstacles.values()], self.sites)
             rows |= {f"{name}: {k}": _numbered(row, kinds[name].states) for k, row in own.items()}
         for (old, new), rate in self.switching.items():
             states = kinds[old].states[:1], kinds[new].states[:1]

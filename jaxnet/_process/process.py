@@ -216,7 +216,10 @@ class Process(NamedTuple):
         """`reservoirs` for each hole and each motor, where a junction is a site like any other."""
         if self.wiring.through is None:
             return fill, empty
-        clear = jnp.exp((self.footprint().size - 1) * log(positive(jnp.maximum(1 - blocked, 0))))
+        others = jnp.where(
+            self.wiring.free_ends()[0], 0, self.footprint().size - 1
+        )  # at an end they overhang
+        clear = jnp.exp(others * log(positive(jnp.maximum(1 - blocked, 0))))
         shed = 0 if self.sites is None else self.wiring.through * self.law.shed / self.sites
         return fill * clear, empty + shed * blocked
 
@@ -254,7 +257,8 @@ class Process(NamedTuple):
         current = self.links.rate * (up * (1 - if_full) - self.law.backstep * if_empty * (1 - up))
         if self.wiring.through is None:
             return current  # type: ignore[no-any-return]
-        return current / (1 + (take(self.footprint().size, self.links.source) - 1) * up)  # type: ignore[no-any-return]
+        # As at an entrance, a motor waits on the last site until a whole footprint is free.
+        return current / (1 + (take(self.footprint().size, self.links.target) - 1) * if_full)  # type: ignore[no-any-return]
 
     def link_ends(self, junction: Array) -> tuple[Array, Array]:
         return take(junction, self.links.source), take(junction, self.links.target)

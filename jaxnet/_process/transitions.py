@@ -15,6 +15,7 @@ import numpy as np
 from jaxnet._checks import is_traced
 from jaxnet._models.motor import Motor
 from jaxnet._network.patches import Pieces
+from jaxnet._network.wiring import NO_LINKS, Wiring
 from jaxnet._process.process import Process
 
 EMPTY, WALKING, PAUSED = range(3)
@@ -57,6 +58,14 @@ class OnBonds(NamedTuple):
     links: Any = 0.0
 
 
+def end_to_end(rates: OnSites | OnBonds, wiring: Wiring, xp: ModuleType, pieces: int | None = None) -> Any:
+    """Those inside are of the segments, or of so many `pieces`."""
+    count, links = len(wiring.source), len((wiring.links or NO_LINKS).rate)
+    others = (count, count, links) if isinstance(rates, OnBonds) else (wiring.n_junctions,)
+    parts = zip(rates, (pieces or count, *others), strict=True)
+    return xp.concatenate([xp.broadcast_to(xp.asarray(rate, float).ravel(), n) for rate, n in parts])
+
+
 class Transition(NamedTuple):
     """The motor also goes so many lanes `aside`."""
 
@@ -90,14 +99,16 @@ class Transition(NamedTuple):
 
 class Kind(NamedTuple):
     """What lands in the first of its `states`. It covers `size` sites, of which so many lie `behind` its own,
-    toward the minus end. The kinds of one `group` share a `pool` of so many motors, or have None."""
+    toward the minus end. The kinds of one `group` share a `pool` of so many motors, or have None.
+    What never comes or goes has a `fixed` density."""
 
     states: tuple[int, ...]
-    size: int
-    behind: int = 0
+    size: Any
+    behind: Any = 0
     direction: int = 1
     pool: Any = None
     group: int = 0
+    fixed: Any = None
 
     @property
     def reach(self) -> tuple[int, int]:

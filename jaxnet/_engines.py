@@ -1,0 +1,156 @@
+"""`solve` and `evolve`, which take one plain motor to the segment laws, and mixed traffic to the pair theory."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxnet._checks import Scalar, guarded, in_range, is_traced, on_host, outside, passes, whole_number
+from jaxnet._evolution import evolve as scheme
+from jaxnet._evolution.film import Film
+from jaxnet._meanfield import solve as laws
+from jaxnet._meanfield.core import MAX_STEPS
+from jaxnet._meanfield.state import State
+from jaxnet._models.base import Model
+from jaxnet._models.mixture import Mixture, first_motor, kinds_of
+from jaxnet._models.motor import Bath
+from jaxnet._network import Network
+from jaxnet._pairs import steady, stepping
+from jaxnet._process.describe import with_sites
+from jaxnet._process.traffic import is_mixed
+from jaxnet._results import Result, with_kinds
+
+R = TypeVar("R", bound=Result)
+
+
+def on_one_lane(net: Network, model: Any) -> tuple[Network, Any] | None:
+    """The network and the motor, if the segment laws have them once they are on one lane and in no mixture."""
+    if not is_mixed(net, model):
+        return net, model
+    (first, *others), lane = kinds_of(model).values(), net.replace(lanes=1) if net.lanes > 1 else net
+    shares_a_pool = net.lanes > 1 and getattr(first, "volume", None) is not None
+    return None if others or shares_a_pool or is_mixed(lane, first) else (lane, first)
+
+
+def _by_laws(engine: Callable[..., R], net: Network, model: Any, start: Any) -> R | None:
+    if not is_mixed(net, model):
+        return engine(net, model, start)
+    if (alone := on_one_lane(net, model)) is None:
+        return None
+    (name,) = kinds_of(model)
+    found = engine(*alone, start[name] if isinstance(start, Mapping) and start.keys() == {name} else start)
+    summed = {k: net.lanes * v for k, v in vars(found).items() if "current" in k and net.lanes > 1}
+    return with_kinds([dataclasses.replace(found, **summed)], (name,), (), net.lanes)
+
+
+@guarded
+def solve(
+    net: Network,
+    model: Model | Bath | Mixture,
+    *,
+    sites: Scalar | bool | None = None,
+    correlations: bool = False,
+    start: Any = None,
+    throw: bool = True,
+    max_steps: int = MAX_STEPS,
+) -> State:
+    """The mean-field steady state of `model` on `net`.
+
+    Currents balance at every junction, and each segment is an open exclusion process between its two
+    junctions. Segments are infinitely long, unless `sites` gives the number of sites on one of mean
+    length; with `motor.at(...)` as the model, `sites=True` gives each its true number. Parameters that are
+    arrays give results with those leading axes. With `correlations`, a junction is correlated with its
+    neighbouring sites, which removes most of the error in the currents. `start`, as for `evolve`, is where
+    the search begins. It changes the result only where conservation leaves a wall's place open.
+
+    Mixed traffic has its true sites and all correlations of neighbours, unasked. Its result has `kinds`, and a
+    `doubt` on each one's current, which is warned of above 10%.
+
+    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. A solve that fails in `max_steps`
+    Newton steps raises `ConvergenceError`; with `throw=False` it returns NaN with `converged` false,
+    as it does for traced input that is out of range.
+
+    >>> import jaxnet as jn
+    >>> state = solve(jn.graphs.random_regular(20, c=3), jn.TASEP(density=0.5))
+    >>> state.regime, round(float(state.current), 4)
+    ('LD-HD', 0.1875)
+    """
+    limit = whole_number("max_steps", max_steps, 0, laws.STEP_LIMIT)
+    if not isinstance(correlations, bool | np.bool_):
+        raise ValueError(f"`correlations` must be True or False, got {correlations!r}.")
+
+    def by_laws(net: Network, model: Any, start: Any) -> State:
+        return laws.steady_state(net, model, sites, correlations, start, throw, limit)
+
+    if found := _by_laws(by_laws, net, model, start):
+        return found
+    if isinstance(model, Model) and (sites is None or sites is False):
+        raise ValueError("A profile of factors needs segments of finite length: give `sites`.")
+    return steady.steady_state(net, model, True if sites is None or sites is False else sites, start, throw, limit)
+
+
+@guarded
+def evolve(
+    net: Network,
+    model: Model | Bath | Mixture,
+    times: Float[ArrayLike, " times"] | Sequence[float],
+    *,
+    sites: Scalar | bool | None = None,
+    start: Any = None,
+    cells: int = 20,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> Film:
+    """The mean-field densities and currents at these `times` after `start`: seconds for a motor, else 1/p.
+
+    A segment of mean length has `sites` sites: by default a motor's true number, or 100. Each segment is cut
+    into `cells`. `start` is a density, segment densities, or any result, with its profile; of a `Film`, the
+    last frame. By default it is the isotherm's density, thinned to fit a pool; or empty without one.
+
+    A motor's junctions are among those sites, and a model's are one more each.
+
+    Mixed traffic has the theory and the `doubt` of `solve`, in 160 implicit steps, and `cells` are only those of
+    its profiles. Its `start` is 0, a result, or a dictionary by the motors' names.
+
+    Works under `jit`, `vmap`, `grad` and `jacfwd`, in the times too. Where `jit` or `vmap` hides the times, a
+    motor's speed or the crossing rates, `max_steps` (65,536) bounds the steps, of which there is one for each
+    1/p. With `throw=False`, passing that gives NaN, as does traced input that is out of range.
+
+    >>> import jaxnet as jn
+    >>> film = evolve(jn.graphs.ring(2), jn.TASEPLK(0.6, omega=0.5), [0, 100, 1000], sites=100, start=0.0)
+    >>> [round(density, 2) for density in film.density.tolist()]
+    [0.0, 0.38, 0.6]
+    """
+    return film_of(net, model, times, sites, start, cells, max_steps, throw)
+
+
+def film_of(
+    net: Network,
+    model: Any,
+    times: Any,
+    sites: Any = None,
+    start: Any = None,
+    cells: int = 20,
+    max_steps: int | None = None,
+    throw: bool = True,
+    swift: bool = False,
+) -> Film:
+    """`evolve`. `swift` is as for `longest_step`."""
+    cells = whole_number("cells", cells, 1, 10**6)
+    max_steps = max_steps if max_steps is None else whole_number("max_steps", max_steps, 1, 2**30)
+    if (checked := in_range("times", times, defer=True)).ndim != 1 or not len(checked):
+        raise ValueError(f"`times` must be a flat list with at least one time, got shape {checked.shape}.")
+    times = on_host(times)
+    order = outside((jnp if is_traced(times) else np).diff(times, prepend=0), 0, np.inf)
+    valid = passes(order, "`times` must rise from 0 or later: sort them.", throw)
+
+    def by_laws(net: Network, model: Any, start: Any) -> Film:
+        return scheme.film_of(net, model, times, sites, start, cells, max_steps, throw, swift, valid)
+
+    if found := _by_laws(by_laws, net, model, start):
+        return found
+    sites = with_sites(first_motor(model) if isinstance(model, Mixture) else model, sites)
+    return stepping.film_of(net, model, times, sites, start, cells, max_steps, throw, valid)

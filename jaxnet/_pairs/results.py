@@ -1,0 +1,81 @@
+"""The results of the pair theory, which are a `State` and a `Film` with cells of their own."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnet._checks import whole_number
+from jaxnet._compiled import compiled, standard
+from jaxnet._evolution.film import Film
+from jaxnet._laws.branches import divide
+from jaxnet._meanfield.state import State
+from jaxnet._pairs.equations import Unknowns
+from jaxnet._results import MAX_CELLS, Events, trimmed_to
+
+FEWEST = 16  # segments and junctions, up to which all networks share their programs
+
+
+class Cells(NamedTuple):
+    """Each has a mean `density`, which has a `rise` along it. It spans a `share` of its `segment`."""
+
+    density: Any
+    rise: Any
+    segment: Any
+    begin: Any
+    share: Any
+
+
+@compiled("a profile", varying=1)
+def _in_equal_parts(cells: Cells, *, parts: int, segments: int) -> Array:
+    def one(*columns: Array) -> Array:
+        density, rise, segment, begin, share = (v[:, None] for v in columns)
+        t = jnp.clip(divide(np.linspace(0, 1, parts + 1)[None] - begin, share), 0, 1)
+        content = parts * share * jnp.diff(t) * (density + rise * (t[:, 1:] + t[:, :-1] - 1) / 2)
+        total = jnp.zeros((segments, parts), content.dtype)
+        return total.at[jnp.where(segment[:, 0] < 0, segments, segment[:, 0])].add(content, mode="drop")
+
+    found = jax.lax.map(lambda own: one(*own), [v.reshape(-1, v.shape[-1]) for v in cells])
+    return found.reshape(*cells.density.shape[:-1], segments, parts)  # type: ignore[no-any-return]
+
+
+def profiles_of(cells: Cells, parts: int, segments: int) -> Array:
+    """Means (…, segment, part)."""
+    most = MAX_CELLS // max(cells.density.shape[-1], cells.density[..., 0].size * segments)
+    parts = whole_number("cells", parts, 1, max(most, 1))
+    return trimmed_to(_in_equal_parts(cells, parts=parts, segments=standard(segments, FEWEST)), segments, -2)
+
+
+class MixedState(State):
+    """A `State` of mixed traffic. `alpha` is the density on a segment's first junction, and `beta` the share of
+    its last that nothing covers. A segment is HD where its motors outnumber its holes, and else LD."""
+
+    _cells: Any = eqx.field(default=None, repr=False)
+    _sites: Any = eqx.field(default=None, repr=False)
+    _events: Any = eqx.field(default=None, repr=False)
+    _unknowns: Unknowns | None = eqx.field(default=None, repr=False)
+
+    def profiles(self, cells: int = 50) -> Array:
+        return profiles_of(self._cells, cells, self.segment_density.shape[-1])
+
+    def has_profiles(self) -> bool:
+        return True
+
+    def site_counts(self) -> Any:
+        return self._sites
+
+    def events(self) -> Events:
+        return Events(*(self._events[..., k] for k in range(len(Events._fields))))
+
+
+class MixedFilm(Film):
+    """A `Film` of mixed traffic."""
+
+    _unknowns: Unknowns | None = eqx.field(default=None, repr=False)
+
+
+def unknowns_of(start: Any) -> Unknowns | None:
+    return start.final()._unknowns if isinstance(start, MixedState | MixedFilm) else None
