@@ -128,8 +128,8 @@ class Moves(NamedTuple):
 
 
 def _queuing(rates: Ends, queues: Queues) -> Array:
-    """The rate at which each state does so, with each other one before it."""
-    return jnp.where(queues.stops & ~queues.is_queued[None, :, None, None], rates.hop[:, :, None], 0)
+    """The rate at which each state does so, with each other one before it. It has another way at a branch."""
+    return jnp.where(queues.stops & ~queues.is_queued[None, :, None, None], (rates.is_only_way * rates.hop)[:, :, None], 0)
 
 
 class Others(NamedTuple):

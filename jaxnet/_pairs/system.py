@@ -11,7 +11,7 @@ import numpy as np
 from jaxnet._checks import by_precision, float_type, is_traced
 from jaxnet._network import Wiring
 from jaxnet._network.patches import Pieces
-from jaxnet._network.wiring import sums
+from jaxnet._network.wiring import NO_LINKS, sums
 from jaxnet._pairs.cells import Grid
 from jaxnet._pairs.states import Queues, States
 from jaxnet._process.transitions import OnBonds, OnSites, Transition, Transitions, end_to_end
@@ -43,6 +43,7 @@ class Ends(NamedTuple):
     leaving: Any
     aside: Any
     turning: Any
+    is_only_way: Any
     hop: Any
     shed: Any
     dodge: Any
@@ -102,14 +103,21 @@ def _by_place(table: Transitions, states: States, wiring: Wiring, xp: ModuleType
     is_end = passing * xp.logical_or(*wiring.free_ends())
     sizes = xp.asarray([kind.size for kind in states.kinds], float)
     rates["size"] = 1 + (sizes[:, None] - 1) * laid(OnSites(1.0, passing - is_end))[None]
+    (into, out), links = (xp.asarray(degree) <= 1 for degree in wiring.onward_degrees()), wiring.links or NO_LINKS
+    ways = (
+        OnBonds(1.0, out[wiring.source], 1.0, links.straight * out[links.source]),
+        OnBonds(1.0, 1.0, into[wiring.target], links.straight * into[links.target]),
+    )
+    rates["is_only_way"] = xp.stack([laid(way)[None] for way in ways])
     return rates | {"is_end": laid(OnSites(0.0, is_end))[None]}
 
 
 def system_of(table: Transitions, states: States, wiring: Wiring, grid: Grid, xp: ModuleType) -> System:
     """A junction has room for a whole motor, unless a traced filament goes through it."""
     rates, kinds, real = _by_place(table, states, wiring, xp), states.kinds, grid.bond_place[0] >= 0
-    ends = {k: xp.moveaxis(v[..., grid.place[grid.bonds]], -2, 0) for k, v in rates.items() if k not in _OF_BONDS}
-    for name in _OF_BONDS:
+    on_bonds = (*_OF_BONDS, "is_only_way")
+    ends = {k: xp.moveaxis(v[..., grid.place[grid.bonds]], -2, 0) for k, v in rates.items() if k not in on_bonds}
+    for name in on_bonds:
         ends[name] = xp.stack([rates[name][end][:, grid.bond_place[end]] * real[None] for end in (0, 1)])
     width, hop = xp.where(real[None], grid.width[grid.bonds], 1), ends["hop"]
     inside = (grid.segment[grid.bonds] >= 0).all(0) & (grid.bond_place[0] == grid.bond_place[1])
