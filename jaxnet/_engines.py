@@ -89,7 +89,9 @@ def solve(
         return found
     if isinstance(model, Model) and (sites is None or sites is False):
         raise ValueError("A profile of factors needs segments of finite length: give `sites`.")
-    return steady.steady_state(net, model, True if sites is None or sites is False else sites, start, throw, limit)
+    return steady.steady_state(
+        net, model, True if sites is None or sites is False else sites, start, throw, limit
+    )
 
 
 @guarded

@@ -1,23 +1,26 @@
 """A motor on one filament: its rates, its profile, and its flooding. The observables build on these."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxnet import _imaging
-from jaxnet._checks import Numbers, as_float, in_range, is_traced, on_host, whole_number
+from jaxnet._checks import Numbers, in_range, is_traced, on_host, whole_number
 from jaxnet._compiled import compiled, product, standard, trimmed
-from jaxnet._engines import film_of
+from jaxnet._engines import film_of, solve
 from jaxnet._evolution.film import Film
 from jaxnet._laws import crowded, finite, finite_profiles, long
 from jaxnet._laws.profiles import long_cells
 from jaxnet._laws.setting import Setting
 from jaxnet._meanfield.pool import share_left
-from jaxnet._models.motor import Motor, needed_rates
+from jaxnet._models.mixture import Mixture, first_motor
+from jaxnet._models.motor import Bath, Motor, beyond_laws, needed_rates
+from jaxnet._models.parameters import prepared
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network
 from jaxnet._process.describe import one_filament
@@ -117,15 +120,74 @@ def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
     return whole_number("sites (length / step)", sites, 1, _MAX_SITES)
 
 
+def offered(motor: Motor | Mixture, concentration: Numbers, unit: Numbers, volume: Numbers) -> Bath | Mixture:
+    """What an observable's first arguments come to."""
+    if not isinstance(motor, Mixture):
+        return motor.at(concentration, unit=unit, volume=volume)
+    if concentration is not None or volume is not None:
+        raise ValueError(
+            "A mixture has its own concentrations and volumes: leave those out, and name the rest."
+        )
+    baths = {name: kind for name, kind in motor.kinds.items() if isinstance(kind, Bath) and unit is not None}
+    return Mixture(
+        motor.kinds | {k: dataclasses.replace(v, unit=unit) for k, v in baths.items()}, motor.switching
+    )
+
+
+def by_motor(motor: Motor | Mixture, result: Any, seen: Callable[[Any], Array]) -> Any:
+    """What is `seen` of a result; for a mixture, of each of its motors by name."""
+    if not isinstance(motor, Mixture):
+        return seen(result)
+    return {name: seen(result.kinds[name]) for name, kind in motor.kinds.items() if isinstance(kind, Bath)}
+
+
+def needs_pairs(motor: Motor | Mixture) -> bool:
+    return isinstance(motor, Mixture) or bool(beyond_laws(motor))
+
+
+def _on_one_filament(
+    motor: Motor | Mixture, concentration: Numbers, length: Numbers, volume: Numbers
+) -> tuple[Any, Array]:
+    """For a network of unit length; and the length of a site."""
+    motors = (
+        [kind.motor for kind in motor.kinds.values() if isinstance(kind, Bath)]
+        if isinstance(motor, Mixture)
+        else [motor]
+    )
+    step, *_ = (needed_rates(one, "step", "end")[0] for one in motors)
+    model = offered(
+        motor, concentration, jnp.maximum(in_range("length", length, positive=True), 3 * step), volume
+    )
+    if prepared(model)[1]:
+        raise ValueError("This is for one concentration and one length. Use `jax.vmap` for several.")
+    return model, step
+
+
+def mixed_profile(
+    motor: Motor | Mixture, concentration: Numbers, length: Numbers, volume: Numbers, sites: int | None
+) -> Any:
+    """`by_motor`, for each site."""
+    model, _ = _on_one_filament(motor, concentration, length, volume)
+    count = whole_number("sites (length / step)", site_count(first_motor(model).motor, length, sites), 3)
+
+    def on_sites(own: Any) -> Array:
+        return jnp.concatenate(
+            [own.junction_density[:1], own.profiles(count - 2)[0], own.junction_density[1:]]
+        )
+
+    return by_motor(motor, solve(Network.from_filaments([[(0, 0), (1, 0)]]), model), on_sites)
+
+
 def flooded(
-    motor: Motor, t: Numbers, concentration: Numbers, length: Numbers, volume: Numbers, **options: Any
+    motor: Motor | Mixture,
+    t: Numbers,
+    concentration: Numbers,
+    length: Numbers,
+    volume: Numbers,
+    **options: Any,
 ) -> tuple[Film, Array]:
     """One filament in time, and the length of a site. Its first and last sites are the two junctions."""
-    step = needed_rates(motor, "step", "end")[0]
-    length = jnp.maximum(in_range("length", length, positive=True), 3 * step)
-    bath = motor.at(as_float("concentration", concentration), unit=length, volume=volume)
-    if any(map(np.ndim, jax.tree.leaves(bath))):
-        raise ValueError("A film is for one concentration and one length. Use `jax.vmap` for several.")
+    bath, step = _on_one_filament(motor, concentration, length, volume)
     in_range("t", t, defer=True)
     return film_of(Network.from_edges([0], [1]), bath, t, throw=False, **options), step
 

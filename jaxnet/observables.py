@@ -4,10 +4,14 @@ Use them in the prediction for `fit`. Several in one dictionary share their para
 `intensity`, `jam_length` and `motility` know backward steps only through the net `speed`. The others follow
 `motor.at`. A `volume` is as for that: in µm³, for each filament or network, with bound motors counted in the
 concentration.
+
+In place of the motor and its concentration, all but the jams take a `Mixture`, and then give a dictionary by its
+motors' names. Mixed traffic has the theory that `solve` has for it, with backward steps.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,17 +20,29 @@ from jaxnet import _camera, _imaging
 from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, nan_where, require
 from jaxnet._compiled import compiled
 from jaxnet._engines import solve
-from jaxnet._filament import flooded, law_of, profile, rates_on, seen_along, site_count
+from jaxnet._filament import (
+    by_motor,
+    flooded,
+    law_of,
+    mixed_profile,
+    needs_pairs,
+    offered,
+    profile,
+    rates_on,
+    seen_along,
+    site_count,
+)
 from jaxnet._lattice.draws import seed_of
 from jaxnet._lattice.job import frames_in
-from jaxnet._lattice.motility import of_kinds
 from jaxnet._lattice.tally import Run
 from jaxnet._laws import crowded, long
 from jaxnet._laws.branches import divide
 from jaxnet._meanfield.state import State
-from jaxnet._models.mixture import Mixture
-from jaxnet._models.motor import Bath, Motor, needed_rates, on_filament
+from jaxnet._models.mixture import Mixture, first_motor
+from jaxnet._models.motor import Bath, Motor, needed_rates, no_theory, on_filament
+from jaxnet._motility import of_kinds
 from jaxnet._network import Network, labels_of, microns
+from jaxnet._process.traffic import is_mixed
 from jaxnet._process.transitions import Transitions, rates_once_bound
 
 __all__ = [
@@ -48,9 +64,16 @@ _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
 
 @guarded
 def occupancy(
-    motor: Motor, concentration: Numbers, length: Numbers, *, sites: int | None = None, volume: Numbers = None
-) -> Array:
+    motor: Motor | Mixture,
+    concentration: Numbers = None,
+    length: Numbers = None,
+    *,
+    sites: int | None = None,
+    volume: Numbers = None,
+) -> Any:
     """The chance that each site of one filament holds a motor, from the minus end to the plus end."""
+    if needs_pairs(motor):
+        return mixed_profile(motor, concentration, length, volume, sites)
     rates = rates_on(motor, concentration, length, volume)
     if any(rate.ndim for rate in rates):
         raise ValueError("A profile is for one concentration and one length. Use `jax.vmap` for several.")
@@ -64,24 +87,25 @@ def _check_terms(points: int, sites: int) -> None:
 
 @guarded
 def intensity(
-    motor: Motor,
+    motor: Motor | Mixture,
     x: Numbers,
-    concentration: Numbers,
-    length: Numbers,
+    concentration: Numbers = None,
+    length: Numbers = None,
     *,
     blur: Numbers,
     scale: Numbers = 1.0,
     background: Numbers = 0.0,
     sites: int | None = None,
     volume: Numbers = None,
-) -> Array:
+) -> Any:
     """background + scale × occupancy, seen through a Gaussian of width `blur` (σ, µm).
 
     `x` is the distance from the minus end toward the plus end, and may lie beyond either.
     """
     filled, x = occupancy(motor, concentration, length, sites=sites, volume=volume), as_float("x", x)
-    _check_terms(x.size, len(filled))
-    return background + scale * _imaging.along_line(filled, x, length, in_range("blur", blur, positive=True))
+    _check_terms(x.size, len(jax.tree.leaves(filled)[0]))
+    blur = in_range("blur", blur, positive=True)
+    return jax.tree.map(lambda own: background + scale * _imaging.along_line(own, x, length, blur), filled)
 
 
 class Motility(NamedTuple):
@@ -93,7 +117,7 @@ class Motility(NamedTuple):
 def motility(
     motor: Motor | Mixture | Bath,
     concentration: Any = None,
-    run: Run | None = None,
+    run: Run | State | None = None,
     *,
     length: Numbers = None,
     volume: Numbers = None,
@@ -105,9 +129,9 @@ def motility(
     v(1 − z), its dwell time 1/(detachment + facilitated·z), and its run length their product. A `volume`
     needs the filament's `length`, since that decides how many motors are bound.
 
-    `motility(mixture, net, run)` gives for each kind of motor in a simulation its `speed`, `run_length`,
-    `dwell_time`, and the share of the time that it is `paused`. These count all motors, at tips and in queues
-    too, and a run ends when its motor leaves or switches.
+    `motility(mixture, net, run)` gives for each kind of motor its `speed`, `run_length`, `dwell_time`, and the
+    share of the time that it is `paused`. These count all motors, at tips and in queues too, and a run ends when
+    its motor leaves or switches. Without the `run` they are the theory's, and without the `net` far from ends.
     """
     if isinstance(motor, Mixture | Bath):
         if length is not None or volume is not None or (net is not None and concentration is not None):
@@ -127,6 +151,9 @@ def _motility(motor: Motor, concentration: Numbers, length: Numbers, volume: Num
     speed, detachment = needed_rates(motor, "speed", "detachment")
     if (length is None) != (volume is None):
         raise ValueError("Give both `volume` and `length` for a pool, or neither.")
+    if needs_pairs(motor):
+        (found,) = of_kinds(motor.at(concentration, unit=length, volume=volume), None, None).values()
+        return Motility(*found[: len(Motility._fields)])
     law = (
         on_filament(motor, concentration, 1.0)[0]
         if volume is None
@@ -148,9 +175,15 @@ def _crowded_jam(rates: tuple[Array, ...]) -> Array:
     return jnp.where((rates[1] < law.critical_rate) | (law.resting()[1] > law.critical_rate), high, 0)
 
 
+def _refuse_mixture(motor: Motor) -> None:
+    if isinstance(motor, Mixture):
+        raise no_theory(["the jam of a `Mixture`"])
+
+
 @guarded
 def jam_length(motor: Motor, concentration: Numbers, length: Numbers, *, volume: Numbers = None) -> Array:
     """The length of the high-density stretch at the plus end of filaments of these lengths."""
+    _refuse_mixture(motor)
     alpha, beta, density, omega, *crowding = rates = rates_on(motor, concentration, length, volume)
     if crowding:
         return _crowded_jam(tuple(jnp.broadcast_arrays(*rates))) * as_float("length", length)
@@ -160,11 +193,11 @@ def jam_length(motor: Motor, concentration: Numbers, length: Numbers, *, volume:
 
 @guarded
 def kymograph(
-    motor: Motor,
+    motor: Motor | Mixture,
     x: Numbers,
     t: Numbers,
-    concentration: Numbers,
-    length: Numbers,
+    concentration: Numbers = None,
+    length: Numbers = None,
     *,
     blur: Numbers,
     scale: Numbers = 1.0,
@@ -173,7 +206,7 @@ def kymograph(
     cells: int = 100,
     max_steps: int | None = None,
     volume: Numbers = None,
-) -> Array:
+) -> Any:
     """The `intensity` at the rising times `t` after motors are let in, as (time, x).
 
     `start` is the density before that. `cells` and `max_steps` are as for `evolve`; past that it is NaN.
@@ -183,8 +216,8 @@ def kymograph(
     )
     x, blur = as_float("x", x), in_range("blur", blur, positive=True)
     _check_terms(x.size, cells)
-    seen = seen_along(film, x, length, step, blur)
-    return nan_where(background + scale * seen, jnp.isnan(film.density).any(), (x, blur, scale, background))
+    seen = by_motor(motor, film, lambda own: background + scale * seen_along(own, x, length, step, blur))
+    return nan_where(seen, jnp.isnan(film.density).any(), (x, blur, scale, background))
 
 
 @guarded
@@ -202,6 +235,7 @@ def jam_growth(
 
     That is where the density is above the one of the largest current: ½ for motors that cover one site.
     """
+    _refuse_mixture(motor)
     film = flooded(motor, t, concentration, length, volume, start=0.0, cells=cells, max_steps=max_steps)[0]
     footprint = crowded.Footprint(1.0 if motor.size is None else motor.size)
     excess = jnp.pad(film.profiles()[:, 0], ((0, 0), (1, 1)), "edge") - footprint.density(footprint.critical)
@@ -211,7 +245,7 @@ def jam_growth(
 
 
 def _solved(
-    motor: Motor,
+    motor: Motor | Mixture,
     net: Network,
     concentration: Numbers,
     unit: Numbers,
@@ -219,11 +253,15 @@ def _solved(
     sites: bool,
     correlations: bool,
 ) -> State:
-    if motor.step is None and motor.entry is None and motor.end is None and not sites and volume is None:
-        motor = motor.replace(step=_FINE_STEP)  # which densities then do not depend on
+    model = offered(motor, concentration, unit, volume)
+    if isinstance(motor, Motor) and not (sites or is_mixed(net, model)) and volume is None:
+        if motor.step is None and motor.entry is None and motor.end is None:
+            model = offered(
+                motor.replace(step=_FINE_STEP), concentration, unit, volume
+            )  # no density depends on it
     return solve(
         net,
-        motor.at(concentration, unit=unit, volume=volume),
+        model,
         sites=sites,
         correlations=correlations,
         throw=False,
@@ -232,31 +270,30 @@ def _solved(
 
 @guarded
 def segment_densities(
-    motor: Motor,
+    motor: Motor | Mixture,
     net: Network,
-    concentration: Numbers,
+    concentration: Numbers = None,
     *,
     unit: Numbers = None,
     sites: bool | None = None,
     correlations: bool = False,
     finite: bool = False,
     volume: Numbers = None,
-) -> Array:
+) -> Any:
     """The `segment_density` of `solve(net, motor.at(concentration, unit=unit))`.
 
     `sites` (or `finite`, its other name) and `correlations` are as for `solve`. Without `end`, tips do not
     release the motor. A solve that fails gives NaN, from which `fit` steps back.
     """
-    return _solved(
-        motor, net, concentration, unit, volume, finite if sites is None else sites, correlations
-    ).segment_density
+    state = _solved(motor, net, concentration, unit, volume, finite if sites is None else sites, correlations)
+    return by_motor(motor, state, lambda own: own.segment_density)
 
 
 @guarded
 def image(
-    motor: Motor,
+    motor: Motor | Mixture,
     net: Network,
-    concentration: Numbers,
+    concentration: Numbers = None,
     *,
     pixel: float,
     blur: Numbers,
@@ -269,7 +306,7 @@ def image(
     correlations: bool = False,
     finite: bool = True,
     volume: Numbers = None,
-) -> Array:
+) -> Any:
     """background + scale × the motors in each pixel, seen along z through a Gaussian of width `blur` (σ, µm).
 
     Rows run along y and columns along x, `pixel` µm apart, from a first pixel centred on `origin`. If that
@@ -281,7 +318,9 @@ def image(
             "An image's geometry cannot be traced. Build the network outside, and call `crossed` inside."
         )
     in_range("pixel", pixel, positive=True)
-    size = float(microns(net, unit))
+    size = float(
+        microns(net, first_motor(motor).unit if unit is None and isinstance(motor, Mixture) else unit)
+    )
     in_range("unit", size, positive=True)
     corner, shape = _imaging.field_of_view(net, size, pixel, origin, shape)
     layout, cells = _imaging.lay_out(net, pixel / size, corner)
@@ -290,11 +329,18 @@ def image(
     state = _solved(motor, net, concentration, size, volume, finite, correlations)
     if state.density.ndim:
         raise ValueError("An image is for one concentration and one motor. Use `jax.vmap` for several.")
-    counts, junctions = net.length * size / needed_rates(motor, "step")[0], finite * state.junction_density
-    counts = state.site_counts() if finite else counts
-    seen = _imaging.render(state.profiles(cells), counts, junctions, blur / pixel, layout, shape=shape)
+    step = needed_rates(first_motor(motor).motor if isinstance(motor, Mixture) else motor, "step")[0]
+    finite = state.site_counts() is not None
+    counts = state.site_counts() if finite else net.length * size / step
+
+    def seen(own: State) -> Array:
+        light = _imaging.render(
+            own.profiles(cells), counts, finite * own.junction_density, blur / pixel, layout, shape=shape
+        )
+        return background + scale * net.lanes * light  # type: ignore[no-any-return]
+
     return nan_where(
-        background + scale * seen, ~state.converged, (motor, concentration, blur, scale, background)
+        by_motor(motor, state, seen), ~state.converged, (motor, concentration, blur, scale, background)
     )
 
 

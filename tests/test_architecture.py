@@ -18,7 +18,7 @@ LAYERS = [
     ["_evolution", "lattice"],
     ["_pairs"],
     ["_engines"],
-    ["_filament"],
+    ["_filament", "_motility"],
     ["_boundaries", "_sweeps", "observables"],
     ["_fitting"],
     ["_files", "_plots"],

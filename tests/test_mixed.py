@@ -7,7 +7,6 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxnet as jn
-from jaxnet._lattice.tally import events_of
 from tests.mixed_equation import Filament
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxnet._process.cautions.PoorTheory")
@@ -84,7 +83,7 @@ def check_at_rest(sites, kinds, ring=False, **rest):
         assert np.all(np.abs(in_order(own, ring) - right) <= 4.5 * error + 1e-9)
         assert error.max() < 0.006
     for name, own in run.kinds.items():
-        assert events_of(own).steps == pytest.approx(steps[name], abs=0.015)
+        assert own.events().steps == pytest.approx(steps[name], abs=0.015)
     return run, exact, chances
 
 

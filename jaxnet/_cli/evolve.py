@@ -15,6 +15,7 @@ from jaxnet._cli.models import Traffic
 from jaxnet._evolution.evolve import check_size
 from jaxnet._files.writing import check_table, to_json, write_netcdf, write_table
 from jaxnet._network import segments_along
+from jaxnet._process.traffic import is_mixed
 from jaxnet._storage import atomic, suffix
 
 _PARTS = 20  # calls, between which progress is shown and Ctrl-C is heard
@@ -23,6 +24,8 @@ _PARTS = 20  # calls, between which progress is shown and Ctrl-C is heard
 def _film(net: Network, model: Any, o: options.Options) -> Film:
     in_range("--time", o["time"], positive=True)
     times, settings = np.linspace(0, o["time"], o["frames"] + 1), {k: o[k] for k in ("sites", "cells")}
+    if is_mixed(net, model):
+        return evolve(net, model, times, start=o["start"], **settings)
     check_size(net, model, times, **settings)
     size, parts = -(-o["frames"] // _PARTS), [evolve(net, model, times[:1], start=o["start"], **settings)]
     with tqdm(total=o["frames"], unit="frame", delay=2, disable=None) as bar:
@@ -53,7 +56,7 @@ def command(**o: Any) -> None:
     """Follow the densities on the network in FILE through time."""
     options.check_outputs(o)
     traffic = models.traffic(o, net := networks.network(o), finite=True)
-    if o["start"] is None and np.any(traffic.plain.exchange):
+    if o["start"] is None and (traffic.plain is None or np.any(traffic.plain.exchange)):
         o["start"] = 0.0
     path = networks.junctions(net, o["path"].split(",")) if o["path"] else None
     if path and not o["plot"]:
@@ -87,6 +90,10 @@ def _write(path: str, net: Network, traffic: Traffic, film: Film) -> None:
     count, frames = net.n_segments, len(film.times)
     ends = {k: [net.names[v] for v in getattr(net, k).tolist()] * frames for k in ("source", "target")}
     values = {name: np.ravel(getattr(film, f"segment_{name}")) for name in ("density", "current")}
+    for kind, own in film.several_kinds().items():
+        values |= {
+            f"{kind}_{name}": np.ravel(getattr(own, f"segment_{name}")) for name in ("density", "current")
+        }
     write_table(
         path,
         traffic.with_seconds(

@@ -1,12 +1,15 @@
-"""The mixture that the options describe: by a TOML file, or by repeating --motor."""
+"""The mixture that the options describe: by a TOML file, or by repeating --motor. And the report on its kinds."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from jaxnet import Mixture, Network, _units
+from jaxnet import Mixture, Network, _units, observables
 from jaxnet._cli.options import Options, note, number, pairs
 from jaxnet._laboratory.mixture_file import read_mixture
 from jaxnet._laboratory.result import load_motor
 from jaxnet._models.motor import Bath, Motor, mixed_conditions
+from jaxnet._results import Result
 
 SUFFIX = ".toml"
 
@@ -63,3 +66,30 @@ def chosen(o: Options, net: Network) -> Mixture:
         rates = {rate: value for kind, rate, value in sorted(changes) if kind in ("", name.lower())}
         kinds[name] = Bath(bath.motor.replace(**rates), bath.concentration, unit, volume=bath.volume)
     return Mixture(kinds, found.switching)
+
+
+def of_kinds(
+    net: Network, model: Mixture | Bath, result: Result, fields: Sequence[str]
+) -> dict[str, dict[str, Any]]:
+    """What a report says of each, with these `fields` of its result."""
+    counted = all(own.events() for own in result.kinds.values())
+    moved = observables.motility(model, net, result) if counted else {}  # type: ignore[arg-type]
+    return {
+        name: {"motors": own.by_filament(net).motors.sum().item()}
+        | {
+            field: value
+            for field in (*fields, "free_concentration")
+            if (value := getattr(own, field)) is not None
+        }
+        | (moved[name]._asdict() if name in moved else {})
+        for name, own in result.kinds.items()
+    }
+
+
+def line_of(name: str, own: dict[str, Any]) -> str:
+    line = f"{name}: {own['motors']:.4g} bound"
+    if "speed" in own:
+        line += ", {speed:.3g} µm/s, runs of {run_length:.3g} µm and {dwell_time:.3g} s".format(**own)
+        line += f", {own['paused']:.0%} paused" * bool(own["paused"])
+        line += f", current in doubt by {own.get('doubt', 0):.0%}" * ("doubt" in own)
+    return line + f", {own.get('free_concentration', 0):.4g} nM free" * ("free_concentration" in own) + "\n"

@@ -9,6 +9,7 @@ from jaxnet import TASEPLK, Mixture, Model, Motor, Network, _units
 from jaxnet._cli import mixtures
 from jaxnet._cli.options import MODELS, Options, note, number, pairs
 from jaxnet._laboratory.result import load_motor
+from jaxnet._models.mixture import first_motor
 from jaxnet._models.motor import Bath, beyond_laws, hop_rate, mixed_conditions, no_theory, present
 from jaxnet._models.parameters import Absent, parameters_of
 from jaxnet._network import bare_lane, mean_length, microns, wiring_of
@@ -68,7 +69,7 @@ def bath(o: Options, net: Network) -> Bath | None:
             )
         return None
     if mixtures.is_given(o):
-        raise no_theory(["a mixture"])
+        raise ValueError("This command takes one motor. For a mixture, call `jaxnet.sweep` from Python.")
     if isinstance(o["concentration"], tuple):
         raise ValueError("One motor has one --concentration: give it once.")
     if o["model"] not in (None, "lk") or any(o[name] is not None for name in ("density", "q", "omega")):
@@ -142,15 +143,14 @@ def pool_line(result: Result) -> str:
 
 def _mixed(o: Options, model: Mixture | Bath, bare: set[str]) -> Traffic:
     """In seconds. A `bare` time counts the steps of the first motor."""
-    first = next(one for one in getattr(model, "kinds", {"": model}).values() if isinstance(one, Bath))
-    o |= {name: o[name] / float(hop_rate(first.motor)) for name in bare}
+    o |= {name: o[name] / float(hop_rate(first_motor(model).motor)) for name in bare}
     return Traffic(model, None, 1.0, 1.0)
 
 
-def traffic(o: Options, net: Network, finite: bool, simulated: bool = False) -> Traffic:
+def traffic(o: Options, net: Network, finite: bool) -> Traffic:
     """This also turns the options' times into numbers: seconds if --time has a unit, and else 1/p.
 
-    For a `finite` engine, it settles the sites. Only what is `simulated` may be mixed.
+    For a `finite` engine, it settles the sites.
     """
     spans = {name: str(o[name]).strip() for name in ("time", "warmup") if o.get(name) is not None}
     timed = {
@@ -160,7 +160,7 @@ def traffic(o: Options, net: Network, finite: bool, simulated: bool = False) -> 
         k: _units.quantity(v, "time", f"--{k}") if k in timed else number(v, f"--{k}")
         for k, v in spans.items()
     }
-    if simulated and mixtures.is_given(o):
+    if mixtures.is_given(o):
         return _mixed(o, mixtures.chosen(o, net), spans.keys() - timed)
     if (found := bath(o, net)) is None:
         for name in timed:
@@ -173,7 +173,7 @@ def traffic(o: Options, net: Network, finite: bool, simulated: bool = False) -> 
         return Traffic(model, model)
     amount = _units.quantity(o["concentration"], "concentration", "--concentration")
     found, chosen = dataclasses.replace(found, concentration=amount, in_seconds="time" in timed), found.motor
-    if simulated and beyond_laws(chosen):
+    if beyond_laws(chosen):
         return _mixed(o, dataclasses.replace(found, in_seconds=True), spans.keys() - timed)
     plain: TASEPLK = chosen.replace(size=None, facilitated=None).model(
         amount, mean_length(net) * microns(net, found.unit), backsteps=chosen.backstep is not None

@@ -11,7 +11,7 @@ from jaxnet._cli import mixtures, models, networks, options
 from jaxnet._files.images import write_image
 from jaxnet._laboratory.settings import amount
 from jaxnet._lattice.job import frames_in
-from jaxnet._models.mixture import ALONE
+from jaxnet._models.mixture import first_motor, kinds_of
 from jaxnet._models.motor import Bath
 from jaxnet._network import microns
 
@@ -31,7 +31,7 @@ def _filmed(
     if (filament := o["kymograph"]) is not None:
         view = view | {"origin": None, "shape": None}
         field = (_camera.pixels_along(net, filament, unit / view["pixel"]),)
-    motors = [k for k, v in getattr(model, "kinds", {ALONE: model}).items() if isinstance(v, Bath)]
+    motors = [k for k, v in kinds_of(model).items() if isinstance(v, Bath)]
     _camera.check_size(
         len(motors) * frames_in(time, interval), tuple(view["shape"]) if filament is None else field
     )
@@ -73,9 +73,9 @@ def command(**o: Any) -> None:
     options.check_outputs(o)
     net = networks.network(o)
     model: Any
-    if mixtures.is_given(o) and o["time"]:
+    if mixtures.is_given(o):
         model = mixtures.chosen(o, net)
-        bath = next(one for one in model.kinds.values() if isinstance(one, Bath))
+        bath = first_motor(model)
     elif alone := models.bath(o | dict.fromkeys(("density", "q", "omega")), net):
         concentration = _units.quantity(o["concentration"], "concentration", "--concentration")
         model = bath = dataclasses.replace(alone, concentration=concentration, in_seconds=True)
@@ -96,10 +96,10 @@ def command(**o: Any) -> None:
     if o["time"]:
         channels, interval = _filmed(o, net, model, unit, view)
     else:
-        theory, interval = {name: o[name] for name in ("correlations", "volume")}, None
-        channels = [
-            np.asarray(observables.image(bath.motor, net, concentration, unit=unit, **view, **theory))
-        ]
+        theory, interval = {"correlations": o["correlations"], "volume": getattr(model, "volume", None)}, None
+        given = (model, net) if isinstance(model, Mixture) else (bath.motor, net, concentration)
+        seen = observables.image(*given, unit=unit, **view, **theory)
+        channels = [*map(np.asarray, seen.values() if isinstance(seen, dict) else [seen])]
     if np.isnan(values := channels[0]).any():
         raise ConvergenceError("The steady state was not found. `jaxnet solve --sites true` says more.")
     in_plane = o["kymograph"] is None

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from jaxnet import Model, Network, Run, State, observables, simulate, solve
-from jaxnet._cli import models, networks, options
+from jaxnet import Model, Network, Run, State, simulate, solve
+from jaxnet._cli import mixtures, models, networks, options
 from jaxnet._cli.models import Traffic
 from jaxnet._cli.solve import write_tables
 from jaxnet._files.writing import to_json, write_table
@@ -37,29 +37,8 @@ def _draw(path: str, net: Network, state: State | None, run: Run, **colours: Any
     style.save(figure, path)
 
 
-def _of_kinds(net: Network, traffic: Traffic, run: Run) -> dict[str, dict[str, Any]]:
-    if traffic.plain is not None:
-        return {}
-    moved = observables.motility(traffic.model, net, run)
-    return {
-        name: {"motors": own.by_filament(net).motors.sum().item()}
-        | {column: getattr(own, column) for column in _COLUMNS}
-        | models.pool_fields(own)
-        | (moved[name]._asdict() if name in moved else {})
-        for name, own in run.kinds.items()
-    }
-
-
-def _line_of(name: str, own: dict[str, Any]) -> str:
-    line = f"{name}: {own['motors']:.4g} bound"
-    if "speed" in own:
-        line += ", {speed:.3g} µm/s, runs of {run_length:.3g} µm and {dwell_time:.3g} s".format(**own)
-        line += f", {own['paused']:.0%} paused" * bool(own["paused"])
-    return line + f", {own.get('free_concentration', 0):.4g} nM free" * ("free_concentration" in own) + "\n"
-
-
 def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
-    kinds = _of_kinds(net, traffic, run)
+    kinds = mixtures.of_kinds(net, traffic.model, run, _COLUMNS) if traffic.plain is None else {}
     if as_json:
         names = ("current", "current_error", "density", "density_error", "autocorrelation_time", "time")
         return to_json(
@@ -76,7 +55,7 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
         f"Model     {traffic}\n"
         f"Density   {run.density:.6f} ± {run.density_error:.6f}\n"
         f"Current   {traffic.current(run.current, run.current_error)}\n"
-        f"{models.pool_line(run)}{''.join(map(_line_of, kinds, kinds.values()))}"
+        f"{models.pool_line(run)}{''.join(map(mixtures.line_of, kinds, kinds.values()))}"
         f"Autocorrelation time {span(run.autocorrelation_time)}: {'NOT ' * (not run.settled)}settled"
     )
 
@@ -119,12 +98,11 @@ def command(**o: Any) -> None:
     """Simulate the network in FILE site by site, and compare one kind of motor with mean field."""
     options.check_outputs(o)
     options.refuse_without(o, "tracks", "interval", "labelled")
-    traffic = models.traffic(o, net := networks.network(o), finite=True, simulated=True)
+    traffic = models.traffic(o, net := networks.network(o), finite=True)
     model = (traffic := _for_tracks(o, traffic) if o["tracks"] else traffic).model
-    if o["correlations"] and (is_mixed(net, model) or not (o["plot"] or o["start"] == "mean-field")):
+    if o["correlations"] and not (o["plot"] or o["start"] == "mean-field"):
         raise ValueError(
-            "--correlations is for the theory in --plot or --start mean-field, which mixed traffic lacks: "
-            "give one of those, or leave it out."
+            "--correlations is for the theory in --plot or --start mean-field: give one of those, or leave it out."
         )
     theory = {name: o[name] for name in ("sites", "correlations")}
     start = solve(net, model, **theory) if o["start"] == "mean-field" else None
@@ -150,7 +128,9 @@ def command(**o: Any) -> None:
         if o["tracks"]:
             write_table(o["tracks"], dict(run.tracks.items()))
         if o["plot"]:
-            state = None if is_mixed(net, model) else start or solve(net, model, **theory)
+            state = start or (
+                None if is_mixed(net, model) and not o["correlations"] else solve(net, model, **theory)
+            )
             _draw(o["plot"], net, state, run, **options.colours(o))
     if run.interrupted:
         raise SystemExit(130)

@@ -7,11 +7,12 @@ import click
 import numpy as np
 
 from jaxnet import PHASES, Network, State, solve
-from jaxnet._cli import models, networks, options
+from jaxnet._cli import mixtures, models, networks, options
 from jaxnet._cli.models import Traffic
 from jaxnet._files.writing import to_json, write_table
 from jaxnet._network import origin_of, wiring_of
 from jaxnet._process.describe import describe
+from jaxnet._process.traffic import is_mixed
 from jaxnet._results import Result
 
 
@@ -19,8 +20,14 @@ def summary(net: Network, traffic: Traffic, state: State) -> dict[str, Any]:
     count = len(wiring_of(net).source)
     counts = np.bincount(np.asarray(state.phase_code)[:count], minlength=len(PHASES))
     return {
-        "model": type(traffic.plain).__name__,
-        "parameters": traffic.parameters,
+        **(
+            {
+                "model": "mixed",
+                "kinds": mixtures.of_kinds(net, traffic.model, state, ("density", "current", "doubt")),
+            }
+            if traffic.plain is None
+            else {"model": type(traffic.plain).__name__, "parameters": traffic.parameters}
+        ),
         "junctions": net.n_junctions,
         "segments": count,
         "links": net.n_segments - count,
@@ -37,6 +44,7 @@ def summary(net: Network, traffic: Traffic, state: State) -> dict[str, Any]:
 
 def readable(net: Network, traffic: Traffic, state: State) -> str:
     found = summary(net, traffic, state)
+    kinds = found.get("kinds", {})
     phases, links = found["phases"], f", {found['links']} links" * bool(found["links"])
     return (
         f"Network   {net.n_junctions} junctions, {found['segments']} segments{links}\n"
@@ -45,7 +53,7 @@ def readable(net: Network, traffic: Traffic, state: State) -> str:
         f"Regime    {state.regime}\n"
         f"Density   {state.density:.6g}\n"
         f"Current   {traffic.current(state.current)}\n"
-        f"{models.pool_line(state)}"
+        f"{models.pool_line(state)}{''.join(map(mixtures.line_of, kinds, kinds.values()))}"
         f"Phases    {', '.join(f'{count} {name}' for name, count in phases.items())}\n"
         f"Converged in {state.steps} steps, to a current imbalance of {state.residual:.0e}"
     )
@@ -97,7 +105,11 @@ def draw(path: str, title: str, net: Network, traffic: Traffic, state: State, **
     else:
         options.note("The network is too large to draw, so the picture shows its distribution of densities.")
         plot.distribution(state, left)
-    if traffic.parameters.keys() & {"size", "facilitated", "volume"} or wiring_of(net).decoration:
+    if is_mixed(net, traffic.model):
+        plot.profile(state, right, net=net, filament=int(net.filament[0])).set_title(
+            f"filament {net.filament[0]}"
+        )
+    elif traffic.parameters.keys() & {"size", "facilitated", "volume"} or wiring_of(net).decoration:
         plot.distribution(state, right)  # no one diagram holds for all segments
     else:
         plot.effective_rates(state, traffic.plain, right)
@@ -121,14 +133,19 @@ def command(**o: Any) -> None:
     state = solve(net, traffic.model, sites=o["sites"], correlations=o["correlations"])
     segments = {"phase": state.phase, "density": state.segment_density, "current": state.segment_current}
     segments |= {name: getattr(state, name) for name in ("current_in", "current_out", "alpha", "beta")}
-    arriving = np.bincount(net.target, state.current_out, net.n_junctions)
-    free = 1 if state.free_concentration is None else state.free_concentration / traffic.model.concentration  # type: ignore[union-attr]
-    arriving += free * entries(net, traffic) * (1 - np.asarray(state.junction_density))
+    junctions = {"density": state.junction_density}
+    for kind, own in state.several_kinds().items():
+        segments |= {f"{kind}_density": own.segment_density, f"{kind}_current": own.segment_current}
+        junctions[f"{kind}_density"] = own.junction_density
+    if not is_mixed(net, traffic.model):
+        free = (
+            1 if state.free_concentration is None else state.free_concentration / traffic.model.concentration
+        )  # type: ignore[union-attr]
+        entering = free * entries(net, traffic) * (1 - np.asarray(state.junction_density))
+        junctions["current"] = np.bincount(net.target, state.current_out, net.n_junctions) + entering
     with options.printed_last(
         to_json(summary(net, traffic, state)) if o["as_json"] else readable(net, traffic, state)
     ):
-        write_tables(
-            o, net, traffic, state, segments, {"density": state.junction_density, "current": arriving}
-        )
+        write_tables(o, net, traffic, state, segments, junctions)
         if o["plot"]:
             draw(o["plot"], Path(o["file"]).name, net, traffic, state, **options.colours(o))

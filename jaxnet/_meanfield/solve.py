@@ -77,7 +77,9 @@ def steady_state(
             junction = padded(first.junctions, len(hint.junction), 0)
             anchor = padded(first.segments, len(hint.anchor), 0)
             hint = hint._replace(useful=np.True_, junction=junction, anchor=anchor)
-        solution = (settle if process.sites is None else settle_finite)(equations, np.int32(limit), valid, hint)
+        solution = (settle if process.sites is None else settle_finite)(
+            equations, np.int32(limit), valid, hint
+        )
         fields = differentiable(equations, solution).fields
         fields = fields | {name: units.per_time(v) for name, v in fields.items() if "current" in name}
         fields = fields if throw else nan_where(fields, ~solution.labels["converged"], (process, units))

@@ -1,5 +1,6 @@
 """Several kinds of motor, and obstacles, on the same filaments."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -104,3 +105,17 @@ def kinds_of(model: Any) -> dict[str, Any]:
 def first_motor(model: Mixture | Bath) -> Bath:
     """Which sets the unit of time, and lays out the sites."""
     return next(kind for kind in kinds_of(model).values() if isinstance(kind, Bath))
+
+
+def with_amounts(mixture: Mixture, amounts: Mapping[str, Numbers]) -> Mixture:
+    """With these concentrations of motors, and densities of obstacles."""
+    kinds = mixture.kinds
+    for name, amount in amounts.items():
+        if name not in kinds:
+            raise ValueError(
+                f"The mixture has no kind `{name}`: choose from {', '.join(kinds)}. To vary a rate, give a "
+                "function that makes the mixture."
+            )
+        field = "concentration" if isinstance(kinds[name], Bath) else "density"
+        kinds[name] = dataclasses.replace(kinds[name], **{field: amount})
+    return Mixture(kinds, mixture.switching)

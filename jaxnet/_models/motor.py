@@ -30,7 +30,7 @@ from jaxnet._models.rates import Rates
 MOST_SIZE = 16  # sites. The lattice looks at twice as many for each move
 _PER_NANOMOLAR = 0.602214076  # molecules in a µm³
 BEYOND_LAWS = {"direction": 1, "pause": 0, "resume": None, "sidestep": 0, "dodge": 0}
-"""What only the lattice has, with the value at which each changes nothing."""
+"""What the segment laws lack, with the value at which each changes nothing."""
 
 
 def _direction(given: Any) -> int | None:
@@ -238,7 +238,8 @@ def beyond_laws(motor: Motor) -> list[str]:
 
 def no_theory(features: list[str]) -> ValueError:
     return ValueError(
-        f"The theory and the fits do not have {' or '.join(features)} yet. Use `simulate`, or leave that out."
+        f"The segment laws and the fits do not have {' or '.join(features)}. Use `solve`, `evolve` or "
+        "`simulate`, or leave that out."
     )
 
 

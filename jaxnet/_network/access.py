@@ -144,7 +144,7 @@ def patches_of(net: Network) -> tuple[Patch, ...]:
 
 
 def mixed_features(net: Network) -> list[str]:
-    """The names of what it has that the theory lacks."""
+    """The names of what it has that the segment laws lack."""
     found = {
         "`lanes`": net.lanes > 1,
         "a factor with a profile": any(

@@ -17,9 +17,9 @@ from jaxnet._network import Wiring
 from jaxnet._network.patches import Patch, Pieces
 from jaxnet._network.wiring import NO_LINKS
 
-_LEAST, _MOST = 4, 64  # cells on a piece that has so many sites. Beyond the least, twice their root is enough
+_LEAST, _MOST = 4, 64  # cells on a piece that has so many sites. Beyond the least, three times their root is enough
 _SHARED = 4096  # further cells, which the pieces of a large network share by their length
-_FEWEST = 128  # cells, up to which all networks share their programs
+_FEWEST, _DOUBLING = 128, 2048  # cells. Between these, sizes are powers of 2, since compiling outlasts the work
 
 
 class Grid(NamedTuple):
@@ -71,7 +71,7 @@ def grid_of(wiring: Wiring, sites: Any, pieces: Pieces, xp: ModuleType, roomy: b
     whole, links, (owner, first) = whole_sites(sites, xp), wiring.links or NO_LINKS, pieces
     segments, junctions, places = len(sites), wiring.n_junctions, len(owner)
     span = xp.where(xp.append(owner[1:], -1) == owner, xp.roll(first, -1), whole[owner]) - first
-    finer = xp.minimum(2 * xp.sqrt(span + 0.25), _SHARED * (span / span.sum())).astype(np.int32)
+    finer = xp.minimum(3 * xp.sqrt(span + 0.25), _SHARED * (span / span.sum())).astype(np.int32)
     count = xp.minimum(span, xp.minimum(_LEAST + finer, _MOST))
     most = min(_MOST * places, _LEAST * places + _SHARED)
     cell, after = np.arange(most if roomy or xp is not np else count.sum()), xp.cumsum(count)
@@ -87,7 +87,8 @@ def grid_of(wiring: Wiring, sites: Any, pieces: Pieces, xp: ModuleType, roomy: b
     order = xp.argsort(touching, stable=True)
     found = order[xp.minimum(xp.searchsorted(touching[order], np.arange(junctions)), 2 * segments - 1)]
     connected, size = touching[found] == np.arange(junctions), len(cell) + junctions
-    size = standard(max(size, len(cell) + segments + len(links.rate)) + 1, _FEWEST)
+    size = max(size, len(cell) + segments + len(links.rate)) + 1
+    size = standard(size, min(1 << (max(size, _FEWEST) - 1).bit_length(), _DOUBLING))
     keys = xp.concatenate([3 * cell + 1, beside[found]])
     order = xp.argsort(padded(xp.where(xp.concatenate([real, connected]), keys, 3 * size), size, 3 * size))
     slot = xp.argsort(order)

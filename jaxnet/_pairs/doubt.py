@@ -3,4 +3,7 @@ import jax.numpy as jnp
 
 def doubts(law, moves, system, members):
     return jnp.zeros((len(members), 1))
-def warn_of(*a): pass
+
+
+def warn_of(*a):
+    pass

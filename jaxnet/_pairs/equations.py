@@ -21,7 +21,6 @@ from jaxnet._network.wiring import TRUSTED
 from jaxnet._pairs.states import Queues
 from jaxnet._pairs.system import Ends, System
 
-
 _FULLEST = 0.01  # the share of holes, below which its 16th power would underflow
 
 
@@ -55,7 +54,9 @@ class Local(NamedTuple):
     def of(cls, problem: Problem, free: Array) -> "Local":
         system, before, haste = problem
         states = (v[None, :, None] for v in (free, system.is_fixed, system.fixed))
-        return cls(system.ends, system.queues, at_ends(before.density, system), before.contact, haste, *states)
+        return cls(
+            system.ends, system.queues, at_ends(before.density, system), before.contact, haste, *states
+        )
 
 
 def at_ends(values: Array, system: System) -> Array:
@@ -129,7 +130,9 @@ class Moves(NamedTuple):
 
 def _queuing(rates: Ends, queues: Queues) -> Array:
     """The rate at which each state does so, with each other one before it. It has another way at a branch."""
-    return jnp.where(queues.stops & ~queues.is_queued[None, :, None, None], (rates.is_only_way * rates.hop)[:, :, None], 0)
+    return jnp.where(
+        queues.stops & ~queues.is_queued[None, :, None, None], (rates.is_only_way * rates.hop)[:, :, None], 0
+    )
 
 
 class Others(NamedTuple):
@@ -143,7 +146,11 @@ class Others(NamedTuple):
     def of(cls, law: Law, system: System) -> "Others":
         moves = Moves.of(law, system.ends, system.queues)
         brought = system.queues.walking(across(moves.out * law.density) + moves.dodge * law.density)
-        own = stored(jnp.stack([brought * inverse(law.density), moves.out + moves.shed + moves.dodge, moves.queuing], 1))
+        own = stored(
+            jnp.stack(
+                [brought * inverse(law.density), moves.out + moves.shed + moves.dodge, moves.queuing], 1
+            )
+        )
         return cls(*jnp.unstack(stored(at_ends(on_cells(own, system), system) - own), axis=1))
 
 
@@ -210,9 +217,20 @@ def _gains(law: Law, moves: Moves, flows: Flows, local: Local, hurry: Any) -> tu
 def _closing_up(law: Law, moves: Moves, local: Local) -> Array:
     """When a motor leaves from within a queue, the one behind is at once in contact with the one ahead."""
     rates, queues, contact = local.rates, local.queues, law.contact[0]
-    leaving = rates.leaving + summed(rates.shed, 0)[None] + (rates.aside + summed(rates.dodge, 0)[None]) * moves.room
-    leaving, follows = stored(jnp.minimum(*(leaving * law.chance))), queues.stops & queues.is_queued[None, :, None, None]
-    return jnp.where(follows[0] | follows[1].swapaxes(0, 1), summed((contact * leaving[None])[:, :, None] * contact[None], 1), 0)
+    leaving = (
+        rates.leaving
+        + summed(rates.shed, 0)[None]
+        + (rates.aside + summed(rates.dodge, 0)[None]) * moves.room
+    )
+    leaving, follows = (
+        stored(jnp.minimum(*(leaving * law.chance))),
+        queues.stops & queues.is_queued[None, :, None, None],
+    )
+    return jnp.where(
+        follows[0] | follows[1].swapaxes(0, 1),
+        summed((contact * leaving[None])[:, :, None] * contact[None], 1),
+        0,
+    )
 
 
 def paired(values: Array) -> Array:
@@ -231,7 +249,9 @@ def _change(law: Law, moves: Moves, flows: Flows, others: Others, local: Local, 
     aside, walks = rates.aside * moves.room, ~queues.is_queued[None, :, None]
     arriving = (flows.landed + queues.walking((aside + moves.dodge) * law.density)) * each + others.brought
     elsewhere = aside + others.taken + others.queuing
-    across_bond = (flows.out - queues.walking(across(flows.out))) * each + moves.shed + moves.dodge + moves.queuing
+    across_bond = (
+        (flows.out - queues.walking(across(flows.out))) * each + moves.shed + moves.dodge + moves.queuing
+    )
     surplus = arriving + (flows.own - hurry) * each - elsewhere - across_bond
     surplus *= divide(walks * 1.0, rates.hop + across(rates.hop))
     departing = rates.leaving + summed(flows.turning, 1) * each + elsewhere + across(rates.hop) * surplus
@@ -274,5 +294,3 @@ def residual(x: Unknowns, problem: Problem, hurry: Any = 0.0) -> Unknowns:
     found = terms(law, Others.of(law, system), Local.of(problem, x.free), hurry)
     bound = jnp.sum(system.pools * jnp.sum(system.width[None] * x.density, 1)[None], 1)
     return Unknowns(on_cells(stored(found.gain), system), found.change, 1 - bound - x.free)
-
-

@@ -81,7 +81,9 @@ class Eliminated(NamedTuple):
         def both(change: Array) -> Array:
             more, closer = jnp.split(change, [2 * states])
             factor = 1 + more.reshape(density.shape)
-            law = Law.of(density * factor, contact + (contact + 1) * closer.reshape(contact.shape), local.rates.size)
+            law = Law.of(
+                density * factor, contact + (contact + 1) * closer.reshape(contact.shape), local.rates.size
+            )
             brought = others.brought * law.holes / (jax.lax.stop_gradient(law.holes) * factor)
             found = terms(law, others._replace(brought=brought), local, hurry)
             parts = found.gain / density, found.change / (contact + 1)

@@ -41,7 +41,9 @@ class Readout(NamedTuple):
     @classmethod
     def of(cls, table: Transitions, states: States, wiring: Wiring, grid: Grid, xp: ModuleType) -> "Readout":
         kinds, count = states.kinds, standard(grid.ends.shape[1], FEWEST)
-        members = [[own.states == other.states for own in kinds] for other in table.kinds] * (len(table.kinds) > 1)
+        members = [[own.states == other.states for own in kinds] for other in table.kinds] * (
+            len(table.kinds) > 1
+        )
         length = xp.ones(len(wiring.source)) if wiring.length is None else xp.asarray(wiring.length)
         found = cls(
             np.array([[True] * len(kinds), *members], float),
@@ -58,7 +60,9 @@ class Readout(NamedTuple):
         """The mean of (…, cell) on each segment."""
         index = jnp.where(self.segment < 0, len(self.weight), self.segment)
         total = jnp.zeros((len(values) + 1, len(self.weight)), values.dtype)
-        total = total.at[:, index].add(jnp.concatenate([values, jnp.ones_like(values[:1])]) * width[None], mode="drop")
+        total = total.at[:, index].add(
+            jnp.concatenate([values, jnp.ones_like(values[:1])]) * width[None], mode="drop"
+        )
         return divide(total[:-1], total[-1:])
 
 
@@ -80,7 +84,9 @@ def fields_of(x: Unknowns, problem: Problem, readout: Readout) -> dict[str, Arra
 
     # As a simulation counts it: over the bonds by which motors leave the sites.
     is_ahead = (jnp.array([1, -1])[:, None] == readout.direction[None])[:, :, None]
-    both = jnp.stack([is_ahead * found.current[None], ~is_ahead * found.current[None], is_ahead * found.lead], 1)
+    both = jnp.stack(
+        [is_ahead * found.current[None], ~is_ahead * found.current[None], is_ahead * found.lead], 1
+    )
     ahead, behind, lead = on_cells(stored(both), system)
     current = ahead - divide(lead, width[None]) * (ahead - behind)
 

@@ -14,7 +14,17 @@ from jaxnet._checks import anywhere, by_precision, epsilon
 from jaxnet._compiled import compiled, composed, stored
 from jaxnet._meanfield.driver import converge
 from jaxnet._meanfield.linear import totals
-from jaxnet._pairs.equations import Problem, Unknowns, across, at_ends, law_of, paired, residual, summed, weight
+from jaxnet._pairs.equations import (
+    Problem,
+    Unknowns,
+    across,
+    at_ends,
+    law_of,
+    paired,
+    residual,
+    summed,
+    weight,
+)
 from jaxnet._pairs.linear import Preconditioner, Slope, exactly, roughly
 from jaxnet._pairs.system import System
 
@@ -48,7 +58,9 @@ def moved(x: Unknowns, change: Unknowns, system: System) -> Unknowns:
     holes, left = (1 - summed(system.size * v, 0) for v in (x.density, density))
     density = stored(x.density + _held_back(holes, left, holes)[None] * (density - x.density))
     fewer = paired(stored(_weights(x.density, system) / _weights(density, system)))
-    contact = stored(jnp.maximum((x.contact + change.contact) * fewer, _KEPT * x.contact * jnp.minimum(fewer, 1)))
+    contact = stored(
+        jnp.maximum((x.contact + change.contact) * fewer, _KEPT * x.contact * jnp.minimum(fewer, 1))
+    )
     old, new = law_of(x, system), law_of(Unknowns(density, contact, None), system)
     rows = stored(_held_back(jnp.clip(1 - old.blocked, epsilon(), 1), 1 - new.blocked, 1.0))
     contact = stored(contact * jnp.minimum(rows[0, :, None], rows[1, None]))
@@ -56,12 +68,16 @@ def moved(x: Unknowns, change: Unknowns, system: System) -> Unknowns:
     # Two holes need room as well. Independent neighbours leave that, and all chances are linear in the contacts.
     new = law_of(Unknowns(density, contact, None), system)
     part = _held_back(jnp.clip(old.wide / across(old.empty), 0, 1), new.wide / across(new.empty), 1.0).min(0)
-    return Unknowns(density, contact + (1 - part[None]) * (1 - contact), jnp.maximum(x.free + change.free, _KEPT * x.free))
+    return Unknowns(
+        density, contact + (1 - part[None]) * (1 - contact), jnp.maximum(x.free + change.free, _KEPT * x.free)
+    )
 
 
 def extrapolated(x: Unknowns, last: Unknowns, share: Array, system: System) -> Unknowns:
     """By this share of the way from the `last`."""
-    last = last._replace(contact=last.contact * paired(_weights(last.density, system) / _weights(x.density, system)))
+    last = last._replace(
+        contact=last.contact * paired(_weights(last.density, system) / _weights(x.density, system))
+    )
     return moved(x, jax.tree.map(lambda now, then: share * (now - then), x, last), system)
 
 
@@ -130,7 +146,9 @@ class Search:
         calmer = hurry * jnp.maximum(length, self.boldest)
         return Iterate(
             jax.tree.map(functools.partial(jnp.where, taken), following, x),
-            jnp.where(taken, calmer * (calmer > self.least), jnp.maximum(self.retreat[0] * hurry, self.retreat[1])),
+            jnp.where(
+                taken, calmer * (calmer > self.least), jnp.maximum(self.retreat[0] * hurry, self.retreat[1])
+            ),
             jnp.where(taken, error, 1),
             iterate.steps + 1,
             (hurry == 0) & (error < tolerance()),
@@ -143,9 +161,19 @@ class Search:
 def search(problem: Problem, guess: Unknowns, rough: Array, limit: Array) -> Iterate:
     """Up to `limit` steps. A `rough` guess may lack some states."""
     seeded = guess.density + _SEED * (1 - summed(problem.system.size * guess.density, 0))[None]
-    guess = guess._replace(density=jnp.where(rough & ~problem.system.is_fixed[:, None], seeded, guess.density))
+    guess = guess._replace(
+        density=jnp.where(rough & ~problem.system.is_fixed[:, None], seeded, guess.density)
+    )
     zero, shapes = jnp.zeros((), float), jax.eval_shape(Preconditioner.at, guess, problem, 0.0)
-    first = Iterate(guess, zero, zero + 1, jnp.int32(0), jnp.array(False), jax.tree.map(jnp.zeros_like, shapes), jnp.array(True))
+    first = Iterate(
+        guess,
+        zero,
+        zero + 1,
+        jnp.int32(0),
+        jnp.array(False),
+        jax.tree.map(jnp.zeros_like, shapes),
+        jnp.array(True),
+    )
     return converge(Search(problem).step, first, limit)._replace(inverse=None)
 
 

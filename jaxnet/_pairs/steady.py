@@ -16,7 +16,9 @@ from jaxnet._pairs.root import MOST_STEPS, root
 from jaxnet._pairs.theory import Theory, for_each
 
 
-def steady_state(net: Network, model: Any, sites: Any, start: Any, throw: bool, limit: int) -> MixedState:
+def steady_state(
+    net: Network, model: Any, sites: Any, start: Any, throw: bool, limit: int = MOST_STEPS
+) -> MixedState:
     """As for `solve`."""
     limit = min(limit, MOST_STEPS)
 

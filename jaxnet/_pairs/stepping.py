@@ -45,20 +45,33 @@ def _filmed(system: System, start: Unknowns, times: Array, readout: Readout, lim
 
     ratios = jnp.where(np.arange(STEPS) > 0, jnp.exp(span), 0)
     (*_, sound), steps = jax.lax.scan(step, (start, start, jnp.array(True)), (lengths, ratios))
-    steps = jax.tree.map(lambda first, v: jnp.concatenate([first[None], v]), (start, start, steps[2][0]), steps)
+    steps = jax.tree.map(
+        lambda first, v: jnp.concatenate([first[None], v]), (start, start, steps[2][0]), steps
+    )
 
     def frame(time: Array) -> Any:
         before = jnp.clip(jax.lax.stop_gradient(jnp.log1p(time) / span).astype(np.int32), 0, STEPS - 1)
         share = (time - jnp.expm1(span * before)) / lengths[before]
         around = jax.tree.map(lambda v: jax.lax.dynamic_slice_in_dim(v, before, 2), steps)
-        both = around[0], jax.lax.map(lambda own: fields_of(own[0], Problem(system, *own[1:]), readout), around)
+        both = (
+            around[0],
+            jax.lax.map(lambda own: fields_of(own[0], Problem(system, *own[1:]), readout), around),
+        )
         return jax.tree.map(lambda v: v[0] + (share * (v[1] - v[0])).astype(v.dtype), both)
 
     return jax.lax.map(frame, times), sound
 
 
 def film_of(
-    net: Network, model: Any, times: Any, sites: Any, start: Any, cells: int, max_steps: int | None, throw: bool, valid: Any
+    net: Network,
+    model: Any,
+    times: Any,
+    sites: Any,
+    start: Any,
+    cells: int,
+    max_steps: int | None,
+    throw: bool,
+    valid: Any,
 ) -> MixedFilm:
     """As for `evolve`. It is NaN unless the `times` are `valid`."""
     if max_steps is not None and max_steps < STEPS:
@@ -78,7 +91,9 @@ def film_of(
         films = []
         for own in theory.by_kind(fields, len(times)):
             own["_profiles"] = profiles_of(own.pop("_cells"), cells, net.n_segments)
-            films.append(MixedFilm(jnp.asarray(times), **{k: v for k, v in own.items() if k not in _NOT_FILMED}))
+            films.append(
+                MixedFilm(jnp.asarray(times), **{k: v for k, v in own.items() if k not in _NOT_FILMED})
+            )
         return theory.joined(films, x)
 
     return for_each(net, model, sites, throw, filmed)

@@ -16,7 +16,9 @@ from jaxnet._pairs.cells import Grid
 from jaxnet._pairs.states import Queues, States
 from jaxnet._process.transitions import OnBonds, OnSites, Transition, Transitions, end_to_end
 
-_MISLABELLED = 1e-6  # a walker's rate of being called queued by chance, so that no cell quite lacks that state
+_MISLABELLED = (
+    1e-6  # a walker's rate of being called queued by chance, so that no cell quite lacks that state
+)
 _OF_BONDS = ("hop", "shed", "dodge")
 
 
@@ -103,7 +105,10 @@ def _by_place(table: Transitions, states: States, wiring: Wiring, xp: ModuleType
     is_end = passing * xp.logical_or(*wiring.free_ends())
     sizes = xp.asarray([kind.size for kind in states.kinds], float)
     rates["size"] = 1 + (sizes[:, None] - 1) * laid(OnSites(1.0, passing - is_end))[None]
-    (into, out), links = (xp.asarray(degree) <= 1 for degree in wiring.onward_degrees()), wiring.links or NO_LINKS
+    (into, out), links = (
+        (xp.asarray(degree) <= 1 for degree in wiring.onward_degrees()),
+        wiring.links or NO_LINKS,
+    )
     ways = (
         OnBonds(1.0, out[wiring.source], 1.0, links.straight * out[links.source]),
         OnBonds(1.0, 1.0, into[wiring.target], links.straight * into[links.target]),
@@ -116,7 +121,9 @@ def system_of(table: Transitions, states: States, wiring: Wiring, grid: Grid, xp
     """A junction has room for a whole motor, unless a traced filament goes through it."""
     rates, kinds, real = _by_place(table, states, wiring, xp), states.kinds, grid.bond_place[0] >= 0
     on_bonds = (*_OF_BONDS, "is_only_way")
-    ends = {k: xp.moveaxis(v[..., grid.place[grid.bonds]], -2, 0) for k, v in rates.items() if k not in on_bonds}
+    ends = {
+        k: xp.moveaxis(v[..., grid.place[grid.bonds]], -2, 0) for k, v in rates.items() if k not in on_bonds
+    }
     for name in on_bonds:
         ends[name] = xp.stack([rates[name][end][:, grid.bond_place[end]] * real[None] for end in (0, 1)])
     width, hop = xp.where(real[None], grid.width[grid.bonds], 1), ends["hop"]
@@ -144,4 +151,6 @@ def system_of(table: Transitions, states: States, wiring: Wiring, grid: Grid, xp
 
 def in_working_types(tree: Any) -> Any:
     types = {"f": float_type(), "i": np.int32, "b": bool}
-    return jax.tree.map(lambda v: (v := v if is_traced(v) else np.asarray(v)).astype(types[v.dtype.kind]), tree)
+    return jax.tree.map(
+        lambda v: (v := v if is_traced(v) else np.asarray(v)).astype(types[v.dtype.kind]), tree
+    )

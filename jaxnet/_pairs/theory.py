@@ -31,7 +31,15 @@ from jaxnet._process.transitions import Transitions
 from jaxnet._results import Result, with_kinds
 
 R = TypeVar("R", bound=Result)
-_OF_SEGMENTS = "segment_density", "segment_current", "current_in", "current_out", "alpha", "beta", "phase_code"
+_OF_SEGMENTS = (
+    "segment_density",
+    "segment_current",
+    "current_in",
+    "current_out",
+    "alpha",
+    "beta",
+    "phase_code",
+)
 _COPIES = 4  # of each bond's block of slopes, while it is inverted or kept
 _FULLEST = 0.999  # the share of the sites that a start may cover
 _PROFILE = 64  # cells, in which a start is read from another engine's result
@@ -97,7 +105,10 @@ class Theory(NamedTuple):
 
     def require_steady_state(self) -> None:
         """What never leaves a closed network keeps the number that it had, which no rate tells."""
-        walkers, groups = self.traffic.mixed.walkers, dict(zip(self.traffic.mixed.members, self.traffic.mixed.groups, strict=True))
+        walkers, groups = (
+            self.traffic.mixed.walkers,
+            dict(zip(self.traffic.mixed.members, self.traffic.mixed.groups, strict=True)),
+        )
         for name in walkers:
             joined = [own.process for other, own in walkers.items() if groups[other] == groups[name]]
             if not any(own.wiring.is_open for own in joined):
@@ -111,7 +122,11 @@ class Theory(NamedTuple):
     def at_rest(self) -> Problem:
         states, cells = self.system.size.shape
         zero = functools.partial(np.zeros, dtype=float_type())
-        return Problem(self.system, Unknowns(zero((states, cells)), zero((states, states, cells)), zero(states)), zero(()))
+        return Problem(
+            self.system,
+            Unknowns(zero((states, cells)), zero((states, states, cells)), zero(states)),
+            zero(()),
+        )
 
     def started(self, start: Any) -> Unknowns:
         """Each motor walks, and is independent of its neighbours; unless `start` is a result of this theory."""
@@ -126,7 +141,9 @@ class Theory(NamedTuple):
         rows = []
         for (name, one), kind in zip(mixed.members.items(), self.table.kinds, strict=True):
             if name in starts:
-                inside = xp.asarray(starts[name].cells(_PROFILE))[grid.segment, xp.minimum(middle * _PROFILE, _PROFILE - 1).astype(int)]
+                inside = xp.asarray(starts[name].cells(_PROFILE))[
+                    grid.segment, xp.minimum(middle * _PROFILE, _PROFILE - 1).astype(int)
+                ]
                 first = xp.where(grid.segment < 0, xp.asarray(starts[name].junctions)[at_junction], inside)
             else:
                 first = one.number / mixed.sites + 0 * middle
@@ -152,7 +169,9 @@ class Theory(NamedTuple):
             own |= {k: own[k][..., : net.n_segments] for k in _OF_SEGMENTS}
             own |= {k: v * per_time for k, v in own.items() if "current" in k}
             own["junction_density"] = own["junction_density"][..., : net.n_junctions]
-            own["_events"] = own["_events"] * xp.broadcast_to(xp.asarray([net.lanes, net.lanes, per_time, per_time]), (*lead, 4))
+            own["_events"] = own["_events"] * xp.broadcast_to(
+                xp.asarray([net.lanes, net.lanes, per_time, per_time]), (*lead, 4)
+            )
             own["_cells"] = Cells(own.pop("cell_density"), own.pop("rise"), *places)
             own["doubt"], free = own.pop("doubts").sum(-1), own.pop("free")
             if name in mixed.walkers and (pool := mixed.walkers[name].process.pool):
@@ -164,7 +183,9 @@ class Theory(NamedTuple):
     def joined(self, results: list[R], x: Unknowns) -> R:
         mixed = self.traffic.mixed
         fixed = tuple(name for name, one in mixed.obstacles.items() if one.leaves is None)
-        return dataclasses.replace(with_kinds(results, tuple(mixed.members), fixed, self.net.lanes), _unknowns=x)  # type: ignore[call-arg]
+        return dataclasses.replace(
+            with_kinds(results, tuple(mixed.members), fixed, self.net.lanes), _unknowns=x
+        )  # type: ignore[call-arg]
 
 
 def for_each(net: Network, model: Any, sites: Any, throw: bool, engine: Callable[[Theory], R]) -> R:
@@ -176,7 +197,10 @@ def for_each(net: Network, model: Any, sites: Any, throw: bool, engine: Callable
         raise ValueError("A parameter is an empty array: give it at least one value.")
     lengths = [(kind.motor.step, kind.unit) for kind in kinds_of(model).values() if isinstance(kind, Bath)]
     roomy = any(map(np.ndim, itertools.chain(*lengths)))
-    each = [dataclasses.replace(engine(Theory.of(net, one, sites, throw, roomy)), _unknowns=None) for one in models]  # type: ignore[call-arg]
+    each = [
+        dataclasses.replace(engine(Theory.of(net, one, sites, throw, roomy)), _unknowns=None)
+        for one in models
+    ]  # type: ignore[call-arg]
 
     def stacked(*values: Any) -> Any:
         if is_traced(values):

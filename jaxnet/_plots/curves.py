@@ -22,6 +22,7 @@ _THIN: dict[str, Any] = {"linewidth": 1}
 _DILUTE = 0.2  # the density below which a profile would hug the bottom of an axis that reaches to 1
 _MARGIN = 1.01, 1.1  # factors on the last distance and the highest density, so that a tip shows
 _PIXELS = 250  # along each side of a kymograph: fewer than a figure has
+_CELLS = 200  # along each segment of a state
 _DARK = 0.7  # the share of its marks that are lighter than black
 
 
@@ -79,7 +80,6 @@ def distribution(result: Any, ax: Axes | None = None, *, bins: int = 50, **line:
 
 def _along_filament(run: Run, net: Network, filament: int) -> tuple[np.ndarray, np.ndarray]:
     """Its sites, numbered through the segments and then the junctions; and their distances."""
-    labels_of(net, run)  # which refuses another network
     segments, before = segments_of(net, filament), np.cumsum(run.sites) - run.sites
     own, place = spans(run.sites[segments])
     junctions = np.unique([net.source[segments], net.target[segments]])
@@ -112,8 +112,20 @@ def _simulated(
     kinds.legend(ax, run, kinds.shade_patches(ax, np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]], marked))
 
 
+def _solved(ax: Axes, state: State, segments: Any, lengths: np.ndarray, line: dict[str, Any]) -> None:
+    """Along these segments, for each kind."""
+    x = np.cumsum(widths := np.repeat(lengths / _CELLS, _CELLS)) - widths / 2
+    for colour, own in kinds.moving(state).values() or [(None, state)]:
+        ax.plot(
+            x,
+            np.asarray(own.profiles(_CELLS))[segments].ravel(),
+            **line | ({"color": colour} if colour else {}),
+        )
+    kinds.legend(ax, state, False)
+
+
 def profile(
-    result: Segment | FiniteSegment | Run,
+    result: Segment | FiniteSegment | Run | State,
     ax: Axes | None = None,
     *,
     segment: int = 0,
@@ -121,29 +133,36 @@ def profile(
     filament: int | None = None,
     **line: Any,
 ) -> Axes:
-    """Density along one segment: from `jaxnet.segment`, or number `segment` of a simulation.
+    """Density along one segment: from `jaxnet.segment`, or number `segment` of a state or a simulation.
 
-    Given a simulation's `net`, it is along a whole `filament`, by default number 0. The axis reaches to 1,
+    Given their `net`, it is along a whole `filament`, by default number 0. The axis reaches to 1,
     unless all that it shows is dilute. Each kind has its own colour, and obstacles and patches are marked.
     """
     if (net is None and filament is not None) or (
-        net is not None and (segment or not isinstance(result, Run))
+        net is not None and (segment or not isinstance(result, Run | State))
     ):
-        raise ValueError("A whole `filament` needs a simulation and its `net`, and no `segment`.")
+        raise ValueError("A whole `filament` needs a state or a simulation, its `net`, and no `segment`.")
     ax = style.axes(ax)
     along: dict[str, Any] = {"xlabel": "position along the segment", "xlim": (0, 1)}
-    if not isinstance(result, Run):
+    if not isinstance(result, Run | State):
         x = np.linspace(0, 1, 1001)
         ax.plot(x, np.asarray(result.profile(x)).reshape(-1, len(x)).T, **line)
     elif net is None:
         style.single(result)
-        segment = range(len(result.sites))[segment]
-        own = np.arange(result.sites[segment])
-        _simulated(ax, result, result.sites[:segment].sum() + own, (own + 0.5) / len(own), True, line)
+        segment = range(len(result.segment_density))[segment]
+        if isinstance(result, State):
+            _solved(ax, result, [segment], np.ones(1), line)
+        else:
+            own = np.arange(result.sites[segment])
+            _simulated(ax, result, result.sites[:segment].sum() + own, (own + 0.5) / len(own), True, line)
     else:
         style.single(result)
-        _simulated(ax, result, *_along_filament(result, net, filament or 0), False, line)
-        unit = "µm" if result.unit else net.unit
+        labels_of(net, result)  # which refuses another network
+        if isinstance(result, State):
+            _solved(ax, result, own := segments_of(net, filament or 0), np.asarray(net.length)[own], line)
+        else:
+            _simulated(ax, result, *_along_filament(result, net, filament or 0), False, line)
+        unit = "µm" if getattr(result, "unit", None) else net.unit
         label = "distance from the minus end" + (f" ({style.literal(unit)})" if unit else "")
         along = {"xlabel": label, "xlim": (0, _MARGIN[0] * ax.dataLim.xmax)}
     top = ax.dataLim.ymax
@@ -197,6 +216,8 @@ def comparison(state: State, run: Run, ax: Axes | None = None) -> Axes:
         points = predicted[chosen], run.segment_density[chosen], run.segment_density_error[chosen]
         ax.errorbar(*points, fmt="o", markersize=3, elinewidth=0.7, color=style.COLOURS[name], label=name)
     rms = np.sqrt(np.mean((predicted - run.segment_density)[code != phases.LINK] ** 2))
-    ax.legend(title=f"rms {rms:.3f}", fontsize="x-small", loc="upper left")
-    ax.set(xlabel="mean-field density", ylabel="simulated density", xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    ax.legend(title=f"rms {rms:.2g}", fontsize="x-small", loc="upper left")
+    top = max(predicted.max(), run.segment_density.max())
+    span = 0, _MARGIN[1] * top if 0 < top < _DILUTE else 1
+    ax.set(xlabel="mean-field density", ylabel="simulated density", xlim=span, ylim=span, aspect="equal")
     return ax

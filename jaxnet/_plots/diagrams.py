@@ -83,6 +83,8 @@ def phase_diagram(
 def effective_rates(state: State, model: Model | Bath, ax: Axes | None = None, *, limit: float = 1.0) -> Axes:
     """Each segment's effective rates, coloured by its phase, over the diagram for the mean length."""
     style.single(state)
+    if state.doubt is not None:
+        raise ValueError("Mixed traffic has no diagram of phases. Use `plot.network` or `plot.profile`.")
     length = None
     if isinstance(model, Bath):
         model = (

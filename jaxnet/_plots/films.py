@@ -76,12 +76,16 @@ def animation(
     _check(net, film)
     paths = paths_of(net)
     norm = style.scale(film.profiles() if paths else film.segment_density, log, limits)
-    ax = network(net, film.at(0), ax, log=log, limits=(norm.vmin, norm.vmax), crossings=crossings)  # type: ignore[arg-type]
+    look: dict[str, Any] = {"log": log, "limits": (norm.vmin, norm.vmax), "crossings": crossings}
+    ax = network(net, film.at(0), ax, **look)
     lines, *arrows = (part for part in ax.collections if part.get_array() is not None)
 
     def show(index: int) -> list[object]:
         frame = film.at(index)
-        if paths:
+        if kinds.moving(film):
+            ax.clear()
+            network(net, frame, ax, **look)
+        elif paths:
             drawn, shades, _ = traced.stretches(paths, frame)
             lines.set(segments=drawn, array=shades)
         else:

@@ -30,7 +30,8 @@ def moving(result: Any) -> dict[str, tuple[Any, Any]]:
 
 
 def fixed(result: Any) -> dict[str, Any]:
-    return {name: result.kinds[name] for name in obstacles_of(result)}
+    """The obstacles that have places. In theory they are spread evenly."""
+    return {name: result.kinds[name] for name in obstacles_of(result) if hasattr(result, "site_density")}
 
 
 def legend(ax: Axes, result: Any, patched: bool, **look: Any) -> None:

@@ -1,4 +1,4 @@
-"""`sweep`: lays a grid out in strands, spreads them over devices, and labels the results."""
+"""`sweep`: lays a grid out in strands, and spreads them over devices."""
 
 import dataclasses
 import math
@@ -16,18 +16,20 @@ from tqdm.auto import tqdm
 from jaxnet import _resources, _storage
 from jaxnet._checks import Scalar, float_type, is_traced, on_host, whole_number
 from jaxnet._compiled import source
-from jaxnet._laws import phases
 from jaxnet._meanfield.core import MAX_STEPS
 from jaxnet._meanfield.solve import STEP_LIMIT, described
 from jaxnet._models.base import Model
+from jaxnet._models.mixture import Mixture
 from jaxnet._models.motor import Bath
-from jaxnet._models.parameters import parameter_names, parameters_of
+from jaxnet._models.parameters import parameter_names
 from jaxnet._network import Network, Wiring
 from jaxnet._network.wiring import FACTORS, MARKS
 from jaxnet._process.describe import build
 from jaxnet._process.process import Member
+from jaxnet._process.traffic import is_mixed
 from jaxnet._sweeps import checkpoint as checkpoints
-from jaxnet._sweeps import strands
+from jaxnet._sweeps import mixed, strands
+from jaxnet._sweeps.dataset import labelled
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -103,7 +105,8 @@ def _neutral(wiring: Wiring, name: str) -> np.ndarray:
     )
 
 
-def _grid(nets: Sequence[Network], kind: Any, parameters: dict[str, Any], how: dict[str, Any]) -> _Grid:
+def _axes(nets: Sequence[Network], kind: Any, parameters: dict[str, Any], detail: bool) -> tuple[Any, ...]:
+    """The `whole`, `axes` and `shape` of a `_Grid`."""
     if is_traced((nets, parameters)):
         raise ValueError("`sweep` cannot run under jit, vmap or grad. Use `solve` there.")
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
@@ -119,17 +122,22 @@ def _grid(nets: Sequence[Network], kind: Any, parameters: dict[str, Any], how: d
     )
     if points > MAX_POINTS:
         raise ValueError(f"The sweep has {points:,} points and the limit is {MAX_POINTS:,}: split it.")
-    needed = points * (250 + 100 * size * how["detail"]) + 40 * size * len(nets)
+    needed = points * (250 + 100 * size * detail) + 40 * size * len(nets)
     _resources.require_memory(needed, "This sweep", "Use fewer points, or leave `detail` off.")
     whole = build(kind, parameters | dict(zip(axes, np.ix_(*axes.values()), strict=True)))
-    batches = [described(net, whole, how["sites"], how["correlations"], True) for net in nets]
-    if not jax.tree.leaves(batches[0].members.law):
-        raise ValueError(
-            f"{type(whole).__name__} has no parameter to sweep here: give `density`, or use `solve`."
-        )
     if any(np.ndim(v) for v in jax.tree.leaves(build(kind, parameters | {k: v[0] for k, v in axes.items()}))):
         raise ValueError(
             "The model has arrays of its own. Give each as a keyword of `sweep`, to name its axis."
+        )
+    return whole, axes, shape
+
+
+def _grid(nets: Sequence[Network], mesh: tuple[Any, ...], sites: Any, correlations: bool) -> _Grid:
+    whole, axes, shape = mesh
+    batches = [described(net, whole, sites, correlations, True) for net in nets]
+    if not jax.tree.leaves(batches[0].members.law):
+        raise ValueError(
+            f"{type(whole).__name__} has no parameter to sweep here: give `density`, or use `solve`."
         )
 
     def spread(*values: Any) -> np.ndarray:
@@ -203,49 +211,9 @@ def _chunks(
     yield from _resources.in_threads(run, starts[1:], None if on_cpu and mesh.size == 1 else 1)
 
 
-def _dataset(
-    grid: _Grid, table: dict[str, np.ndarray], nets: Sequence[Network], single: bool
-) -> "xr.Dataset":
-    import xarray as xr
-
-    table = dict(table)
-    table["regime"] = np.array((*phases.REGIMES, "unsolved"))[table.pop("regime_code")]
-    if "phase_code" in table:
-        table["segment_phase"] = np.array((*phases.PHASES, *phases.OTHERS))[table.pop("phase_code")]
-    units = grid.members.units
-    for name in (name for name in table if "current" in name and units.current is not None):
-        table[name] = (table[name].T * units.current.ravel()).T
-    if grid.members.law.density is not None:
-        table["mean_density"] = table.pop("density")
-    variables = {}
-    for name, values in table.items():
-        values, last = values.reshape(grid.shape + values.shape[1:]), name.split("_")[0]
-        if last in ("junction", "segment"):
-            sizes = [net.n_junctions if last == "junction" else net.n_segments for net in nets]
-            values = values[..., : max(sizes)]
-            for rows, size in zip(values, sizes, strict=True):
-                rows[..., size:] = "" if name == "segment_phase" else np.nan
-        variables[name] = (("network", *grid.axes, *[last][: values.ndim - len(grid.shape)]), values)
-    given = (
-        parameters_of(grid.whole)
-        if isinstance(grid.whole, Model)
-        else {"concentration": grid.whole.concentration}
-    )
-    coords = {k: float(v) for k, v in given.items() if not np.ndim(v)} | grid.axes
-    data = xr.Dataset(variables, coords | {"network": np.arange(len(nets)), "phase": list(phases.PHASES)})
-    named = (
-        dict.fromkeys(("current", "segment_current"), "1/s" if units.name == "s" else "p")
-        | dict.fromkeys(("concentration", "free_concentration"), "nM")
-        | {"volume": "µm³"}
-    )
-    for name in named.keys() & data.variables.keys():
-        data.variables[name].attrs["units"] = named[name]
-    return data.isel(network=0, drop=True) if single else data
-
-
 def sweep(
     net: Network | Sequence[Network],
-    model: Model | Bath | Callable[..., Model | Bath],
+    model: Model | Bath | Mixture | Callable[..., Model | Bath | Mixture],
     *,
     sites: Scalar | bool | None = None,
     correlations: bool = False,
@@ -263,6 +231,9 @@ def sweep(
     junction and segment. A point that fails is NaN with `converged` false, and is warned of. With a
     `checkpoint` file, the same call resumes where it stopped.
 
+    A `Mixture` takes its kinds' names as keywords, for their concentrations or densities. Mixed traffic adds
+    `kind_current`, `kind_density` and `kind_doubt`, and is solved point by point.
+
     All devices share the work. After `jax.distributed.initialize`, make the same call in every
     process; each gets the whole result.
 
@@ -275,19 +246,32 @@ def sweep(
     if not nets:
         raise ValueError("The list of networks is empty: give at least one.")
     limit = np.int32(whole_number("max_steps", max_steps, 0, STEP_LIMIT))
-    grid = _grid(nets, model, parameters, {"sites": sites, "correlations": correlations, "detail": detail})
+    whole, axes, shape = mesh = _axes(nets, model, parameters, detail)
     paired = {"correlations": 1} if correlations else {}  # a new setting joins the fingerprint only when set
-    points, name, law = math.prod(grid.shape), type(grid.whole).__name__, np.zeros(0)
-    job = _identity(grid, model, parameters, sites, limit, detail, paired) if checkpoint else ""
-    if checkpoint and not source.is_as_imported(type(grid.whole)):
+    points, law, revision = math.prod(shape), np.zeros(0), {}
+    if any(is_mixed(one, whole) for one in nets):
+        grid, settings = None, (float_type().name, [*axes], axes, sites, limit, detail, paired)
+        job = mixed.identity(nets, whole, *settings) if checkpoint else ""
+    else:
+        grid = _grid(nets, mesh, sites, correlations)
+        job = _identity(grid, model, parameters, sites, limit, detail, paired) if checkpoint else ""
+    if grid and checkpoint and not source.is_as_imported(type(whole)):
         sample = np.linspace(0, points - 1, min(points, _PROBED)).astype(int)
         law = checkpoints.probed(jax.tree.map(lambda v: v.ravel()[sample], grid.members))
     file, table = checkpoints.resume(checkpoint, job, law, points)
-    joined = correlations and bool(grid.wirings[0].links)
-    tips = grid.wirings[0].passing is not None and bool(np.any(grid.members.law.size > 1))
-    revision = checkpoints.revision(table, points, grid.members.sites is not None, joined, tips)
+    if grid:
+        joined = correlations and bool(grid.wirings[0].links)
+        traced = grid.wirings[0].passing is not None and bool(np.any(grid.members.law.size > 1))
+        revision = checkpoints.revision(table, points, grid.members.sites is not None, joined, traced)
     solved = table.pop("solved", np.zeros(points, bool))
-    resumed, plan = int(solved.sum()), grid.strands()
+    resumed, options = (
+        int(solved.sum()),
+        {"sites": sites, "correlations": correlations, "max_steps": max_steps},
+    )
+    if grid:
+        chunks = _chunks(grid, (plan := grid.strands())[~solved[plan[:, 0]]], limit, detail, correlations)
+    else:
+        chunks = mixed.points(nets, whole, shape, solved, detail, **options)
 
     def save() -> float:
         """Returns when to save next: soon, but without spending over a twentieth of the time on it."""
@@ -301,7 +285,7 @@ def sweep(
     due = 0.0
     try:
         with tqdm(total=points, initial=resumed, unit="point", delay=2, disable=quiet) as bar:
-            for index, found in _chunks(grid, plan[~solved[plan[:, 0]]], limit, detail, correlations):
+            for index, found in chunks:
                 table = table or {k: np.zeros((points, *v.shape[1:]), v.dtype) for k, v in found.items()}
                 for field, values in found.items():
                     table[field][index] = values
@@ -313,9 +297,10 @@ def sweep(
     if failed := int((~table["converged"]).sum()):
         message = f"{failed} of {points} points did not converge and are NaN: see `converged`."
         warnings.warn(message + " Raise `max_steps`, or turn on float64.", RuntimeWarning, 2)
-    data = _dataset(grid, table, nets, single=isinstance(net, Network))
+    data = labelled(table, nets, whole, axes, grid.members.units.current if grid else None)
+    data = data.isel(network=0, drop=True) if isinstance(net, Network) else data
     details = {
-        "model": name.replace("Bath", "Motor"),
+        "model": type(whole).__name__.replace("Bath", "Motor"),
         "format_version": _storage.FORMAT_VERSION,
         "resumed_points": resumed,
     }
