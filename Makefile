@@ -21,10 +21,11 @@ test-quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow and not optimised'
 
 test-optimised: $(VENV)/.dev
-	XLA_FLAGS= $(BIN)/pytest -q -m optimised
+	XLA_FLAGS= $(BIN)/pytest -q -m 'optimised and not slow'
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m 'slow and not optimised'
+	XLA_FLAGS= $(BIN)/pytest -q -m 'slow and optimised'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -36,10 +37,10 @@ figures: $(VENV)/.installed
 	$(BIN)/python -m experiments.figures $(ARGS)
 
 benchmarks: $(VENV)/.installed
-	for name in waiting lengths reading filaments solve scaling sweep finite real_motors lattice walkers mixtures evolve fit microscope; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
+	for name in waiting lengths reading filaments solve scaling sweep finite real_motors lattice walkers mixtures pairs evolve fit microscope; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
 
 validate: $(VENV)/.dev
-	for name in stress nesting lattice finite_gradients finite_segments dilute jams finite_networks crossings real_motors recovery own_tracks traces microscope films claims; do \
+	for name in stress nesting lattice finite_gradients finite_segments dilute jams finite_networks crossings real_motors mixtures recovery own_tracks traces microscope films claims; do \
 		$(BIN)/python -m experiments.validation.$$name || exit 1; done
 
 # Compiles for a TPU and a GPU, and needs neither. libtpu stays in an environment of its own, and off the network

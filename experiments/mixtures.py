@@ -100,5 +100,4 @@ def simulated(case, tries=4e7):
     time = max(tries / (each * copies), 16 * lifetime) - 4 * lifetime
     run = jn.simulate(*case.on(copies), time=time, warmup=4 * lifetime, key=0, progress=False)
     names = "density", "current", "density_error", "current_error"
-    found = np.array([[getattr(run.kinds[kind], name) for name in names] for kind in case.motors])
-    return found
+    return np.array([[getattr(run.kinds[kind], name) for name in names] for kind in case.motors])

@@ -32,12 +32,20 @@ def advanced(net, model, time, seed):
     return jn.lattice.advance(state, time, second).segment_density.mean()
 
 
+def opposed(net, density):
+    """Kinesin's current among dynein. Each would cover up to a twentieth of the sites."""
+    own = {"speed": 1.0, "step": 0.01, "attachment": 0.05, "detachment": 1.0, "size": 2}
+    kinds = {"kinesin": jn.Motor(**own).at(density / 2), "dynein": jn.Motor(**own, direction=-1).at(0.25)}
+    return jn.solve(net, jn.Mixture(kinds), throw=False).kinds["kinesin"].current
+
+
 # Functions of a network and a density; and that network.
 THEORY = {
     "solve": (current, GRAPH),
     "gradient": (jax.grad(current, 1), GRAPH),
     "finite": (functools.partial(current, sites=100), GRAPH),
     "evolve": (filled, SMALL),
+    "mixed": (opposed, jn.graphs.erdos_renyi(10, 2, 0)),
 }
 
 
@@ -53,10 +61,10 @@ def _lattice():
 def _sweep():
     """One call of a sweep's loop."""
     from jaxnet._sweeps import strands
-    from jaxnet._sweeps.sweep import MAX_STEPS, _grid
+    from jaxnet._sweeps.sweep import MAX_STEPS, _axes, _grid
 
     axes = {"omega": np.geomspace(0.01, 1, BATCH), "density": densities(32)}
-    grid = _grid([GRAPH], jn.TASEPLK, axes, {"sites": None, "correlations": False, "detail": False})
+    grid = _grid([GRAPH], _axes([GRAPH], jn.TASEPLK, axes, detail=False), sites=None, correlations=False)
     run = functools.partial(strands._solve_strands, shared=True, detail=False, correlations=False)
     return run, *grid.inputs(grid.strands()), np.int32(MAX_STEPS)
 

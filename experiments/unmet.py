@@ -17,7 +17,8 @@ DILUTE = 1e-9  # nM
 
 class Lone(NamedTuple):
     """`segments` are the lengths of one, or of four that meet in a crossing: two before it, each followed by
-    its own beyond. `kinds` are dictionaries of rates. `profiles` map (rate, kind) to values on each segment."""
+    its own beyond. `kinds` are dictionaries of rates. `profiles` map (rate, kind) to values on each
+    segment."""
 
     segments: tuple
     kinds: dict
@@ -79,7 +80,9 @@ class Lone(NamedTuple):
         states, count = list(itertools.product(self.kinds, (False, True))), sum(self.segments)
         size = count * len(states)  # of the states, after which comes solution
         moves = [
-            np.broadcast_arrays(*(size if v is None else states.index(v[0]) * count + v[1] for v in ends), rate)
+            np.broadcast_arrays(
+                *(size if v is None else states.index(v[0]) * count + v[1] for v in ends), rate
+            )
             for name in self.kinds
             for *ends, rate in self._moves(name)
         ]
@@ -96,13 +99,20 @@ class Lone(NamedTuple):
         way, q = kind.get("direction", 1), kind.get("backstep", 0)
         steps = self.lanes * walking * kind["speed"] / (1 - q) * self._factor("speed", name)
         current = way * (steps - q * np.roll(steps, -way))
-        return np.split(walking + paused, cuts), np.array([own[1:-1].mean() for own in np.split(current, cuts)])
+        return np.split(walking + paused, cuts), np.array(
+            [own[1:-1].mean() for own in np.split(current, cuts)]
+        )
 
 
 def exact(case, time=None):
     """Each kind's densities on the segments and on their two junctions, and their currents."""
     found = case.solved(time).values()
-    return np.array([[[v[1:-1].mean() for v in own], *np.array([v[[0, -1]] for v in own]).T, current] for own, current in found])
+    return np.array(
+        [
+            [[v[1:-1].mean() for v in own], *np.array([v[[0, -1]] for v in own]).T, current]
+            for own, current in found
+        ]
+    )
 
 
 def seen(result, net):
@@ -128,13 +138,26 @@ def random_case(seed):
     lanes, kinds = int(rng.choice([1, 13])), {}
     for name, direction in ("a", 1), ("b", -1):
         speed = spread(0.2, 1)
-        kinds[name] = {"speed": speed, "direction": direction, "detachment": speed / spread(30, 1000), "attachment": spread(0.1, 1)}
-        kinds[name] |= {"pause": spread(1e-3, 0.1), "resume": spread(3e-3, 0.3), "end": speed * spread(0.01, 2)}
+        kinds[name] = {
+            "speed": speed,
+            "direction": direction,
+            "detachment": speed / spread(30, 1000),
+            "attachment": spread(0.1, 1),
+        }
+        kinds[name] |= {
+            "pause": spread(1e-3, 0.1),
+            "resume": spread(3e-3, 0.3),
+            "end": speed * spread(0.01, 2),
+        }
         kinds[name] |= some(backstep=spread(0.02, 0.3), entry=spread(10, 1000), size=2.0, facilitated=0.02)
         kinds[name] |= some(sidestep=0.01, dodge=0.1) if lanes > 1 else {}
     switching = {pair: spread(1e-4, 0.1) for pair in [("a", "b"), ("b", "a")] * (rng.random() < 0.5)}
     factors = some(speed=None, attachment="a", detachment="b")
     profiles = {key: [spread(0.3, 3) for _ in range(rng.integers(2, 5))] for key in [*factors.items()][:2]}
-    crossing = {"switch": rng.uniform(0, 0.5), "detach": rng.uniform(0, 0.2), "pause": spread(1, 10)} if seed % 2 else {}
+    crossing = (
+        {"switch": rng.uniform(0, 0.5), "detach": rng.uniform(0, 0.2), "pause": spread(1, 10)}
+        if seed % 2
+        else {}
+    )
     segments = tuple(int(spread(10, 2000 if not crossing else 600)) for _ in range(4 if crossing else 1))
     return Lone(segments, kinds, switching, profiles, crossing, lanes)

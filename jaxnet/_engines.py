@@ -1,4 +1,4 @@
-"""`solve` and `evolve`, which take one plain motor to the segment laws, and mixed traffic to the pair theory."""
+"""`solve` and `evolve`: one plain motor goes to the segment laws, and mixed traffic to the pair theory."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -27,7 +27,7 @@ R = TypeVar("R", bound=Result)
 
 
 def on_one_lane(net: Network, model: Any) -> tuple[Network, Any] | None:
-    """The network and the motor, if the segment laws have them once they are on one lane and in no mixture."""
+    """The network and the motor, if the segment laws have them on one lane and in no mixture."""
     if not is_mixed(net, model):
         return net, model
     (first, *others), lane = kinds_of(model).values(), net.replace(lanes=1) if net.lanes > 1 else net
@@ -66,8 +66,8 @@ def solve(
     neighbouring sites, which removes most of the error in the currents. `start`, as for `evolve`, is where
     the search begins. It changes the result only where conservation leaves a wall's place open.
 
-    Mixed traffic has its true sites and all correlations of neighbours, unasked. Its result has `kinds`, and a
-    `doubt` on each one's current, which is warned of above 10%.
+    Mixed traffic has its true sites and all correlations of neighbours, unasked. Its result has `kinds`, and
+    a `doubt` on each one's current, which is warned of above 10%.
 
     Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. A solve that fails in `max_steps`
     Newton steps raises `ConvergenceError`; with `throw=False` it returns NaN with `converged` false,
@@ -114,8 +114,8 @@ def evolve(
 
     A motor's junctions are among those sites, and a model's are one more each.
 
-    Mixed traffic has the theory and the `doubt` of `solve`, in 160 implicit steps, and `cells` are only those of
-    its profiles. Its `start` is 0, a result, or a dictionary by the motors' names.
+    Mixed traffic has the theory and the `doubt` of `solve`, in 160 implicit steps, and `cells` are only those
+    of its profiles. Its `start` is 0, a result, or a dictionary by the motors' names.
 
     Works under `jit`, `vmap`, `grad` and `jacfwd`, in the times too. Where `jit` or `vmap` hides the times, a
     motor's speed or the crossing rates, `max_steps` (65,536) bounds the steps, of which there is one for each

@@ -19,7 +19,7 @@ from jaxnet._laws.profiles import long_cells
 from jaxnet._laws.setting import Setting
 from jaxnet._meanfield.pool import share_left
 from jaxnet._models.mixture import Mixture, first_motor
-from jaxnet._models.motor import Bath, Motor, beyond_laws, needed_rates
+from jaxnet._models.motor import Bath, Motor, needed_rates
 from jaxnet._models.parameters import prepared
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network
@@ -139,10 +139,6 @@ def by_motor(motor: Motor | Mixture, result: Any, seen: Callable[[Any], Array]) 
     if not isinstance(motor, Mixture):
         return seen(result)
     return {name: seen(result.kinds[name]) for name, kind in motor.kinds.items() if isinstance(kind, Bath)}
-
-
-def needs_pairs(motor: Motor | Mixture) -> bool:
-    return isinstance(motor, Mixture) or bool(beyond_laws(motor))
 
 
 def _on_one_filament(

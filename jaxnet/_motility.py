@@ -44,7 +44,8 @@ def of_kinds(model: Mixture | Bath, net: Any, result: Any) -> dict[str, KindMoti
         step = result.site_length if isinstance(result, Run) else bath.motor.step
         if (events := result.kinds[name].events()) is None or step is None:
             raise ValueError(
-                'This result did not count its events. Leave it out, or simulate Mixture({"name": motor.at(...)}).'
+                "This result did not count its events. Leave it out, or simulate "
+                'Mixture({"name": motor.at(...)}).'
             )
         if (seen := known(events.leaving)) is not None and not seen.all():
             warn(f"No motor of {name!r} ended its run, so that has no length or time. Raise `time`.")

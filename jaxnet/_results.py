@@ -189,7 +189,7 @@ def _labelled(result: Result, fields: Mapping[str, Any], labels: Mapping[str, An
 def table_of(result: Result, names: Any, net: Network | None, **more: Any) -> "xr.Dataset":
     """A labelled table of these fields, whose names tell their last dimension."""
     fields, kinds = {}, result.several_kinds()
-    for name in (*names, *["free_concentration"] * bool(result.pool_row())):
+    for name in (*names, *(k for k in ("free_concentration", "doubt") if getattr(result, k) is not None)):
         last = "segment" if name in _OF_SEGMENTS else name.partition("_")[0]
         fields[name] = (last,) * (last in ("segment", "junction", "site")), getattr(result, name)
     table = _labelled(result, fields | more, labels_of(net, result))

@@ -5,8 +5,8 @@ Use them in the prediction for `fit`. Several in one dictionary share their para
 `motor.at`. A `volume` is as for that: in µm³, for each filament or network, with bound motors counted in the
 concentration.
 
-In place of the motor and its concentration, all but the jams take a `Mixture`, and then give a dictionary by its
-motors' names. Mixed traffic has the theory that `solve` has for it, with backward steps.
+In place of the motor and its concentration, all but the jams take a `Mixture`, and then give a dictionary by
+its motors' names. Mixed traffic has the theory that `solve` has for it, with backward steps.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +25,6 @@ from jaxnet._filament import (
     flooded,
     law_of,
     mixed_profile,
-    needs_pairs,
     offered,
     profile,
     rates_on,
@@ -39,7 +38,7 @@ from jaxnet._laws import crowded, long
 from jaxnet._laws.branches import divide
 from jaxnet._meanfield.state import State
 from jaxnet._models.mixture import Mixture, first_motor
-from jaxnet._models.motor import Bath, Motor, needed_rates, no_theory, on_filament
+from jaxnet._models.motor import Bath, Motor, beyond_laws, needed_rates, no_theory, on_filament
 from jaxnet._motility import of_kinds
 from jaxnet._network import Network, labels_of, microns
 from jaxnet._process.traffic import is_mixed
@@ -72,7 +71,7 @@ def occupancy(
     volume: Numbers = None,
 ) -> Any:
     """The chance that each site of one filament holds a motor, from the minus end to the plus end."""
-    if needs_pairs(motor):
+    if isinstance(motor, Mixture) or beyond_laws(motor):
         return mixed_profile(motor, concentration, length, volume, sites)
     rates = rates_on(motor, concentration, length, volume)
     if any(rate.ndim for rate in rates):
@@ -129,9 +128,10 @@ def motility(
     v(1 − z), its dwell time 1/(detachment + facilitated·z), and its run length their product. A `volume`
     needs the filament's `length`, since that decides how many motors are bound.
 
-    `motility(mixture, net, run)` gives for each kind of motor its `speed`, `run_length`, `dwell_time`, and the
-    share of the time that it is `paused`. These count all motors, at tips and in queues too, and a run ends when
-    its motor leaves or switches. Without the `run` they are the theory's, and without the `net` far from ends.
+    `motility(mixture, net, run)` gives for each kind of motor its `speed`, `run_length`, `dwell_time`, and
+    the share of the time that it is `paused`. These count all motors, at tips and in queues too, and a run
+    ends when its motor leaves or switches. Without the `run` they are the theory's, and without the `net` far
+    from ends.
     """
     if isinstance(motor, Mixture | Bath):
         if length is not None or volume is not None or (net is not None and concentration is not None):
@@ -151,7 +151,7 @@ def _motility(motor: Motor, concentration: Numbers, length: Numbers, volume: Num
     speed, detachment = needed_rates(motor, "speed", "detachment")
     if (length is None) != (volume is None):
         raise ValueError("Give both `volume` and `length` for a pool, or neither.")
-    if needs_pairs(motor):
+    if beyond_laws(motor):
         (found,) = of_kinds(motor.at(concentration, unit=length, volume=volume), None, None).values()
         return Motility(*found[: len(Motility._fields)])
     law = (
@@ -254,11 +254,13 @@ def _solved(
     correlations: bool,
 ) -> State:
     model = offered(motor, concentration, unit, volume)
-    if isinstance(motor, Motor) and not (sites or is_mixed(net, model)) and volume is None:
-        if motor.step is None and motor.entry is None and motor.end is None:
-            model = offered(
-                motor.replace(step=_FINE_STEP), concentration, unit, volume
-            )  # no density depends on it
+    needs_step = sites or volume is not None or is_mixed(net, model)
+    if (
+        isinstance(motor, Motor)
+        and not needs_step
+        and all(v is None for v in (motor.step, motor.entry, motor.end))
+    ):
+        model = motor.replace(step=_FINE_STEP).at(concentration, unit=unit)  # no density then depends on it
     return solve(
         net,
         model,

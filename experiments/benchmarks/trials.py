@@ -65,7 +65,8 @@ def difference(found, right):
 
 def theory(name, batch, small):
     function, net = programs.THEORY[name]
-    run = jax.jit(jax.vmap(functools.partial(function, TINY if small else net)))
+    tiny = jn.graphs.ring(1) if name == "mixed" else TINY
+    run = jax.jit(jax.vmap(functools.partial(function, tiny if small else net)))
     densities, sample = (
         programs.densities(batch),
         np.linspace(0, batch - 1, batch if small else SAMPLE).astype(int),
@@ -192,6 +193,7 @@ KINDS = {
     "gradient": Kind(functools.partial(theory, "gradient"), (256, 4096), 3),
     "finite": Kind(functools.partial(theory, "finite"), (256,), 3),
     "evolve": Kind(functools.partial(theory, "evolve"), (1, 256), 3),
+    "mixed": Kind(functools.partial(theory, "mixed"), (1, 256), 2, (32,)),
     "sweep": Kind(sweep, (10_000,), 16),
     "dense": Kind(dense, (1, 64, 1024), 4, (64,)),
     "curve": Kind(curve, (128,), 3, (32,)),

@@ -1,4 +1,4 @@
-"""The mixture that the options describe: by a TOML file, or by repeating --motor. And the report on its kinds."""
+"""The mixture that the options describe: by a TOML file or by repeating --motor; and its report."""
 
 from collections.abc import Sequence
 from pathlib import Path

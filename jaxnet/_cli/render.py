@@ -97,8 +97,8 @@ def command(**o: Any) -> None:
         channels, interval = _filmed(o, net, model, unit, view)
     else:
         theory, interval = {"correlations": o["correlations"], "volume": getattr(model, "volume", None)}, None
-        given = (model, net) if isinstance(model, Mixture) else (bath.motor, net, concentration)
-        seen = observables.image(*given, unit=unit, **view, **theory)
+        motor, amounts = (model, None) if isinstance(model, Mixture) else (bath.motor, concentration)
+        seen = observables.image(motor, net, amounts, unit=unit, **view, **theory)
         channels = [*map(np.asarray, seen.values() if isinstance(seen, dict) else [seen])]
     if np.isnan(values := channels[0]).any():
         raise ConvergenceError("The steady state was not found. `jaxnet solve --sites true` says more.")

@@ -102,7 +102,8 @@ def command(**o: Any) -> None:
     model = (traffic := _for_tracks(o, traffic) if o["tracks"] else traffic).model
     if o["correlations"] and not (o["plot"] or o["start"] == "mean-field"):
         raise ValueError(
-            "--correlations is for the theory in --plot or --start mean-field: give one of those, or leave it out."
+            "--correlations is for the theory in --plot or --start mean-field: give one of those, or "
+            "leave it out."
         )
     theory = {name: o[name] for name in ("sites", "correlations")}
     start = solve(net, model, **theory) if o["start"] == "mean-field" else None

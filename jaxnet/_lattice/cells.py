@@ -15,7 +15,7 @@ import numpy as np
 from jaxnet._lattice.draws import mix
 from jaxnet._lattice.layout import Layout, footprint, has_reservoirs, threshold
 from jaxnet._network.paths import spans
-from jaxnet._process.transitions import OnBonds, OnSites, Transitions
+from jaxnet._process.transitions import OnBonds, OnSites, Transitions, end_to_end
 
 T = TypeVar("T")
 WORD, HALF = 32, 16
@@ -129,7 +129,7 @@ def cells(layout: Layout, table: Transitions) -> Cells:
         place = np.r_[
             segment + 2 * count * ends, count + np.arange(count), 3 * count + np.arange(len(links.rate))
         ]
-        return layout.laid_out(rates, xp)[place, None]
+        return end_to_end(rates, layout.wiring, xp)[place, None]
 
     for name in sorted(table.rows.keys() - {*_Kinds._fields, "enter", "exit"}):
         raise ValueError(f'The parallel kernel has no transition {name!r}: use kernel="general".')
@@ -169,7 +169,7 @@ def cells(layout: Layout, table: Transitions) -> Cells:
 def busiest(layout: Layout, table: Transitions) -> float:
     """The summed rate of the bonds at any one cell, which sets the number of rounds in a unit of time."""
     wiring, links, count = layout.wiring, layout.links, len(layout.sites)
-    rates = np.add(*(layout.laid_out(table.on_bonds(name), np) for name in ("step", "backstep")))
+    rates = np.add(*(end_to_end(table.on_bonds(name), layout.wiring, np) for name in ("step", "backstep")))
     ends = np.r_[wiring.source, wiring.target, links.source, links.target]
     at_junctions = np.bincount(ends, np.r_[rates[count:], rates[3 * count :]])
     return float(max(at_junctions.max(), 2 * rates[:count].max()))

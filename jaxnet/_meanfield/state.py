@@ -101,6 +101,7 @@ class State(Result):
             "density": numbers(self.density),
             "current": self.per_time(self.current),
             **self.pool_row(),
+            **({} if self.doubt is None else {"doubt": numbers(self.doubt)}),
             "segments": counts(self.phase),
             "converged": "yes" if solved.all() else f"NO, in {(~solved).sum()} of {solved.size}",
         }

@@ -17,9 +17,15 @@ from jaxnet._network import Wiring
 from jaxnet._network.patches import Patch, Pieces
 from jaxnet._network.wiring import NO_LINKS
 
-_LEAST, _MOST = 4, 64  # cells on a piece that has so many sites. Beyond the least, three times their root is enough
+_LEAST, _MOST = (
+    4,
+    64,
+)  # cells on a piece that has so many sites. Beyond the least, three times their root is enough
 _SHARED = 4096  # further cells, which the pieces of a large network share by their length
-_FEWEST, _DOUBLING = 128, 2048  # cells. Between these, sizes are powers of 2, since compiling outlasts the work
+_FEWEST, _DOUBLING = (
+    128,
+    2048,
+)  # cells. Between these, sizes are powers of 2, since compiling outlasts the work
 
 
 class Grid(NamedTuple):
@@ -67,7 +73,8 @@ def _before(number: Any, count: Any, sites: Any, xp: ModuleType) -> Any:
 
 
 def grid_of(wiring: Wiring, sites: Any, pieces: Pieces, xp: ModuleType, roomy: bool) -> Grid:
-    """For segments of so many `sites`, which need not be whole. A `roomy` one has a size that ignores those."""
+    """For segments of so many `sites`, which need not be whole. A `roomy` one has a size that ignores
+    those."""
     whole, links, (owner, first) = whole_sites(sites, xp), wiring.links or NO_LINKS, pieces
     segments, junctions, places = len(sites), wiring.n_junctions, len(owner)
     span = xp.where(xp.append(owner[1:], -1) == owner, xp.roll(first, -1), whole[owner]) - first
@@ -107,9 +114,9 @@ def grid_of(wiring: Wiring, sites: Any, pieces: Pieces, xp: ModuleType, roomy: b
         by_bond(minus, of_cell[last], of_junction[links.source], size - 1),
         by_bond(of_cell, of_junction[target], of_junction[links.target], size - 1),
     ]
-    at_junctions = np.split(places + segments + outer, [segments])
+    exits, on_links = np.split(places + segments + outer, [segments])
     bond_place = [
-        by_bond(xp.where(enters, places + segment, own), *at_junctions, -1)
+        by_bond(xp.where(enters, places + segment, own), exits, on_links, -1)
         for own in (xp.roll(piece, 1), piece)
     ]
     return Grid(

@@ -5,13 +5,15 @@ three have P(a, b, c) = P(a, b)·P(b, c)/P(b). The unknowns are each state's den
 bond the `contact` of two states: how much likelier they are side by side than by chance.
 
 A bond's law must have its two cells' densities as its margins, however wide those are. So what reaches a site
-from behind is taken from that site's balance, and not from the bond behind. On single sites both are the same.
+from behind is taken from that site's balance, and not from the bond behind. On single sites both are the
+same.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnet._checks import epsilon
@@ -20,8 +22,6 @@ from jaxnet._laws.branches import divide, inverse
 from jaxnet._network.wiring import TRUSTED
 from jaxnet._pairs.states import Queues
 from jaxnet._pairs.system import Ends, System
-
-_FULLEST = 0.01  # the share of holes, below which its 16th power would underflow
 
 
 class Unknowns(NamedTuple):
@@ -39,10 +39,12 @@ class Problem(NamedTuple):
 
 
 class Local(NamedTuple):
-    """What a bond's terms depend on, besides its own unknowns. `density` and `contact` are those of `before`."""
+    """What a bond's terms depend on, besides its own unknowns. `density` and `contact` are those of
+    `before`."""
 
     rates: Ends
     queues: Queues
+    grows: Any
     density: Any
     contact: Any
     haste: Any
@@ -55,7 +57,13 @@ class Local(NamedTuple):
         system, before, haste = problem
         states = (v[None, :, None] for v in (free, system.is_fixed, system.fixed))
         return cls(
-            system.ends, system.queues, at_ends(before.density, system), before.contact, haste, *states
+            system.ends,
+            system.queues,
+            system.grows,
+            at_ends(before.density, system),
+            before.contact,
+            haste,
+            *states,
         )
 
 
@@ -108,8 +116,8 @@ class Law(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """At each end: the chance that a state would fit; and its rates of going `out` across the bond, of letting
-    go because of it, of dodging, and of `queuing`."""
+    """At each end: the chance that a state would fit; and its rates of going `out` across the bond, of
+    letting go because of it, of dodging, and of `queuing`."""
 
     room: Array
     out: Array
@@ -135,23 +143,38 @@ def _queuing(rates: Ends, queues: Queues) -> Array:
     )
 
 
+def _sides(blocked: Array | float, rates: Ends) -> Array:
+    """(end, plus side or minus side of its site, state, bond): what this bond says of being blocked there."""
+    return np.eye(2)[:, :, None, None] * (rates.is_only_way * blocked)[:, None]  # type: ignore[no-any-return]
+
+
 class Others(NamedTuple):
-    """For each motor on a site: the rates at which its other bonds bring one, take it, and make it queue."""
+    """For each motor on a site: the rates at which its other bonds bring one, take it, and make it queue; and
+    their `_sides`."""
 
     brought: Array
     taken: Array
     queuing: Array
+    sides: Any
 
     @classmethod
     def of(cls, law: Law, system: System) -> "Others":
         moves = Moves.of(law, system.ends, system.queues)
         brought = system.queues.walking(across(moves.out * law.density) + moves.dodge * law.density)
-        own = stored(
-            jnp.stack(
-                [brought * inverse(law.density), moves.out + moves.shed + moves.dodge, moves.queuing], 1
-            )
-        )
-        return cls(*jnp.unstack(stored(at_ends(on_cells(own, system), system) - own), axis=1))
+        own = [brought * inverse(law.density), moves.out + moves.shed + moves.dodge, moves.queuing]
+        if system.grows is not None:
+            own += jnp.unstack(_sides(law.blocked, system.ends), axis=1)
+        every = stored(jnp.stack(stored(own), 1))
+        every = stored(at_ends(on_cells(every, system), system) - every)
+        return cls(*jnp.unstack(every[:, :3], axis=1), None if system.grows is None else every[:, 3:])  # type: ignore[call-arg]
+
+
+def _turning(blocked: Array | float, others: Others, local: Local) -> Array:
+    """The rates of a motor that is so `blocked` across this bond. It cannot grow toward a neighbour."""
+    if local.grows is None:
+        return local.rates.turning  # type: ignore[no-any-return]
+    fits = 1 - local.grows[None] * stored(others.sides + _sides(blocked, local.rates))[:, :, None]
+    return local.rates.turning * fits[:, 0] * fits[:, 1]  # type: ignore[no-any-return]
 
 
 def _lead(losses: Array, drift: Array, width: Array) -> Array:
@@ -174,12 +197,11 @@ class Terms(NamedTuple):
 
 
 class Flows(NamedTuple):
-    """On the site at each end, for each site and not for each motor. `turning` is (end, new, old, bond).
+    """On the site at each end, for each site and not for each motor.
 
     A state gains `own` apart from landing, steps and the bonds, and less its rise in time.
     """
 
-    turning: Array
     turned: Array
     landed: Array
     own: Array
@@ -187,15 +209,13 @@ class Flows(NamedTuple):
     queuing: Array
 
     @classmethod
-    def of(cls, law: Law, moves: Moves, local: Local) -> "Flows":
+    def of(cls, law: Law, moves: Moves, others: Others, local: Local) -> "Flows":
         rates, density = local.rates, law.density
-        clear = stored(jnp.exp(rates.size * log(jnp.maximum(law.empty, _FULLEST))))
-        fits = jnp.minimum(clear[:, :, None] * stored(inverse(clear))[:, None], 1)
-        turning = stored(rates.turning * fits * density[:, None])
+        turning = stored(_turning(law.blocked, others, local) * density[:, None])
         turned = stored(summed(turning, 2) - summed(turning, 1))
         own = turned - rates.leaving * density - local.haste * (density - local.density)
         landed = rates.landing * local.free * moves.room
-        return cls(turning, turned, *stored((landed, own, moves.out * density, moves.queuing * density)))
+        return cls(turned, *stored((landed, own, moves.out * density, moves.queuing * density)))
 
 
 def _gains(law: Law, moves: Moves, flows: Flows, local: Local, hurry: Any) -> tuple[Array, Array, Array]:
@@ -254,7 +274,8 @@ def _change(law: Law, moves: Moves, flows: Flows, others: Others, local: Local, 
     )
     surplus = arriving + (flows.own - hurry) * each - elsewhere - across_bond
     surplus *= divide(walks * 1.0, rates.hop + across(rates.hop))
-    departing = rates.leaving + summed(flows.turning, 1) * each + elsewhere + across(rates.hop) * surplus
+    turning = _turning(1.0, others, local)
+    departing = rates.leaving + summed(turning, 1) + elsewhere + across(rates.hop) * surplus
     arriving, departing, beside_hole = stored(
         (
             jnp.where(local.is_fixed, 0, jnp.maximum(arriving - rates.hop * surplus, 0)),
@@ -264,16 +285,20 @@ def _change(law: Law, moves: Moves, flows: Flows, others: Others, local: Local, 
     )
     queuing = _queuing(rates, queues)
     labelled = stored((queuing + others.queuing[:, :, None]) * law.density[:, :, None] * contact)
-    turned = stored(summed(flows.turning[:, :, :, None] * contact[:, None], 2))
+    turned = stored(summed(stored(turning * law.density[:, None])[:, :, :, None] * contact[:, None], 2))
     change = arriving[:, :, None] * beside_hole[:, None] - (departing[:, :, None] + queuing) * contact
     change = stored(change + each[:, :, None] * (turned + queues.queued(labelled)))
     return change[0] + change[1].swapaxes(0, 1) + _closing_up(law, moves, local)
 
 
 def terms(law: Law, others: Others, local: Local, hurry: Any = 0.0) -> Terms:
-    """With `hurry`, their slope is that of a further step of 1/`hurry` in time, and their value is unchanged."""
+    """With `hurry`, their slope is that of a further step of 1/`hurry` in time, and their value is
+    unchanged."""
     moves, size, contact = Moves.of(law, local.rates, local.queues), local.rates.size, law.contact[0]
-    flows, rise = Flows.of(law, moves, local), hurry * (law.density - jax.lax.stop_gradient(law.density))
+    flows, rise = (
+        Flows.of(law, moves, others, local),
+        hurry * (law.density - jax.lax.stop_gradient(law.density)),
+    )
     gain, current, lead = _gains(law, moves, flows, local, rise)
 
     # The equations are nearly linear in the numbers of pairs, so Newton's method is given those.

@@ -1,8 +1,8 @@
 """The linear systems of the pair equations.
 
 A contact depends little on other bonds. Without that dependence each bond's contacts can be eliminated, which
-leaves the densities block tridiagonal along each filament. That is solved directly, and BiCGSTAB mends the rest:
-links, branches, pools, and the cuts between chunks.
+leaves the densities block tridiagonal along each filament. That is solved directly, and BiCGSTAB mends the
+rest: links, branches, pools, and the cuts between chunks.
 """
 
 from collections.abc import Callable
@@ -65,8 +65,8 @@ def _inverted(matrix: Array) -> Array:
 
 
 class Eliminated(NamedTuple):
-    """For each bond: the `inverse` of its contacts' own block; how they `follow` the densities of its two ends
-    and `act` on those; and the block of the `densities` that is left."""
+    """For each bond: the `inverse` of its contacts' own block; how they `follow` the densities of its two
+    ends and `act` on those; and the block of the `densities` that is left."""
 
     inverse: Array
     follow: Array
@@ -173,8 +173,8 @@ def scale(x: Unknowns) -> Unknowns:
 
 
 class Slope(NamedTuple):
-    """The residual's, near `x`: its `value`; the preconditioner, `first`; and their product, on flat vectors of
-    changes over their `scale`. That is nearly 1, so what it leaves of a right side is about the error."""
+    """The residual's, near `x`: its `value`; the preconditioner, `first`; and their product, on flat vectors
+    of changes over their `scale`. That is nearly 1, so what it leaves of a right side is about the error."""
 
     value: Unknowns
     first: Callable[[Unknowns], Array]
@@ -205,7 +205,7 @@ def exactly(times: Callable[[Array], Array], given: Array) -> Array:
     """To near rounding, by restarts on the true residual; or NaN."""
     goal, size = epsilon() ** _GOAL, jnp.max(jnp.abs(given))
 
-    def restart(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def restart(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, found, left, _ = state
         found += roughly(times, left, jnp.clip(goal * size / jnp.max(jnp.abs(left)), goal, 0.1))
         return (

@@ -15,11 +15,11 @@ from jaxnet._network import Wiring
 from jaxnet._pairs.cells import Grid
 from jaxnet._pairs.doubt import doubts
 from jaxnet._pairs.equations import Local, Moves, Others, Problem, Unknowns, law_of, on_cells, summed, terms
-from jaxnet._pairs.results import FEWEST
 from jaxnet._pairs.states import States
 from jaxnet._pairs.system import in_working_types, trace
 from jaxnet._process.transitions import Transitions
 
+_CELLS_EACH = 4  # for a segment or junction, which most networks pass. So their cells alone tell the shapes
 _ABSENT = 1e5  # times the trace: what that alone brings to a site, in the lifetime of any likely motor
 _LAYER = 0.05  # the share of a segment's sites that its ends may hold in another phase
 
@@ -40,7 +40,7 @@ class Readout(NamedTuple):
 
     @classmethod
     def of(cls, table: Transitions, states: States, wiring: Wiring, grid: Grid, xp: ModuleType) -> "Readout":
-        kinds, count = states.kinds, standard(grid.ends.shape[1], FEWEST)
+        kinds, count = states.kinds, standard(grid.ends.shape[1], least := len(grid.width) // _CELLS_EACH)
         members = [[own.states == other.states for own in kinds] for other in table.kinds] * (
             len(table.kinds) > 1
         )
@@ -51,7 +51,7 @@ class Readout(NamedTuple):
             np.array([state + 1 != kind.states[0] for state, kind in zip(states.origin, kinds, strict=True)]),
             grid.segment,
             padded(length / length.sum(), count, 0),
-            padded(grid.junctions, standard(wiring.n_junctions, FEWEST), 0),
+            padded(grid.junctions, standard(wiring.n_junctions, least), 0),
             xp.stack([padded(bonds, count, 0) for bonds in grid.ends]),
         )
         return in_working_types(found)  # type: ignore[no-any-return]
@@ -79,7 +79,8 @@ def _rise(density: Array, width: Array) -> Array:
 def fields_of(x: Unknowns, problem: Problem, readout: Readout) -> dict[str, Array]:
     """On one lane, each with a first axis for the results."""
     system, law, members = problem.system, law_of(x, problem.system), readout.members
-    found, width = stored(terms(law, Others.of(law, system), Local.of(problem, x.free))), system.width
+    local, width = Local.of(problem, x.free), system.width
+    found = stored(terms(law, Others.of(law, system), local))
     moves, rates = Moves.of(law, system.ends, system.queues), system.ends
 
     # As a simulation counts it: over the bonds by which motors leave the sites.
@@ -127,5 +128,5 @@ def fields_of(x: Unknowns, problem: Problem, readout: Readout) -> dict[str, Arra
         "_events": product(members, jnp.stack(events, 1)),
         "cell_density": density,
         "rise": _rise(density, width),
-        "doubts": jax.lax.stop_gradient(doubts(law, moves, system, members)),
+        "doubts": jax.lax.stop_gradient(doubts(law, moves, local, switching, members, density.max(1) > 0)),
     }

@@ -1,11 +1,10 @@
 """The results of the pair theory, which are a `State` and a `Film` with cells of their own."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxnet._checks import whole_number
@@ -16,7 +15,7 @@ from jaxnet._meanfield.state import State
 from jaxnet._pairs.equations import Unknowns
 from jaxnet._results import MAX_CELLS, Events, trimmed_to
 
-FEWEST = 16  # segments and junctions, up to which all networks share their programs
+_FEWEST = 16  # segments, up to which all networks share a program
 
 
 class Cells(NamedTuple):
@@ -33,7 +32,7 @@ class Cells(NamedTuple):
 def _in_equal_parts(cells: Cells, *, parts: int, segments: int) -> Array:
     def one(*columns: Array) -> Array:
         density, rise, segment, begin, share = (v[:, None] for v in columns)
-        t = jnp.clip(divide(np.linspace(0, 1, parts + 1)[None] - begin, share), 0, 1)
+        t = jnp.clip(divide(jnp.linspace(0, 1, parts + 1)[None] - begin, share), 0, 1)
         content = parts * share * jnp.diff(t) * (density + rise * (t[:, 1:] + t[:, :-1] - 1) / 2)
         total = jnp.zeros((segments, parts), content.dtype)
         return total.at[jnp.where(segment[:, 0] < 0, segments, segment[:, 0])].add(content, mode="drop")
@@ -46,12 +45,12 @@ def profiles_of(cells: Cells, parts: int, segments: int) -> Array:
     """Means (…, segment, part)."""
     most = MAX_CELLS // max(cells.density.shape[-1], cells.density[..., 0].size * segments)
     parts = whole_number("cells", parts, 1, max(most, 1))
-    return trimmed_to(_in_equal_parts(cells, parts=parts, segments=standard(segments, FEWEST)), segments, -2)
+    return trimmed_to(_in_equal_parts(cells, parts=parts, segments=standard(segments, _FEWEST)), segments, -2)
 
 
 class MixedState(State):
-    """A `State` of mixed traffic. `alpha` is the density on a segment's first junction, and `beta` the share of
-    its last that nothing covers. A segment is HD where its motors outnumber its holes, and else LD."""
+    """A `State` of mixed traffic. `alpha` is the density on a segment's first junction, and `beta` the share
+    of its last that nothing covers. A segment is HD where its motors outnumber its holes, and else LD."""
 
     _cells: Any = eqx.field(default=None, repr=False)
     _sites: Any = eqx.field(default=None, repr=False)
@@ -78,4 +77,4 @@ class MixedFilm(Film):
 
 
 def unknowns_of(start: Any) -> Unknowns | None:
-    return start.final()._unknowns if isinstance(start, MixedState | MixedFilm) else None
+    return cast(MixedFilm, start.final())._unknowns if isinstance(start, MixedState | MixedFilm) else None

@@ -31,6 +31,9 @@ from jaxnet._pairs.system import System
 MOST_STEPS = 500  # of a search: several times the most that any case of the stress set takes
 _SEED = 1e-5  # of each state, for each hole. Steps can lower a density by far more than they can raise it
 _KEPT = 0.1  # no chance falls below this share of itself in one step
+_OVERFULL = (
+    0.01  # before a fixed obstacle a queued motor is blocked for sure, and by the closure a little more
+)
 _KEPT_DENSITY = 0.01  # but a density may, since its equation is nearly linear
 
 
@@ -59,13 +62,17 @@ def moved(x: Unknowns, change: Unknowns, system: System) -> Unknowns:
     density = stored(x.density + _held_back(holes, left, holes)[None] * (density - x.density))
     fewer = paired(stored(_weights(x.density, system) / _weights(density, system)))
     contact = stored(
-        jnp.maximum((x.contact + change.contact) * fewer, _KEPT * x.contact * jnp.minimum(fewer, 1))
+        jnp.maximum(
+            (x.contact + change.contact) * fewer, _KEPT * x.contact * jnp.minimum(fewer, 1) - _OVERFULL
+        )
     )
     old, new = law_of(x, system), law_of(Unknowns(density, contact, None), system)
-    rows = stored(_held_back(jnp.clip(1 - old.blocked, epsilon(), 1), 1 - new.blocked, 1.0))
+    spare = 1 + _OVERFULL * system.queues.is_queued[None, :, None]
+    rows = stored(_held_back(jnp.clip(spare - old.blocked, epsilon(), 1), spare - new.blocked, spare))
     contact = stored(contact * jnp.minimum(rows[0, :, None], rows[1, None]))
 
-    # Two holes need room as well. Independent neighbours leave that, and all chances are linear in the contacts.
+    # Two holes need room as well. Independent neighbours leave that, and all chances are linear in the
+    # contacts.
     new = law_of(Unknowns(density, contact, None), system)
     part = _held_back(jnp.clip(old.wide / across(old.empty), 0, 1), new.wide / across(new.empty), 1.0).min(0)
     return Unknowns(

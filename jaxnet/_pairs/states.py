@@ -17,7 +17,8 @@ from jaxnet._process.transitions import Kind, Transitions
 
 class Queues(NamedTuple):
     """The first states are the walkers that have twins, and the last are those. `stops` is (end, own state,
-    other state): whether a motor at this end of a bond walks toward the other, and queues behind that state."""
+    other state): whether a motor at this end of a bond walks toward the other, and queues behind that
+    state."""
 
     walkers: Any  # only their number counts
     is_queued: Any

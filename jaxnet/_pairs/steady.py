@@ -31,7 +31,7 @@ def steady_state(
         xp = jnp if isinstance(found.done, jax.core.Tracer) else np
         codes = {k: xp.where(found.done, fields[k], phases.UNSOLVED) for k in ("phase_code", "regime_code")}
         each = theory.by_kind(fields | codes)
-        alike = {"converged": found.done, "steps": found.steps, "_links": theory.links}
+        alike: dict[str, Any] = {"converged": found.done, "steps": found.steps, "_links": theory.links}
         return theory.joined([MixedState(**own, **alike) for own in each], found.x)
 
     state = for_each(net, model, sites, throw, solved)

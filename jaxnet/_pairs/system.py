@@ -52,11 +52,16 @@ class Ends(NamedTuple):
 
 
 class System(NamedTuple):
-    """`cells` is (end, bond). A state that `is_fixed` keeps its `fixed` density. One motor of the second state
-    takes the share `pools` of the first one's pool."""
+    """`cells` is (end, bond). A state that `is_fixed` keeps its `fixed` density. One motor of the second
+    state takes the share `pools` of the first one's pool.
+
+    `grows` is (plus side or minus side, new state, old state): whether a motor that turns so needs more room
+    there. It is None if none ever does.
+    """
 
     ends: Ends
     queues: Queues
+    grows: Any
     cells: Any
     width: Any
     size: Any  # (state, cell)
@@ -117,6 +122,14 @@ def _by_place(table: Transitions, states: States, wiring: Wiring, xp: ModuleType
     return rates | {"is_end": laid(OnSites(0.0, is_end))[None]}
 
 
+def _growing(table: Transitions, states: States, xp: ModuleType) -> Any:
+    if len({kind.group for kind in table.kinds}) == len(table.kinds):
+        return None
+    behind, ahead = xp.asarray([kind.reach for kind in states.kinds], float).T
+    found = xp.stack([reach[:, None] - reach[None] > 0.5 for reach in (ahead, behind)])[..., None]
+    return found if is_traced(found) or found.any() else None
+
+
 def system_of(table: Transitions, states: States, wiring: Wiring, grid: Grid, xp: ModuleType) -> System:
     """A junction has room for a whole motor, unless a traced filament goes through it."""
     rates, kinds, real = _by_place(table, states, wiring, xp), states.kinds, grid.bond_place[0] >= 0
@@ -139,6 +152,7 @@ def system_of(table: Transitions, states: States, wiring: Wiring, grid: Grid, xp
     found = System(
         Ends(width[:, None], share[:, None], **ends),
         states.queues,
+        _growing(table, states, xp),
         grid.bonds,
         grid.width,
         rates["size"][:, grid.place],
@@ -150,7 +164,7 @@ def system_of(table: Transitions, states: States, wiring: Wiring, grid: Grid, xp
 
 
 def in_working_types(tree: Any) -> Any:
-    types = {"f": float_type(), "i": np.int32, "b": bool}
+    types: dict[str, Any] = {"f": float_type(), "i": np.int32, "b": bool}
     return jax.tree.map(
         lambda v: (v := v if is_traced(v) else np.asarray(v)).astype(types[v.dtype.kind]), tree
     )

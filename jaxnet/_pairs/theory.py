@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxnet._compiled import on_device, padded
 from jaxnet._models.mixture import kinds_of
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network, Wiring, patches_of
+from jaxnet._network.patches import Pieces
 from jaxnet._network.strands import between_junctions
 from jaxnet._pairs.cells import Grid, grid_of, pieces_of, whole_sites
 from jaxnet._pairs.doubt import warn_of
@@ -129,7 +130,7 @@ class Theory(NamedTuple):
         )
 
     def started(self, start: Any) -> Unknowns:
-        """Each motor walks, and is independent of its neighbours; unless `start` is a result of this theory."""
+        """Each motor walks, independent of its neighbours; unless `start` is a result of this theory."""
         blank, mixed, grid = self.at_rest().before, self.traffic.mixed, self.grid
         own = unknowns_of(start)
         if own and [*start.kinds] == [*mixed.members] and [*map(np.shape, own)] == [*map(np.shape, blank)]:
@@ -137,16 +138,16 @@ class Theory(NamedTuple):
         starts = self.traffic.starts(self.net, start)
         xp = jnp if is_traced((starts, self.system, grid)) else np
         middle = grid.begin + grid.width / xp.asarray(self.traffic.sites)[grid.segment] / 2
-        at_junction = xp.maximum(grid.place - len(self.table.pieces.first), 0)
+        at_junction = xp.maximum(grid.place - len(cast(Pieces, self.table.pieces).first), 0)
         rows = []
-        for (name, one), kind in zip(mixed.members.items(), self.table.kinds, strict=True):
+        for name, kind in zip(mixed.members, self.table.kinds, strict=True):
             if name in starts:
                 inside = xp.asarray(starts[name].cells(_PROFILE))[
                     grid.segment, xp.minimum(middle * _PROFILE, _PROFILE - 1).astype(int)
                 ]
                 first = xp.where(grid.segment < 0, xp.asarray(starts[name].junctions)[at_junction], inside)
             else:
-                first = one.number / mixed.sites + 0 * middle
+                first = mixed.obstacles[name].number / mixed.sites + 0 * middle
             rows += [first, *[0 * first] * (len(kind.states) - 1)]
         density = xp.stack(rows)[self.states.origin] * ~self.states.queues.is_queued[:, None]
         density = density * (grid.width > 0)[None] + trace()
@@ -183,9 +184,11 @@ class Theory(NamedTuple):
     def joined(self, results: list[R], x: Unknowns) -> R:
         mixed = self.traffic.mixed
         fixed = tuple(name for name, one in mixed.obstacles.items() if one.leaves is None)
-        return dataclasses.replace(
-            with_kinds(results, tuple(mixed.members), fixed, self.net.lanes), _unknowns=x
-        )  # type: ignore[call-arg]
+        return _with_unknowns(with_kinds(results, tuple(mixed.members), fixed, self.net.lanes), x)
+
+
+def _with_unknowns(result: R, x: Unknowns | None) -> R:
+    return dataclasses.replace(result, _unknowns=x)  # type: ignore[call-arg]
 
 
 def for_each(net: Network, model: Any, sites: Any, throw: bool, engine: Callable[[Theory], R]) -> R:
@@ -197,10 +200,7 @@ def for_each(net: Network, model: Any, sites: Any, throw: bool, engine: Callable
         raise ValueError("A parameter is an empty array: give it at least one value.")
     lengths = [(kind.motor.step, kind.unit) for kind in kinds_of(model).values() if isinstance(kind, Bath)]
     roomy = any(map(np.ndim, itertools.chain(*lengths)))
-    each = [
-        dataclasses.replace(engine(Theory.of(net, one, sites, throw, roomy)), _unknowns=None)
-        for one in models
-    ]  # type: ignore[call-arg]
+    each = [_with_unknowns(engine(Theory.of(net, one, sites, throw, roomy)), None) for one in models]
 
     def stacked(*values: Any) -> Any:
         if is_traced(values):

@@ -148,7 +148,7 @@ def _kinds(members: dict[str, Walker | Roadblock], groups: list[int], sites: Any
     first, backward = WALKING, next(iter(walkers.values())).direction < 0
     for k, (one, group) in enumerate(zip(members.values(), groups, strict=True)):
         count = PAUSED if k in walkers and "pause" in walkers[k].further else WALKING
-        states, behind = tuple(range(first, first := first + count)), (one.size - 1 + backward) // 2
+        states, behind = tuple(range(first, first := first + count)), (2 * (one.size + backward) - 1) // 4
         fixed = one.number / sites if isinstance(one, Roadblock) and one.leaves is None else None
         yield Kind(states, one.size, behind, getattr(one, "direction", 1), pools.get(group), group, fixed)
 

@@ -151,7 +151,8 @@ def _faults_together(net: Network, baths: dict[str, Bath], found: Traffic) -> It
     covered = sum(one.number * one.size for one in mixed.obstacles.values())
     yield (
         covered >= mixed.sites,
-        "More obstacles than fit: they would cover all sites. Lower their `density` or `size`, or raise `lanes`.",
+        "More obstacles than fit: they would cover all sites. Lower their `density` or `size`, or raise "
+        "`lanes`.",
     )
 
 
@@ -188,7 +189,8 @@ def _faults(kinds: dict[str, Any], switching: dict[Any, Any], lanes: int) -> Ite
 def traffic(
     net: Network, model: Any, sites: Any, engine: str, described: Callable[..., Any], throw: bool
 ) -> Traffic:
-    """For one set of parameters. `described` gives a lone motor's batch, its wiring, and its segments' sites."""
+    """For one set of parameters. `described` gives a lone motor's batch, its wiring, and its segments'
+    sites."""
     kinds, switching = kinds_of(model), model.switching if isinstance(model, Mixture) else {}
     motors = {name: kind for name, kind in kinds.items() if not isinstance(kind, Obstacle)}
     for name in sorted({patch.kind for patch in patches_of(net) if patch.kind} - motors.keys()):

@@ -17,8 +17,8 @@ from jaxnet._models.own import OwnLaw
 from jaxnet._process.process import Member
 
 _LAW, _THEORY = "law", "theory"
-# The revisions that last changed what `sites` give, `correlations` at links, and a `size` on traced filaments. A
-# change raises one above all.
+# The revisions that last changed what `sites` give, `correlations` at links, and a `size` on traced
+# filaments. A change raises one above all.
 _FINITE, _JOINED, _TIPS = 2, 1, 3
 _SHARES = np.linspace(0.01, 0.99, 29)  # of the densities and rates at which a model is probed
 _LENGTHS = np.resize([0.3, 1.0, 3.7], len(_SHARES))

@@ -53,12 +53,12 @@ def labelled(
             first_motor(whole),
         )
         in_seconds = bath.in_seconds and bath.motor.step is not None
-    coords = {k: float(v) for k, v in given.items() if not np.ndim(v)} | axes
+    coords: dict[str, Any] = {k: float(v) for k, v in given.items() if not np.ndim(v)} | axes
     coords |= {"network": np.arange(len(nets)), "phase": list(phases.PHASES)}
     data = xr.Dataset(variables, coords | ({"kind": [*kinds_of(whole)]} if "kind_current" in table else {}))
-    for name, values in data.variables.items():
-        if str(name).endswith("current"):
-            values.attrs["units"] = "1/s" if in_seconds else "p"
-        elif str(name).endswith("concentration") or name == "volume":
-            values.attrs["units"] = "µm³" if name == "volume" else "nM"
+    for key, variable in data.variables.items():
+        if str(key).endswith("current"):
+            variable.attrs["units"] = "1/s" if in_seconds else "p"
+        elif str(key).endswith("concentration") or key == "volume":
+            variable.attrs["units"] = "µm³" if key == "volume" else "nM"
     return data

@@ -57,10 +57,11 @@ def points(
     detail: bool,
     **options: Any,
 ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-    """Those that are not `solved`, and their results. The parameters of the `whole` model are an open mesh."""
+    """Those that are not `solved`, and their results. The parameters of the `whole` model are an open
+    mesh."""
     sizes = {"junction": max(net.n_junctions for net in nets), "segment": max(net.n_segments for net in nets)}
     for point in np.flatnonzero(~solved):
-        network, place = divmod(point, math.prod(shape[1:]))
+        network, place = divmod(int(point), math.prod(shape[1:]))
         model = jax.tree.map(lambda v, k=place: np.broadcast_to(v, shape[1:]).flat[k], whole)
         row = _row(solve(nets[network], model, throw=False, **options), sizes if detail else None)
         yield np.array([point]), {name: values[None] for name, values in row.items()}
