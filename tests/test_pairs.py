@@ -256,7 +256,7 @@ def test_what_cannot_be_solved_is_an_error(monkeypatch):
     with pytest.raises(ValueError, match="takes 160 steps"):
         jn.evolve(FILAMENT, both(), [1.0], max_steps=10)
     monkeypatch.setenv("JAXNET_MEMORY", "100MB")
-    with pytest.raises(ValueError, match="theory of 48 states.*GB of memory"):
+    with pytest.raises(ValueError, match=r"theory of 48 states.*GB of memory"):
         jn.solve(FILAMENT, jn.Mixture({f"k{k}": KINESIN.at(1.0) for k in range(16)}))
 
 

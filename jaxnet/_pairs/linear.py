@@ -37,7 +37,7 @@ from jaxnet._pairs.system import System
 _CHUNK = 512  # cells in a row. Chunks are solved side by side, and a run is seldom as long as one
 _BLOCK = 128  # bonds, whose slopes about fit the cache
 _PASSES, _RESTARTS = 400, 6  # a pass carries a change over one branch, and few runs have a hundred
-_GOAL, _ENOUGH = 0.7, 0.4  # powers of the precision. In a jam, rounding may leave a thousand times the first
+_GOAL, _ENOUGH = 0.62, 0.4  # powers of the precision. In a jam, rounding may leave far more than the first
 _SLACK = 10.0  # times the goal, since the true residual drifts from the recurrence
 
 

@@ -38,7 +38,7 @@ _KEPT_DENSITY = 0.01  # but a density may, since its equation is nearly linear
 
 
 def tolerance() -> float:
-    """On the relative size of the last step, which leaves a thousandth of itself."""
+    """On the relative size of the last step, which leaves under a hundredth of itself."""
     return by_precision(1e-6, 2e-3)
 
 
@@ -123,7 +123,7 @@ class Search:
     """The preconditioner costs as much as a dozen passes, so it is kept while nothing more than doubles."""
     oldest: int = 8
     """But only for so many steps."""
-    tolerances: tuple[float, float] = (1e-3, 1e-2)
+    tolerances: tuple[float, float] = (2e-3, 0.05)
     """The range of the linear solve's. Within it, that is the last error, so the errors square."""
 
     def _proposed(self, iterate: Iterate, inverse: Preconditioner) -> tuple[Unknowns, Array]:

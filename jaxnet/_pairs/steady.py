@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import nan_where
+from jaxnet._checks import is_traced, nan_where
 from jaxnet._laws import phases
 from jaxnet._meanfield.solve import require_converged
 from jaxnet._network import Network
 from jaxnet._pairs.readout import fields_of
 from jaxnet._pairs.results import MixedState, unknowns_of
-from jaxnet._pairs.root import MOST_STEPS, root
+from jaxnet._pairs.root import MOST_STEPS, root, search
 from jaxnet._pairs.theory import Theory, for_each
+from jaxnet._resources import in_threads
 
 
 def steady_state(
@@ -25,10 +25,14 @@ def steady_state(
     def solved(theory: Theory) -> MixedState:
         theory.require_steady_state()
         problem, guess = theory.at_rest(), theory.started(start)
-        found = root(problem, guess, np.bool_(unknowns_of(start) is None), theory.limit(limit))
+        rough, idle = np.bool_(unknowns_of(start) is None), np.int32(0)
+        if search.is_new(problem, guess, rough, idle) and not is_traced((problem, guess, theory.readout)):
+            jobs = (search, problem, guess, rough, idle), (fields_of, guess, problem, theory.readout)
+            list(in_threads(lambda job: job[0](*job[1:]), jobs))  # which compiles both at once
+        found = root(problem, guess, rough, theory.limit(limit))
         fields = fields_of(found.x, problem, theory.readout)
         fields = nan_where(fields, ~found.done, problem)
-        xp = jnp if isinstance(found.done, jax.core.Tracer) else np
+        xp = jnp if is_traced(found.done) else np
         codes = {k: xp.where(found.done, fields[k], phases.UNSOLVED) for k in ("phase_code", "regime_code")}
         each = theory.by_kind(fields | codes)
         alike: dict[str, Any] = {"converged": found.done, "steps": found.steps, "_links": theory.links}
