@@ -29,7 +29,6 @@ from jaxnet._pairs.equations import (
     law_of,
     on_cells,
     residual,
-    summed,
     terms,
 )
 from jaxnet._pairs.system import System
@@ -42,12 +41,12 @@ _SLACK = 10.0  # times the goal, since the true residual drifts from the recurre
 
 
 def _times(matrix: Array, columns: Array) -> Array:
-    """With many small ones along the last axis."""
-    return summed(matrix[:, :, None] * columns[None], 1)
+    """With many small ones along the last axis. Term by term, or XLA would store all products."""
+    return sum(matrix[:, k, None] * row[None] for k, row in enumerate(columns))  # type: ignore[return-value]
 
 
 def _applied(matrix: Array, vector: Array) -> Array:
-    return summed(matrix * vector[None], 1)
+    return _times(matrix, vector[:, None])[:, 0]
 
 
 def _inverted(matrix: Array) -> Array:
