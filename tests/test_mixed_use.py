@@ -115,35 +115,21 @@ FEATURES = {
 
 
 @pytest.mark.parametrize("name", FEATURES)
-def test_the_theory_refuses_each_feature_by_name(name):
-    (net, motor), see = FEATURES[name], jn.observables
-    speeds = {"c (nM)": [1, 2], "speed (um/s)": [0.4, 0.3], "SEM": [0.1] * 2}
-    calls = [
-        lambda: jn.solve(net, motor.at(1.0)),
-        lambda: jn.evolve(net, motor.at(1.0), [1.0]),
-        lambda: jn.sweep(net, motor.at, concentration=[1, 2]),
-        lambda: see.image(motor, net, 1.0, pixel=0.1, blur=0.1, origin=None),
-    ]
+def test_the_segment_laws_refuse_each_feature_by_name(name):
+    (net, motor), speeds = FEATURES[name], {"c (nM)": [1, 2], "speed (um/s)": [0.4, 0.3], "SEM": [0.1] * 2}
+    calls = [lambda: jn.regime_boundaries(net, jn.TASEP)]
     if net is BARE:
-        calls += [
-            lambda: see.occupancy(motor, 1.0, 2.0),
-            lambda: see.motility(motor, 1.0),
-            lambda: motor.model(1, 1),
-        ]
-        calls += [lambda: see.jam_growth(motor, [1.0], 1.0, 2.0), lambda: see.jam_length(motor, 1.0, 2.0)]
-        calls += [
-            lambda: jn.fit_motor(speeds, motor),
-            lambda: see.intensity(motor, [0.1], 1.0, 2.0, blur=0.1),
-        ]
+        calls = [lambda: motor.model(1, 1), lambda: jn.fit_motor(speeds, motor)]
+        calls += [lambda: jn.observables.jam_length(motor, 1.0, 2.0)]
     for call in calls:
         with pytest.raises(ValueError, match=f"do not have .*{name}"):
             call()
 
 
-def test_the_theory_refuses_a_mixture_and_takes_idle_features():
-    for call in jn.solve, lambda *given: jn.evolve(*given, [1.0]), jn.sweep, jn.regime_boundaries:
-        with pytest.raises(ValueError, match="do not have a `Mixture`"):
-            call(BARE, MIX)
+def test_they_refuse_a_mixture_and_take_idle_features():
+    for call in lambda: jn.regime_boundaries(BARE, MIX), lambda: jn.observables.jam_length(MIX, 1.0, 2.0):
+        with pytest.raises(ValueError, match=r"do not have .*a `Mixture`"):
+            call()
     with pytest.raises(ValueError, match="do not have `pause`"):
         jn.fit_motor({"c (nM)": [1, 2], "speed (um/s)": [0.4, 0.3], "SEM": [0.1] * 2}, KINESIN, ["pause"])
     idle, plain = (jn.solve(RING, one.at(1.0)) for one in (KINESIN.replace(direction=1, pause=0.0), KINESIN))
@@ -356,16 +342,11 @@ def test_a_movie_has_a_channel_for_each_motor(command, more, axes):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("solve --motor mix.toml", "do not have a mixture"),
-        ("evolve --motor ddb --concentration 1 --time 1s", "do not have `direction` or `pause`"),
-        ("sweep --motor kif5b --motor ddb --concentration 1,2", "do not have a mixture"),
-        ("solve --motor kif5b --concentration 1 --lanes 2", "do not have `lanes`"),
-        ("render --motor mix.toml -o a.tif", "do not have a mixture"),
+        ("sweep --motor kif5b --motor ddb --concentration 1,2", "call `jaxnet.sweep`"),
         ("simulate --motor mix.toml --concentration 1", "--concentration does not apply"),
         ("simulate --motor kif5b --motor ddb", "once for each --motor"),
         ("simulate --motor kif5b --concentration 1 --concentration 2", "give it once"),
         ("simulate --motor mix.toml --set myosin.speed=1", "no motor here"),
-        ("simulate --motor mix.toml --lanes 3 --start mean-field", "do not have a `Mixture`"),
     ],
 )
 def test_the_commands_refuse_by_name(command, words, message):

@@ -3,16 +3,21 @@
 Most cases have two opposed kinds with pauses on one filament, and so share their compiled code.
 """
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot as plt
 
 import jaxnet as jn
 from experiments import unmet
+from jaxnet._cli import main
 from jaxnet._pairs import cells
 from jaxnet._process.cautions import PoorTheory
 from tests.test_mixed import CASES, built, line
@@ -312,6 +317,26 @@ def test_pictures_show_each_kind():
     jn.plot.animation(FILAMENT, film, ax).to_jshtml()
     assert (ax.get_title(), len(ax.child_axes)) == ("time 2 s", 2)
     plt.close("all")
+
+
+def test_the_commands_solve_evolve_and_render_a_mixture(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "line.csv").write_text("id,x (um),y (um)\n0,0,0\n0,4,0\n")
+    given = "line.csv --motor kif5b --concentration 100 --motor ddb --concentration 30 --set kif5b.pause=0.4"
+
+    def run(command, more):
+        words = [command, *given.split(), "--set", "kif5b.resume=2", *more.split()]
+        result = CliRunner().invoke(main, words, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        return result.stdout
+
+    state = jn.solve(FILAMENT, both())
+    kinds = json.loads(run("solve", "--json --plot a.png --segments s.csv --junctions j.csv"))["kinds"]
+    np.testing.assert_allclose([own["current"] for own in kinds.values()], currents(state))
+    assert "% paused, current in doubt by" in run("solve", "")
+    run("evolve", "--time 600s --frames 2 -o film.csv")
+    np.testing.assert_allclose(pd.read_csv("film.csv")["ddb_current"].iloc[-1], currents(state)[1], rtol=1e-4)
+    assert "Each motor has a channel" in run("render", "-o a.tif")
 
 
 def test_a_decorated_model_has_a_theory_too():

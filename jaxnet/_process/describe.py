@@ -23,7 +23,7 @@ from jaxnet._checks import (
 )
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import own_parts, rates_of
-from jaxnet._models.mixture import Mixture, with_amounts
+from jaxnet._models.mixture import Mixture
 from jaxnet._models.motor import Bath, Motor, checked, hop_rate, no_theory, present, shorter_than_a_motor
 from jaxnet._models.own import OwnLaw
 from jaxnet._models.parameters import parameter_range, parameters_of, prepared
@@ -260,7 +260,7 @@ def with_sites(model: Model | Bath, sites: Numbers) -> Numbers:
 def build(kind: Any, parameters: dict[str, Any]) -> Any:
     """For functions that vary parameters: from a class, a model that has the others, or a function."""
     if isinstance(kind, Mixture):
-        return with_amounts(kind, parameters)
+        raise no_theory(["a `Mixture`"])
     if isinstance(kind, Bath):
         return dataclasses.replace(kind, **parameters)
     if not callable(kind) and not isinstance(kind, Model):

@@ -19,7 +19,7 @@ from jaxnet._compiled import source
 from jaxnet._meanfield.core import MAX_STEPS
 from jaxnet._meanfield.solve import STEP_LIMIT, described
 from jaxnet._models.base import Model
-from jaxnet._models.mixture import Mixture
+from jaxnet._models.mixture import Mixture, with_amounts
 from jaxnet._models.motor import Bath
 from jaxnet._models.parameters import parameter_names
 from jaxnet._network import Network, Wiring
@@ -124,8 +124,9 @@ def _axes(nets: Sequence[Network], kind: Any, parameters: dict[str, Any], detail
         raise ValueError(f"The sweep has {points:,} points and the limit is {MAX_POINTS:,}: split it.")
     needed = points * (250 + 100 * size * detail) + 40 * size * len(nets)
     _resources.require_memory(needed, "This sweep", "Use fewer points, or leave `detail` off.")
-    whole = build(kind, parameters | dict(zip(axes, np.ix_(*axes.values()), strict=True)))
-    if any(np.ndim(v) for v in jax.tree.leaves(build(kind, parameters | {k: v[0] for k, v in axes.items()}))):
+    made = with_amounts if isinstance(kind, Mixture) else build
+    whole = made(kind, parameters | dict(zip(axes, np.ix_(*axes.values()), strict=True)))
+    if any(np.ndim(v) for v in jax.tree.leaves(made(kind, parameters | {k: v[0] for k, v in axes.items()}))):
         raise ValueError(
             "The model has arrays of its own. Give each as a keyword of `sweep`, to name its axis."
         )
