@@ -21,11 +21,10 @@ test-quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow and not optimised'
 
 test-optimised: $(VENV)/.dev
-	XLA_FLAGS= $(BIN)/pytest -q -m 'optimised and not slow'
+	XLA_FLAGS= $(BIN)/pytest -q -m optimised
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m 'slow and not optimised'
-	XLA_FLAGS= $(BIN)/pytest -q -m 'slow and optimised'
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -52,9 +52,9 @@ def loss(odds):
     return 300 * jnp.maximum(0.75 - returning / usual, 0) ** 2 - jnp.log(kinesin)
 
 
-odds, optimiser = jnp.full((3, 4), -1.0), optax.adam(0.4, b1=0.6)
+odds, optimiser = jnp.full((3, 4), -1.0), optax.adam(0.6, b1=0.6)
 memory = optimiser.init(odds)
-for _ in range(25):
+for _ in range(16):
     change, memory = optimiser.update(jax.grad(loss)(odds), memory)
     odds += change
 best = np.asarray(jax.nn.sigmoid(odds))
@@ -65,7 +65,7 @@ best = np.asarray(jax.nn.sigmoid(odds))
 
 # %%
 for name, map7 in {"no MAP7": none, "everywhere": everywhere, "designed": best}.items():
-    state, run = jn.solve(coated(map7), mix), jn.simulate(coated(map7), mix, time=2e4, key=0)
+    state, run = jn.solve(coated(map7), mix), jn.simulate(coated(map7), mix, time=1e4, key=0)
     (kinesin, returning), simulated = arrivals(state), arrivals(run)
     print(
         f"{name:10}: kinesin {kinesin:.2f}/s (simulated {simulated[0]:.2f}), "

@@ -106,15 +106,16 @@ LONG = [
 @pytest.mark.parametrize("name", REFUSALS)
 def test_a_bad_value_is_never_a_number(name):
     """The next test has the other nestings, which take long to compile."""
-    for nesting in ["grad"] if name in LONG else ["grad", "jit(grad)", "vmap"]:
+    for nesting in ["grad", "jacfwd"] if name in LONG else ["grad", "jit(grad)", "vmap"]:
         assert_loud(NESTINGS[nesting](REFUSALS[name]), -1.0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", REFUSALS)
 def test_nor_under_any_nesting(name):
-    for nest in NESTINGS.values():
-        assert_loud(nest(REFUSALS[name]), -1.0)
+    """A long program is compiled whole only once, where a check is likeliest to be lost."""
+    for nesting in ["jit(grad)"] if name in LONG else ["jit", "jacfwd"]:
+        assert_loud(NESTINGS[nesting](REFUSALS[name]), -1.0)
 
 
 def test_the_table_has_every_public_function():

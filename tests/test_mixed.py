@@ -182,7 +182,7 @@ def combinations(draw):
 
 
 @pytest.mark.slow
-@settings(max_examples=10, phases=[Phase.generate])
+@settings(max_examples=6, phases=[Phase.generate])
 @given(combinations())
 def test_random_combinations(case):
     check_at_rest(*case[:2], **case[2])

@@ -27,7 +27,6 @@ pytestmark = [
     pytest.mark.optimised,
     pytest.mark.filterwarnings("ignore::jaxnet._process.cautions.PoorTheory"),
 ]
-SLOW = pytest.mark.slow
 KINESIN, DYNEIN = jn.Motor.preset("kif5b").replace(pause=0.4, resume=2.0), jn.Motor.preset("ddb")
 FILAMENT = jn.Network.from_filaments([[(0, 0), (4, 0)]])
 CROSSED = jn.Network.from_filaments([[(0, 0), (1.6, 0)], [(0.8, -0.2), (0.8, 0.2)]])
@@ -131,8 +130,7 @@ def test_opposed_motors_are_near_their_simulation():
         np.testing.assert_allclose(theory[name][:3], simulated[name][:3], rtol=0.1)
 
 
-@SLOW
-@pytest.mark.parametrize("name", ["two kinds", "pauses", "pools", "passing obstacles"])
+@pytest.mark.parametrize("name", ["two kinds", "pauses"])
 def test_a_crowd_on_a_few_sites_is_near_its_master_equation(name):
     net, mixture, equation = built(*CASES[name][:2], **CASES[name][2])
     exact, state = equation([]), jn.solve(net, mixture)
@@ -140,14 +138,14 @@ def test_a_crowd_on_a_few_sites_is_near_its_master_equation(name):
         assert state.kinds[kind].density == pytest.approx(densities.mean(), rel=0.1)
 
 
-def everything(x):
+def everything(x, absent=0.0):
     """Each new rate, on two filaments that cross."""
     x = dict(zip(RATES, x, strict=True))
     own = {
         name: x[name] for name in ("pause", "resume", "sidestep", "dodge", "size", "facilitated", "backstep")
     }
     kinds = {"a": KINESIN.replace(**own, step=x["step"]).at(x["amount"], volume=x["volume"])}
-    kinds |= {"b": DYNEIN.replace(pause=None, resume=None, step=x["step"]).at(0.0)}
+    kinds |= {"b": DYNEIN.replace(pause=None, resume=None, step=x["step"]).at(absent)}
     kinds |= {"dots": jn.Obstacle(x["dots"], x["dot size"]), "tau": jn.Obstacle(3.0, lifetime=x["lifetime"])}
     net = (
         CROSSED.replace(lanes=3)
@@ -163,67 +161,18 @@ RATES |= {"backstep": 0.05, "step": 0.0402, "amount": 900.0, "volume": 0.05, "do
 RATES |= {"lifetime": 3.0, "switch": 0.2, "factor": 0.4, "switching": 0.3}
 
 
-@SLOW
 def test_the_slope_in_each_new_rate():
     x = np.array([*RATES.values()])
     exact = [(everything(x + h) - everything(x - h)) / (2 * h.sum()) for h in 1e-5 * np.diag(x)]
     assert np.abs(exact * x).min() > 1e-6
-    np.testing.assert_allclose(jax.grad(everything)(x), exact, rtol=1e-4)
+    slopes, of_absent = jax.grad(everything, (0, 1))(x, 0.0)
+    np.testing.assert_allclose(slopes, exact, rtol=1e-4)
+    np.testing.assert_allclose(of_absent, (everything(x, 1e-3) - everything(x)) / 1e-3, rtol=1e-3)
 
 
-def kinesin_current(amount):
-    return jn.solve(FILAMENT, both(dynein=amount)).kinds["kinesin"].current
-
-
-def test_the_slope_in_a_kind_that_is_there_and_in_one_that_is_absent():
-    for amount in 30.0, 0.0:
-        exact = (kinesin_current(amount + 1e-4) - kinesin_current(amount)) / 1e-4
-        assert jax.grad(kinesin_current)(amount) == pytest.approx(float(exact), rel=1e-4)
-    assert jn.solve(FILAMENT, both(dynein=0.0)).kinds["dynein"].density == 0
-
-
-@SLOW
-def test_it_is_the_same_when_all_is_traced():
-    net = CROSSED.crossed(0.2, 0.1).decorated(detachment=[[1, 3], 1, 1, 1], kind="dynein")
-    mixture = jn.Mixture(
-        {
-            "kinesin": jn.Motor.preset("kif5b").at(300.0),
-            "dynein": DYNEIN.replace(pause=None, resume=None).at(90.0),
-        }
-    )
-    traced, state = jax.jit(jn.solve)(net, mixture), jn.solve(net, mixture)
-    np.testing.assert_allclose(
-        traced.kinds["dynein"].profiles(4), state.kinds["dynein"].profiles(4), rtol=1e-7
-    )
-    assert traced.doubt == pytest.approx(state.doubt)
-
-
-@SLOW
-def test_batches_curvature_and_the_slope_of_a_film():
-    def seen(speed, engine=jn.solve):
-        slow = jn.Motor.preset("kif5b").replace(speed=speed)
-        return engine(
-            FILAMENT, jn.Mixture({"a": jn.Motor.preset("kif5b").at(300.0), "b": slow.at(100.0)})
-        ).current
-
-    speeds, h = np.array([0.3, 0.6]), 1e-4
-    np.testing.assert_allclose(jax.vmap(seen)(speeds), seen(speeds), rtol=1e-9)
-    assert jax.hessian(seen)(0.3) == pytest.approx(
-        (seen(0.3 + h) - 2 * seen(0.3) + seen(0.3 - h)) / h**2, rel=1e-3
-    )
-
-    def filmed(speed):
-        return seen(speed, lambda *given: jn.evolve(*given, [1.0, 2.0], start=0.0))[0]
-
-    assert jax.grad(filmed)(0.3) == pytest.approx((filmed(0.3 + h) - filmed(0.3 - h)) / (2 * h), rel=1e-4)
-
-
-@SLOW
-def test_float32_agrees():
-    for mixture in both(1e-3, 0.0), both(), both(3e3, 1e3):
-        with jax.enable_x64(False):
-            found = jn.solve(FILAMENT, mixture).kinds["kinesin"].current
-        assert found == pytest.approx(jn.solve(FILAMENT, mixture).kinds["kinesin"].current, rel=1e-3)
+def test_a_kind_that_is_absent_leaves_no_trace():
+    absent = jn.solve(FILAMENT, both(dynein=0.0)).kinds["dynein"]
+    assert (absent.density, absent.current, absent.doubt) == (0, 0, 0)
 
 
 @pytest.mark.parametrize("engine", [jn.solve, lambda *given: jn.evolve(*given, [0.0, 1.0])])

@@ -11,7 +11,7 @@ from experiments import meshes
 from experiments.benchmarks.timing import begin, by_turns, row, seconds
 
 KINESIN, DYNEIN = jn.Motor.preset("kif5b").replace(pause=0.4, resume=2.0), jn.Motor.preset("ddb")
-AIM, TRIAL = 0.02, 600.0  # the error wanted in a filament's current; and the seconds that tell its cost
+AIM, TRIAL = 0.02, 300.0  # the error wanted in a filament's current; and the seconds that tell its cost
 
 
 def cell(count):
@@ -47,13 +47,16 @@ def main(large=3000):
     first, gradient = seconds(solved), lambda: jax.grad(solved)(100.0)
     row("A first call", first, f"{first / plain:.2f} of a first `solve(sites=True)`")
     row("A first gradient", seconds(gradient), "")
-    warm, sloped = by_turns(solved, gradient, turns=2)
+    warm, sloped = by_turns(solved, gradient, turns=1)
     row("A solve", warm, f"{warm / simulation(net):.3f} of the simulation")
     row("A gradient", sloped, f"{sloped / warm:.2f} solves")
     if large:
         more = cell(large)
-        solved(net=more)
-        row(f"{large:,} filaments", cost := seconds(lambda: solved(net=more)), f"{cost / warm:.1f} solves")
+        row(
+            f"{large:,} filaments, with compiling",
+            cost := seconds(lambda: solved(net=more)),
+            f"{cost / warm:.1f} solves",
+        )
 
 
 if __name__ == "__main__":

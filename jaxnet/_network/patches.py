@@ -12,7 +12,9 @@ from jaxnet._network.paths import spans
 
 
 def is_profile(given: Any) -> bool:
-    return any(map(np.ndim, given)) if isinstance(given, list | tuple) else np.ndim(given) > 1
+    if isinstance(given, list | tuple):
+        return any(isinstance(row, list | tuple) or np.ndim(row) for row in given)
+    return np.ndim(given) > 1
 
 
 class Patch(eqx.Module):
