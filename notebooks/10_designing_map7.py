@@ -35,7 +35,8 @@ def coated(map7):
 
 def arrivals(result):
     """Per second: kinesin at the upper tip, and dynein at the cell body."""
-    return result.kinds["kinesin"].current_out[1], -result.kinds["dynein"].current_in[0]
+    at_soma = bare.lanes * result.kinds["dynein"].junction_density[0]
+    return result.kinds["kinesin"].current_out[1], dynein.end * at_soma
 
 
 none, everywhere = np.zeros((3, 4)), np.ones((3, 4))

@@ -138,14 +138,14 @@ def test_a_crowd_on_a_few_sites_is_near_its_master_equation(name):
         assert state.kinds[kind].density == pytest.approx(densities.mean(), rel=0.1)
 
 
-def everything(x, absent=0.0):
+def everything(x):
     """Each new rate, on two filaments that cross."""
     x = dict(zip(RATES, x, strict=True))
     own = {
         name: x[name] for name in ("pause", "resume", "sidestep", "dodge", "size", "facilitated", "backstep")
     }
     kinds = {"a": KINESIN.replace(**own, step=x["step"]).at(x["amount"], volume=x["volume"])}
-    kinds |= {"b": DYNEIN.replace(pause=None, resume=None, step=x["step"]).at(absent)}
+    kinds |= {"b": DYNEIN.replace(pause=None, resume=None, step=x["step"]).at(0.0)}
     kinds |= {"dots": jn.Obstacle(x["dots"], x["dot size"]), "tau": jn.Obstacle(3.0, lifetime=x["lifetime"])}
     net = (
         CROSSED.replace(lanes=3)
@@ -165,9 +165,10 @@ def test_the_slope_in_each_new_rate():
     x = np.array([*RATES.values()])
     exact = [(everything(x + h) - everything(x - h)) / (2 * h.sum()) for h in 1e-5 * np.diag(x)]
     assert np.abs(exact * x).min() > 1e-6
-    slopes, of_absent = jax.grad(everything, (0, 1))(x, 0.0)
-    np.testing.assert_allclose(slopes, exact, rtol=1e-4)
-    np.testing.assert_allclose(of_absent, (everything(x, 1e-3) - everything(x)) / 1e-3, rtol=1e-3)
+    np.testing.assert_allclose(jax.grad(everything)(x), exact, rtol=1e-4)
+    x[absent := [*RATES].index("dots")] = 0
+    exact = (everything(x + 1e-4 * np.eye(len(x))[absent]) - everything(x)) / 1e-4
+    np.testing.assert_allclose(jax.grad(everything)(x)[absent], exact, rtol=1e-3)
 
 
 def test_a_kind_that_is_absent_leaves_no_trace():

@@ -51,10 +51,14 @@ def simulation(count=300):
     """A case's error is that of its worst motor."""
     cases, found = list(map(mixtures.case, range(count))), []
     for case in cases:
-        state, true = jn.solve(*case.on()), mixtures.simulated(case)
+        state, true = jn.solve(*case.on(), sites=True), mixtures.simulated(case)
         theory = np.array([[state.kinds[name].density, state.kinds[name].current] for name in case.motors])
         found.append(
-            [*np.abs(theory / true[:, :2] - 1).max(0), state.doubt, np.abs(true[:, 3] / true[:, 1]).max()]
+            [
+                *np.abs(theory / true[:, :2] - 1).max(0),
+                state.doubt or 0,
+                np.abs(true[:, 3] / true[:, 1]).max(),
+            ]
         )
     number, current, doubt, noise = np.transpose(found)
     family, dilute = (
@@ -74,7 +78,7 @@ def simulation(count=300):
 
 
 def stress(count=1000):
-    states = [jn.solve(*mixtures.case(seed).on(), throw=False) for seed in range(count)]
+    states = [jn.solve(*mixtures.case(seed).on(), sites=True, throw=False) for seed in range(count)]
     steps, failed = np.array([v.steps for v in states]), [k for k, v in enumerate(states) if not v.converged]
     print(
         f"{count - len(failed)} of {count} converge. Steps: {np.median(steps):.0f}, at most {steps.max()}.",

@@ -1,7 +1,7 @@
 """How far a kind's current may be off, from the shares of its traffic that pairs describe poorly.
 
 This is an estimate beside the theory, and changes none of its numbers. Its three factors are set so that it
-passes the true error in nearly all random mixtures, by about 1.7 times where that is notable.
+passes the true error in nearly all random mixtures, and is about twice that where it is notable.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from jaxnet._process.cautions import PoorTheory
 WARNED = 0.1
 _CAUSES = {
     "it follows slower motors, which the theory lets it lose at each of their steps": 1.5,
-    "queues often break up, and their motors then run in bunches, which the theory spreads out": 0.7,
+    "queues often break up, and pairs know too little of their lengths and of the bunches that leave": 0.5,
     "the filaments are crowded where it walks": 0.75,
 }
 
@@ -41,12 +41,23 @@ def doubts(
     following = summed(divide(across(law.chance)[:, None] * faster * loss, parting), 2)
 
     steps, bound = motors * drift * (1 - law.blocked), motors * rates.share
-    parts = steps, steps * following, steps * (1 - law.holes), bound, bound * is_queued
-    steps, following, covered, bound, queued = product(jnp.stack(parts).sum((1, 3)), members.T)
     landings = (
         rates.landing * local.free * law.holes * rates.width * rates.share * (rates.hop.max(0) > 0)[None]
     )
-    released = jnp.minimum(divide(jnp.sum(motors * moves.out * is_queued), landings.sum()), 1)
+    parts = jnp.stack(
+        [
+            steps,
+            steps * following,
+            steps * (1 - law.holes),
+            bound,
+            bound * is_queued,
+            motors * moves.out * is_queued,
+            landings,
+        ]
+    )
+    steps, following, covered, bound, queued, releases, landings = product(parts.sum((1, 3)), members.T)
+    released = jnp.minimum(divide(releases, landings), 1)  # in a run
+    released = jnp.maximum(released, released[0])  # or in one of any kind
     shares = divide(following, steps + following), divide(queued, bound) * released, divide(covered, steps)
     found = jnp.stack(shares, 1) * np.array([*_CAUSES.values()])[None] * is_present[:, None]
     kinds = found[min(len(found) - 1, 1) :]
