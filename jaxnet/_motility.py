@@ -48,7 +48,10 @@ def of_kinds(model: Mixture | Bath, net: Any, result: Any) -> dict[str, KindMoti
                 'Mixture({"name": motor.at(...)}).'
             )
         if (seen := known(events.leaving)) is not None and not seen.all():
-            warn(f"No motor of {name!r} ended its run, so that has no length or time. Raise `time`.")
+            warn(
+                f"No motor of {name!r} ended its run, so that has no length or time. Raise `time`, or "
+                "its concentration."
+            )
         xp = jnp if is_traced((events, step)) else np
         bound, paused, steps, leaving = map(xp.asarray, events)
         distance = (bath.motor.direction or 1) * xp.asarray(step) * steps

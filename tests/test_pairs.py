@@ -119,6 +119,17 @@ def test_bound_and_free_motors_make_up_a_pool():
     assert (state.kinds["dynein"].free_concentration, own.free_concentration < 70) == (None, True)
 
 
+def test_a_film_starts_within_its_pool_and_from_a_state_on_other_cells():
+    net, state = FILAMENT.replace(lanes=13), jn.solve(FILAMENT, both())
+    own = jn.evolve(net, both(volume=0.05), [0.0, 1.0]).kinds["kinesin"]
+    bound = own.by_filament(net).motors.values[:, 0]
+    np.testing.assert_allclose(bound + own.free_concentration * 0.0602214076 / 2, 6.02214076 / 2)
+    patched = FILAMENT.decorated(speed=[[1, 1]])
+    np.testing.assert_allclose(
+        jn.evolve(patched, both(), [0.0], start=state).profiles(4)[0], state.profiles(4), rtol=0.02
+    )
+
+
 def test_opposed_motors_are_near_their_simulation():
     """Without queues the pairs are off by a third here."""
     plain = {"kinesin": KINESIN.replace(pause=1e-6), "dynein": DYNEIN.replace(pause=1e-6)}

@@ -91,10 +91,12 @@ def fields_of(x: Unknowns, problem: Problem, readout: Readout) -> dict[str, Arra
     ahead, behind, lead = on_cells(stored(both), system)
     current = ahead - divide(lead, width[None]) * (ahead - behind)
 
+    is_present = product(members, x.density * (width > 0)[None]).max(1) > _ABSENT * trace()
+
     def present(values: Array) -> Array:
-        """Without the trace, but with its slope."""
+        """Without the trace of a kind that is absent, but with its slope."""
         values = product(members, values)
-        return values - jax.lax.stop_gradient(jnp.where(jnp.abs(values) < _ABSENT * trace(), values, 0))
+        return values - jax.lax.stop_gradient(jnp.where(is_present[:, None], 0, values))
 
     density, on_bonds = stored((present(x.density * (width > 0)[None]), present(found.current)))
     into, out = jnp.moveaxis(on_bonds[:, readout.ends], 1, 0)
@@ -125,8 +127,8 @@ def fields_of(x: Unknowns, problem: Problem, readout: Readout) -> dict[str, Arra
         "density": product(density, width) / width.sum(),
         "current": product(currents, readout.weight),
         "free": product(members, x.free) / members.sum(1),
-        "_events": product(members, jnp.stack(events, 1)),
+        "_events": present(jnp.stack(events, 1)),
         "cell_density": density,
         "rise": _rise(density, width),
-        "doubts": jax.lax.stop_gradient(doubts(law, moves, local, switching, members, density.max(1) > 0)),
+        "doubts": jax.lax.stop_gradient(doubts(law, moves, local, switching, members, is_present)),
     }

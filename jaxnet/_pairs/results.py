@@ -48,6 +48,13 @@ def profiles_of(cells: Cells, parts: int, segments: int) -> Array:
     return trimmed_to(_in_equal_parts(cells, parts=parts, segments=standard(segments, _FEWEST)), segments, -2)
 
 
+class Kept(NamedTuple):
+    """The unknowns of a result, from which another can start if its cells and states have this `layout`."""
+
+    x: Unknowns
+    layout: Any
+
+
 class MixedState(State):
     """A `State` of mixed traffic. `alpha` is the density on a segment's first junction, and `beta` the share
     of its last that nothing covers. A segment is HD where its motors outnumber its holes, and else LD."""
@@ -55,7 +62,7 @@ class MixedState(State):
     _cells: Any = eqx.field(default=None, repr=False)
     _sites: Any = eqx.field(default=None, repr=False)
     _events: Any = eqx.field(default=None, repr=False)
-    _unknowns: Unknowns | None = eqx.field(default=None, repr=False)
+    _kept: Kept | None = eqx.field(default=None, repr=False)
 
     def profiles(self, cells: int = 50) -> Array:
         return profiles_of(self._cells, cells, self.segment_density.shape[-1])
@@ -73,8 +80,8 @@ class MixedState(State):
 class MixedFilm(Film):
     """A `Film` of mixed traffic."""
 
-    _unknowns: Unknowns | None = eqx.field(default=None, repr=False)
+    _kept: Kept | None = eqx.field(default=None, repr=False)
 
 
-def unknowns_of(start: Any) -> Unknowns | None:
-    return cast(MixedFilm, start.final())._unknowns if isinstance(start, MixedState | MixedFilm) else None
+def kept_by(start: Any) -> Kept | None:
+    return cast(MixedFilm, start.final())._kept if isinstance(start, MixedState | MixedFilm) else None

@@ -113,6 +113,8 @@ class Search:
     a cell's motors had to be held back."""
     too_far: float = 2.5
     """It is not taken if it is so many times longer."""
+    patience: tuple[int, float] = (20, 8.0)
+    """After so many steps the search may be wandering, and each counts as so many times longer."""
     retreat: tuple[float, float] = (8.0, 3e-3)
     """The `hurry` then rises by this factor, and at least to about a motor's rate of detaching."""
     boldest: float = 0.1
@@ -149,6 +151,7 @@ class Search:
         held = summed(jnp.abs(following.density - x.density - change.density), 0)
         held /= jnp.maximum(summed(x.density, 0), summed(following.density, 0))
         length = jnp.maximum(held, summed(jnp.abs(system.size * change.density), 0)).max() / self.far
+        length *= jnp.where(iterate.steps < self.patience[0], 1, self.patience[1])
         taken = jnp.isfinite(error) & (length < self.too_far)
         calmer = hurry * jnp.maximum(length, self.boldest)
         return Iterate(

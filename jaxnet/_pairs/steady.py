@@ -10,7 +10,7 @@ from jaxnet._laws import phases
 from jaxnet._meanfield.solve import require_converged
 from jaxnet._network import Network
 from jaxnet._pairs.readout import fields_of
-from jaxnet._pairs.results import MixedState, unknowns_of
+from jaxnet._pairs.results import MixedState
 from jaxnet._pairs.root import MOST_STEPS, root, search
 from jaxnet._pairs.theory import Theory, for_each
 from jaxnet._resources import in_threads
@@ -25,7 +25,7 @@ def steady_state(
     def solved(theory: Theory) -> MixedState:
         theory.require_steady_state()
         problem, guess = theory.at_rest(), theory.started(start)
-        rough, idle = np.bool_(unknowns_of(start) is None), np.int32(0)
+        rough, idle = np.bool_(theory.resumed(start) is None), np.int32(0)
         if search.is_new(problem, guess, rough, idle) and not is_traced((problem, guess, theory.readout)):
             jobs = (search, problem, guess, rough, idle), (fields_of, guess, problem, theory.readout)
             list(in_threads(lambda job: job[0](*job[1:]), jobs))  # which compiles both at once

@@ -22,7 +22,7 @@ from jaxnet._pairs.cells import Grid, grid_of, pieces_of, whole_sites
 from jaxnet._pairs.doubt import warn_of
 from jaxnet._pairs.equations import Problem, Unknowns
 from jaxnet._pairs.readout import Readout
-from jaxnet._pairs.results import Cells, unknowns_of
+from jaxnet._pairs.results import Cells, Kept, kept_by
 from jaxnet._pairs.states import States
 from jaxnet._pairs.system import System, in_working_types, system_of, trace
 from jaxnet._process.describe import PAIRS, describe
@@ -42,7 +42,7 @@ _OF_SEGMENTS = (
     "phase_code",
 )
 _COPIES = 4  # of each bond's block of slopes, while it is inverted or kept
-_FULLEST = 0.999  # the share of the sites that a start may cover
+_FULLEST = 0.999  # the share of the sites, or of a pool, that a start may take
 _PROFILE = 64  # cells, in which a start is read from another engine's result
 
 
@@ -129,12 +129,23 @@ class Theory(NamedTuple):
             zero(()),
         )
 
+    def _layout(self) -> Any:
+        xp = jnp if is_traced(self.grid) else np
+        return xp.concatenate([self.grid.begin, self.grid.segment, self.states.origin]).astype(float_type())
+
+    def resumed(self, start: Any) -> Unknowns | None:
+        """Those of a result of this theory, if it is known to have the same cells and states."""
+        if (kept := kept_by(start)) is None or [*start.kinds] != [*self.traffic.mixed.members]:
+            return None
+        old, new = known(kept.layout), known(self._layout())
+        alike = old is not None and new is not None and old.shape == new.shape and np.allclose(old, new)
+        return kept.x if alike else None
+
     def started(self, start: Any) -> Unknowns:
-        """Each motor walks, independent of its neighbours; unless `start` is a result of this theory."""
-        blank, mixed, grid = self.at_rest().before, self.traffic.mixed, self.grid
-        own = unknowns_of(start)
-        if own and [*start.kinds] == [*mixed.members] and [*map(np.shape, own)] == [*map(np.shape, blank)]:
+        """Unless they are `resumed`, each motor walks, independent of its neighbours."""
+        if own := self.resumed(start):
             return own
+        blank, mixed, grid = self.at_rest().before, self.traffic.mixed, self.grid
         starts = self.traffic.starts(self.net, start)
         xp = jnp if is_traced((starts, self.system, grid)) else np
         middle = grid.begin + grid.width / xp.asarray(self.traffic.sites)[grid.segment] / 2
@@ -152,7 +163,9 @@ class Theory(NamedTuple):
         density = xp.stack(rows)[self.states.origin] * ~self.states.queues.is_queued[:, None]
         density = density * (grid.width > 0)[None] + trace()
         density = density / xp.maximum((self.system.size * density).sum(0) / _FULLEST, 1)[None]
-        return Unknowns(density.astype(float_type()), blank.contact + 1, blank.free + 1)
+        bound = (self.system.pools * (density * grid.width[None]).sum(1)[None]).sum(1)
+        kept = 1 / xp.maximum(bound / _FULLEST, 1)
+        return in_working_types(Unknowns(density * kept[:, None], blank.contact + 1, 1 - bound * kept))  # type: ignore[no-any-return]
 
     def by_kind(self, fields: dict[str, Any], frames: int | None = None) -> list[dict[str, Any]]:
         """The fields of the totals, and then of any kinds. Those of a film have a first axis of `frames`."""
@@ -184,11 +197,13 @@ class Theory(NamedTuple):
     def joined(self, results: list[R], x: Unknowns) -> R:
         mixed = self.traffic.mixed
         fixed = tuple(name for name, one in mixed.obstacles.items() if one.leaves is None)
-        return _with_unknowns(with_kinds(results, tuple(mixed.members), fixed, self.net.lanes), x)
+        layout = self._layout()
+        layout = (jnp if is_traced(layout) else np).broadcast_to(layout, (*x.free.shape[:-1], len(layout)))
+        return _keeping(with_kinds(results, tuple(mixed.members), fixed, self.net.lanes), Kept(x, layout))
 
 
-def _with_unknowns(result: R, x: Unknowns | None) -> R:
-    return dataclasses.replace(result, _unknowns=x)  # type: ignore[call-arg]
+def _keeping(result: R, kept: Kept | None) -> R:
+    return dataclasses.replace(result, _kept=kept)  # type: ignore[call-arg]
 
 
 def for_each(net: Network, model: Any, sites: Any, throw: bool, engine: Callable[[Theory], R]) -> R:
@@ -200,7 +215,7 @@ def for_each(net: Network, model: Any, sites: Any, throw: bool, engine: Callable
         raise ValueError("A parameter is an empty array: give it at least one value.")
     lengths = [(kind.motor.step, kind.unit) for kind in kinds_of(model).values() if isinstance(kind, Bath)]
     roomy = any(map(np.ndim, itertools.chain(*lengths)))
-    each = [_with_unknowns(engine(Theory.of(net, one, sites, throw, roomy)), None) for one in models]
+    each = [_keeping(engine(Theory.of(net, one, sites, throw, roomy)), None) for one in models]
 
     def stacked(*values: Any) -> Any:
         if is_traced(values):
