@@ -151,6 +151,11 @@ def test_a_poor_theory_is_warned_of(words):
         jn.solve(*POOR[words], sites=True)
 
 
+def test_a_lattice_on_traced_filaments_is_not():
+    with warnings.catch_warnings(action="error"):
+        jn.lattice.init(NETWORKS["crossed"], KIP3.replace(size=2).at(100.0), key=0)
+
+
 def test_so_is_a_coarse_lattice_to_which_junctions_add_much():
     with pytest.warns(UserWarning, match="20% too long"):
         jn.solve(FILAMENT, KIP3.at(1.0), sites=10)

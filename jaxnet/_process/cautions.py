@@ -85,12 +85,13 @@ def of_shared_sites(wiring: Wiring, member: Member) -> None:
     if law.size is None or member.units.current is None or is_traced((wiring, member)):
         return
     inner = np.asarray(wiring.in_degree + wiring.out_degree > 0) & ~np.logical_or(*wiring.free_ends())
-    inner = np.count_nonzero(inner if wiring.through is None else inner & ~wiring.through)
+    of_runs = wiring.passing if wiring.through is None else wiring.through
+    inner = np.count_nonzero(inner if of_runs is None else inner & ~of_runs)
     more = np.max((law.size - 1) * np.minimum(law.density * law.size, 1)) * inner
     if more > _ADDED * np.min(member.sites) * len(wiring.source):
         warn(
-            "A junction of a graph holds a motor of any `size` on its one site. In traffic this dense, they "
-            f"so add over {_ADDED:.0%} to the motors. The cuts and crossings of traced filaments add none.",
+            "Each of these junctions holds a motor of any `size` on its one site. In traffic this dense, they "
+            f"so add over {_ADDED:.0%} to the motors.",
             PoorTheory,
         )
 

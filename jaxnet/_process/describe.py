@@ -234,12 +234,9 @@ def describe(
         cautions.of_small_pool(member)
     elif engine != PAIRS:
         if member.law.size is not None:
-            wiring = wiring._replace(passing=bare_tips(net), through=(through := through_junctions(net)))
-            wiring = (
-                wiring
-                if through is None or len(wiring.source) == 1
-                else wiring._replace(filament=with_strands(wiring, net).strand)
-            )
+            wiring = wiring._replace(passing=bare_tips(net), through=through_junctions(net))
+            if wiring.through is not None and len(wiring.source) > 1:
+                wiring = wiring._replace(filament=with_strands(wiring, net).strand)
         if sites is not None:
             cautions.of_shared_sites(wiring, member)
         cautions.of_theory(wiring, member, sites is not None and engine != EVOLVE)
