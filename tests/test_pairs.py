@@ -298,9 +298,3 @@ def test_the_commands_solve_evolve_and_render_a_mixture(tmp_path, monkeypatch):
     run("evolve", "--time 600s --frames 2 -o film.csv")
     np.testing.assert_allclose(pd.read_csv("film.csv")["ddb_current"].iloc[-1], currents(state)[1], rtol=1e-4)
     assert "Each motor has a channel" in run("render", "-o a.tif")
-
-
-def test_a_decorated_model_has_a_theory_too():
-    net = jn.graphs.ring(2).decorated(attachment=[[0, 2], [0, 2]])
-    state = jn.solve(net, jn.TASEPLK(1e-6, 0.5), sites=20)
-    assert (state.density, state.time_unit) == (pytest.approx(1e-6, rel=1e-3), "1/p")

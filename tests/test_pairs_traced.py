@@ -45,3 +45,9 @@ def test_float32_agrees():
         with jax.enable_x64(False):
             found = jn.solve(FILAMENT, jn.Mixture(kinds)).current
         np.testing.assert_allclose(found, jn.solve(FILAMENT, jn.Mixture(kinds)).current, rtol=1e-3)
+
+
+def test_a_decorated_model_has_a_theory_too():
+    net = jn.graphs.ring(2).decorated(attachment=[[0, 2], [0, 2]])
+    state = jn.solve(net, jn.TASEPLK(1e-6, 0.5), sites=20)
+    assert (state.density, state.time_unit) == (pytest.approx(1e-6, rel=1e-3), "1/p")

@@ -90,8 +90,8 @@ def of_shared_sites(wiring: Wiring, member: Member) -> None:
     more = np.max((law.size - 1) * np.minimum(law.density * law.size, 1)) * inner
     if more > _ADDED * np.min(member.sites) * len(wiring.source):
         warn(
-            "Each of these junctions holds a motor of any `size` on its one site. In traffic this dense, they "
-            f"so add over {_ADDED:.0%} to the motors.",
+            "Each of these junctions holds a motor of any `size` on its one site. In traffic this dense, "
+            f"they so add over {_ADDED:.0%} to the motors.",
             PoorTheory,
         )
 
