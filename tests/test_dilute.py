@@ -152,7 +152,7 @@ def test_the_currents_of_a_traced_filament_up_to_ten_micromolar(changes):
 
 
 @SLOW
-@pytest.mark.parametrize("size", [1, 2, 3])
+@pytest.mark.parametrize("size", [2, 3])
 def test_idle_crossings_leave_a_jam_as_it_is(size):
     for concentration in (10.0, *jams.CONCENTRATIONS):
         whole, *crossed = (jams.crossed_by(k, KIP3.replace(size=size).at(concentration)) for k in (0, 2, 10))

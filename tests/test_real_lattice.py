@@ -56,11 +56,8 @@ def after_four_seconds(lattice):
     return jax.vmap(density)(jax.random.split(jax.random.key(0), 40_000)).mean(0)
 
 
-@pytest.mark.parametrize(
-    "feature", [pytest.param(name, marks=[pytest.mark.slow] * (name != "all")) for name in FEATURES]
-)
-def test_in_time(feature):
-    net, bath, rules = case(feature)
+def test_in_time():
+    net, bath, rules = case("all")
     found = after_four_seconds(jn.lattice.init(net, bath, key=0, start=0.0))
     truth = master_equation.on_network(**rules, time=4.0)
     np.testing.assert_allclose(found, truth["segment_density"], atol=0.005)

@@ -24,7 +24,7 @@ def mixture(amount=100.0):
 
 
 def simulation(net):
-    """Seconds for the aim in the median filament's current, on both cores. A filament's is its longest
+    """Seconds for the aim in the median filament's current, with two replicas. A filament's is its longest
     segment's, and errors fall as the root of the time."""
 
     def run():
