@@ -6,8 +6,6 @@ Name `unmet`, `simulation` or `stress` to run only those.
 import sys
 import warnings
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxnet as jn
@@ -26,20 +24,23 @@ def lone(count=30, sloped=6):
         own = case.kinds["a"] | {k: case.kinds["a"][k] * v for k, v in zip(VARIED, factors, strict=True)}
         return case._replace(kinds=case.kinds | {"a": own})
 
-    def theory(factors, case):
-        net, mixture = varied(case, factors).built()
-        return jnp.log(jnp.abs(jnp.array(unmet.seen(jn.solve(net, mixture), net))))
+    def theory(case):
+        net, mixture = case.built()
+        return np.array(unmet.seen(jn.solve(net, mixture), net))
 
-    values, slopes, ones = [], [], np.ones(len(VARIED))
+    def slopes_of(solved, case):
+        """By differences, which the tests compare with the derivatives. Those take long to compile."""
+        steps = 1e-3 * np.eye(len(VARIED))
+        return (
+            np.array([np.log(solved(varied(case, 1 + h)) / solved(varied(case, 1 - h))) for h in steps])
+            / 2e-3
+        )
+
+    values, slopes = [], []
     for case in map(unmet.random_case, range(count)):
-        values.append(np.abs(np.exp(theory(ones, case)) / np.abs(unmet.exact(case)) - 1).max())
+        values.append(np.abs(theory(case) / unmet.exact(case) - 1).max())
         if len(slopes) < sloped:
-            logs = [
-                [np.log(np.abs(unmet.exact(varied(case, ones + v)))) for v in (h, -h)]
-                for h in 1e-4 * np.diag(ones)
-            ]
-            exact = np.stack([(up - down) / 2e-4 for up, down in logs], -1)
-            found = jax.jacfwd(theory)(ones, case)
+            found, exact = (slopes_of(solved, case) for solved in (theory, unmet.exact))
             slopes.append(np.max(np.abs(found - exact) / np.maximum(np.abs(exact), 0.1)))
     row("Worst of a case", "Cases", "Median", "Worst")
     for name, errors in ("Densities and currents", values), ("Their slopes", slopes):
