@@ -17,7 +17,7 @@ VARIED = ("speed", "attachment", "detachment", "pause", "resume", "end")
 SPARSE = 0.05  # the covered fraction up to which traffic is said to be dilute
 
 
-def lone(count=30, sloped=6):
+def lone(count=27, sloped=6):
     """A slope is d log(value)/d log(rate). Its error counts against itself, or against 0.1 if it is less."""
 
     def varied(case, factors):

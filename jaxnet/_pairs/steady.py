@@ -27,7 +27,7 @@ def steady_state(
         problem, guess = theory.at_rest(), theory.started(start)
         rough, idle = np.bool_(theory.resumed(start) is None), np.int32(0)
         if search.is_new(problem, guess, rough, idle) and not is_traced((problem, guess, theory.readout)):
-            jobs = (search, problem, guess, rough, idle), (fields_of, guess, problem, theory.readout)
+            jobs: Any = (search, problem, guess, rough, idle), (fields_of, guess, problem, theory.readout)
             list(in_threads(lambda job: job[0](*job[1:]), jobs))  # which compiles both at once
         found = root(problem, guess, rough, theory.limit(limit))
         fields = fields_of(found.x, problem, theory.readout)
