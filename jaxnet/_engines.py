@@ -15,7 +15,7 @@ from jaxnet._meanfield import solve as laws
 from jaxnet._meanfield.core import MAX_STEPS
 from jaxnet._meanfield.state import State
 from jaxnet._models.base import Model
-from jaxnet._models.mixture import Mixture, first_motor, kinds_of
+from jaxnet._models.mixture import Mixture, kinds_of
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network
 from jaxnet._pairs import steady, stepping
@@ -26,10 +26,8 @@ from jaxnet._results import Result, with_kinds
 R = TypeVar("R", bound=Result)
 
 
-def on_one_lane(net: Network, model: Any) -> tuple[Network, Any] | None:
+def _on_one_lane(net: Network, model: Any) -> tuple[Network, Any] | None:
     """The network and the motor, if the segment laws have them on one lane and in no mixture."""
-    if not is_mixed(net, model):
-        return net, model
     (first, *others), lane = kinds_of(model).values(), net.replace(lanes=1) if net.lanes > 1 else net
     shares_a_pool = net.lanes > 1 and getattr(first, "volume", None) is not None
     return None if others or shares_a_pool or is_mixed(lane, first) else (lane, first)
@@ -38,7 +36,7 @@ def on_one_lane(net: Network, model: Any) -> tuple[Network, Any] | None:
 def _by_laws(engine: Callable[..., R], net: Network, model: Any, start: Any) -> R | None:
     if not is_mixed(net, model):
         return engine(net, model, start)
-    if (alone := on_one_lane(net, model)) is None:
+    if (alone := _on_one_lane(net, model)) is None:
         return None
     (name,) = kinds_of(model)
     found = engine(*alone, start[name] if isinstance(start, Mapping) and start.keys() == {name} else start)
@@ -79,8 +77,7 @@ def solve(
     ('LD-HD', 0.1875)
     """
     limit = whole_number("max_steps", max_steps, 0, laws.STEP_LIMIT)
-    if not isinstance(correlations, bool | np.bool_):
-        raise ValueError(f"`correlations` must be True or False, got {correlations!r}.")
+    laws.check_correlations(correlations)
 
     def by_laws(net: Network, model: Any, start: Any) -> State:
         return laws.steady_state(net, model, sites, correlations, start, throw, limit)
@@ -154,5 +151,6 @@ def film_of(
 
     if found := _by_laws(by_laws, net, model, start):
         return found
-    sites = with_sites(first_motor(model) if isinstance(model, Mixture) else model, sites)
-    return stepping.film_of(net, model, times, sites, start, cells, max_steps, throw, valid)
+    return stepping.film_of(
+        net, model, times, with_sites(model, sites), start, cells, max_steps, throw, valid
+    )

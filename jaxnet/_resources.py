@@ -115,3 +115,8 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], most: int | None 
         yield from pool.map(with_settings(function), items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def at_once(*calls: Callable[[], object]) -> None:
+    """For first calls: much of XLA's compiling uses one core."""
+    list(in_threads(lambda call: call(), calls))

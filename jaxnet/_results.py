@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnet._checks import is_traced, whole_number
-from jaxnet._compiled import on_device
 from jaxnet._models.mixture import ALONE
 from jaxnet._network import Network, labels_of, paths_of, wiring_of
 from jaxnet._summaries import Summarised, dataset, numbers
@@ -29,12 +28,6 @@ class Events(NamedTuple):
     paused: Any
     steps: Any
     leaving: Any
-
-
-def trimmed_to(values: Any, size: int, axis: int) -> Any:
-    """The first so many along this axis. Known values compile nothing."""
-    index = (*[slice(None)] * (axis % values.ndim), slice(size))
-    return values[index] if is_traced(values) else on_device(np.asarray(values)[index])
 
 
 class Occupied(eqx.Module):

@@ -87,11 +87,10 @@ def _kept(content: bytes, dtype: np.dtype, size: int, fill: int, device: Any) ->
     return on_device(padded(np.frombuffer(content, dtype), size, fill))
 
 
-def trimmed(values: Array, size: int) -> Array:
-    """The first `size` along the last axis."""
-    if isinstance(values, jax.core.Tracer):
-        return jax.lax.slice_in_dim(values, 0, size, axis=jnp.ndim(values) - 1)
-    return on_device(np.asarray(values)[..., :size])
+def trimmed(values: Array, size: int, axis: int = -1) -> Array:
+    """The first `size` along this axis."""
+    index = (*[slice(None)] * (axis % jnp.ndim(values)), slice(size))
+    return values[index] if is_traced(values) else on_device(np.asarray(values)[index])
 
 
 def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Any]) -> T:

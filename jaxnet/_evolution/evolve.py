@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxnet import _resources
@@ -21,7 +20,7 @@ from jaxnet._checks import (
     passes,
     require,
 )
-from jaxnet._compiled import jit, lengthened, on_device, standard
+from jaxnet._compiled import jit, lengthened, standard, trimmed
 from jaxnet._evolution.film import Film
 from jaxnet._evolution.scheme import Frame, Scheme, longest_step, resampled
 from jaxnet._laws.branches import Flow, divide, refilled
@@ -159,8 +158,7 @@ def check_size(net: Network, model: Model | Bath, times: Any, sites: Any, cells:
 def _cut(name: str, values: Array, frames: int, net: Network) -> Array:
     """A field of the padded film, for these frames of this network."""
     size = net.n_junctions if name == "junction_density" else net.n_segments
-    index = (slice(frames), slice(size))[: values.ndim]
-    return values[index] if is_traced(values) else on_device(np.asarray(values)[index])
+    return trimmed(trimmed(values, size, 1) if values.ndim > 1 else values, frames, 0)
 
 
 def film_of(

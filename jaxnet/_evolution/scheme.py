@@ -102,11 +102,12 @@ class Scheme(NamedTuple):
     def mean(self, cells: Array) -> Array:
         return jnp.where(self.used(cells), cells, 0).sum(0) / self.active
 
+    def _speed(self) -> Array:
+        return jnp.array(self.process.law.speed * self.process.pace(), ndmin=2)
+
     def mean_current(self, cells: Array, borders: Array) -> Array:
         """In a jam the current of a border may fade within a few sites, and a cell's density tells more."""
-        own = jnp.array(self.process.law.speed * self.process.pace(), ndmin=2) * _Flux(
-            self.process.law.size
-        ).at(cells)
+        own = self._speed() * _Flux(self.process.law.size).at(cells)
         own += jnp.abs(jnp.diff(borders, axis=0)) / self.width[None]
         return self.mean(lesser(own, (borders[1:] + borders[:-1]) / 2))
 
@@ -181,9 +182,7 @@ class Scheme(NamedTuple):
         junction = stored((junction + step * fill * self.full()) / (1 + step * (fill + leave)))
         up, room = process.ends(junction)[0], process.ends(self.full() - junction)[1]
         into, out = stored((off * up, onto * room))
-        inner = jnp.array(process.law.speed * process.pace(), ndmin=2) * _Flux(process.law.size).passing(
-            None, faces[1][:-1], faces[0][1:]
-        )
+        inner = self._speed() * _Flux(process.law.size).passing(None, faces[1][:-1], faces[0][1:])
         inner = jnp.where(self.used(cells)[1:], inner, out[None])
         return jnp.concatenate([into[None], inner, out[None]]), junction
 

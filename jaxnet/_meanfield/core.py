@@ -1,7 +1,6 @@
 """The compiled solver: one program for each kind of model and size of network, whatever it is used for."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ from jaxnet._meanfield.long_steps import LongStepper
 from jaxnet._meanfield.stepper import Hint, Iterate, Stepper
 from jaxnet._models.rates import Rates
 from jaxnet._process.process import Process
-from jaxnet._resources import in_threads
+from jaxnet._resources import at_once
 
 MAX_STEPS = 5000
 
@@ -79,13 +78,10 @@ def settle(equations: LongSegments, limit: Array, valid: Array, hint: Hint | Non
 def settle_finite(
     equations: FiniteSegments, limit: Array | np.integer, valid: Array, hint: Hint | None
 ) -> Solution:
-    """Likewise. Much of XLA's compiling uses one core, so these long laws are two programs, built at once."""
+    """Likewise. These long laws are two programs, so that both cores compile."""
     if _iterated.is_new(equations, limit, valid, hint) and not is_traced(
         idle := jax.lax.stop_gradient((equations, limit, np.False_, hint))
     ):
-        jobs: tuple[Callable[[], object], ...] = (
-            functools.partial(_iterated, *idle),
-            functools.partial(_solution, idle[0], _iterated.blank(*idle)),
-        )
-        list(in_threads(lambda job: job(), jobs))
+        blank = _iterated.blank(*idle)
+        at_once(lambda: _iterated(*idle), lambda: _solution(idle[0], blank))
     return _solution(equations, _iterated(equations, limit, valid, hint))

@@ -32,10 +32,14 @@ STEP_LIMIT = 2**30  # which leaves room in an int32
 _MAX_VALUES = 50_000_000  # segments times parameter sets in one call
 
 
-def described(net: Network, model: Model | Bath, sites: Numbers, correlations: bool, throw: bool) -> Batch:
-    """Mean field can use any law. Correlations follow from the rules of hopping."""
+def check_correlations(correlations: bool) -> None:
     if not isinstance(correlations, bool | np.bool_):
         raise ValueError(f"`correlations` must be True or False, got {correlations!r}.")
+
+
+def described(net: Network, model: Model | Bath, sites: Numbers, correlations: bool, throw: bool) -> Batch:
+    """Mean field can use any law. Correlations follow from the rules of hopping."""
+    check_correlations(correlations)
     honours = [name for name in PARTS if (sites is not None if name == "finite" else not correlations)]
     batch = describe(net, model, sites, "`correlations=True`" if correlations else "`solve`", honours, throw)
     if correlations and (size := batch.members.law.size) is not None:
@@ -44,8 +48,8 @@ def described(net: Network, model: Model | Bath, sites: Numbers, correlations: b
     return batch
 
 
-def require_converged(state: State, limit: int) -> None:
-    advice = "Raise `max_steps`, turn on float64, or pass throw=False to inspect the result."
+def require_converged(state: State, limit: int, remedy: str = "Raise `max_steps`") -> None:
+    advice = f"{remedy}, turn on float64, or pass throw=False to inspect the result."
     if (converged := known(state.converged)) is None:
         require(~state.converged, f"The solve did not converge. {advice}", ConvergenceError)
     elif not converged.all():

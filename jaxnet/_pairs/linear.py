@@ -6,7 +6,7 @@ rest: links, branches, pools, and the cuts between chunks.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -98,6 +98,17 @@ class Eliminated(NamedTuple):
         return cls(inverse, follow, act, densities - _times(act, follow))
 
 
+def _narrowed(values: Array | float) -> Array:
+    return jnp.asarray(values, np.float32 if jnp.result_type(values).kind == "f" else None)
+
+
+@jax.jit  # so that it is traced once, though its shapes are asked for first
+def _eliminated(*local: Any) -> Eliminated:
+    """In float32, which takes half the time and memory. A preconditioner needs few digits."""
+    with jax.enable_x64(False):
+        return in_blocks(Eliminated.of, *local, block=_BLOCK)
+
+
 def _chunked(values: Array) -> Array:
     """From (…, cell) to (place in a chunk, …, chunk)."""
     size = values.shape[-1]
@@ -155,8 +166,8 @@ class Preconditioner(NamedTuple):
     def at(cls, x: Unknowns, problem: Problem, hurry: Array | float) -> "Preconditioner":
         system, law = problem.system, law_of(x, problem.system)
         local = law.density, x.contact, Others.of(law, system), Local.of(problem, x.free), hurry
-        bonds = in_blocks(Eliminated.of, *local, block=_BLOCK)
-        return cls(bonds, Chain.of(bonds.densities, system))
+        bonds = _eliminated(*jax.tree.map(_narrowed, local))
+        return cls(bonds, Chain.of(bonds.densities.astype(float), system))
 
     def solved(self, given: Unknowns, system: System) -> Unknowns:
         bonds, count = self.bonds, given.contact.shape[-1]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnet._checks import whole_number
-from jaxnet._compiled import compiled, standard
+from jaxnet._compiled import compiled, standard, trimmed
 from jaxnet._evolution.film import Film
 from jaxnet._laws.branches import divide
 from jaxnet._meanfield.state import State
 from jaxnet._pairs.equations import Unknowns
-from jaxnet._results import MAX_CELLS, Events, trimmed_to
+from jaxnet._results import MAX_CELLS, Events
 
 _FEWEST = 16  # segments, up to which all networks share a program
 
@@ -45,7 +45,7 @@ def profiles_of(cells: Cells, parts: int, segments: int) -> Array:
     """Means (…, segment, part)."""
     most = MAX_CELLS // max(cells.density.shape[-1], cells.density[..., 0].size * segments)
     parts = whole_number("cells", parts, 1, max(most, 1))
-    return trimmed_to(_in_equal_parts(cells, parts=parts, segments=standard(segments, _FEWEST)), segments, -2)
+    return trimmed(_in_equal_parts(cells, parts=parts, segments=standard(segments, _FEWEST)), segments, -2)
 
 
 class Kept(NamedTuple):

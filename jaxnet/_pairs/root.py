@@ -134,8 +134,8 @@ class Search:
         slope = Slope.at(x, self.problem, iterate.hurry, inverse)
         first = -slope.first(slope.value)
         size = stored(1 + jnp.abs(first))  # what is nearly absent may grow by many powers of ten
-        tolerance = jnp.clip(iterate.error, *self.tolerances)
-        flat = size * roughly(lambda v: slope.times(size * v) / size, first / size, tolerance)
+        wanted = jnp.clip(iterate.error, *self.tolerances)
+        flat = size * roughly(lambda v: slope.times(size * v) / size, first / size, wanted)
         change, (found, expected) = slope.change(flat), totals([], [jnp.abs(flat), jnp.abs(first)])
         now, more = jax.jvp(lambda density: _weights(density, system), (x.density,), (change.density,))
         more = stored(more / now)

@@ -13,7 +13,7 @@ from jaxnet._pairs.readout import fields_of
 from jaxnet._pairs.results import MixedState
 from jaxnet._pairs.root import MOST_STEPS, root, search
 from jaxnet._pairs.theory import Theory, for_each
-from jaxnet._resources import in_threads
+from jaxnet._resources import at_once
 
 
 def steady_state(
@@ -24,11 +24,12 @@ def steady_state(
 
     def solved(theory: Theory) -> MixedState:
         theory.require_steady_state()
-        problem, guess = theory.at_rest(), theory.started(start)
-        rough, idle = np.bool_(theory.resumed(start) is None), np.int32(0)
+        problem, resumed = theory.at_rest(), theory.resumed(start)
+        guess, rough, idle = resumed or theory.started(start), np.bool_(resumed is None), np.int32(0)
         if search.is_new(problem, guess, rough, idle) and not is_traced((problem, guess, theory.readout)):
-            jobs: Any = (search, problem, guess, rough, idle), (fields_of, guess, problem, theory.readout)
-            list(in_threads(lambda job: job[0](*job[1:]), jobs))  # which compiles both at once
+            at_once(
+                lambda: search(problem, guess, rough, idle), lambda: fields_of(guess, problem, theory.readout)
+            )
         found = root(problem, guess, rough, theory.limit(limit))
         fields = fields_of(found.x, problem, theory.readout)
         fields = nan_where(fields, ~found.done, problem)
@@ -40,5 +41,5 @@ def steady_state(
 
     state = for_each(net, model, sites, throw, solved)
     if throw:
-        require_converged(state, limit)
+        require_converged(state, limit, "Raise `max_steps`" if limit < MOST_STEPS else "Use `simulate`")
     return state

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxnet import _resources
 from jaxnet._checks import ConvergenceError, float_type, nan_where, require
-from jaxnet._compiled import compiled, lengthened, standard
+from jaxnet._compiled import compiled, lengthened, standard, trimmed
 from jaxnet._network import Network
 from jaxnet._pairs.equations import Problem, Unknowns
 from jaxnet._pairs.readout import Readout, fields_of
@@ -21,7 +21,6 @@ from jaxnet._pairs.results import MixedFilm, profiles_of
 from jaxnet._pairs.root import MOST_STEPS, extrapolated, root
 from jaxnet._pairs.system import System
 from jaxnet._pairs.theory import Theory, for_each
-from jaxnet._results import trimmed_to
 
 STEPS = 160  # in a film of 10⁵ hops, each is 7% longer than the last, which leaves 0.1% of a relaxation
 _SHORTEST = 1e-3  # hops, for a film whose only time is 0
@@ -78,7 +77,7 @@ def film_of(
         raise ValueError(f"Mixed traffic takes {STEPS} steps, and `max_steps` is {max_steps:,}: raise it.")
 
     def filmed(theory: Theory) -> MixedFilm:
-        first, frames = theory.started(start), standard(len(times), _FRAMES)
+        first, frames = theory.resumed(start) or theory.started(start), standard(len(times), _FRAMES)
         size = float_type().itemsize * sum(v.size for v in first) * _KEPT * (STEPS + frames)
         _resources.require_memory(size, "This film", "Use fewer times or kinds, or `solve`.")
         steps = lengthened(theory.units.in_steps(times), frames).astype(float_type())
@@ -87,7 +86,7 @@ def film_of(
             message = "A step in time did not converge. Turn on float64, or use `simulate`."
             require(~sound, message, ConvergenceError)
         found = nan_where(found, ~sound, (theory.system, first, steps))
-        x, fields = jax.tree.map(lambda v: trimmed_to(v, len(times), 0), found)
+        x, fields = jax.tree.map(lambda v: trimmed(v, len(times), 0), found)
         films = []
         for own in theory.by_kind(fields, len(times)):
             own["_profiles"] = profiles_of(own.pop("_cells"), cells, net.n_segments)

@@ -23,7 +23,7 @@ from jaxnet._checks import (
 )
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import own_parts, rates_of
-from jaxnet._models.mixture import Mixture
+from jaxnet._models.mixture import Mixture, first_motor
 from jaxnet._models.motor import Bath, Motor, checked, hop_rate, no_theory, present, shorter_than_a_motor
 from jaxnet._models.own import OwnLaw
 from jaxnet._models.parameters import parameter_range, parameters_of, prepared
@@ -243,12 +243,12 @@ def describe(
     return Batch(wiring, member, shape, valid, stranded_junction(net))
 
 
-def with_sites(model: Model | Bath, sites: Numbers) -> Numbers:
+def with_sites(model: Model | Bath | Mixture, sites: Numbers) -> Numbers:
     """For an engine that cannot do without."""
     if sites is not None and sites is not False:
         return sites
-    if isinstance(model, Bath):
-        if model.motor.step is not None:
+    if isinstance(model, Bath | Mixture):
+        if first_motor(model).motor.step is not None:
             return True
         warn(f"The motor has no `step`, so a segment gets {USUAL_SITES} sites. Set one, or give `sites`.")
     return USUAL_SITES
