@@ -33,7 +33,7 @@ from jaxnet._pairs.equations import (
 )
 from jaxnet._pairs.system import System
 
-_CHUNK = 512  # cells in a row. Chunks are solved side by side, and a run is seldom as long as one
+_CHUNK = 256  # cells in a row. Chunks are solved side by side, and a run is seldom longer than one
 _BLOCK = 128  # bonds, whose slopes about fit the cache
 _PASSES, _RESTARTS = 400, 6  # a pass carries a change over one branch, and few runs have a hundred
 _GOAL, _ENOUGH = 0.62, 0.4  # powers of the precision. In a jam, rounding may leave far more than the first
@@ -198,7 +198,7 @@ class Slope(NamedTuple):
 
         def first(given: Unknowns) -> Array:
             given = stored(jax.tree.map(jnp.divide, given, size._replace(free=1)))
-            return ravel_pytree(inverse.solved(given, problem.system))[0]
+            return stored(ravel_pytree(stored(inverse.solved(given, problem.system)))[0])  # type: ignore[no-any-return]
 
         def change(flat: Array) -> Unknowns:
             return stored(jax.tree.map(jnp.multiply, unflat(flat), size))  # type: ignore[no-any-return]
