@@ -10,6 +10,7 @@ from jaxnet._compiled import source as _source
 from jaxnet._compiled import use_cache
 from jaxnet._engines import evolve, solve
 from jaxnet._evolution.film import Film
+from jaxnet._expected.expect import expect
 from jaxnet._files.filaments import read_filaments
 from jaxnet._files.networks import read_network
 from jaxnet._fitting.fit import fit
@@ -50,6 +51,7 @@ __all__ = [
     "Run",
     "State",
     "evolve",
+    "expect",
     "fit",
     "fit_motor",
     "graphs",

@@ -30,7 +30,7 @@ Numbers = Any
 Scalar = Float[ArrayLike, ""]
 Fault = tuple[Any, str]
 """A condition, possibly traced, and the message for when it holds."""
-_ON_HOST = np.ndarray, np.generic, float, bool
+_ON_HOST = np.ndarray, np.generic, float, int, type(None)
 
 
 class ConvergenceError(RuntimeError):
@@ -55,14 +55,19 @@ def unchecked(kind: type[T], fields: dict[str, Any]) -> T:
 def is_traced(tree: Any) -> bool:
     if isinstance(tree, _ON_HOST):  # the usual case, dozens of times in a solve
         return False
-    kinds = set(map(type, jax.tree.leaves(tree)))
-    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    return any(map(_is_tracer, map(type, jax.tree.leaves(tree))))
+
+
+@functools.cache
+def _is_tracer(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def known(value: Any) -> np.ndarray | None:
     """Its numbers, which `grad` alone does not hide; or None."""
-    value = jax.lax.stop_gradient(value) if is_traced(value) else value
-    return None if is_traced(value) else np.asarray(value)
+    if is_traced(value) and is_traced(value := jax.lax.stop_gradient(value)):
+        return None
+    return np.asarray(value)
 
 
 def float_type() -> np.dtype:

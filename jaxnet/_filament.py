@@ -188,12 +188,17 @@ def flooded(
     return film_of(Network.from_edges([0], [1]), bath, t, throw=False, **options), step
 
 
-def seen_along(film: Film, x: Array, length: Numbers, step: Numbers, blur: Array) -> Array:
-    """The occupancy of a `flooded` filament through a blur, as (time, x)."""
-    seen = _imaging.along_line(film.profiles()[:, 0], x - step, length - 2 * step, blur)
-    for end, place in zip(film.junction_density.T, (0.0, length - step), strict=True):
+def blurred(cells: Array, ends: Array, x: Array, length: Numbers, step: Numbers, blur: Array) -> Array:
+    """As (time, x), from the occupancy (time, cell) between a filament's first and last site, and of those."""
+    seen = _imaging.along_line(cells, x - step, length - 2 * step, blur)
+    for end, place in zip(ends.T, (0.0, length - step), strict=True):
         seen += _imaging.along_line(end[:, None], x - place, step, blur)
     return seen
+
+
+def seen_along(film: Film, x: Array, length: Numbers, step: Numbers, blur: Array) -> Array:
+    """The occupancy of a `flooded` filament through a blur, as (time, x)."""
+    return blurred(film.profiles()[:, 0], film.junction_density, x, length, step, blur)
 
 
 @compiled("a profile", varying=1)

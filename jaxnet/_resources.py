@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -120,3 +121,16 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], most: int | None 
 def at_once(*calls: Callable[[], object]) -> None:
     """For first calls: much of XLA's compiling uses one core."""
     list(in_threads(lambda call: call(), calls))
+
+
+def from_host(function: Callable[..., T], shapes: T, *arguments: Any) -> T:
+    """What NumPy code gives, also under `jit` and `vmap`: a named tuple of real arrays with these `shapes`."""
+    kind, settled = jax.dtypes.canonicalize_dtype(float), with_settings(function)
+
+    def call(*given: Any) -> list[np.ndarray]:
+        return [np.asarray(values, kind) for values in settled(*jax.tree.map(np.asarray, given))]  # type: ignore[attr-defined]
+
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        kinds = [jax.ShapeDtypeStruct(shape, kind) for shape in shapes]  # type: ignore[attr-defined]
+        return type(shapes)(*jax.pure_callback(call, kinds, *arguments, vmap_method="sequential"))
+    return type(shapes)(*call(*arguments))

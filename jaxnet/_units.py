@@ -35,6 +35,7 @@ _EXAMPLES = {
     "time": "ms, s or min",
     "concentration": "pM, nM or µM",
     "speed": "nm/s or µm/min",
+    "amount": "1/µm for obstacles, or nM for motors",
 }
 
 
@@ -45,8 +46,13 @@ def words(text: str) -> list[str]:
 
 
 def recognised(unit: str, kind: str) -> tuple[str, float] | None:
-    """The usual spelling and the size of a "length", "time", "concentration" or "speed"."""
+    """The usual spelling and the size of a "length", "time", "concentration", "amount" or "speed"."""
     parts = [word for word in words(unit) if word != "in"]
+    if kind == "amount":  # of motors in solution, or of obstacles along a filament
+        if len(parts) == 1:
+            return recognised(unit, "concentration")
+        length = recognised(" ".join(word for word in parts if word not in ("per", "1")), "length")
+        return length and (f"1/{length[0]}", 1 / length[1])
     if kind == "speed":
         parts = [word for word in parts if word not in ("per", "1")]
         length, time = map(recognised, parts, ("length", "time")) if len(parts) == 2 else (None, None)

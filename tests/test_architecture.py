@@ -15,7 +15,7 @@ LAYERS = [
     ["segment", "graphs", "theory", "_imaging", "_camera", "_results"],
     ["_process"],
     ["_meanfield", "_lattice"],
-    ["_evolution", "lattice"],
+    ["_evolution", "_expected", "lattice"],
     ["_pairs"],
     ["_engines"],
     ["_filament", "_motility"],

@@ -89,8 +89,8 @@ def _kept(content: bytes, dtype: np.dtype, size: int, fill: int, device: Any) ->
 
 def trimmed(values: Array, size: int, axis: int = -1) -> Array:
     """The first `size` along this axis."""
-    index = (*[slice(None)] * (axis % jnp.ndim(values)), slice(size))
-    return values[index] if is_traced(values) else on_device(np.asarray(values)[index])
+    index = (slice(None),) * (axis % values.ndim) + (slice(size),)
+    return values[index] if isinstance(values, jax.core.Tracer) else on_device(np.asarray(values)[index])
 
 
 def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Any]) -> T:

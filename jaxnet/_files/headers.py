@@ -12,6 +12,10 @@ from jaxnet._files.table import Table
 # Each quantity's kind of unit, and the words that may begin its header.
 QUANTITIES = {
     "concentration": ("concentration", ("concentration", "conc", "motor concentration", "c")),
+    "amount": (
+        "amount",
+        ("amount", "obstacle density", "roadblock density", "obstacles", "roadblocks", "competitor"),
+    ),
     "speed": ("speed", ("velocity", "speed", "v")),
     "run_length": ("length", ("run length",)),
     "dwell_time": ("time", ("dwell time", "lifetime", "dwell", "residence time", "run time")),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnet._fitting import parameters, uncertainty
+from jaxnet._fitting.likelihood import Likelihood
 from jaxnet._fitting.minimise import FROM_AFAR, FROM_NEARBY, Descent, Point, side_by_side
 from jaxnet._fitting.parameters import Chart, Shapes
 from jaxnet._fitting.result import Fit
@@ -227,4 +228,13 @@ class LeastSquares:
             undetermined=tuple(itertools.compress(labels, undetermined)),
             at_bound=tuple(itertools.compress(labels, at_bound & ~undetermined)),
             combinations=dict(self._combinations(best, curvature, candidates)) if len(candidates) > 1 else {},
+            _likelihood=Likelihood(
+                self.residuals,
+                chart,
+                self.start,
+                self.shapes,
+                best,
+                unit,
+                self.dof if self.noise_dof is None else self.noise_dof,
+            ),
         )

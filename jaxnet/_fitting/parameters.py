@@ -25,12 +25,12 @@ class Chart(NamedTuple):
         return np.isinf(self.low) & np.isinf(self.high)
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        has_low, has_high, xp = np.isfinite(self.low), np.isfinite(self.high), x.__array_namespace__()
         low, high = np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
-        grown = np.exp(np.where(self.linear, 0, x))
-        one_sided = np.where(has_low, low + grown, high - 1 / grown)
-        between = np.clip(low + (high - low) / (1 + 1 / grown), low, high)
-        return np.where(self.linear, x * self.scale, np.where(has_low & has_high, between, one_sided))
+        grown = xp.exp(xp.where(self.linear, 0, x))
+        one_sided = xp.where(has_low, low + grown, high - 1 / grown)
+        between = xp.clip(low + (high - low) / (1 + 1 / grown), low, high)
+        return xp.where(self.linear, x * self.scale, xp.where(has_low & has_high, between, one_sided))
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)

@@ -4,9 +4,14 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxnet import _summaries
+from jaxnet._checks import Numbers, as_float, is_traced
+from jaxnet._fitting.likelihood import Likelihood
+from jaxnet._fitting.posterior import Prior, sampled
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,6 +43,55 @@ class Fit(eqx.Module):
     undetermined: tuple[str, ...] = eqx.field(static=True)
     at_bound: tuple[str, ...] = eqx.field(static=True)
     combinations: dict[str, np.ndarray] = eqx.field(default_factory=dict)
+    _likelihood: Likelihood | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+
+    def _own_likelihood(self) -> Likelihood:
+        if (
+            self._likelihood is None
+            or is_traced(self.chi2)
+            or np.any(self.chi2 != self._likelihood.best.chi2)
+        ):
+            raise ValueError(
+                "A fit that was saved, copied by JAX or traced has no likelihood. Fit the data again."
+            )
+        return self._likelihood
+
+    def log_likelihood(self, params: Mapping[str, Numbers] | None = None) -> Array:
+        """The likelihood that the fit used, up to a constant, with these `params` and the others at their best.
+
+        With known error bars it is −χ²/2. It has first and second derivatives, and works under `jit` and `vmap`.
+        """
+        for name in set(params or ()) - self.params.keys():
+            raise ValueError(f"`{name}` was not fitted. Choose from {', '.join(self.params)}.")
+        given = {
+            k: jnp.broadcast_to(as_float(k, v), np.shape(self.params[k]))
+            for k, v in (self.params | dict(params or {})).items()
+        }
+        own = self._own_likelihood()
+        return own.logarithm(jnp.concatenate([given[name].ravel() for name, _ in own.shapes]))
+
+    def posterior(
+        self,
+        draws: int = 1000,
+        *,
+        key: Any,
+        chains: int = 4,
+        warmup: int = 200,
+        priors: Mapping[str, Prior] | None = None,
+        progress: bool | None = None,
+    ) -> "xr.Dataset":
+        """So many `draws` in each of the `chains`, by the No-U-Turn sampler after `warmup` steps.
+
+        Each parameter is a variable with the dimensions `chain` and `draw`, and the attributes `prior`, `r_hat`
+        and `effective_size`. By default a rate's prior is log-normal: its median is where the fit started, and
+        95% of it lies within a factor of 1,000. `priors` gives others by name: the ends (low, high) of that 95%,
+        or a JAX function from the value to its log-density. Chains that failed are warned of.
+        """
+        found = sampled(self._own_likelihood(), draws, key, chains, warmup, priors or {}, progress)
+        for name, unit in getattr(self, "units", {}).items():
+            if name in found and unit:
+                found[name].attrs["units"] = unit
+        return found
 
     def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values, errors and intervals, in the order of `labels`."""

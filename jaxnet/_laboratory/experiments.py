@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _filament, observables
-from jaxnet._laboratory import traces
+from jaxnet._laboratory import mixed, traces
+from jaxnet._laboratory.mixed import DOUBT, FITTED
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.result import Curve
-from jaxnet._models.motor import Motor, hop_rate, present
+from jaxnet._models.mixture import Obstacle
+from jaxnet._models.motor import BEYOND_LAWS, Bath, Motor, beyond_laws, hop_rate, present
 from jaxnet._network.wiring import FACTORS
 
 
@@ -45,12 +47,17 @@ class Experiment(abc.ABC):
     volume: float | None = None
     decoration: str | None = None
     notes: tuple[str, ...] = ()
-    origin: tuple[str, ...] = ()  # the columns and units that were taken, and what was left out
+    origin: tuple[str, ...] = ()  # the columns and units that were taken; and then all that was warned of
+    findings: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+    among: dict[str, Bath | Obstacle] = dataclasses.field(default_factory=dict)
+    on_lattice: bool = False
 
     kind: ClassVar[str]
     x_label: ClassVar[str]
     rates: ClassVar[tuple[str, ...]]  # those fitted by default
-    assumes_step: ClassVar = False  # that of a kinesin, for a motor that has none
+    needs_step: ClassVar = False
+    takes_mixtures: ClassVar = False
     is_picture: ClassVar = False  # which is slow to predict, and whose noise depends on the prediction
 
     @property
@@ -69,6 +76,37 @@ class Experiment(abc.ABC):
     def default_rates(self, motor: Motor) -> list[str]:
         return list(self.rates)
 
+    def suited(self, motor: Motor, free: Sequence[str]) -> "Experiment":
+        """With those of its observations that such a fit can predict."""
+        if not self.takes_mixtures and (lacking := further_rates(motor, free)):
+            raise ValueError(f"No fit of a {self.kind} has {' or '.join(lacking)}: leave that out.")
+        return self
+
+    def beside(self, among: dict[str, Bath | Obstacle], on_lattice: bool) -> "Experiment":
+        if (among or on_lattice) and not self.takes_mixtures:
+            raise ValueError(
+                f'`among` and engine="lattice" are for tables of motility and profiles, and {self.name} has '
+                f"{self.kind}. Fit it apart."
+            )
+        if FITTED in among:
+            raise ValueError(
+                f"{FITTED!r} is the name of the motor that is fitted: choose another in `among`."
+            )
+        return dataclasses.replace(self, among=among, on_lattice=on_lattice)
+
+    def is_mixed(self, motor: Motor, free: Sequence[str] = ()) -> bool:
+        """Whether it needs the theory of mixed traffic."""
+        return self.takes_mixtures and bool(self.among or further_rates(motor, free))
+
+    @property
+    def assumes_step(self) -> bool:
+        """That of a kinesin, for a motor that has none."""
+        return self.needs_step or self.on_lattice
+
+    def simulated(self, motor: Motor, optics: dict[str, Any], key: Array, tries: float) -> dict[str, Array]:
+        """The `signals` by the exact process, in about so many tries of a motor."""
+        raise NotImplementedError
+
     @property
     def factors(self) -> dict[str, str]:
         """The names of its decoration's factors, such as "tau.speed", by the rate that each scales."""
@@ -77,7 +115,8 @@ class Experiment(abc.ABC):
     def starts(self, motor: Motor) -> dict[str, float]:
         """The `guesses`, with those that all kinds share."""
         own = self.guesses(motor)
-        return own | {"facilitated": own["detachment"]} | dict.fromkeys(self.factors.values(), 1.0)
+        stops = {"pause": own["detachment"], "resume": 3 * own["detachment"]} if self.takes_mixtures else {}
+        return stops | own | {"facilitated": own["detachment"]} | dict.fromkeys(self.factors.values(), 1.0)
 
     def decorated(self, motor: Motor, values: dict[str, Any]) -> Motor:
         """The motor on these filaments, by those of their factors that are among the `values`."""
@@ -115,6 +154,11 @@ class Experiment(abc.ABC):
         )
 
 
+def further_rates(motor: Motor, free: Sequence[str]) -> list[str]:
+    """Those that the segment laws lack."""
+    return list(dict.fromkeys([*beyond_laws(motor), *(f"`{name}`" for name in free if name in BEYOND_LAWS)]))
+
+
 def is_rate(name: str) -> bool:
     """Whether a parameter is the motor's or a decoration's, and not the microscope's."""
     return name in Motor.units or "." in name
@@ -129,8 +173,11 @@ def typical(values: np.ndarray) -> float:
 class Motility(Experiment):
     concentrations: np.ndarray
     length: float | None = None
+    amounts: np.ndarray | None = None  # of the first kind that it is `among`
+    amount_unit: str = ""
 
     kind = "motility"
+    takes_mixtures: ClassVar = True
     x_label = "concentration (nM)"
     rates = ("speed", "attachment", "detachment")
     labels: ClassVar = {
@@ -154,8 +201,41 @@ class Motility(Experiment):
         }
 
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
-        found = observables.motility(motor, self.concentrations, length=self.length, volume=self.volume)
+        if self.is_mixed(motor):
+            found, doubt = mixed.in_theory(self._setting(motor), self.concentrations, self.amounts)
+            return self._labelled(found) | {DOUBT: doubt}
+        return self._labelled(
+            observables.motility(motor, self.concentrations, length=self.length, volume=self.volume)
+        )
+
+    def _setting(self, motor: Motor) -> mixed.Setting:
+        return mixed.Setting(motor, self.among, self.length, self.volume)
+
+    def _labelled(self, found: Any) -> dict[str, Array]:
         return {label: getattr(found, name) for name, label in self.labels.items() if label in self.observed}
+
+    def simulated(self, motor: Motor, optics: dict[str, Any], key: Array, tries: float) -> dict[str, Array]:
+        return self._labelled(
+            mixed.on_rings(self._setting(motor), self.concentrations, self.amounts, key, tries)
+        )
+
+    def beside(self, among: dict[str, Bath | Obstacle], on_lattice: bool) -> Experiment:
+        first = next(iter(among.values()), None)
+        if self.amounts is not None and not isinstance(first, Bath if self.amount_unit == "nM" else Obstacle):
+            example = "motor.at(1.0)" if self.amount_unit == "nM" else "jn.Obstacle(density=1.0)"
+            raise ValueError(
+                f'{self.name} has amounts in {self.amount_unit}: say of what, by among={{"name": {example}}}.'
+            )
+        return super().beside(among, on_lattice)
+
+    def default_rates(self, motor: Motor) -> list[str]:
+        """Among obstacles, motors at one concentration tell nothing of their own landing."""
+        alone = self.amounts is not None and not np.ptp(self.concentrations)
+        return [name for name in self.rates if name != "attachment" or not alone]
+
+    def curves(self, fitted: Fitted) -> Iterator[Curve]:
+        x_label = self.x_label if self.amounts is None else f"amount ({self.amount_unit})"
+        return (curve._replace(x_label=x_label) for curve in super().curves(fitted))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -212,6 +292,7 @@ class Profile(Intensities):
     several: traces.Traces | None
 
     kind = "profile"
+    takes_mixtures: ClassVar = True
     rates = ("entry", "attachment", "end")
 
     def default_rates(self, motor: Motor) -> list[str]:
@@ -233,8 +314,19 @@ class Profile(Intensities):
         }
 
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+        if self.is_mixed(motor):
+            return mixed.profile(
+                self._setting(motor), self.nanomolar, self.from_minus_end(optics), optics["blur"]
+            )
         given = self.from_minus_end(optics), self.nanomolar, self.length
         return {"intensity": observables.intensity(motor, *given, blur=optics["blur"], volume=self.volume)}
+
+    def _setting(self, motor: Motor) -> mixed.Setting:
+        return mixed.Setting(motor, self.among, self.length, self.volume)
+
+    def simulated(self, motor: Motor, optics: dict[str, Any], key: Array, tries: float) -> dict[str, Array]:
+        given = self.nanomolar, self.from_minus_end(optics), optics["blur"]
+        return mixed.on_a_filament(self._setting(motor), *given, key, tries)
 
     def refined(self, fitted: Fitted) -> dict[str, Observation]:
         if self.several is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,38 +10,22 @@ import numpy as np
 from jaxnet._checks import is_traced, warn, whole_number
 from jaxnet._fitting import parameters
 from jaxnet._fitting.fit import checked
-from jaxnet._fitting.least_squares import PROFILED, LeastSquares
-from jaxnet._fitting.minimise import Descent
-from jaxnet._fitting.result import POOR, Fit
-from jaxnet._fitting.uncertainty import p_value
-from jaxnet._laboratory.experiments import Experiment, Intensities, Motility, is_rate
-from jaxnet._laboratory.joint import OWN, Joint
+from jaxnet._fitting.least_squares import LeastSquares
+from jaxnet._fitting.result import Fit
+from jaxnet._laboratory import searching, simulated, verdicts
+from jaxnet._laboratory.experiments import DOUBT, Experiment, Intensities, Motility
+from jaxnet._laboratory.joint import Joint
 from jaxnet._laboratory.reading import read_measurements
 from jaxnet._laboratory.result import MotorFit
-from jaxnet._laboratory.survival import Tracks
-from jaxnet._models.mixture import Mixture
-from jaxnet._models.motor import (
-    BEYOND_LAWS,
-    Motor,
-    hop_rate,
-    known_rates,
-    mixed_conditions,
-    no_theory,
-    refuse_beyond_laws,
-)
+from jaxnet._laboratory.survival import REVERSALS, Tracks
+from jaxnet._models.mixture import Mixture, Obstacle
+from jaxnet._models.motor import DIMER, Bath, Motor, known_rates, mixed_conditions
+from jaxnet._pairs.doubt import WARNED
 from jaxnet._process.cautions import PoorTheory
 
 _OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm", "brightness": ""}
 _PER_CONCENTRATION = ("attachment", "entry")
-_MECHANISMS = {"entry": "loading at the minus end", "attachment": "landing along the lattice"}
-_RIVAL = 20.0  # a minimum this much higher in χ² may still be allowed, once the traces are combined anew
-_STARTS = 8
-_FEW_STARTS = 3  # for an image, which is slow; and for a fit that lacks a mechanism and so has fewer minima
-_DIMER = 0.008  # µm, the step along a microtubule
-_SAME = 0.2  # rough descents that end within this in χ² have found one minimum
-SIZES = (1, 2, 3, 4)  # sites: up to twice what a kinesin covers
-_NOTABLE = 0.02  # a smaller relative bias is lost in any experiment's errors
-_SCOUTS, _ROUGH_STEPS = 4, 25  # the first descents and their steps: they only find the profile's shape
+ENGINES = "theory", "lattice"
 
 
 def default_rates(experiments: Sequence[Experiment], motor: Motor) -> list[str]:
@@ -95,125 +79,70 @@ def _check_errors(experiments: Sequence[Experiment]) -> None:
         )
 
 
-def _starts(squares: LeastSquares, count: int) -> np.ndarray:
-    """Only the rates are scattered, since the data give good guesses for the optics."""
-    return squares.scattered(count, np.array([is_rate(v) for v in parameters.labels(squares.shapes)]))
-
-
-def _distinct(descents: Sequence[Descent]) -> Iterator[np.ndarray]:
-    """Where they ended, unless the data cannot tell that from the end of a better one."""
-    for k, (x, chi2, *_) in enumerate(ends := [descent.best for descent in descents]):
-        level = (other for other in ends[:k] if chi2 < other.chi2 + _SAME)
-        if not any((x - other.x) @ other.curvature @ (x - other.x) < _SAME for other in level):
-            yield x
-
-
-def _prepared(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, np.ndarray]:
-    """The problem and its starts. The model helps to weigh traces and pixels, so a rough fit is first."""
-    squares = joint.squares(max_steps)
-    points = _starts(squares, starts)
-    if joint.has_picture or any(getattr(term.experiment, "several", None) for term in joint.terms):
-        scouts = points if joint.has_picture else points[:_SCOUTS]
-        first = list(_distinct(joint.squares(_ROUGH_STEPS).descents(scouts, rough=True)))
-        again, steps = [*first, *points[len(scouts) :]], 2 * _ROUGH_STEPS if joint.has_picture else max_steps
-        minima = [d.best for d in joint.refined(first[0]).squares(steps).descents(again, rough=True)]
-        squares = joint.refined(minima[0].x).squares(max_steps)
-        points = np.array([point.x for point in minima if point.chi2 <= minima[0].chi2 + _RIVAL])
-        points = points[np.diff([point.chi2 for point in minima[: len(points)]], prepend=-np.inf) > _SAME]
-    return squares, points
-
-
-def _by_size(joint: Joint, squares: LeastSquares, points: np.ndarray) -> tuple[dict[int, float], np.ndarray]:
-    """Sets the best whole size. Returns the rise in χ² at each, and the best point."""
-    found = {}
-    for size in SIZES:
-        joint.tried["size"] = size
-        found[size] = squares.descents(points, rough=True)[0].best
-    joint.tried["size"] = best = min(found, key=lambda size: found[size].chi2)
-    least = found[best].chi2
-    return {size: (point.chi2 - least) / squares.unit(least) for size, point in found.items()}, found[best].x
-
-
-def _size_verdict(rises: dict[int, float], squares: LeastSquares, result: Fit) -> str:
-    allowed = [
-        str(size) for size in sorted(rises, key=rises.__getitem__) if rises[size] <= squares.critical**2
-    ]
-    listed = ", ".join(f"{rise:.1f} at {size}" for size, rise in rises.items())
-    if result.p_value < POOR:
-        verdict = "Since the fit is poor at every size, that decides nothing."
-    elif allowed[1:]:
-        verdict = (
-            f"The data allow size {' or '.join(allowed)}, and the intervals hold only if it is {allowed[0]}."
+def _reported(
+    joint: Joint, squares: LeastSquares, result: Fit, started: Motor, starts: int, **more: Any
+) -> MotorFit:
+    """With its motor, curves and notes. `more` has the `sizes`, `products`, and further notes."""
+    experiments, products, sizes = [term.experiment for term in joint.terms], more["products"], more["sizes"]
+    found = started.replace(**{k: v for k, v in (result.params | joint.tried).items() if k in Motor.units})
+    fitted = [term.fitted(parameters.joined(result.params, joint.shapes)) for term in joint.terms]
+    cautions = verdicts.once(joint, [(*one.origin[1:], *one.cautions) for one in experiments])
+    cautions += filter(None, [mixed_conditions(found)])
+    if not more["on_lattice"]:
+        cautions += filter(None, [verdicts.of_spacing(found, [*result.params])])
+        if (doubt := max(np.max(own.signals.get(DOUBT, 0)) for own in fitted)) > WARNED:
+            cautions.append(
+                f'At these rates the theory may be off by {doubt:.0%}. Fit with engine="lattice".'
+            )
+            warn(cautions[-1], PoorTheory)
+    findings = verdicts.once(joint, [one.findings for one in experiments])
+    if not result.undetermined:
+        findings += dict.fromkeys(remark for one in experiments for remark in one.remarks(found))
+    intervals, rises = dict(result.intervals), {}
+    if result.converged and any(isinstance(one, Intensities) for one in experiments):
+        for name, rises[name], verdict in verdicts.of_mechanisms(squares, result, starts):
+            findings.append(verdict)
+            if rises[name] <= squares.critical**2:  # a distant minimum, which the profile did not reach
+                intervals[name] = np.array([0, intervals[name][1]])
+    findings += [verdicts.of_sizes(sizes, squares, result)] if sizes else []
+    assumed = [*verdicts.assumptions(joint), *more["assumed"]]
+    if products:
+        assumed.append(
+            "Without a concentration, attachment and entry are per second, and the motor lacks them."
         )
-    else:
-        verdict = (
-            f"The data prefer size {allowed[0]}"
-            + ", the largest tried" * (allowed[0] == str(SIZES[-1]))
-            + "."
-        )
-    return f"By size, χ² rises by {listed}. {verdict}"
+    fixed = {name: float(value) for name, value in known_rates(found).items() if name not in result.params}
+    units = Motor.units | _OPTICS | REVERSALS | dict.fromkeys(products, "1/s")
+    return MotorFit.of(
+        dataclasses.replace(result, intervals=intervals),
+        tuple(curve for one, own in zip(experiments, fitted, strict=True) for curve in one.curves(own)),
+        motor=found.replace(**dict.fromkeys(products)),
+        fixed=fixed,
+        without=rises,
+        sizes=sizes,
+        observable="+".join(dict.fromkeys(experiment.kind for experiment in experiments)),
+        units={name: units.get(name, "") for name in (*result.params, *fixed)},
+        notes=(*assumed, *cautions, *findings),
+        cautions=tuple(cautions),
+        assumptions=tuple(assumed),
+    )
 
 
-def _solved(joint: Joint, starts: int, max_steps: int) -> tuple[LeastSquares, Fit, dict[int, float]]:
-    (squares, points), rises = _prepared(joint, starts, max_steps), dict[int, float]()
-    if joint.tried:
-        best = _by_size(joint, squares, points)[1]
-        squares = joint.refined(best).squares(max_steps)
-        rises, best = _by_size(joint, squares, np.r_[best[None], _starts(squares, min(starts, _FEW_STARTS))])
-        points = np.r_[best[None], points]
-    labels = parameters.labels(joint.shapes)
-    shared = np.array([label.partition("[")[0] not in OWN for label in labels])
-    profiled = shared | (len(labels) <= PROFILED) & (np.array(labels) != "brightness")
-    if (
-        joint.has_picture
-    ):  # each profile takes seconds, and the curvature serves for the optics, or a poor fit
-        profiled = np.array([is_rate(label) or label.startswith("scale") for label in labels])
-        profiled &= p_value(squares.measure(points[0]).chi2, squares.dof, squares.noise_dof) >= POOR
-    return squares, squares.result(points, profiled), rises
-
-
-def _mechanisms(squares: LeastSquares, result: Fit, starts: int) -> Iterator[tuple[str, float, str]]:
-    """For each way onto the filament: its rate, the rise in χ² without it, and what that means."""
-    best = parameters.coordinates(squares.chart, parameters.joined(result.params, squares.shapes))
-    points = np.r_[best[None], _starts(squares, min(starts, _FEW_STARTS))]
-    for name in (name for name in _MECHANISMS if name in result.params):
-        other = squares.without(result.labels.index(name), points, result.chi2)
-        rise = max(other.best.chi2 - result.chi2, 0) / squares.unit(result.chi2)
-        combined = [label for label in result.combinations if name in label.split() and "×" in label]
-        if not other.converged:
-            verdict = "that fit did not converge, so it decides nothing"
-        elif result.p_value < POOR:
-            verdict = "since the fit is poor even with it, that decides nothing"
-        elif rise <= squares.critical**2:
-            verdict = "the data do not need it"
-        elif name in result.undetermined or name in result.at_bound:
-            size = f"fix only {' and '.join(combined)}" if combined else "do not fix its size"
-            verdict = f"the data need it, but {size}"
-        else:
-            verdict = "the data need it"
-        yield name, rise, f"Without {_MECHANISMS[name]}, χ² rises by {rise:.1f}: {verdict}."
-
-
-def _spacing(motor: Motor, free: Sequence[str]) -> str | None:
-    """A caution from the exact pair correlation of two motors, whose gap is a random walk."""
-    if "attachment" not in free or not (
-        motor.facilitated and motor.step and motor.detachment and motor.speed
-    ):
+def _backward(experiments: Sequence[Experiment], step: float | None, max_steps: int) -> MotorFit | None:
+    """Of any tracks that run the other way. Nothing is known of that motor."""
+    if not (others := [one.backward for one in experiments if isinstance(one, Tracks) and one.backward]):
         return None
-    excess = motor.facilitated / np.sqrt(2 * hop_rate(motor) * motor.detachment)
-    note = "Motors that let go when blocked keep apart, which the theory neglects"
-    return f"{note}: `attachment` may be up to {excess:.0%} higher." if excess > _NOTABLE else None
+    with warnings.catch_warnings(action="ignore"):  # its summary says what is amiss
+        return fit_motor(others, Motor(step=step, direction=-1), max_steps=max_steps, throw=False)
 
 
-def _notes(joint: Joint) -> Iterator[str]:
-    for term in joint.terms:
-        notes = [*term.experiment.origin, *term.experiment.notes]
-        notes += (note for seen in term.observed.values() for note in seen.notes)
-        if len(joint.terms) == 1:
-            yield from notes
-        elif term.own or notes:
-            own = f" ({', '.join(term.own)})" * bool(term.own)
-            yield f"{term.experiment.name}{own}: {' '.join(notes)}".rstrip(": ")
+def _check_options(experiments: Sequence[Experiment], free: Sequence[str], separate: Sequence[str]) -> None:
+    for name in (name for name in separate if name not in _OPTICS):
+        raise ValueError(f"`separate` takes scale and blur, got {name!r}. For other rates, fit tables apart.")
+    if separate and sum(isinstance(one, Intensities) or one.is_picture for one in experiments) < 2:
+        warn("`separate` changes nothing: it needs at least two tables of intensities.")
+    for name in dict.fromkeys(one.decoration for one in experiments if one.decoration):
+        if not any(label.startswith(f"{name}.") for label in free):
+            warn(f"The decoration {name!r} changes nothing, since `free` names no factor, as '{name}.speed'.")
 
 
 def fit_motor(
@@ -225,6 +154,10 @@ def fit_motor(
     starts: int | None = None,
     max_steps: int = 1000,
     throw: bool = True,
+    among: Mapping[str, Bath | Obstacle] | None = None,
+    engine: str = "theory",
+    key: Any = None,
+    progress: bool | None = None,
 ) -> MotorFit:
     """Fit one motor to a table from `read_measurements`, or to a list of them together.
 
@@ -233,7 +166,13 @@ def fit_motor(
     unless `separate` names those. The result is a `Fit` with a `motor`, `notes` and `save`.
 
     `free` may also name `facilitated`; a factor of a table's `decoration`, such as "tau.speed"; and `size`,
-    of which 1 to 4 are tried. There are 8 `starts`, or 3 with an image.
+    of which 1 to 4 are tried. There are 8 `starts`, or 3 with an image. Tracks are tested for pauses, and if
+    they show any, `pause` and `resume` are fitted unasked.
+
+    Tables of motility and profiles take any motor, and `among` names other kinds and obstacles on their
+    filaments, as a `Mixture` does. A table's column `amount` is that of the first of those. With
+    `engine="lattice"` and a `key`, they are fitted by simulations of the exact process, whose noise the
+    intervals include. That starts from the theory's answer and takes minutes, with a bar of `progress`.
 
     >>> speeds = {"c (nM)": [1, 2, 4, 8], "speed (um/s)": [0.4, 0.3, 0.2, 0.12], "SEM": [0.01] * 4}
     >>> round(fit_motor(speeds, Motor(detachment=0.2), free=["speed", "attachment"]).motor.attachment, 3)
@@ -243,67 +182,41 @@ def fit_motor(
     experiments = [table if isinstance(table, Experiment) else read_measurements(table) for table in listed]
     given = Motor() if motor is None else motor
     if isinstance(given, Mixture):
-        raise no_theory(["a `Mixture`"])
-    if not experiments or not isinstance(given, Motor) or is_traced(given):
+        raise ValueError("`fit_motor` fits one `Motor`. Give the other kinds of a mixture as `among`.")
+    if not experiments or not isinstance(given, Motor) or is_traced((given, among)):
         raise ValueError(
             "`fit_motor` takes at least one table and then a `Motor`, outside jit, vmap and grad."
         )
-    assumed, pictured = None, any(one.is_picture for one in experiments)
-    if given.step is None and any(one.assumes_step for one in experiments):
-        given, assumed = (
-            given.replace(step=_DIMER),
-            f"The motor has no `step`, so that is taken as {_DIMER} µm.",
-        )
-    starts = (_FEW_STARTS if pictured else _STARTS) if starts is None else starts
-    starts, max_steps = whole_number("starts", starts, 1, 10_000), whole_number("max_steps", max_steps, 1)
+    if engine not in ENGINES or (key is None) != (engine == "theory"):
+        raise ValueError(f'`engine` is "theory", or "lattice" with a `key`; got {engine!r} and key={key!r}.')
+    experiments = [one.toward(given.direction) if isinstance(one, Tracks) else one for one in experiments]
     free, separate = default_rates(experiments, given) if free is None else _listed(free), _listed(separate)
-    refuse_beyond_laws(given)
-    if lacking := [f"`{name}`" for name in free if name in BEYOND_LAWS]:
-        raise no_theory(lacking)
-    for name in (name for name in separate if name not in _OPTICS):
-        raise ValueError(f"`separate` takes scale and blur, got {name!r}. For other rates, fit tables apart.")
-    if separate and sum(isinstance(one, Intensities) or one.is_picture for one in experiments) < 2:
-        warn("`separate` changes nothing: it needs at least two tables of intensities.")
+    experiments = [
+        one.beside(dict(among or {}), engine == "lattice").suited(given, free) for one in experiments
+    ]
+    assumed = []
+    if given.step is None and any(one.assumes_step or one.is_mixed(given, free) for one in experiments):
+        given, assumed = given.replace(step=DIMER), [f"The motor has no `step`, so that is {DIMER} µm."]
+    usual = (
+        searching.FEW_STARTS
+        if any(one.is_picture or one.is_mixed(given, free) for one in experiments)
+        else searching.STARTS
+    )
+    starts = whole_number("starts", usual if starts is None else starts, 1, 10_000)
+    max_steps = whole_number("max_steps", max_steps, 1)
+    _check_options(experiments, free, separate)
     _check_errors(experiments)
     products, started = _products(experiments, given, free), _started(experiments, given, free)
     joint = Joint(experiments, started, free, separate)
-    with warnings.catch_warnings(action="ignore", category=PoorTheory):  # the curves below warn of the best
-        squares, result, sizes = _solved(joint, starts, max_steps)
-        tested = result.converged and any(isinstance(one, Intensities) for one in experiments)
-        mechanisms = list(_mechanisms(squares, result, starts)) if tested else []
-
-    notes, intervals, rises = list(_notes(joint)), dict(result.intervals), {}
-    for name, rise, verdict in mechanisms:
-        notes.append(verdict)
-        rises[name] = rise
-        if rise <= squares.critical**2:  # a distant minimum, which the profile did not reach
-            intervals[name] = np.array([0, intervals[name][1]])
-    if sizes:
-        notes.append(_size_verdict(sizes, squares, result))
-    for name in dict.fromkeys(one.decoration for one in experiments if one.decoration):
-        if not any(label.startswith(f"{name}.") for label in free):
-            warn(f"The decoration {name!r} changes nothing, since `free` names no factor, as '{name}.speed'.")
-    if products:
-        notes.append(
-            "Without a concentration, attachment and entry are per second, and the motor lacks them."
-        )
-    found = started.replace(**{k: v for k, v in (result.params | joint.tried).items() if k in Motor.units})
-    if not result.undetermined:
-        notes += dict.fromkeys(remark for one in experiments for remark in one.remarks(found))
-    notes += filter(None, [assumed, mixed_conditions(found), _spacing(found, free)])
-    fixed = {name: float(value) for name, value in known_rates(found).items() if name not in result.params}
-    units = Motor.units | _OPTICS | dict.fromkeys(products, "1/s")
-    values = parameters.joined(result.params, joint.shapes)
-    curves = tuple(curve for term in joint.terms for curve in term.experiment.curves(term.fitted(values)))
-    whole = MotorFit.of(
-        dataclasses.replace(result, intervals=intervals),
-        curves,
-        motor=found.replace(**dict.fromkeys(products)),
-        fixed=fixed,
-        without=rises,
-        sizes=sizes,
-        observable="+".join(dict.fromkeys(experiment.kind for experiment in experiments)),
-        units={name: units.get(name, "") for name in (*result.params, *fixed)},
-        notes=tuple(notes),
-    )
+    with warnings.catch_warnings(action="ignore", category=PoorTheory):  # the report warns of the best
+        squares, points, sizes = searching.nearly(joint, starts, max_steps)
+        if engine == "lattice":
+            squares, points, arrived = simulated.corrected(joint, squares, points, key, progress)
+            assumed.append("The predictions are simulated, and the intervals allow for their noise.")
+        result = searching.solved(joint, squares, points)
+    if engine == "lattice" and not arrived:
+        result = dataclasses.replace(result, converged=False)
+    more = {"sizes": sizes, "products": products, "assumed": assumed, "on_lattice": engine == "lattice"}
+    whole = _reported(joint, squares, result, started, starts, **more)
+    whole = dataclasses.replace(whole, backward=_backward(experiments, given.step, max_steps))
     return checked(whole, max_steps, throw)

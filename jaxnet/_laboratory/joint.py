@@ -1,10 +1,12 @@
 """Several experiments as one problem of least squares, in which they share the motor."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxnet._checks import float_type
 from jaxnet._fitting import parameters
@@ -23,7 +25,8 @@ _LINEAR = ("scale", "background", "brightness")  # these need no derivatives fro
 class Term:
     """One experiment. `places` says where each of its fitted parameters stands among all.
 
-    `tried` are rates that are not fitted, and yet may change without a new compilation.
+    `tried` are rates that are not fitted, and yet may change without a new compilation. A `correction` gives
+    what the exact process adds to a signal and its slopes, at these values of the parameters with its `names`.
     """
 
     def __init__(
@@ -52,7 +55,8 @@ class Term:
         def signals(values: Any) -> Any:
             return experiment.signals(*parts(values), guesses)
 
-        self._parts = parts
+        self._parts, self.names = parts, names
+        self.correction: Callable[[np.ndarray, str], tuple[np.ndarray, np.ndarray]] | None = None
         self._evaluate = linearised(signals, self._inputs(start).astype(float_type()))
 
     def _inputs(self, values: np.ndarray) -> np.ndarray:
@@ -61,10 +65,25 @@ class Term:
     def _signals(self, values: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Their slopes, and the signals."""
         slopes, signals = self._evaluate(self._inputs(values))
-        return [
-            {label: np.asarray(v, float)[:, : len(self._columns)] for label, v in slopes.items()},
-            {label: np.asarray(v, float) for label, v in signals.items()},
-        ]
+        slopes = {label: np.array(v, float)[:, : len(self._columns)] for label, v in slopes.items()}
+        signals = {label: np.array(v, float) for label, v in signals.items()}
+        for label in self.observed if self.correction else ():
+            for own, more in zip(
+                (signals, slopes), self.correction(values[self._columns], label), strict=True
+            ):  # type: ignore[misc]
+                own[label] += more
+        return [slopes, signals]
+
+    def simulated(self, values: np.ndarray, key: Array, tries: float) -> list[dict[str, np.ndarray]]:
+        """Likewise, by the exact process. There are no slopes in the optics."""
+        inputs, rates = self._inputs(values), np.flatnonzero(list(map(is_rate, self.names)))
+
+        def signals(own: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+            given = dict(enumerate(inputs.tolist())) | dict(zip(rates, own, strict=True))
+            return (self.experiment.simulated(*self._parts(given.values()), key, tries),) * 2
+
+        slopes, found = jax.device_get(jax.jacfwd(signals, has_aux=True)(inputs[rates]))
+        return [{label: v @ np.eye(len(self.names))[rates] for label, v in slopes.items()}, found]
 
     def fitted(self, values: np.ndarray) -> Fitted:
         (slopes, signals), (motor, optics) = self._signals(values), self._parts(self._inputs(values).tolist())

@@ -84,7 +84,7 @@ class Kymograph(Intensities):
 
     kind = "kymograph"
     rates = ("speed", "attachment", "detachment", "end")
-    assumes_step: ClassVar = True
+    needs_step: ClassVar = True
     is_picture: ClassVar = True
 
     @classmethod

@@ -164,7 +164,7 @@ class Micrograph(Experiment):
     kind = "micrograph"
     x_label = "x (µm)"
     rates = ("attachment", "detachment", "end")
-    assumes_step: ClassVar = True
+    needs_step: ClassVar = True
     is_picture: ClassVar = True
 
     @classmethod

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,13 +12,17 @@ import numpy as np
 
 from jaxnet._files import text, writing
 from jaxnet._fitting.result import POOR, Fit
-from jaxnet._models.motor import Motor, known_rates
+from jaxnet._models.motor import Motor, beyond_laws, known_rates
 from jaxnet._storage import FORMAT_VERSION, PathLike, writable
 
 _FORMAT = "jaxnet-fit"
-_NEWEST = 2  # the format of a fit with `size`, `facilitated` or an image, which format 1 lacks
+_CROWDING, _NEWEST = 2, 3  # the formats that added `size`, `facilitated` and images; and mixed traffic
+_WIDTH = 100  # characters in a line of the summary
+STATES = "position (µm), by pausing", "position (µm), by direction"
+"""The labels of curves with tracks, whose `x` is a time and a track, and whose `prediction` a state's chance."""
 _PICTURE = 512  # pixels along each side
 _AS_THEY_ARE = ("observable", "fixed", "units", "params", "stderr", "intervals", "labels", "correlation")
+_AMONG_NOTES = ("cautions", "assumptions")
 _VERDICTS = (
     "chi2",
     "dof",
@@ -66,7 +71,8 @@ class MotorFit(Fit):
 
     `without` gives the rise in χ² without `entry` and without `attachment`, where that was tried, and
     `sizes` that at each whole `size`. `curves`, `prediction` and `residuals` have an entry for each measured
-    quantity of each table.
+    quantity of each table. Among the notes, `cautions` need action, and `assumptions` say how the data were
+    taken. If some tracks run the other way, `backward` is the fit of those.
     """
 
     motor: Motor = eqx.field(kw_only=True)
@@ -77,6 +83,9 @@ class MotorFit(Fit):
     units: dict[str, str] = eqx.field(kw_only=True)
     notes: tuple[str, ...] = eqx.field(kw_only=True)
     sizes: dict[int, float] = eqx.field(kw_only=True, default_factory=dict)
+    cautions: tuple[str, ...] = eqx.field(kw_only=True, default=())
+    assumptions: tuple[str, ...] = eqx.field(kw_only=True, default=())
+    backward: "MotorFit | None" = eqx.field(kw_only=True, default=None)
 
     @property
     def decorations(self) -> dict[str, dict[str, float]]:
@@ -92,7 +101,8 @@ class MotorFit(Fit):
         fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
         fields["prediction"] = [curve.prediction for curve in curves]
         fields["residuals"] = [
-            (c.data - c.prediction) / (1 if c.errors is None else c.errors) for c in curves
+            (c.data - c.prediction) / (1 if c.errors is None else c.errors) * (c.label not in STATES)
+            for c in curves
         ]
         return cls(**fields, curves=curves, **more)
 
@@ -100,25 +110,40 @@ class MotorFit(Fit):
         held = ", ".join(
             f"{name} {value:.4g} {self.units[name]}".rstrip() for name, value in self.fixed.items()
         )
-        return "\n".join(
-            [super().summary(units or self.units), *[f"Held fixed: {held}."] * bool(held), *self.notes]
+        found = [note for note in self.notes if note not in (*self.cautions, *self.assumptions)]
+        assumed = " ".join([*[f"Held fixed: {held}."] * bool(held), *self.assumptions])
+        paragraphs = [*(f"CHECK: {note}" for note in self.cautions), *found]
+        paragraphs += [""] + [f"Assumed: {assumed}"] * bool(assumed)
+        wrap = textwrap.TextWrapper(
+            _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
         )
+        text = "\n".join([super().summary(units or self.units), *map(wrap.fill, paragraphs)]).rstrip()
+        if self.backward is None:
+            return text
+        rest = dataclasses.replace(self.backward, assumptions=(), fixed={}).summary(units)
+        return f"{text}\n\nThe tracks that run backward:\n{rest}"
 
     def __repr__(self) -> str:
         return self.summary()
 
+    def _format(self) -> int:
+        """The oldest that has all of it."""
+        if self.backward or beyond_laws(self.motor) or any(curve.label in STATES for curve in self.curves):
+            return _NEWEST
+        crowding = self.motor.size is not None or self.motor.facilitated is not None
+        return _CROWDING if crowding or any(curve.data.ndim > 1 for curve in self.curves) else FORMAT_VERSION
+
     def save(self, path: PathLike) -> None:
         """Write it as JSON, for `read_fit` and for the commands' --motor."""
-        newer = self.motor.size is not None or self.motor.facilitated is not None
-        newer |= any(curve.data.ndim > 1 for curve in self.curves)
-        marks = {"format": _FORMAT, "format_version": _NEWEST if newer else FORMAT_VERSION}
-        curves = [dict(zip(Curve._fields, curve, strict=True)) for curve in self.curves]
-        writing.write_json(writable(path, formats=(".json",)), marks | report(self) | {"curves": curves})
+        marks = {"format": _FORMAT, "format_version": self._format()}
+        writing.write_json(writable(path, formats=(".json",)), marks | report(self, with_curves=True))
 
 
-def report(fit: MotorFit) -> dict[str, Any]:
-    fields = {name: getattr(fit, name) for name in (*_AS_THEY_ARE, *_VERDICTS, "steps")}
+def report(fit: MotorFit, with_curves: bool = False) -> dict[str, Any]:
+    fields = {name: getattr(fit, name) for name in (*_AS_THEY_ARE, *_VERDICTS, "steps", *_AMONG_NOTES)}
     fields |= {"sizes": {str(size): rise for size, rise in fit.sizes.items()}} if fit.sizes else {}
+    fields |= {"backward": report(fit.backward, with_curves)} if fit.backward else {}
+    fields |= {"curves": [curve._asdict() for curve in fit.curves]} if with_curves else {}
     return {"motor": known_rates(fit.motor), **fields, "poor_fit": fit.p_value < POOR}
 
 
@@ -156,7 +181,8 @@ def _restored(saved: dict[str, Any]) -> MotorFit:
         "units": dict(saved["units"]),
         "notes": tuple(saved["notes"]),
         "sizes": {int(size): rise for size, rise in each("sizes", np.inf).items()},
-    }
+        "backward": _restored(saved["backward"]) if "backward" in saved else None,
+    } | {name: tuple(saved.get(name, ())) for name in _AMONG_NOTES}
     whole = MotorFit.of(fit, curves, motor=motor, fixed=each("fixed"), without=each("without"), **texts)
     whole.summary()  # fails unless the parts belong together
     return whole

@@ -6,7 +6,7 @@ could last for the shortest visible track. These rules look at the past alone, a
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -15,22 +15,28 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _filament
-from jaxnet._checks import guarded
+from jaxnet._checks import Numbers, guarded
 from jaxnet._compiled import compiled
-from jaxnet._laboratory.experiments import Experiment, Fitted
+from jaxnet._laboratory import waiting
+from jaxnet._laboratory.experiments import Experiment, Fitted, further_rates
 from jaxnet._laboratory.observation import Counts
+from jaxnet._laboratory.pausing import Moves
 from jaxnet._laboratory.result import Curve
 from jaxnet._laboratory.runs import Film, Runs, classes, kaplan_meier, losses_by_age, speeds_by_place
+from jaxnet._laboratory.waiting import Waits
 from jaxnet._laws.branches import lesser
 from jaxnet._laws.crowded import Footprint
-from jaxnet._models.motor import Motor, hop_rate
+from jaxnet._models.motor import DIMER, Motor, hop_rate, steady
 from jaxnet._process.transitions import Transitions, rates_once_bound
 
 SURVIVAL, SPEED, LANDINGS = "share still there", "speed (µm/s)", "landings (per µm and s)"
-_CELLS = 32  # along a filament, for the crowding
+WAITS, SWITCHING = "share still at the tip", "switching"
+REVERSALS = {"reversal": "1/s", "reversal_back": "1/s", "speed_back": "µm/s"}
+_CROWDED = 0.02  # the share of the sites with a motor, from which queues would pass for pauses
+CELLS = 32  # along a filament, for the crowding
 _MOMENTS = 8  # within a frame, at which motors land
 _SHOWN = 60  # points of a survival curve, beyond which their error bars would merge
-_SURE = 3.0  # standard deviations of a step, by which a motor stays clear of the end
+SURE = 3.0  # standard deviations of a step, by which a motor stays clear of the end
 
 
 @compiled("the tracks", varying=3)
@@ -46,7 +52,7 @@ def _seen(
     blocked = Footprint(footprint.size[:, None]).blocked(density)
     pace, leaving = Transitions.of(bound).drift(blocked), Transitions.of(bound).leaving(blocked) + bleaching
     room = (1 - blocked) ** (footprint.size[:, None] - 1) * (1 - footprint.size[:, None] * density)
-    landing = (2 * law.omega * law.density * speed / step / _CELLS)[:, None] * room
+    landing = (2 * law.omega * law.density * speed / step / CELLS)[:, None] * room
     loading = footprint.flux(lesser(rates[0], footprint.critical)) * speed / step
 
     def counted(delay: Array) -> Array:
@@ -55,7 +61,7 @@ def _seen(
         def one(
             landing: Array, loading: Array, pace: Array, leaving: Array, length: Array, edges: Array
         ) -> Array:
-            lasts, borders = jnp.exp(-leaving * (delay + shortest)), jnp.linspace(0, length, _CELLS + 1)
+            lasts, borders = jnp.exp(-leaving * (delay + shortest)), jnp.linspace(0, length, CELLS + 1)
             before = jnp.cumsum(jnp.r_[loading * lasts[0], landing * lasts])
             landed = edges - delay * jnp.interp(edges, (borders[1:] + borders[:-1]) / 2, pace)
             return jnp.diff(jnp.where(landed > 0, jnp.interp(landed, borders, before), 0), prepend=0)
@@ -64,6 +70,34 @@ def _seen(
 
     landings = jax.vmap(counted)((jnp.arange(_MOMENTS) + 0.5) / _MOMENTS * interval).mean(0)
     return pace.ravel(), -jnp.expm1(-leaving * interval).ravel(), landings
+
+
+def predicted(
+    motor: Motor,
+    concentration: Numbers,
+    lengths: Any,
+    edges: Any,
+    bleaching: Numbers,
+    seen: Numbers,
+    interval: Numbers,
+    shortest: Numbers,
+    volume: float | None = None,
+    lanes: int = 1,
+) -> dict[str, Array]:
+    """By `_seen`, for filaments of these `lengths`, or one without ends. `seen` is as for `Waits`."""
+    motor = steady(motor).replace(direction=None)
+    motor = motor.replace(end=hop_rate(motor.replace(backstep=None))) if motor.end is None else motor
+    length = np.ones(1) if lengths is None else lengths
+    rates = tuple(jnp.broadcast_arrays(*_filament.rates_on(motor, concentration, length, volume, lanes)))
+    if lengths is None:
+        density, edges = (_filament.law_of(rates).resting()[0] * jnp.ones(CELLS))[None], length[:, None]
+    else:
+        density = _filament.long_profile(rates, cells=CELLS)
+    own = motor.speed, motor.step, rates_once_bound(motor), bleaching, interval, (shortest - 1) * interval
+    speed, loss, landings = _seen(
+        rates, jax.tree.map(lambda v: jnp.asarray(v, float), own), density, length, edges
+    )
+    return {SPEED: speed, SURVIVAL: loss, LANDINGS: seen * landings}
 
 
 def _usual_step(runs: Runs, end: np.ndarray, name: str) -> tuple[float, float]:
@@ -80,7 +114,8 @@ def _usual_step(runs: Runs, end: np.ndarray, name: str) -> tuple[float, float]:
 class Tracks(Experiment):
     """`lengths` are the filaments', or None. Landings count in classes up to the `edges` (filament, class).
 
-    `labelled` is the share of the motors that can be seen. They land on each of a filament's `lanes`.
+    `labelled` is the share of the motors that can be seen. They land on each of a filament's `lanes`, where a
+    µm has so many `bound`. Other tracks of the file may run `backward`.
     """
 
     film: Film
@@ -91,11 +126,15 @@ class Tracks(Experiment):
     lanes: int
     count: int
     survival: tuple[np.ndarray, ...]
+    moves: Moves
+    waits: Waits | None
+    bound: float
+    backward: "Tracks | None" = None
 
     kind = "tracks"
     x_label = "distance from the minus end (µm)"
     rates = ("speed", "attachment", "detachment")
-    assumes_step: ClassVar = True
+    needs_step: ClassVar = True
 
     @classmethod
     def of(
@@ -105,9 +144,10 @@ class Tracks(Experiment):
         lengths: np.ndarray | None,
         timed: np.ndarray,
         landings: bool,
+        turn: bool = False,
         **more: Any,
     ) -> "Tracks":
-        """`timed` says which rows of the table count toward the speed."""
+        """`timed` says which rows of the table count toward the speed. Tracks that `turn` may meet either end."""
         from scipy import sparse
 
         ends, wait = np.full(1, np.inf) if lengths is None else lengths, film.shortest - 1
@@ -115,10 +155,10 @@ class Tracks(Experiment):
         (mean, spread), runs = _usual_step(runs, ends[runs.filament], more["name"]), runs.in_every_frame()
         (goes_on, frames, _), first, end = runs.steps(), runs.first, ends[runs.filament]
         paired = runs.paired() & timed[runs.row]
-        watched = runs.always(runs.followed & (runs.x + mean + _SURE * spread < end)) & (
-            runs.frame < film.last
-        )
-        clear = np.maximum(ends - wait * mean - _SURE * spread * np.sqrt(wait), 0)
+        margin = abs(mean) + SURE * spread
+        inside = (runs.x + margin < end) & ((runs.x > margin) | (not turn) | (lengths is None))
+        watched = runs.always(runs.followed & inside) & (runs.frame < film.last)
+        clear = np.maximum(ends - wait * mean - SURE * spread * np.sqrt(wait), 0)
         in_time = (runs.x < clear[runs.filament])[first]
         if not np.any(paired & watched & in_time):
             raise ValueError(
@@ -126,8 +166,8 @@ class Tracks(Experiment):
                 "and `plus_end`, or take frames more often."
             )
         halfway = runs.x + mean * np.maximum(frames, 1) / 2  # where the crowding of a step is met
-        cell = runs.filament * _CELLS + np.clip(halfway / end * _CELLS, 0, _CELLS - 1).astype(int)
-        size, age = len(ends) * _CELLS, runs.frame - runs.frame[first]
+        cell = runs.filament * CELLS + np.clip(halfway / end * CELLS, 0, CELLS - 1).astype(int)
+        size, age = len(ends) * CELLS, runs.frame - runs.frame[first]
         observed = {
             SPEED: speeds_by_place(
                 runs,
@@ -156,11 +196,49 @@ class Tracks(Experiment):
             observed[LANDINGS] = Counts(
                 (borders - borders[0] / 2) * clear.mean(), count, np.sqrt(count + 1), design
             )
+        seen = more["lanes"] * more["labelled"]
         fields = {"film": film, "lengths": lengths, "edges": edges, "survival": survival}
+        fields["moves"] = Moves.of(runs, paired & watched & in_time, runs.frame > start, film.interval, turn)
+        fields["waits"] = None if lengths is None or turn else Waits.of(runs, film, lengths, mean, seen)
+        fields["bound"] = len(age) / (film.last - start + 1) / ends.sum() / seen
         return cls(observed=observed, count=int(np.sum(age == 0)), **fields, **more)  # type: ignore[arg-type]
 
+    def toward(self, direction: int | None) -> "Tracks":
+        """Those of a motor that walks this way. If all go one way, they are taken to be its own."""
+        return self.backward if direction == -1 and self.backward else self
+
+    def _is_crowded(self, motor: Motor) -> bool:
+        return bool(self.bound * (motor.step or DIMER) > _CROWDED)
+
     def default_rates(self, motor: Motor) -> list[str]:
-        return [name for name in self.rates if name != "attachment" or LANDINGS in self.observed]
+        rates = [name for name in self.rates if name != "attachment" or LANDINGS in self.observed]
+        pauses = not self.moves.turn and not self._is_crowded(motor) and self.moves.pause
+        return [*rates, *["pause", "resume"] * pauses, *["end"] * (self.waits is not None)]
+
+    def suited(self, motor: Motor, free: Sequence[str]) -> Experiment:
+        """With pauses or reversals, the steps are told apart, in place of their mean speed."""
+        turn, pauses = self.moves.turn, "pause" in free or bool(motor.pause)
+        for name in (name for name in further_rates(motor, free) if name in ("`sidestep`", "`dodge`")):
+            raise ValueError(f"Tracks do not show lanes, so no fit of them has {name}: leave that out.")
+        if "resume" in free and not pauses:
+            raise ValueError("`resume` means nothing without `pause`: add that to `free` (--free).")
+        if turn and pauses:
+            raise ValueError(
+                f"The tracks in {self.name} turn round, and no fit has pauses too: leave `pause` out."
+            )
+        observed = self.observed | ({WAITS: self.waits.losses} if self.waits and "end" in free else {})
+        if turn or pauses:
+            if not self.moves.are_enough:
+                raise ValueError(
+                    f"{self.name} has too few steps from frame to frame to show pauses or turns."
+                )
+            observed = {k: v for k, v in observed.items() if k != SPEED} | {
+                SWITCHING: self.moves.observation()
+            }
+        finding, caution = self.moves.verdict(pauses, self.bound, self._is_crowded(motor))
+        return dataclasses.replace(
+            self, observed=observed, findings=finding, cautions=self.cautions + caution
+        )
 
     def _exposure(self) -> float:
         """The length and time of each class of landings, in µm·s."""
@@ -169,7 +247,12 @@ class Tracks(Experiment):
     def guesses(self, motor: Motor) -> dict[str, float]:
         losses, landings = self.observed.get(SURVIVAL), self.observed.get(LANDINGS)
         share = (losses.values.sum() + 0.5) / (losses.trials.sum() + 1) if isinstance(losses, Counts) else 0.5
-        leaving, speed = -np.log1p(-share) / self.film.interval, abs(self.observed[SPEED].values.mean())
+        leaving, moving = -np.log1p(-share) / self.film.interval, self.observed.get(SWITCHING)
+        if moving is None:
+            gait = {"speed": abs(self.observed[SPEED].values.mean())}
+        else:
+            names = REVERSALS if self.moves.turn else ("pause", "resume")
+            gait = dict(zip(("speed", *names), moving.values, strict=True))
         detachment = max(leaving - self.bleaching, leaving / 10)
         landing = detachment / 100
         if landings is not None:
@@ -177,61 +260,53 @@ class Tracks(Experiment):
                 (landings.values.mean() + 0.5) / self._exposure() * motor.step / (self.labelled * self.lanes)
             )
         per_nanomolar = {"attachment": landing / self.nanomolar, "entry": 10 * landing / self.nanomolar}
-        return per_nanomolar | {"speed": speed, "detachment": detachment, "end": 0.3 * speed / motor.step}
+        end = leaving if WAITS in self.observed else 0.3 * gait["speed"] / motor.step
+        return per_nanomolar | gait | {"detachment": detachment, "end": end}
 
     @guarded
     def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
         """Without `end`, motors walk off the plus end. Without a length, the filament has no ends."""
-        motor = motor.replace(end=hop_rate(motor.replace(backstep=None))) if motor.end is None else motor
-        motor = (
-            motor.replace(attachment=0.0)
-            if motor.attachment is None and LANDINGS not in self.observed
-            else motor
-        )
-        lengths = np.ones(1) if self.lengths is None else self.lengths
-        rates = tuple(
-            jnp.broadcast_arrays(*_filament.rates_on(motor, self.nanomolar, lengths, self.volume, self.lanes))
-        )
-        if self.lengths is None:
-            density = _filament.law_of(rates).resting()[0] * jnp.ones(_CELLS)
-            density, edges = density[None], lengths[:, None]
-        else:
-            density, edges = _filament.long_profile(rates, cells=_CELLS), self.edges
-        interval, _, shortest = self.film
-        own = (
-            motor.speed,
-            motor.step,
-            rates_once_bound(motor),
-            self.bleaching,
-            interval,
-            (shortest - 1) * interval,
-        )
-        own = jax.tree.map(lambda v: jnp.asarray(v, float), own)
-        speed, loss, landings = _seen(rates, own, density, lengths, edges)
-        found = {SPEED: speed, SURVIVAL: loss, LANDINGS: self.labelled * self.lanes * landings}
+        if motor.attachment is None and LANDINGS not in self.observed:
+            motor = motor.replace(attachment=0.0)
+        own = self.bleaching, self.labelled * self.lanes, self.film.interval, self.film.shortest
+        found = predicted(motor, self.nanomolar, self.lengths, self.edges, *own, self.volume, self.lanes)
+        if SWITCHING in self.observed:
+            rates = [optics[k] for k in REVERSALS] if self.moves.turn else [motor.pause, motor.resume]
+            found[SWITCHING] = jnp.array([motor.speed, *rates])
+        if self.waits and WAITS in self.observed:
+            found[WAITS] = waiting.hazards(motor, self.bleaching, self.film.interval, *self.waits[2:])
         return {label: found[label] for label in self.observed}
+
+    def _surviving(self, label: str, seen: Counts, prediction: np.ndarray) -> Curve:
+        ages, *columns = self.waits.survival if self.waits and label == WAITS else self.survival
+        chance = (prediction / seen.trials)[np.searchsorted(seen.x, ages)]
+        every = (ages + 1) * self.film.interval, *columns, np.cumprod(1 - chance)
+        x_label = f"time since first seen{' there' * (label == WAITS)} (s)"
+        return Curve(self.name, label, x_label, *(values[:: -(-len(ages) // _SHOWN)] for values in every))
 
     def curves(self, fitted: Fitted) -> Iterator[Curve]:
         for label, seen in fitted.observed.items():
-            x, x_label, prediction = seen.x, self.x_label, fitted.predictions[label]
-            columns: Any = seen.values, seen.errors, prediction
-            if label == SURVIVAL and isinstance(seen, Counts):
-                (ages, *columns), x_label = self.survival, "time since first seen (s)"
-                chance = (prediction / seen.trials)[np.searchsorted(seen.x, ages)]
-                x, columns = (ages + 1) * self.film.interval, (*columns, np.cumprod(1 - chance))
-                x, *columns = (values[:: -(-len(x) // _SHOWN)] for values in (x, *columns))
-            elif label == LANDINGS:
-                columns = tuple(values / self._exposure() for values in columns)
-            yield Curve(self.name, label, x_label, x, *columns)
+            prediction = fitted.predictions[label]
+            if label == SWITCHING:
+                yield from self.moves.curves(self.name, prediction)
+            elif label in (SURVIVAL, WAITS) and isinstance(seen, Counts):
+                yield self._surviving(label, seen, prediction)
+            else:
+                unit, columns = (
+                    self._exposure() if label == LANDINGS else 1,
+                    (seen.values, seen.errors, prediction),
+                )
+                yield Curve(self.name, label, self.x_label, seen.x, *(np.divide(v, unit) for v in columns))  # type: ignore[call-overload]
 
     def remarks(self, motor: Motor) -> list[str]:
-        if not (motor.speed and motor.detachment):
+        if not (motor.speed and motor.detachment) or self.moves.turn:
             return []
-        found = f"A lone motor runs {motor.speed / motor.detachment:.3g} µm"
+        found = f"A lone motor runs {steady(motor).speed / motor.detachment:.3g} µm"
+        if motor.pause:
+            share = 1 - steady(motor).speed / motor.speed
+            found += f", and is paused {share:.0%} of that time, for {1 / motor.resume:.3g} s at once"
         if LANDINGS in self.observed and self.concentration and motor.attachment:
-            found += (
-                f", and motors land at {motor.attachment / motor.step:.3g} per µm of protofilament, s and nM"
-            )
+            found += f". Motors land at {motor.attachment / motor.step:.3g} per µm of protofilament, s and nM"
         return [found + "."]
 
     def content(self) -> str:

@@ -1,5 +1,6 @@
 """From a table of motility, jams or intensities to an experiment."""
 
+import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
@@ -54,14 +55,26 @@ def _rows(x: np.ndarray, column: Column, rows: np.ndarray) -> Observation:
 
 
 def _motility(table: Measurements, name: str, settings: Settings) -> Experiment:
-    x = table.column("concentration", with_errors=False).values
+    names = ["concentration"] * (table.has("concentration") or not table.states("amount"))
+    keys = {k: table.column(k, with_errors=False).values for k in names + ["amount"] * table.states("amount")}
     wanted = [quantity for quantity in Motility.labels if table.has(quantity)] or ["speed"]
     columns = {Motility.labels[quantity]: table.replicates(quantity) for quantity in wanted}
-    kept = _complete(table, {"concentration": x}, _measured(len(x), columns.values()))
-    levels, observed, notes = np.unique(x[kept]), {}, dict[str, None]()
+    kept, observed, notes = (
+        _complete(table, keys, _measured(table.table.size, columns.values())),
+        {},
+        dict[str, None](),
+    )
+    if "concentration" not in keys:
+        keys, notes = (
+            {"concentration": np.zeros(len(kept))} | keys,
+            {"Without a concentration, motors never meet.": None},
+        )
+    level = np.zeros(len(kept), int)
+    conditions, level[kept] = np.unique(np.transpose([*keys.values()])[kept], axis=0, return_inverse=True)
+    levels = conditions[:, -1]
     for label, (rows, column) in columns.items():
         seen = kept[rows] & ~np.isnan(column.values)
-        group = np.searchsorted(levels, x[rows[seen]])
+        group = level[rows[seen]]
         if column.errors is None and len(group) >= len(set(group)) + _FEWEST_REPEATS:
             observed[label] = _averaged(levels, group, column.values[seen])
             notes[f"Averaged {len(group)} tracks at {len(set(group))} concentrations."] = None
@@ -69,8 +82,17 @@ def _motility(table: Measurements, name: str, settings: Settings) -> Experiment:
             observed[label] = _rows(levels[group], column, seen).at(group, len(levels))
     if settings["volume"] is not None and settings["length"] is None:
         raise ValueError("With a `volume`, motility needs the `length` (--length) of the filament in it.")
-    length = settings["length"]
-    return Motility(name=name, observed=observed, concentrations=levels, length=length, notes=tuple(notes))
+    found = Motility(
+        name=name,
+        observed=observed,
+        concentrations=conditions[:, 0],
+        length=settings["length"],
+        notes=tuple(notes),
+    )
+    if "amount" not in keys:
+        return found
+    unit = next(unit for role, unit in table.table.taken.values() if role == "amount")
+    return dataclasses.replace(found, amounts=levels, amount_unit="1/µm" if "/" in str(unit) else "nM")
 
 
 def _overruled(table: Measurements, settings: Settings, name: str, values: np.ndarray) -> None:
@@ -173,7 +195,8 @@ def _kymograph(table: Measurements, name: str, settings: Settings) -> Experiment
 
 def kind_of(table: Measurements) -> str:
     moving = any(map(table.has, Motility.labels)) or not table.has("x")
-    for quantity, kind in (("jam", "jam"), *[("concentration", "motility")] * moving, ("x", "profile")):
+    of_motility = [(k, "motility") for k in ("concentration", *["amount"] * table.states("amount"))]
+    for quantity, kind in (("jam", "jam"), *of_motility * moving, ("x", "profile")):
         if table.has(quantity):
             return "kymograph" if kind == "profile" and table.has_several("time") else kind
     raise ValueError(

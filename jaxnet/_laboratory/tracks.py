@@ -1,5 +1,8 @@
 """From the spots in a file to tracks along filaments, with an account of all that is assumed or left out."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -157,6 +160,21 @@ def _have_landings(runs: Runs, remarks: list[str]) -> bool:
     return not together
 
 
+def _second_kind(
+    runs: Runs, lengths: np.ndarray | None, tracks_of: Callable[[Runs], Tracks], remarks: list[str]
+) -> Tracks | None:
+    """Of tracks that run backward, with x toward the minus end."""
+    count, own = len(np.unique(runs.track)), list[str]()
+    runs = runs._replace(x=(0 if lengths is None else lengths[runs.filament]) - runs.x)
+    try:
+        found = tracks_of(walking.walkers(runs, lengths, own))
+    except ValueError as error:
+        remarks.append(f"Left out {count} tracks that run backward. {error}")
+        return None
+    remarks.append(f"The {count} tracks that run backward are a second kind: see the fit's `backward`.")
+    return dataclasses.replace(found, cautions=tuple(own))
+
+
 def read(spots: Spots, settings: Settings) -> Tracks:
     path, net, remarks, notes = spots.table.path, settings["net"], spots.table.remarks, list[str]()
     along = spots.choose_place(in_plane=net is not None) and net is None
@@ -174,7 +192,10 @@ def read(spots: Spots, settings: Settings) -> Tracks:
     age = runs.frame - runs.frame[runs.first]
     short = (age + 1 < film.shortest) & ~runs.steps()[0] & (runs.followed | (net is not None))
     runs = without(runs, np.isin(runs.track, runs.track[short]), f"span under {film.shortest} frames", notes)
-    runs = walking.walkers(runs if chords else forward(runs, lengths, settings, remarks), lengths, remarks)
+    every = runs if chords else forward(runs, lengths, settings, remarks)
+    turn = not chords and walking.do_turn(every, remarks)
+    back = walking.backward(every) & (not chords and not turn)
+    runs = walking.walkers(every.picked(~back), lengths, remarks, turn)
     timed = np.ones(spots.table.size, bool)
     if chords:
         timed[runs.row] = walking.timed(runs, places[runs.row], path)
@@ -199,16 +220,17 @@ def read(spots: Spots, settings: Settings) -> Tracks:
         remarks.append(f"It names {count} kinds, which a fit takes for one motor. Make a table for each.")
     if count := films_of_rows.max():
         notes.append(f"It pools {count + 1} films, which are taken to last equally long.")
-    return Tracks.of(
-        runs,
-        film,
-        lengths,
-        timed,
-        landings=lengths is not None and _have_landings(runs, remarks),
-        name=Path(path).name,
-        concentration=_concentration(spots, settings),
-        bleaching=settings["bleaching"] or 0.0,
-        labelled=_labelled(spots, settings["labelled"]),
-        lanes=whole_number("lanes", 1 if lanes is None else lanes, 1),
-        notes=(f"Frames are {interval:.4g} s apart.", *notes),
+    more = {
+        "name": Path(path).name,
+        "concentration": _concentration(spots, settings),
+        "bleaching": settings["bleaching"] or 0.0,
+        "labelled": _labelled(spots, settings["labelled"]),
+        "lanes": whole_number("lanes", 1 if lanes is None else lanes, 1),
+        "notes": (f"Frames are {interval:.4g} s apart.", *notes),
+    }
+    landings = lengths is not None and not turn and _have_landings(runs, remarks)
+    tracks_of = functools.partial(
+        Tracks.of, film=film, lengths=lengths, timed=timed, landings=landings, **more
     )
+    others = _second_kind(every.picked(back), lengths, tracks_of, remarks) if back.any() else None
+    return tracks_of(runs, turn=turn, backward=others)

@@ -20,7 +20,13 @@ _STEADY = 0.9  # its mean step back over their rms, from which it never turns
 _NEIGHBOURS, _SLOWER = 41, 25  # steps near one place, and the percentile that is taken as its speed
 _RESOLVED = 5.0  # times its error. Measured along its own direction, such a velocity is under 2% too high
 _LEAST_NOISE = 1e-6  # µm, for synthetic tracks that have none
+_A_KIND, _TURNING = 10, 3  # tracks that run backward, and that turn round, from which those are no accident
 _FEW = 0.1  # of the tracks. If fewer run toward a stated plus end, that is stated wrongly
+
+
+def jitter(steps: np.ndarray) -> float:
+    """The noise of a step. Two in a row mostly have one state, so pauses hardly add to it."""
+    return max(float(_MAD * np.median(np.abs(np.diff(steps))) / np.sqrt(2)), _LEAST_NOISE)
 
 
 class _Motion(NamedTuple):
@@ -47,6 +53,7 @@ class _Motion(NamedTuple):
                 else own
             )
         step = max(_MAD * np.median(np.abs(own)) if len(own) else 0, _LEAST_NOISE)
+        step = min(step, jitter(moved[frames == 1])) if np.sum(several & (frames == 1)) > _PARTS else step
 
         lag, so_far = np.maximum(count // _PARTS, 1), np.r_[0, np.cumsum(moved)]
         ahead = np.arange(len(track)) + lag[track]
@@ -63,6 +70,35 @@ class _Motion(NamedTuple):
     def clear(self) -> np.ndarray:
         """1 for a track that clearly runs forward, −1 for backward, and else 0."""
         return np.sign(self.distance) * (np.abs(self.distance) > _SURE * self.noise)  # type: ignore[no-any-return]
+
+
+def noise_of(runs: Runs) -> float:
+    return _Motion.of(runs).step
+
+
+def has_moved(runs: Runs) -> np.ndarray:
+    """Whether each spot's track has by then clearly left its first place."""
+    return ~runs.always(np.abs(runs.x - runs.x[runs.first]) < _SURE * noise_of(runs))
+
+
+def backward(runs: Runs) -> np.ndarray:
+    """The spots of the tracks that end behind their start, if so many clearly do that they are a kind."""
+    motion = _Motion.of(runs)
+    back, ahead = (np.sum(motion.clear() == way) for way in (-1, 1))
+    return (motion.distance < 0)[runs.track] & (min(back, ahead) > 0) & (back >= max(_A_KIND, _FEW * ahead))
+
+
+def do_turn(runs: Runs, remarks: list[str]) -> bool:
+    """Whether many tracks clearly go both ways, with a memory in their steps that diffusion lacks."""
+    (_, _, moved), apart = runs.steps(), runs.track * (np.ptp(runs.x) + 1)
+    gone = (np.maximum.accumulate(way * runs.x + apart) - apart - way * runs.x for way in (1, -1))
+    both = np.logical_and(*(np.isin(runs.track, runs.track[v > 2 * _SURE * noise_of(runs)]) for v in gone))
+    pairs = (both & runs.paired())[:-2] & runs.paired()[2:] & (runs.track[:-2] == runs.track[2:])
+    memory = (moved[:-2] * moved[2:])[pairs]  # neighbouring steps share an error of localisation
+    count = len(np.unique(runs.track[both])) * (memory.sum() > _SURE * np.linalg.norm(memory))
+    if _TURNING <= count < _FEW * len(np.unique(runs.track)):
+        remarks.append(f"{count} tracks turn round. They are too few to fit that, and lower `speed`.")
+    return bool(count >= max(_TURNING, _FEW * len(np.unique(runs.track))))
 
 
 def turned(runs: Runs, count: int, plus_end: str | None) -> np.ndarray:
@@ -94,8 +130,8 @@ def _possible(runs: Runs, walking: np.ndarray, lengths: Any) -> Any:
     return found
 
 
-def walkers(runs: Runs, lengths: Any, remarks: list[str]) -> Runs:
-    """Without the tracks that run backward, diffuse or are stuck."""
+def walkers(runs: Runs, lengths: Any, remarks: list[str], turn: bool = False) -> Runs:
+    """Without the tracks that run backward, diffuse or are stuck. Where motors `turn`, any that moves stays."""
     motion = _Motion.of(runs)
     way, velocity = motion.clear(), motion.distance / np.maximum(motion.frames, 1)
     usual = np.median(velocity[way > 0]) if np.any(way > 0) else 0
@@ -103,6 +139,9 @@ def walkers(runs: Runs, lengths: Any, remarks: list[str]) -> Runs:
     told = (1 - _SLOW) * expected > _SURE * motion.step * np.sqrt(motion.frames)
     slow, restless = told & (motion.distance < _SLOW * expected), motion.back > _RESTLESS * motion.step
     restless |= slow & (motion.noise > _SURE * motion.step)
+    if turn:
+        still = np.bincount(runs.track, has_moved(runs)) == 0
+        return without(runs, (still & told)[runs.track], "are stuck", remarks)
     for tracks, why in (
         ((way < 0) | (restless & (-motion.distance > _STEADY * motion.back * motion.frames)), "run backward"),
         ((way == 0) & restless, "diffuse"),
@@ -127,8 +166,8 @@ class _Lines(NamedTuple):
         misses = (np.stack(axes, 1) - time[:, None] * velocity[track])[(inner := count[track] > 2)]
         misses *= np.sqrt(count / np.maximum(count - 2, 1))[track[inner], None]
         # Neighbouring misses differ by the noise of localisation alone, however a track bends or pauses.
-        jitter = np.diff(misses, axis=0)[np.diff(track[inner]) == 0]
-        noise = _MAD * np.median(np.abs(jitter), axis=0) / np.sqrt(2) if len(jitter) else np.zeros(1)
+        jumps = np.diff(misses, axis=0)[np.diff(track[inner]) == 0]
+        noise = _MAD * np.median(np.abs(jumps), axis=0) / np.sqrt(2) if len(jumps) else np.zeros(1)
         return cls(velocity, max(np.mean(noise**2), _LEAST_NOISE**2) / spread)
 
 

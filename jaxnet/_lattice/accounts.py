@@ -50,7 +50,7 @@ class Accounts:
         return (self._gaining @ values).reshape(self.shape.states, -1)  # type: ignore[no-any-return]
 
     @functools.cached_property
-    def _counting(self) -> list[tuple[Any, Any, np.ndarray]]:
+    def counting(self) -> list[tuple[Any, Any, np.ndarray]]:
         """For each kind: what sums its hops on each bond, and its entries; and the options that end a run."""
         where, own, count = self.board.layout, self.meaning, len(self.board.layout.sites)
         rows = [(row.move, name.endswith("enter")) for name, row in self.table.rows.items()]
@@ -68,7 +68,7 @@ class Accounts:
 
     def _of_kind(self, number: int, sums: Summed, frames: np.ndarray, first: int) -> Measured:
         """Motors leave a site, and arrive at a junction, in their own direction."""
-        kind, (hopping, entering, ends) = self.table.each_kind()[number], self._counting[number]
+        kind, (hopping, entering, ends) = self.table.each_kind()[number], self.counting[number]
         where, lanes, count = self.board.layout, self.board.lanes, len(self.board.layout.sites)
         states, hops = [self.shape.own(state, number) for state in kind.states], hopping @ sums.taken[:, None]
         inner, onto, out, along = np.split(hops, np.arange(1, 4) * count)

@@ -40,7 +40,7 @@ _PIECE = 1024  # tries that are drawn at a time. More would be wasted between th
 _SPARE_SLOTS, _MOTORS_PER_SPARE, _MOST_SPARE = 4, 32, 64
 _NO_SLOT = -1
 _WAIT, _ORIGIN, _SLOT, _OPTION, _STRETCH, _SITE, _SOLUTION = _WORDS = range(7)  # the random ones of a try
-TAKEN, CLOCKS = range(2)
+TAKEN, CLOCKS, TRIED = range(3)
 SLOT_BITS = 25  # enough for each site of the largest lattice
 _OCCUPANT = 2**SLOT_BITS - 1
 FIXED = _OCCUPANT - 1  # in place of the slot of an obstacle that is in none
@@ -71,6 +71,7 @@ class Sums(NamedTuple):
     """A stay is the time of leaving less that of coming, so times are summed as they are, in whole ticks.
 
     One kind on one lane has no `stays`. They fill the upper bits of a board of int64, which saves a fifth.
+    For slopes, `options` also count how often each was TRIED, and have further rows for moves onto an edge.
     """
 
     options: Array  # (option, how often it was TAKEN or the sum of its CLOCKS)
@@ -276,8 +277,8 @@ def _tried(walk: _Walk, begun: Array, span: Array, options: Array, shape: Shape)
     slot, option = stored(_last_slot(walk)), Option(*_at(options, index))
     site = stored(_at(listed, slot, 0))
     goal = _round_lanes(site + option.move, board, shape)
-    key = jnp.where(_in_lane(goal, board, shape) == option.edge, option.edge_key, option.key)
-    key = jnp.where(fires, key, _at(listed, slot, 1))
+    at_edge = _in_lane(goal, board, shape) == option.edge
+    key = jnp.where(fires, jnp.where(at_edge, option.edge_key, option.key), _at(listed, slot, 1))
     row, goes, comes = (
         _together(jnp.where(fires, goal, site), key),
         fires & (option.change <= 0),
@@ -287,8 +288,11 @@ def _tried(walk: _Walk, begun: Array, span: Array, options: Array, shape: Shape)
     marks = mark(slot, old), mark(slot, new)
     if sums is not None:
         clock = stored(((begun + walk.time) * sums.ticks).astype(sums.options.dtype))
-        taken = _at(sums.options, index) + fires * jnp.stack([1, clock])
-        sums = sums._replace(options=_put(sums.options, taken, index))
+        added = fires * jnp.stack([1, clock])
+        if sums.options.shape[1] > TRIED:
+            added = jnp.append(added, _last(walk).option < option.idle)
+            index = stored(index + len(options) * at_edge.astype(_I))
+        sums = sums._replace(options=_put(sums.options, _at(sums.options, index) + added, index))
         if sums.stays is None:
             marks = (marks[0] - (clock << SLOT_BITS),) * 2
         else:
@@ -304,8 +308,12 @@ def _tried(walk: _Walk, begun: Array, span: Array, options: Array, shape: Shape)
     return walk._replace(motors=motors, sums=sums, change=fires * option.change)
 
 
+def _last(walk: _Walk) -> _Try:
+    return _next(walk._replace(tried=walk.tried - 1))[0]
+
+
 def _last_slot(walk: _Walk) -> Array:
-    return _next(walk._replace(tried=walk.tried - 1))[0].slot >> 1
+    return _last(walk).slot >> 1
 
 
 def _relisted(walk: _Walk, shape: Shape) -> _Walk:

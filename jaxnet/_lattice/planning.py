@@ -145,14 +145,14 @@ def _of_one_kind(net: Network, model: Any, asked: Asked) -> Plan:
     return Plan(job, earlier(), batch)
 
 
-def _of_mixed(net: Network, model: Any, asked: Asked) -> Plan:
+def of_mixed(net: Network, model: Any, asked: Asked, engine: str = _ENGINE) -> Plan:
     check_kernel(asked.kernel, mixed=True)
     models, shape = members(model)
     if not models:
         raise ValueError("A parameter is an empty array: give it at least one value.")
-    first = mixed(net, models[0], asked.sites, _ENGINE)
+    first = mixed(net, models[0], asked.sites, engine)
     check_size(net, first.sites, len(models), asked.replicas, False, "general", len(first.mixed.members))
-    each = [first, *(mixed(net, one, asked.sites, _ENGINE) for one in models[1:])]
+    each = [first, *(mixed(net, one, asked.sites, engine) for one in models[1:])]
     batch, layout = first.first._replace(shape=shape), Layout.of(first.wiring, first.sites.astype(np.int64))
     _check_batch(batch, asked, len({float(one.first.members.units.in_steps(1)) for one in each}) == 1)
     if len({(one.sites.tobytes(), *(kind.size for kind in one.mixed.members.values())) for one in each}) > 1:
@@ -174,7 +174,7 @@ def _of_mixed(net: Network, model: Any, asked: Asked) -> Plan:
 
 
 def planned(net: Network, model: Any, asked: Asked) -> Plan:
-    return (_of_mixed if is_mixed(net, model) else _of_one_kind)(net, model, asked)
+    return (of_mixed if is_mixed(net, model) else _of_one_kind)(net, model, asked)
 
 
 def with_pools(kinds: list[Run], job: Job) -> list[Run]:

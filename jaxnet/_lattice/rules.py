@@ -116,12 +116,13 @@ class Shape(NamedTuple):
 
 
 class Meaning(NamedTuple):
-    """Of each `option` that is not idle: its `row` of the table, and `place` in that row's rates;
+    """Of each `option` that is not idle: its `row` of the table, `place` in that row's rates, and `stretch`;
     and the state and the part of the board that the motor is taken from, and put on."""
 
     option: Any
     row: Any
     place: Any
+    stretch: Any
     before: Any
     taken_from: Any
     after: Any
@@ -165,6 +166,7 @@ def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> t
             stretch * shape.states + before,
             number,
             place,
+            stretch,
             before,
             board.part[stretch],
             after,

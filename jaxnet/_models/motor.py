@@ -27,6 +27,7 @@ from jaxnet._models.exclusion import MOST_BACKSTEP, PASEP, TASEPLK
 from jaxnet._models.presets import PRESETS
 from jaxnet._models.rates import Rates
 
+DIMER = 0.008  # µm, the step along a microtubule
 MOST_SIZE = 16  # sites. The lattice looks at twice as many for each move
 _PER_NANOMOLAR = 0.602214076  # molecules in a µm³
 BEYOND_LAWS = {"direction": 1, "pause": 0, "resume": None, "sidestep": 0, "dodge": 0}
@@ -238,7 +239,7 @@ def beyond_laws(motor: Motor) -> list[str]:
 
 def no_theory(features: list[str]) -> ValueError:
     return ValueError(
-        f"The segment laws and the fits do not have {' or '.join(features)}. Use `solve`, `evolve` or "
+        f"The segment laws do not have {' or '.join(features)}. Use `solve`, `evolve` or "
         "`simulate`, or leave that out."
     )
 
@@ -279,6 +280,16 @@ def hop_rate(motor: Motor) -> Any:
     """p, the forward steps per second."""
     present(motor, "speed", "step")
     return motor.speed / motor.step / (1 if motor.backstep is None else 1 - motor.backstep)
+
+
+def steady(motor: Motor) -> Motor:
+    """One without pauses, that alone goes as far and leaves a tip as often. It lands walking."""
+    if motor.pause is None:
+        return motor
+    present(motor, "resume", "detachment")
+    walking = 1 - motor.pause / (motor.pause + motor.resume + motor.detachment)
+    end = None if motor.end is None else walking * motor.end
+    return motor.replace(speed=walking * motor.speed, end=end, pause=None, resume=None)
 
 
 def checked(bath: Bath) -> Bath:

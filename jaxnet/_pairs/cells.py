@@ -26,6 +26,7 @@ _FEWEST, _DOUBLING = (
     128,
     2048,
 )  # cells. Between these, sizes are powers of 2, since compiling outlasts the work
+_TINY = 20  # those of the ring on which a fit finds motility, for each of its thousands of solves
 
 
 class Grid(NamedTuple):
@@ -95,7 +96,9 @@ def grid_of(wiring: Wiring, sites: Any, pieces: Pieces, xp: ModuleType, roomy: b
     found = order[xp.minimum(xp.searchsorted(touching[order], np.arange(junctions)), 2 * segments - 1)]
     connected, size = touching[found] == np.arange(junctions), len(cell) + junctions
     size = max(size, len(cell) + segments + len(links.rate)) + 1
-    size = standard(size, min(1 << (max(size, _FEWEST) - 1).bit_length(), _DOUBLING))
+    size = (
+        _TINY if size <= _TINY else standard(size, min(1 << (max(size, _FEWEST) - 1).bit_length(), _DOUBLING))
+    )
     keys = xp.concatenate([3 * cell + 1, beside[found]])
     order = xp.argsort(padded(xp.where(xp.concatenate([real, connected]), keys, 3 * size), size, 3 * size))
     slot = xp.argsort(order)

@@ -44,7 +44,7 @@ from jaxnet._process import cautions
 from jaxnet._process.process import Batch, Member, Pool, Process, Units, negligible_exchange
 
 MAX_SITES = 1e6
-LATTICES = "`simulate`", "`lattice.init`"
+LATTICES = "`simulate`", "`lattice.init`", "`expect`"
 EVOLVE, PAIRS = "`evolve`", "The theory of mixed traffic"
 USUAL_SITES = 100  # for an engine that needs a number, and a model that has no step
 _NO_UNITS = Units()

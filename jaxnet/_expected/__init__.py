@@ -1,0 +1,1 @@
+"""`expect`: simulated averages with slopes, by likelihood ratios."""
