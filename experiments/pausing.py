@@ -7,7 +7,14 @@ import jaxnet as jn
 
 STEP = 0.008
 MOTOR = jn.Motor(speed=0.8, step=STEP, attachment=0.004, detachment=0.2, pause=0.4, resume=0.8, end=0.5)
-FILM = {"concentration": 0.01, "lanes": 13, "length": 6.0, "duration": 1000.0, "interval": 0.2, "bleaching": 0.05}
+FILM = {
+    "concentration": 0.01,
+    "lanes": 13,
+    "length": 6.0,
+    "duration": 1000.0,
+    "interval": 0.2,
+    "bleaching": 0.05,
+}
 
 
 def _found(track, time, x, rng, noise, missed, shortest=3):
@@ -23,7 +30,9 @@ def _walk(motor, rng, site, last, frames, back):
     while time < frames[-1]:
         rate = (motor.pause or 1e-9) if walking else motor.resume
         stay = min(rng.exponential(1 / rate), frames[-1] + 1 - time)
-        steps = np.sort(rng.uniform(time, time + stay, rng.poisson((motor.speed if walking else back) / STEP * stay)))
+        steps = np.sort(
+            rng.uniform(time, time + stay, rng.poisson((motor.speed if walking else back) / STEP * stay))
+        )
         steps = steps[: last - site] if walking else steps[:site]
         times.append(steps)
         sites.append(site + (1 if walking else -1) * np.arange(1, len(steps) + 1))
@@ -36,7 +45,21 @@ def _walk(motor, rng, site, last, frames, back):
     return np.concatenate(sites)[np.searchsorted(np.concatenate(times), frames, "right") - 1]
 
 
-def lone(motor, rng, *, concentration, lanes, length, duration, interval, bleaching, noise=0.02, missed=0.0, back=0.0, spread=0.0):
+def lone(
+    motor,
+    rng,
+    *,
+    concentration,
+    lanes,
+    length,
+    duration,
+    interval,
+    bleaching,
+    noise=0.02,
+    missed=0.0,
+    back=0.0,
+    spread=0.0,
+):
     """Motors that never meet. With a speed `back`, they walk back in place of pausing. Their own speeds differ by
     the relative `spread`."""
     lead, last, tracks = 5 / motor.detachment, round(length / STEP) - 1, []
@@ -51,11 +74,15 @@ def lone(motor, rng, *, concentration, lanes, length, duration, interval, bleach
     return _found(track.astype(int), time, x, rng, noise, missed)
 
 
-def on_lattice(motor, rng, *, concentration, lanes, length, duration, interval, bleaching, noise=0.02, missed=0.0):
+def on_lattice(
+    motor, rng, *, concentration, lanes, length, duration, interval, bleaching, noise=0.02, missed=0.0
+):
     net = jn.Network.from_filaments([[(0, 0), (length, 0)]]).replace(lanes=lanes)
     bath = motor.replace(end=motor.end or motor.speed / STEP).at(concentration)
     key = int(rng.integers(2**31))
-    spots = jn.simulate(net, bath, time=duration, warmup=60, interval=interval, key=key, progress=False).tracks
+    spots = jn.simulate(
+        net, bath, time=duration, warmup=60, interval=interval, key=key, progress=False
+    ).tracks
     track, time, x = (spots[name].to_numpy() for name in ("track", "time (s)", "position (µm)"))
     age = time - time[np.searchsorted(track, track)] + interval * rng.random(track.max() + 1)[track]
     lit = bleaching * age < rng.exponential(size=track.max() + 1)[track]

@@ -16,6 +16,7 @@ from jaxnet._files.networks import read_network
 from jaxnet._fitting.fit import fit
 from jaxnet._fitting.result import Fit
 from jaxnet._laboratory.fit_motor import fit_motor
+from jaxnet._laboratory.precision import precision
 from jaxnet._laboratory.reading import read_measurements
 from jaxnet._laboratory.result import read_fit
 from jaxnet._lattice.simulate import simulate
@@ -60,6 +61,7 @@ __all__ = [
     "lattice",
     "observables",
     "omega_boundary",
+    "precision",
     "read_filaments",
     "read_fit",
     "read_measurements",

@@ -3,6 +3,7 @@
 `COLOURS` maps each phase and regime to its colour, the same in every picture.
 """
 
+from jaxnet._plots.corner import corner
 from jaxnet._plots.curves import (
     comparison,
     current,
@@ -21,6 +22,7 @@ __all__ = [
     "COLOURS",
     "animation",
     "comparison",
+    "corner",
     "current",
     "distribution",
     "effective_rates",

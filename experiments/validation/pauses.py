@@ -17,7 +17,9 @@ STEADY = pausing.MOTOR.replace(pause=None, resume=None)
 
 def fits(make, motor, sets, **how):
     rng = np.random.default_rng([*map(ord, make.__name__), len(how), round(10 * (motor.pause or 0))])
-    return [jn.fit_motor(pausing.read(make(motor, rng, **pausing.FILM, missed=0.03, **how))) for _ in range(sets)]
+    return [
+        jn.fit_motor(pausing.read(make(motor, rng, **pausing.FILM, missed=0.03, **how))) for _ in range(sets)
+    ]
 
 
 def main(sets=100):
@@ -29,7 +31,9 @@ def main(sets=100):
     steady = {name: fits(make, STEADY, sets // 2) for name, make in MAKERS.items()}
     steady["Speeds that differ by 20%"] = fits(pausing.lone, STEADY, sets // 4, spread=0.2)
     for name, found in steady.items():
-        print(f"{name}: {sum('pause' in fit.params for fit in found)} of {len(found)} claim pauses that are not there.")
+        print(
+            f"{name}: {sum('pause' in fit.params for fit in found)} of {len(found)} claim pauses that are not there."
+        )
 
 
 if __name__ == "__main__":

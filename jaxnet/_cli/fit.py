@@ -8,10 +8,10 @@ import click
 from jaxnet import fit_motor
 from jaxnet._cli import models, networks, options
 from jaxnet._files.images import Image
-from jaxnet._files.writing import to_json
+from jaxnet._files.writing import to_json, write_netcdf
 from jaxnet._laboratory import reading
 from jaxnet._laboratory.experiments import Experiment
-from jaxnet._laboratory.fit_motor import default_rates
+from jaxnet._laboratory.fit_motor import ENGINES, default_rates
 from jaxnet._laboratory.result import report
 from jaxnet._laboratory.settings import KINDS, taken_by
 
@@ -58,6 +58,13 @@ def _experiments(o: options.Options) -> list[Experiment]:
 
 def _names(text: str | None) -> list[str]:
     return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def _draw(picture: str, shown: object, path: str) -> None:
+    from jaxnet import plot
+    from jaxnet._plots import style
+
+    style.save(getattr(plot, picture)(shown).flat[0].figure, path)
 
 
 @click.command("fit")
@@ -120,6 +127,10 @@ def _names(text: str | None) -> list[str]:
 @click.option(
     "--starts", type=click.IntRange(1), help="Starting points to try: by default 8, or 3 with an image."
 )
+@click.option("--engine", type=click.Choice(ENGINES), default=ENGINES[0], help="The lattice takes minutes.")
+@click.option("--seed", type=click.IntRange(0), help="For the lattice and the posterior. By default 0.")
+@click.option("--posterior", metavar="OUT.nc", help="Sample the posterior, and save its draws as NetCDF.")
+@click.option("--corner", metavar="OUT.png", help="Draw that posterior.")
 @click.option("--save", metavar="OUT.json", help="Save the fit, for `jaxnet solve --motor`.")
 @options.json_option
 @options.plot_option
@@ -129,20 +140,29 @@ def command(**o: Any) -> None:
     Give each option that describes an experiment once for all files, or once for each that takes it.
     """
     options.check_outputs(o)
-    experiments, motor, held = (
-        _experiments(o),
-        models.motor(o, mixed=False),
-        options.pairs(o["rates"], "--set"),
-    )
+    options.refuse_without(o, "posterior", "corner")
+    if o["seed"] is not None and not o["posterior"] and o["engine"] == "theory":
+        raise ValueError("--seed needs --posterior or --engine lattice: give one of those, or leave it out.")
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always", UserWarning)
+        experiments = _experiments(o)
+    said = () if o["as_json"] else tuple(note for one in experiments for note in one.origin)  # by the summary
+    for warning in (one for one in warned if not str(one.message).endswith(said)):
+        options.note(f"Warning: {warning.message}")
+    motor, held = models.motor(o, mixed=False), options.pairs(o["rates"], "--set")
     free = [name for name in default_rates(experiments, motor) if name not in held] + _names(o["free"])
+    how = {"separate": _names(o["separate"]), "starts": o["starts"], "engine": o["engine"]}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Poor fit")  # the summary says so
-        result = fit_motor(experiments, motor, free, separate=_names(o["separate"]), starts=o["starts"])
+        warnings.filterwarnings("ignore", "Poor fit|At these rates")  # the summary says so
+        result = fit_motor(
+            experiments, motor, free, **how, key=o["seed"] or 0 if o["engine"] == "lattice" else None
+        )
     with options.printed_last(to_json(report(result)) if o["as_json"] else result.summary()):
         if o["save"]:
             result.save(o["save"])
         if o["plot"]:
-            from jaxnet import plot
-            from jaxnet._plots import style
-
-            style.save(plot.motor_fit(result)[0].figure, o["plot"])
+            _draw("motor_fit", result, o["plot"])
+        if o["posterior"]:
+            write_netcdf(o["posterior"], draws := result.posterior(key=o["seed"] or 0))
+        if o["corner"]:
+            _draw("corner", draws, o["corner"])

@@ -19,6 +19,8 @@ Options = dict[str, Any]
 INTERVAL = 0.1  # s, as in most films of single motors
 _OUTPUTS: dict[str, Callable[[str], Path]] = {
     "plot": writable,
+    "corner": writable,
+    "posterior": partial(writable, formats=(".nc",)),
     "segments": partial(writable, formats=TABLES),
     "junctions": partial(writable, formats=TABLES),
     "filaments": partial(writable, formats=TABLES),
@@ -163,10 +165,10 @@ def check_outputs(o: Options) -> None:
             taken.add(path)
     if (o.get("log") or o.get("mark_crossings")) and not (o["plot"] or o.get("animation")):
         raise ValueError("--log and --mark-crossings are for a picture: give --plot too.")
-    if o.get("plot"):
+    for picture in filter(None, (o.get("plot"), o.get("corner"))):
         from jaxnet._plots import style
 
-        style.check_picture(o["plot"])
+        style.check_picture(picture)
 
 
 def refuse_without(o: Options, needed: str, *names: str) -> None:

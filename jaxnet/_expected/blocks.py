@@ -25,28 +25,36 @@ _TICKS = 2**24  # in a block, which is all that the kernel's float32 clock resol
 _FEWEST = 256  # options, up to which lattices share a program
 
 
-@jit(static_argnames="shape", donate_argnums=(1, 2), compiler_options=KERNEL_OPTIONS)
+State = tuple[Motors, Array | None]
+
+
+@jit(static_argnames="shape", donate_argnums=1, compiler_options=KERNEL_OPTIONS)
 def _advance(
-    seeds: Array, motors: Motors, stays: Array | None, rules: Rules, used: Array, span: Array, shape: Shape
-) -> tuple[tuple[Motors, Array | None], Array]:
-    """The sums (block, whether the motor came onto an edge, option, field), for the options that are `used`."""
+    seeds: Array, state: State, rules: Rules, used: Array, span: Array, shape: Shape
+) -> tuple[State, Sums]:
+    """The `options` that are `used`, as (block, whether the motor came onto an edge, option, field)."""
 
-    def block(state: tuple[Motors, Array | None], seed: Array) -> tuple[tuple[Motors, Array | None], Array]:
-        key, blank = jax.random.wrap_key_data(seed, impl="threefry2x32"), (2 * len(rules.options), TRIED + 1)
-        sums = Sums(jnp.zeros(blank, np.int64), state[1], _TICKS / span)
-        motors, found = general.advance(key, state[0], rules, shape, 0 * span, span, sums)
-        assert found is not None
-        return (motors, found.stays), found.options.reshape(2, len(rules.options), -1)[:, used]
+    def block(state: State, seed: Array) -> tuple[State, Sums]:
+        key, count = jax.random.wrap_key_data(seed, impl="threefry2x32"), len(rules.options)
+        pools = None if rules.pool is None else jnp.zeros(shape.kinds)
+        blank = Sums(jnp.zeros((2 * count, TRIED + 1), np.int64), state[1], _TICKS / span, pools)
+        motors, sums = general.advance(key, state[0], rules, shape, 0 * span, span, blank)
+        assert sums is not None
+        return (motors, sums.stays), sums._replace(
+            options=sums.options.reshape(2, count, -1)[:, used], stays=None
+        )
 
-    return jax.lax.scan(block, (motors, stays), seeds)
+    return jax.lax.scan(block, state, seeds)
 
 
 class Blocks(NamedTuple):
-    """With a column for each: the mean number in each (state, stretch); and each option's moves and tries."""
+    """With a column for each: the mean number in each (state, stretch), each option's moves and tries, and
+    each kind's score in its pool."""
 
     stays: np.ndarray
     taken: np.ndarray
     tried: np.ndarray
+    pools: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,15 +93,19 @@ class Runner:
     def blocks(self, count: int, span: float, phase: int) -> Iterator[Blocks]:
         """`AT_ONCE` at a time. Each `phase` of a run has its own random numbers."""
         stream, options, present = self.stream, self.stream.accounts.meaning.option, self._present()
-        rng, used = (
-            np.random.default_rng([*stream.identity, 3, phase]),
-            padded(options, standard(len(options), _FEWEST), 0),
-        )
+        rng = np.random.default_rng([*stream.identity, 3, phase])
+        used = padded(options, standard(len(options), _FEWEST), 0)
         shape = stream.shape._replace(jammed=False)  # or the tries that fail would not be counted
         for seeds in rng.integers(2**32, size=(count // AT_ONCE, AT_ONCE, 2), dtype=np.uint32):
-            given = stream.motors, stream.stays, stream.rules, used, np.float64(span)
+            given = (stream.motors, stream.stays), stream.rules, used, np.float64(span)
             (stream.motors, stream.stays), found = _advance(seeds, *given, shape=shape)
-            sums = np.ascontiguousarray(np.asarray(found)[:, :, : len(options)].transpose(3, 1, 2, 0), float)
+            sums = np.ascontiguousarray(
+                np.asarray(found.options)[:, :, : len(options)].transpose(3, 1, 2, 0), float
+            )
             gained, late = (self._gaining @ sums[field].reshape(-1, AT_ONCE) for field in (TAKEN, CLOCKS))
-            present = (ends := present[:, None] + np.cumsum(gained, 1))[:, -1]
-            yield Blocks(ends - late / _TICKS, sums[TAKEN].sum(0), sums[TRIED].sum(0))
+            ends = present[:, None] + np.cumsum(gained, 1)
+            present, pools = (
+                ends[:, -1],
+                np.zeros((AT_ONCE, 0)) if found.pools is None else np.asarray(found.pools),
+            )
+            yield Blocks(ends - late / _TICKS, sums[TAKEN].sum(0), sums[TRIED].sum(0), pools.T)

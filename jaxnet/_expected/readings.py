@@ -71,23 +71,25 @@ def _of_moves(runner: Runner, kind: int) -> dict[str, "csr_array"]:
 
 class Readings(NamedTuple):
     """`local` takes a block's stays and then its moves to terms, each of which has one part of the network as
-    its `home`. `summing` takes those to the fields of all kinds, of which some `count` moves."""
+    its `home`. `summing` takes those to the fields of all kinds, whose entries have `names`, and of which
+    some `count` moves."""
 
     local: "csr_array"
     home: np.ndarray
     summing: "csr_array"
+    names: np.ndarray
     count: np.ndarray
 
     @classmethod
     def of(cls, runner: Runner, net: Network, cells: int) -> "Readings":
         from scipy import sparse
 
-        stream, rows, count = runner.stream, [], []
+        stream, rows, names = runner.stream, [], []
         for kind in range(stream.shape.kinds):
             stays, moves = _of_stays(runner, kind, net.n_segments, cells), _of_moves(runner, kind)
             for name in shapes_of(net, cells):
                 rows.append([stays.get(name), moves.get(name)])
-                count += [name in moves] * (stays | moves)[name].shape[0]
+                names += [name] * (stays | moves)[name].shape[0]
         whole, part = sparse.block_array(rows, format="coo"), stream.job.board.part
         homes = np.r_[np.tile(part, stream.shape.states), part[stream.accounts.meaning.stretch]]
         terms, term = np.unique(
@@ -95,4 +97,4 @@ class Readings(NamedTuple):
         )
         (row, home), shape = np.divmod(terms, len(part)), (len(terms), whole.shape[1])
         local = sparse.csr_array((whole.data, (term, whole.col)), shape)
-        return cls(local, home, _sums(row, 1.0, whole.shape[0]), np.array(count))
+        return cls(local, home, _sums(row, 1.0, whole.shape[0]), np.array(names), np.isin(names, [*moves]))

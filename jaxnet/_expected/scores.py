@@ -4,13 +4,14 @@ The score of a move, in the logarithm of its rate, is its tries less those that 
 brought. Tries that fail count too, so no time of being blocked is needed.
 """
 
-import dataclasses
 import functools
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxnet._expected.blocks import Blocks, Runner
+from jaxnet._expected.readings import Readings
 from jaxnet._lattice.layout import Layout
 
 if TYPE_CHECKING:
@@ -19,51 +20,79 @@ if TYPE_CHECKING:
 _SOURCES = 512  # junctions whose distances to all others are held at once
 
 
-@dataclasses.dataclass(frozen=True)
-class Scores:
-    """For options with these `rates`. `weights` (parameter, option) are the slopes of their logarithms."""
+class Logarithms(NamedTuple):
+    """Of each option's rate, of each kind's pool, and of the steps in a unit of time; or their slopes."""
 
-    runner: Runner
     rates: np.ndarray
-    weights: "csr_array"
+    pools: np.ndarray
+    clock: np.ndarray
 
-    @functools.cached_property
-    def terms(self) -> tuple["csr_array", np.ndarray, np.ndarray]:
-        """What sums the options' scores for each parameter and part; and those two for each sum."""
-        from scipy.sparse import csr_array
 
-        part, own = self.runner.stream.job.board.part, self.weights.tocoo()
-        home = part[self.runner.stream.accounts.meaning.stretch[own.col]]
-        pairs, term = np.unique(own.row.astype(np.int64) * len(part) + home, return_inverse=True)
-        return csr_array((own.data, (term, own.col)), (len(pairs), len(self.rates))), *np.divmod(
-            pairs, len(part)
+class Scores:
+    """For the parameters in which the `Logarithms` have these `slopes`; and then for all rates alike.
+
+    Each is summed on every part of the network apart, so that it can be set against the averages near there.
+    """
+
+    def __init__(self, runner: Runner, logarithms: Logarithms, slopes: Iterable[Logarithms]) -> None:
+        from scipy import sparse
+
+        self.stream, meaning = runner.stream, runner.stream.accounts.meaning
+        weights, pools, clock = zip(*((sparse.csr_array(v.rates[None]), *v[1:]) for v in slopes), strict=True)
+        self.pools, self.clock = np.array(pools), np.ravel(clock)
+        self.weights = sparse.vstack([*weights, sparse.csr_array(np.ones((1, len(meaning.row))))], "coo")
+        part, (parameter, option) = self.stream.job.board.part, self.weights.coords
+        pairs, term = np.unique(
+            parameter.astype(np.int64) * len(part) + part[meaning.stretch[option]], return_inverse=True
         )
-
-    @functools.cached_property
-    def _shares(self) -> np.ndarray:
-        """Of its rate, for a move that is listed both by motor and by place."""
-        meaning = self.runner.stream.accounts.meaning
+        self.parameter, self.part = np.divmod(pairs, len(part))
+        self.summing = sparse.csr_array((self.weights.data, (term, option)), (len(pairs), len(meaning.row)))
+        # A move that is listed both by motor and by place has its rate only once.
         moves = np.c_[meaning.row, meaning.place, meaning.stretch]
-        _, move, counts = np.unique(moves, axis=0, return_inverse=True, return_counts=True)
-        return self.rates / counts[move]  # type: ignore[no-any-return]
+        _, move, listings = np.unique(moves, axis=0, return_inverse=True, return_counts=True)
+        self.rates = np.exp(logarithms.rates) / listings[move]
 
     def of(self, blocks: Blocks, span: float) -> np.ndarray:
-        stream, (shape, meaning) = (
-            self.runner.stream,
-            (self.runner.stream.shape, self.runner.stream.accounts.meaning),
+        """Those of the pools come last."""
+        shape, board, meaning = self.stream.shape, self.stream.job.board, self.stream.accounts.meaning
+        bound = blocks.stays.reshape(shape.states, len(board.start), -1)[shape.kinds :]
+        empty = np.tile(board.lanes * board.length[:, None] - bound.sum(0), (shape.kinds, 1, 1))
+        if self.stream.rules.pool is not None:
+            groups, pools = np.array(shape.groups), np.asarray(self.stream.rules.pool)
+            held = (groups[:, None] == groups[list(shape.owners[shape.kinds :])]) @ bound.sum(1)
+            empty *= (1 - held / pools[:, None])[:, None]
+        expected = span * self.rates[:, None] * np.r_[empty, bound][meaning.before, meaning.stretch]
+        return np.r_[self.summing @ (blocks.tried - expected), blocks.pools]  # type: ignore[no-any-return]
+
+    def slopes(self, readings: Readings, series: "Series", past: int, batches: int) -> np.ndarray:
+        """(entry, batch, parameter), of averages that remember so many blocks of the `past`.
+
+        If all rates rise alike, only time passes faster. So that part of a parameter's change needs no score.
+        """
+        mean, (own, pools) = series.terms.mean(1, float), np.split(series.scores, [len(self.part)])
+        reach = (past + 1) * series.span * float(self.stream.rules.motor_rate)
+        close = None if len(pools) else near(self.stream.job.layout, reach)  # a pool ties all parts together
+        against = functools.partial(
+            _covariances, series.terms - mean[:, None].astype(np.float32), readings.home, close, past, batches
         )
-        stays = blocks.stays.reshape(shape.states, len(stream.job.board.start), -1).copy()
-        stays[: shape.kinds] = stream.job.board.lanes * stream.job.board.length[:, None] - stays[
-            shape.kinds :
-        ].sum(0)
-        if stream.rules.pool is not None:
-            groups = np.array(shape.groups)
-            held = (groups[:, None] == groups[list(shape.owners[shape.kinds :])]) @ stays[shape.kinds :].sum(
-                1
-            )
-            stays[: shape.kinds] *= (1 - held / np.asarray(stream.rules.pool)[:, None])[:, None]
-        expected = span * self._shares[:, None] * stays[meaning.before, meaning.stretch]
-        return self.terms[0] @ (blocks.tried - expected)  # type: ignore[no-any-return]
+        picks = (self.parameter == k for k in range(self.weights.shape[0]))
+        *found, alike = (readings.summing @ against(own[pick], self.part[pick]) for pick in picks)
+        faster = (readings.summing @ mean * readings.count)[:, None]
+        common = (self.weights @ series.tried)[:-1] / max(series.tried.sum(), 1)
+        total = np.stack(found, -1) + common * (faster - alike)[..., None] + self.clock * faster[..., None]
+        for score, slopes in zip(pools, self.pools.T, strict=False):
+            total += slopes * (readings.summing @ against(score[None], self.part[:1]))[..., None]
+        return total  # type: ignore[no-any-return]
+
+
+class Series(NamedTuple):
+    """A run's `terms` of the `Readings` and its `scores`, with a column for each block of this `span`; and how
+    often each option was `tried` in all."""
+
+    terms: np.ndarray
+    scores: np.ndarray
+    tried: np.ndarray
+    span: float
 
 
 def near(layout: Layout, reach: float) -> "csr_array":
@@ -87,14 +116,14 @@ def near(layout: Layout, reach: float) -> "csr_array":
     return sparse.csr_array(touching @ joined @ touching.T).astype(np.float32)
 
 
-def covariances(
+def _covariances(
     terms: np.ndarray,
     home: np.ndarray,
-    scores: np.ndarray,
-    part: np.ndarray,
     close: "csr_array | None",
     past: int,
     batches: int,
+    scores: np.ndarray,
+    part: np.ndarray,
 ) -> np.ndarray:
     """(term, batch): of `terms` with the `scores` of their own block and the `past` ones, on parts that are
     `close`, or on all. Both have a column for each block, and the terms have had their means taken off."""

@@ -13,8 +13,9 @@ from jaxnet._laboratory.runs import Film, Runs, kaplan_meier, losses_by_age
 from jaxnet._models.motor import Motor
 
 AGES = np.unique(np.rint(np.geomspace(1, 4096, 40)))  # frames at the tip, at which the hazard is computed
-LEAST_ZONE = 0.05  # µm: a few motors in a queue, and about the error of a traced end
-_FEWEST = 0.3, 10  # a share of the arrivals, and a number. Fewer might only have paused near the tip
+NOISES = 2  # of a step, within which a spot is at the tip
+LEAST_ZONE = 0.05  # µm, but at least: a few motors in a queue, and about the error of a traced end
+FEWEST = 0.3, 10  # a share of the arrivals, and a number. Fewer might only have paused near the tip
 _LONGEST_QUEUE = 3.0  # motors on a lane, beyond which the wait is mostly for the jam
 
 
@@ -30,7 +31,7 @@ class Waits(NamedTuple):
     def of(cls, runs: Runs, film: Film, lengths: np.ndarray, step: float, seen: float) -> "Waits | None":
         """A wait counts once a motor with this mean `step` must have arrived. `seen` is the number of lanes,
         times the share that is labelled."""
-        zone = max(2 * (noise := walking.noise_of(runs)), LEAST_ZONE)
+        zone = max(NOISES * (noise := walking.noise_of(runs)), LEAST_ZONE)
         there = ~runs.always(runs.x < lengths[runs.filament] - zone)
         queue = there.sum() / (film.last - runs.frame.min() + 1) / len(lengths) / seen
         arrives = there & (~np.roll(there, 1) | (runs.first == np.arange(len(there))))
@@ -40,7 +41,7 @@ class Waits(NamedTuple):
         tried = there & runs.always(runs.followed) & (runs.frame < film.last) & (age >= skipped)
         tried &= runs.frame - runs.frame[runs.first] >= film.shortest - 1
         arrivals, waits = np.sum(there & (age == 0)), len(np.unique(runs.track[tried]))
-        if waits < max(_FEWEST[0] * arrivals, _FEWEST[1]) or queue > _LONGEST_QUEUE:
+        if waits < max(FEWEST[0] * arrivals, FEWEST[1]) or queue > _LONGEST_QUEUE:
             return None
         trials = age[tried], np.ones(tried.sum(), int), ~runs.steps()[0][tried]
         cell = np.searchsorted(AGES, age[tried], "right") - 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxnet._laboratory.runs import Runs, without
 
-_SURE = 4.0  # times its noise, from which a distance is no chance
+SURE = 4.0  # times its noise, from which a distance is no chance
 _MAD = 1.4826  # the standard deviation of a Gaussian, over its median absolute deviation
 _PARTS = 16  # of a track: enough for a mean, and long enough for diffusion to show above localisation
 _SLOW = 0.25  # of the walkers' speed, below which a track that gets nowhere is not one of them
@@ -69,7 +69,7 @@ class _Motion(NamedTuple):
 
     def clear(self) -> np.ndarray:
         """1 for a track that clearly runs forward, −1 for backward, and else 0."""
-        return np.sign(self.distance) * (np.abs(self.distance) > _SURE * self.noise)  # type: ignore[no-any-return]
+        return np.sign(self.distance) * (np.abs(self.distance) > SURE * self.noise)  # type: ignore[no-any-return]
 
 
 def noise_of(runs: Runs) -> float:
@@ -78,7 +78,7 @@ def noise_of(runs: Runs) -> float:
 
 def has_moved(runs: Runs) -> np.ndarray:
     """Whether each spot's track has by then clearly left its first place."""
-    return ~runs.always(np.abs(runs.x - runs.x[runs.first]) < _SURE * noise_of(runs))
+    return ~runs.always(np.abs(runs.x - runs.x[runs.first]) < SURE * noise_of(runs))
 
 
 def backward(runs: Runs) -> np.ndarray:
@@ -92,10 +92,10 @@ def do_turn(runs: Runs, remarks: list[str]) -> bool:
     """Whether many tracks clearly go both ways, with a memory in their steps that diffusion lacks."""
     (_, _, moved), apart = runs.steps(), runs.track * (np.ptp(runs.x) + 1)
     gone = (np.maximum.accumulate(way * runs.x + apart) - apart - way * runs.x for way in (1, -1))
-    both = np.logical_and(*(np.isin(runs.track, runs.track[v > 2 * _SURE * noise_of(runs)]) for v in gone))
+    both = np.logical_and(*(np.isin(runs.track, runs.track[v > 2 * SURE * noise_of(runs)]) for v in gone))
     pairs = (both & runs.paired())[:-2] & runs.paired()[2:] & (runs.track[:-2] == runs.track[2:])
     memory = (moved[:-2] * moved[2:])[pairs]  # neighbouring steps share an error of localisation
-    count = len(np.unique(runs.track[both])) * (memory.sum() > _SURE * np.linalg.norm(memory))
+    count = len(np.unique(runs.track[both])) * (memory.sum() > SURE * np.linalg.norm(memory))
     if _TURNING <= count < _FEW * len(np.unique(runs.track)):
         remarks.append(f"{count} tracks turn round. They are too few to fit that, and lower `speed`.")
     return bool(count >= max(_TURNING, _FEW * len(np.unique(runs.track))))
@@ -136,9 +136,9 @@ def walkers(runs: Runs, lengths: Any, remarks: list[str], turn: bool = False) ->
     way, velocity = motion.clear(), motion.distance / np.maximum(motion.frames, 1)
     usual = np.median(velocity[way > 0]) if np.any(way > 0) else 0
     expected = np.minimum(usual, _possible(runs, way > 0, lengths)) * motion.frames
-    told = (1 - _SLOW) * expected > _SURE * motion.step * np.sqrt(motion.frames)
+    told = (1 - _SLOW) * expected > SURE * motion.step * np.sqrt(motion.frames)
     slow, restless = told & (motion.distance < _SLOW * expected), motion.back > _RESTLESS * motion.step
-    restless |= slow & (motion.noise > _SURE * motion.step)
+    restless |= slow & (motion.noise > SURE * motion.step)
     if turn:
         still = np.bincount(runs.track, has_moved(runs)) == 0
         return without(runs, (still & told)[runs.track], "are stuck", remarks)

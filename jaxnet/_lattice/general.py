@@ -77,6 +77,7 @@ class Sums(NamedTuple):
     options: Array  # (option, how often it was TAKEN or the sum of its CLOCKS)
     stays: Any  # for each kind and then each place, on all lanes together
     ticks: Array  # in a unit of time
+    pools: Array | None = None  # for slopes: each kind's score, in the logarithm of its pool
 
 
 class _Try(NamedTuple):
@@ -178,7 +179,10 @@ def _placed(walk: _Walk, random: Draws, rules: Rules, shape: Shape) -> _Walk:
     lands = (drawn == _NO_SLOT) & (there == 0)
     if rules.pool is not None:
         free = in_solution(_at(rules.pool, kind), _at(held, kind))
-        lands &= _chance(own.word(_SOLUTION)) < _threshold(free, 1 - free)
+        asks, lands = lands & (free > 0), lands & (_chance(own.word(_SOLUTION)) < _threshold(free, 1 - free))
+        if walk.sums is not None and walk.sums.pools is not None:
+            score = _at(walk.sums.pools, kind) + jnp.where(lands, 1 / free, 0) - asks
+            walk = walk._replace(sums=walk.sums._replace(pools=_put(walk.sums.pools, score, kind)))
     slot = jnp.where(occupant > 0, occupant - 1, count) * len(ORIGINS) + BY_PLACE * (lands | (occupant > 0))
     chosen = _together(site, key, count, jnp.where(drawn == _NO_SLOT, slot, drawn))
     motors = walk.motors._replace(listed=_put(listed, chosen[:2], chosen[2]))

@@ -6,8 +6,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm, LinearSegmentedColormap, Normalize
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.lines import Line2D
 
 from jaxnet._fitting.result import POOR
 from jaxnet._plots import style
@@ -65,9 +67,29 @@ def _images(curve: Any, axes: Any) -> None:
         ax.set(title=title, xlabel=style.literal(curve.x_label), ylabel=style.literal(curve.label))
 
 
+def _tracks(curve: Any, ax: Axes) -> None:
+    """Each step has the colour of its state's chance."""
+    (time, track), state = curve.x.T, curve.label.rpartition(" ")[2]
+    points, joined = np.c_[time, curve.data], np.diff(track) == 0
+    colours = LinearSegmentedColormap.from_list("states", [style.COLOURS["LD"], style.COLOURS["HD"]])
+    lines = LineCollection(np.stack([points[:-1], points[1:]], 1)[joined], cmap=colours, norm=Normalize(0, 1))
+    lines.set_array((curve.prediction[1:] + curve.prediction[:-1])[joined] / 2)
+    ax.add_collection(lines)
+    ax.autoscale()
+    names = "walking", "paused" if state == "pausing" else "walking back"
+    handles = [
+        Line2D([], [], color=colours(end), label=name) for end, name in zip((0.0, 1.0), names, strict=True)
+    ]
+    ax.legend(
+        handles=handles, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False
+    )
+
+
 def _curve(curve: Any, ax: Axes) -> None:
     if curve.x.ndim == 1:
         fitted(curve.x, curve.data, curve.errors, curve.prediction, ax)
+    elif curve.label.startswith("position"):
+        _tracks(curve, ax)
     else:
         _frames(curve, ax)
     if curve.label.startswith("share") and curve.data.any():  # survival, which one rate makes a straight line
@@ -76,14 +98,14 @@ def _curve(curve: Any, ax: Axes) -> None:
         ax.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "2357"))
     elif curve.label.startswith(("landings", "speed")) and curve.x_label.startswith("distance"):
         ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
-    ax.set_ylabel(style.literal(curve.label))
+    ax.set_ylabel(style.literal(curve.label.partition(", by ")[0]))
     (ax.child_axes or [ax])[0].set_xlabel(style.literal(curve.x_label))
 
 
 def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
     """What `fit_motor` found beside its data, in one panel for each measured curve. Returns the panels.
 
-    Tracks show their survival, speed and landings. An image takes three panels, for the data, the model and
+    Tracks show their survival, speed and landings; or with pauses, their steps, and some tracks by state. An image takes three panels, for the data, the model and
     the residual, and comes first. Pixels that were left out are green.
     """
     curves = sorted(result.curves, key=lambda curve: -curve.data.ndim)

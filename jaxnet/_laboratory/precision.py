@@ -1,0 +1,186 @@
+"""`precision`: how well an experiment that has yet to be made would fix each rate."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from jaxnet import _camera, _resources
+from jaxnet._checks import Numbers, float_type, in_range, is_traced
+from jaxnet._compiled import jit, lengthened, standard
+from jaxnet._fitting import parameters
+from jaxnet._fitting.uncertainty import covariance
+from jaxnet._laboratory.experiments import Experiment, further_rates, is_rate
+from jaxnet._laboratory.information import Filming, of_tracks
+from jaxnet._laboratory.joint import Joint
+from jaxnet._laboratory.reading import read_measurements
+from jaxnet._lattice.job import frames_in
+from jaxnet._lattice.simulate import simulate
+from jaxnet._models.motor import Motor, present
+from jaxnet._network import Network
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_CAMERA = {"pixel": 0.1, "blur": 0.12, "scale": _camera.SCALE, "background": _camera.BACKGROUND}
+_OF_TRACKS = {"filaments": 1, "lanes": 1, "labelled": 1, "bleaching": 0, "localisation": 0.02, "shortest": 3}
+_SETTINGS: dict[str, dict[str, float | None]] = {
+    "tracks": {"duration": None, "interval": None, **_OF_TRACKS},
+    "profile": {"filaments": 15, **_CAMERA},
+    "kymograph": {"duration": None, "interval": None, **_CAMERA},
+}
+_RATES = {
+    "tracks": ("speed", "attachment", "detachment", "pause", "resume", "end"),
+    "profile": ("entry", "attachment", "end"),
+    "kymograph": ("speed", "attachment", "detachment", "end"),
+}
+_MOST_POINTS = 100_000
+_AT_ONCE = 16  # points of a grid under one vmap
+_EXPERIMENTS = 3  # that are simulated for a point, since a fit takes an image's noise from that image
+_MARGIN = 0.6  # µm of an image beyond each end of its filament
+_APART = 3  # lifetimes of a motor, between the frames that stand for different filaments
+_STEPS = 50  # to fit the optics
+
+
+@jit(static_argnums=2)
+def _of_films(motor: Motor, films: Filming, names: tuple[str, ...]) -> tuple[Array, Array]:
+    return jax.lax.map(lambda film: of_tracks(motor, film, names), films, batch_size=_AT_ONCE)  # type: ignore[no-any-return]
+
+
+def _filmed(motor: Motor, kind: str, own: dict[str, float], seed: int) -> Experiment:
+    """One experiment on the lattice, as a camera would record it."""
+    length, pixel, is_profile = own["length"], own["pixel"], kind == "profile"
+    apart = _APART / (motor.detachment + motor.speed / length) + _APART * length / motor.speed
+    interval = apart if is_profile else own["interval"]
+    times = (
+        {"time": own["filaments"] * apart, "warmup": _APART * apart}
+        if is_profile
+        else {"time": own["duration"], "warmup": 0}
+    )
+    net = Network.from_filaments([[(0, 0), (length, 0)]])
+    run = simulate(
+        net, motor.at(own["concentration"]), interval=interval, start=0.0, key=seed, progress=False, **times
+    )  # type: ignore[arg-type]
+    frame, place = (
+        np.rint(run.tracks["time (s)"].to_numpy() / interval),
+        run.tracks[["position (µm)"]].to_numpy(),
+    )
+    shape = frames_in(run.time, interval), round((length + 2 * _MARGIN) / pixel)
+    counts = _camera.light(frame.astype(int), (place + _MARGIN) / pixel, own["blur"] / pixel, shape)
+    _camera.expose(counts, own["scale"], own["background"], np.random.default_rng(seed))
+    told = {"concentration": own["concentration"], "length": length, "plus_end": "right", "blur": own["blur"]}
+    if is_profile:
+        return read_measurements(
+            {"x (um)": pixel * np.arange(shape[1]), "cell": counts.T}, align=False, **told
+        )  # type: ignore[arg-type]
+    return read_measurements(counts, observable=kind, pixel=pixel, interval=interval, start="empty", **told)  # type: ignore[arg-type]
+
+
+def _of_an_image(motor: Motor, experiment: Experiment, names: Sequence[str]) -> np.ndarray:
+    """The curvature of its fit's χ² at the true rates, with the optics unknown."""
+    joint = Joint([experiment], motor, names, ())
+    labels, x = parameters.labels(joint.shapes), joint.start.copy()
+    own, rates = [labels.index(name) for name in names], np.array(list(map(is_rate, labels)))
+    x[own] = np.log([getattr(motor, name) for name in names])
+    for _ in range(2):
+        best = joint.squares(_STEPS).descents(x[None], rates, rough=True)[0].best
+        joint.refined(x := best.x)
+    curvature = joint.squares(_STEPS).measure(x).curvature
+    shared = curvature[own][:, ~rates]
+    return curvature[np.ix_(own, own)] - shared @ np.linalg.pinv(curvature[np.ix_(~rates, ~rates)]) @ shared.T  # type: ignore[no-any-return]
+
+
+def _of_images(motor: Motor, kind: str, own: dict[str, float], names: Sequence[str]) -> np.ndarray:
+    def one(seed: int) -> np.ndarray:
+        return _of_an_image(motor, _filmed(motor, kind, own, seed), names)
+
+    return np.mean([one(0), *_resources.in_threads(one, range(1, _EXPERIMENTS))], 0)  # type: ignore[no-any-return]
+
+
+def _errors(information: np.ndarray) -> np.ndarray:
+    told = np.diag(information) > 0
+    spread, flat = covariance(np.nan_to_num(information), told)
+    return np.where(told & ~flat, np.sqrt(np.abs(np.diag(spread))), np.inf)
+
+
+def precision(
+    motor: Motor, observable: str, *, concentration: Numbers, length: Numbers, **settings: Numbers
+) -> "xr.Dataset":
+    """The relative error that a fit would give each of the motor's rates: infinite, if it could not tell one.
+
+    `observable` is "tracks", "profile" or "kymograph". Each setting that is a list is a dimension. Tracks and
+    kymographs need the film's `duration` and `interval`. Tracks also take the number of `filaments` (1), their
+    `lanes` (1), `labelled` (1), `bleaching` (0), the error of `localisation` (0.02 µm) and `shortest` (3). A
+    profile is a mean over `filaments` (15). Images take `pixel` (0.1 µm), `blur` (0.12 µm), the `scale` in counts
+    of a motor (300) and a pixel's `background` (5).
+
+    A grid of tracks takes one compilation, and the result has their number as `tracks`. It holds where they
+    seldom meet. Images take some seconds for each point, in which experiments are simulated.
+
+    >>> import jaxnet as jn
+    >>> kinesin = jn.Motor(speed=0.8, step=0.008, attachment=0.004, detachment=0.2)
+    >>> plan = precision(kinesin, "tracks", concentration=[0.1, 0.4], length=8, duration=300, interval=0.2)
+    >>> plan.attachment.round(2).values.tolist()
+    [0.11, 0.05]
+    """
+    import xarray as xr
+
+    if (
+        observable not in _SETTINGS
+        or not isinstance(motor, Motor)
+        or is_traced((motor, concentration, length, settings))
+    ):
+        raise ValueError(
+            f"`precision` takes a `Motor` and one of {', '.join(_SETTINGS)}, outside jit, vmap and grad."
+        )
+    for name in settings.keys() - _SETTINGS[observable].keys():
+        raise ValueError(
+            f"A plan of {observable} takes no `{name}`. It takes {', '.join(_SETTINGS[observable])}."
+        )
+    given = {"concentration": concentration, "length": length} | _SETTINGS[observable] | settings
+    for name in (name for name, value in given.items() if value is None):
+        raise ValueError(f"A plan of {observable} needs the `{name}`.")
+    for name, value in given.items():
+        least, most = 2 * (name == "shortest"), 1 if name == "labelled" else np.inf
+        if in_range(
+            name, value, least, most, positive=name not in ("bleaching", "background", "shortest")
+        ).ndim > 1 or not np.size(value):
+            raise ValueError(f"`{name}` must be a number or a flat list of numbers.")
+    motor = motor.replace(pause=None, resume=None) if not np.any(motor.pause) else motor
+    present(motor, "speed", "step", "attachment", "detachment", *["end"] * (observable != "tracks"))
+    if any(map(np.ndim, jax.tree.leaves(motor))):
+        raise ValueError("`precision` is for one motor, whose rates are single numbers.")
+    if lacking := [
+        k for k in further_rates(motor, ()) if observable != "tracks" or k not in ("`pause`", "`direction`")
+    ]:
+        raise ValueError(f"A plan of {observable} does not have {' or '.join(lacking)}: leave that out.")
+    axes = {name: np.asarray(value, float) for name, value in given.items() if np.ndim(value)}
+    shape, names = tuple(map(len, axes.values())), tuple(k for k in _RATES[observable] if getattr(motor, k))
+    if (count := int(np.prod(shape))) > _MOST_POINTS:
+        raise ValueError(f"The plan has {count:,} points and the limit is {_MOST_POINTS:,}: use fewer.")
+    grid = {
+        k: np.broadcast_to(v, shape).ravel()
+        for k, v in (given | dict(zip(axes, np.ix_(*axes.values()), strict=True))).items()
+    }
+    found = {}
+    if observable == "tracks":
+        films = Filming(
+            **{k: lengthened(v, standard(count, _AT_ONCE)).astype(float_type()) for k, v in grid.items()}
+        )
+        information, found["tracks"] = (np.asarray(v, float)[:count] for v in _of_films(motor, films, names))
+    else:
+        points = [dict(zip(grid, values, strict=True)) for values in zip(*grid.values(), strict=True)]
+        with warnings.catch_warnings(action="ignore"):  # of made-up experiments
+            information = np.array(
+                [_of_images(motor, observable, own, names) for own in tqdm(points, delay=2, disable=None)]
+            )
+    found = dict(zip(names, np.transpose([*map(_errors, information)]), strict=True)) | found
+    return xr.Dataset(
+        {k: (tuple(axes), v.reshape(shape)) for k, v in found.items()},
+        axes,
+        {k: float(v) for k, v in given.items() if k not in axes},
+    )
