@@ -36,10 +36,10 @@ figures: $(VENV)/.installed
 	$(BIN)/python -m experiments.figures $(ARGS)
 
 benchmarks: $(VENV)/.installed
-	for name in waiting lengths reading filaments solve scaling sweep finite real_motors lattice walkers mixtures pairs evolve fit microscope; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
+	for name in waiting lengths reading filaments solve scaling sweep finite real_motors lattice walkers mixtures pairs evolve fit microscope inference; do $(BIN)/python -m experiments.benchmarks.$$name || exit 1; done
 
 validate: $(VENV)/.dev
-	for name in stress nesting lattice finite_gradients finite_segments dilute jams finite_networks crossings real_motors mixtures recovery own_tracks traces microscope films claims; do \
+	for name in stress nesting lattice finite_gradients finite_segments dilute jams finite_networks crossings real_motors mixtures recovery own_tracks traces microscope pauses slopes inference films claims; do \
 		$(BIN)/python -m experiments.validation.$$name || exit 1; done
 
 # Compiles for a TPU and a GPU, and needs neither. libtpu stays in an environment of its own, and off the network

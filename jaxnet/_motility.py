@@ -1,7 +1,9 @@
 """How the motors of each kind move in mixed traffic, by the theory or in a simulation."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +15,14 @@ from jaxnet._network import Network, labels_of
 from jaxnet._pairs.steady import steady_state
 from jaxnet._results import Result
 
-RING = [(0, 0), (0.25, 0), (0.25, 0.25), (0, 0.25), (0, 0)]  # of unit length, and far from any end
+
+@functools.cache
+def of_unit_length(ring: bool) -> Network:
+    """One filament, which as a `ring` is far from any end."""
+    with jax.ensure_compile_time_eval():
+        return Network.from_filaments(
+            [[(0, 0), (0.25, 0), (0.25, 0.25), (0, 0.25), (0, 0)] if ring else [(0, 0), (1, 0)]]
+        )
 
 
 class KindMotility(NamedTuple):
@@ -28,7 +37,7 @@ class KindMotility(NamedTuple):
 def of_kinds(model: Mixture | Bath, net: Any, result: Any) -> dict[str, KindMotility]:
     """Without a `result` it is the theory's, and without a `net` that on a ring."""
     if result is None:
-        net = Network.from_filaments([RING]) if net is None else net
+        net = of_unit_length(ring=True) if net is None else net
         result = steady_state(net, model, True, None, True) if isinstance(net, Network) else None
     if not isinstance(net, Network) or not isinstance(result, Result):
         raise TypeError(

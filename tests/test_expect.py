@@ -94,12 +94,12 @@ RING = jn.graphs.ring(1)
 
 def on_ring(level, key=0, **options):
     """All sites are independent, so the density is the `level`, and the current level·(1 − level)."""
-    return jn.expect(RING, jn.TASEPLK(level, 0.05), sites=99, time=4e4, key=key, **options)
+    return jn.expect(RING, jn.TASEPLK(level, 1.0), sites=99, time=4e4, key=key, **options)
 
 
 def test_it_is_pure_under_every_transformation():
     value, slope = jax.value_and_grad(lambda level: on_ring(level).current)(0.3)
-    assert value == on_ring(0.3).current == pytest.approx(0.21, abs=4 * on_ring(0.3).current_error)
+    assert value == on_ring(0.3).current == pytest.approx(0.21, abs=4 * float(on_ring(0.3).current_error))
     assert slope == pytest.approx(jax.jacfwd(lambda level: on_ring(level).current)(0.3), rel=1e-12)
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda *given: on_ring(*given).current)))(
         jnp.array([0.3, 0.3]), jnp.arange(2)

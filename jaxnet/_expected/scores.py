@@ -79,6 +79,9 @@ class Scores:
         *found, alike = (readings.summing @ against(own[pick], self.part[pick]) for pick in picks)
         faster = (readings.summing @ mean * readings.count)[:, None]
         common = (self.weights @ series.tried)[:-1] / max(series.tried.sum(), 1)
+        common *= (
+            np.abs(common) > abs(self.weights).max(axis=1).toarray().ravel()[:-1] / 2
+        )  # or it would only add noise
         total = np.stack(found, -1) + common * (faster - alike)[..., None] + self.clock * faster[..., None]
         for score, slopes in zip(pools, self.pools.T, strict=False):
             total += slopes * (readings.summing @ against(score[None], self.part[:1]))[..., None]

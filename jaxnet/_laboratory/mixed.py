@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet import _filament, _motility
+from jaxnet import _filament
 from jaxnet._checks import Numbers, known
 from jaxnet._expected.expect import expect
 from jaxnet._models.mixture import Mixture, Obstacle, with_amounts
 from jaxnet._models.motor import MOST_SIZE, Bath, Motor, hop_rate, present, steady
-from jaxnet._motility import KindMotility
-from jaxnet._network import Network
+from jaxnet._motility import KindMotility, of_kinds, of_unit_length
 from jaxnet._pairs.steady import steady_state
 
 FITTED, DOUBT = "the fitted motor", "doubt"
@@ -52,10 +51,6 @@ class Setting(NamedTuple):
         return found if amount is None else with_amounts(found, {next(iter(others)): amount})
 
 
-def _ring() -> Network:
-    return Network.from_filaments([_motility.RING])
-
-
 def in_theory(
     setting: Setting, concentrations: np.ndarray, amounts: np.ndarray | None
 ) -> tuple[KindMotility, Array]:
@@ -64,14 +59,10 @@ def in_theory(
 
     def one(concentration: Array, amount: Array | None) -> tuple[KindMotility, Array]:
         model = setting.mixture(concentration, amount, MOST_SIZE * setting.motor.step)
-        state = steady_state(net := _ring(), model, True, None, False)
-        return _motility.of_kinds(model, net, state)[FITTED], state.kinds[FITTED].doubt
+        state = steady_state(net := of_unit_length(ring=True), model, True, None, False)
+        return of_kinds(model, net, state)[FITTED], state.kinds[FITTED].doubt
 
     return jax.vmap(one)(concentrations, amounts)
-
-
-def _line() -> Network:
-    return Network.from_filaments([[(0, 0), (1, 0)]])
 
 
 def _seen(result: object, cells: int, x: Array, setting: Setting, blur: Array) -> Array:
@@ -89,7 +80,7 @@ def profile(setting: Setting, concentration: float, x: Array, blur: Array) -> di
     """The occupancy through a blur, at `x` from the minus end; and its doubt."""
     present(setting.motor, "attachment")
     own = steady_state(
-        _line(), setting.mixture(concentration, None, setting.length), True, None, False
+        of_unit_length(ring=False), setting.mixture(concentration, None, setting.length), True, None, False
     ).kinds[FITTED]
     return {"intensity": _seen(own, _cells(setting), x, setting, blur), DOUBT: own.doubt[None]}
 
@@ -126,8 +117,8 @@ def on_rings(
         length = motor.step * round(max([sites, *(_OBSTACLES / density / motor.step for density in fixed)]))
         times = _times(plain.mixture(concentration, amount, length), length / motor.step, tries)
         model = setting.mixture(concentration, amount, length)
-        run = expect(net := _ring(), model, key=jax.random.fold_in(key, k), **times)  # type: ignore[arg-type]
-        found.append(_motility.of_kinds(model, net, run)[FITTED])
+        run = expect(net := of_unit_length(ring=True), model, key=jax.random.fold_in(key, k), **times)  # type: ignore[arg-type]
+        found.append(of_kinds(model, net, run)[FITTED])
     return KindMotility(*map(jnp.stack, zip(*found, strict=True)))
 
 
@@ -138,7 +129,7 @@ def on_a_filament(
     motor, length = steady(plain.motor), setting.length or 0.0
     # Motors that load at the end, or wait at the tip, may be far more than those of the isotherm.
     first = plain.mixture(concentration, None, length)
-    state = steady_state(net := _line(), first, True, None, False)
+    state = steady_state(net := of_unit_length(ring=False), first, True, None, False)
     time = max(tries / float(state.events().bound * hop_rate(motor)), _WARMUP**2 * length / motor.speed)
     run = expect(
         net, setting.mixture(concentration, None, length), time=time, key=key, start=state, cells=cells

@@ -156,7 +156,7 @@ class Moves:
     @property
     def pause(self) -> bool:
         """Whether they clearly do."""
-        return self.are_enough and self.evidence > _CLAIMED and bool(np.all(self._rough.errors < _FIXED))
+        return bool(self.are_enough and self.evidence > _CLAIMED and np.all(self._rough.errors < _FIXED))
 
     def verdict(self, fitted: bool, bound: float, crowded: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """What the test has found, and what needs action. A µm of a lane has so many motors `bound`."""

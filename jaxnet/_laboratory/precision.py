@@ -26,12 +26,12 @@ from jaxnet._network import Network
 if TYPE_CHECKING:
     import xarray as xr
 
-_CAMERA = {"pixel": 0.1, "blur": 0.12, "scale": _camera.SCALE, "background": _camera.BACKGROUND}
+CAMERA = {"pixel": 0.1, "blur": 0.12, "scale": _camera.SCALE, "background": _camera.BACKGROUND}
 _OF_TRACKS = {"filaments": 1, "lanes": 1, "labelled": 1, "bleaching": 0, "localisation": 0.02, "shortest": 3}
 _SETTINGS: dict[str, dict[str, float | None]] = {
     "tracks": {"duration": None, "interval": None, **_OF_TRACKS},
-    "profile": {"filaments": 15, **_CAMERA},
-    "kymograph": {"duration": None, "interval": None, **_CAMERA},
+    "profile": {"filaments": 15, **CAMERA},
+    "kymograph": {"duration": None, "interval": None, **CAMERA},
 }
 _RATES = {
     "tracks": ("speed", "attachment", "detachment", "pause", "resume", "end"),
@@ -51,7 +51,7 @@ def _of_films(motor: Motor, films: Filming, names: tuple[str, ...]) -> tuple[Arr
     return jax.lax.map(lambda film: of_tracks(motor, film, names), films, batch_size=_AT_ONCE)  # type: ignore[no-any-return]
 
 
-def _filmed(motor: Motor, kind: str, own: dict[str, float], seed: int) -> Experiment:
+def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int) -> Experiment:
     """One experiment on the lattice, as a camera would record it."""
     length, pixel, is_profile = own["length"], own["pixel"], kind == "profile"
     apart = _APART / (motor.detachment + motor.speed / length) + _APART * length / motor.speed
@@ -96,7 +96,7 @@ def _of_an_image(motor: Motor, experiment: Experiment, names: Sequence[str]) -> 
 
 def _of_images(motor: Motor, kind: str, own: dict[str, float], names: Sequence[str]) -> np.ndarray:
     def one(seed: int) -> np.ndarray:
-        return _of_an_image(motor, _filmed(motor, kind, own, seed), names)
+        return _of_an_image(motor, filmed(motor, kind, own, seed), names)
 
     return np.mean([one(0), *_resources.in_threads(one, range(1, _EXPERIMENTS))], 0)  # type: ignore[no-any-return]
 

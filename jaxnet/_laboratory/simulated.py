@@ -4,6 +4,7 @@ Each round simulates the signals and their slopes where the last one ended, and 
 gives the shape of χ² far from its least, and the lattice decides where that is (Alexandrov and others 1998).
 """
 
+import dataclasses
 import functools
 import itertools
 import warnings
@@ -15,6 +16,7 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from jaxnet import _resources
+from jaxnet._fitting import parameters
 from jaxnet._fitting.least_squares import LeastSquares
 from jaxnet._laboratory.experiments import is_rate
 from jaxnet._laboratory.joint import Joint, Term
@@ -25,7 +27,8 @@ REPEATS = 8  # independent runs in a round, whose scatter gives its noise
 TRIES = 1.5e6, 1.2e7  # in a run of a rough round, and of a final one. That is some 10⁴ lifetimes in all
 _ROUNDS = 6, 3  # at most, of each kind
 _ARRIVED = 3.0  # errors. So near, a round's correction holds at its own result
-_REACH = 1.0  # of a rate's logarithm, over which a correction keeps its slope
+_REACH = 1.0  # of a rate's logarithm, over which a correction keeps its slope, and a round may move it
+_KNOWN = 2.5  # times that. An interval that goes further has no end of which the lattice knows
 _REAL = (
     2.0  # errors, from which a slope differs from the theory's. Noise must not make a rate seem determined
 )
@@ -92,29 +95,31 @@ def _round(
         )
 
 
+def _within(squares: LeastSquares, centre: np.ndarray, reach: np.ndarray) -> LeastSquares:
+    low, high = squares.chart.box
+    box = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
+    return dataclasses.replace(squares, chart=squares.chart._replace(box=box))
+
+
 def corrected(
     joint: Joint, squares: LeastSquares, points: np.ndarray, key: Any, progress: bool | None
 ) -> tuple[LeastSquares, np.ndarray, bool]:
     """The problem and its start, for those of the theory; and whether the rounds have come to rest."""
-    best, plain, number = (
-        squares.descents(points)[0].best,
-        [term.observed for term in joint.terms],
-        itertools.count(),
-    )
+    labels, plain = parameters.labels(joint.shapes), [term.observed for term in joint.terms]
+    reach = np.where(list(map(is_rate, labels)), _REACH, np.inf)
+    # The theory has too few queues, and would make up for them with pauses without end.
+    first = _within(squares, squares.start, np.where(np.isin(labels, ("pause", "resume")), reach, np.inf))
+    best, keys = first.descents(np.clip(points, *first.chart.box), rough=True)[0].best, itertools.count()
     work, quiet = REPEATS * len(plain) * np.array(TRIES), None if progress is None else not progress
-    with (
-        tqdm(
-            total=work.sum(), desc="Simulating", unit=" tries", unit_scale=True, delay=2, disable=quiet
-        ) as bar,
-        warnings.catch_warnings(),
-    ):
+    bar = tqdm(total=work.sum(), desc="Simulating", unit=" tries", unit_scale=True, delay=2, disable=quiet)
+    with bar, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The run is too short|The slopes in")  # the theory has such slopes
         for tries, cost, rounds in zip(TRIES, work, _ROUNDS, strict=True):
             for turn in range(rounds):
                 bar.total += cost * (turn > 0)
-                _round(joint, plain, best.x, jax.random.fold_in(as_key(key), next(number)), tries, bar)
-                squares = joint.squares(squares.max_steps)
-                here, best = squares.measure(best.x), squares.descents(best.x[None])[0].best
+                _round(joint, plain, best.x, jax.random.fold_in(as_key(key), next(keys)), tries, bar)
+                here = (squares := joint.squares(squares.max_steps)).measure(best.x)
+                best = _within(squares, here.x, reach).descents(here.x[None], rough=True)[0].best
                 if arrived := here.chi2 - best.chi2 < _ARRIVED**2 * squares.unit(best.chi2):
                     break
-    return squares, best.x[None], bool(arrived)
+    return _within(squares, here.x, _KNOWN * reach), best.x[None], bool(arrived)

@@ -88,6 +88,11 @@ def extrapolated(x: Unknowns, last: Unknowns, share: Array, system: System) -> U
     return moved(x, jax.tree.map(lambda now, then: share * (now - then), x, last), system)
 
 
+def _seeded(x: Unknowns, system: System) -> Unknowns:
+    seeds = _SEED * (1 - summed(system.size * x.density, 0))[None]
+    return x._replace(density=x.density + seeds * ~system.is_fixed[:, None])
+
+
 class Iterate(NamedTuple):
     """`error` is the relative size of the last step."""
 
@@ -140,7 +145,7 @@ class Search:
         now, more = jax.jvp(lambda density: _weights(density, system), (x.density,), (change.density,))
         more = stored(more / now)
         change = change._replace(contact=change.contact + x.contact * (more[0, :, None] + more[1, None]))
-        return change, jnp.where((found == 0) & (expected > 0), jnp.nan, jnp.maximum(found, expected))
+        return change, jnp.where((found == 0) & (expected > 0), jnp.inf, jnp.maximum(found, expected))
 
     def step(self, iterate: Iterate) -> Iterate:
         (x, hurry, *_), system = iterate, self.problem.system
@@ -153,6 +158,9 @@ class Search:
         length = jnp.maximum(held, summed(jnp.abs(system.size * change.density), 0)).max() / self.far
         length *= jnp.where(iterate.steps < self.patience[0], 1, self.patience[1])
         taken = jnp.isfinite(error) & (length < self.too_far)
+        # A density that has been driven far below its inflow overflows the preconditioner.
+        afresh = _seeded(x, system)._replace(contact=jnp.ones_like(x.contact))
+        x = jax.tree.map(functools.partial(jnp.where, jnp.isnan(error)), afresh, x)
         calmer = hurry * jnp.maximum(length, self.boldest)
         return Iterate(
             jax.tree.map(functools.partial(jnp.where, taken), following, x),
@@ -170,10 +178,7 @@ class Search:
 @compiled("the theory of mixed traffic")
 def search(problem: Problem, guess: Unknowns, rough: Array, limit: Array) -> Iterate:
     """Up to `limit` steps. A `rough` guess may lack some states."""
-    seeded = guess.density + _SEED * (1 - summed(problem.system.size * guess.density, 0))[None]
-    guess = guess._replace(
-        density=jnp.where(rough & ~problem.system.is_fixed[:, None], seeded, guess.density)
-    )
+    guess = jax.tree.map(functools.partial(jnp.where, rough), _seeded(guess, problem.system), guess)
     zero, shapes = jnp.zeros((), float), jax.eval_shape(Preconditioner.at, guess, problem, 0.0)
     first = Iterate(
         guess,
