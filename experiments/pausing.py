@@ -1,4 +1,5 @@
-"""Synthetic tracks of motors that pause, wait at the tip or turn round: by single walkers, or from the lattice."""
+"""Synthetic tracks of motors that pause, wait at the tip or turn round: by single walkers, or from the
+lattice."""
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,8 @@ def _found(track, time, x, rng, noise, missed, shortest=3):
 
 
 def _walk(motor, rng, site, last, frames, back):
-    """One motor's sites at the times of these `frames` since it landed, step by step, until it leaves the tip."""
+    """One motor's sites at the times of these `frames` since it landed, step by step, until it leaves the
+    tip."""
     time, walking, times, sites = 0.0, True, [[0.0]], [[site]]
     while time < frames[-1]:
         rate = (motor.pause or 1e-9) if walking else motor.resume
@@ -60,8 +62,8 @@ def lone(
     back=0.0,
     spread=0.0,
 ):
-    """Motors that never meet. With a speed `back`, they walk back in place of pausing. Their own speeds differ by
-    the relative `spread`."""
+    """Motors that never meet. With a speed `back`, they walk back in place of pausing. Their own speeds
+    differ by the relative `spread`."""
     lead, last, tracks = 5 / motor.detachment, round(length / STEP) - 1, []
     count = rng.poisson(lanes * motor.attachment * concentration * length / STEP * (duration + lead))
     for number, landed in enumerate(rng.uniform(-lead, duration, count)):

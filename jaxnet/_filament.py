@@ -189,7 +189,8 @@ def flooded(
 
 
 def blurred(cells: Array, ends: Array, x: Array, length: Numbers, step: Numbers, blur: Array) -> Array:
-    """As (time, x), from the occupancy (time, cell) between a filament's first and last site, and of those."""
+    """As (time, x), from the occupancy (time, cell) between a filament's first and last site, and of
+    those."""
     seen = _imaging.along_line(cells, x - step, length - 2 * step, blur)
     for end, place in zip(ends.T, (0.0, length - step), strict=True):
         seen += _imaging.along_line(end[:, None], x - place, step, blur)

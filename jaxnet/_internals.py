@@ -24,6 +24,7 @@ try:
         from jax.interpreters.batching import bdim_at_front, defvectorized, primitive_batchers
         from jax.interpreters.mlir import LoweringParameters, lower_fun, register_lowering
         from jax.interpreters.partial_eval import dce_jaxpr
+        from jaxlib.xla_client import make_cpu_client
 except (ImportError, AttributeError) as error:
     PLAIN = True
     logging.getLogger("jaxnet").warning(

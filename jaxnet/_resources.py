@@ -1,6 +1,7 @@
 """What this machine can give a job."""
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +11,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+
+from jaxnet import _internals as internals
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -123,14 +126,25 @@ def at_once(*calls: Callable[[], object]) -> None:
     list(in_threads(lambda call: call(), calls))
 
 
+@functools.cache
+def spare_host() -> Any:
+    """A CPU device with threads of its own. A callback holds one of its program's threads, so two at once
+    that waited for further programs on the same device would wait for ever on two cores."""
+    return (
+        jax.local_devices(backend="cpu") if internals.PLAIN else internals.make_cpu_client().local_devices()
+    )[0]
+
+
 def from_host(function: Callable[..., T], shapes: T, *arguments: Any) -> T:
-    """What NumPy code gives, also under `jit` and `vmap`: a named tuple of real arrays with these `shapes`."""
-    kind, settled = jax.dtypes.canonicalize_dtype(float), with_settings(function)
+    """What host code gives, also under `jit` and `vmap`: a named tuple of real arrays with these `shapes`."""
+    kind = jax.dtypes.canonicalize_dtype(float)
 
     def call(*given: Any) -> list[np.ndarray]:
-        return [np.asarray(values, kind) for values in settled(*jax.tree.map(np.asarray, given))]  # type: ignore[attr-defined]
+        return [np.asarray(values, kind) for values in function(*jax.tree.map(np.asarray, given))]  # type: ignore[attr-defined]
 
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-        kinds = [jax.ShapeDtypeStruct(shape, kind) for shape in shapes]  # type: ignore[attr-defined]
-        return type(shapes)(*jax.pure_callback(call, kinds, *arguments, vmap_method="sequential"))
-    return type(shapes)(*call(*arguments))
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        return type(shapes)(*call(*arguments))
+    with jax.default_device(None if default_device() == spare_host() else spare_host()):
+        elsewhere = with_settings(call)
+    kinds = [jax.ShapeDtypeStruct(shape, kind) for shape in shapes]  # type: ignore[attr-defined]
+    return type(shapes)(*jax.pure_callback(elsewhere, kinds, *arguments, vmap_method="sequential"))

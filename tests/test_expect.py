@@ -1,5 +1,8 @@
 """`expect`: its averages and slopes against the master equation, closed forms and differences."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -149,3 +152,20 @@ def test_what_has_no_slope_or_too_short_a_run_is_warned_of():
     assert slopes.kinds["dots"].density == slopes.kinds["kinesin"].motor.step == 0
     with pytest.raises(ValueError, match="vmap"):
         jn.expect(net, motor.at([1.0, 2.0]), time=5, key=0)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="It pins the process to one core")
+def test_callbacks_do_not_wait_for_each_other_on_one_core():
+    code = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, jax.numpy as jnp, numpy as np, jaxnet as jn
+t = np.linspace(0, 1, 5000)
+fit = jn.fit(lambda p: jnp.exp(-p["rate"] * t), {"rate": 1.0}, np.exp(-t), 0.1, profile=False)
+def both(x):
+    run = jn.expect(jn.graphs.ring(1), jn.TASEPLK(x / 2, 1.0), time=1e3, key=0)
+    return fit.log_likelihood({"rate": x}) + run.density
+assert np.isfinite(jax.jit(lambda x: both(x) + both(x / 2) + jnp.sin(x * t).sum())(1.0))
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

@@ -116,11 +116,12 @@ FEATURES = {
 
 @pytest.mark.parametrize("name", FEATURES)
 def test_the_segment_laws_refuse_each_feature_by_name(name):
-    (net, motor), speeds = FEATURES[name], {"c (nM)": [1, 2], "speed (um/s)": [0.4, 0.3], "SEM": [0.1] * 2}
+    (net, motor), jams = FEATURES[name], {"length (um)": [1, 2], "jam (um)": [0.4, 0.9], "SEM": [0.1] * 2}
     calls = [lambda: jn.regime_boundaries(net, jn.TASEP)]
     if net is BARE:
-        calls = [lambda: motor.model(1, 1), lambda: jn.fit_motor(speeds, motor)]
-        calls += [lambda: jn.observables.jam_length(motor, 1.0, 2.0)]
+        calls = [lambda: motor.model(1, 1), lambda: jn.observables.jam_length(motor, 1.0, 2.0)]
+        with pytest.raises(ValueError, match=f"No fit of jam data has .*{name}"):
+            jn.fit_motor(jams, motor)
     for call in calls:
         with pytest.raises(ValueError, match=f"do not have .*{name}"):
             call()
@@ -130,8 +131,6 @@ def test_they_refuse_a_mixture_and_take_idle_features():
     for call in lambda: jn.regime_boundaries(BARE, MIX), lambda: jn.observables.jam_length(MIX, 1.0, 2.0):
         with pytest.raises(ValueError, match=r"do not have .*a `Mixture`"):
             call()
-    with pytest.raises(ValueError, match="do not have `pause`"):
-        jn.fit_motor({"c (nM)": [1, 2], "speed (um/s)": [0.4, 0.3], "SEM": [0.1] * 2}, KINESIN, ["pause"])
     idle, plain = (jn.solve(RING, one.at(1.0)) for one in (KINESIN.replace(direction=1, pause=0.0), KINESIN))
     assert idle.kinds["motor"].current == plain.current
 

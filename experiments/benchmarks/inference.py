@@ -1,4 +1,5 @@
-"""The slopes of `expect` beside `simulate`; pauses beside a steady fit of as many tracks; a fit on the lattice."""
+"""The slopes of `expect` beside `simulate`; pauses beside a steady fit of as many tracks; a fit on the
+lattice."""
 
 import sys
 import warnings

@@ -1,4 +1,5 @@
-"""Fits on the lattice, posteriors and plans, each against repeated synthetic experiments. Arguments pick some."""
+"""Fits on the lattice, posteriors and plans, each against repeated synthetic experiments. Arguments pick
+some."""
 
 import sys
 import warnings
@@ -17,7 +18,8 @@ RATES = "speed", "attachment", "detachment", "pause", "resume", "end"
 
 
 def lattice(sets=30, noise=0.02):
-    """Dimers with strong `facilitated`. The fits simulate a quarter as long as usual, so their own noise counts."""
+    """Dimers with strong `facilitated`. The fits simulate a quarter as long as usual, so their own noise
+    counts."""
     rng, clean = np.random.default_rng(0), crowds.motility(dict.fromkeys(crowds.TAU, 1.0), 1500)
     tables = [crowds.motility_table(clean, noise, rng) for _ in range(sets)]
     given = jn.Motor(step=crowds.STEP, size=2.0), ["speed", "attachment", "detachment", "facilitated"]
@@ -45,7 +47,8 @@ def posteriors(sets=100, factor=1.4):
         ranks.append([float((draws[name] < value).mean()) for name, value in truth.items()])
     for name, own in zip(RATES, np.transpose(ranks), strict=True):
         print(
-            f"Ranks of {name}: by fifths {np.histogram(own, 5, (0, 1))[0]}, p = {stats.kstest(own, 'uniform').pvalue:.2f}"
+            f"Ranks of {name} by fifths: {np.histogram(own, 5, (0, 1))[0]}.",
+            f"Uniform with p = {stats.kstest(own, 'uniform').pvalue:.2f}",
         )
 
 

@@ -1,4 +1,5 @@
-"""Bias and coverage of fits to synthetic tracks with pauses, and false claims of pauses. A number gives the sets."""
+"""Bias and coverage of fits to synthetic tracks with pauses, and false claims of pauses. A number gives the
+sets."""
 
 import sys
 import warnings
@@ -31,9 +32,7 @@ def main(sets=100):
     steady = {name: fits(make, STEADY, sets // 2) for name, make in MAKERS.items()}
     steady["Speeds that differ by 20%"] = fits(pausing.lone, STEADY, sets // 4, spread=0.2)
     for name, found in steady.items():
-        print(
-            f"{name}: {sum('pause' in fit.params for fit in found)} of {len(found)} claim pauses that are not there."
-        )
+        print(f"{name}: {sum('pause' in fit.params for fit in found)} of {len(found)} claim pauses.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
-"""The slopes of `expect`, in units of their own errors: against the master equation, and against differences."""
+"""The slopes of `expect`, in units of their own errors: against the master equation, and against
+differences."""
 
 import warnings
 
@@ -37,7 +38,8 @@ def small(keys=8):
 
 
 def large(keys=4, time=2500):
-    """Kinesin among dynein on 12 crossing filaments. The differences are of runs that are four times as long."""
+    """Kinesin among dynein on 12 crossing filaments. The differences are of runs that are four times as
+    long."""
     net = jn.Network.from_filaments([4 * line for line in meshes.field(12, 8)]).crossed(0.2, 0.05)
 
     def averages(logs, key, time):

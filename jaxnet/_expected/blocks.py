@@ -61,6 +61,11 @@ class Blocks(NamedTuple):
 class Runner:
     stream: Followed
 
+    @property
+    def size(self) -> int:
+        """Of the `stays`."""
+        return self.stream.shape.states * len(self.stream.job.board.start)
+
     def index(self, state: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         """Among the `stays`."""
         return state * len(self.stream.job.board.start) + stretch
@@ -76,7 +81,7 @@ class Runner:
             np.arange(2 * len(meaning.row)),
         )
         after = self.index(np.tile(meaning.after, 2), shape.stretch(np.r_[option.key, option.edge_key]))
-        before, size = np.tile(self.index(meaning.before, meaning.stretch), 2), self.index(shape.states, 0)
+        before, size = np.tile(self.index(meaning.before, meaning.stretch), 2), self.size
         return csr_array(
             (np.repeat([1.0, -1.0], len(own)), (np.r_[after, before], np.tile(own, 2))), (size, len(own))
         )
@@ -88,7 +93,7 @@ class Runner:
             stream.shape.landed(kinds), stream.job.board.stretch_of(spots % stream.job.board.width)
         )
         moving = self.index(stream.shape.state(keys), stream.shape.stretch(keys))
-        return np.bincount(np.r_[fixed, moving], minlength=self._gaining.shape[0]).astype(float)
+        return np.bincount(np.r_[fixed, moving], minlength=self.size).astype(float)
 
     def blocks(self, count: int, span: float, phase: int) -> Iterator[Blocks]:
         """`AT_ONCE` at a time. Each `phase` of a run has its own random numbers."""

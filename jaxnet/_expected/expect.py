@@ -184,14 +184,14 @@ def expect(
     )
     kinds, shapes = kinds_of(model), shapes_of(net, task.cells)
     shape = task.batches, len(kinds) + (len(kinds) > 1), sum(map(math.prod, shapes.values())), net.n_segments
-    values, errors, counts = _averages(task, shape, _seed(key), [leaf for _, leaf in traced])
-    values, errors = (_fields(v[0] if batches is None else v, shapes) for v in (values, errors))
+    *flat, counts = _averages(task, shape, _seed(key), [leaf for _, leaf in traced])
+    values, errors = (_fields(v[0] if batches is None else v, shapes) for v in flat)
     lead, results = (task.batches,) * (batches is not None), []
     for number, kind in enumerate([None] * (len(kinds) > 1) + [*kinds.values()]):
         own, noise = (
             {k: v[(*[slice(None)] * len(lead), number)] for k, v in each.items()} for each in (values, errors)
         )
-        fields = {name: own[name] for name in (*_WITH_ERRORS, "current_out")}
+        fields: dict[str, Any] = {name: own[name] for name in (*_WITH_ERRORS, "current_out")}
         fields |= {f"{name}_error": noise[name] for name in _WITH_ERRORS}
         fields |= {"_profiles": own["profiles"], "_events": Events(*(own[name] for name in Events._fields))}
         alike = {"_sites": counts[:-2], "_true_sites": counts[-2], "_weight": counts[-1]}

@@ -30,7 +30,7 @@ def _sums(rows: np.ndarray, weights: np.ndarray | float, size: int) -> "csr_arra
 def _of_stays(runner: Runner, kind: int, segments: int, cells: int) -> dict[str, "csr_array"]:
     board, shape = runner.stream.job.board, runner.stream.shape
     where, count = board.layout, len(board.layout.sites)
-    state, stretch = np.divmod(np.arange(runner.index(shape.states, 0)), len(board.start))
+    state, stretch = np.divmod(np.arange(runner.size), len(board.start))
     owner, part, is_bound = np.array(shape.owners)[state], board.part[stretch], state >= shape.kinds
     own, segment, first = is_bound & (owner == kind), np.minimum(part, count - 1), 0 * part
     inside, sites = own & (part < count), where.sites[segment]
@@ -72,13 +72,13 @@ def _of_moves(runner: Runner, kind: int) -> dict[str, "csr_array"]:
 class Readings(NamedTuple):
     """`local` takes a block's stays and then its moves to terms, each of which has one part of the network as
     its `home`. `summing` takes those to the fields of all kinds, whose entries have `names`, and of which
-    some `count` moves."""
+    some are `of_moves`."""
 
     local: "csr_array"
     home: np.ndarray
     summing: "csr_array"
     names: np.ndarray
-    count: np.ndarray
+    of_moves: np.ndarray
 
     @classmethod
     def of(cls, runner: Runner, net: Network, cells: int) -> "Readings":

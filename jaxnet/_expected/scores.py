@@ -67,7 +67,8 @@ class Scores:
     def slopes(self, readings: Readings, series: "Series", past: int, batches: int) -> np.ndarray:
         """(entry, batch, parameter), of averages that remember so many blocks of the `past`.
 
-        If all rates rise alike, only time passes faster. So that part of a parameter's change needs no score.
+        If all rates rise alike, only time passes faster. So where a parameter changes most moves alike, that
+        part needs no score.
         """
         mean, (own, pools) = series.terms.mean(1, float), np.split(series.scores, [len(self.part)])
         reach = (past + 1) * series.span * float(self.stream.rules.motor_rate)
@@ -77,11 +78,9 @@ class Scores:
         )
         picks = (self.parameter == k for k in range(self.weights.shape[0]))
         *found, alike = (readings.summing @ against(own[pick], self.part[pick]) for pick in picks)
-        faster = (readings.summing @ mean * readings.count)[:, None]
+        faster = (readings.summing @ mean * readings.of_moves)[:, None]
         common = (self.weights @ series.tried)[:-1] / max(series.tried.sum(), 1)
-        common *= (
-            np.abs(common) > abs(self.weights).max(axis=1).toarray().ravel()[:-1] / 2
-        )  # or it would only add noise
+        common *= np.abs(common) > abs(self.weights).max(axis=1).toarray().ravel()[:-1] / 2
         total = np.stack(found, -1) + common * (faster - alike)[..., None] + self.clock * faster[..., None]
         for score, slopes in zip(pools, self.pools.T, strict=False):
             total += slopes * (readings.summing @ against(score[None], self.part[:1]))[..., None]
@@ -89,8 +88,8 @@ class Scores:
 
 
 class Series(NamedTuple):
-    """A run's `terms` of the `Readings` and its `scores`, with a column for each block of this `span`; and how
-    often each option was `tried` in all."""
+    """A run's `terms` of the `Readings` and its `scores`, with a column for each block of this `span`; and
+    how often each option was `tried` in all."""
 
     terms: np.ndarray
     scores: np.ndarray
@@ -133,6 +132,7 @@ def _covariances(
     recent = np.cumsum(scores - scores.mean(1, keepdims=True), 1, float)
     recent[:, past + 1 :] -= recent[:, : -past - 1].copy()
     found, recent = np.zeros((len(terms), batches)), recent.astype(np.float32)
+    rows: slice | np.ndarray
     if close is None:
         rows, felt = slice(None), np.broadcast_to(recent.sum(0), terms.shape)
     else:

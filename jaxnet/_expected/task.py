@@ -1,6 +1,7 @@
 """What `expect` does on the host: plans the blocks, runs them, and gives averages, errors and slopes."""
 
 import dataclasses
+import itertools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -28,7 +29,7 @@ from jaxnet._results import Events
 ENGINE = "`expect`"
 _MEMORIES = 5  # autocorrelation times or lifetimes in the past of an average, which leave 1% of its slope out
 _LONGEST_PAST = 1 / 16  # of the run
-_PER_LIFETIME = 2  # blocks. More would lower the noise of a slope by under 5%
+_PER_LIFETIME = 2  # blocks, of the kind that lives longest. More would hardly lower the noise of a slope
 _FEWEST_TRIES, _PER_OPTION, _MOST_TRIES = 2048, 4, 2e6  # in a block: to outweigh its cost, and to heed Ctrl-C
 _MOST_VALUES = 5e7  # that are kept of all blocks of a run
 _BYTES = 32  # for each of those, with its copies
@@ -87,8 +88,10 @@ def _count(runner: Runner, time: float, terms: int) -> int:
     """Of the blocks. It does not depend on what is varied, so neither do the averages."""
     job, rules, options = runner.stream.job, runner.stream.rules, len(runner.stream.accounts.meaning.row)
     tries = time * float(job.motors[0] * rules.motor_rate + rules.place_rate)
-    leaving = sum(np.max(row.rate.inside) for row in job.tables[0].rows.values() if row.leaves)
-    wanted = _PER_LIFETIME * time * (leaving + 1 / job.layout.sites.max())
+    rates = (
+        np.mean(row.rate.inside) for row in job.tables[0].rows.values() if row.leaves and not row.direction
+    )
+    wanted = _PER_LIFETIME * time * (min(filter(None, rates), default=0) + 1 / job.layout.sites.max())
     most = min(tries / max(_FEWEST_TRIES, _PER_OPTION * options), _MOST_VALUES / terms)
     return BLOCKS * math.ceil(max(min(max(wanted, tries / _MOST_TRIES), most), 1) / BLOCKS)
 
@@ -102,8 +105,8 @@ def _past(entries: np.ndarray, names: np.ndarray, time: float) -> int:
     past, count = max(math.ceil(_MEMORIES * max((slowest - 1) / 2, *lifetimes)), 1), entries.shape[1]
     if past > _LONGEST_PAST * count:
         warn(
-            "The run is too short beside the traffic's memory, so its slopes may be too small. Raise `time` to "
-            f"{past * time / count / _LONGEST_PAST:.3g} or more.",
+            "The run is too short beside the traffic's memory, so its slopes may be too small. Raise "
+            f"`time` to {past * time / count / _LONGEST_PAST:.3g} or more.",
             RuntimeWarning,
         )
     return min(past, int(_LONGEST_PAST * count))
@@ -116,7 +119,8 @@ def _with_totals(values: np.ndarray, kinds: int) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """The `leaves` of this `structure` make the network, the model and the start. None stands for a traced one."""
+    """The `leaves` of this `structure` make the network, the model and the start. None stands for a traced
+    one."""
 
     structure: Any
     leaves: Sequence[Any]
@@ -147,7 +151,7 @@ class Task:
     ) -> Iterator[Logarithms]:
         """In each entry of the leaves that are `varied`."""
         plain, idle = self._at(traced, runner), dict[str, None]()
-        for k in np.flatnonzero(varied):
+        for k in itertools.compress(itertools.count(), varied):
             values, has_slope = np.asarray(traced[k], float), False
             for index in np.ndindex(values.shape):
                 (less := values.copy())[index] *= 1 - _NUDGE
@@ -159,8 +163,9 @@ class Task:
             idle |= {} if has_slope else {f"`{self.names[k]}`": None}
         if idle:
             warn(
-                f"The slopes in {', '.join(idle)} are given as 0, whatever they truly are. `expect` cannot vary a "
-                "rate that is 0, what lays out the lattice, or a number of motors or obstacles that never changes."
+                f"The slopes in {', '.join(idle)} are given as 0, whatever they truly are. `expect` cannot "
+                "vary a rate that is 0, what lays out the lattice, or a number of motors or obstacles that "
+                "never changes."
             )
 
     def _runners(self, seed: np.ndarray, net: Network, model: Any, start: Any) -> tuple[list[Runner], Batch]:
@@ -204,7 +209,7 @@ class Task:
             np.isin(readings.names, Events._fields), units.in_steps(1.0), units.current or 1.0
         )
         scale = np.where(
-            readings.count, per_step * count / time, np.where(readings.names == "held", batch.weight(), 1)
+            readings.of_moves, per_step * count / time, np.where(readings.names == "held", batch.weight(), 1)
         )
         entries, slopes = (
             _with_totals((scale * np.mean(own, 0).T).T, first.stream.shape.kinds)

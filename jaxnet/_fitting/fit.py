@@ -1,6 +1,7 @@
 """`fit`: weighted least squares for any JAX prediction, with honest uncertainty."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from jaxnet import _resources
 from jaxnet._checks import ConvergenceError, epsilon, float_type, is_traced, whole_number
@@ -81,8 +83,20 @@ def rounding(weighted: np.ndarray) -> float:
 
 def linearised(function: Callable[[Array], Any], example: np.ndarray) -> Callable[[np.ndarray], Any]:
     """A function that gives the Jacobian of this one, and its value."""
-    evaluate = staged(jax.jacfwd(lambda values: (function(values),) * 2, has_aux=True), example)
-    return lambda values: evaluate(values.astype(example.dtype))
+    both = jax.jacfwd(lambda values: (function(values),) * 2, has_aux=True)
+    with jax.disable_jit(False):
+        traced, shapes = jax.make_jaxpr(both, return_shape=True)(example)
+
+    @functools.cache
+    def on(device: object) -> Callable[[np.ndarray], Any]:
+        """A likelihood under `jit` runs on another device, and must not see the function's variables anew."""
+        return staged(jaxpr_as_fun(traced), example)
+
+    on(_resources.default_device())
+    structure = jax.tree.structure(shapes)
+    return lambda values: jax.tree.unflatten(
+        structure, on(_resources.default_device())(values.astype(example.dtype))
+    )
 
 
 def checked(result: F, max_steps: int, throw: bool) -> F:

@@ -164,8 +164,12 @@ def sampled(
     if not np.isfinite(density(jnp.zeros(len(centre)))):
         raise ValueError("The priors rule out the best fit, where the chains begin. Widen them.")
     quiet = None if progress is None else not progress
-    with tqdm(total=chains * (warmup + draws), unit="draw", delay=2, disable=quiet) as bar:
-        z, diverged = _chains(density, len(centre), jax.random.split(as_key(key), chains), warmup, draws, bar)
+    keys, bar = (
+        jax.random.split(as_key(key), chains),
+        tqdm(total=chains * (warmup + draws), unit="draw", delay=2, disable=quiet),
+    )
+    with bar, jax.default_device(_resources.spare_host()):  # which leaves the fit's own programs their device
+        z, diverged = _chains(density, len(centre), keys, warmup, draws, bar)
     (r_hat, size), labels = (
         _diagnostics(x := centre + z @ axes.T),
         np.array(parameters.labels(likelihood.shapes)),
@@ -178,18 +182,18 @@ def sampled(
         )
     if faults:
         warn(
-            f"The chains failed: {' and '.join(faults)}. Raise `draws` and `warmup`, or narrow the `priors` of "
-            "undetermined parameters.",
+            f"The chains failed: {' and '.join(faults)}. Raise `draws` and `warmup`, or narrow the "
+            "`priors` of undetermined parameters.",
             RuntimeWarning,
         )
-    values, r_hat, size = (
+    values, mixing, sizes = (
         parameters.named(v, likelihood.shapes) for v in (likelihood.chart.values(x).T, r_hat, size)
     )
     variables = {
         name: (
             ("chain", "draw", *(f"{name}_dim_{k}" for k in range(values[name].ndim - 2))),
             np.moveaxis(values[name], (-1, -2), (0, 1)),
-            {"prior": stated, "r_hat": r_hat[name][()], "effective_size": size[name][()]},
+            {"prior": stated, "r_hat": mixing[name][()], "effective_size": sizes[name][()]},
         )
         for name, stated in priors.stated(likelihood).items()
     }

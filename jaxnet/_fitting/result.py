@@ -57,9 +57,11 @@ class Fit(eqx.Module):
         return self._likelihood
 
     def log_likelihood(self, params: Mapping[str, Numbers] | None = None) -> Array:
-        """The likelihood that the fit used, up to a constant, with these `params` and the others at their best.
+        """The likelihood that the fit used, up to a constant, with these `params` and the others at their
+        best.
 
-        With known error bars it is −χ²/2. It has first and second derivatives, and works under `jit` and `vmap`.
+        With known error bars it is −χ²/2. It has first and second derivatives, and works under `jit` and
+        `vmap`.
         """
         for name in set(params or ()) - self.params.keys():
             raise ValueError(f"`{name}` was not fitted. Choose from {', '.join(self.params)}.")
@@ -82,10 +84,11 @@ class Fit(eqx.Module):
     ) -> "xr.Dataset":
         """So many `draws` in each of the `chains`, by the No-U-Turn sampler after `warmup` steps.
 
-        Each parameter is a variable with the dimensions `chain` and `draw`, and the attributes `prior`, `r_hat`
-        and `effective_size`. By default a rate's prior is log-normal: its median is where the fit started, and
-        95% of it lies within a factor of 1,000. `priors` gives others by name: the ends (low, high) of that 95%,
-        or a JAX function from the value to its log-density. Chains that failed are warned of.
+        Each parameter is a variable with the dimensions `chain` and `draw`, and the attributes `prior`,
+        `r_hat` and `effective_size`. By default a rate's prior is log-normal: its median is where the fit
+        started, and 95% of it lies within a factor of 1,000. `priors` gives others by name: the ends (low,
+        high) of that 95%, or a JAX function from the value to its log-density. Chains that failed are warned
+        of.
         """
         found = sampled(self._own_likelihood(), draws, key, chains, warmup, priors or {}, progress)
         for name, unit in getattr(self, "units", {}).items():

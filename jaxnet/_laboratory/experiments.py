@@ -56,6 +56,7 @@ class Experiment(abc.ABC):
     kind: ClassVar[str]
     x_label: ClassVar[str]
     rates: ClassVar[tuple[str, ...]]  # those fitted by default
+    further: ClassVar[tuple[str, ...]] = ()  # that it can fit, among what the segment laws lack
     needs_step: ClassVar = False
     takes_mixtures: ClassVar = False
     is_picture: ClassVar = False  # which is slow to predict, and whose noise depends on the prediction
@@ -78,8 +79,10 @@ class Experiment(abc.ABC):
 
     def suited(self, motor: Motor, free: Sequence[str]) -> "Experiment":
         """With those of its observations that such a fit can predict."""
-        if not self.takes_mixtures and (lacking := further_rates(motor, free)):
-            raise ValueError(f"No fit of a {self.kind} has {' or '.join(lacking)}: leave that out.")
+        if lacking := [name for name in further_rates(motor, free) if name.strip("`") not in self.further]:
+            raise ValueError(f"No fit of {self.kind} data has {' or '.join(lacking)}: leave that out.")
+        if "resume" in free and "pause" not in free and not motor.pause:
+            raise ValueError("`resume` means nothing without `pause`: add that to `free` (--free).")
         return self
 
     def beside(self, among: dict[str, Bath | Obstacle], on_lattice: bool) -> "Experiment":
@@ -177,6 +180,7 @@ class Motility(Experiment):
     amount_unit: str = ""
 
     kind = "motility"
+    further = ("pause", "resume", "direction")
     takes_mixtures: ClassVar = True
     x_label = "concentration (nM)"
     rates = ("speed", "attachment", "detachment")
@@ -292,6 +296,7 @@ class Profile(Intensities):
     several: traces.Traces | None
 
     kind = "profile"
+    further = ("pause", "resume")
     takes_mixtures: ClassVar = True
     rates = ("entry", "attachment", "end")
 

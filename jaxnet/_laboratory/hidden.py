@@ -30,12 +30,12 @@ ROWS, COLUMNS = 64, 64  # of a sheet of steps, so that one program serves any nu
 class Gait(NamedTuple):
     """In the second state a motor goes `back`, or stands still. Walking adds `dispersion` to its variance."""
 
-    speed: ArrayLike
-    stop: ArrayLike
-    go: ArrayLike
-    back: ArrayLike
-    localisation: ArrayLike
-    dispersion: ArrayLike
+    speed: Array | float
+    stop: Array | float
+    go: Array | float
+    back: Array | float
+    localisation: Array | float
+    dispersion: Array | float
 
 
 class Outcomes(NamedTuple):

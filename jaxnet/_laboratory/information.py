@@ -11,7 +11,8 @@ from jaxnet._checks import guarded
 from jaxnet._compiled import product
 from jaxnet._laboratory import hidden, waiting, walking
 from jaxnet._laboratory.hidden import Belief, Gait, Outcomes, Steps
-from jaxnet._laboratory.survival import LANDINGS, SPEED, SURE, SURVIVAL, WAITS, predicted
+from jaxnet._laboratory.survival import SURE, WAITS
+from jaxnet._laboratory.visible import LANDINGS, SPEED, SURVIVAL, predicted
 from jaxnet._models.motor import Motor, steady
 
 _ROWS = 256  # of a sheet of made-up steps, which then tells their information to about 3%
@@ -58,7 +59,7 @@ def _made_up(gait: Gait) -> Steps:
 def _of_a_step(motor: Motor, film: Filming) -> Array:
     """On the logarithms of `speed`, `pause` and `resume`, while the noise is unknown."""
     rates = film.interval * jnp.array([motor.speed, motor.pause, motor.resume])
-    gait = Gait(*rates, 0.0, film.localisation, motor.step * rates[0])
+    gait = Gait(rates[0], rates[1], rates[2], 0.0, film.localisation, motor.step * rates[0])
     steps, belief = _made_up(gait), Belief(*jnp.ones((3, 2, hidden.COLUMNS)))
 
     def logarithms(logs: Array) -> Array:

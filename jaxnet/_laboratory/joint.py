@@ -26,7 +26,8 @@ class Term:
     """One experiment. `places` says where each of its fitted parameters stands among all.
 
     `tried` are rates that are not fitted, and yet may change without a new compilation. A `correction` gives
-    what the exact process adds to a signal and its slopes, at these values of the parameters with its `names`.
+    what the exact process adds to a signal and its slopes, at these values of the parameters with its
+    `names`.
     """
 
     def __init__(
@@ -65,13 +66,12 @@ class Term:
     def _signals(self, values: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Their slopes, and the signals."""
         slopes, signals = self._evaluate(self._inputs(values))
-        slopes = {label: np.array(v, float)[:, : len(self._columns)] for label, v in slopes.items()}
-        signals = {label: np.array(v, float) for label, v in signals.items()}
-        for label in self.observed if self.correction else ():
-            for own, more in zip(
-                (signals, slopes), self.correction(values[self._columns], label), strict=True
-            ):  # type: ignore[misc]
-                own[label] += more
+        slopes = {label: np.asarray(v, float)[:, : len(self._columns)] for label, v in slopes.items()}
+        signals = {label: np.asarray(v, float) for label, v in signals.items()}
+        for label in self.observed:
+            if self.correction:
+                more, steeper = self.correction(values[self._columns], label)
+                signals[label], slopes[label] = signals[label] + more, slopes[label] + steeper
         return [slopes, signals]
 
     def simulated(self, values: np.ndarray, key: Array, tries: float) -> list[dict[str, np.ndarray]]:

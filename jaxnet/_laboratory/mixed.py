@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxnet import _filament
 from jaxnet._checks import Numbers, known
-from jaxnet._expected.expect import expect
+from jaxnet._expected.expect import Expectation, expect
+from jaxnet._meanfield.state import State
 from jaxnet._models.mixture import Mixture, Obstacle, with_amounts
 from jaxnet._models.motor import MOST_SIZE, Bath, Motor, hop_rate, present, steady
 from jaxnet._motility import KindMotility, of_kinds, of_unit_length
@@ -62,13 +63,13 @@ def in_theory(
         state = steady_state(net := of_unit_length(ring=True), model, True, None, False)
         return of_kinds(model, net, state)[FITTED], state.kinds[FITTED].doubt
 
-    return jax.vmap(one)(concentrations, amounts)
+    return jax.vmap(one)(*jax.tree.map(jnp.asarray, (concentrations, amounts)))
 
 
-def _seen(result: object, cells: int, x: Array, setting: Setting, blur: Array) -> Array:
+def _seen(result: State | Expectation, cells: int, x: Array, setting: Setting, blur: Array) -> Array:
     return _filament.blurred(
         result.profiles(cells), result.junction_density[None], x, setting.length, setting.motor.step, blur
-    )[0]  # type: ignore[attr-defined]
+    )[0]
 
 
 def _cells(setting: Setting) -> int:

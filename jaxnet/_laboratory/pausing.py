@@ -98,7 +98,7 @@ class Moves:
         noise, stop = walking.jitter(self._single), max(share / (1 - share) / frames, _NEVER)
         speed = np.abs(self._single).mean() if self.turn else abs(self._single.mean()) / (1 - share)
         back = speed if self.turn else _NEVER * speed
-        return np.log(Gait(speed, stop, 1 / frames, back, noise / 2, noise**2 / 2))
+        return np.log(np.array(Gait(speed, stop, 1 / frames, back, noise / 2, noise**2 / 2)))
 
     def _slopes(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The deviance, and the slopes of each step's log-likelihood."""

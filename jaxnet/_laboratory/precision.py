@@ -18,6 +18,7 @@ from jaxnet._laboratory.experiments import Experiment, further_rates, is_rate
 from jaxnet._laboratory.information import Filming, of_tracks
 from jaxnet._laboratory.joint import Joint
 from jaxnet._laboratory.reading import read_measurements
+from jaxnet._laboratory.settings import Settings
 from jaxnet._lattice.job import frames_in
 from jaxnet._lattice.simulate import simulate
 from jaxnet._models.motor import Motor, present
@@ -56,7 +57,7 @@ def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int) -> Experim
     length, pixel, is_profile = own["length"], own["pixel"], kind == "profile"
     apart = _APART / (motor.detachment + motor.speed / length) + _APART * length / motor.speed
     interval = apart if is_profile else own["interval"]
-    times = (
+    times: Settings = (
         {"time": own["filaments"] * apart, "warmup": _APART * apart}
         if is_profile
         else {"time": own["duration"], "warmup": 0}
@@ -64,7 +65,7 @@ def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int) -> Experim
     net = Network.from_filaments([[(0, 0), (length, 0)]])
     run = simulate(
         net, motor.at(own["concentration"]), interval=interval, start=0.0, key=seed, progress=False, **times
-    )  # type: ignore[arg-type]
+    )
     frame, place = (
         np.rint(run.tracks["time (s)"].to_numpy() / interval),
         run.tracks[["position (µm)"]].to_numpy(),
@@ -72,12 +73,17 @@ def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int) -> Experim
     shape = frames_in(run.time, interval), round((length + 2 * _MARGIN) / pixel)
     counts = _camera.light(frame.astype(int), (place + _MARGIN) / pixel, own["blur"] / pixel, shape)
     _camera.expose(counts, own["scale"], own["background"], np.random.default_rng(seed))
-    told = {"concentration": own["concentration"], "length": length, "plus_end": "right", "blur": own["blur"]}
+    told: Settings = {
+        "concentration": own["concentration"],
+        "length": length,
+        "plus_end": "right",
+        "blur": own["blur"],
+    }
     if is_profile:
         return read_measurements(
             {"x (um)": pixel * np.arange(shape[1]), "cell": counts.T}, align=False, **told
-        )  # type: ignore[arg-type]
-    return read_measurements(counts, observable=kind, pixel=pixel, interval=interval, start="empty", **told)  # type: ignore[arg-type]
+        )
+    return read_measurements(counts, observable=kind, pixel=pixel, interval=interval, start="empty", **told)
 
 
 def _of_an_image(motor: Motor, experiment: Experiment, names: Sequence[str]) -> np.ndarray:
@@ -113,10 +119,10 @@ def precision(
     """The relative error that a fit would give each of the motor's rates: infinite, if it could not tell one.
 
     `observable` is "tracks", "profile" or "kymograph". Each setting that is a list is a dimension. Tracks and
-    kymographs need the film's `duration` and `interval`. Tracks also take the number of `filaments` (1), their
-    `lanes` (1), `labelled` (1), `bleaching` (0), the error of `localisation` (0.02 µm) and `shortest` (3). A
-    profile is a mean over `filaments` (15). Images take `pixel` (0.1 µm), `blur` (0.12 µm), the `scale` in counts
-    of a motor (300) and a pixel's `background` (5).
+    kymographs need the film's `duration` and `interval`. Tracks also take the number of `filaments` (1),
+    their `lanes` (1), `labelled` (1), `bleaching` (0), the error of `localisation` (0.02 µm) and `shortest`
+    (3). A profile is a mean over `filaments` (15). Images take `pixel` (0.1 µm), `blur` (0.12 µm), the
+    `scale` in counts of a motor (300) and a pixel's `background` (5).
 
     A grid of tracks takes one compilation, and the result has their number as `tracks`. It holds where they
     seldom meet. Images take some seconds for each point, in which experiments are simulated.
@@ -141,7 +147,7 @@ def precision(
         raise ValueError(
             f"A plan of {observable} takes no `{name}`. It takes {', '.join(_SETTINGS[observable])}."
         )
-    given = {"concentration": concentration, "length": length} | _SETTINGS[observable] | settings
+    given: Settings = {"concentration": concentration, "length": length} | _SETTINGS[observable] | settings
     for name in (name for name, value in given.items() if value is None):
         raise ValueError(f"A plan of {observable} needs the `{name}`.")
     for name, value in given.items():

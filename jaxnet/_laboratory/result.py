@@ -19,7 +19,8 @@ _FORMAT = "jaxnet-fit"
 _CROWDING, _NEWEST = 2, 3  # the formats that added `size`, `facilitated` and images; and mixed traffic
 _WIDTH = 100  # characters in a line of the summary
 STATES = "position (µm), by pausing", "position (µm), by direction"
-"""The labels of curves with tracks, whose `x` is a time and a track, and whose `prediction` a state's chance."""
+"""The labels of curves with tracks, whose `x` is a time and a track, and whose `prediction` a state's
+chance."""
 _PICTURE = 512  # pixels along each side
 _AS_THEY_ARE = ("observable", "fixed", "units", "params", "stderr", "intervals", "labels", "correlation")
 _AMONG_NOTES = ("cautions", "assumptions")

@@ -42,7 +42,7 @@ class _Correction(NamedTuple):
     values: dict[str, np.ndarray]
     slopes: dict[str, np.ndarray]
 
-    def __call__(self, given: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, given: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
         given, centre = (np.where(self.is_rate, v, 1) for v in (given, self.centre))
         away = np.tanh(np.log(given / centre) / _REACH)
         return self.values[label] + self.slopes[label] @ (_REACH * away), self.slopes[label] * (
@@ -60,7 +60,7 @@ def _with_noise(seen: Observation, signals: np.ndarray) -> Observation:
 
 
 def _correct(term: Term, plain: dict[str, Observation], values: np.ndarray, runs: list[Any]) -> None:
-    term.correction = None
+    term.correction = None  # so that `fitted` gives the theory alone
     theory, centre = term.fitted(values), values[[term.places[name] for name in term.names]]
     rates, more, steeper = np.array(list(map(is_rate, term.names))), {}, {}
     for label in plain:
@@ -73,7 +73,7 @@ def _correct(term: Term, plain: dict[str, Observation], values: np.ndarray, runs
             signals.mean(0) - theory.signals[label],
             term.observed | {label: _with_noise(plain[label], signals)},
         )
-    term.correction = _Correction(centre, rates, more, steeper)
+    term.correction = _Correction(centre, rates, more, steeper).at
 
 
 def _round(

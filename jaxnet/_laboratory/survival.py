@@ -9,95 +9,26 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet import _filament
-from jaxnet._checks import Numbers, guarded
-from jaxnet._compiled import compiled
+from jaxnet._checks import guarded
 from jaxnet._laboratory import waiting
-from jaxnet._laboratory.experiments import Experiment, Fitted, further_rates
+from jaxnet._laboratory.experiments import Experiment, Fitted
 from jaxnet._laboratory.observation import Counts
 from jaxnet._laboratory.pausing import Moves
 from jaxnet._laboratory.result import Curve
 from jaxnet._laboratory.runs import Film, Runs, classes, kaplan_meier, losses_by_age, speeds_by_place
+from jaxnet._laboratory.visible import CELLS, LANDINGS, SPEED, SURVIVAL, predicted
 from jaxnet._laboratory.waiting import Waits
-from jaxnet._laws.branches import lesser
-from jaxnet._laws.crowded import Footprint
-from jaxnet._models.motor import DIMER, Motor, hop_rate, steady
-from jaxnet._process.transitions import Transitions, rates_once_bound
+from jaxnet._models.motor import DIMER, Motor, steady
 
-SURVIVAL, SPEED, LANDINGS = "share still there", "speed (µm/s)", "landings (per µm and s)"
 WAITS, SWITCHING = "share still at the tip", "switching"
 REVERSALS = {"reversal": "1/s", "reversal_back": "1/s", "speed_back": "µm/s"}
 _CROWDED = 0.02  # the share of the sites with a motor, from which queues would pass for pauses
-CELLS = 32  # along a filament, for the crowding
-_MOMENTS = 8  # within a frame, at which motors land
 _SHOWN = 60  # points of a survival curve, beyond which their error bars would merge
 SURE = 3.0  # standard deviations of a step, by which a motor stays clear of the end
-
-
-@compiled("the tracks", varying=3)
-def _seen(
-    rates: tuple[Array, ...], own: tuple[Any, ...], density: Array, lengths: Array, edges: Array
-) -> Any:
-    """The speed and the chance of a loss in each cell; and the visible landings per second between `edges`.
-
-    `own` are the motor's speed and step; its `rates_once_bound`; bleaching; the interval; the shortest track.
-    """
-    (speed, step, bound, bleaching, interval, shortest), law = own, _filament.law_of(rates)
-    footprint = Footprint(jnp.ones_like(lengths) if law.size is None else law.size)
-    blocked = Footprint(footprint.size[:, None]).blocked(density)
-    pace, leaving = Transitions.of(bound).drift(blocked), Transitions.of(bound).leaving(blocked) + bleaching
-    room = (1 - blocked) ** (footprint.size[:, None] - 1) * (1 - footprint.size[:, None] * density)
-    landing = (2 * law.omega * law.density * speed / step / CELLS)[:, None] * room
-    loading = footprint.flux(lesser(rates[0], footprint.critical)) * speed / step
-
-    def counted(delay: Array) -> Array:
-        """Motors are first seen this long after they land, and so further on."""
-
-        def one(
-            landing: Array, loading: Array, pace: Array, leaving: Array, length: Array, edges: Array
-        ) -> Array:
-            lasts, borders = jnp.exp(-leaving * (delay + shortest)), jnp.linspace(0, length, CELLS + 1)
-            before = jnp.cumsum(jnp.r_[loading * lasts[0], landing * lasts])
-            landed = edges - delay * jnp.interp(edges, (borders[1:] + borders[:-1]) / 2, pace)
-            return jnp.diff(jnp.where(landed > 0, jnp.interp(landed, borders, before), 0), prepend=0)
-
-        return jax.vmap(one)(landing, loading, pace, leaving, lengths, edges).sum(0)
-
-    landings = jax.vmap(counted)((jnp.arange(_MOMENTS) + 0.5) / _MOMENTS * interval).mean(0)
-    return pace.ravel(), -jnp.expm1(-leaving * interval).ravel(), landings
-
-
-def predicted(
-    motor: Motor,
-    concentration: Numbers,
-    lengths: Any,
-    edges: Any,
-    bleaching: Numbers,
-    seen: Numbers,
-    interval: Numbers,
-    shortest: Numbers,
-    volume: float | None = None,
-    lanes: int = 1,
-) -> dict[str, Array]:
-    """By `_seen`, for filaments of these `lengths`, or one without ends. `seen` is as for `Waits`."""
-    motor = steady(motor).replace(direction=None)
-    motor = motor.replace(end=hop_rate(motor.replace(backstep=None))) if motor.end is None else motor
-    length = np.ones(1) if lengths is None else lengths
-    rates = tuple(jnp.broadcast_arrays(*_filament.rates_on(motor, concentration, length, volume, lanes)))
-    if lengths is None:
-        density, edges = (_filament.law_of(rates).resting()[0] * jnp.ones(CELLS))[None], length[:, None]
-    else:
-        density = _filament.long_profile(rates, cells=CELLS)
-    own = motor.speed, motor.step, rates_once_bound(motor), bleaching, interval, (shortest - 1) * interval
-    speed, loss, landings = _seen(
-        rates, jax.tree.map(lambda v: jnp.asarray(v, float), own), density, length, edges
-    )
-    return {SPEED: speed, SURVIVAL: loss, LANDINGS: seen * landings}
 
 
 def _usual_step(runs: Runs, end: np.ndarray, name: str) -> tuple[float, float]:
@@ -132,6 +63,7 @@ class Tracks(Experiment):
     backward: "Tracks | None" = None
 
     kind = "tracks"
+    further = ("pause", "resume", "direction")
     x_label = "distance from the minus end (µm)"
     rates = ("speed", "attachment", "detachment")
     needs_step: ClassVar = True
@@ -147,7 +79,8 @@ class Tracks(Experiment):
         turn: bool = False,
         **more: Any,
     ) -> "Tracks":
-        """`timed` says which rows of the table count toward the speed. Tracks that `turn` may meet either end."""
+        """`timed` says which rows of the table count toward the speed. Tracks that `turn` may meet either
+        end."""
         from scipy import sparse
 
         ends, wait = np.full(1, np.inf) if lengths is None else lengths, film.shortest - 1
@@ -218,13 +151,10 @@ class Tracks(Experiment):
     def suited(self, motor: Motor, free: Sequence[str]) -> Experiment:
         """With pauses or reversals, the steps are told apart, in place of their mean speed."""
         turn, pauses = self.moves.turn, "pause" in free or bool(motor.pause)
-        for name in (name for name in further_rates(motor, free) if name in ("`sidestep`", "`dodge`")):
-            raise ValueError(f"Tracks do not show lanes, so no fit of them has {name}: leave that out.")
-        if "resume" in free and not pauses:
-            raise ValueError("`resume` means nothing without `pause`: add that to `free` (--free).")
+        super().suited(motor, free)
         if turn and pauses:
             raise ValueError(
-                f"The tracks in {self.name} turn round, and no fit has pauses too: leave `pause` out."
+                f"The tracks in {self.name} turn round, and such a fit has no `pause`: leave it out."
             )
         observed = self.observed | ({WAITS: self.waits.losses} if self.waits and "end" in free else {})
         if turn or pauses:
@@ -292,11 +222,11 @@ class Tracks(Experiment):
             elif label in (SURVIVAL, WAITS) and isinstance(seen, Counts):
                 yield self._surviving(label, seen, prediction)
             else:
-                unit, columns = (
-                    self._exposure() if label == LANDINGS else 1,
-                    (seen.values, seen.errors, prediction),
+                unit = self._exposure() if label == LANDINGS else 1
+                errors = None if seen.errors is None else seen.errors / unit
+                yield Curve(
+                    self.name, label, self.x_label, seen.x, seen.values / unit, errors, prediction / unit
                 )
-                yield Curve(self.name, label, self.x_label, seen.x, *(np.divide(v, unit) for v in columns))  # type: ignore[call-overload]
 
     def remarks(self, motor: Motor) -> list[str]:
         if not (motor.speed and motor.detachment) or self.moves.turn:

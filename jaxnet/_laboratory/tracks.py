@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -220,7 +221,7 @@ def read(spots: Spots, settings: Settings) -> Tracks:
         remarks.append(f"It names {count} kinds, which a fit takes for one motor. Make a table for each.")
     if count := films_of_rows.max():
         notes.append(f"It pools {count + 1} films, which are taken to last equally long.")
-    more = {
+    more: dict[str, Any] = {
         "name": Path(path).name,
         "concentration": _concentration(spots, settings),
         "bleaching": settings["bleaching"] or 0.0,
@@ -233,4 +234,4 @@ def read(spots: Spots, settings: Settings) -> Tracks:
         Tracks.of, film=film, lengths=lengths, timed=timed, landings=landings, **more
     )
     others = _second_kind(every.picked(back), lengths, tracks_of, remarks) if back.any() else None
-    return tracks_of(runs, turn=turn, backward=others)
+    return Tracks.of(runs, film, lengths, timed, landings, turn, backward=others, **more)

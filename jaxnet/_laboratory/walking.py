@@ -131,7 +131,8 @@ def _possible(runs: Runs, walking: np.ndarray, lengths: Any) -> Any:
 
 
 def walkers(runs: Runs, lengths: Any, remarks: list[str], turn: bool = False) -> Runs:
-    """Without the tracks that run backward, diffuse or are stuck. Where motors `turn`, any that moves stays."""
+    """Without the tracks that run backward, diffuse or are stuck. Where motors `turn`, any that moves
+    stays."""
     motion = _Motion.of(runs)
     way, velocity = motion.clear(), motion.distance / np.maximum(motion.frames, 1)
     usual = np.median(velocity[way > 0]) if np.any(way > 0) else 0

@@ -160,6 +160,14 @@ def _next(walk: _Walk) -> tuple[_Try, Array]:
     return coming, walk.time + lax.bitcast_convert_type(coming.wait, np.float32)
 
 
+def _with_pool_score(sums: Sums, rules: Rules, kind: Array, bound: Array, asks: Array, lands: Array) -> Sums:
+    """A site that `asks` for a motor gets one with the chance `free`."""
+    assert sums.pools is not None
+    free = in_solution(_at(rules.pool, kind), bound)
+    score = jnp.where(free > 0, lands / free - asks, 0)
+    return sums._replace(pools=_put(sums.pools, _at(sums.pools, kind) + score, kind))
+
+
 def _placed(walk: _Walk, random: Draws, rules: Rules, shape: Shape) -> _Walk:
     """With a slot for the coming try, if that is for a place. An empty site borrows the first free slot."""
     (board, listed, count, _, held), own = (
@@ -177,14 +185,16 @@ def _placed(walk: _Walk, random: Draws, rules: Rules, shape: Shape) -> _Walk:
     occupant = jnp.where(holds(there, kind), there & _OCCUPANT, 0)
     drawn = _next(walk)[0].slot
     lands = (drawn == _NO_SLOT) & (there == 0)
+    asks, bound = lands, 0 if held is None else _at(held, kind)
     if rules.pool is not None:
-        free = in_solution(_at(rules.pool, kind), _at(held, kind))
-        asks, lands = lands & (free > 0), lands & (_chance(own.word(_SOLUTION)) < _threshold(free, 1 - free))
-        if walk.sums is not None and walk.sums.pools is not None:
-            score = _at(walk.sums.pools, kind) + jnp.where(lands, 1 / free, 0) - asks
-            walk = walk._replace(sums=walk.sums._replace(pools=_put(walk.sums.pools, score, kind)))
+        free = in_solution(_at(rules.pool, kind), bound)
+        lands &= _chance(own.word(_SOLUTION)) < _threshold(free, 1 - free)
     slot = jnp.where(occupant > 0, occupant - 1, count) * len(ORIGINS) + BY_PLACE * (lands | (occupant > 0))
-    chosen = _together(site, key, count, jnp.where(drawn == _NO_SLOT, slot, drawn))
+    is_scored = walk.sums is not None and walk.sums.pools is not None
+    scored = (kind, bound, asks, lands) if is_scored else ()
+    chosen = _together(site, key, count, jnp.where(drawn == _NO_SLOT, slot, drawn), *scored)
+    if walk.sums is not None and is_scored:
+        walk = walk._replace(sums=_with_pool_score(walk.sums, rules, *chosen[-len(scored) :]))
     motors = walk.motors._replace(listed=_put(listed, chosen[:2], chosen[2]))
     return walk._replace(
         motors=motors, tries=_put(walk.tries, chosen[3], _Try._fields.index("slot"), walk.tried)

@@ -24,9 +24,7 @@ def _columns(posterior: "xr.Dataset", names: Sequence[str] | None) -> dict[str, 
         map(str, posterior.data_vars) if names is None else [names] if isinstance(names, str) else names
     ):
         if name not in posterior or posterior[name].dims[:2] != ("chain", "draw"):
-            raise ValueError(
-                f"{name!r} is no parameter of a fit's `posterior`. This has {', '.join(map(str, posterior))}."
-            )
+            raise ValueError(f"{name!r} is no parameter of a fit's `posterior`. It has {[*posterior]}.")
         draws, unit = posterior[name].values, posterior[name].attrs.get("units")
         for index in np.ndindex(draws.shape[2:]):
             label = name + str(list(index)) * bool(index) + f"\n({unit})" * bool(unit)
@@ -39,7 +37,8 @@ def _columns(posterior: "xr.Dataset", names: Sequence[str] | None) -> dict[str, 
 
 
 def corner(posterior: "xr.Dataset", names: Sequence[str] | None = None) -> np.ndarray:
-    """The draws of a fit's `posterior`, or of these `names`, with each 95% interval. Returns the grid of panels."""
+    """The draws of a fit's `posterior`, or of these `names`, with each 95% interval. Returns the grid of
+    panels."""
     labels, columns = zip(*_columns(posterior, names).items(), strict=True)
     count, colour = len(labels), style.COLOURS["LD"]
     figure, grid = plt.subplots(

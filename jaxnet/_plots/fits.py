@@ -105,8 +105,9 @@ def _curve(curve: Any, ax: Axes) -> None:
 def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
     """What `fit_motor` found beside its data, in one panel for each measured curve. Returns the panels.
 
-    Tracks show their survival, speed and landings; or with pauses, their steps, and some tracks by state. An image takes three panels, for the data, the model and
-    the residual, and comes first. Pixels that were left out are green.
+    Tracks show their survival, speed and landings; or with pauses, their steps, and some tracks by state. An
+    image takes three panels, for the data, the model and the residual, and comes first. Pixels that were left
+    out are green.
     """
     curves = sorted(result.curves, key=lambda curve: -curve.data.ndim)
     if not curves:
