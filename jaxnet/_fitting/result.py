@@ -138,7 +138,9 @@ class Fit(eqx.Module):
         for label, (value, error, span, note) in rows.items():
             unit = _unit(label, units or {})
             lines.append(f"{label:<{width}} {value:>11} {error:>9}  {span:<24}{unit:<10} {note}".rstrip())
-        if np.isnan(self.p_value):
+        if not self.dof:
+            lines.append("No degree of freedom is left by which to test the quality of the fit.")
+        elif np.isnan(self.p_value):
             lines.append(
                 f"Squared residuals sum to {self.chi2:.4g} on {self.dof} degrees of freedom. Without "
                 "error bars, the quality of the fit cannot be tested."

@@ -106,7 +106,7 @@ def _reported(
                 intervals[name] = np.array([0, intervals[name][1]])
     findings += [verdicts.of_sizes(sizes, squares, result)] if sizes else []
     assumed = [*verdicts.assumptions(joint), *more["assumed"]]
-    if products:
+    if result.params.keys() & products:
         assumed.append(
             "Without a concentration, attachment and entry are per second, and the motor lacks them."
         )

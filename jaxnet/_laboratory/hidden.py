@@ -68,6 +68,9 @@ class Outcomes(NamedTuple):
         return cls(jnp.concatenate(chance, 1), speed * share - back * (1 - share), variance)
 
 
+outcomes_of = compiled("the pauses")(Outcomes.of)
+
+
 class Steps(NamedTuple):
     """From each frame to the next: whether a track `begins` there, and if so whether it has just `landed`;
     whether the spot is `seen` again; and how far it has `moved` since it last was."""

@@ -10,11 +10,16 @@ import numpy as np
 from jaxnet._fitting import parameters
 from jaxnet._fitting.minimise import FROM_NEARBY, Point, minimise
 from jaxnet._laboratory import hidden, walking
-from jaxnet._laboratory.hidden import Gait, Outcomes, Steps
+from jaxnet._laboratory.hidden import Gait, Steps
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.result import STATES, Curve
 from jaxnet._laboratory.runs import Runs
+from jaxnet._models.motor import DIMER
 
+_STRIDES, _SPARSEST = (
+    2,
+    100,
+)  # that a motor makes at least in a step, on average; and the most frames for that
 _NEVER = 1e-9  # for a rate or a speed that a model lacks
 _VAGUE = 5.0  # the width of a prior on each logarithm, which only keeps a flat one from running away
 _TESTED = 8000  # steps in a test for pauses. Those that so many cannot show bias no rate by 1%
@@ -28,6 +33,7 @@ _STARTS = [
 _STEPS, _NEGLIGIBLE = 40, 0.01  # of a descent, and in its χ²
 _QUEUED = 0.05  # the share of the stops that are behind a paused motor, from which `pause` is notably high
 _SHOWN = 12, 4000  # tracks in a picture, and their steps
+_MISSED = 0.05  # the share of the steps that lie in other bars than the model's, beyond what chance makes
 _BARS = 30  # of a histogram
 
 
@@ -61,15 +67,23 @@ class Moves:
     steps: Steps
     counted: np.ndarray
     track: np.ndarray
-    frame: np.ndarray  # at the end of each step
+    frame: np.ndarray  # at the end of each step, since the track began
     x: np.ndarray
     interval: float
     turn: bool
 
     @classmethod
     def of(cls, runs: Runs, used: np.ndarray, landed: np.ndarray, interval: float, turn: bool) -> "Moves":
-        """`runs` have a spot in every frame, and the steps from those that are `used` begin their tracks."""
-        spot, real = np.flatnonzero(used), np.diff(runs.row, prepend=-1) != 0
+        """`runs` have a spot in every frame, and the steps from those that are `used` begin their tracks.
+
+        Of a slow motor only some frames are taken, or its waits between single strides would pass for pauses.
+        """
+        real, pace = np.diff(runs.row, prepend=-1) != 0, runs.steps()[2][used]
+        every = 1 if turn else int(np.clip(_STRIDES * DIMER // max(abs(pace.mean()), _NEVER), 1, _SPARSEST))
+        kept = np.flatnonzero((runs.frame - runs.frame[runs.first]) % every == 0)
+        runs, real, landed, interval = runs.picked(kept), real[kept], landed[kept], every * interval
+        spot = np.flatnonzero(runs.steps()[0][:-1] & used[kept[1:] - 1])
+        runs = runs._replace(frame=(runs.frame - runs.frame[runs.first]) // every)
         last = np.maximum.accumulate(np.arange(len(real)) * real)[spot]
         steps = Steps(runs.first[spot] == spot, landed[spot], real[spot + 1], runs.x[spot + 1] - runs.x[last])
         own = runs.track[spot], runs.frame[spot + 1], runs.x[spot + 1]
@@ -154,8 +168,8 @@ class Moves:
         return max(steady.chi2 - self._rough.best.chi2, 0) / self._rough.spread
 
     @property
-    def pause(self) -> bool:
-        """Whether they clearly do."""
+    def switch(self) -> bool:
+        """Whether they clearly do, and at rates that can be told."""
         return bool(self.are_enough and self.evidence > _CLAIMED and np.all(self._rough.errors < _FIXED))
 
     def verdict(self, fitted: bool, bound: float, crowded: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -163,12 +177,12 @@ class Moves:
         if self.turn:
             return (
                 "Motors turn toward the minus end at the rate `reversal`, and walk there at `speed_back`.",
-            ), ()
+            ), self._misfit()
         if not self.are_enough or (crowded and not fitted):
             why = "queues would pass for them" if self.are_enough else "there are too few steps"
             return (f"Pauses were not sought, since {why}.",), ()
         rise = f"without them, χ² rises by {self.evidence:.1f}"
-        if not self.pause:
+        if not self.switch:
             return (f"The tracks show no clear pauses: {rise}.",), ()
         if not fitted:
             return (), ("The motors pause, so `speed` is a mean. Add pause and resume to `free` (--free).",)
@@ -178,7 +192,7 @@ class Moves:
             f"About {min(queued := speed * bound / (stop + go), 1):.0%} of the stops may be behind another "
             "motor, which raises `pause`. Give the true `lanes`, or film at a lower concentration."
         )
-        return (found,), (caution,) * bool(queued > _QUEUED)
+        return (found,), (caution,) * bool(queued > _QUEUED) + self._misfit()
 
     def observation(self) -> "Switching":
         from scipy import sparse
@@ -187,26 +201,40 @@ class Moves:
         values = np.exp(self.estimate.best.x[:count]) / self.interval
         return Switching(np.arange(count), values, errors * values, sparse.eye_array(count), moves=self)
 
-    def curves(self, name: str, rates: np.ndarray) -> Iterator[Curve]:
-        """The steps beside the model's, and some tracks with the chance of the second state."""
+    def _histogram(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the steps: the middles of its bars, their counts, and those of this gait."""
         from scipy.special import ndtr
 
-        logs = np.r_[np.log(rates * self.interval), self.estimate.best.x[len(rates) :]]
-        gait, some = (
-            Gait(*np.exp(logs)),
-            self._some(min(_SHOWN[0] * len(self.track) // len(set(self.track)) + 1, _SHOWN[1])),
-        )
+        gait = Gait(*np.exp(logs))
         first = hidden.scores(logs, self._sample.steps).joint[self._sample.counted].sum(2).mean(0)
-        chance, mean, variance = map(np.asarray, Outcomes.of(gait))
+        chance, mean, variance = map(np.asarray, hidden.outcomes_of(gait))
         counts, edges = np.histogram(self._single, _BARS, tuple(np.quantile(self._single, [0.001, 0.999])))
         below = ndtr((edges[:, None, None] - mean) / np.sqrt(variance + 2 * np.square(gait.localisation)))
         expected = len(self._single) * np.diff(np.sum(below * chance.sum(2) * first[:, None], (1, 2)))
-        middles = (edges[1:] + edges[:-1]) / 2
+        return (edges[1:] + edges[:-1]) / 2, counts * 1.0, expected
+
+    def _misfit(self) -> tuple[str, ...]:
+        _, counts, expected = self._histogram(self.estimate.best.x)
+        share = (np.abs(counts - expected).sum() - np.sqrt(expected).sum()) / 2 / counts.sum()
+        note = f"Two states miss {share:.0%} of the steps, so their rates are only a rough description."
+        return (note,) * bool(share > _MISSED)
+
+    def curves(self, name: str, rates: np.ndarray) -> Iterator[Curve]:
+        """The steps beside the model's, and some tracks with the chance of the second state."""
+        logs = np.r_[np.log(rates * self.interval), self.estimate.best.x[len(rates) :]]
+        middles, counts, expected = self._histogram(logs)
         yield Curve(
-            name, "frames", "step in a frame (µm)", middles, counts * 1.0, np.sqrt(expected + 1), expected
+            name,
+            "count",
+            f"step in {self.interval:.3g} s (µm)",
+            middles,
+            counts,
+            np.sqrt(expected + 1),
+            expected,
         )
+        some = self._some(min(_SHOWN[0] * len(self.track) // len(np.unique(self.track)) + 1, _SHOWN[1]))
         second = hidden.smoothed(hidden.scores(logs, some.steps).joint, np.asarray(some.steps.begins))
-        time = (some.frame - some.frame[np.searchsorted(some.track, some.track)] + 1) * self.interval
+        time = some.frame * self.interval
         yield Curve(
             name,
             STATES[self.turn],

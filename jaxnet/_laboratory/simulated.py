@@ -55,14 +55,16 @@ def _with_noise(seen: Observation, signals: np.ndarray) -> Observation:
     if seen.errors is None:
         return seen
     whitener, misses = seen.whitened(np.eye(len(seen.values))), seen.design @ (signals - signals.mean(0)).T
-    covariance = np.linalg.inv(whitener.T @ whitener) + misses @ misses.T / (REPEATS * (REPEATS - 1))
-    return seen.correlated(covariance)
+    noise = misses @ misses.T / (REPEATS * (REPEATS - 1))
+    # So few runs show only some of the directions in which their mean may be off.
+    return seen.correlated(np.linalg.inv(whitener.T @ whitener) + noise + np.diag(np.diag(noise)))
 
 
 def _correct(term: Term, plain: dict[str, Observation], values: np.ndarray, runs: list[Any]) -> None:
     term.correction = None  # so that `fitted` gives the theory alone
     theory, centre = term.fitted(values), values[[term.places[name] for name in term.names]]
     rates, more, steeper = np.array(list(map(is_rate, term.names))), {}, {}
+    factor = theory.optics.get("scale", 1.0) * theory.optics.get("brightness", 1.0)
     for label in plain:
         slopes, signals = (np.array([run[k][label] for run in runs], float) for k in (0, 1))
         change = (slopes - theory.slopes[label]) * centre * rates
@@ -71,7 +73,7 @@ def _correct(term: Term, plain: dict[str, Observation], values: np.ndarray, runs
         steeper[label] = change.mean(0) * np.maximum(1 - _REAL * noise / np.where(size > 0, size, 1), 0)
         more[label], term.observed = (
             signals.mean(0) - theory.signals[label],
-            term.observed | {label: _with_noise(plain[label], signals)},
+            term.observed | {label: _with_noise(plain[label], factor * signals)},
         )
     term.correction = _Correction(centre, rates, more, steeper).at
 

@@ -145,7 +145,7 @@ class Tracks(Experiment):
 
     def default_rates(self, motor: Motor) -> list[str]:
         rates = [name for name in self.rates if name != "attachment" or LANDINGS in self.observed]
-        pauses = not self.moves.turn and not self._is_crowded(motor) and self.moves.pause
+        pauses = not self.moves.turn and not self._is_crowded(motor) and self.moves.switch
         return [*rates, *["pause", "resume"] * pauses, *["end"] * (self.waits is not None)]
 
     def suited(self, motor: Motor, free: Sequence[str]) -> Experiment:

@@ -14,6 +14,7 @@ from jaxnet._files import films
 from jaxnet._files.tracks import Spots
 from jaxnet._laboratory import walking
 from jaxnet._laboratory.frames import film_of, frames_of
+from jaxnet._laboratory.pausing import Moves
 from jaxnet._laboratory.placing import NEAR, forward, on_a_line, on_filaments
 from jaxnet._laboratory.runs import Runs, without
 from jaxnet._laboratory.settings import Settings, microns_of
@@ -22,6 +23,7 @@ from jaxnet._network import patches_of, wiring_of
 from jaxnet._network.paths import spans
 
 _TOGETHER = 0.9, 10  # a share of the tracks, and a number, that cannot all have landed in the first frame
+_TURNING = 0.1, 3  # likewise, from which those that turn round are no accident
 _BUSY = 5  # tracks on a mean filament, from which under 1% of the filaments have none
 
 
@@ -176,6 +178,18 @@ def _second_kind(
     return dataclasses.replace(found, cautions=tuple(own))
 
 
+def _reverse(runs: Runs, interval: float, remarks: list[str]) -> bool:
+    """Whether many tracks turn round, at rates that can be told."""
+    if (count := walking.turning(runs)) < _TURNING[1]:
+        return False
+    runs = runs.in_every_frame()
+    are_many = count >= _TURNING[0] * len(np.unique(runs.track))
+    if are_many and Moves.of(runs, runs.paired(), runs.frame < 0, interval, turn=True).switch:
+        return True
+    remarks.append(f"{count} tracks turn round, too few or too unevenly to fit that. It lowers `speed`.")
+    return False
+
+
 def read(spots: Spots, settings: Settings) -> Tracks:
     path, net, remarks, notes = spots.table.path, settings["net"], spots.table.remarks, list[str]()
     along = spots.choose_place(in_plane=net is not None) and net is None
@@ -194,7 +208,7 @@ def read(spots: Spots, settings: Settings) -> Tracks:
     short = (age + 1 < film.shortest) & ~runs.steps()[0] & (runs.followed | (net is not None))
     runs = without(runs, np.isin(runs.track, runs.track[short]), f"span under {film.shortest} frames", notes)
     every = runs if chords else forward(runs, lengths, settings, remarks)
-    turn = not chords and walking.do_turn(every, remarks)
+    turn = not chords and _reverse(every, interval, remarks)
     back = walking.backward(every) & (not chords and not turn)
     runs = walking.walkers(every.picked(~back), lengths, remarks, turn)
     timed = np.ones(spots.table.size, bool)

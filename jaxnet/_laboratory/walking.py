@@ -20,7 +20,7 @@ _STEADY = 0.9  # its mean step back over their rms, from which it never turns
 _NEIGHBOURS, _SLOWER = 41, 25  # steps near one place, and the percentile that is taken as its speed
 _RESOLVED = 5.0  # times its error. Measured along its own direction, such a velocity is under 2% too high
 _LEAST_NOISE = 1e-6  # µm, for synthetic tracks that have none
-_A_KIND, _TURNING = 10, 3  # tracks that run backward, and that turn round, from which those are no accident
+_A_KIND = 10  # tracks that run backward, from which those are no accident
 _FEW = 0.1  # of the tracks. If fewer run toward a stated plus end, that is stated wrongly
 
 
@@ -88,17 +88,14 @@ def backward(runs: Runs) -> np.ndarray:
     return (motion.distance < 0)[runs.track] & (min(back, ahead) > 0) & (back >= max(_A_KIND, _FEW * ahead))
 
 
-def do_turn(runs: Runs, remarks: list[str]) -> bool:
-    """Whether many tracks clearly go both ways, with a memory in their steps that diffusion lacks."""
+def turning(runs: Runs) -> int:
+    """How many tracks clearly go both ways; or 0, if their steps have no memory, as in diffusion."""
     (_, _, moved), apart = runs.steps(), runs.track * (np.ptp(runs.x) + 1)
     gone = (np.maximum.accumulate(way * runs.x + apart) - apart - way * runs.x for way in (1, -1))
     both = np.logical_and(*(np.isin(runs.track, runs.track[v > 2 * SURE * noise_of(runs)]) for v in gone))
     pairs = (both & runs.paired())[:-2] & runs.paired()[2:] & (runs.track[:-2] == runs.track[2:])
     memory = (moved[:-2] * moved[2:])[pairs]  # neighbouring steps share an error of localisation
-    count = len(np.unique(runs.track[both])) * (memory.sum() > SURE * np.linalg.norm(memory))
-    if _TURNING <= count < _FEW * len(np.unique(runs.track)):
-        remarks.append(f"{count} tracks turn round. They are too few to fit that, and lower `speed`.")
-    return bool(count >= max(_TURNING, _FEW * len(np.unique(runs.track))))
+    return len(np.unique(runs.track[both])) * bool(memory.sum() > SURE * np.linalg.norm(memory))
 
 
 def turned(runs: Runs, count: int, plus_end: str | None) -> np.ndarray:
