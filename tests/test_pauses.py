@@ -144,3 +144,12 @@ def test_the_command_goes_from_a_file_to_a_posterior(folder, fit):  # noqa: F811
         )
     assert has_picture("a.png")
     assert jn.read_fit("a.json").motor.pause == pytest.approx(fit.motor.pause)
+
+
+def test_single_strides_of_a_slow_motor_are_no_pauses():
+    slow, film = (
+        STEADY.replace(speed=0.03, detachment=0.05),
+        {"interval": 0.05, "duration": 100.0, "bleaching": 0.0},
+    )
+    found = jn.fit_motor(pausing.read(spots(slow, noise=0.002, **film), **film))
+    assert ("pause" in found.params, found.params["speed"]) == (False, pytest.approx(0.03, rel=0.05))

@@ -11,6 +11,7 @@ from jaxnet._checks import guarded
 from jaxnet._compiled import product
 from jaxnet._laboratory import hidden, waiting, walking
 from jaxnet._laboratory.hidden import Belief, Gait, Outcomes, Steps
+from jaxnet._laboratory.pausing import frames_in_a_step
 from jaxnet._laboratory.survival import SURE, WAITS
 from jaxnet._laboratory.visible import LANDINGS, SPEED, SURVIVAL, predicted
 from jaxnet._models.motor import Motor, steady
@@ -126,7 +127,9 @@ def of_tracks(motor: Motor, film: Filming, names: tuple[str, ...]) -> tuple[Arra
     else:
         picks = np.eye(len(names))[[names.index(name) for name in ("speed", "pause", "resume")]]
         steps -= tracks * jnp.ceil(walking.SURE * noise / (motor.speed * film.interval))
-        total += jnp.maximum(steps, 0) * product(picks.T, product(_of_a_step(motor, film), picks))
+        every = frames_in_a_step(mean)
+        each = _of_a_step(motor, film._replace(interval=every * film.interval))
+        total += jnp.maximum(steps, 0) / every * product(picks.T, product(each, picks))
     if motor.end is not None:
         hazard, widths = found[WAITS], np.diff(waiting.AGES, append=2 * waiting.AGES[-1])
         stays = (1 - hazard) ** widths

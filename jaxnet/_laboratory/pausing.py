@@ -5,8 +5,10 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxnet._checks import Numbers, is_traced
 from jaxnet._fitting import parameters
 from jaxnet._fitting.minimise import FROM_NEARBY, Point, minimise
 from jaxnet._laboratory import hidden, walking
@@ -16,16 +18,15 @@ from jaxnet._laboratory.result import STATES, Curve
 from jaxnet._laboratory.runs import Runs
 from jaxnet._models.motor import DIMER
 
-_STRIDES, _SPARSEST = (
-    2,
-    100,
-)  # that a motor makes at least in a step, on average; and the most frames for that
+_STRIDES = 2  # that a motor makes at least in a step, on average
+_SPARSEST = 100  # frames in a step, for one that hardly moves
 _NEVER = 1e-9  # for a rate or a speed that a model lacks
 _VAGUE = 5.0  # the width of a prior on each logarithm, which only keeps a flat one from running away
 _TESTED = 8000  # steps in a test for pauses. Those that so many cannot show bias no rate by 1%
 _FEWEST = 30  # steps from frame to frame, below which no test is made
 _CLAIMED = 13.8  # the fall in χ² that chance gives two further parameters once in a thousand times
 _FIXED = 0.5  # the error of a logarithm, below which pauses have a rate and a duration
+_BRIEFEST = 1.5  # switches in a frame. A state that is left sooner is hardly more than noise
 _GAUSSIAN = 0.1  # and below which the likelihood is a Gaussian, to a tenth of an error at the interval's ends
 _STARTS = [
     (share, frames) for share in (0.15, 0.5) for frames in (1.5, 8.0, 60.0)
@@ -35,6 +36,12 @@ _QUEUED = 0.05  # the share of the stops that are behind a paused motor, from wh
 _SHOWN = 12, 4000  # tracks in a picture, and their steps
 _MISSED = 0.05  # the share of the steps that lie in other bars than the model's, beyond what chance makes
 _BARS = 30  # of a histogram
+
+
+def frames_in_a_step(pace: Numbers) -> Numbers:
+    """For a motor that goes so far in a frame. Else its waits between single strides would pass for
+    pauses."""
+    return (jnp if is_traced(pace) else np).clip(_STRIDES * DIMER // pace, 1, _SPARSEST)
 
 
 class Estimate(NamedTuple):
@@ -74,12 +81,9 @@ class Moves:
 
     @classmethod
     def of(cls, runs: Runs, used: np.ndarray, landed: np.ndarray, interval: float, turn: bool) -> "Moves":
-        """`runs` have a spot in every frame, and the steps from those that are `used` begin their tracks.
-
-        Of a slow motor only some frames are taken, or its waits between single strides would pass for pauses.
-        """
+        """`runs` have a spot in every frame, and the steps from those that are `used` begin their tracks."""
         real, pace = np.diff(runs.row, prepend=-1) != 0, runs.steps()[2][used]
-        every = 1 if turn else int(np.clip(_STRIDES * DIMER // max(abs(pace.mean()), _NEVER), 1, _SPARSEST))
+        every = 1 if turn else int(frames_in_a_step(max(abs(pace.mean()), _NEVER)))
         kept = np.flatnonzero((runs.frame - runs.frame[runs.first]) % every == 0)
         runs, real, landed, interval = runs.picked(kept), real[kept], landed[kept], every * interval
         spot = np.flatnonzero(runs.steps()[0][:-1] & used[kept[1:] - 1])
@@ -170,7 +174,9 @@ class Moves:
     @property
     def switch(self) -> bool:
         """Whether they clearly do, and at rates that can be told."""
-        return bool(self.are_enough and self.evidence > _CLAIMED and np.all(self._rough.errors < _FIXED))
+        if not self.are_enough or self.evidence < _CLAIMED:
+            return False
+        return bool(np.all(self._rough.errors < _FIXED) and max(self._rough.gait[1:3]) < _BRIEFEST)
 
     def verdict(self, fitted: bool, bound: float, crowded: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """What the test has found, and what needs action. A µm of a lane has so many motors `bound`."""
