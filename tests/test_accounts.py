@@ -131,7 +131,8 @@ def test_summaries_say_which_columns_and_units_were_taken():
     table = jn.read_measurements(CASES / "motility_mean_velocity.csv")
     np.testing.assert_allclose(table.observed["run length (µm)"].errors, 0.1)
     fit = jn.fit_motor(table, throw=False)
-    assert all("speed from 'Mean velocity (nm/s)' in nm/s" in repr(result) for result in (table, fit))
+    for result in table, fit:
+        assert "speed from 'Mean velocity (nm/s)' in nm/s" in " ".join(repr(result).split())
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,7 @@ REFUSALS = {
     "Network.decorated": lambda x: jn.solve(RING.decorated(speed=x), jn.TASEP(0.3)).density,
     "Network.replace": lambda x: theory.decoupled_current(RING.replace(length=x), 0.4, 0.1),
     "Network.opened": lambda x: jn.evolve(LINE.opened(x, 0.1), jn.TASEP(), [1.0], **FILM).density[0],
+    "expect": lambda x: jn.expect(RING, jn.TASEPLK(0.4, x), sites=2, time=10, key=0).density,
     "lattice.init": lambda x: jn.lattice.init(RING, jn.TASEP(x), sites=2, key=0).segment_density[0],
     "lattice.advance": lambda x: (
         jn.lattice.advance(jn.lattice.init(RING, jn.TASEP(0.5), sites=2, key=0), x, 1).time
@@ -78,6 +79,7 @@ NESTINGS = {
 ON_THE_HOST = {
     "fit",
     "fit_motor",
+    "precision",
     "simulate",
     "sweep",
     "use_cache",

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxnet._compiled import compiled, horner, stored
 
-_BINS = 5  # of the share. With twice as many, no rate of the validation moves by 0.2%
+_BINS = 5  # of the share. What they leave unresolved joins the variance of a step
 _SHARES = (np.arange(_BINS) + 0.5) / _BINS
 _FASTEST = 10.0  # switches in a frame. No film could tell more, and the series below hold so far
 _SERIES = 1 / np.cumprod([1.0, *range(1, 12)])  # 1/k!
