@@ -2,18 +2,15 @@
 
 import gc
 import os
-from importlib.metadata import version
 from pathlib import Path
+
+from tests.flags import QUICK
 
 # Compiling takes most of the time, so workers and subprocesses share what they compile.
 os.environ["JAXNET_CACHE"] = str(Path(__file__).parent / ".pytest_cache" / "jaxnet")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each worker would claim most of a GPU
 os.environ["MPLBACKEND"] = "Agg"
-# These flags make it four times faster. Set XLA_FLAGS, even to nothing, to test fully optimised code.
-QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-os.environ.setdefault(
-    "XLA_FLAGS", QUICK + " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
-)
+os.environ.setdefault("XLA_FLAGS", QUICK)  # set it, even to nothing, to test fully optimised code
 
 import jax
 import pytest

@@ -1,7 +1,10 @@
 """`make docs`: the README, these pages, the executed notebooks, and a reference from the docstrings."""
 
 import inspect
+import os
 import re
+import runpy
+from pathlib import Path
 
 from pygments.lexers import TextLexer
 
@@ -27,6 +30,8 @@ nb_execution_timeout = 900
 nb_execution_raise_on_error = True
 
 MODULES = ("graphs", "lattice", "observables", "plot", "segment", "theory")
+QUICK = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "flags.py"))["QUICK"]
+OPTIMISED = ("notebooks/10_designing_map7",)  # these compute for longer than they compile
 
 
 def _block(directive: str, text: str) -> str:
@@ -58,6 +63,12 @@ def _completed(_: object, name: str, source: list[str]) -> None:
         source[0] += _reference()
 
 
+def _set_flags(_: object, name: str, __: list[str]) -> None:
+    """For the kernel of the notebook that is read next."""
+    os.environ["XLA_FLAGS"] = QUICK * (name not in OPTIMISED)
+
+
 def setup(app: object) -> None:
     app.add_lexer("output", TextLexer)
     app.connect("source-read", _completed)
+    app.connect("source-read", _set_flags)

@@ -113,9 +113,10 @@ def test_a_bad_value_is_never_a_number(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", REFUSALS)
+@pytest.mark.parametrize("name", [name for name in REFUSALS if name not in LONG[1:]])
 def test_nor_under_any_nesting(name):
-    """A long program is compiled whole only once, where a check is likeliest to be lost."""
+    """A long program is compiled whole only once, where a check is likeliest to be lost. All have the same
+    guard, so one stands for them here, and `validation.nesting` has the others."""
     for nesting in ["jit(grad)"] if name in LONG else ["jit", "jacfwd"]:
         assert_loud(NESTINGS[nesting](REFUSALS[name]), -1.0)
 
