@@ -130,9 +130,10 @@ def at_once(*calls: Callable[[], object]) -> None:
 def spare_host() -> Any:
     """A CPU device with threads of its own. A callback holds one of its program's threads, so two at once
     that waited for further programs on the same device would wait for ever on two cores."""
-    return (
-        jax.local_devices(backend="cpu") if internals.PLAIN else internals.make_cpu_client().local_devices()
-    )[0]
+    client: Any = (
+        jax.local_devices(backend="cpu")[0].client if internals.PLAIN else internals.make_cpu_client()
+    )
+    return client.local_devices()[0]
 
 
 def from_host(function: Callable[..., T], shapes: T, *arguments: Any) -> T:

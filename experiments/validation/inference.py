@@ -33,7 +33,7 @@ def lattice(sets=30, noise=0.02):
 
 
 def posteriors(sets=100, factor=1.4):
-    """The truth is drawn from the prior, so its rank among the draws is uniform (Talts and others 2018)."""
+    """The truth is drawn from the prior, so its rank among the draws is uniform."""
     rng, film, ranks = np.random.default_rng(0), pausing.FILM | {"duration": 1600.0}, []
     priors = {
         name: (getattr(pausing.MOTOR, name) / factor, getattr(pausing.MOTOR, name) * factor) for name in RATES

@@ -1,4 +1,4 @@
-"""Slopes by likelihood ratios (Glynn 1990): that of a steady average is its covariance with recent scores.
+"""Slopes by likelihood ratios: that of a steady average is its covariance with recent scores.
 
 The score of a move, in the logarithm of its rate, is its tries less those that its motors' stays should have
 brought. Tries that fail count too, so no time of being blocked is needed.

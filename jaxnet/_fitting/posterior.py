@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 Prior = tuple[float, float] | Callable[[Array], Array]
 _VAGUE = 1000.0  # the factor on a start, or the multiple of a signed one, within which 95% of its prior lies
-_MIXED, _EFFECTIVE = 1.05, 100  # R-hat and the effective size, beyond which chains have failed (Vehtari 2021)
+_MIXED, _EFFECTIVE = 1.05, 100  # R-hat and the effective size, beyond which chains have failed
 _AT_ONCE = 25  # draws between two looks at Ctrl-C
 _DOUBLINGS = 7  # of a trajectory. In round coordinates it needs two or three
 

@@ -1,8 +1,8 @@
 """The hidden Markov model of a motor that walks, and in a second state pauses or walks back.
 
 It may switch at any moment, so a frame's step depends on the share of that frame which it spent walking. That
-share has a known law (Pedler 1971). The error of localisation ties each step to the next, so the filter
-also carries how far the motor is from where it was last seen: one Gaussian for each state, as in Kim (1994).
+share has a known law. The error of localisation ties each step to the next, so the filter
+also carries how far the motor is from where it was last seen: one Gaussian for each state.
 
 Lengths are in µm, and times in frames.
 """

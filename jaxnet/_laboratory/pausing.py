@@ -124,7 +124,7 @@ class Moves:
         return -2 * values[self.counted].sum(), slopes[self.counted]
 
     def measure(self, logs: np.ndarray, centre: np.ndarray) -> Point:
-        """The outer product of the steps' slopes stands for the curvature (Berndt and others 1974)."""
+        """The outer product of the steps' slopes stands for the curvature."""
         (deviance, slopes), pull = self._slopes(logs), (logs - centre) / _VAGUE
         deviance, curvature = deviance + pull @ pull, slopes.T @ slopes + np.eye(len(logs)) / _VAGUE**2
         return Point(

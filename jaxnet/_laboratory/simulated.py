@@ -1,7 +1,7 @@
 """Fits by the exact process, as the theory plus a correction that is simulated near the best fit.
 
 Each round simulates the signals and their slopes where the last one ended, and fits again. So the theory
-gives the shape of χ² far from its least, and the lattice decides where that is (Alexandrov and others 1998).
+gives the shape of χ² far from its least, and the lattice decides where that is.
 """
 
 import dataclasses
