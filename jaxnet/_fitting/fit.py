@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
+from jaxnet import _internals as internals
 from jaxnet import _resources
 from jaxnet._checks import ConvergenceError, epsilon, float_type, is_traced, whole_number
 from jaxnet._compiled import staged
@@ -84,13 +84,16 @@ def rounding(weighted: np.ndarray) -> float:
 def linearised(function: Callable[[Array], Any], example: np.ndarray) -> Callable[[np.ndarray], Any]:
     """A function that gives the Jacobian of this one, and its value."""
     both = jax.jacfwd(lambda values: (function(values),) * 2, has_aux=True)
+    if internals.PLAIN:  # which has no spare device
+        evaluate = staged(both, example)
+        return lambda values: evaluate(values.astype(example.dtype))
     with jax.disable_jit(False):
         traced, shapes = jax.make_jaxpr(both, return_shape=True)(example)
 
     @functools.cache
     def on(device: object) -> Callable[[np.ndarray], Any]:
         """A likelihood under `jit` runs on another device, and must not see the function's variables anew."""
-        return staged(jaxpr_as_fun(traced), example)
+        return staged(internals.jaxpr_as_fun(traced), example)
 
     on(_resources.default_device())
     structure = jax.tree.structure(shapes)
