@@ -31,7 +31,7 @@ nb_execution_raise_on_error = True
 
 MODULES = ("graphs", "lattice", "observables", "plot", "segment", "theory")
 QUICK = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "flags.py"))["QUICK"]
-OPTIMISED = ("notebooks/10_designing_map7",)  # these compute for longer than they compile
+OPTIMISED = ("notebooks/5_", "notebooks/10_", "notebooks/11_")  # these compute for longer than they compile
 
 
 def _block(directive: str, text: str) -> str:
@@ -65,7 +65,7 @@ def _completed(_: object, name: str, source: list[str]) -> None:
 
 def _set_flags(_: object, name: str, __: list[str]) -> None:
     """For the kernel of the notebook that is read next."""
-    os.environ["XLA_FLAGS"] = QUICK * (name not in OPTIMISED)
+    os.environ["XLA_FLAGS"] = QUICK * (not name.startswith(OPTIMISED))
 
 
 def setup(app: object) -> None:

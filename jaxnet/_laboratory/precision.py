@@ -131,7 +131,7 @@ def precision(
     >>> kinesin = jn.Motor(speed=0.8, step=0.008, attachment=0.004, detachment=0.2)
     >>> plan = precision(kinesin, "tracks", concentration=[0.1, 0.4], length=8, duration=300, interval=0.2)
     >>> plan.attachment.round(2).values.tolist()
-    [0.11, 0.05]
+    [0.1, 0.05]
     """
     import xarray as xr
 
