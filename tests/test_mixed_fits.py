@@ -57,7 +57,7 @@ def test_a_profile_on_the_lattice():
     seen = np.asarray(jn.observables.intensity(truth, x, 1.0, 1.0, blur=0.1, scale=1e3, background=50))
     table = {"x (um)": x, "intensity": seen, "SEM": np.full(len(x), 1.0)}
     profile = jn.read_measurements(table, length=1.0, plus_end="right", blur=0.1, concentration=1.0)
-    fit = jn.fit_motor(profile, truth, "end", starts=1, engine="lattice", key=0)
+    fit = jn.fit_motor(profile, truth, "end", engine="lattice", key=0)
     assert fit.params["end"] == pytest.approx(truth.end, rel=0.15)
 
 

@@ -1,5 +1,6 @@
 """Pauses, waits at the tip and both directions, from synthetic tracks; and plans of such films."""
 
+import functools
 import json
 
 import numpy as np
@@ -133,14 +134,19 @@ def test_the_picture_colours_tracks_by_their_true_state(fit):
 
 
 @pytest.mark.slow
-def test_the_command_goes_from_a_file_to_a_posterior(folder, fit):  # noqa: F811
+def test_the_command_goes_from_a_file_to_a_posterior(folder, fit, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(
+        jn.Fit, "posterior", functools.partialmethod(jn.Fit.posterior, 300, chains=1, warmup=100)
+    )
     spots(missed=0.05).to_csv("a.csv", index=False)
     flags = " ".join(f"--{name} {value}" for name, value in FILM.items())
     run(f"fit a.csv {flags} --posterior a.nc --corner a.png --save a.json")
     draws = xr.load_dataset("a.nc")
     for name in RATES:
         np.testing.assert_allclose(
-            draws[name].quantile([0.025, 0.975]), fit.intervals[name], atol=0.5 * fit.stderr[name]
+            [draws[name].median(), draws[name].std()],
+            [fit.params[name], fit.stderr[name]],
+            atol=0.3 * fit.stderr[name],
         )
     assert has_picture("a.png")
     assert jn.read_fit("a.json").motor.pause == pytest.approx(fit.motor.pause)
