@@ -6,7 +6,7 @@ rest: links, branches, pools, and the cuts between chunks.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ from jaxnet._pairs.equations import (
 )
 from jaxnet._pairs.system import System
 
-_CHUNK = 256  # cells in a row. Chunks are solved side by side, and a run is seldom longer than one
+_CHUNK = 512  # cells in a row. Chunks are solved side by side, and a run is seldom as long as one
 _BLOCK = 128  # bonds, whose slopes about fit the cache
 _PASSES, _RESTARTS = 400, 6  # a pass carries a change over one branch, and few runs have a hundred
 _GOAL, _ENOUGH = 0.62, 0.4  # powers of the precision. In a jam, rounding may leave far more than the first
@@ -98,17 +98,6 @@ class Eliminated(NamedTuple):
         return cls(inverse, follow, act, densities - _times(act, follow))
 
 
-def _narrowed(values: Array | float) -> Array:
-    return jnp.asarray(values, np.float32 if jnp.result_type(values).kind == "f" else None)
-
-
-@jax.jit  # so that it is traced once, though its shapes are asked for first
-def _eliminated(*local: Any) -> Eliminated:
-    """In float32, which takes half the time and memory. A preconditioner needs few digits."""
-    with jax.enable_x64(False):
-        return in_blocks(Eliminated.of, *local, block=_BLOCK)
-
-
 def _chunked(values: Array) -> Array:
     """From (…, cell) to (place in a chunk, …, chunk)."""
     size = values.shape[-1]
@@ -166,8 +155,8 @@ class Preconditioner(NamedTuple):
     def at(cls, x: Unknowns, problem: Problem, hurry: Array | float) -> "Preconditioner":
         system, law = problem.system, law_of(x, problem.system)
         local = law.density, x.contact, Others.of(law, system), Local.of(problem, x.free), hurry
-        bonds = _eliminated(*jax.tree.map(_narrowed, local))
-        return cls(bonds, Chain.of(bonds.densities.astype(float), system))
+        bonds = in_blocks(Eliminated.of, *local, block=_BLOCK)
+        return cls(bonds, Chain.of(bonds.densities, system))
 
     def solved(self, given: Unknowns, system: System) -> Unknowns:
         bonds, count = self.bonds, given.contact.shape[-1]
@@ -198,7 +187,7 @@ class Slope(NamedTuple):
 
         def first(given: Unknowns) -> Array:
             given = stored(jax.tree.map(jnp.divide, given, size._replace(free=1)))
-            return stored(ravel_pytree(stored(inverse.solved(given, problem.system)))[0])  # type: ignore[no-any-return]
+            return ravel_pytree(inverse.solved(given, problem.system))[0]
 
         def change(flat: Array) -> Unknowns:
             return stored(jax.tree.map(jnp.multiply, unflat(flat), size))  # type: ignore[no-any-return]

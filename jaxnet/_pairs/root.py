@@ -88,11 +88,6 @@ def extrapolated(x: Unknowns, last: Unknowns, share: Array, system: System) -> U
     return moved(x, jax.tree.map(lambda now, then: share * (now - then), x, last), system)
 
 
-def _seeded(x: Unknowns, system: System) -> Unknowns:
-    seeds = _SEED * (1 - summed(system.size * x.density, 0))[None]
-    return x._replace(density=x.density + seeds * ~system.is_fixed[:, None])
-
-
 class Iterate(NamedTuple):
     """`error` is the relative size of the last step."""
 
@@ -139,13 +134,13 @@ class Search:
         slope = Slope.at(x, self.problem, iterate.hurry, inverse)
         first = -slope.first(slope.value)
         size = stored(1 + jnp.abs(first))  # what is nearly absent may grow by many powers of ten
-        wanted = jnp.clip(iterate.error, *self.tolerances)
-        flat = size * roughly(lambda v: slope.times(size * v) / size, first / size, wanted)
+        tolerance = jnp.clip(iterate.error, *self.tolerances)
+        flat = size * roughly(lambda v: slope.times(size * v) / size, first / size, tolerance)
         change, (found, expected) = slope.change(flat), totals([], [jnp.abs(flat), jnp.abs(first)])
         now, more = jax.jvp(lambda density: _weights(density, system), (x.density,), (change.density,))
         more = stored(more / now)
         change = change._replace(contact=change.contact + x.contact * (more[0, :, None] + more[1, None]))
-        return change, jnp.where((found == 0) & (expected > 0), jnp.inf, jnp.maximum(found, expected))
+        return change, jnp.where((found == 0) & (expected > 0), jnp.nan, jnp.maximum(found, expected))
 
     def step(self, iterate: Iterate) -> Iterate:
         (x, hurry, *_), system = iterate, self.problem.system
@@ -158,9 +153,6 @@ class Search:
         length = jnp.maximum(held, summed(jnp.abs(system.size * change.density), 0)).max() / self.far
         length *= jnp.where(iterate.steps < self.patience[0], 1, self.patience[1])
         taken = jnp.isfinite(error) & (length < self.too_far)
-        # A density that has been driven far below its inflow overflows the preconditioner.
-        afresh = _seeded(x, system)._replace(contact=jnp.ones_like(x.contact))
-        x = jax.tree.map(functools.partial(jnp.where, jnp.isnan(error)), afresh, x)
         calmer = hurry * jnp.maximum(length, self.boldest)
         return Iterate(
             jax.tree.map(functools.partial(jnp.where, taken), following, x),
@@ -178,7 +170,10 @@ class Search:
 @compiled("the theory of mixed traffic")
 def search(problem: Problem, guess: Unknowns, rough: Array, limit: Array) -> Iterate:
     """Up to `limit` steps. A `rough` guess may lack some states."""
-    guess = jax.tree.map(functools.partial(jnp.where, rough), _seeded(guess, problem.system), guess)
+    seeded = guess.density + _SEED * (1 - summed(problem.system.size * guess.density, 0))[None]
+    guess = guess._replace(
+        density=jnp.where(rough & ~problem.system.is_fixed[:, None], seeded, guess.density)
+    )
     zero, shapes = jnp.zeros((), float), jax.eval_shape(Preconditioner.at, guess, problem, 0.0)
     first = Iterate(
         guess,

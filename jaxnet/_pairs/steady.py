@@ -24,10 +24,8 @@ def steady_state(
 
     def solved(theory: Theory) -> MixedState:
         theory.require_steady_state()
-        problem, resumed = theory.at_rest(), theory.resumed(start)
-        # From empty, the first step is that of motors which never meet, and all later ones are short.
-        guess = resumed or theory.started(0.0 if start is None else start)
-        rough, idle = np.bool_(resumed is None), np.int32(0)
+        problem, guess = theory.at_rest(), theory.started(start)
+        rough, idle = np.bool_(theory.resumed(start) is None), np.int32(0)
         if search.is_new(problem, guess, rough, idle) and not is_traced((problem, guess, theory.readout)):
             at_once(
                 lambda: search(problem, guess, rough, idle), lambda: fields_of(guess, problem, theory.readout)

@@ -77,7 +77,7 @@ def film_of(
         raise ValueError(f"Mixed traffic takes {STEPS} steps, and `max_steps` is {max_steps:,}: raise it.")
 
     def filmed(theory: Theory) -> MixedFilm:
-        first, frames = theory.resumed(start) or theory.started(start), standard(len(times), _FRAMES)
+        first, frames = theory.started(start), standard(len(times), _FRAMES)
         size = float_type().itemsize * sum(v.size for v in first) * _KEPT * (STEPS + frames)
         _resources.require_memory(size, "This film", "Use fewer times or kinds, or `solve`.")
         steps = lengthened(theory.units.in_steps(times), frames).astype(float_type())

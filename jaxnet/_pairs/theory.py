@@ -142,7 +142,9 @@ class Theory(NamedTuple):
         return kept.x if alike else None
 
     def started(self, start: Any) -> Unknowns:
-        """Each motor walks, independent of its neighbours."""
+        """Unless they are `resumed`, each motor walks, independent of its neighbours."""
+        if own := self.resumed(start):
+            return own
         blank, mixed, grid = self.at_rest().before, self.traffic.mixed, self.grid
         starts = self.traffic.starts(self.net, start)
         xp = jnp if is_traced((starts, self.system, grid)) else np
