@@ -188,9 +188,8 @@ class Process(NamedTuple):
         level = 0.0 if self.law.density is None else self.law.density
         if self.has_one_isotherm and self.pool is None:
             return level, level
-        xp = jnp if is_traced(self) else np  # or each size of network would compile these again
-        segments = xp.full(len(self.wiring.source), self.segments().resting()[0], float_type())
-        junctions = self.wiring.at_junctions(segments, xp)
+        segments = self.segments().resting()[0] * jnp.ones(len(self.wiring.source))
+        junctions = self.wiring.at_junctions(segments)
         share = 1 if self.pool is None else 1 / (1 + self.bound(segments, junctions))
         return share * segments, share * junctions
 
