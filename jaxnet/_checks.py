@@ -55,11 +55,11 @@ def unchecked(kind: type[T], fields: dict[str, Any]) -> T:
 def is_traced(tree: Any) -> bool:
     if isinstance(tree, _ON_HOST):  # the usual case, dozens of times in a solve
         return False
-    return any(map(_is_tracer, map(type, jax.tree.leaves(tree))))
+    return any(map(is_tracer, map(type, jax.tree.leaves(tree))))
 
 
 @functools.cache
-def _is_tracer(kind: type) -> bool:
+def is_tracer(kind: type) -> bool:
     return issubclass(kind, jax.core.Tracer)
 
 
@@ -194,6 +194,8 @@ def require(bad: Any, message: str, error: type[Exception] = ValueError) -> Any:
 
 def passes(bad: Any, message: str, throw: bool) -> Any:
     """Whether none of `bad` holds. Without `throw`, only what is known to be bad raises."""
+    if bad is np.False_:  # the usual case, a dozen times in a solve
+        return np.True_
     return ~(require(bad, message) if throw or known(bad) is not None else jnp.any(bad))
 
 
@@ -242,6 +244,7 @@ def on_host(value: Numbers) -> Any:
 def range_fault(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, positive: bool = False
 ) -> Fault:
-    return outside(value, low, high, positive).any(), range_message(
-        name, low, high, positive
-    ) + ", and not NaN."
+    if isinstance(value, np.ndarray) and not value.ndim and low < value.item() < high:
+        return np.False_, ""  # the usual case, in a tenth of the time
+    message = range_message(name, low, high, positive) + ", and not NaN."
+    return outside(value, low, high, positive).any(), message

@@ -2,7 +2,16 @@
 
 from typing import TYPE_CHECKING
 
-from jaxnet._compiled.arrays import kept, lengthened, on_device, padded, repeat, standard, trimmed
+from jaxnet._compiled.arrays import (
+    kept,
+    kept_number,
+    lengthened,
+    on_device,
+    padded,
+    repeat,
+    standard,
+    trimmed,
+)
 from jaxnet._compiled.cache import use_cache
 from jaxnet._compiled.elementary import expm1, horner, log, log1p, product, times
 from jaxnet._compiled.executable import CPU_OPTIONS, ONE_CORE, jit
@@ -33,6 +42,7 @@ __all__ = [
     "in_blocks",
     "jit",
     "kept",
+    "kept_number",
     "kernel",
     "lengthened",
     "log",

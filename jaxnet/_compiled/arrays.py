@@ -3,7 +3,6 @@
 JAX compiles even a slice once for every shape, which would undo the padding of networks to a few sizes.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _internals as internals
-from jaxnet._checks import is_traced
+from jaxnet._checks import is_traced, is_tracer
 from jaxnet._resources import default_device
 
 T = TypeVar("T")
@@ -36,15 +35,15 @@ def _kind(shape: tuple[int, ...], dtype: np.dtype) -> Any:
 
 def on_device(value: Any) -> Array:
     """A NumPy array of one of JAX's current types, as a JAX array. It must not be changed afterwards."""
-    if isinstance(value, jax.Array):
+    if type(value) is not np.ndarray and isinstance(value, jax.Array):  # the first test is the quicker
         return value
     value = np.asarray(value)
-    if (
-        not internals.PLAIN
-    ):  # a sixth of the cost of `jax.device_put`, whose ten calls add half to a small solve
-        with contextlib.suppress(TypeError):
+    if not internals.PLAIN:
+        try:  # a sixth of the cost of `jax.device_put`, whose ten calls add half to a small solve
             kind, device = _kind(value.shape, value.dtype), default_device()
             return internals.batched_device_put(kind, _sharding(device), [value], [device], committed=False)
+        except TypeError:
+            pass
     with jax.ensure_compile_time_eval():
         return jax.device_put(value)  # type: ignore[no-any-return]
 
@@ -87,10 +86,20 @@ def _kept(content: bytes, dtype: np.dtype, size: int, fill: int, device: Any) ->
     return on_device(padded(np.frombuffer(content, dtype), size, fill))
 
 
+def kept_number(value: Any) -> Any:
+    """Likewise for a flag or a limit, which would otherwise be moved in each call."""
+    return _kept_number(value, default_device()) if isinstance(value, np.generic) else value
+
+
+@functools.lru_cache(maxsize=_KEPT, typed=True)
+def _kept_number(value: np.generic, device: Any) -> Array:
+    return on_device(value)
+
+
 def trimmed(values: Array, size: int, axis: int = -1) -> Array:
     """The first `size` along this axis."""
     index = (slice(None),) * (axis % values.ndim) + (slice(size),)
-    return values[index] if isinstance(values, jax.core.Tracer) else on_device(np.asarray(values)[index])
+    return values[index] if is_tracer(type(values)) else on_device(np.asarray(values)[index])
 
 
 def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Any]) -> T:

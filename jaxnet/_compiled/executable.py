@@ -109,7 +109,7 @@ def jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
 
 def _is_elsewhere(value: Any, device: Any) -> bool:
-    return isinstance(value, jax.Array) and value.committed and value.devices() != {device}
+    return getattr(value, "committed", False) and value.devices() != {device}
 
 
 class Executable:

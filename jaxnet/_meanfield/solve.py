@@ -16,7 +16,7 @@ from jaxnet._checks import (
     require,
     unchecked,
 )
-from jaxnet._compiled import padded, trimmed
+from jaxnet._compiled import kept_number, padded, trimmed
 from jaxnet._meanfield.core import equations_for, no_hint, settle, settle_finite
 from jaxnet._meanfield.feedback import differentiable
 from jaxnet._meanfield.state import State
@@ -82,7 +82,7 @@ def steady_state(
             anchor = padded(first.segments, len(hint.anchor), 0)
             hint = hint._replace(useful=np.True_, junction=junction, anchor=anchor)
         solution = (settle if process.sites is None else settle_finite)(
-            equations, np.int32(limit), valid, hint
+            equations, kept_number(np.int32(limit)), kept_number(valid), hint
         )
         fields = differentiable(equations, solution).fields
         fields = fields | {name: units.per_time(v) for name, v in fields.items() if "current" in name}

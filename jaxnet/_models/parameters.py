@@ -1,6 +1,7 @@
 """A model's parameters: its fields that are not static."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, TypeVar
 
@@ -14,7 +15,12 @@ M = TypeVar("M")
 
 
 def parameter_names(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
+    return list(_names(kind if isinstance(kind, type) else type(kind)))
+
+
+@functools.lru_cache(maxsize=32)
+def _names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind) if not field.metadata.get("static"))
 
 
 class Absent(float):
@@ -44,10 +50,10 @@ def prepared(tree: M) -> tuple[M, tuple[int, ...]]:
     """A copy in the working precision, whose parameters are single numbers or of one shape; that shape."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, list | tuple))
     values = list(map(on_host, leaves))
+    shapes = [value.shape for value in values]
     try:
-        shape = np.broadcast_shapes(*(value.shape for value in values))
+        shape = np.broadcast_shapes(*shapes) if any(shapes) else ()
     except ValueError:
-        shapes = [value.shape for value in values]
         raise ValueError(
             f"The parameters' shapes do not match: {shapes}. For a grid of them, use `sweep`."
         ) from None

@@ -145,14 +145,12 @@ def patches_of(net: Network) -> tuple[Patch, ...]:
 
 def mixed_features(net: Network) -> list[str]:
     """The names of what it has that the segment laws lack."""
-    found = {
-        "`lanes`": net.lanes > 1,
-        "a factor with a profile": any(
-            len(patch.values) > len(patch.counts) or not patch.kind for patch in net._patches
-        ),
-        "a factor for one `kind`": any(patch.kind for patch in net._patches),
-    }
-    return [name for name, has in found.items() if has]
+    found = ["`lanes`"] * (net.lanes > 1)
+    if patches := net._patches:
+        varies = any(len(patch.values) > len(patch.counts) or not patch.kind for patch in patches)
+        found += ["a factor with a profile"] * varies
+        found += ["a factor for one `kind`"] * any(patch.kind for patch in patches)
+    return found
 
 
 def bare_lane(net: Network, direction: int) -> Network:
