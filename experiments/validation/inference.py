@@ -67,7 +67,6 @@ def _beside(name, plan, fits, motor):
 
 
 def plans(sets=100):
-    """The scatter of an image's rates has long tails, so it is half the span of the middle 68%."""
     rng = np.random.default_rng(0)
     for name, motor in (
         ("steady tracks", pausing.MOTOR.replace(pause=None, resume=None, end=None)),
@@ -79,21 +78,23 @@ def plans(sets=100):
             for _ in range(sets)
         ]
         _beside(name, plan, fits, motor)
-    images = {
+
+
+def images(sets=100):
+    """The scatter of an image's rates has long tails, so it is half the span of the middle 68%."""
+    settings = {
         "profile": {"concentration": 1.0, "filaments": 15},
         "kymograph": {"concentration": 2.0, "duration": 100, "interval": 1.0},
     }
-    for kind, own in images.items():
+    for kind, own in settings.items():
         plan = jn.precision(KIP, kind, length=4.0, **own)
-        made = (
-            filmed(KIP, kind, CAMERA | own | {"length": 4.0}, 100 + seed) for seed in range(sets * 2 // 5)
-        )
+        made = filmed(KIP, kind, CAMERA | own | {"length": 4.0}, 1, sets)
         _beside(kind, plan, [jn.fit_motor(one, KIP, [*plan], starts=1, throw=False) for one in made], KIP)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     jn.use_cache()
-    parts = {"lattice": lattice, "posteriors": posteriors, "plans": plans}
+    parts = {"lattice": lattice, "posteriors": posteriors, "plans": plans, "images": images}
     for part in sys.argv[1:] or parts:
         parts[part]()

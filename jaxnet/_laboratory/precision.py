@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from jaxnet import _camera, _resources
+from jaxnet import _camera
 from jaxnet._checks import Numbers, float_type, in_range, is_traced
 from jaxnet._compiled import jit, lengthened, standard
 from jaxnet._fitting import parameters
@@ -25,6 +25,7 @@ from jaxnet._models.motor import Motor, present
 from jaxnet._network import Network
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 CAMERA = {"pixel": 0.1, "blur": 0.12, "scale": _camera.SCALE, "background": _camera.BACKGROUND}
@@ -41,7 +42,8 @@ _RATES = {
 }
 _MOST_POINTS = 100_000
 _AT_ONCE = 16  # points of a grid under one vmap
-_EXPERIMENTS = 3  # that are simulated for a point, since a fit takes an image's noise from that image
+_EXPERIMENTS = 128  # that are simulated for a point, and tell their scatter to 6%
+_TRACES = 15  # in each of those profiles. Errors fall as the root of their number
 _MARGIN = 0.6  # µm of an image beyond each end of its filament
 _APART = 3  # lifetimes of a motor, between the frames that stand for different filaments
 _STEPS = 50  # to fit the optics
@@ -52,59 +54,52 @@ def _of_films(motor: Motor, films: Filming, names: tuple[str, ...]) -> tuple[Arr
     return jax.lax.map(lambda film: of_tracks(motor, film, names), films, batch_size=_AT_ONCE)  # type: ignore[no-any-return]
 
 
-def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int) -> Experiment:
-    """One experiment on the lattice, as a camera would record it."""
+def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int, count: int) -> list[Experiment]:
+    """So many experiments on the lattice, as a camera would record them."""
     length, pixel, is_profile = own["length"], own["pixel"], kind == "profile"
     apart = _APART / (motor.detachment + motor.speed / length) + _APART * length / motor.speed
     interval = apart if is_profile else own["interval"]
-    times: Settings = (
-        {"time": own["filaments"] * apart, "warmup": _APART * apart}
-        if is_profile
-        else {"time": own["duration"], "warmup": 0}
-    )
-    net = Network.from_filaments([[(0, 0), (length, 0)]])
-    run = simulate(
-        net, motor.at(own["concentration"]), interval=interval, start=0.0, key=seed, progress=False, **times
-    )
-    frame, place = (
-        np.rint(run.tracks["time (s)"].to_numpy() / interval),
-        run.tracks[["position (µm)"]].to_numpy(),
-    )
+    time, warmup = ((own["filaments"] - 1) * apart, _APART * apart) if is_profile else (own["duration"], 0)
+    net, rng = Network.from_filaments([[(0, 0), (length, 0)]]), np.random.default_rng(seed)
+    how: Settings = {"time": time, "warmup": warmup, "interval": interval, "start": 0.0, "replicas": count}
+    run = simulate(net, motor.at(own["concentration"]), key=seed, progress=False, **how)
     shape = frames_in(run.time, interval), round((length + 2 * _MARGIN) / pixel)
-    counts = _camera.light(frame.astype(int), (place + _MARGIN) / pixel, own["blur"] / pixel, shape)
-    _camera.expose(counts, own["scale"], own["background"], np.random.default_rng(seed))
-    told: Settings = {
-        "concentration": own["concentration"],
-        "length": length,
-        "plus_end": "right",
-        "blur": own["blur"],
-    }
-    if is_profile:
-        return read_measurements(
-            {"x (um)": pixel * np.arange(shape[1]), "cell": counts.T}, align=False, **told
-        )
-    return read_measurements(counts, observable=kind, pixel=pixel, interval=interval, start="empty", **told)
+    told: Settings = {name: own[name] for name in ("concentration", "length", "blur")} | {"plus_end": "right"}
 
+    def recorded(spots: "pd.DataFrame") -> Experiment:
+        frame = np.rint(spots["time (s)"].to_numpy() / interval).astype(int)
+        place = (spots[["position (µm)"]].to_numpy() + _MARGIN) / pixel
+        counts = _camera.light(frame, place, own["blur"] / pixel, shape)
+        _camera.expose(counts, own["scale"], own["background"], rng)
+        if is_profile:
+            traces = {"x (um)": pixel * np.arange(shape[1]), "cell": counts.T}
+            return read_measurements(traces, align=False, **told)
+        return read_measurements(counts, observable=kind, pixel=pixel, interval=interval, start="empty", **told)
 
-def _of_an_image(motor: Motor, experiment: Experiment, names: Sequence[str]) -> np.ndarray:
-    """The curvature of its fit's χ² at the true rates, with the optics unknown."""
-    joint = Joint([experiment], motor, names, ())
-    labels, x = parameters.labels(joint.shapes), joint.start.copy()
-    own, rates = [labels.index(name) for name in names], np.array(list(map(is_rate, labels)))
-    x[own] = np.log([getattr(motor, name) for name in names])
-    for _ in range(2):
-        best = joint.squares(_STEPS).descents(x[None], rates, rough=True)[0].best
-        joint.refined(x := best.x)
-    curvature = joint.squares(_STEPS).measure(x).curvature
-    shared = curvature[own][:, ~rates]
-    return curvature[np.ix_(own, own)] - shared @ np.linalg.pinv(curvature[np.ix_(~rates, ~rates)]) @ shared.T  # type: ignore[no-any-return]
+    return [recorded(run.tracks[run.tracks["film"] == film]) for film in np.unique(run.tracks["film"])]
 
 
 def _of_images(motor: Motor, kind: str, own: dict[str, float], names: Sequence[str]) -> np.ndarray:
-    def one(seed: int) -> np.ndarray:
-        return _of_an_image(motor, filmed(motor, kind, own, seed), names)
+    """How simulated experiments scatter, each taken to its rates by one step of a fit from the true ones.
 
-    return np.mean([one(0), *_resources.in_threads(one, range(1, _EXPERIMENTS))], 0)  # type: ignore[no-any-return]
+    The curvature of χ² would say more, since a fit's weights also allow for the error of its theory.
+    """
+    fewer = own | {"filaments": _TRACES} if kind == "profile" else own
+    if len(experiments := filmed(motor, kind, fewer, 0, _EXPERIMENTS)) < _EXPERIMENTS:
+        return np.full(len(names), np.inf)  # some saw no motor at all
+    joint = Joint(experiments[:1], motor, names, ())
+    labels, x = parameters.labels(joint.shapes), joint.start.copy()
+    wanted, rates = [labels.index(name) for name in names], np.array(list(map(is_rate, labels)))
+    x[wanted] = np.log([getattr(motor, name) for name in names])
+    for _ in range(2):
+        x = joint.squares(_STEPS).descents(x[None], rates, rough=True)[0].best.x
+        joint.refined(x)
+    slopes = joint.squares(_STEPS).residuals(joint.chart.values(x))[1] * joint.chart.slopes(x)
+    spread, flat = covariance(slopes.T @ slopes, np.ones(len(x), bool))
+    (seen,), values = joint.observations(), [one.observed["intensity"].values for one in experiments]
+    alike = np.stack([one for one in values if one.shape == seen.values.shape], 1)  # none of it saturated
+    errors = (spread @ slopes[: len(alike)].T @ seen.whitened(alike)).std(1, ddof=1)
+    return np.where(flat, np.inf, errors)[wanted] * (fewer.get("filaments", 1) / own.get("filaments", 1)) ** 0.5
 
 
 def _errors(information: np.ndarray) -> np.ndarray:
@@ -178,13 +173,12 @@ def precision(
             **{k: lengthened(v, standard(count, _AT_ONCE)).astype(float_type()) for k, v in grid.items()}
         )
         information, found["tracks"] = (np.asarray(v, float)[:count] for v in _of_films(motor, films, names))
+        errors = list(map(_errors, information))
     else:
         points = [dict(zip(grid, values, strict=True)) for values in zip(*grid.values(), strict=True)]
         with warnings.catch_warnings(action="ignore"):  # of made-up experiments
-            information = np.array(
-                [_of_images(motor, observable, own, names) for own in tqdm(points, delay=2, disable=None)]
-            )
-    found = dict(zip(names, np.transpose([*map(_errors, information)]), strict=True)) | found
+            errors = [_of_images(motor, observable, own, names) for own in tqdm(points, delay=2, disable=None)]
+    found = dict(zip(names, np.transpose(errors), strict=True)) | found
     return xr.Dataset(
         {k: (tuple(axes), v.reshape(shape)) for k, v in found.items()},
         axes,
