@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 from pathlib import Path
 
 from tests.flags import QUICK
@@ -13,6 +14,7 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("XLA_FLAGS", QUICK)  # set it, even to nothing, to test fully optimised code
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -31,3 +33,14 @@ def spare_the_collector():
     """What JAX has cached stays for good, and need not be searched for garbage again."""
     yield
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def as_the_reference_says(request, doctest_namespace):
+    """The examples in docstrings have the usual imports, and a folder to write in."""
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace.update(jax=jax, jnp=jax.numpy, jn=jaxnet, np=np, Path=Path)
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -55,24 +55,33 @@ def solve(
     throw: bool = True,
     max_steps: int = MAX_STEPS,
 ) -> State:
-    """The mean-field steady state of `model` on `net`.
+    """The steady state of the traffic on a network, by theory.
 
     Currents balance at every junction, and each segment is an open exclusion process between its two
-    junctions. Segments are infinitely long, unless `sites` gives the number of sites on one of mean
-    length; with `motor.at(...)` as the model, `sites=True` gives each its true number. Parameters that are
-    arrays give results with those leading axes. With `correlations`, a junction is correlated with its
-    neighbouring sites, which removes most of the error in the currents. `start`, as for `evolve`, is where
-    the search begins. It changes the result only where conservation leaves a wall's place open.
+    junctions. Mixed traffic goes to the pair theory, which always has true sites and correlations. Its result
+    has `kinds`, and a `doubt` on each one's current, which is warned of above 10%.
 
-    Mixed traffic has its true sites and all correlations of neighbours, unasked. Its result has `kinds`, and
-    a `doubt` on each one's current, which is warned of above 10%.
+    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
-    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. A solve that fails in `max_steps`
-    Newton steps raises `ConvergenceError`; with `throw=False` it returns NaN with `converged` false,
-    as it does for traced input that is out of range.
+    Args:
+        net: The network.
+        model: A model such as `TASEP(0.4)`, a `motor.at(concentration)`, or a `Mixture`. Parameters that are
+            arrays give results with those leading axes.
+        sites: The number of sites on a segment of mean length, up to 1e6; or True for a motor's true number.
+            By default segments are infinitely long. For a motor, a number gives a coarser lattice with the
+            same Ω, speed and end densities, whose results are scaled to the real motor's.
+        correlations: Whether a junction is correlated with its neighbouring sites. That removes most of the
+            error in the currents. It needs motors of one site.
+        start: Where the search begins, as for `evolve`. It changes the result only where conservation leaves
+            a wall's place open.
+        throw: Whether a solve that fails raises `ConvergenceError`. If not, it gives NaN with `converged`
+            false, as does traced input that is out of range.
+        max_steps: The most Newton steps. Mixed traffic takes no more than 500.
 
-    >>> import jaxnet as jn
-    >>> state = solve(jn.graphs.random_regular(20, c=3), jn.TASEP(density=0.5))
+    Returns:
+        A `State`.
+
+    >>> state = jn.solve(jn.graphs.random_regular(20, c=3), jn.TASEP(density=0.5))
     >>> state.regime, round(float(state.current), 4)
     ('LD-HD', 0.1875)
     """
@@ -103,23 +112,32 @@ def evolve(
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Film:
-    """The mean-field densities and currents at these `times` after `start`: seconds for a motor, else 1/p.
+    """Densities and currents through time, by theory.
 
-    A segment of mean length has `sites` sites: by default a motor's true number, or 100. Each segment is cut
-    into `cells`. `start` is a density, segment densities, or any result, with its profile; of a `Film`, the
-    last frame. By default it is the isotherm's density, thinned to fit a pool; or empty without one.
+    Works under `jit`, `vmap`, `grad` and `jacfwd`, in the times too. Mixed traffic has the theory and the
+    `doubt` of `solve`, in 160 implicit steps that lengthen, however long the film.
 
-    A motor's junctions are among those sites, and a model's are one more each.
+    Args:
+        net: The network.
+        model: As for `solve`.
+        times: Rising times after the start, of shape (times,): in seconds for a motor, else in 1/p.
+        sites: The sites on a segment of mean length: by default a motor's true number, or 100. A motor's
+            junctions are among those sites, and a model's are one more each.
+        start: A density per site, one for each segment, or any result, with its profile; of a `Film`, the
+            last frame. By default it is the isotherm's density, thinned to fit a pool; or empty without one.
+            For mixed traffic it is 0, a result, or a dictionary by the motors' names. Those start walking,
+            unless it is a result of the same theory on the same cells, outside `jit`.
+        cells: The equal parts into which each segment is cut. The error falls as 1/cells², or as 1/cells at a
+            wall. For mixed traffic they are only those of the profiles.
+        max_steps: A bound on the steps, of which there is one for each 1/p. It is needed where `jit` or
+            `vmap` hides the times, a motor's speed or the crossing rates, and is then 65,536 by default.
+        throw: Whether passing `max_steps` raises an error. If not, it gives NaN, as does traced input that is
+            out of range.
 
-    Mixed traffic has the theory and the `doubt` of `solve`, in 160 implicit steps, and `cells` are only those
-    of its profiles. Its `start` is 0, a result, or a dictionary by the motors' names.
+    Returns:
+        A `Film`.
 
-    Works under `jit`, `vmap`, `grad` and `jacfwd`, in the times too. Where `jit` or `vmap` hides the times, a
-    motor's speed or the crossing rates, `max_steps` (65,536) bounds the steps, of which there is one for each
-    1/p. With `throw=False`, passing that gives NaN, as does traced input that is out of range.
-
-    >>> import jaxnet as jn
-    >>> film = evolve(jn.graphs.ring(2), jn.TASEPLK(0.6, omega=0.5), [0, 100, 1000], sites=100, start=0.0)
+    >>> film = jn.evolve(jn.graphs.ring(2), jn.TASEPLK(0.6, omega=0.5), [0, 100, 1000], sites=100, start=0.0)
     >>> [round(density, 2) for density in film.density.tolist()]
     [0.0, 0.38, 0.6]
     """

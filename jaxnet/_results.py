@@ -37,6 +37,7 @@ class Occupied(eqx.Module):
         raise NotImplementedError
 
     def has_profiles(self) -> bool:
+        """:meta private:"""
         return True
 
     @property
@@ -44,10 +45,14 @@ class Occupied(eqx.Module):
         return {ALONE: self}
 
     def final(self) -> Self:
+        """:meta private:"""
         return self
 
     def on_sites(self, counts: np.ndarray) -> Any:
-        """The density of each site, if it has these very sites; or None."""
+        """The density of each site, if it has these very sites; or None.
+
+        :meta private:
+        """
         return None
 
 
@@ -88,27 +93,46 @@ class Result(Summarised, Occupied):
         return dict(zip(self._names, self._kinds or (self,), strict=True))
 
     def several_kinds(self) -> dict[str, Self]:
+        """:meta private:"""
         return self.kinds if self._kinds else {}
 
     def site_counts(self) -> Any:
-        """The sites of each segment, between junctions of one site each. None for infinitely many."""
+        """The sites of each segment, between junctions of one site each. None for infinitely many.
+
+        :meta private:
+        """
         raise NotImplementedError
 
     def events(self) -> Events | None:
-        """Their means, with rates in this unit of time; or None, if they were not counted."""
+        """Their means, with rates in this unit of time; or None, if they were not counted.
+
+        :meta private:
+        """
         return None
 
     def per_time(self, values: Any, errors: Any = None) -> str:
+        """:meta private:"""
         return numbers(values, errors) + " motors/s" * (self.time_unit == "s")
 
     def pool_row(self) -> dict[str, str]:
+        """:meta private:"""
         return {} if self.free_concentration is None else {"free": f"{numbers(self.free_concentration)} nM"}
 
     def by_filament(self, net: Network) -> "xr.Dataset":
-        """Each filament's `motors` bound, mean `density`, and `plus_end_current`.
+        """A table with each filament's `motors` bound, mean `density`, and `plus_end_current`.
 
-        Motors are NaN for a model without `sites`, and so is the current on a ring, which has no end. For
-        pandas, add `.to_dataframe()`.
+        Motors are NaN for a model without `sites`, and so is the current on a ring, which has no end.
+
+        Args:
+            net: The network on which this was computed.
+
+        Returns:
+            An `xarray.Dataset`. For pandas, add `.to_dataframe()`.
+
+        >>> net = jn.Network.from_filaments([[(0, 0), (5, 0)]])
+        >>> kip3 = jn.Motor.preset("kip3").replace(end=2.0)
+        >>> jn.solve(net, kip3.at(1.0)).by_filament(net).motors.round().values.tolist()
+        [87.0]
         """
         from scipy.sparse import csr_array
 

@@ -17,6 +17,7 @@ class Summarised(eqx.Module):
     """A result that prints as a few lines. Inside a transformation, it prints as its arrays."""
 
     def summary_rows(self) -> Mapping[str, str]:
+        """:meta private:"""
         raise NotImplementedError
 
     def __repr__(self) -> str:

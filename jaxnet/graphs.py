@@ -27,7 +27,14 @@ def _core(source: np.ndarray, target: np.ndarray, remedy: str, **extras: object)
 
 
 def ring(n: int) -> Network:
-    """`n` segments in a loop."""
+    """Segments in a loop.
+
+    Args:
+        n: Their number.
+
+    >>> jn.graphs.ring(3).target.tolist()
+    [1, 2, 0]
+    """
     check_size(whole_number("n", n, 1))
     source = np.arange(int(n))
     angle = 2 * np.pi * source / n
@@ -36,7 +43,16 @@ def ring(n: int) -> Network:
 
 
 def random_regular(n: int, c: int, seed: int = 0) -> Network:
-    """`n` junctions with `c` segments in and `c` out: strongly connected, no loops or repeats."""
+    """A strongly connected graph without loops or repeats, whose junctions are all alike.
+
+    Args:
+        n: The number of junctions.
+        c: The segments that enter each, and that leave it.
+        seed: Of the graph.
+
+    >>> jn.graphs.random_regular(20, c=3)
+    Network(20 junctions, 60 segments, closed)
+    """
     n = whole_number("n", n, 2)
     c = whole_number("c", c, 1, n - 1)
     check_size(n * c)
@@ -60,9 +76,15 @@ def random_regular(n: int, c: int, seed: int = 0) -> Network:
 
 
 def erdos_renyi(n: int, c: float, seed: int = 0) -> Network:
-    """The largest strongly connected part of a directed Erdős–Rényi graph of mean out-degree `c`.
+    """The largest strongly connected part of a directed Erdős–Rényi graph.
 
-    It has fewer than `n` junctions: about 63% of them at c = 2, and nearly all at c = 10.
+    Args:
+        n: The junctions to draw. About 63% of them are kept at c = 2, and nearly all at c = 10.
+        c: The mean number of segments that leave one.
+        seed: Of the graph, which stays the same in later releases.
+
+    >>> jn.graphs.erdos_renyi(100, c=2)
+    Network(52 junctions, 90 segments, closed)
     """
     n = whole_number("n", n, 2)
     _between("c", c, 0, n - 1)
@@ -75,10 +97,16 @@ def erdos_renyi(n: int, c: float, seed: int = 0) -> Network:
 
 
 def square_lattice(side: int, orient: str = "forward", seed: int = 0) -> Network:
-    """A periodic `side` × `side` lattice.
+    """A periodic square lattice.
 
-    Segments point right and up ("forward"), run both ways ("both"), or get a direction each by a
-    coin toss ("random"), which keeps the largest strongly connected part.
+    Args:
+        side: The junctions along each side.
+        orient: Segments point right and up ("forward"), run both ways ("both"), or get a direction each by a
+            coin toss ("random"), which keeps the largest strongly connected part.
+        seed: Of those tosses.
+
+    >>> jn.graphs.square_lattice(4)
+    Network(16 junctions, 32 segments, closed)
     """
     side = whole_number("side", side, 2)
     check_size(side * side * (4 if orient == "both" else 2))
@@ -98,8 +126,16 @@ def square_lattice(side: int, orient: str = "forward", seed: int = 0) -> Network
 def scale_free(n: int, c: float, exponent: float = 2.5, seed: int = 0) -> Network:
     """The largest strongly connected part of a graph whose degrees follow a power law.
 
-    `n·c` segments join junctions drawn with weights rank^(−1/(exponent − 1)); loops and repeats are
-    dropped.
+    `n·c` segments join junctions drawn with weights rank^(−1/(exponent − 1)). Loops and repeats are dropped.
+
+    Args:
+        n: The junctions to draw.
+        c: The mean number of segments that leave one.
+        exponent: Of the power law.
+        seed: Of the graph.
+
+    >>> jn.graphs.scale_free(100, c=3)
+    Network(73 junctions, 224 segments, closed)
     """
     n = whole_number("n", n, 2)
     _between("c", c, 0, n - 1)
@@ -111,10 +147,18 @@ def scale_free(n: int, c: float, exponent: float = 2.5, seed: int = 0) -> Networ
 
 
 def filament_mesh(n: int, length: float = 0.5, seed: int = 0) -> Network:
-    """`n` straight polar filaments of this `length`, dropped at random on the unit square.
+    """Straight polar filaments, dropped at random on the unit square.
 
-    Crossings are the junctions, and the stretches between them the segments, with their lengths.
-    The largest strongly connected part is kept.
+    Crossings are the junctions, and the stretches between them the segments, with their lengths. The largest
+    strongly connected part is kept.
+
+    Args:
+        n: The number of filaments.
+        length: Of each, as a share of the square's side.
+        seed: Of the mesh.
+
+    >>> jn.graphs.filament_mesh(40)
+    Network(30 junctions, 45 segments, closed)
     """
     from scipy.spatial import KDTree
 

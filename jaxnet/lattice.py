@@ -47,9 +47,12 @@ _ONE_SET = "A lattice has one set of parameters. For several, use `jax.vmap`."
 
 
 class Lattice(Occupied):
-    """Which sites are filled, at `time`. Under `vmap` and `scan`, all it gives has their leading axes.
+    """Which sites are filled. Under `vmap` and `scan`, all that it gives has their leading axes.
 
     If a traced parameter or duration was out of range, `time` and the densities are NaN.
+
+    Attributes:
+        time: Since `init`: in seconds for a motor, else in 1/p.
     """
 
     time: Float[Array, "*batch"]
@@ -126,7 +129,14 @@ class Lattice(Occupied):
         )
 
     def profiles(self, cells: int = 50) -> Float[Array, "*batch segments cells"]:
-        """The filled fraction of `cells` equal parts of each segment."""
+        """The filled fraction along each segment, from its minus end, of shape (segments, cells).
+
+        Args:
+            cells: The number of equal parts.
+
+        >>> jn.lattice.init(jn.graphs.ring(2), jn.TASEP(0.3), sites=9, key=0).profiles(3).shape
+        (2, 3)
+        """
         return jnp.asarray(site_profiles(self._by_site(), self.sites, cells))
 
     def on_sites(self, counts: np.ndarray) -> Any:
@@ -209,18 +219,27 @@ def init(
     start: Any = None,
     kernel: str | None = None,
 ) -> Lattice:
-    """A random lattice at time 0. `sites` and `start` are as for `evolve`.
+    """A random lattice at time 0. Works under `jit`, `vmap` and `scan`.
 
-    A closed network without exchange holds round(density × all sites) particles in any case. The model's
-    parameters and `start` may be traced, but not the network, nor a motor's step, size or rates at its ends.
-    `kernel` is as for `simulate`, but the default does not depend on the density: for dilute motors of one
-    site, ask for "general".
+    A closed network without exchange holds round(density × all sites) particles in any case. A derivative is
+    an error, since a lattice changes by jumps: use `expect`.
 
-    >>> import jaxnet as jn
-    >>> state = init(jn.graphs.ring(2), jn.TASEP(0.3), sites=9, key=jax.random.key(0))
-    >>> state = advance(state, 10.0, jax.random.key(1))
-    >>> int(state.occupancy.sum() + state.junction_density.sum()), float(state.time)
-    (6, 10.0)
+    Args:
+        net: The network, which may not be traced.
+        model: As for `solve`. Its parameters may be traced, but for a motor's step, size and rates at the
+            ends.
+        sites: As for `evolve`.
+        key: A JAX key or a whole number.
+        start: As for `evolve`. It may be traced.
+        kernel: As for `simulate`, but the default does not depend on the density: for dilute motors of one
+            site, ask for "general".
+
+    Returns:
+        A `Lattice`.
+
+    >>> state = jn.lattice.init(jn.graphs.ring(2), jn.TASEP(0.3), sites=9, key=0)
+    >>> int(state.occupancy.sum() + state.junction_density.sum())
+    6
     """
     _refuse_slopes((model, start))
     if is_mixed(net, model):
@@ -292,9 +311,20 @@ def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
 
 
 def advance(state: Lattice, duration: Scalar, key: Any) -> Lattice:
-    """The lattice a `duration` later: seconds for a motor, else 1/p. It is exact, whatever the length.
+    """The lattice some time later. It is exact, however long that is.
 
-    Use a new key for every call. Lattices that share their keys share their moves, and are not independent.
+    Under `vmap`, parallel lattices advance together and the others in turn. Wrap that in `jax.shard_map`,
+    with `check_vma=False`, to spread the keys over devices.
+
+    Args:
+        state: A `Lattice`.
+        duration: In seconds for a motor, else in 1/p.
+        key: A new one for every call. Lattices that share their keys share their moves, and are not
+            independent.
+
+    >>> state = jn.lattice.init(jn.graphs.ring(2), jn.TASEP(0.3), sites=9, key=0)
+    >>> float(jn.lattice.advance(state, 10.0, jax.random.key(1)).time)
+    10.0
     """
     if not isinstance(state, Lattice) or state.time.ndim or np.ndim(duration):
         raise ValueError(

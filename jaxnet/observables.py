@@ -70,7 +70,23 @@ def occupancy(
     sites: int | None = None,
     volume: Numbers = None,
 ) -> Any:
-    """The chance that each site of one filament holds a motor, from the minus end to the plus end."""
+    """The chance that each site of one filament holds a motor, from the minus end to the plus end.
+
+    Args:
+        motor: A `Motor` with an `end`, or a `Mixture`.
+        concentration: One number, in nM. A mixture has its own.
+        length: Of the filament, in µm.
+        sites: The number of values. By default it is the length over the motor's `step`, which must then be
+            known.
+        volume: Of a finite pool, in µm³, as for `motor.at`.
+
+    Returns:
+        An array of shape (sites,).
+
+    >>> kip3 = jn.Motor.preset("kip3").replace(end=2.0)
+    >>> jn.observables.occupancy(kip3, 1.0, 4.0).shape
+    (476,)
+    """
     if isinstance(motor, Mixture) or beyond_laws(motor):
         return mixed_profile(motor, concentration, length, volume, sites)
     rates = rates_on(motor, concentration, length, volume)
@@ -97,9 +113,22 @@ def intensity(
     sites: int | None = None,
     volume: Numbers = None,
 ) -> Any:
-    """background + scale × occupancy, seen through a Gaussian of width `blur` (σ, µm).
+    """What a microscope records along one filament: background + scale × the blurred `occupancy`.
 
-    `x` is the distance from the minus end toward the plus end, and may lie beyond either.
+    Args:
+        motor: As for `occupancy`.
+        x: Distances from the minus end toward the plus end, in µm, of any shape. They may lie beyond either.
+        concentration: One number, in nM.
+        length: Of the filament, in µm.
+        blur: The width σ of the microscope's Gaussian, in µm.
+        scale: The counts where every site is filled.
+        background: Those where none is.
+        sites: As for `occupancy`.
+        volume: Of a finite pool, in µm³, as for `motor.at`.
+
+    >>> kip3 = jn.Motor.preset("kip3").replace(end=2.0)
+    >>> jn.observables.intensity(kip3, [1.0, 3.0], 1.0, 4.0, blur=0.1, scale=1000).round().tolist()
+    [63.0, 180.0]
     """
     filled, x = occupancy(motor, concentration, length, sites=sites, volume=volume), as_float("x", x)
     _check_terms(x.size, len(jax.tree.leaves(filled)[0]))
@@ -108,6 +137,14 @@ def intensity(
 
 
 class Motility(NamedTuple):
+    """How one motor moves. Each field has the shape of the concentration.
+
+    Attributes:
+        speed: In µm/s.
+        run_length: In µm.
+        dwell_time: In seconds.
+    """
+
     speed: Array
     run_length: Array
     dwell_time: Array
@@ -122,16 +159,30 @@ def motility(
     volume: Numbers = None,
     net: Network | None = None,
 ) -> Any:
-    """One labelled motor among others, far from the filament's ends.
+    """The speed, run length and dwell time of one labelled motor among others.
 
-    It is blocked with the chance z, which is the Langmuir density if it covers one site. Its speed is
-    v(1 − z), its dwell time 1/(detachment + facilitated·z), and its run length their product. A `volume`
-    needs the filament's `length`, since that decides how many motors are bound.
+    Far from the filament's ends, a motor is blocked with the chance z, which is the Langmuir density if it
+    covers one site. Its speed is v(1 − z), its dwell time 1/(detachment + facilitated·z), and its run length
+    their product.
 
-    `motility(mixture, net, run)` gives for each kind of motor its `speed`, `run_length`, `dwell_time`, and
-    the share of the time that it is `paused`. These count all motors, at tips and in queues too, and a run
-    ends when its motor leaves or switches. Without the `run` they are the theory's, and without the `net` far
-    from ends.
+    `motility(mixture, net, run)` gives those for each kind of motor, and the share of the time that it is
+    `paused`. They count all bound motors, at tips and in queues too, and a run ends when its motor leaves or
+    switches.
+
+    Args:
+        motor: A `Motor`; or a `Mixture` or `motor.at(...)`.
+        concentration: In nM: a number or an array. After a mixture, the `net` may stand here.
+        run: A simulation or a state of that mixture. Without it they are the theory's.
+        length: Of the filament in a pool, in µm, which decides how many motors are bound.
+        volume: Of a finite pool, in µm³, as for `motor.at`.
+        net: The mixture's network. Without it they hold far from any end.
+
+    Returns:
+        A `Motility`, or for a mixture a dictionary by its motors' names.
+
+    >>> moves = jn.observables.motility(jn.Motor(speed=0.8, attachment=0.2, detachment=0.2), 1.0)
+    >>> round(float(moves.speed), 3), round(float(moves.run_length), 3)
+    (0.4, 2.0)
     """
     if isinstance(motor, Mixture | Bath):
         if length is not None or volume is not None or (net is not None and concentration is not None):
@@ -182,7 +233,17 @@ def _refuse_mixture(motor: Motor) -> None:
 
 @guarded
 def jam_length(motor: Motor, concentration: Numbers, length: Numbers, *, volume: Numbers = None) -> Array:
-    """The length of the high-density stretch at the plus end of filaments of these lengths."""
+    """The length of the high-density stretch at the plus end, in µm.
+
+    Args:
+        motor: A `Motor` with an `end`.
+        concentration: In nM: a number or an array.
+        length: Of the filament, in µm, likewise.
+        volume: Of a finite pool, in µm³, as for `motor.at`.
+
+    >>> round(float(jn.observables.jam_length(jn.Motor.preset("kip3").replace(end=0.5), 1.0, 4.0)), 1)
+    1.0
+    """
     _refuse_mixture(motor)
     alpha, beta, density, omega, *crowding = rates = rates_on(motor, concentration, length, volume)
     if crowding:
@@ -207,9 +268,25 @@ def kymograph(
     max_steps: int | None = None,
     volume: Numbers = None,
 ) -> Any:
-    """The `intensity` at the rising times `t` after motors are let in, as (time, x).
+    """The `intensity` after motors are let in, of shape (times, x).
 
-    `start` is the density before that. `cells` and `max_steps` are as for `evolve`; past that it is NaN.
+    Args:
+        motor: As for `occupancy`.
+        x: Distances from the minus end, in µm, of shape (x,).
+        t: Rising times in seconds, of shape (times,).
+        concentration: One number, in nM.
+        length: Of the filament, in µm.
+        blur: The width σ of the microscope's Gaussian, in µm.
+        scale: The counts where every site is filled.
+        background: Those where none is.
+        start: The density before time 0, as for `evolve`.
+        cells: As for `evolve`.
+        max_steps: As for `evolve`. Past it, the result is NaN.
+        volume: Of a finite pool, in µm³, as for `motor.at`.
+
+    >>> kip3 = jn.Motor.preset("kip3").replace(end=0.5)
+    >>> jn.observables.kymograph(kip3, [1.0, 3.0], [0, 20, 200], 1.0, 4.0, blur=0.1).shape
+    (3, 2)
     """
     film, step = flooded(
         motor, t, concentration, length, volume, start=start, cells=cells, max_steps=max_steps
@@ -231,9 +308,22 @@ def jam_growth(
     max_steps: int | None = None,
     volume: Numbers = None,
 ) -> Array:
-    """The jammed length, at the rising times `t` after motors reach an empty filament.
+    """The jammed length in µm, after motors reach an empty filament, of shape (times,).
 
     That is where the density is above the one of the largest current: ½ for motors that cover one site.
+
+    Args:
+        motor: A `Motor` with an `end`.
+        t: Rising times in seconds.
+        concentration: One number, in nM.
+        length: Of the filament, in µm.
+        cells: As for `evolve`.
+        max_steps: As for `evolve`. Past it, the result is NaN.
+        volume: Of a finite pool, in µm³, as for `motor.at`.
+
+    >>> kip3 = jn.Motor.preset("kip3").replace(end=0.5)
+    >>> [round(jam, 1) for jam in jn.observables.jam_growth(kip3, [0, 20, 200], 1.0, 4.0).tolist()]
+    [0.0, 0.0, 0.7]
     """
     _refuse_mixture(motor)
     film = flooded(motor, t, concentration, length, volume, start=0.0, cells=cells, max_steps=max_steps)[0]
@@ -282,10 +372,23 @@ def segment_densities(
     finite: bool = False,
     volume: Numbers = None,
 ) -> Any:
-    """The `segment_density` of `solve(net, motor.at(concentration, unit=unit))`.
+    """The `segment_density` of `solve(net, motor.at(concentration))`, for use in a `fit`.
 
-    `sites` (or `finite`, its other name) and `correlations` are as for `solve`. Without `end`, tips do not
-    release the motor. A solve that fails gives NaN, from which `fit` steps back.
+    A solve that fails gives NaN, from which `fit` steps back.
+
+    Args:
+        motor: A `Motor`, or a `Mixture`.
+        net: The network.
+        concentration: In nM: a number or an array. A mixture has its own.
+        unit: As for `motor.at`.
+        sites: Whether segments have the motor's true number, or infinitely many.
+        correlations: As for `solve`.
+        finite: Another name for `sites`.
+        volume: Of a finite pool, in µm³, as for `motor.at`.
+
+    >>> kinesin = jn.Motor(speed=0.8, attachment=0.1, detachment=0.3)
+    >>> jn.observables.segment_densities(kinesin, jn.graphs.ring(2), 1.0).round(2).tolist()
+    [0.25, 0.25]
     """
     state = _solved(motor, net, concentration, unit, volume, finite if sites is None else sites, correlations)
     return by_motor(motor, state, lambda own: own.segment_density)
@@ -309,11 +412,31 @@ def image(
     finite: bool = True,
     volume: Numbers = None,
 ) -> Any:
-    """background + scale × the motors in each pixel, seen along z through a Gaussian of width `blur` (σ, µm).
+    """What a microscope records of a network, seen along z: background + scale × the motors in each pixel.
 
-    Rows run along y and columns along x, `pixel` µm apart, from a first pixel centred on `origin`. If that
-    is None, the field takes in all filaments with a margin of ten pixels. The other arguments are those of
-    `segment_densities`. The geometry, `pixel`, `origin` and `unit` cannot be traced.
+    The geometry, `pixel`, `origin` and `unit` cannot be traced.
+
+    Args:
+        motor: A `Motor` with a `step`, or a `Mixture`.
+        net: A network with positions.
+        concentration: One number, in nM. A mixture has its own.
+        pixel: Its size, in µm.
+        blur: The width σ of the microscope's Gaussian, in µm.
+        shape: (rows, columns). Rows run along y, and columns along x. By default they reach beyond the
+            filaments.
+        origin: (x, y) of the first pixel's centre, in µm. With None, the field takes in all filaments with a
+            margin of ten pixels.
+        scale: The counts from one motor.
+        background: Those of an empty pixel.
+        unit: As for `motor.at`.
+        sites: Whether segments have the motor's true number, as they do by default.
+        correlations: As for `solve`.
+        finite: Another name for `sites`.
+        volume: Of a finite pool, in µm³, as for `motor.at`.
+
+    >>> net, kip3 = jn.Network.from_filaments([[(0, 0), (5, 0)]]), jn.Motor.preset("kip3").replace(end=2.0)
+    >>> jn.observables.image(kip3, net, 1.0, pixel=0.1, blur=0.12, origin=None, sites=False).shape
+    (21, 71)
     """
     if is_traced((pixel, origin, unit, net.positions)):
         raise ValueError(
@@ -360,18 +483,30 @@ def movie(
     shape: tuple[int, int] | None = None,
     origin: tuple[float, float] | None = None,
 ) -> np.ndarray:
-    """Counts (frame, row, column) of a camera that films the labelled motors of a run with an `interval`.
+    """Counts (frames, rows, columns) of a camera that films the labelled motors of a run.
 
-    Each frame is an instant of the first replica, in which a motor gives `scale` counts. Once seen, it goes
-    dark at the rate `bleaching`, per second. `key` draws that and the shot noise; with None there is neither.
-    `pixel`, `blur`, `background`, `shape` and `origin` are as for `image`. Given a `filament`, it is the
-    kymograph (frame, pixel) of that one's own motors, whose first pixel begins at its minus end. It shows
-    all kinds alike: for one channel, pass one of `run.kinds`.
+    Each frame is an instant of the first replica, so nothing smears. Each motor's light falls on the pixels
+    through a Gaussian, and each pixel has Poisson noise. It shows all kinds alike: for one channel, pass one
+    of `run.kinds`.
 
-    >>> import jaxnet as jn
+    Args:
+        run: A simulation of a motor with a `step`, which was given an `interval`.
+        net: Its network.
+        pixel: Its size, in µm.
+        blur: The width σ of the Gaussian, in µm.
+        key: A JAX key or a whole number, for the noise and the bleaching. With None there is neither.
+        scale: The counts from one motor in one frame.
+        background: Those of an empty pixel.
+        bleaching: The rate at which a motor goes dark, per second from its first frame.
+        filament: The index of one, for the kymograph (frames, pixels) of its own motors. The first pixel
+            begins at its minus end.
+        shape: As for `image`.
+        origin: As for `image`. By default the field reaches ten pixels beyond the filaments, and its first
+            pixel is a whole number of pixels from 0.
+
     >>> net, kinesin = jn.Network.from_filaments([[(0, 0), (8, 0)]]), jn.Motor.preset("kif5b")
     >>> run = jn.simulate(net, kinesin.at(100.0), time=600, interval=0.5, key=0)
-    >>> movie(run, net, pixel=0.1, blur=0.12, key=0).shape
+    >>> jn.observables.movie(run, net, pixel=0.1, blur=0.12, key=0).shape
     (1200, 21, 101)
     """
     if not isinstance(run, Run) or run.tracks is None or run.unit is None:

@@ -25,7 +25,17 @@ Rates = tuple[tuple[Array, ...], dict[str, Array]]  # the arguments of `Setting.
 
 
 class FiniteSegment(eqx.Module):
-    """An open segment of `sites` sites. Its `phase` is the one it would have if it were long."""
+    """An open segment with a finite number of sites. Its fields have the shape of its rates.
+
+    Attributes:
+        current_in: In units of p.
+        current_out: Likewise.
+        current: The mean along it, which counts the two end bonds by half. `solve` and `simulate` average the
+            bonds that leave each site, which adds (current_out − current_in)/(2·sites).
+        density: The mean over its sites.
+        phase_code: The index into `jaxnet.PHASES` of the phase that it would have if it were long.
+        sites: Their number.
+    """
 
     current_in: Array
     current_out: Array
@@ -39,7 +49,14 @@ class FiniteSegment(eqx.Module):
 
     @guarded
     def profile(self, x: Numbers = None) -> Array:
-        """Density at every site, or at fractions `x` of the length, where site i is at (i + ½)/N."""
+        """The density along it.
+
+        Args:
+            x: Fractions of the length, where site i of N is at (i + ½)/N. By default, every site.
+
+        >>> [round(density, 3) for density in jn.segment.tasep(1.0, 1.0, sites=2).profile().tolist()]
+        [0.6, 0.4]
+        """
         if self.sites * self.density.size > _MAX_PROFILE:
             raise ValueError(
                 f"Profiles are limited to {_MAX_PROFILE:,} sites in all. Ask for fewer segments, or "
@@ -75,12 +92,20 @@ def _finite(limit: Segment, sites: int, ends: tuple[Array, ...], **bulk: Array) 
 
 @guarded
 def tasep(alpha: Numbers, beta: Numbers, *, sites: int | None = None) -> Segment | FiniteSegment:
-    """Particles enter at rate `alpha`, hop forward, and leave at rate `beta`.
+    """One open segment, on which particles hop forward.
 
-    On a long segment J = min(f(min(α, ½)), f(min(β, ½))), with f(ρ) = ρ(1 − ρ).
+    A long one carries J = min(f(min(α, ½)), f(min(β, ½))), with f(ρ) = ρ(1 − ρ).
 
-    >>> s = tasep(0.2, 0.6)
-    >>> s.phase, round(float(s.current), 4)
+    Args:
+        alpha: The rate of entry, in units of p. Rates are numbers or arrays, which broadcast.
+        beta: The rate of exit.
+        sites: Their number. By default it is infinite.
+
+    Returns:
+        A `Segment`, or with `sites` a `FiniteSegment`.
+
+    >>> one = jn.segment.tasep(0.2, 0.6)
+    >>> one.phase, round(float(one.current), 4)
     ('LD', 0.16)
     """
     rates = in_range("alpha", alpha), in_range("beta", beta)
@@ -92,11 +117,23 @@ def tasep(alpha: Numbers, beta: Numbers, *, sites: int | None = None) -> Segment
 def pasep(
     alpha: Numbers, beta: Numbers, gamma: Numbers, delta: Numbers, q: Numbers, *, sites: int | None = None
 ) -> Segment | FiniteSegment:
-    """TASEP with backward hops at rate `q`, exit at the entrance (`gamma`), entry at the exit (`delta`).
+    """One open segment, on which particles also hop back.
 
-    On a long segment J = (1 − q)·min(D, S), for the reservoir densities 1/(1 + κ).
+    A long one carries 1 − q times the current of `tasep`, with the reservoir densities 1/(1 + κ) as its
+    rates.
 
-    >>> pasep(0.6, 0.1, 0.0, 0.05, 0.2).phase
+    Args:
+        alpha: The rate of entry, in units of p. Rates are numbers or arrays, which broadcast.
+        beta: The rate of exit.
+        gamma: That of leaving through the entrance.
+        delta: That of entering through the exit.
+        q: That of backward hops, from 0 to 1.
+        sites: Their number. By default it is infinite.
+
+    Returns:
+        A `Segment`, or with `sites` a `FiniteSegment`.
+
+    >>> jn.segment.pasep(0.6, 0.1, 0.0, 0.05, 0.2).phase
     'HD'
     """
     names = ("alpha", "beta", "gamma", "delta")
@@ -109,10 +146,20 @@ def pasep(
 def tasep_lk(
     alpha: Numbers, beta: Numbers, density: Numbers, omega: Numbers, *, sites: int | None = None
 ) -> Segment | FiniteSegment:
-    """TASEP with attachment and detachment: (1 − 2ρ)ρ′ = 2Ω(ρ_ℓ − ρ), where ρ_ℓ is `density`.
+    """One open segment with attachment and detachment: (1 − 2ρ)ρ′ = 2Ω(ρ_L − ρ).
 
-    >>> s = tasep_lk(0.1, 0.2, 0.5, 1.0)
-    >>> s.phase, round(float(s.density), 4)
+    Args:
+        alpha: The rate of entry, in units of p. Rates are numbers or arrays, which broadcast.
+        beta: The rate of exit.
+        density: The Langmuir density ρ_L.
+        omega: Ω, as for `TASEPLK`.
+        sites: Their number. By default it is infinite.
+
+    Returns:
+        A `Segment`, or with `sites` a `FiniteSegment`.
+
+    >>> one = jn.segment.tasep_lk(0.1, 0.2, 0.5, 1.0)
+    >>> one.phase, round(float(one.density), 4)
     ('LD-MC-HD', 0.465)
     """
     rates = (

@@ -27,11 +27,21 @@ if TYPE_CHECKING:
 
 
 class Boundaries(Summarised):
-    """Four densities, and the segment that changes phase at each.
+    """Four densities, and the segment that changes phase at each. All have the axes of the parameters.
 
-    `LD` holds below `all_ld_below` and `HD` above `all_hd_above`. `LD/HD` holds from `any_hd_above`
-    to `any_ld_below`, if they are in that order. A boundary that does not exist is NaN, with
-    segment −1: the statement that it bounds is then true at every density, or at none.
+    `LD/HD` holds from `any_hd_above` to `any_ld_below`, if they are in that order. A boundary that does not
+    exist is NaN, with the segment −1: the statement that it bounds is then true at every density, or at none.
+
+    Attributes:
+        all_ld_below: Below this density, the regime is `LD`.
+        any_ld_below: Below this one, some segment is.
+        any_hd_above: Above this one, some segment is `HD`.
+        all_hd_above: Above this one, all are.
+        all_ld_segment: The index of the segment that changes phase at `all_ld_below`.
+        any_ld_segment: The same for `any_ld_below`.
+        any_hd_segment: The same for `any_hd_above`.
+        all_hd_segment: The same for `all_hd_above`.
+        converged: Whether all four searches ended.
     """
 
     all_ld_below: Float[Array, "*batch"]
@@ -50,11 +60,23 @@ class Boundaries(Summarised):
         }
 
     def to_xarray(self) -> "xr.Dataset":
+        """A labelled table of the four densities and their segments.
+
+        >>> table = jn.regime_boundaries(jn.graphs.random_regular(20, c=3), jn.TASEP).to_xarray()
+        >>> round(float(table.all_ld_below), 4)
+        0.25
+        """
         return dataset({name: ((), value) for name, value in vars(self).items()}, {})
 
 
 class OmegaBoundary(Summarised):
-    """The Ω at which `LD/HD` ends, and the last segment to leave its phase; or NaN and −1."""
+    """Where the `LD/HD` regime ends. All fields have the axes of the parameters.
+
+    Attributes:
+        omega: The Ω at which it ends, or NaN.
+        segment: The index of the last segment to leave its phase, or −1.
+        converged: Whether the search ended.
+    """
 
     omega: Float[Array, "*batch"]
     segment: Int[Array, "*batch"]
@@ -112,13 +134,23 @@ def regime_boundaries(
     throw: bool = True,
     **parameters: Numbers,
 ) -> Boundaries:
-    """The densities at which the regime of `model`, or of its class, changes on `net`.
+    """The densities at which the regime of a network changes.
 
-    `parameters` are the model's others. Each density is the root of one segment's margin to a phase
-    line, and has that root's derivatives with respect to the parameters, lengths and routing.
+    Each is the root of one segment's margin to a phase line, and has that root's derivatives with respect to
+    the parameters, lengths and routing. It is bracketed to 2e-9, or to 6e-7 where a segment enters `MC`. The
+    derivative of a boundary that does not exist is 0.
 
-    >>> import jaxnet as jn
-    >>> edges = regime_boundaries(jn.graphs.random_regular(20, c=3), jn.TASEP)
+    Args:
+        net: The network, without decorations.
+        model: A model's class, or a model, whose density is then varied.
+        correlations: As for `solve`.
+        throw: As for `solve`.
+        **parameters: The model's others, as numbers or arrays, whose axes lead the result's.
+
+    Returns:
+        The `Boundaries`.
+
+    >>> edges = jn.regime_boundaries(jn.graphs.random_regular(20, c=3), jn.TASEP)
     >>> round(float(edges.all_ld_below), 4), round(float(edges.all_hd_above), 4)
     (0.25, 0.75)
     """
@@ -133,8 +165,20 @@ def regime_boundaries(
 def omega_boundary(
     net: Network, density: Numbers, *, q: Numbers = None, correlations: bool = False, throw: bool = True
 ) -> OmegaBoundary:
-    """The Ω at which the `LD/HD` regime of TASEP-LK ends, at this density. It never exceeds (1 − q)Ω_c.
+    """The Ω at which the `LD/HD` regime of TASEP-LK ends. It never exceeds (1 − q)Ω_c.
 
-    The result is NaN if the network is not in `LD/HD` as Ω → 0.
+    Args:
+        net: The network.
+        density: The Langmuir density, from 0 to 1: a number or an array.
+        q: The rate of backward steps, in units of p.
+        correlations: As for `solve`.
+        throw: As for `solve`.
+
+    Returns:
+        An `OmegaBoundary`, which is NaN if the network is not in `LD/HD` as Ω → 0.
+
+    >>> edge = jn.omega_boundary(jn.graphs.erdos_renyi(30, c=2), density=0.75)
+    >>> bool(0 < edge.omega < jn.theory.omega_c(0.75))
+    True
     """
     return _run(_omega, net, TASEPLK(density, 0.1, **({} if q is None else {"q": q})), correlations, throw)

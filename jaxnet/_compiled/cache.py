@@ -133,11 +133,21 @@ def _use_jax_cache(folder: Path | None) -> None:
 
 
 def use_cache(folder: _storage.PathLike | bool | None = None) -> Path | None:
-    """Keep compiled code between runs, in `folder` or else the platform's cache folder, and return that.
+    """Keep compiled code between runs. It also turns on JAX's own cache, unless you have.
 
-    `use_cache(False)` turns it off. JAXNET_CACHE names the default folder, or is `off`. Beyond
-    JAXNET_CACHE_SIZE (1GB) the oldest entries go. They are machine code: use a folder that only you can
-    write.
+    Entries are keyed on the source as it was imported and on JAX's settings of precision, and are not used
+    once any part of jaxnet has been patched. A damaged or unwritable cache only costs a compilation. Beyond
+    JAXNET_CACHE_SIZE (1GB) the least recently used entries go. Nothing in it is unpickled, but it is machine
+    code: use a folder that only you can write.
+
+    Args:
+        folder: Where to keep it, or False to turn it off. By default it is JAXNET_CACHE, which may be `off`,
+            or else the platform's cache folder.
+
+    Returns:
+        The folder, or None.
+
+    >>> folder = jn.use_cache()
     """
     import platformdirs
 

@@ -145,14 +145,32 @@ def expect(
 ) -> Expectation:
     """`simulate` as a pure function, whose steady averages have first derivatives, forward and in reverse.
 
-    One run gives the slopes in every rate, concentration and decoration. They are noisy: with `batches`, the
-    result has a leading axis for so many parts of the time, and a slope's error is the spread of theirs over
-    the root of their number. `cells` are those of each segment's `profiles`. The other arguments are those of
-    `simulate`. It works under `jit`, `vmap`, `grad` and `jacfwd`, and runs on the host.
+    One run gives the slopes in every rate, concentration and decoration, by likelihood ratios. It warns if
+    the run is too short beside the traffic's memory. It works under `jit`, `vmap`, `grad` and `jacfwd`, and
+    runs on the host. A second derivative is an error.
 
-    >>> import jax, jaxnet as jn
+    It cannot vary a rate that is 0, what lays out the lattice (`step`, `size` and lengths), or a number of
+    motors or fixed obstacles that never changes. Such a slope is 0, with a warning. The slopes in a pool of a
+    few motors, nearly all of them bound, are approximate.
+
+    Args:
+        net: The network.
+        model: As for `solve`.
+        sites: As for `simulate`.
+        time: How long to measure: in seconds for a motor, else in 1/p.
+        warmup: How long to run before that. By default a fifth of `time`.
+        key: A JAX key or a whole number.
+        replicas: The number of independent runs that are averaged.
+        start: As for `evolve`.
+        cells: The equal parts of each segment in the result's `profiles`.
+        batches: With this, the result has a leading axis for so many parts of the time. A slope's error is
+            the spread of theirs over the root of their number.
+
+    Returns:
+        A result with the densities and currents of a `Run`.
+
     >>> def density(level):
-    ...     return expect(jn.graphs.ring(1), jn.TASEPLK(level, 2.0), sites=9, time=2e6, key=0).density
+    ...     return jn.expect(jn.graphs.ring(1), jn.TASEPLK(level, 2.0), sites=9, time=2e6, key=0).density
     >>> round(float(jax.grad(density)(0.3)))
     1
     """

@@ -72,15 +72,43 @@ def read_filaments(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Network:
-    """Read an Amira spatial graph, SOAX or TSOAX snakes, Cytosim's fibre points, ImageJ's lines (.roi or
-    RoiSet.zip), or a table of id, x, y and z.
+    """The network of the traced filaments in a file. Its unit of length becomes `net.unit`.
 
-    Coordinates and `reach` are in the file's unit, which becomes `net.unit`. A file with several frames needs
-    `frame`. `polarity` is as for `Network.from_filaments`, or "poles" for the lone vertices of an Amira file.
-    Snakes have none, and need it. `encoding`, `decimal` and `sheet` settle what a file leaves ambiguous.
+    * **Amira spatial graphs**, in ASCII. Two edges that alone share a vertex are one filament. Where more do,
+      the straightest pairs are, if they turn by under 90°. Edges that all begin at a vertex stay apart. With
+      the polarity as listed, edges must agree in direction.
+    * **SOAX and TSOAX snakes**, in pixels. They also meet at each junction that the file lists, if they pass
+      within its `grouping-distance-threshold`.
+    * **Cytosim's** `report fiber:point`, in µm. A fibre's first point is its minus end.
+    * **ImageJ's** .roi or RoiSet.zip, in pixels. Straight, segmented and freehand lines are taken, and a
+      warning counts the other selections. A fitted spline keeps its curve.
+    * **Tables** of id, x, y and maybe z, or of x and y alone, and napari's shapes. A column such as `object`
+      or `cell` identifies a filament together with its id. One called `frame`, `time` or `image` tells
+      pictures apart, and so does `slice` if there is no z. An id that returns after another begins a new
+      filament, with a warning, unless a column `point` orders the rows.
 
-    A table's further columns and Amira's edge labels become `net.labels`, and a filament is cut where one of
-    them changes.
+    A table's further columns and Amira's edge and point data become `net.labels`. Where a label changes
+    between two points, the filament is cut half way. Numbers that change at most points, as a brightness
+    does, cut nothing, and each segment gets their mean. Text of over 64 characters is not kept.
+
+    Args:
+        path: The file.
+        reach: The distance within which filaments meet, in the file's unit.
+        frame: Which to take, if the file has several. ImageJ's lines at different times and depths are named
+            as in "2,1".
+        polarity: As for `Network.from_filaments`, or "poles" to point minus ends to the lone vertices of an
+            Amira file. Snakes have none, and need it. The others are taken as listed, with a warning unless
+            their format fixes it.
+        seed: Of a random polarity.
+        shared: As for `Network.from_filaments`.
+        encoding: That of a text file, if it is none of UTF-8, UTF-16, UTF-32 and Windows-1252.
+        decimal: "." or ",", if the file leaves its decimal mark open.
+        sheet: The name of a workbook's sheet, if several hold tables.
+
+    >>> _ = Path("lines.csv").write_text("id,x (um),y (um)\\na,0,0\\na,4,0\\nb,1,-1\\nb,1,2\\n")
+    >>> net = jn.read_filaments("lines.csv", polarity="listed")
+    >>> net.unit, net.length[:4].tolist()
+    ('µm', [1.0, 3.0, 1.0, 2.0])
     """
     as_listed = polarity is None or (isinstance(polarity, str) and polarity in ("listed", "forward"))
     found = _traces(path, as_listed, encoding=encoding, decimal=decimal, sheet=sheet)

@@ -155,16 +155,42 @@ def read_network(
     sheet: str | None = None,
     root: Hashable | tuple[float, float] = None,
 ) -> Network:
-    """Read GraphML, GML, SWC, a skeleton's branch table, or a table of segments (text or xlsx).
+    """The network in a file of segments, which keep their order.
 
-    `source` and `target` name the columns of the two ends, by header or by number from 1, where the file
-    does not make them plain. `length` and `routing` name columns or attributes; neither is taken unasked,
-    except for the path lengths of SWC and of skeletons. `orient` gives each edge that the file does not
-    declare directed a direction at random ("random", by `seed`), both ways ("both"), or as listed
-    ("forward"); undirected edges need it, or a `root` from which they lead away: a junction's name, or
-    a place (x, y) near it. `positions` is a second table, with id, x and y. `encoding`,
-    `decimal` and `sheet` settle what a file leaves ambiguous. Further columns become `net.labels`, and those
-    of numbers are named in a warning. A unit in the header of the lengths becomes `net.unit`.
+    * **GraphML.** Positions come from `x` and `y`, or from yEd's geometry.
+    * **GML**, repeated edges included. Labels are the names if they are unique.
+    * **SWC**, in µm unless it states a unit: a tree for each root, directed away from it. The points of a
+      soma merge into one junction, and no length grows by that. Each unbranched run is one segment, with its
+      traced path.
+    * **Tables**, as text or xlsx, with a row for each segment. They are directed, unless Gephi's column
+      `Type` says otherwise. The branch tables of skan and of Fiji's AnalyzeSkeleton are undirected, with
+      their lengths and positions.
+
+    A file is told by its content, and text may be gzipped. An adjacency matrix or list is refused, and so is
+    a decorated graph from `to_networkx`. Further columns become `net.labels`, and those of numbers are named
+    in a warning.
+
+    Args:
+        path: The file.
+        length: The column or attribute with the lengths, by header or by number from 1. None is taken
+            unasked, except by SWC and skeletons. A unit in its header becomes `net.unit`.
+        orient: For edges that the file does not declare directed: "random", "both" ways, or "forward" as
+            listed. Undirected ones need this or a `root`.
+        seed: Of random directions.
+        routing: The column or attribute with the routing weights.
+        source: The column of the minus ends. By default it is `source`, `from`, `u` or the like, or the first
+            if there is no header.
+        target: That of the plus ends.
+        positions: A second table, with id, x and y.
+        encoding: That of a text file, if it is none of UTF-8, UTF-16, UTF-32 and Windows-1252.
+        decimal: "." or ",", if the file leaves its decimal mark open.
+        sheet: The name of a workbook's sheet, if several hold tables.
+        root: The junction from which edges lead away along the shortest paths: its name, or a place (x, y)
+            near it.
+
+    >>> _ = Path("edges.csv").write_text("from,to,length (um)\\nsoma,fork,2\\nfork,tip,5\\n")
+    >>> jn.read_network("edges.csv", length="length").names
+    ('soma', 'fork', 'tip')
     """
     if (source is None) != (target is None):
         raise ValueError("Name the columns of both ends: give `source` and `target` together.")

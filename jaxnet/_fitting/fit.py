@@ -126,20 +126,31 @@ def fit(
     max_steps: int = 300,
     throw: bool = True,
 ) -> Fit:
-    """Minimise χ² = Σ((predict(params) − data)/sigma)².
+    """Fit any JAX prediction to data, by minimising χ² = Σ((predict(params) − data)/sigma)².
 
-    `predict` is a JAX function from a dictionary of parameters to an array, or to a dictionary or tuple
-    of arrays, which `data` and `sigma` mirror. NaN in `data` is skipped. Without `sigma`, one error
-    bar is estimated from the residuals. Parameters are positive unless `bounds` gives (low, high), with
-    None for no limit. The best of `starts` descents, from `start` and around it, is kept.
+    It takes Levenberg–Marquardt steps on exact derivatives.
 
-    Intervals come from the profile likelihood if `profile` is true, the default up to 12 parameters,
-    and otherwise from the curvature. `predict` is traced anew in each call, so it sees the present values
-    of the variables that it reads.
+    Args:
+        predict: A function from a dictionary of parameters to an array, or to a dictionary or tuple of
+            arrays. It is traced anew in each call, so it sees the present values of the variables that it
+            reads. Inside it, call `solve` with `throw=False`, so that the fit can step back from a point that
+            fails.
+        start: The first guess of each parameter, by name: a number or an array.
+        data: In the shape of the prediction. NaN is skipped.
+        sigma: Their standard errors, likewise, or one for all. Without it, one is estimated from the
+            residuals.
+        bounds: (low, high) by name, with None for no limit. Other parameters are positive.
+        starts: The number of descents, from `start` and up to a factor of ten around it. The best is kept.
+        profile: Whether intervals come from the profile likelihood, and not from the curvature. By default
+            they do, up to 12 parameters.
+        max_steps: The most steps of a descent.
+        throw: Whether a fit that does not converge raises `ConvergenceError`, or only has `converged` false.
 
-    >>> import jax.numpy as jnp
+    Returns:
+        A `Fit`.
+
     >>> t = jnp.arange(5.0)
-    >>> result = fit(lambda p: jnp.exp(-p["rate"] * t), {"rate": 3.0}, jnp.exp(-0.5 * t), 0.01)
+    >>> result = jn.fit(lambda p: jnp.exp(-p["rate"] * t), {"rate": 3.0}, jnp.exp(-0.5 * t), 0.01)
     >>> round(result.params["rate"], 3)
     0.5
     """

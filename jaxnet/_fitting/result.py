@@ -20,12 +20,30 @@ POOR = 1e-3  # the p-value below which a fit is called poor
 
 
 class Fit(eqx.Module):
-    """The result of `fit`. `params`, `stderr` and `intervals` are dictionaries by parameter.
+    """The best parameters, and what the data say of them.
 
-    `intervals` hold (low, high) at 95%. `correlation` has a row for each of `labels`. `p_value` is the
-    chance of so large a χ² if the model and error bars are right; it is NaN without error bars.
-    `combinations` has (value, low, high) for each product or ratio that the data fix, of two parameters
-    that they leave `undetermined`.
+    Attributes:
+        params: The best values, by name.
+        stderr: Their standard errors, from the curvature of χ²; or from the interval, where that is flat.
+        intervals: (low, high) at 95%, where χ² rises by 3.84 with the others refitted; or by a little more,
+            if the errors were estimated. They take in any other minimum that was found to fit as well, so use
+            several `starts`. In a joint fit of over 12 parameters, each table's own come from the curvature.
+        correlation: Of the parameters, with a row and a column for each of `labels`.
+        labels: A name for each number that was fitted.
+        chi2: At the minimum.
+        dof: Its degrees of freedom.
+        p_value: The chance of so large a χ², if the model and the error bars are right; NaN without error
+            bars. Below 0.001 the fit is called poor, and its intervals mean little.
+        converged: Whether the descent ended at a minimum.
+        steps: How many it took.
+        prediction: At the minimum, in the shape of the data.
+        residuals: Likewise, in units of the errors.
+        undetermined: The labels whose interval reaches infinity or both bounds, spans a factor of 100, lies
+            along a flat direction, or reaches a bound by trading with such a parameter. Their values are only
+            where the search stopped, and are not printed.
+        at_bound: Those whose best value is on a bound, so that the interval is one-sided.
+        combinations: (value, low, high) for each product or ratio of two undetermined parameters that the
+            data do fix.
     """
 
     params: dict[str, Any]
@@ -57,11 +75,17 @@ class Fit(eqx.Module):
         return self._likelihood
 
     def log_likelihood(self, params: Mapping[str, Numbers] | None = None) -> Array:
-        """The likelihood that the fit used, up to a constant, with these `params` and the others at their
-        best.
+        """The likelihood that the fit used, with its noise model, up to a constant.
 
         With known error bars it is −χ²/2. It has first and second derivatives, and works under `jit` and
-        `vmap`.
+        `vmap`. A fit that was read from a file has no data to compute it from: fit again.
+
+        Args:
+            params: Values by name, in the fit's units. The others stay at their best.
+
+        >>> result = jn.fit(lambda p: p["level"] * jnp.ones(4), {"level": 3.0}, jnp.ones(4), 0.1)
+        >>> round(float(result.log_likelihood({"level": 1.1})), 3)
+        -2.0
         """
         for name in set(params or ()) - self.params.keys():
             raise ValueError(f"`{name}` was not fitted. Choose from {', '.join(self.params)}.")
@@ -82,13 +106,28 @@ class Fit(eqx.Module):
         priors: Mapping[str, Prior] | None = None,
         progress: bool | None = None,
     ) -> "xr.Dataset":
-        """So many `draws` in each of the `chains`, by the No-U-Turn sampler after `warmup` steps.
+        """Draws from the posterior, by blackjax's No-U-Turn sampler.
 
-        Each parameter is a variable with the dimensions `chain` and `draw`, and the attributes `prior`,
-        `r_hat` and `effective_size`. By default a rate's prior is log-normal: its median is where the fit
-        started, and 95% of it lies within a factor of 1,000. `priors` gives others by name: the ends (low,
-        high) of that 95%, or a JAX function from the value to its log-density. Chains that failed are warned
-        of.
+        It warns if a step diverged, R-hat passes 1.05, or there are under 100 effective draws. The posterior
+        of an undetermined rate is mostly its prior.
+
+        Args:
+            draws: The number in each chain.
+            key: A JAX key or a whole number.
+            chains: The number of independent chains.
+            warmup: The steps in which each one tunes itself, before it draws.
+            priors: By name: the ends (low, high) of the prior's middle 95%, or a JAX function from the value
+                to its log-density. By default a rate's prior is log-normal, with 95% within a factor of 1,000
+                of where the fit started.
+            progress: Whether to show a bar. By default a long run in a terminal or a notebook does.
+
+        Returns:
+            An `xarray.Dataset`, as ArviZ takes a posterior. Each parameter is a variable with the dimensions
+            `chain` and `draw`, and the attributes `prior`, `r_hat` and `effective_size`.
+
+        >>> result = jn.fit(lambda p: p["level"] * jnp.ones(4), {"level": 3.0}, jnp.ones(4), 0.1)
+        >>> round(float(result.posterior(500, key=0, chains=1).level.mean()), 1)
+        1.0
         """
         found = sampled(self._own_likelihood(), draws, key, chains, warmup, priors or {}, progress)
         for name, unit in getattr(self, "units", {}).items():
@@ -112,7 +151,12 @@ class Fit(eqx.Module):
         return f"{value:.5g}", f"{error:.2g}", f"{ends[0]:.4g} to {ends[1]:.4g}", ""
 
     def to_xarray(self) -> "xr.Dataset":
-        """A row for each parameter, and then for each combination."""
+        """A labelled table, with a row for each parameter and then for each combination.
+
+        >>> result = jn.fit(lambda p: p["level"] * jnp.ones(4), {"level": 3.0}, jnp.ones(4), 0.1)
+        >>> list(result.to_xarray())
+        ['value', 'stderr', 'low', 'high', 'undetermined', 'at_bound']
+        """
         values, errors, ends = self._columns()
         more, names = (
             np.reshape(list(self.combinations.values()), (-1, 3)),
@@ -128,7 +172,15 @@ class Fit(eqx.Module):
         )
 
     def summary(self, units: Mapping[str, str] | None = None) -> str:
-        """A table of the parameters, and what should give pause."""
+        """A table of the parameters as text, and what should give pause. Printing the fit shows it.
+
+        Args:
+            units: The text to put after each value, by name.
+
+        >>> result = jn.fit(lambda p: p["speed"] * jnp.ones(4), {"speed": 3.0}, jnp.ones(4), 0.1)
+        >>> "µm/s" in result.summary({"speed": "µm/s"})
+        True
+        """
         rows = {
             label: self._row(label, *rest) for label, *rest in zip(self.labels, *self._columns(), strict=True)
         }

@@ -159,23 +159,40 @@ def fit_motor(
     key: Any = None,
     progress: bool | None = None,
 ) -> MotorFit:
-    """Fit one motor to a table from `read_measurements`, or to a list of them together.
+    """Fit one motor's rates to one experiment, or to several together.
 
-    `free` names the rates to fit, by default all that such tables can tell; the others are held at the
-    `motor`'s. Each table of intensities has its own background and position. They share `scale` and `blur`,
-    unless `separate` names those. The result is a `Fit` with a `motor`, `notes` and `save`.
+    Tables that are fitted together share the rates. Each table of intensities has its own `background[k]` and
+    `plus_end[k]`. Without a concentration, `entry` and `attachment` are per second. Tracks are tested for
+    pauses, and if they show any, `pause` and `resume` are fitted unasked.
 
-    `free` may also name `facilitated`; a factor of a table's `decoration`, such as "tau.speed"; and `size`,
-    of which 1 to 4 are tried. There are 8 `starts`, or 3 with an image. Tracks are tested for pauses, and if
-    they show any, `pause` and `resume` are fitted unasked.
+    Args:
+        tables: What `read_measurements` gives or takes, or a list of those.
+        motor: A `Motor` with the rates that are held. If it lacks a `step` that is needed, it is given 8 nm,
+            with a note.
+        free: The names of the rates to fit, by default all that such tables can tell. It may also name
+            `facilitated`, which needs dwell times or run lengths at several concentrations; `size`, of which
+            1 to 4 are tried; and a factor of a table's `decoration`, such as "tau.speed".
+        separate: "scale", "blur" or both, if the tables should not share them.
+        starts: The number of descents: by default 8, or 3 with an image or mixed traffic.
+        max_steps: The most steps of a descent.
+        throw: As for `fit`.
+        among: Other kinds and obstacles on the same filaments, by name, as for a `Mixture`. It is for tables
+            of motility and profiles. A table's column `amount` is that of the first: per µm for obstacles,
+            and in nM for motors.
+        engine: "theory", or "lattice" to fit such tables by the exact process. That simulates the signals and
+            their slopes at the theory's answer, corrects the theory by the difference, and fits again, until
+            the fit stays within three errors. Each round has eight runs, whose scatter joins the error bars.
+            Far from the best fit the theory still shapes χ², so an interval that reaches beyond a factor of
+            12 is called undetermined.
+        key: A JAX key or a whole number, for the lattice.
+        progress: Whether that shows a bar. By default it does in a terminal or a notebook.
 
-    Tables of motility and profiles take any motor, and `among` names other kinds and obstacles on their
-    filaments, as a `Mixture` does. A table's column `amount` is that of the first of those. With
-    `engine="lattice"` and a `key`, they are fitted by simulations of the exact process, whose noise the
-    intervals include. That starts from the theory's answer and takes minutes, with a bar of `progress`.
+    Returns:
+        A `MotorFit`.
 
     >>> speeds = {"c (nM)": [1, 2, 4, 8], "speed (um/s)": [0.4, 0.3, 0.2, 0.12], "SEM": [0.01] * 4}
-    >>> round(fit_motor(speeds, Motor(detachment=0.2), free=["speed", "attachment"]).motor.attachment, 3)
+    >>> fit = jn.fit_motor(speeds, jn.Motor(detachment=0.2), free=["speed", "attachment"])
+    >>> round(fit.motor.attachment, 3)
     0.1
     """
     listed = tables if isinstance(tables, list | tuple) else [tables]

@@ -74,7 +74,9 @@ def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int, count: int
         if is_profile:
             traces = {"x (um)": pixel * np.arange(shape[1]), "cell": counts.T}
             return read_measurements(traces, align=False, **told)
-        return read_measurements(counts, observable=kind, pixel=pixel, interval=interval, start="empty", **told)
+        return read_measurements(
+            counts, observable=kind, pixel=pixel, interval=interval, start="empty", **told
+        )
 
     return [recorded(run.tracks[run.tracks["film"] == film]) for film in np.unique(run.tracks["film"])]
 
@@ -99,7 +101,9 @@ def _of_images(motor: Motor, kind: str, own: dict[str, float], names: Sequence[s
     (seen,), values = joint.observations(), [one.observed["intensity"].values for one in experiments]
     alike = np.stack([one for one in values if one.shape == seen.values.shape], 1)  # none of it saturated
     errors = (spread @ slopes[: len(alike)].T @ seen.whitened(alike)).std(1, ddof=1)
-    return np.where(flat, np.inf, errors)[wanted] * (fewer.get("filaments", 1) / own.get("filaments", 1)) ** 0.5
+    return (
+        np.where(flat, np.inf, errors)[wanted] * (fewer.get("filaments", 1) / own.get("filaments", 1)) ** 0.5
+    )
 
 
 def _errors(information: np.ndarray) -> np.ndarray:
@@ -111,20 +115,30 @@ def _errors(information: np.ndarray) -> np.ndarray:
 def precision(
     motor: Motor, observable: str, *, concentration: Numbers, length: Numbers, **settings: Numbers
 ) -> "xr.Dataset":
-    """The relative error that a fit would give each of the motor's rates: infinite, if it could not tell one.
+    """How well an experiment that has yet to be made would fix each of a motor's rates.
 
-    `observable` is "tracks", "profile" or "kymograph". Each setting that is a list is a dimension. Tracks and
-    kymographs need the film's `duration` and `interval`. Tracks also take the number of `filaments` (1),
-    their `lanes` (1), `labelled` (1), `bleaching` (0), the error of `localisation` (0.02 µm) and `shortest`
-    (3). A profile is a mean over `filaments` (15). Images take `pixel` (0.1 µm), `blur` (0.12 µm), the
-    `scale` in counts of a motor (300) and a pixel's `background` (5).
+    A grid of tracks takes one compilation, and holds where motors seldom meet. Each point of a plan of images
+    simulates 128 experiments, which takes some ten seconds, and gives the scatter of their fits. The
+    intervals of such fits are wider, since they also allow for the error of the theory.
 
-    A grid of tracks takes one compilation, and the result has their number as `tracks`. It holds where they
-    seldom meet. Images take some seconds for each point, in which experiments are simulated.
+    Args:
+        motor: The rates that you expect, as single numbers.
+        observable: "tracks", "profile" or "kymograph".
+        concentration: In nM. This and each other setting is a number, or a flat list, which becomes a
+            dimension.
+        length: Of a filament, in µm.
+        **settings: Tracks and kymographs need the film's `duration` and `interval`, in seconds. Tracks also
+            take the number of `filaments` (1), their `lanes` (1), the share that is `labelled` (1),
+            `bleaching` per second (0), the error of `localisation` (0.02 µm), and the `shortest` track (3
+            frames). A profile is a mean over `filaments` (15). Images take `pixel` (0.1 µm), `blur` (0.12
+            µm), the `scale` in counts of a motor (300), and a pixel's `background` (5).
 
-    >>> import jaxnet as jn
+    Returns:
+        An `xarray.Dataset` with each rate's relative error, which is infinite if the fit could not tell it. A
+        plan of tracks also has their number, as `tracks`.
+
     >>> kinesin = jn.Motor(speed=0.8, step=0.008, attachment=0.004, detachment=0.2)
-    >>> plan = precision(kinesin, "tracks", concentration=[0.1, 0.4], length=8, duration=300, interval=0.2)
+    >>> plan = jn.precision(kinesin, "tracks", concentration=[0.1, 0.4], length=8, duration=300, interval=0.2)
     >>> plan.attachment.round(2).values.tolist()
     [0.1, 0.05]
     """
@@ -177,7 +191,9 @@ def precision(
     else:
         points = [dict(zip(grid, values, strict=True)) for values in zip(*grid.values(), strict=True)]
         with warnings.catch_warnings(action="ignore"):  # of made-up experiments
-            errors = [_of_images(motor, observable, own, names) for own in tqdm(points, delay=2, disable=None)]
+            errors = [
+                _of_images(motor, observable, own, names) for own in tqdm(points, delay=2, disable=None)
+            ]
     found = dict(zip(names, np.transpose(errors), strict=True)) | found
     return xr.Dataset(
         {k: (tuple(axes), v.reshape(shape)) for k, v in found.items()},

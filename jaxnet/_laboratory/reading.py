@@ -149,28 +149,58 @@ def read_measurements(
     lanes: int | None = None,
     start: str | None = None,
 ) -> Experiment:
-    """One experiment, for `fit_motor`: a table, tracks or an image. It is a file, a DataFrame or arrays.
+    """One experiment, for `fit_motor`: a table, tracks or an image.
 
-    The headers tell the `observable` and the units, unless `columns` and `units` give them by quantity.
-    Amounts are in µm, s and nM, or text such as "73nm". Intensities need the filaments' `length`, and whether
-    their `plus_end` is "left" or "right". `blur` (σ) is fitted unless given, and `range` keeps part of x.
-    Several traces are aligned on their plus ends unless `align` is false. A row or a column that is not used
-    is named in a warning.
+    Amounts are in µm, seconds and nM, or text such as "73nm". An option that this kind of data cannot use is
+    refused, and a row or a column that is not used is named in a warning. Printing the result shows what was
+    taken.
 
-    A TIFF or PNG is a kymograph whose rows are time, or with a `net` a micrograph; so is an array, given that
-    `observable`. `pixel` and the frames' `interval` are the file's unless given. `channel` and `plane` choose
-    from a stack, counting from 1. `origin` is the place of a micrograph's first pixel, in µm. A kymograph's
-    `start` is "empty" or "steady", by default as its first row suggests.
+    Args:
+        source: A file, a DataFrame, a mapping from headers to columns, or an array.
+        observable: "motility", "jam", "profile", "kymograph", "micrograph" or "tracks". By default the
+            headers tell. A TIFF or PNG is a kymograph, or with `net` a micrograph; for an array, say which.
+        concentration: Of all motors in solution, labelled or not, in nM. A column of the table prevails.
+        length: Of the filament, in µm. Intensities need it, and so does motility with a `volume`. Tracks
+            without it or a `net` give only `speed` and `detachment`, and arrivals at the plus end count as
+            detaching.
+        plus_end: "left" or "right". Intensities need it. Tracks show it themselves, and refuse it if under a
+            tenth of them run that way.
+        blur: The width σ of the microscope's Gaussian, in µm. By default it is fitted, or for a micrograph
+            taken from the filaments' width.
+        range: (low, high) in µm: the part of x to keep. Either may be None.
+        align: Whether several traces of a profile are shifted onto each other's plus ends, as they are by
+            default.
+        columns: By quantity, the header of its column or its number from 1, as in {"x": "Distance"}.
+        units: By quantity, its unit, as in {"x": "um"}. For pixels, give their size: {"x": "133nm"}.
+        encoding: That of a text file, if it is none of UTF-8, UTF-16, UTF-32 and Windows-1252.
+        decimal: "." or ",", if the file leaves its decimal mark open.
+        sheet: The name of a workbook's sheet, if several hold tables.
+        volume: That of a finite pool, in µm³ for each filament.
+        decoration: The name of what the filaments carry, such as "tau". A fit then has the factors
+            "tau.speed", "tau.attachment" and "tau.detachment", which tables of that name share, and
+            `net.decorated(**fit.decorations["tau"])` applies them.
+        net: The filaments of a micrograph, or of tracks in a plane. A track goes to the one that it follows
+            longest, within 0.25 µm, and counts until it leaves that. Filaments whose tracks run backward are
+            turned round, with a warning. For tracks, the crossings' rates and decorations are not used.
+        pixel: Its size in µm. By default it is the file's.
+        interval: The time from frame to frame, in seconds. By default it is the file's. One that contradicts
+            the times of tracks by over 1% is refused.
+        origin: In µm: for tracks, the position of the filament's left end; for a micrograph, (x, y) of its
+            first pixel. That is ImageJ's by default.
+        channel: Which of a stack's to take, counting from 1, or a colour.
+        plane: Likewise; a pair, if the stack has both times and depths.
+        duration: Of the film of tracks, in seconds from time 0. By default it is TrackMate's, or ends at the
+            last spot.
+        shortest: The fewest frames of a track that the tracker finds. Shorter ones are left out. By default
+            it is Pylake's, or that of the shortest track.
+        bleaching: The rate at which a bound motor goes dark, per second. Without it, that is part of
+            `detachment`.
+        labelled: The share of the motors that can be seen, by default 1.
+        lanes: The protofilaments over which landings spread, by default 1.
+        start: "empty" for a kymograph whose motors are let in at the first row, or "steady". By default it is
+            steady if the filament is half as bright in the first row as later.
 
-    Tracks lie along a filament of this `length`, whose left end is at `origin`, or in a plane on the
-    filaments of `net`. They allow for the film's `duration`, the `shortest` track that is found, in frames,
-    `bleaching` per second, the share of motors that are `labelled`, and a filament's `lanes`, or
-    protofilaments.
-
-    `volume` is that of a finite pool, in µm³ for each filament. `decoration` names what the filaments carry,
-    such as "tau": a fit then has factors on their rates, which tables of that name share.
-
-    >>> read_measurements({"concentration (pM)": [20, 80, 400], "velocity (nm/s)": [600, 420, 150]})
+    >>> jn.read_measurements({"concentration (pM)": [20, 80, 400], "velocity (nm/s)": [600, 420, 150]})
     Measurements(motility from the table: speed (µm/s) at 3 points)
     Took concentration from 'concentration (pM)' in pM; speed from 'velocity (nm/s)' in nm/s.
     """

@@ -68,12 +68,24 @@ class Curve(NamedTuple):
 
 
 class MotorFit(Fit):
-    """A `Fit` with the `motor` that was found, the rates held `fixed`, and `notes` on the data.
+    """What `fit_motor` gives: a `Fit`, with the motor that was found and notes on the data.
 
-    `without` gives the rise in χ² without `entry` and without `attachment`, where that was tried, and
-    `sizes` that at each whole `size`. `curves`, `prediction` and `residuals` have an entry for each measured
-    quantity of each table. Among the notes, `cautions` need action, and `assumptions` say how the data were
-    taken. If some tracks run the other way, `backward` is the fit of those.
+    It prints its rates, then the `cautions`, then what its tests found, and last its `assumptions`.
+    `prediction` and `residuals` have an entry for each of `curves`.
+
+    Attributes:
+        motor: The `Motor`, ready for a network.
+        fixed: The rates that were held, by name.
+        without: The rise in χ² without `entry` and without `attachment`, where that was tried.
+        sizes: That at each whole `size`, if it was free.
+        curves: The data and the model, for each measured quantity of each table.
+        observable: The kinds of the tables.
+        units: Of each parameter, by name.
+        notes: All that is said below the rates.
+        cautions: Those notes that need action.
+        assumptions: Those that say how the data were taken.
+        backward: The fit of the tracks that run the other way, if there are ten, and a tenth as many as run
+            forward; else None.
     """
 
     motor: Motor = eqx.field(kw_only=True)
@@ -99,6 +111,7 @@ class MotorFit(Fit):
 
     @classmethod
     def of(cls, fit: Fit, curves: tuple[Curve, ...], **more: Any) -> "MotorFit":
+        """:meta private:"""
         fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
         fields["prediction"] = [curve.prediction for curve in curves]
         fields["residuals"] = [
@@ -135,7 +148,18 @@ class MotorFit(Fit):
         return _CROWDING if crowding or any(curve.data.ndim > 1 for curve in self.curves) else FORMAT_VERSION
 
     def save(self, path: PathLike) -> None:
-        """Write it as JSON, for `read_fit` and for the commands' --motor."""
+        """Write it as JSON, for `read_fit` and for the commands' --motor.
+
+        `format_version` is 1; 2 with `size`, `facilitated` or an image, which is binned to at most 512 pixels
+        a side; and 3 with pauses, side steps or two directions. `motor` holds rates in µm, s and nM, and
+        infinite limits are null.
+
+        Args:
+            path: The file.
+
+        >>> speeds = {"c (nM)": [1, 2, 4, 8], "speed (um/s)": [0.4, 0.3, 0.2, 0.12], "SEM": [0.01] * 4}
+        >>> jn.fit_motor(speeds, jn.Motor(detachment=0.2), free=["speed", "attachment"]).save("motor.json")
+        """
         marks = {"format": _FORMAT, "format_version": self._format()}
         writing.write_json(writable(path, formats=(".json",)), marks | report(self, with_curves=True))
 
@@ -205,7 +229,19 @@ def _loaded(path: PathLike, restore: Any) -> Any:
 
 
 def read_fit(path: PathLike) -> MotorFit:
-    """A fit that `jaxnet fit --save` or a result's `save` wrote. Its `motor` is ready for a network."""
+    """A fit that `jaxnet fit --save` or a result's `save` wrote, with this release or an earlier one.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The fit, whose `motor` is ready for a network.
+
+    >>> speeds = {"c (nM)": [1, 2, 4, 8], "speed (um/s)": [0.4, 0.3, 0.2, 0.12], "SEM": [0.01] * 4}
+    >>> jn.fit_motor(speeds, jn.Motor(detachment=0.2), free=["speed", "attachment"]).save("motor.json")
+    >>> round(jn.read_fit("motor.json").motor.speed, 2)
+    0.6
+    """
     return _loaded(path, _restored)  # type: ignore[no-any-return]
 
 

@@ -87,24 +87,41 @@ def simulate(
     interval: float | None = None,
     labelled: float | None = None,
 ) -> Run:
-    """Simulate `model` on `net` exactly, in continuous time, and average over `time` after `warmup`.
+    """Simulate the lattice exactly, in continuous time, and average over it.
 
-    `sites` and `start` are as for `evolve`, and a junction is one site. Times are in seconds for a
-    motor, and else in 1/p; `warmup` defaults to a fifth of `time`. Parameters that are 1-D arrays give
-    results with that leading axis. Densities then share their random numbers, which smooths curves; for
-    independent repeats, use `replicas`, which are averaged. A `Mixture` gives a run with `kinds`, and its
-    `start` is 0, a result, or a dictionary by the motors' names.
+    Ctrl-C returns what has been measured, with `interrupted` set. A closed network without exchange holds
+    round(density × all sites) particles.
 
-    `key` is a JAX key or a seed. `path` lists junctions along which to record a kymograph. With an `interval`
-    between frames, the run has `tracks` of the share of the motors that is `labelled`, by default all.
+    Args:
+        net: The network.
+        model: As for `solve`. Parameters of shape (n,) give results with that leading axis. Densities then
+            share their random numbers, which smooths curves. In one call, a motor's `step`, its `speed` with
+            `end`, and a concentration with `entry` must be single numbers.
+        sites: As for `evolve`, rounded to whole numbers. Several kinds, pauses and side steps refuse a
+            number, since a coarser lattice would change how often motors meet.
+        time: How long to measure: in seconds for a motor, else in 1/p.
+        warmup: How long to run before that, in the same unit. By default a fifth of `time`.
+        key: A JAX key or a whole number. It gives the same result on any number of cores.
+        replicas: The number of independent runs that are averaged.
+        start: As for `evolve`.
+        path: Names of junctions along which to record a `kymograph`: every site, in the first 1,000 frames.
+        kernel: "general" follows the motors, and takes everything. "sequential" tries each site in turn, for
+            motors of one site without a pool. "parallel" is for accelerators, and motors of up to 8 sites
+            without a pool. The default is the fastest. All are exact, and draw different numbers from one
+            key.
+        packed: Whether densities share machine words, which is quicker.
+        checkpoint: A file that is written every 30 seconds and at Ctrl-C, from which the same call resumes.
+            If writing fails, the run warns and goes on. One from an earlier release resumes under the rules
+            with which it began, with a warning where those differ.
+        progress: Whether to show a bar. By default a long run in a terminal or a notebook does.
+        interval: The time between frames, in the unit of `time`. With it, the run has `tracks`. That needs
+            single parameters, and a motor on its own sites.
+        labelled: The share of the motors that have tracks, by default all. Each is labelled when it lands.
 
-    `kernel` is "general", which follows the motors; "sequential", which tries each site in turn; or
-    "parallel", for accelerators. The default is the fastest. `packed=False` keeps runs out of each other's
-    machine words. With a `checkpoint` file, the same call resumes where it stopped.
-    Ctrl-C returns what has been measured, with `interrupted` set.
+    Returns:
+        A `Run`.
 
-    >>> import jax, jaxnet as jn
-    >>> run = simulate(jn.graphs.ring(2), jn.TASEP(0.5), sites=4, time=2e4, key=jax.random.key(0))
+    >>> run = jn.simulate(jn.graphs.ring(2), jn.TASEP(0.5), sites=4, time=2e4, key=0)
     >>> bool(abs(run.current - 25 / 90) < 4 * run.current_error)
     True
     """

@@ -29,15 +29,46 @@ _DRIFT = 5  # errors between a run's beginning and its end, which chance alone d
 
 
 class Run(Result):
-    """Time averages of a simulation, each with its standard error, as NumPy arrays.
+    """Time averages of a simulation, as NumPy arrays. Any axis of the parameters comes first.
 
-    `site_density` lists the sites of all segments in order; `profile` picks out one segment's.
-    `junction_current` is the net flow arriving at each junction. `autocorrelation_time` is that of
-    the segment densities. If `settled` is false, the run was too short to trust its errors. A link has
-    its current, no sites and the density 0.
+    Each has its standard error, in a field that ends in `_error`. Averages are taken in 64 blocks. The errors
+    allow for correlation between those, and are widened for their own uncertainty, so that ±1.96 of them is a
+    95% interval. Those of single sites come from 16 batches, and from their segment's slow changes. A link
+    has its current, no sites and the density 0.
 
-    `tracks` is a DataFrame if `simulate` was given an `interval`, and else None. For a motor, `unit` and
-    `site_length` are the network's unit of length and a site's, in µm.
+    Attributes:
+        junction_density: Motors per site, of shape (junctions,).
+        junction_current: The net flow that arrives at each junction, per `time_unit`.
+        segment_density: The mean along each segment, of shape (segments,).
+        segment_current: Likewise the net flow toward the plus end, summed over any lanes.
+        current_out: That out of each segment.
+        density: The mean over the network.
+        current: Likewise.
+        site_density: On the sites of all segments, in order. `profile` picks out one segment's.
+        autocorrelation_time: That of the segment densities, in the `time_unit`.
+        settled: Whether the run spans 12 such independent stretches, and neither current nor density drifts.
+            If not, do not trust its errors. Closed networks settle slowly: the current is right long before
+            the walls are.
+        sites: The number on each segment.
+        time: How long was measured.
+        interrupted: Whether Ctrl-C ended it.
+        kymograph: Which sites along the `path` are filled, of shape (frames, sites).
+        frame_interval: The time between frames.
+        tracks: With an `interval`, a DataFrame with a row for each labelled motor in each frame, and no error
+            of localisation; else None. Frames are at 0, `interval` and so on, from the end of the warm-up.
+            Its columns are `track`, which a motor keeps when it changes filament or kind; `time (s)`;
+            `filament`, `position (µm)` from the minus end, and `filament length (µm)`; `x (µm)`, `y (µm)` and
+            `z (µm)` if the network has positions; and `concentration (nM)`, which with a pool is the mean of
+            what is left. Where they apply there are also `film` for the replica, the `labelled` share,
+            `kind`, `lane` and `paused`. A model, or a motor without a `step`, has times in 1/p and lengths in
+            the network's unit, under bare names.
+        unit: For a motor, the network's unit of length in µm.
+        site_length: Likewise a site's.
+        time_unit: "s" for a motor, and else "1/p".
+        free_concentration: What a pool has left in solution, in nM; or None.
+        doubt: In the theory of mixed traffic, an estimate of the relative error in a kind's current, or the
+            largest of those; else None.
+        lanes: Those of the network.
     """
 
     junction_density: Float[Values, "*batch junctions"]
@@ -69,14 +100,31 @@ class Run(Result):
     _events: Any = eqx.field(default=None, repr=False, kw_only=True)  # (…, field of `Events`), if it is mixed
 
     def profile(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
-        """Density and its error at each site of one segment."""
+        """The density at each site of one segment, and its error.
+
+        Args:
+            segment: Its index.
+
+        >>> run = jn.simulate(jn.graphs.ring(2), jn.TASEP(0.5), sites=4, time=2e4, key=0)
+        >>> density, error = run.profile(0)
+        >>> density.round(1).tolist()
+        [0.5, 0.5, 0.5, 0.5]
+        """
         segment = range(len(self.sites))[segment]
         start = self.sites[:segment].sum()
         part = slice(start, start + self.sites[segment])
         return self.site_density[..., part], self.site_density_error[..., part]
 
     def profiles(self, cells: int = 50) -> Float[np.ndarray, "*batch segments cells"]:
-        """The density along each segment: means over `cells` equal parts, from its minus end."""
+        """The density along each segment, from its minus end, of shape (segments, cells).
+
+        Args:
+            cells: The number of equal parts.
+
+        >>> run = jn.simulate(jn.graphs.ring(2), jn.TASEP(0.5), sites=4, time=2e4, key=0)
+        >>> run.profiles(1).round(1).tolist()
+        [[0.5], [0.5]]
+        """
         return site_profiles(self.site_density, self.sites, cells)
 
     def on_sites(self, counts: np.ndarray) -> Any:
@@ -101,13 +149,22 @@ class Run(Result):
         }
 
     def kind_rows(self) -> dict[str, str]:
+        """:meta private:"""
         return {
             f"· {name}": f"density {numbers(own.density)}, current {own.per_time(own.current)}"
             for name, own in self.several_kinds().items()
         }
 
     def to_xarray(self, net: Network | None = None) -> "xr.Dataset":
-        """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
+        """A labelled table. For a mixture it also has `kind_density` and so on, along `kind`.
+
+        Args:
+            net: The network, to give junctions their names, and segments their ends and lengths.
+
+        >>> run = jn.simulate(jn.graphs.ring(2), jn.TASEP(0.5), sites=4, time=2e4, key=0)
+        >>> run.to_xarray().segment_density_error.dims
+        ('segment',)
+        """
         errors = [field.name for field in dataclasses.fields(self) if field.name.endswith("_error")]
         names = ["sites", "settled", *(k for name in errors for k in (name.removesuffix("_error"), name))]
         return table_of(self, [*names, "autocorrelation_time"], net).assign_attrs(time=self.time)

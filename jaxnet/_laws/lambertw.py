@@ -95,10 +95,13 @@ def _is_lower(branch: int) -> bool:
 def lambertw(z: Numbers, branch: int = 0) -> Array:
     """The real w with w·exp(w) = z, differentiable to any order.
 
-    Branch 0 has w ≥ −1 and z ≥ −1/e. Branch −1 has w ≤ −1 and −1/e ≤ z < 0. Elsewhere the result
-    is NaN, as for `jnp.log` of a negative number.
+    Outside its branch the result is NaN, as for `jnp.log` of a negative number.
 
-    >>> round(float(lambertw(1.0)), 5)
+    Args:
+        z: A number or an array.
+        branch: 0 has w ≥ −1 and z ≥ −1/e. −1 has w ≤ −1 and −1/e ≤ z < 0.
+
+    >>> round(float(jn.lambertw(1.0)), 5)
     0.56714
     """
     return _w_compiled(as_float("z", z), lower=_is_lower(branch))
@@ -107,9 +110,12 @@ def lambertw(z: Numbers, branch: int = 0) -> Array:
 def lambertw_log(log_z: Numbers, branch: int = 0, *, negative: bool | None = None) -> Array:
     """W(±exp(log_z)), for arguments that would overflow or underflow.
 
-    The argument is negative on branch −1 and positive on branch 0, unless `negative` is set.
+    Args:
+        log_z: The logarithm of the argument's size: a number or an array.
+        branch: As for `lambertw`.
+        negative: Whether the argument is. By default it is on branch −1, and not on branch 0.
 
-    >>> round(float(lambertw_log(1000.0)), 2)
+    >>> round(float(jn.lambertw_log(1000.0)), 2)
     993.1
     """
     lower = _is_lower(branch)

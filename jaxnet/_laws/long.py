@@ -17,10 +17,16 @@ _ROUNDING = (
 
 
 class Segment(eqx.Module):
-    """An open segment. `current` and `density` are means along it.
+    """An infinitely long open segment. Its fields have the shape of its rates.
 
-    `wall` is where the low branch ends, as a fraction of the length: 1 in LD, 0 in HD, the start of
-    the plateau in LD-MC-HD, and ½ where the rates leave a wall free to wander.
+    Attributes:
+        current_in: In units of p.
+        current_out: Likewise.
+        current: The mean along it.
+        density: Likewise.
+        wall: Where the low branch ends, as a fraction of the length: 1 in LD, 0 in HD, the start of the
+            plateau in LD-MC-HD, and ½ where the rates leave a wall free to wander.
+        phase_code: The index into `jaxnet.PHASES`.
     """
 
     current_in: Array
@@ -38,7 +44,14 @@ class Segment(eqx.Module):
 
     @guarded
     def profile(self, x: Numbers) -> Array:
-        """Density at fractions `x` of the length. The axes of `x` follow those of the rates."""
+        """The density along it.
+
+        Args:
+            x: Fractions of the length. Their axes follow those of the rates.
+
+        >>> jn.segment.tasep(0.25, 0.25).profile([0.1, 0.9]).tolist()
+        [0.25, 0.75]
+        """
         return _profile(self._rates, self.wall, in_range("x", x, 0, 1))
 
 

@@ -30,11 +30,31 @@ _FEWEST = 16  # segments, up to which all networks share the program for their p
 class State(Result):
     """A steady state. If `converged` is false, every density, current and rate in it is NaN.
 
-    Segment values are means along the segment, in the network's segment order. `density` and
-    `current` are means over the network, weighted by length. `alpha` and `beta` are each segment's
-    effective rates, and `residual` is the largest imbalance of currents at a junction. A link has its
-    current, the density 0 and the phase "link", and counts toward no mean. For a motor, currents are per
-    second, while `alpha`, `beta` and `residual` stay in units of p.
+    Any axes of the parameters come first. A link has its current, the density 0 and the phase "link", and
+    counts toward no mean. For mixed traffic the fields are the sums over `kinds`, obstacles included.
+
+    Attributes:
+        junction_density: Motors per site, of shape (junctions,).
+        segment_density: Their mean along each segment, of shape (segments,).
+        segment_current: Likewise the net flow toward the plus end, per `time_unit`, summed over any lanes.
+        current_in: That into each segment.
+        current_out: That out of each.
+        alpha: Each segment's effective rate of entry, in units of p. For mixed traffic, the density on its
+            first junction.
+        beta: That of exit. For mixed traffic, the uncovered share of its last junction.
+        density: The mean over the network, weighted by length.
+        current: Likewise.
+        phase_code: Each segment's index into `jaxnet.PHASES`. A finite segment is `LD-HD` while its wall's
+            weight varies by less than e⁴ along it. One of mixed traffic is `HD` where motors outnumber holes.
+        regime_code: The network's index into `jaxnet.REGIMES`.
+        converged: Whether the currents balance.
+        residual: Their largest imbalance at a junction, in units of p.
+        steps: The Newton steps that were taken.
+        time_unit: "s" for a motor, and else "1/p".
+        free_concentration: What a pool has left in solution, in nM; or None.
+        doubt: In the theory of mixed traffic, an estimate of the relative error in a kind's current, or the
+            largest of those; else None.
+        lanes: Those of the network.
     """
 
     junction_density: Float[Array, "*batch junctions"]
@@ -67,9 +87,18 @@ class State(Result):
 
     @guarded
     def profiles(self, cells: int = 50) -> Float[Array, "*batch segments cells"]:
-        """The density along each segment: means over `cells` equal parts, from its minus end, on a last axis.
+        """The density along each segment, from its minus end, of shape (segments, cells).
 
         They average to `segment_density`. With `sites`, they have the spread of walls and the end layers.
+        They are means over a footprint: on the lattice, a jam at a tip holds its motors on every `size`th
+        site.
+
+        Args:
+            cells: The number of equal parts.
+
+        >>> net = jn.Network.from_edges([0], [1]).opened(entry=0.2, exit=0.2)
+        >>> jn.solve(net, jn.TASEP()).profiles(2).round(2).tolist()
+        [[0.2, 0.8]]
         """
         cells = whole_number("cells", cells, 1, max(MAX_CELLS // self.alpha.size, 1))
         if self._setting is None:
@@ -107,7 +136,14 @@ class State(Result):
         }
 
     def to_xarray(self, net: Network | None = None) -> "xr.Dataset":
-        """A labelled table. With `net`, junctions have their names, and segments their ends and lengths."""
+        """A labelled table. For a mixture it also has `kind_density` and so on, along `kind`.
+
+        Args:
+            net: The network, to give junctions their names, and segments their ends and lengths.
+
+        >>> jn.solve(jn.graphs.ring(3), jn.TASEP(0.2)).to_xarray().segment_density.dims
+        ('segment',)
+        """
         along = ("segment_density", "segment_current", "current_in", "current_out", "alpha", "beta", "phase")
         whole = ("density", "current", "regime", "converged", "residual", "steps")
         return table_of(self, ("junction_density", *along, *whole), net)

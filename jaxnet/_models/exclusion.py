@@ -49,16 +49,27 @@ class _Exclusion(Model):
 
 
 class TASEP(_Exclusion):
-    """Particles hop forward onto empty sites and never leave their track.
+    """Particles hop forward onto empty sites, at the rate p = 1, and never leave their track.
 
-    `density` is the filled fraction of a closed network. Leave it out for an open one.
+    Args:
+        density: The filled fraction of a closed network, from 0 to 1: a number or an array. Leave it out for
+            an open one.
+
+    >>> round(float(jn.solve(jn.graphs.ring(3), jn.TASEP(density=0.2)).current), 4)
+    0.16
     """
 
 
 class PASEP(_Exclusion):
-    """TASEP in which particles also step back, at `q` times the forward rate.
+    """TASEP in which particles also step back.
 
-    `density` is the filled fraction of a closed network. Leave it out for an open one.
+    Args:
+        density: As for `TASEP`.
+        q: The rate of backward steps, from 0 to 1 in units of p. At 1, long segments carry no current but
+            differ in density; with `sites` they are all alike, which is the true equilibrium.
+
+    >>> round(float(jn.solve(jn.graphs.ring(3), jn.PASEP(density=0.2, q=0.5)).current), 4)
+    0.08
     """
 
     q: Any = None
@@ -66,10 +77,20 @@ class PASEP(_Exclusion):
 
 
 class TASEPLK(_Exclusion):
-    """TASEP in which particles also attach and detach everywhere, and may step back at the rate `q`.
+    """TASEP in which particles also attach and detach everywhere: Langmuir kinetics.
 
-    `density` is the Langmuir density Ω_A/(Ω_A + Ω_D), and `omega` is Ω = (Ω_A + Ω_D)/2 for a segment
-    of the network's mean length. `q` is a parameter, with a derivative, only if it is given.
+    With N sites on a segment of mean length, an empty site fills at the rate 2Ωρ/N and a full one empties at
+    2Ω(1 − ρ)/N. Parameters are numbers or arrays.
+
+    Args:
+        density: The Langmuir density ρ = Ω_A/(Ω_A + Ω_D), from 0 to 1.
+        omega: Ω = (Ω_A + Ω_D)/2, for a segment of mean length. At 0 this is closed TASEP. Below 7e-9 (2e-4 in
+            float32), walls are placed as if particles were conserved.
+        q: The rate of backward steps, up to 0.999 in units of p. It is a leaf of the model, with a
+            derivative, only if it is given. Otherwise it counts as 0, and prints as "not given".
+
+    >>> round(float(jn.solve(jn.graphs.random_regular(20, c=3), jn.TASEPLK(0.75, omega=0.1)).density), 4)
+    0.75
     """
 
     omega: Any = None

@@ -14,10 +14,16 @@ ALONE = "motor"  # the name of a kind that is in no mixture
 
 
 class Obstacle(eqx.Module):
-    """Roadblocks of `size` sites: `density` to each µm of filament, at random over its lanes.
+    """Roadblocks, as one kind of a `Mixture`.
 
-    With a `lifetime` in seconds they come and go, and have that density where no motor is in their way.
-    Without one, the key places them once, alike in all replicas.
+    Args:
+        density: Their number on each µm of filament, at random over its lanes.
+        size: The sites of one lane that each covers.
+        lifetime: In seconds. With it they come and go, and have their `density` where no motor is in their
+            way. Without it, the key places their rounded number once, alike in all replicas.
+
+    >>> jn.Obstacle(density=2.0, lifetime=60.0).lifetime
+    60.0
     """
 
     density: Any
@@ -37,19 +43,26 @@ class Obstacle(eqx.Module):
         ]
 
     def faults(self) -> Iterator[Fault]:
+        """:meta private:"""
         return (range_fault(*limits) for limits in self._limits())
 
 
 class Mixture(eqx.Module):
-    """Kinds by name, each a `motor.at(...)` or an `Obstacle`. It stands wherever a model does.
+    """Several kinds of motor and obstacle, which exclude each other. It stands wherever a model does.
 
-    All have one `step`, and exclude each other. `switching` maps pairs of names to the rate, per second, at
-    which a walking motor of the first kind becomes one of the second. A kind at concentration 0 is thus an
-    internal state, and counts against the pool of the kind that it came from.
+    Each kind has its own concentration, size and pool, and all have one `step`. With several motors, only
+    their own `entry` loads an end, since those of `net.opened` would not say which kind. A footprint is
+    centred on its mark; an even one has its further site toward where the first motor walks.
 
-    >>> import jaxnet as jn
+    Args:
+        kinds: By name, up to 16: each a `motor.at(...)` or an `Obstacle`.
+        switching: Maps pairs of names to the rate, per second, at which a walking motor of the first kind
+            becomes one of the second, on the spot and if that fits. A kind at concentration 0 is thus an
+            internal state. Kinds that are so joined share a pool, so only one of them may then have a
+            concentration.
+
     >>> dynein = jn.Motor.preset("ddb").at(0.5)
-    >>> list(Mixture({"dynein": dynein, "dots": Obstacle(density=2.0)}).kinds)
+    >>> list(jn.Mixture({"dynein": dynein, "dots": jn.Obstacle(density=2.0)}).kinds)
     ['dynein', 'dots']
     """
 
@@ -86,10 +99,12 @@ class Mixture(eqx.Module):
 
     @property
     def kinds(self) -> dict[str, Bath | Obstacle]:
+        """By name."""
         return dict(zip(self._names, self._kinds.values(), strict=True))
 
     @property
     def switching(self) -> dict[tuple[str, str], Any]:
+        """The rates per second, by pairs of names."""
         return dict(zip(self._pairs, self._switching.values(), strict=True))
 
     def __repr__(self) -> str:

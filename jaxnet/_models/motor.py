@@ -41,15 +41,32 @@ def _direction(given: Any) -> int | None:
 
 
 class Motor(eqx.Module):
-    """A motor's rates, in the units of `Motor.units`. Leave out what is not known.
+    """A motor's rates, in µm, seconds and nM. Leave out what is not known.
 
-    `speed` is that of a lone motor. `attachment` is per site and `detachment` per motor. `backstep` is
-    the ratio q/p. `entry` loads the minus end, and `end` is the rate of leaving the plus end. A motor covers
-    `size` sites, and while it is blocked it detaches at the further rate `facilitated`.
+    Each is a number or an array, and can be differentiated. A missing rate that is needed raises an error.
 
-    With `direction=-1` it walks toward the minus end, loads at plus ends, and leaves at minus ends. It stops
-    at the rate `pause` and goes on at `resume`; `speed` is that while it walks. It tries a neighbouring lane
-    at the rate `sidestep`, and while it is blocked further at `dodge`.
+    Args:
+        speed: Of a lone motor while it walks, in µm/s.
+        step: The length of a site, in µm. Without it, times and currents stay in units of p, with a warning.
+        attachment: The rate of landing on one empty site, per nM and second.
+        detachment: The rate at which a motor lets go, per second.
+        backstep: The ratio q/p of backward to forward steps. `speed` is then the net speed.
+        entry: The rate of loading at a free minus end, per nM and second. Without it, none load there.
+        end: The rate of leaving a free plus end, per second. Without it, tips do not release the motor.
+        size: The sites that it covers, from 1 to 16. Theory takes any size, and the lattice whole ones.
+        facilitated: The further rate of detaching while it is blocked, per second.
+        direction: 1, or −1 for a motor that finds the network reversed, with its ends, crossings and
+            decorations. That one loads at plus ends, and `end` acts at minus ends.
+        pause: The rate of stopping, per second. A motor lands walking, and while paused it only resumes or
+            detaches.
+        resume: The rate of going on, per second.
+        sidestep: The rate of trying the same place on a neighbouring lane, per second, half to each side.
+        dodge: The further rate of that while its next step is blocked. Without either, motors that meet head
+            on stay until one detaches.
+
+    >>> kinesin = jn.Motor(speed=0.8, step=0.008, attachment=0.004, detachment=0.8)
+    >>> kinesin.speed / kinesin.detachment  # its run length, in µm
+    1.0
     """
 
     speed: Any = None
@@ -90,11 +107,26 @@ class Motor(eqx.Module):
 
     @classmethod
     def preset(cls, name: str) -> "Motor":
-        """Published rates for "kip3", "kip2", "kif5b", "kinesin-1", "kinesin-3" or "ddb", which is dynein.
+        """Published rates. The motor's `sources` say where each is from, or that it is assumed.
 
-        `sources` says where each rate is from, or that it is assumed.
-        "kif5b" is a kinesin-1 with all the rates that a network needs. "kinesin-1" lacks an `attachment`.
-        "kip2" mixes a speed measured in vivo with rates measured in vitro, so it is no one real motor.
+        * "kip3" has `speed`, `step`, `attachment` and `detachment`.
+        * "kip2" also has `end`. It mixes a speed measured in vivo with rates measured in vitro, so it is no
+          one real motor.
+        * "kif5b" is a kinesin-1 that runs as it is, with `end` and `size` (Tan et al. 2023,
+          doi:10.7554/eLife.86776). Their 26.87 landings per µm, s and µM are taken as spread over 13
+          protofilaments with a site every 8 nm, so a filament is one protofilament until it is given `lanes`.
+          It is assumed to walk off the plus end without a pause.
+        * "kinesin-3" is KIF1A, and "ddb" is dynein–dynactin–BicD2, which has a `direction` and pauses
+          (Gicking et al. 2022, doi:10.7554/eLife.82228). Their step, size and `attachment` are assumed to be
+          those of "kif5b", so read their concentration as a rate of landing.
+        * "kinesin-1" lacks `attachment` and `end`. Its `backstep` is the middle of the published range, 0.02
+          to 0.1.
+
+        Args:
+            name: One of those.
+
+        >>> jn.Motor.preset("ddb").direction
+        -1
         """
         found = {k.replace("-", ""): v for k, v in PRESETS.items()}.get(str(name).lower().replace("-", ""))
         if found is None:
@@ -104,10 +136,18 @@ class Motor(eqx.Module):
 
     @property
     def sources(self) -> dict[str, str]:
+        """Where each of a preset's rates is from."""
         return dict(self._sources)
 
     def replace(self, **rates: Numbers) -> "Motor":
-        """A copy with these rates set. Works under `jit` and `grad`."""
+        """A copy with other rates. Works under `jit` and `grad`.
+
+        Args:
+            **rates: Any of those of `Motor`, in its units. None takes one away. `exit` stands for `end`.
+
+        >>> jn.Motor.preset("kip3").replace(end=2.0).end
+        2.0
+        """
         if "exit" in rates and "end" not in rates:  # as `net.opened` calls it
             rates["end"] = rates.pop("exit")
         for name in rates.keys() - self.units.keys():
@@ -116,14 +156,23 @@ class Motor(eqx.Module):
         return dataclasses.replace(self, **rates, _sources=sources)
 
     def at(self, concentration: Numbers, *, unit: Numbers = None, volume: Numbers = None) -> "Bath":
-        """These motors at `concentration` nM. This stands wherever a model does.
+        """These motors at a concentration. The result stands wherever a model does.
 
         Times are then in seconds, and currents in motors per second. All the motor's rates are used: `entry`
-        and `end` act at the free ends to which `net.opened` gave none. `unit` is the size in µm of the
-        network's unit of length: by default `net.unit`, or else 1 µm. Both may be text, as in "500pM".
+        and `end` act at the free ends to which `net.opened` gave none.
 
-        With a `volume` in µm³, the concentration counts bound motors too, and results have the
-        `free_concentration` that is left.
+        Args:
+            concentration: In nM, as a number or an array; or text, such as "500pM".
+            unit: The size in µm of the network's unit of length, or text such as "133nm". By default it is
+                `net.unit`, or else 1 µm.
+            volume: In µm³, for a finite pool of 0.602214 × concentration × volume motors. The concentration
+                then counts bound motors too, and results have the `free_concentration` that is left.
+
+        >>> net = jn.Network.from_filaments([[(0, 0), (5, 0)]])
+        >>> kip3 = jn.Motor.preset("kip3").replace(end=2.0)
+        >>> state = jn.solve(net, kip3.at(1.0))
+        >>> state.time_unit, round(float(state.density), 2)
+        ('s', 0.15)
         """
         given = {"concentration": concentration, "length": unit}
         amount, size = (_units.quantity(v, k, k) if isinstance(v, str) else v for k, v in given.items())
@@ -131,14 +180,18 @@ class Motor(eqx.Module):
 
     @guarded
     def model(self, concentration: Numbers, length: Numbers, *, backsteps: bool = False) -> TASEPLK:
-        """TASEP-LK at `concentration` nM, on segments of mean `length` µm. Prefer `at`, which keeps units.
+        """TASEP-LK with this motor's rates, but neither its ends nor its units. Prefer `at`.
 
-        With K = attachment·concentration/detachment, the density is K/(K + 1), and
-        Ω = (attachment·concentration + detachment)·length/(2·speed). Backward steps enter only through
-        that net speed, unless `backsteps` is true. Then q is the motor's `backstep`, and time counts forward
-        steps, which come at p = speed/(step·(1 − q)).
+        With K = attachment·concentration/detachment, the density is K/(K + 1), and Ω =
+        (attachment·concentration + detachment)·length/(2·speed).
 
-        >>> round(float(Motor.preset("kip3").model(1.0, 2.0).density), 4)
+        Args:
+            concentration: In nM.
+            length: Of a mean segment, in µm.
+            backsteps: Whether q is the motor's `backstep`. Time then counts forward steps, which come at p =
+                speed/(step·(1 − q)). Otherwise backward steps enter only through the net speed.
+
+        >>> round(float(jn.Motor.preset("kip3").model(1.0, 2.0).density), 4)
         0.4125
         """
         needed_rates(self, *["backstep"] * backsteps)
@@ -149,7 +202,14 @@ class Motor(eqx.Module):
 
     @guarded
     def processive_model(self, density: Numbers = None) -> PASEP:
-        """PASEP with this motor's backstep ratio, neglecting detachment."""
+        """PASEP with this motor's backstep ratio, neglecting detachment.
+
+        Args:
+            density: As for `PASEP`.
+
+        >>> float(jn.Motor(backstep=0.05).processive_model(0.3).q)
+        0.05
+        """
         _refuse_crowding(self, "PASEP")
         return PASEP(density, *needed_rates(self, "backstep"))
 

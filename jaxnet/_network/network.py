@@ -49,9 +49,13 @@ def _stranded(wiring: Wiring, drains: Any) -> topology.Deferred:
 class Network(eqx.Module):
     """A directed multigraph of segments. Build one with `from_edges`, `from_filaments` or `from_networkx`.
 
-    Junctions are numbered from 0 in `source`, `target` and every result; `names` gives yours. Links,
-    which have no sites and no length, come after the other segments. `unit` is that of the lengths, if
-    their file states one, and `lanes` the number of protofilaments.
+    Junctions are numbered from 0 in `source`, `target` and every result; `names` gives yours. Links, which
+    have no sites and no length, come after the other segments. To differentiate in lengths or rates, call
+    `replace`, `opened`, `crossed` or `decorated` inside your function.
+
+    Attributes:
+        positions: Of the junctions, with the shape (junctions, 2 or 3); or None.
+        unit: That of the lengths, if their file states one; or None.
     """
 
     _wiring: Wiring
@@ -109,12 +113,18 @@ class Network(eqx.Module):
     ) -> "Network":
         """One segment from each `source` to its `target`, in the order given.
 
-        Junctions are any names. Whole numbers are sorted and other names keep their order of first
-        appearance, unless `junctions` lists them. `length` matters only relative to its mean, and
-        `routing` relative to the other segments that leave the same junction. `positions` is an
-        array with a row per junction, or a mapping from names.
+        Args:
+            source: The junction at each segment's minus end, of shape (segments,). Junctions are any names.
+            target: The same at the plus ends.
+            length: A number, or one for each segment. For a model it matters only relative to its mean. For a
+                motor it is in µm, unless `motor.at` is given a `unit`.
+            routing: A weight for each segment, relative to the others that leave its junction. It may be
+                zero.
+            junctions: All names, in the order that results should have. By default whole numbers are sorted,
+                and other names keep their order of first appearance.
+            positions: For pictures: an array (junctions, 2 or 3), or a mapping from names.
 
-        >>> Network.from_edges(["a", "b", "b"], ["b", "a", "b"]).names
+        >>> jn.Network.from_edges(["a", "b", "b"], ["b", "a", "b"]).names
         ('a', 'b')
         """
         source, target = labels("source", source), labels("target", target)
@@ -138,16 +148,25 @@ class Network(eqx.Module):
         seed: int = 0,
         shared: bool = False,
     ) -> "Network":
-        """The network of traced filaments: (n, 2) or (n, 3) arrays of points, minus end first.
+        """The network of traced filaments.
 
-        Filaments meet where they cross, where one ends on another, and where they pass within `reach`; two
-        that run side by side meet once. A line that ends where it began is a ring. `polarity` may instead be
-        "random", by `seed`, or a list of centres toward which the minus ends point.
+        Filaments meet where they cross, where one ends on another, and where they pass within `reach`. Each
+        stretch over which two stay within reach makes one meeting, where they are nearest; of equally near
+        places, the most central. A filament's own bend is no meeting, and one that ends where it began is a
+        ring. Points within 1e-5 of a filament's length are the same. So the network depends on the curves
+        alone, and not on their sampling, order or orientation.
 
-        Motors go straight through a meeting, along a link, until `crossed` says otherwise. With `shared`, a
-        meeting is the paper's junction instead: one site, at which a motor forgets where it came from.
+        Args:
+            lines: For each filament, its points as an array (points, 2 or 3). For a motor they are in µm,
+                unless `motor.at` is given a `unit`.
+            reach: The distance within which filaments meet, in that unit.
+            polarity: "listed" for minus ends first; "random"; or a list of centres, toward which the minus
+                ends point.
+            seed: Of a random polarity.
+            shared: Whether a meeting is the paper's junction: one site, at which a motor forgets where it
+                came from. Otherwise motors go straight through, along a link, until `crossed` says otherwise.
 
-        >>> Network.from_filaments([[(0, 0), (4, 0)], [(1, -1), (1, 2)]]).filament.tolist()
+        >>> jn.Network.from_filaments([[(0, 0), (4, 0)], [(1, -1), (1, 2)]]).filament.tolist()
         [0, 0, 1, 1, -1, -1, -1, -1]
         """
         return meshed(filaments.mesh(lines, reach, polarity, seed, shared))
@@ -162,10 +181,18 @@ class Network(eqx.Module):
         orient: str | None = None,
         seed: int = 0,
     ) -> "Network":
-        """Convert any NetworkX graph. `length` and `routing` name edge attributes.
+        """Convert any NetworkX graph. What `to_networkx` wrote is restored, also by way of GEXF.
 
-        An undirected graph needs `orient`: "random", "both" or "forward" (as listed). Positions come
-        from the node attribute `pos`, or `x` and `y`. What `to_networkx` wrote is restored.
+        Args:
+            graph: Positions come from its node attribute `pos`, or from `x` and `y`.
+            length: The name of the edge attribute that has the lengths.
+            routing: That of the routing weights.
+            orient: For an undirected graph: "random", "both" ways, or "forward" as listed.
+            seed: Of random directions.
+
+        >>> import networkx as nx
+        >>> jn.Network.from_networkx(nx.cycle_graph(3), orient="both").n_segments
+        6
         """
         found = conversion.from_graph(graph, length, routing, orient, seed)
         net = cls.from_edges(*found.edges, junctions=list(graph), positions=found.positions)
@@ -177,20 +204,22 @@ class Network(eqx.Module):
 
     @property
     def source(self) -> Int[np.ndarray, " segments"]:
+        """The index of the junction at each segment's minus end."""
         return self._wiring.ends()[0]
 
     @property
     def target(self) -> Int[np.ndarray, " segments"]:
+        """That at its plus end."""
         return self._wiring.ends()[1]
 
     @property
     def length(self) -> Float[Array, " segments"]:
-        """0 for a link."""
+        """Of each segment, in the network's `unit`. It is 0 for a link."""
         return self._listed(self._wiring.length, lambda links: 0 * abs(links.share))
 
     @property
     def routing(self) -> Float[Array, " segments"]:
-        """For a link, the rate of hops along it."""
+        """Each segment's weight; for a link, the rate of hops along it."""
         return self._listed(self._wiring.routing, lambda links: links.rate)
 
     def _listed(self, values: Array | None, of_links: Callable[[Links], Any]) -> Array:
@@ -213,7 +242,14 @@ class Network(eqx.Module):
         return (jnp if is_traced(own) else np).pad(own, (0, self.n_segments - count), constant_values=-1)
 
     def path(self, segment: int) -> np.ndarray:
-        """The points along a segment: as traced, or else the positions of its two junctions."""
+        """The points (points, 2 or 3) along a segment: as traced, or else those of its two junctions.
+
+        Args:
+            segment: Its index.
+
+        >>> jn.Network.from_filaments([[(0, 0), (1, 1), (2, 0)]]).path(0).tolist()
+        [[0.0, 0.0], [1.0, 1.0], [2.0, 0.0]]
+        """
         segment = range(self.n_segments)[segment]
         if self._tracing and segment < len(self._wiring.source):
             return self._tracing.paths.line(segment)
@@ -223,20 +259,23 @@ class Network(eqx.Module):
 
     @property
     def n_junctions(self) -> int:
+        """The number of junctions."""
         return self._wiring.n_junctions
 
     @property
     def n_segments(self) -> int:
-        """Links included."""
+        """The number of segments, links included."""
         wiring = self._wiring
         return wiring.source.shape[-1] + (wiring.links.rate.shape[-1] if wiring.links else 0)
 
     @property
     def names(self) -> Sequence[Hashable]:
+        """Your name for each junction."""
         return self._names.names
 
     @property
     def lanes(self) -> int:
+        """The number of protofilaments."""
         return self._lanes
 
     def __repr__(self) -> str:
@@ -252,10 +291,17 @@ class Network(eqx.Module):
     def replace(
         self, *, length: Numbers = None, routing: Numbers = None, lanes: int | None = None
     ) -> "Network":
-        """A copy with other lengths, routing weights or `lanes`. Works under `jit` and `grad`.
+        """A copy with other lengths, routing weights or lanes. Works under `jit` and `grad`.
 
-        Links keep the length 0. An array of routing weights also sets their rates, and a single one does not.
-        Lanes are copies of each filament, side by side round a cylinder.
+        Args:
+            length: A number, or one for each segment. Links keep the length 0.
+            routing: Likewise. An array also sets the rates of links, and a single number does not.
+            lanes: The protofilaments, up to 32: copies of each filament, side by side round a cylinder. A
+                motor keeps its lane through a junction or a crossing. `attachment` is per site, so 13 lanes
+                bind 13 times as many.
+
+        >>> jn.graphs.ring(2).replace(length=[1.0, 3.0]).length.tolist()
+        [1.0, 3.0]
         """
         count, links, new = len(self._wiring.source), self._wiring.links, {}
         if links and np.shape(length) == (self.n_segments,):
@@ -274,18 +320,23 @@ class Network(eqx.Module):
     def decorated(
         self, speed: Any = None, attachment: Any = None, detachment: Any = None, *, kind: str | None = None
     ) -> "Network":
-        """A copy on which a motor's rates are multiplied by these factors: a number, or one for each segment.
+        """A copy on which a motor's rates are multiplied by factors, as tau or MAP7 would have it.
 
-        In place of its number, a segment may have a profile: a list that is spread evenly along it, from the
-        minus end. With a `kind`, only that kind of a mixture feels them.
+        They multiply those of an earlier call. Works under `jit` and `grad`. A motor enters and leaves a
+        segment, and passes the crossing after it, at that segment's speed, so the entries of links play no
+        part. A junction exchanges at the mean factor of its segments. `facilitated` and `end` are not scaled.
 
-        They multiply those of an earlier call. A junction has the mean factor of its segments, and a crossing
-        takes the speed of the segment before it, so the entries of links play no part. Works under `jit` and
-        `grad`.
+        Args:
+            speed: A factor, or one for each segment. In place of its number, a segment may have a profile: a
+                list of n values, of which site i of its N takes value ⌊i·n/N⌋. A warning says if that skips a
+                change.
+            attachment: Likewise.
+            detachment: Likewise.
+            kind: The name of the one kind of a mixture that feels them. By default all do.
 
-        >>> import numpy as np
-        >>> net = Network.from_edges([0, 1], [1, 0])
-        >>> slow = net.decorated(speed=np.where(net.source == 1, 0.2, 1.0))
+        >>> net = jn.Network.from_edges([0, 1], [1, 0])
+        >>> net.decorated(speed=np.where(net.source == 1, 0.2, 1.0))
+        Network(2 junctions, 2 segments, decorated, closed)
         """
         wiring, sizes = self._wiring, (len(self._wiring.source), self.n_segments)
         factors, new = patches.sorted_out(
@@ -308,12 +359,21 @@ class Network(eqx.Module):
         return self._labels.picked(np.r_[own, before[wiring.links.source]]).columns
 
     def crossed(self, switch: Numbers = None, detach: Numbers = None, pause: Numbers = None) -> "Network":
-        """A copy in which these fractions of lone motors `switch` filaments and `detach` at each crossing.
+        """A copy in which motors switch filaments, detach and wait at crossings. Works under `jit` and
+        `grad`.
 
-        The rest go straight on, and all wait there `pause` times as long as for another step. The defaults
-        are 0, 0 and 1, whatever was set before. Works under `jit` and `grad`.
+        Each call sets all three anew. A motor leaves the junction before a meeting straight on at the rate (1
+        − switch − detach)/pause, to the other filaments at switch/pause in equal shares, and to solution at
+        detach/pause, all in units of p. With backward steps, a link is crossed back at q times its rate.
+        Where a filament ends on another, those that would go straight wait instead. Two plus ends that touch
+        only each other make no crossing.
 
-        >>> cross = Network.from_filaments([[(0, 0), (4, 0)], [(1, -1), (1, 2)]])
+        Args:
+            switch: The fraction of lone motors that change filament, by default 0.
+            detach: The fraction that let go, by default 0.
+            pause: How many times as long as for another step all of them wait there, by default 1.
+
+        >>> cross = jn.Network.from_filaments([[(0, 0), (4, 0)], [(1, -1), (1, 2)]])
         >>> cross.crossed(switch=0.25, pause=2).routing[4:].tolist()
         [0.375, 0.375, 0.125, 0.125]
         """
@@ -343,13 +403,17 @@ class Network(eqx.Module):
         )
 
     def opened(self, entry: Numbers = None, exit: Numbers = None) -> "Network":
-        """A copy in which motors enter empty junctions, and leave full ones, at these rates.
+        """A copy in which motors enter empty junctions, and leave full ones.
 
-        Each is a mapping from junction names to rates. A single number applies to every free minus
-        end (`entry`) or plus end (`exit`): the junctions where segments only begin, or only end. Other
-        junctions keep the rates of an earlier call.
+        Junctions that are not named keep the rates of an earlier call. TASEP and PASEP then take no
+        `density`, every junction needs a path to an exit, and a free wall is put half way.
 
-        >>> Network.from_edges([0], [1]).opened(entry=0.2, exit={1: 0.6})
+        Args:
+            entry: Rates in units of p, also for a motor, by the junctions' names. A single number applies to
+                every free minus end: a junction where segments only begin.
+            exit: Likewise, and a single number applies to every free plus end. A rate of 0 caps an end.
+
+        >>> jn.Network.from_edges([0], [1]).opened(entry=0.2, exit={1: 0.6})
         Network(2 junctions, 1 segments, open)
         """
         wiring = self._wiring
@@ -400,7 +464,11 @@ class Network(eqx.Module):
         return [place[name] for name in wanted]
 
     def largest_component(self) -> "Network":
-        """The largest strongly connected part, with its names, positions and segment order."""
+        """The largest strongly connected part, with its names, positions and segment order.
+
+        >>> jn.Network.from_edges("a b b".split(), "b a c".split()).largest_component().names
+        ('a', 'b')
+        """
         wiring, live = self._wiring, self._wiring.live()
         source, target = (np.asarray(ends)[live] for ends in wiring.ends())
         keep = topology.largest_component(source, target, self.n_junctions)
@@ -435,7 +503,14 @@ class Network(eqx.Module):
         )
 
     def to_networkx(self) -> "nx.MultiDiGraph":
-        """A `MultiDiGraph` with your names. Each edge's `segment` is its index in the results."""
+        """A `MultiDiGraph` with your names. Each edge's `segment` is its index in the results.
+
+        Labels are the edge attributes `label_NAME`. The graph has format 1; 2 if the network has links; 3 if
+        it is decorated; and 4 with lanes, profiles or factors for one kind.
+
+        >>> list(jn.graphs.ring(2).to_networkx().edges(data="segment"))
+        [(0, 1, 0), (1, 0, 1)]
+        """
         described = self.names, self.positions, self._tracing, self.unit, self._opened, self._labels
         return conversion.to_graph(self._wiring, *described, self._patches, self.lanes)  # type: ignore[no-any-return]
 

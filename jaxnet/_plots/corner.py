@@ -37,8 +37,21 @@ def _columns(posterior: "xr.Dataset", names: Sequence[str] | None) -> dict[str, 
 
 
 def corner(posterior: "xr.Dataset", names: Sequence[str] | None = None) -> np.ndarray:
-    """The draws of a fit's `posterior`, or of these `names`, with each 95% interval. Returns the grid of
-    panels."""
+    """A posterior: each parameter alone, with its 95% interval, and each two together.
+
+    Args:
+        posterior: What a fit's `posterior` gave.
+        names: The parameters to show, up to 12. By default all.
+
+    Returns:
+        The panels, as a square array.
+
+    >>> import xarray as xr
+    >>> draws = np.random.default_rng(0).lognormal(size=(2, 4, 100))  # synthetic, in place of a fit's
+    >>> posterior = xr.Dataset({"speed": (("chain", "draw"), draws[0]), "end": (("chain", "draw"), draws[1])})
+    >>> jn.plot.corner(posterior).shape
+    (2, 2)
+    """
     labels, columns = zip(*_columns(posterior, names).items(), strict=True)
     count, colour = len(labels), style.COLOURS["LD"]
     figure, grid = plt.subplots(

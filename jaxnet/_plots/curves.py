@@ -32,7 +32,14 @@ def _averaged(values: Any) -> Any:
 
 
 def current(table: Any, ax: Axes | None = None) -> Axes:
-    """Current against a sweep's first parameter, with a line for up to 8 values of its second."""
+    """Current against a sweep's first parameter, with a line for up to 8 values of its second.
+
+    Args:
+        table: What `sweep` gave. Several networks are averaged.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    >>> ax = jn.plot.current(jn.sweep(jn.graphs.random_regular(20, c=3), jn.TASEP, density=[0.1, 0.5, 0.9]))
+    """
     values = _averaged(table.current)
     if values.ndim not in (1, 2):
         raise ValueError(f"Select one or two of the sweep's parameters first; it has {list(values.dims)}.")
@@ -54,7 +61,15 @@ def current(table: Any, ax: Axes | None = None) -> Axes:
 
 
 def phase_fractions(table: Any, ax: Axes | None = None) -> Axes:
-    """The fraction of segments in each phase, along a sweep over one parameter."""
+    """The fraction of segments in each phase, along a sweep over one parameter.
+
+    Args:
+        table: What `sweep` gave.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    >>> table = jn.sweep(jn.graphs.random_regular(20, c=3), jn.TASEP, density=[0.1, 0.5, 0.9])
+    >>> ax = jn.plot.phase_fractions(table)
+    """
     share = _averaged(table.phase_fraction)
     if share.ndim != 2:
         raise ValueError(f"Select one of the sweep's parameters first; it has {list(share.dims[:-1])}.")
@@ -68,7 +83,16 @@ def phase_fractions(table: Any, ax: Axes | None = None) -> Axes:
 
 
 def distribution(result: Any, ax: Axes | None = None, *, bins: int = 50, **line: Any) -> Axes:
-    """W, the distribution of segment densities: a line for mean field, markers for a simulation."""
+    """W, the distribution of segment densities: a line for theory, and markers for a simulation.
+
+    Args:
+        result: A state, a simulation, or an array of densities.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        bins: Their number, on [0, 1].
+        **line: Options of Matplotlib's `plot`.
+
+    >>> ax = jn.plot.distribution(jn.solve(jn.graphs.erdos_renyi(100, c=2), jn.TASEP(0.4)), bins=20)
+    """
     ax = style.axes(ax)
     look: dict[str, Any] = (
         {"linestyle": "", "marker": "o", "markersize": 3} if isinstance(result, Run) else {}
@@ -133,10 +157,20 @@ def profile(
     filament: int | None = None,
     **line: Any,
 ) -> Axes:
-    """Density along one segment: from `jaxnet.segment`, or number `segment` of a state or a simulation.
+    """The density along one segment, or along a whole filament.
 
-    Given their `net`, it is along a whole `filament`, by default number 0. The axis reaches to 1,
-    unless all that it shows is dilute. Each kind has its own colour, and obstacles and patches are marked.
+    The axis reaches to 1, unless all that it shows is dilute. Each kind has its own colour, and obstacles and
+    patches are marked.
+
+    Args:
+        result: A segment from `jaxnet.segment`, a state or a simulation.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        segment: The index of the one to show, of a state or a simulation.
+        net: Their network, to show a whole filament instead.
+        filament: The index of that, by default 0.
+        **line: Options of Matplotlib's `plot`.
+
+    >>> ax = jn.plot.profile(jn.segment.tasep_lk(0.1, 0.2, 0.5, 1.0))
     """
     if (net is None and filament is not None) or (
         net is not None and (segment or not isinstance(result, Run | State))
@@ -180,9 +214,16 @@ def _pooled(marks: np.ndarray) -> np.ndarray:
 
 
 def kymograph(run: Run, ax: Axes | None = None) -> Axes:
-    """Motors along the `path` given to `simulate`, on any lane, with time running down.
+    """Simulated motors along a path, on any lane, with time running down.
 
     They are black, or in a mixture have their kind's colour. Obstacles and patches are marked.
+
+    Args:
+        run: A simulation that was given a `path`.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    >>> run = jn.simulate(jn.graphs.ring(2), jn.TASEP(0.5), sites=4, time=2e4, key=0, path=[0, 1])
+    >>> ax = jn.plot.kymograph(run)
     """
     if not run.kymograph.size:
         raise ValueError("This run has no kymograph: pass `path`, a list of junctions, to `simulate`.")
@@ -204,7 +245,16 @@ def kymograph(run: Run, ax: Axes | None = None) -> Axes:
 
 
 def comparison(state: State, run: Run, ax: Axes | None = None) -> Axes:
-    """Each segment's simulated density against its mean-field one, coloured by mean-field phase."""
+    """Each segment's simulated density against the theory's, coloured by the theory's phase.
+
+    Args:
+        state: What `solve` gave.
+        run: What `simulate` gave, on the same network.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    >>> net, model = jn.graphs.ring(2), jn.TASEP(0.5)
+    >>> ax = jn.plot.comparison(jn.solve(net, model), jn.simulate(net, model, sites=4, time=2e4, key=0))
+    """
     style.single(state)
     style.single(run)
     if len(state.segment_density) != len(run.segment_density):

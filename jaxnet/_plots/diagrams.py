@@ -40,10 +40,17 @@ def _phase_map(law: Law, rates: Array) -> Array:
 def phase_diagram(
     model: Model | Bath, ax: Axes | None = None, *, limit: float = 1.0, length: float | None = None
 ) -> Axes:
-    """The phases of one long segment, for effective rates up to `limit`.
+    """The phases of one long segment, by its effective rates.
 
-    For PASEP the axes are the reservoir densities 1/(1 + κ), in which its diagram is TASEP's. With
-    `motor.at(...)`, the segment is `length` µm long: by default 1, as the title says.
+    For PASEP the axes are the reservoir densities 1/(1 + κ), in which its diagram is TASEP's.
+
+    Args:
+        model: A model or a `motor.at(...)`, with single numbers as its parameters.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        limit: The largest rate that is shown, in units of p.
+        length: For a motor, the segment's in µm: by default 1, as the title says.
+
+    >>> ax = jn.plot.phase_diagram(jn.TASEPLK(0.6, omega=0.1))
     """
     model, shape = prepared(model)
     if shape:
@@ -81,7 +88,17 @@ def phase_diagram(
 
 
 def effective_rates(state: State, model: Model | Bath, ax: Axes | None = None, *, limit: float = 1.0) -> Axes:
-    """Each segment's effective rates, coloured by its phase, over the diagram for the mean length."""
+    """Each segment's effective rates, coloured by its phase, over the diagram for the mean length.
+
+    Args:
+        state: What `solve` gave, for one kind of motor.
+        model: The one that was solved.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        limit: The largest rate that is shown, in units of p.
+
+    >>> model = jn.TASEPLK(0.6, omega=0.1)
+    >>> ax = jn.plot.effective_rates(jn.solve(jn.graphs.erdos_renyi(100, c=2), model), model)
+    """
     style.single(state)
     if state.doubt is not None:
         raise ValueError("Mixed traffic has no diagram of phases. Use `plot.network` or `plot.profile`.")
@@ -113,9 +130,16 @@ def effective_rates(state: State, model: Model | Bath, ax: Axes | None = None, *
 
 
 def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: Any) -> Axes:
-    """Regimes against density and one more parameter, as in `regime_diagram(edges, omega=omegas)`.
+    """Regimes against density and one more parameter. Where a boundary does not exist, a gap is left.
 
-    `boundaries` is `regime_boundaries` for those values. Where one does not exist, a gap is left.
+    Args:
+        boundaries: What `regime_boundaries` gave for a flat array of that parameter.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        **parameter: That array, under its name.
+
+    >>> omega = np.array([0.01, 0.1, 0.3])
+    >>> edges = jn.regime_boundaries(jn.graphs.erdos_renyi(30, c=2), jn.TASEPLK, omega=omega)
+    >>> ax = jn.plot.regime_diagram(edges, omega=omega)
     """
     if len(parameter) != 1 or np.shape(*parameter.values()) != boundaries.converged.shape:
         raise ValueError("Give the values for which the boundaries were found, as in omega=omegas.")
@@ -141,7 +165,15 @@ def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: 
 
 
 def regime_map(table: Any, ax: Axes | None = None) -> Axes:
-    """The regime at each point of a sweep over two parameters. Points that failed are white."""
+    """The regime at each point of a sweep over two parameters. Points that failed are white.
+
+    Args:
+        table: What `sweep` gave.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    >>> table = jn.sweep(jn.graphs.erdos_renyi(30, c=2), jn.TASEPLK, density=[0.1, 0.5], omega=[0.01, 0.3])
+    >>> ax = jn.plot.regime_map(table)
+    """
     regime = table.regime.squeeze()
     if regime.ndim != 2:
         raise ValueError(f"A regime map needs a sweep over two parameters; this has {list(regime.dims)}.")

@@ -33,9 +33,19 @@ def film(
     log: bool = False,
     limits: tuple[float, float] | None = None,
 ) -> Axes:
-    """A kymograph: the density along `path`, a list of junctions, with time running down.
+    """A kymograph by theory: the density along a path, with time running down.
 
-    `log` and `limits` are as for `network`.
+    Args:
+        net: The network.
+        film: What `evolve` gave on it.
+        path: The names of the junctions to pass.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        log: Whether the scale of colours is logarithmic.
+        limits: (low, high) of that scale, in motors per site. By default it spans the data.
+
+    >>> net = jn.graphs.ring(2)
+    >>> film = jn.evolve(net, jn.TASEPLK(0.6, omega=0.5), [0, 100, 1000], sites=100, start=0.0)
+    >>> ax = jn.plot.film(net, film, path=[0, 1])
     """
     _check(net, film)
     segments = [k for k in segments_along(net, path) if k < len(wiring_of(net).source)]
@@ -69,9 +79,22 @@ def animation(
     limits: tuple[float, float] | None = None,
     crossings: bool = False,
 ) -> FuncAnimation:
-    """The network at each time. Show it in a notebook with `HTML(_.to_jshtml())`, or `save` it as a GIF.
+    """The network at each time, with one scale of colours for all frames.
 
-    The options are those of `network`, with one scale for all frames.
+    Args:
+        net: The network.
+        film: What `evolve` gave on it.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        log: Whether the scale of colours is logarithmic.
+        limits: (low, high) of that scale, in motors per site. By default it spans the data.
+        crossings: Whether to mark those.
+
+    Returns:
+        A Matplotlib animation. Show it in a notebook with `HTML(_.to_jshtml())`, or `save` it as a GIF.
+
+    >>> net = jn.graphs.ring(2)
+    >>> film = jn.evolve(net, jn.TASEPLK(0.6, omega=0.5), [0, 100, 1000], sites=100, start=0.0)
+    >>> jn.plot.animation(net, film).save("filling.gif", writer="pillow")
     """
     _check(net, film)
     paths = paths_of(net)
@@ -100,9 +123,21 @@ def animation(
 
 
 def movie(run: Run, net: Network, ax: Axes | None = None, *, pixel: float, blur: float) -> FuncAnimation:
-    """The labelled motors of a run with an `interval`, each kind in its colour, without noise.
+    """The labelled motors of a run, each kind in its colour, without noise. Obstacles and patches are marked.
 
-    `pixel` and `blur` are in µm. Obstacles and patches are marked. It is shown and saved like an `animation`.
+    Args:
+        run: A simulation of a motor, which was given an `interval`.
+        net: Its network.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        pixel: Its size, in µm.
+        blur: The width σ of a motor's spot, in µm.
+
+    Returns:
+        A Matplotlib animation, as `animation` does.
+
+    >>> net, kinesin = jn.Network.from_filaments([[(0, 0), (8, 0)]]), jn.Motor.preset("kif5b")
+    >>> run = jn.simulate(net, kinesin.at(100.0), time=600, interval=200, key=0)
+    >>> jn.plot.movie(run, net, pixel=0.1, blur=0.12).save("motors.gif", writer="pillow")
     """
     view: dict[str, Any] = {"pixel": pixel, "blur": blur, "key": None, "background": 0.0}
     view["scale"] = 1 / math.erf(pixel / blur / 8**0.5) ** 2  # so that a motor has its full colour

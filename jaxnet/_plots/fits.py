@@ -20,7 +20,17 @@ _CLIPPED = 0.001  # the share of pixels beyond each end of an image's colours
 
 
 def fitted(x: Any, data: Any, sigma: Any, prediction: Any, ax: Axes | None = None) -> Axes:
-    """Data and a fit's prediction for them, with the residuals in a strip below."""
+    """Data and a fit's prediction for them, with the residuals in a strip below.
+
+    Args:
+        x: Where the data were taken, of shape (points,).
+        data: Their values, likewise.
+        sigma: Their standard errors, one for all, or None.
+        prediction: The fit's, of shape (points,).
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    >>> ax = jn.plot.fitted([1, 2, 3], [0.9, 2.1, 3.0], 0.1, [1.0, 2.0, 3.0])
+    """
     if ax is None:  # the layout leaves too little room under the strip for a label
         ax = style.axes(None, h_pad=0.2)
     order = np.argsort(x)
@@ -103,11 +113,21 @@ def _curve(curve: Any, ax: Axes) -> None:
 
 
 def motor_fit(result: Any, axes: Any = None) -> np.ndarray:
-    """What `fit_motor` found beside its data, in one panel for each measured curve. Returns the panels.
+    """What `fit_motor` found beside its data, in one panel for each measured curve.
 
     Tracks show their survival, speed and landings; or with pauses, their steps, and some tracks by state. An
     image takes three panels, for the data, the model and the residual, and comes first. Pixels that were left
     out are green.
+
+    Args:
+        result: What `fit_motor` or `read_fit` gave.
+        axes: As many Matplotlib axes as there are panels. By default a new figure has them.
+
+    Returns:
+        The panels, as a flat array.
+
+    >>> speeds = {"c (nM)": [1, 2, 4, 8], "speed (um/s)": [0.4, 0.3, 0.2, 0.12], "SEM": [0.01] * 4}
+    >>> panels = jn.plot.motor_fit(jn.fit_motor(speeds, jn.Motor(detachment=0.2), ["speed", "attachment"]))
     """
     curves = sorted(result.curves, key=lambda curve: -curve.data.ndim)
     if not curves:

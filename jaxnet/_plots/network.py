@@ -121,11 +121,21 @@ def network(
     limits: tuple[float, float] | None = None,
     crossings: bool = False,
 ) -> Axes:
-    """Draw `net` with each segment coloured by its density in `result`, a state or a simulation.
+    """A network, with each segment coloured by its density.
 
     Traced paths are drawn as seen along z, coloured by the density along them, and with a scale bar. The
-    colours span the data, or else these `limits`, on a `log` scale if you wish. `crossings` marks those.
-    The kinds of a mixture lie side by side, each in its own colour. Obstacles and patches are marked.
+    kinds of a mixture lie side by side, each in its own colour. Obstacles and patches are marked.
+
+    Args:
+        net: The network.
+        result: A state, a simulation, or one frame of a film on it.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+        log: Whether the scale of colours is logarithmic.
+        limits: (low, high) of that scale, in motors per site. By default it spans the data.
+        crossings: Whether to mark those.
+
+    >>> net = jn.graphs.filament_mesh(40)
+    >>> ax = jn.plot.network(net, jn.solve(net, jn.TASEPLK(0.6, omega=0.1)))
     """
     style.single(result)
     density = np.asarray(result.segment_density)

@@ -226,20 +226,30 @@ def sweep(
 ) -> "xr.Dataset":
     """Solve on a grid of parameters, and on one network or a list of them.
 
-    `model` is a model's class, a model that has the other parameters, or a function such as `motor.at`, which
-    is called with arrays. Each parameter given as a list is a dimension. The Dataset holds `current`,
-    `mean_density`, `regime`, `phase_fraction`, `converged`, `residual` and `steps`; `detail` adds every
-    junction and segment. A point that fails is NaN with `converged` false, and is warned of. With a
-    `checkpoint` file, the same call resumes where it stopped.
+    All devices share the work, and the numbers agree on any of them to the solver's tolerance. After
+    `jax.distributed.initialize`, make the same call in every process: each gets the whole result, and only
+    the first touches the checkpoint. A point that fails is NaN with `converged` false, and is warned of.
 
-    A `Mixture` takes its kinds' names as keywords, for their concentrations or densities. Mixed traffic adds
-    `kind_current`, `kind_density` and `kind_doubt`, and is solved point by point.
+    Args:
+        net: A network, or a list of them, which becomes the dimension `network`.
+        model: A model's class, a model that has the other parameters, a function such as `motor.at`, which is
+            called with arrays, or a `Mixture`. Mixed traffic is solved point by point.
+        sites: As for `solve`.
+        correlations: As for `solve`.
+        detail: Whether to keep the values of every junction and segment.
+        checkpoint: A file that is written about once a second, from which the same call resumes. If a model
+            of your own has changed since, the sweep warns, keeps the file under another name, and starts
+            again. Points that an earlier release found by a less accurate theory are kept, with a warning.
+        progress: Whether to show a bar. By default a long sweep in a terminal or a notebook does.
+        max_steps: The most Newton steps for a point.
+        **parameters: The model's, each a number or a flat list, which becomes a dimension. For a `Mixture`
+            they are its kinds' names, with concentrations in nM or obstacles per µm.
 
-    All devices share the work. After `jax.distributed.initialize`, make the same call in every
-    process; each gets the whole result.
+    Returns:
+        An `xarray.Dataset` with `current`, `mean_density`, `regime`, `phase_fraction`, `converged`,
+        `residual` and `steps`. Mixed traffic adds `kind_current`, `kind_density` and `kind_doubt`.
 
-    >>> import jaxnet as jn
-    >>> table = sweep(jn.graphs.random_regular(20, c=3), jn.TASEP, density=[0.1, 0.5, 0.9])
+    >>> table = jn.sweep(jn.graphs.random_regular(20, c=3), jn.TASEP, density=[0.1, 0.5, 0.9])
     >>> table.regime.values.tolist()
     ['LD', 'LD-HD', 'HD']
     """
