@@ -17,6 +17,12 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import settings
+from jaxtyping import install_import_hook
+
+if os.environ.get("CHECK_TYPES"):
+    import tests.annotations  # noqa: F401
+
+    install_import_hook("jaxnet", "tests.annotations.checked")
 
 import jaxnet
 

@@ -1,7 +1,5 @@
 """What a camera records of single motors: their blurred light, its shot noise, and bleaching."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxnet import _resources
@@ -33,7 +31,7 @@ def still_bright(track: np.ndarray, frame: np.ndarray, rate: float, rng: np.rand
     """For spots by track and frame. A motor bleaches at this `rate` per frame, once it is seen."""
     _, first, counts = np.unique(track, return_index=True, return_counts=True)
     own = spans(counts)[0]
-    return rate * (frame - frame[first][own]) < rng.exponential(size=len(first))[own]  # type: ignore[no-any-return]
+    return rate * (frame - frame[first][own]) < rng.exponential(size=len(first))[own]
 
 
 def light(frame: np.ndarray, places: np.ndarray, blur: float, shape: tuple[int, ...]) -> np.ndarray:
@@ -43,7 +41,7 @@ def light(frame: np.ndarray, places: np.ndarray, blur: float, shape: tuple[int, 
     found, near = np.zeros(shape, np.float32), np.arange(-(reach := int(_REACH * blur) + 1), reach + 1)
     step = max(_TERMS // len(near) ** places.shape[1], 1)
     for part in (slice(first, first + step) for first in range(0, len(frame), step)):
-        index: Any = frame[part]
+        index: np.ndarray = frame[part]
         share = np.ones(len(index))
         for place, size in zip(places[part].T, shape[1:], strict=True):
             place = place.reshape(-1, *[1] * share.ndim)

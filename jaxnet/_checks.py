@@ -19,16 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxnet import _internals as internals
+from jaxnet._types import Flags, Numbers, Numeric, Values
 
 T = TypeVar("T")
 P = ParamSpec("P")
-Numbers = Any
-"""A number, a sequence of numbers, or a NumPy or JAX array."""
 Scalar = Float[ArrayLike, ""]
-Fault = tuple[Any, str]
+Fault = tuple[Flags, str]
 """A condition, possibly traced, and the message for when it holds."""
 _ON_HOST = np.ndarray, np.generic, float, int, type(None)
 
@@ -45,25 +44,25 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, level)
 
 
-def unchecked(kind: type[T], fields: dict[str, Any]) -> T:
+def unchecked(kind: type[T], fields: dict[str, object]) -> T:
     """`kind(**fields)` without Equinox's checks, each use of which would add a twentieth to a small solve."""
     module = object.__new__(kind)
     vars(module).update(fields)
     return module
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     if isinstance(tree, _ON_HOST):  # the usual case, dozens of times in a solve
         return False
-    return any(map(is_tracer, map(type, jax.tree.leaves(tree))))
+    return any(map(_is_tracer, map(type, jax.tree.leaves(tree))))
 
 
 @functools.cache
-def is_tracer(kind: type) -> bool:
+def _is_tracer(kind: type) -> bool:
     return issubclass(kind, jax.core.Tracer)
 
 
-def known(value: Any) -> np.ndarray | None:
+def known(value: Numbers) -> np.ndarray | None:
     """Its numbers, which `grad` alone does not hide; or None."""
     if is_traced(value) and is_traced(value := jax.lax.stop_gradient(value)):
         return None
@@ -84,7 +83,7 @@ def by_precision(double: float, single: float) -> float:
     return double if float_type() == np.float64 else single
 
 
-def as_float(name: str, value: Numbers) -> Array:
+def as_float(name: str, value: Numbers | None) -> Array:
     """`value` as an array of the working precision, never weakly typed, so one trace serves all."""
     if is_traced(value):
         return jnp.asarray(value).astype(float_type())
@@ -117,12 +116,12 @@ def _check(bad: Any, *, message: str | None, error: type[Exception] = ValueError
     return whole(jnp.any(bad))
 
 
-def anywhere(flag: Any) -> Any:
+def anywhere(flag: Flags) -> Any:
     """Whether it is set in any member of a batch."""
     return _check(flag, message=None)
 
 
-def _check_when_run(bad: Any, *, message: str | None, **_: Any) -> Any:
+def _check_when_run(bad: Flags, *, message: str | None, **_: object) -> Flags:
     return eqx.error_if(bad, bad, message) if message else bad
 
 
@@ -135,21 +134,21 @@ if not internals.PLAIN:  # an operation of its own, so that `fit` can make it ou
 _trace = bool if internals.PLAIN else internals.get_opaque_trace_state
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: Array) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)
 
 
-def nan_where(result: T, failed: Any, inputs: Any) -> T:
+def nan_where(result: T, failed: Any, inputs: PyTree) -> T:
     """`result` with NaN in its real arrays if it `failed`, and in all their derivatives along `inputs`."""
     if not is_traced(somewhere := anywhere(failed)) and not somewhere:
         return result
     varying = [jnp.sum(v) for v in jax.tree.leaves(inputs) if is_traced(v) and _is_real(v)]
     poison = jnp.exp(jnp.where(failed, np.nan, 0) * jnp.where(failed, sum(varying), 0))
-    return jax.tree.map(lambda v: jnp.where(failed, poison, v) if _is_real(v) else v, result)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda v: jnp.where(failed, poison, v) if _is_real(v) else v, result)
 
 
 class _Guard(NamedTuple):
-    trace: Any
+    trace: object
     flags: list[Array]
 
 
@@ -170,7 +169,7 @@ def guarded(function: Callable[P, T]) -> Callable[P, T]:
             return result
         failed = functools.reduce(jnp.logical_or, guard.flags)
 
-        def tied(value: Any) -> Any:  # `nan_where` sees to the real arrays
+        def tied(value: Values) -> Values:  # `nan_where` sees to the real arrays
             counts = isinstance(value, jax.Array) and not _is_real(value)
             return jnp.where(failed, jnp.zeros_like(value), value) if counts else value
 
@@ -199,7 +198,7 @@ def passes(bad: Any, message: str, throw: bool) -> Any:
     return ~(require(bad, message) if throw or known(bad) is not None else jnp.any(bad))
 
 
-def outside(value: Any, low: float, high: float, positive: bool = False) -> Any:
+def outside(value: Any, low: float, high: float, positive: bool = False) -> Values:
     """Where `value` is NaN, infinite or beyond its range."""
     value = jax.lax.stop_gradient(value) if (seen := known(value)) is None else seen[()]
     above = value > low if positive else value >= low
@@ -214,7 +213,7 @@ def range_message(name: str, low: float, high: float, positive: bool = False) ->
 
 def in_range(
     name: str,
-    value: Numbers,
+    value: Numbers | None,
     low: float = 0.0,
     high: float = math.inf,
     *,
@@ -236,13 +235,13 @@ def in_range(
     return array
 
 
-def on_host(value: Numbers) -> Any:
+def on_host(value: Numbers) -> Values:
     """In the working precision. Known numbers stay in NumPy, where they compile nothing and stay known."""
     return as_float("value", value) if is_traced(value) else np.asarray(value, float_type())
 
 
 def range_fault(
-    name: str, value: Any, low: float = 0.0, high: float = math.inf, positive: bool = False
+    name: str, value: Numeric, low: float = 0.0, high: float = math.inf, positive: bool = False
 ) -> Fault:
     if isinstance(value, np.ndarray) and not value.ndim and low < value.item() < high:
         return np.False_, ""  # the usual case, in a tenth of the time

@@ -1,4 +1,4 @@
-"""`solve` and `evolve`: one plain motor goes to the segment laws, and mixed traffic to the pair theory."""
+"""`solve` and `evolve`: one steady motor goes to the segment laws, and mixed traffic to the pair theory."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -6,34 +6,35 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
-from jaxnet._checks import Scalar, guarded, in_range, is_traced, on_host, outside, passes, whole_number
+from jaxnet._checks import guarded, in_range, is_traced, on_host, outside, passes, whole_number
 from jaxnet._evolution import evolve as scheme
 from jaxnet._evolution.film import Film
 from jaxnet._meanfield import solve as laws
 from jaxnet._meanfield.core import MAX_STEPS
 from jaxnet._meanfield.state import State
 from jaxnet._models.base import Model
-from jaxnet._models.mixture import Mixture, kinds_of
+from jaxnet._models.mixture import Mixture, Obstacle, kinds_of
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network
 from jaxnet._pairs import steady, stepping
 from jaxnet._process.describe import with_sites
 from jaxnet._process.traffic import is_mixed
-from jaxnet._results import Result, with_kinds
+from jaxnet._results import Initial, Result, with_kinds
+from jaxnet._types import Numbers, Numeric, Values
 
 R = TypeVar("R", bound=Result)
 
 
-def _on_one_lane(net: Network, model: Any) -> tuple[Network, Any] | None:
+def _on_one_lane(net: Network, model: Any) -> tuple[Network, Bath | Model | Obstacle] | None:
     """The network and the motor, if the segment laws have them on one lane and in no mixture."""
     (first, *others), lane = kinds_of(model).values(), net.replace(lanes=1) if net.lanes > 1 else net
     shares_a_pool = net.lanes > 1 and getattr(first, "volume", None) is not None
     return None if others or shares_a_pool or is_mixed(lane, first) else (lane, first)
 
 
-def _by_laws(engine: Callable[..., R], net: Network, model: Any, start: Any) -> R | None:
+def _by_laws(engine: Callable[..., R], net: Network, model: Any, start: Initial) -> R | None:
     if not is_mixed(net, model):
         return engine(net, model, start)
     if (alone := _on_one_lane(net, model)) is None:
@@ -49,9 +50,9 @@ def solve(
     net: Network,
     model: Model | Bath | Mixture,
     *,
-    sites: Scalar | bool | None = None,
+    sites: Numeric | None = None,
     correlations: bool = False,
-    start: Any = None,
+    start: Initial = None,
     throw: bool = True,
     max_steps: int = MAX_STEPS,
 ) -> State:
@@ -88,7 +89,7 @@ def solve(
     limit = whole_number("max_steps", max_steps, 0, laws.STEP_LIMIT)
     laws.check_correlations(correlations)
 
-    def by_laws(net: Network, model: Any, start: Any) -> State:
+    def by_laws(net: Network, model: Any, start: Initial) -> State:
         return laws.steady_state(net, model, sites, correlations, start, throw, limit)
 
     if found := _by_laws(by_laws, net, model, start):
@@ -104,10 +105,10 @@ def solve(
 def evolve(
     net: Network,
     model: Model | Bath | Mixture,
-    times: Float[ArrayLike, " times"] | Sequence[float],
+    times: Float[Values, " times"] | Sequence[float],
     *,
-    sites: Scalar | bool | None = None,
-    start: Any = None,
+    sites: Numeric | None = None,
+    start: Initial = None,
     cells: int = 20,
     max_steps: int | None = None,
     throw: bool = True,
@@ -146,10 +147,10 @@ def evolve(
 
 def film_of(
     net: Network,
-    model: Any,
-    times: Any,
-    sites: Any = None,
-    start: Any = None,
+    model: Bath | Mixture | Model,
+    times: Numbers,
+    sites: Numeric | None = None,
+    start: Initial = None,
     cells: int = 20,
     max_steps: int | None = None,
     throw: bool = True,
@@ -164,7 +165,7 @@ def film_of(
     order = outside((jnp if is_traced(times) else np).diff(times, prepend=0), 0, np.inf)
     valid = passes(order, "`times` must rise from 0 or later: sort them.", throw)
 
-    def by_laws(net: Network, model: Any, start: Any) -> Film:
+    def by_laws(net: Network, model: Any, start: Initial) -> Film:
         return scheme.film_of(net, model, times, sites, start, cells, max_steps, throw, swift, valid)
 
     if found := _by_laws(by_laws, net, model, start):

@@ -2,15 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _imaging
-from jaxnet._checks import Numbers, in_range, is_traced, on_host, whole_number
+from jaxnet._checks import in_range, is_traced, on_host, whole_number
 from jaxnet._compiled import compiled, product, standard, trimmed
 from jaxnet._engines import film_of, solve
 from jaxnet._evolution.film import Film
@@ -18,6 +19,7 @@ from jaxnet._laws import crowded, finite, finite_profiles, long
 from jaxnet._laws.profiles import long_cells
 from jaxnet._laws.setting import Setting
 from jaxnet._meanfield.pool import share_left
+from jaxnet._meanfield.state import State
 from jaxnet._models.mixture import Mixture, first_motor
 from jaxnet._models.motor import Bath, Motor, needed_rates
 from jaxnet._models.parameters import prepared
@@ -25,12 +27,14 @@ from jaxnet._models.rates import Rates
 from jaxnet._network import Network
 from jaxnet._process.describe import one_filament
 from jaxnet._process.process import Member
+from jaxnet._types import Numbers, Numeric, Values
 
+R = TypeVar("R", Film, State)
 _MAX_SITES = 100_000
 _SHARED_SITES = 1024  # up to which one program gives all profiles, in about a millisecond
 
 
-def _setting(rates: Any, sites: Any) -> Setting:
+def _setting(rates: Array | Sequence[Array], sites: Array) -> Setting:
     """`rates` are those of `rates_on`."""
     return Setting.of(sites, *rates[:2], density=rates[2], omega=rates[3], crowding=tuple(rates[4:]))
 
@@ -45,7 +49,7 @@ _plain_profile = compiled("a profile", varying=1)(_on_sites)
 @compiled("a profile", varying=1, one_kernel=lambda *_: True)
 def _sloped_mean(rates: Array, sites: Array) -> tuple[Array, Array]:
     """A program apart, since it serves all lengths, and two halves load sooner than the whole."""
-    return jax.jacfwd(lambda x: (finite.flow(_setting(x, sites)).density,) * 2, has_aux=True)(rates)  # type: ignore[no-any-return, call-arg]
+    return jax.jacfwd(lambda x: (finite.flow(_setting(x, sites)).density,) * 2, has_aux=True)(rates)
 
 
 @compiled("a profile", varying=3)
@@ -54,17 +58,17 @@ def _sloped_profile(
 ) -> tuple[Array, Array]:
     """One pass gives the profile and its slopes in all rates, however many parameters a fit has."""
     along = functools.partial(jax.jvp, lambda x, mean: _on_sites(x, count, mean, size=size), (rates, mean))
-    return jax.vmap(along, out_axes=(None, 0))((jnp.eye(len(rates)), slopes))  # type: ignore[no-any-return]
+    return jax.vmap(along, out_axes=(None, 0))((jnp.eye(len(rates)), slopes))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def profile(count: int, *rates: Array) -> Array:
+def profile(count: int, *rates: Array) -> Values:
     size = max(2 ** (count - 1).bit_length(), _SHARED_SITES)
     return trimmed(_plain_profile(jnp.stack(rates), on_host(count), size=size), count)
 
 
 @profile.defjvp
-def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Values, Array]:
     """With less padding, since a fit calls it hundreds of times."""
     given, sites = jnp.stack(rates), on_host(count)
     filled, slopes = _sloped_profile(
@@ -73,11 +77,11 @@ def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...
     return trimmed(filled, count), product(jnp.stack(changes), trimmed(slopes, count))
 
 
-def law_of(rates: Any) -> Rates:
+def law_of(rates: tuple[Array, ...]) -> Rates:
     return Rates(rates[2], None, *rates[3:])
 
 
-def _listed(member: Member) -> tuple[Any, ...]:
+def _listed(member: Member) -> tuple[Array, ...]:
     entry = 0.0 if member.entry is None else member.entry
     return entry + 0 * member.law.density, member.exit, *jax.tree.leaves(member.law)
 
@@ -87,13 +91,13 @@ def _with_pool(rates: tuple[Array, ...], sites: Array, loads: Array) -> tuple[Ar
     """The rates at the share of the pool that one filament leaves in solution."""
 
     def at(free: Array) -> tuple[Array, ...]:
-        return _listed(Member(law_of(rates), sites, None, *rates[:2]).diluted(free))
+        return _listed(Member(law_of(rates), sites, None, entry=rates[0], exit=rates[1]).diluted(free))
 
     return at(share_left(lambda free: finite.flow(_setting(at(free), sites)).density / loads, sites))
 
 
 def rates_on(
-    motor: Motor, concentration: Numbers, length: Numbers, volume: Numbers, lanes: int = 1
+    motor: Motor, concentration: Any, length: Any, volume: Numeric | None, lanes: int = 1
 ) -> tuple[Array, ...]:
     """α, β, the Langmuir density and Ω, beside the net speed; and then any size and rate of shedding.
 
@@ -109,7 +113,7 @@ def rates_on(
     return _with_pool(tuple(rates), sites, loads)
 
 
-def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
+def site_count(motor: Motor, length: Any, sites: int | None) -> int:
     needed_rates(motor, "step")
     if sites is None and is_traced((length, motor.step)):
         raise ValueError(
@@ -120,7 +124,9 @@ def site_count(motor: Motor, length: Numbers, sites: int | None) -> int:
     return whole_number("sites (length / step)", sites, 1, _MAX_SITES)
 
 
-def offered(motor: Motor | Mixture, concentration: Numbers, unit: Numbers, volume: Numbers) -> Bath | Mixture:
+def offered(
+    motor: Motor | Mixture, concentration: Any, unit: Numeric | None, volume: Numeric | None
+) -> Bath | Mixture:
     """What an observable's first arguments come to."""
     if not isinstance(motor, Mixture):
         return motor.at(concentration, unit=unit, volume=volume)
@@ -134,7 +140,7 @@ def offered(motor: Motor | Mixture, concentration: Numbers, unit: Numbers, volum
     )
 
 
-def by_motor(motor: Motor | Mixture, result: Any, seen: Callable[[Any], Array]) -> Any:
+def by_motor(motor: Motor | Mixture, result: R, seen: Callable[[R], Values]) -> PyTree[Array]:
     """What is `seen` of a result; for a mixture, of each of its motors by name."""
     if not isinstance(motor, Mixture):
         return seen(result)
@@ -142,8 +148,8 @@ def by_motor(motor: Motor | Mixture, result: Any, seen: Callable[[Any], Array]) 
 
 
 def _on_one_filament(
-    motor: Motor | Mixture, concentration: Numbers, length: Numbers, volume: Numbers
-) -> tuple[Any, Array]:
+    motor: Motor | Mixture, concentration: Numbers | None, length: Any, volume: Numeric | None
+) -> tuple[Bath | Mixture, Array]:
     """For a network of unit length; and the length of a site."""
     motors = (
         [kind.motor for kind in motor.kinds.values() if isinstance(kind, Bath)]
@@ -160,8 +166,12 @@ def _on_one_filament(
 
 
 def mixed_profile(
-    motor: Motor | Mixture, concentration: Numbers, length: Numbers, volume: Numbers, sites: int | None
-) -> Any:
+    motor: Motor | Mixture,
+    concentration: Numbers | None,
+    length: Any,
+    volume: Numeric | None,
+    sites: int | None,
+) -> PyTree[Array]:
     """`by_motor`, for each site."""
     model, _ = _on_one_filament(motor, concentration, length, volume)
     count = whole_number("sites (length / step)", site_count(first_motor(model).motor, length, sites), 3)
@@ -177,9 +187,9 @@ def mixed_profile(
 def flooded(
     motor: Motor | Mixture,
     t: Numbers,
-    concentration: Numbers,
-    length: Numbers,
-    volume: Numbers,
+    concentration: Numbers | None,
+    length: Any,
+    volume: Numeric | None,
     **options: Any,
 ) -> tuple[Film, Array]:
     """One filament in time, and the length of a site. Its first and last sites are the two junctions."""
@@ -188,7 +198,7 @@ def flooded(
     return film_of(Network.from_edges([0], [1]), bath, t, throw=False, **options), step
 
 
-def blurred(cells: Array, ends: Array, x: Array, length: Numbers, step: Numbers, blur: Array) -> Array:
+def blurred(cells: Array, ends: Array, x: Array, length: Any, step: Numeric, blur: Numeric) -> Array:
     """As (time, x), from the occupancy (time, cell) between a filament's first and last site, and of
     those."""
     seen = _imaging.along_line(cells, x - step, length - 2 * step, blur)
@@ -197,7 +207,7 @@ def blurred(cells: Array, ends: Array, x: Array, length: Numbers, step: Numbers,
     return seen
 
 
-def seen_along(film: Film, x: Array, length: Numbers, step: Numbers, blur: Array) -> Array:
+def seen_along(film: Film, x: Array, length: Any, step: Numeric, blur: Numeric) -> Array:
     """The occupancy of a `flooded` filament through a blur, as (time, x)."""
     return blurred(film.profiles()[:, 0], film.junction_density, x, length, step, blur)
 
@@ -210,4 +220,4 @@ def long_profile(rates: tuple[Array, ...], *, cells: int) -> Array:
         mean = long.exchanging_inside(*rates).density
     else:
         mean = crowded.meeting(*crowded.on_rates(law_of(rates).source(1.0), alpha, beta)).density.sum(0)
-    return long_cells.plain(alpha, beta, mean, jnp.stack(setting), cells=cells)
+    return long_cells.inline(alpha, beta, mean, jnp.stack(setting), cells=cells)

@@ -1,5 +1,6 @@
 """The image that a microscope records of the motors on a network."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxnet._checks import whole_number
 from jaxnet._compiled import compiled, product, stored
 from jaxnet._network import Network, Paths, paths_of, wiring_of
 from jaxnet._network.paths import spans
+from jaxnet._types import Numbers, Numeric, Values
 
 MAX_PIXELS = 2048  # along each side
 _MAX_POINTS = 20_000_000
@@ -21,13 +23,13 @@ _BORDER = 10  # pixels around the filaments, in a field that is found for them
 _CELLS = (8, 512)  # the fewest and the most that a segment's profile is cut into
 
 
-class Layout(NamedTuple):
+class Emitters(NamedTuple):
     """Short stretches of segments, and then the junctions, as places in pixels: (row, column)."""
 
-    segment: np.ndarray
-    fractions: np.ndarray  # of its segment, where each stretch begins and ends
-    places: np.ndarray
-    junction_places: np.ndarray
+    segment: Values
+    fractions: Values  # of its segment, where each stretch begins and ends
+    places: Values
+    junction_places: Values
 
 
 def geometry(net: Network) -> Paths:
@@ -42,7 +44,7 @@ def geometry(net: Network) -> Paths:
     return Paths(np.asarray(net.positions)[ends.ravel()], 2 * np.arange(len(ends) + 1))
 
 
-def whole_field(net: Network, unit: float, pixel: float) -> tuple[Any, Any]:
+def whole_field(net: Network, unit: float, pixel: float) -> tuple[np.ndarray, np.ndarray]:
     """The first pixel's place in µm, a whole number of pixels from 0; and the rows and columns."""
     points = geometry(net).points[:, :2] * (unit / pixel)
     first, last = np.floor(points.min(0)) - _BORDER, np.ceil(points.max(0)) + _BORDER
@@ -55,7 +57,7 @@ def whole_field(net: Network, unit: float, pixel: float) -> tuple[Any, Any]:
 
 
 def field_of_view(
-    net: Network, unit: float, pixel: float, origin: Any, shape: Any
+    net: Network, unit: float, pixel: float, origin: Numbers | None, shape: Sequence[int] | np.ndarray | None
 ) -> tuple[np.ndarray, tuple[int, int]]:
     """The first pixel's place in the network's unit, and the rows and columns.
 
@@ -79,7 +81,7 @@ def field_of_view(
     return origin, (rows, columns)
 
 
-def lay_out(net: Network, pixel: float, origin: np.ndarray, fine: int = _FINE) -> tuple[Layout, int]:
+def lay_out(net: Network, pixel: float, origin: np.ndarray, fine: int = _FINE) -> tuple[Emitters, int]:
     """With `fine` stretches to a pixel. Also returns the cells for the longest segment.
 
     `pixel` and `origin` are in the network's unit.
@@ -95,7 +97,9 @@ def lay_out(net: Network, pixel: float, origin: np.ndarray, fine: int = _FINE) -
     segment, place = spans(counts.astype(int))
     fractions = np.stack([place, place + 1]) / counts[segment]
     places = paths.along(segment, fractions.mean(0))[:, :2], np.asarray(net.positions)
-    layout = Layout(segment.astype(np.int32), fractions, *(((xy - origin) / pixel)[:, ::-1] for xy in places))
+    layout = Emitters(
+        segment.astype(np.int32), fractions, *(((xy - origin) / pixel)[:, ::-1] for xy in places)
+    )
     return layout, int(np.clip(counts.max() / fine, *_CELLS))
 
 
@@ -120,7 +124,7 @@ def _spread(size: int, blur: Array) -> Array:
 
 @compiled("an image", varying=4)
 def render(
-    profiles: Array, sites: Array, junctions: Array, blur: Array, layout: Layout, *, shape: Any
+    profiles: Array, sites: Array, junctions: Array, blur: Array, layout: Emitters, *, shape: tuple[int, int]
 ) -> Array:
     """Motors in each pixel, from densities (segment, cell) and at the junctions. `blur` is in pixels."""
     cells = profiles.shape[1]
@@ -164,7 +168,7 @@ def _blurred_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     return product(steps, edge), change
 
 
-def along_line(filled: Array, x: Array, length: Any, blur: Array) -> Array:
+def along_line(filled: Array, x: Array, length: Any, blur: Numeric) -> Array:
     """Equal cells on the last axis of `filled`, from 0 to `length`, seen at `x` through a Gaussian."""
     steps = jnp.diff(filled, prepend=0, append=0)
     return _blurred(steps, x.ravel() / length, blur / length).reshape(filled.shape[:-1] + x.shape)

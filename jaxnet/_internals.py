@@ -13,7 +13,16 @@ try:
         from jax._src.interpreters.pxla import batched_device_put
         from jax.core import ShapedArray, eval_context, eval_jaxpr
         from jax.experimental.scheduling_groups import xla_metadata_call
-        from jax.extend.core import Literal, Primitive, find_top_trace, get_opaque_trace_state, jaxpr_as_fun
+        from jax.extend.core import (
+            Jaxpr,
+            JaxprEqn,
+            Literal,
+            Primitive,
+            Var,
+            find_top_trace,
+            get_opaque_trace_state,
+            jaxpr_as_fun,
+        )
         from jax.interpreters.ad import (
             Zero,
             defjvp,

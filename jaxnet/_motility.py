@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxnet._checks import is_traced, known, warn
 from jaxnet._lattice.tally import Run
@@ -28,13 +29,13 @@ def of_unit_length(ring: bool) -> Network:
 class KindMotility(NamedTuple):
     """In µm and seconds, toward the end that the kind walks to. `paused` is a share of the time."""
 
-    speed: Any
-    run_length: Any
-    dwell_time: Any
-    paused: Any
+    speed: Array
+    run_length: Array
+    dwell_time: Array
+    paused: Array
 
 
-def of_kinds(model: Mixture | Bath, net: Any, result: Any) -> dict[str, KindMotility]:
+def of_kinds(model: Mixture | Bath, net: Any, result: Result | None) -> dict[str, KindMotility]:
     """Without a `result` it is the theory's, and without a `net` that on a ring."""
     if result is None:
         net = of_unit_length(ring=True) if net is None else net

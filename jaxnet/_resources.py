@@ -4,13 +4,14 @@ import contextlib
 import functools
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxnet import _internals as internals
 
@@ -73,14 +74,14 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
         )
 
 
-def default_device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+def default_device() -> jax.Device:
+    chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def devices(everywhere: bool = False) -> list[Any]:
+def devices(everywhere: bool = False) -> list[jax.Device]:
     """Those that share a job: all of this process, or of all processes; unless one is JAX's default."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = jax.default_device.value
     listing = jax.devices if everywhere else jax.local_devices
     return listing(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
@@ -89,14 +90,14 @@ def for_cpu() -> bool:
     return bool(default_device().platform == "cpu")
 
 
-def hosts() -> list[Any]:
+def hosts() -> list[jax.Device]:
     """For work that an accelerator would do one number at a time."""
     return devices() if for_cpu() else jax.local_devices(backend="cpu")
 
 
-def settings() -> tuple[Any, ...]:
+def settings() -> tuple[Hashable, ...]:
     """Those of JAX that change what a function compiles to, and are not in its arguments' types."""
-    return jax.config.jax_default_matmul_precision, jax.config.jax_optimization_level  # type: ignore[attr-defined]
+    return jax.default_matmul_precision.value, jax.config.jax_optimization_level  # type: ignore[attr-defined]
 
 
 def with_settings(function: Callable[P, U]) -> Callable[P, U]:
@@ -127,7 +128,7 @@ def at_once(*calls: Callable[[], object]) -> None:
 
 
 @functools.cache
-def spare_host() -> Any:
+def spare_host() -> jax.Device:
     """A CPU device with threads of its own. A callback holds one of its program's threads, so two at once
     that waited for further programs on the same device would wait for ever on two cores."""
     client: Any = (
@@ -136,16 +137,16 @@ def spare_host() -> Any:
     return client.local_devices()[0]
 
 
-def from_host(function: Callable[..., T], shapes: T, *arguments: Any) -> T:
+def from_host(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTree) -> PyTree:
     """What host code gives, also under `jit` and `vmap`: a named tuple of real arrays with these `shapes`."""
     kind = jax.dtypes.canonicalize_dtype(float)
 
-    def call(*given: Any) -> list[np.ndarray]:
-        return [np.asarray(values, kind) for values in function(*jax.tree.map(np.asarray, given))]  # type: ignore[attr-defined]
+    def call(*given: PyTree) -> list[np.ndarray]:
+        return [np.asarray(values, kind) for values in function(*jax.tree.map(np.asarray, given))]
 
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
         return type(shapes)(*call(*arguments))
     with jax.default_device(None if default_device() == spare_host() else spare_host()):
         elsewhere = with_settings(call)
-    kinds = [jax.ShapeDtypeStruct(shape, kind) for shape in shapes]  # type: ignore[attr-defined]
+    kinds = [jax.ShapeDtypeStruct(shape, kind) for shape in shapes]
     return type(shapes)(*jax.pure_callback(elsewhere, kinds, *arguments, vmap_method="sequential"))

@@ -1,7 +1,7 @@
 """What the results of all engines share: profiles, labelled tables, and a table by filament."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from jaxnet._checks import is_traced, whole_number
 from jaxnet._models.mixture import ALONE
 from jaxnet._network import Network, labels_of, paths_of, wiring_of
 from jaxnet._summaries import Summarised, dataset, numbers
+from jaxnet._types import Numbers, Numeric, Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,16 +25,16 @@ _OF_SEGMENTS = ("current_in", "current_out", "alpha", "beta", "phase", "sites")
 class Events(NamedTuple):
     """The motors that are bound, and paused; and the rates of their net steps, and of leaving their kind."""
 
-    bound: Any
-    paused: Any
-    steps: Any
-    leaving: Any
+    bound: Numeric
+    paused: Numeric
+    steps: Values
+    leaving: Values
 
 
 class Occupied(eqx.Module):
     """Densities on a network, from which any engine can start."""
 
-    def profiles(self, cells: int) -> Any:
+    def profiles(self, cells: int) -> Values:
         raise NotImplementedError
 
     def has_profiles(self) -> bool:
@@ -48,7 +49,7 @@ class Occupied(eqx.Module):
         """:meta private:"""
         return self
 
-    def on_sites(self, counts: np.ndarray) -> Any:
+    def on_sites(self, counts: np.ndarray) -> Values | None:
         """The density of each site, if it has these very sites; or None.
 
         :meta private:
@@ -56,7 +57,11 @@ class Occupied(eqx.Module):
         return None
 
 
-def site_profiles(values: Any, counts: np.ndarray, cells: int) -> Any:
+Initial = Numbers | Occupied | Mapping[str, Numbers | Occupied] | None
+"""What users may give as a `start`."""
+
+
+def site_profiles(values: Values, counts: np.ndarray, cells: int) -> Any:
     """Means (…, segment, cell), of values on all sites of segments with these counts."""
     cells = whole_number("cells", cells, 1, max(MAX_CELLS // len(counts), 1))
     xp, border = jnp if is_traced(values) else np, counts[:, None] * np.linspace(0, 1, cells + 1)[None]
@@ -77,15 +82,15 @@ class Result(Summarised, Occupied):
     """
 
     time_unit: str = eqx.field(static=True, default="1/p", kw_only=True)
-    free_concentration: Any = eqx.field(default=None, kw_only=True)
-    doubt: Any = eqx.field(default=None, kw_only=True)
-    _true_sites: Any = eqx.field(default=None, repr=False, kw_only=True)  # on a mean segment
-    _weight: Any = eqx.field(default=1.0, repr=False, kw_only=True)  # motors that a particle stands for
+    free_concentration: Values | None = eqx.field(default=None, kw_only=True)
+    doubt: Values | None = eqx.field(default=None, kw_only=True)
+    _true_sites: Values | None = eqx.field(default=None, repr=False, kw_only=True)  # on a mean segment
+    _weight: Numeric = eqx.field(default=1.0, repr=False, kw_only=True)  # motors that a particle stands for
 
     lanes: int = eqx.field(static=True, default=1, kw_only=True)
     _names: tuple[str, ...] = eqx.field(static=True, default=(ALONE,), repr=False, kw_only=True)
     _obstacles: tuple[str, ...] = eqx.field(static=True, default=(), repr=False, kw_only=True)
-    _kinds: tuple[Any, ...] = eqx.field(default=(), repr=False, kw_only=True)  # if there are several
+    _kinds: tuple[Self, ...] = eqx.field(default=(), repr=False, kw_only=True)  # if there are several
 
     @property
     def kinds(self) -> dict[str, Self]:
@@ -96,7 +101,7 @@ class Result(Summarised, Occupied):
         """:meta private:"""
         return self.kinds if self._kinds else {}
 
-    def site_counts(self) -> Any:
+    def site_counts(self) -> Values | None:
         """The sites of each segment, between junctions of one site each. None for infinitely many.
 
         :meta private:
@@ -110,7 +115,7 @@ class Result(Summarised, Occupied):
         """
         return None
 
-    def per_time(self, values: Any, errors: Any = None) -> str:
+    def per_time(self, values: Values, errors: Numeric | None = None) -> str:
         """:meta private:"""
         return numbers(values, errors) + " motors/s" * (self.time_unit == "s")
 
@@ -160,7 +165,7 @@ class Result(Summarised, Occupied):
             ring = np.isclose(minus, plus, 1e-9, 0).all(1)
 
         def summed(values: np.ndarray) -> np.ndarray:
-            return (values.reshape(-1, count) @ member).reshape(*values.shape[:-1], -1)  # type: ignore[no-any-return]
+            return (values.reshape(-1, count) @ member).reshape(*values.shape[:-1], -1)
 
         fields = {"motors": self.lanes * summed(motors), "density": summed(density * length) / summed(length)}
         fields["plus_end_current"] = np.where(ring, np.nan, leaving[..., last])
@@ -179,12 +184,16 @@ def with_kinds(results: list[R], names: tuple[str, ...], obstacles: tuple[str, .
     return dataclasses.replace(results[0], _names=names, _obstacles=obstacles, _kinds=several, lanes=lanes)
 
 
-def obstacles_of(result: Any) -> tuple[str, ...]:
+def obstacles_of(result: object) -> tuple[str, ...]:
     """The names of the kinds that are fixed."""
     return result._obstacles if isinstance(result, Result) else ()
 
 
-def _labelled(result: Result, fields: Mapping[str, Any], labels: Mapping[str, Any]) -> "xr.Dataset":
+def _labelled(
+    result: Result,
+    fields: Mapping[str, tuple[tuple[str, ...], Values]],
+    labels: Mapping[str, object],
+) -> "xr.Dataset":
     """`fields` are (dimensions, values), without the dimensions of a batch or of time."""
     times, unit = np.asarray(getattr(result, "times", 0)), result.time_unit
     lead = ("time",) * bool(times.ndim)
@@ -203,7 +212,12 @@ def _labelled(result: Result, fields: Mapping[str, Any], labels: Mapping[str, An
     return data
 
 
-def table_of(result: Result, names: Any, net: Network | None, **more: Any) -> "xr.Dataset":
+def table_of(
+    result: Result,
+    names: Sequence[str],
+    net: Network | None,
+    **more: tuple[tuple[str, ...], Values],
+) -> "xr.Dataset":
     """A labelled table of these fields, whose names tell their last dimension."""
     fields, kinds = {}, result.several_kinds()
     for name in (*names, *(k for k in ("free_concentration", "doubt") if getattr(result, k) is not None)):

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
@@ -71,8 +72,8 @@ def atomic(path: PathLike) -> Iterator[Path]:
         written = Path(folder) / f"output{suffix(path)}"
         yield written
         if path.suffix.lower() == ".gz":
-            with written.open("rb") as plain, gzip.open(packed := Path(folder) / path.name, "wb") as file:
-                shutil.copyfileobj(plain, file)
+            with written.open("rb") as unpacked, gzip.open(packed := Path(folder) / path.name, "wb") as file:
+                shutil.copyfileobj(unpacked, file)
             written = packed
         with written.open("rb+") as content:
             if streaming:
@@ -87,7 +88,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
         written.replace(goal)
 
 
-def fingerprint(*parts: Any) -> str:
+def fingerprint(*parts: PyTree) -> str:
     """Identifies a job by its values, in a way that does not depend on versions of libraries."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(parts, is_leaf=lambda part: part is None):

@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxnet._types import Numeric, Values
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -36,11 +38,11 @@ class Summarised(eqx.Module):
         )
 
 
-def _is_known(value: Any) -> bool:
+def _is_known(value: object) -> bool:
     return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
 
 
-def numbers(values: Any, errors: Any = None) -> str:
+def numbers(values: Values, errors: Numeric | None = None) -> str:
     values = np.asarray(values)
     if values.size > _SHOWN:
         known = values[~np.isnan(values)]
@@ -59,7 +61,8 @@ def counts(names: Any) -> str:
 
 
 def dataset(
-    fields: Mapping[str, tuple[tuple[str, ...], Any]], coordinates: Mapping[str, Any]
+    fields: Mapping[str, tuple[tuple[str, ...], Values]],
+    coordinates: Mapping[str, object],
 ) -> "xr.Dataset":
     """Each field is its last dimensions and its values. Those before them are `batch`, `batch_2`, ..."""
     import xarray as xr

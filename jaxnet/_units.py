@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from jaxnet._types import not_none
+
 PIXEL = "pixel"
 _METRES = ("meter", "meters", "metre", "metres")
 # Each unit's usual spelling, its size, and the words for it.
@@ -41,8 +43,8 @@ _EXAMPLES = {
 
 def words(text: str) -> list[str]:
     """Lower-case words, with µ as u. The kind of quantity tells nm from nM."""
-    plain = unicodedata.normalize("NFKC", text).casefold().replace("μ", "u").replace("±", " err ")
-    return re.findall(r"[^\W_]+", plain)
+    folded = unicodedata.normalize("NFKC", text).casefold().replace("μ", "u").replace("±", " err ")
+    return re.findall(r"[^\W_]+", folded)
 
 
 def recognised(unit: str, kind: str) -> tuple[str, float] | None:
@@ -77,7 +79,9 @@ def scale(unit: str, kind: str, where: str) -> float:
 
 def quantity(text: str, kind: str, where: str) -> float:
     """A value such as "2.5um", "73 nm" or "um". A bare number is in µm, seconds or nM."""
-    number, unit = re.fullmatch(r"\s*([-+]?\d*\.?\d*(?:[eE][+-]?\d+)?)\s*(.*)", text, re.DOTALL).groups()  # type: ignore[union-attr]
+    number, unit = not_none(
+        re.fullmatch(r"\s*([-+]?\d*\.?\d*(?:[eE][+-]?\d+)?)\s*(.*)", text, re.DOTALL)
+    ).groups()
     try:
         value = float(number or (1 if unit else ""))
     except ValueError:

@@ -7,17 +7,17 @@ same kernels, and adds averages, error bars and checkpoints.
 import dataclasses
 import functools
 import operator
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxnet import _storage
-from jaxnet._checks import Scalar, in_range, is_traced, nan_where, outside, passes
+from jaxnet._checks import in_range, is_traced, nan_where, outside, passes
 from jaxnet._compiled import jit
 from jaxnet._lattice import general, layout, placing
 from jaxnet._lattice import start as filling
@@ -32,12 +32,14 @@ from jaxnet._models.base import Model
 from jaxnet._models.mixture import ALONE, Mixture
 from jaxnet._models.motor import Bath
 from jaxnet._models.parameters import prepared
+from jaxnet._models.rates import Rates
 from jaxnet._network import Network
-from jaxnet._process.process import Process, Units
+from jaxnet._process.process import Pool, Process, Units
 from jaxnet._process.start import Start
 from jaxnet._process.traffic import is_mixed
 from jaxnet._process.transitions import transitions_of
-from jaxnet._results import Occupied, site_profiles
+from jaxnet._results import Initial, Occupied, site_profiles
+from jaxnet._types import Key, Numeric, Values, not_none
 
 __all__ = ["Lattice", "advance", "init"]
 
@@ -56,13 +58,13 @@ class Lattice(Occupied):
     """
 
     time: Float[Array, "*batch"]
-    _held: Array | Motors = eqx.field(repr=False)  # a bit-packed kernel's rows, or the general one's list
-    _rates: Any = eqx.field(repr=False)  # the process's law, sites and pool; or `MixedRates`
+    _held: PyTree = eqx.field(repr=False)  # a bit-packed kernel's rows, or the general one's list
+    _rates: PyTree = eqx.field(repr=False)  # the process's law, sites and pool; or `MixedRates`
     _units: Units = eqx.field(repr=False)
     _geometry: Geometry = eqx.field(static=True, repr=False)
     _kind: int | None = eqx.field(static=True, repr=False, default=None)  # that it shows, or all
 
-    def _filled(self, rows: np.ndarray) -> Array:
+    def _filled(self, rows: np.ndarray) -> Values:
         """(…, lane, row)."""
         held = self._held.board if isinstance(self._held, Motors) else self._held
         marks = held[..., self._geometry.places(rows)]
@@ -86,7 +88,11 @@ class Lattice(Occupied):
         else:
             _, sites, pool = self._rates
             motors, total = (pool.loads * sites, pool.concentration) if pool else (None, None)
-        return None if total is None else total * (1 - self._known(self._held.held)[..., kind] / motors)
+        return (
+            None
+            if total is None
+            else total * (1 - self._known(not_none(self._held.held))[..., kind] / not_none(motors))
+        )
 
     @property
     def sites(self) -> Int[np.ndarray, " segments"]:
@@ -95,7 +101,7 @@ class Lattice(Occupied):
         return np.pad(where.sites, (0, len(where.link_slots)))
 
     @property
-    def occupancy(self) -> Bool[Array, "*batch sites"]:
+    def occupancy(self) -> Bool[Values, "*batch sites"]:
         """Whether each site is filled: those of all segments in order, each from its minus end.
 
         With several lanes, the axis before the last is theirs.
@@ -105,7 +111,7 @@ class Lattice(Occupied):
         filled = self._filled(self._geometry.layout.segment_rows)
         return filled if filled.shape[-2] > 1 else filled[..., 0, :]
 
-    def _known(self, values: Array) -> Array:
+    def _known(self, values: Values) -> Array:
         return 0 * self.time[..., None] + values.astype(float)  # NaN with the time, in derivatives too
 
     @property
@@ -123,7 +129,7 @@ class Lattice(Occupied):
             counts / jnp.broadcast_to(np.maximum(sites, 1) * self._geometry.blank.lanes, counts.shape)
         )
 
-    def _by_site(self) -> Array:
+    def _by_site(self) -> Values:
         return (
             self.occupancy.mean(-2, float) if self._geometry.blank.lanes > 1 else self.occupancy.astype(float)
         )
@@ -139,12 +145,12 @@ class Lattice(Occupied):
         """
         return jnp.asarray(site_profiles(self._by_site(), self.sites, cells))
 
-    def on_sites(self, counts: np.ndarray) -> Any:
+    def on_sites(self, counts: np.ndarray) -> Values | None:
         return self._by_site() if np.array_equal(counts, self.sites[: len(counts)]) else None
 
 
 @jax.jit
-def _drawn(key: Array, chance: Array, conserved: Array, density: Array) -> tuple[Array, Array]:
+def _drawn(key: Key, chance: Array, conserved: Array, density: Array) -> tuple[Array, Array]:
     """The sites that are filled, and a random order of those."""
     noise, count = jax.random.uniform(key, chance.shape), filling.particles(density, len(chance))
     full = jnp.where(conserved, filling.filled(noise, chance, count), filling.filled(noise, chance))
@@ -152,7 +158,7 @@ def _drawn(key: Array, chance: Array, conserved: Array, density: Array) -> tuple
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _holding(geometry: Geometry, rates: tuple[Any, Any, Any], full: Array) -> Array | Motors:
+def _holding(geometry: Geometry, rates: tuple[Rates, Array, Pool | None], full: Array) -> Array | Motors:
     where = geometry.layout
     places = np.r_[where.segment_rows, where.junction_rows]
     if geometry.kernel == "general":
@@ -167,7 +173,9 @@ def _holding(geometry: Geometry, rates: tuple[Any, Any, Any], full: Array) -> Ar
     return rows.at[places].set(full.astype(np.uint8))
 
 
-def _mixed(net: Network, model: Any, sites: Any, key: Array, start: Any) -> Lattice:
+def _mixed(
+    net: Network, model: Bath | Mixture | Model, sites: int | None, key: Key, start: Initial
+) -> Lattice:
     model, shape = prepared(model)
     if shape:
         raise ValueError(_ONE_SET)
@@ -215,8 +223,8 @@ def init(
     model: Model | Bath | Mixture,
     *,
     sites: int | bool | None = None,
-    key: Any,
-    start: Any = None,
+    key: Key,
+    start: Initial = None,
     kernel: str | None = None,
 ) -> Lattice:
     """A random lattice at time 0. Works under `jit`, `vmap` and `scan`.
@@ -257,7 +265,7 @@ def init(
         identity,
         kernel,
         size,
-        process.is_plain,
+        process.is_simple,
         where,
         without_rates(transitions_of(process))._replace(size=size),
     )
@@ -271,7 +279,7 @@ def init(
         as_key(key), filling.chances_at(where, chances, every, geometry.size), conserved, density
     )
     full = filling.spaced(geometry.board, process, where.rows_of(every), full, order)
-    law = law.without_zeros() if process.is_plain else law
+    law = law.without_zeros() if process.is_simple else law
     rates = jax.tree.map(lambda v: jnp.asarray(v, float), (law, sites, process.pool))
     return Lattice(
         nan_where(jnp.zeros((), float), ~valid | outside(chances.values, 0, 1).any(), (model, start)),
@@ -283,12 +291,12 @@ def init(
 
 
 @jax.custom_jvp
-def _without_slope(given: Any) -> Any:
+def _without_slope(given: list[Array]) -> list[Array]:
     return given
 
 
 @functools.partial(_without_slope.defjvp, symbolic_zeros=True)
-def _refuse_slope(primals: Any, tangents: Any) -> Any:
+def _refuse_slope(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise ValueError(
         "A lattice changes by jumps, so a gradient through it would be 0 whatever the true slope is. "
         "For that you must use `solve` or `evolve`, or take differences of `simulate`. To hold the lattice "
@@ -296,13 +304,13 @@ def _refuse_slope(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _refuse_slopes(given: Any) -> None:
+def _refuse_slopes(given: PyTree) -> None:
     if traced := [leaf for leaf in jax.tree.leaves(given) if is_traced(leaf)]:
         _without_slope(traced)
 
 
 @jit()
-def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
+def _advance(state: Lattice, duration: Array, key: Key) -> Lattice:
     geometry, steps = state._geometry, state._units.in_steps(duration)
     time = jnp.where(outside(steps, 0, _MAX_ROUNDS), jnp.nan, state.time + duration)
     given = key, state._held, *jax.lax.stop_gradient((state._rates, jnp.where(jnp.isnan(time), 0, steps)))
@@ -310,7 +318,7 @@ def _advance(state: Lattice, duration: Array, key: Array) -> Lattice:
     return dataclasses.replace(state, time=nan_where(time, jnp.isnan(time), (state, duration)), _held=held)
 
 
-def advance(state: Lattice, duration: Scalar, key: Any) -> Lattice:
+def advance(state: Lattice, duration: Numeric, key: Key) -> Lattice:
     """The lattice some time later. It is exact, however long that is.
 
     Under `vmap`, parallel lattices advance together and the others in turn. Wrap that in `jax.shard_map`,
@@ -331,4 +339,4 @@ def advance(state: Lattice, duration: Scalar, key: Any) -> Lattice:
             "`advance` takes one lattice from `init`, and one duration. For several, use `jax.vmap`."
         )
     _refuse_slopes((state, duration))
-    return _advance(state, in_range("duration", duration, 0, _MAX_ROUNDS, defer=True), as_key(key))  # type: ignore[no-any-return]
+    return _advance(state, in_range("duration", duration, 0, _MAX_ROUNDS, defer=True), as_key(key))

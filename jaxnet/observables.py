@@ -13,36 +13,33 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from jaxnet import _camera, _imaging
-from jaxnet._checks import Numbers, as_float, guarded, in_range, is_traced, nan_where, require
+from jaxnet import _imaging
+from jaxnet._checks import as_float, guarded, in_range, nan_where, require
 from jaxnet._compiled import compiled
-from jaxnet._engines import solve
 from jaxnet._filament import (
     by_motor,
     flooded,
     law_of,
     mixed_profile,
-    offered,
     profile,
     rates_on,
     seen_along,
     site_count,
 )
-from jaxnet._lattice.draws import seed_of
-from jaxnet._lattice.job import frames_in
 from jaxnet._lattice.tally import Run
 from jaxnet._laws import crowded, long
 from jaxnet._laws.branches import divide
 from jaxnet._meanfield.state import State
-from jaxnet._models.mixture import Mixture, first_motor
+from jaxnet._micrographs import image, movie, segment_densities
+from jaxnet._models.mixture import Mixture
 from jaxnet._models.motor import Bath, Motor, beyond_laws, needed_rates, no_theory, on_filament
 from jaxnet._motility import of_kinds
-from jaxnet._network import Network, labels_of, microns
-from jaxnet._process.traffic import is_mixed
+from jaxnet._network import Network
 from jaxnet._process.transitions import Transitions, rates_once_bound
+from jaxnet._types import Numbers, Numeric
 
 __all__ = [
     "Motility",
@@ -57,19 +54,18 @@ __all__ = [
     "segment_densities",
 ]
 
-_FINE_STEP = 1e-9  # µm, for a motor that has none: any filament is longer
 _MAX_TERMS = 50_000_000  # points times sites in a blurred profile
 
 
 @guarded
 def occupancy(
     motor: Motor | Mixture,
-    concentration: Numbers = None,
-    length: Numbers = None,
+    concentration: Numeric | None = None,
+    length: Numeric | None = None,
     *,
     sites: int | None = None,
-    volume: Numbers = None,
-) -> Any:
+    volume: Numeric | None = None,
+) -> PyTree[Array]:
     """The chance that each site of one filament holds a motor, from the minus end to the plus end.
 
     Args:
@@ -104,15 +100,15 @@ def _check_terms(points: int, sites: int) -> None:
 def intensity(
     motor: Motor | Mixture,
     x: Numbers,
-    concentration: Numbers = None,
-    length: Numbers = None,
+    concentration: Numeric | None = None,
+    length: Numeric | None = None,
     *,
-    blur: Numbers,
-    scale: Numbers = 1.0,
-    background: Numbers = 0.0,
+    blur: Numeric,
+    scale: Numeric = 1.0,
+    background: Numeric = 0.0,
     sites: int | None = None,
-    volume: Numbers = None,
-) -> Any:
+    volume: Numeric | None = None,
+) -> PyTree[Array]:
     """What a microscope records along one filament: background + scale × the blurred `occupancy`.
 
     Args:
@@ -155,8 +151,8 @@ def motility(
     concentration: Any = None,
     run: Run | State | None = None,
     *,
-    length: Numbers = None,
-    volume: Numbers = None,
+    length: Numeric | None = None,
+    volume: Numeric | None = None,
     net: Network | None = None,
 ) -> Any:
     """The speed, run length and dwell time of one labelled motor among others.
@@ -198,7 +194,9 @@ def motility(
 
 
 @guarded
-def _motility(motor: Motor, concentration: Numbers, length: Numbers, volume: Numbers) -> Motility:
+def _motility(
+    motor: Motor, concentration: Numeric, length: Numeric | None, volume: Numeric | None
+) -> Motility:
     speed, detachment = needed_rates(motor, "speed", "detachment")
     if (length is None) != (volume is None):
         raise ValueError("Give both `volume` and `length` for a pool, or neither.")
@@ -232,7 +230,9 @@ def _refuse_mixture(motor: Motor) -> None:
 
 
 @guarded
-def jam_length(motor: Motor, concentration: Numbers, length: Numbers, *, volume: Numbers = None) -> Array:
+def jam_length(
+    motor: Motor, concentration: Numeric, length: Numeric, *, volume: Numeric | None = None
+) -> Array:
     """The length of the high-density stretch at the plus end, in µm.
 
     Args:
@@ -257,17 +257,17 @@ def kymograph(
     motor: Motor | Mixture,
     x: Numbers,
     t: Numbers,
-    concentration: Numbers = None,
-    length: Numbers = None,
+    concentration: Numeric | None = None,
+    length: Numeric | None = None,
     *,
-    blur: Numbers,
-    scale: Numbers = 1.0,
-    background: Numbers = 0.0,
-    start: Any = 0.0,
+    blur: Numeric,
+    scale: Numeric = 1.0,
+    background: Numeric = 0.0,
+    start: float = 0.0,
     cells: int = 100,
     max_steps: int | None = None,
-    volume: Numbers = None,
-) -> Any:
+    volume: Numeric | None = None,
+) -> PyTree[Array]:
     """The `intensity` after motors are let in, of shape (times, x).
 
     Args:
@@ -301,12 +301,12 @@ def kymograph(
 def jam_growth(
     motor: Motor,
     t: Numbers,
-    concentration: Numbers,
-    length: Numbers,
+    concentration: Numeric,
+    length: Numeric,
     *,
     cells: int = 100,
     max_steps: int | None = None,
-    volume: Numbers = None,
+    volume: Numeric | None = None,
 ) -> Array:
     """The jammed length in µm, after motors reach an empty filament, of shape (times,).
 
@@ -327,219 +327,8 @@ def jam_growth(
     """
     _refuse_mixture(motor)
     film = flooded(motor, t, concentration, length, volume, start=0.0, cells=cells, max_steps=max_steps)[0]
-    footprint = crowded.Footprint(1.0 if motor.size is None else motor.size)
+    footprint = crowded.Footprint(as_float("size", 1.0 if motor.size is None else motor.size))
     excess = jnp.pad(film.profiles()[:, 0], ((0, 0), (1, 1)), "edge") - footprint.density(footprint.critical)
     above, size = (v[:, 1:] + v[:, :-1] for v in (jnp.maximum(excess, 0), jnp.abs(excess)))
     jam = jnp.trapezoid(divide(above, size), axis=1) / cells * as_float("length", length)
     return nan_where(jam, jnp.isnan(film.density).any(), (motor, t, concentration, length))
-
-
-def _solved(
-    motor: Motor | Mixture,
-    net: Network,
-    concentration: Numbers,
-    unit: Numbers,
-    volume: Numbers,
-    sites: bool,
-    correlations: bool,
-) -> State:
-    model = offered(motor, concentration, unit, volume)
-    needs_step = sites or volume is not None or is_mixed(net, model)
-    if (
-        isinstance(motor, Motor)
-        and not needs_step
-        and all(v is None for v in (motor.step, motor.entry, motor.end))
-    ):
-        model = motor.replace(step=_FINE_STEP).at(concentration, unit=unit)  # no density then depends on it
-    return solve(
-        net,
-        model,
-        sites=sites,
-        correlations=correlations,
-        throw=False,
-    )
-
-
-@guarded
-def segment_densities(
-    motor: Motor | Mixture,
-    net: Network,
-    concentration: Numbers = None,
-    *,
-    unit: Numbers = None,
-    sites: bool | None = None,
-    correlations: bool = False,
-    finite: bool = False,
-    volume: Numbers = None,
-) -> Any:
-    """The `segment_density` of `solve(net, motor.at(concentration))`, for use in a `fit`.
-
-    A solve that fails gives NaN, from which `fit` steps back.
-
-    Args:
-        motor: A `Motor`, or a `Mixture`.
-        net: The network.
-        concentration: In nM: a number or an array. A mixture has its own.
-        unit: As for `motor.at`.
-        sites: Whether segments have the motor's true number, or infinitely many.
-        correlations: As for `solve`.
-        finite: Another name for `sites`.
-        volume: Of a finite pool, in µm³, as for `motor.at`.
-
-    >>> kinesin = jn.Motor(speed=0.8, attachment=0.1, detachment=0.3)
-    >>> jn.observables.segment_densities(kinesin, jn.graphs.ring(2), 1.0).round(2).tolist()
-    [0.25, 0.25]
-    """
-    state = _solved(motor, net, concentration, unit, volume, finite if sites is None else sites, correlations)
-    return by_motor(motor, state, lambda own: own.segment_density)
-
-
-@guarded
-def image(
-    motor: Motor | Mixture,
-    net: Network,
-    concentration: Numbers = None,
-    *,
-    pixel: float,
-    blur: Numbers,
-    shape: tuple[int, int] | None = None,
-    origin: tuple[float, float] | None = (0.0, 0.0),
-    scale: Numbers = 1.0,
-    background: Numbers = 0.0,
-    unit: float | None = None,
-    sites: bool | None = None,
-    correlations: bool = False,
-    finite: bool = True,
-    volume: Numbers = None,
-) -> Any:
-    """What a microscope records of a network, seen along z: background + scale × the motors in each pixel.
-
-    The geometry, `pixel`, `origin` and `unit` cannot be traced.
-
-    Args:
-        motor: A `Motor` with a `step`, or a `Mixture`.
-        net: A network with positions.
-        concentration: One number, in nM. A mixture has its own.
-        pixel: Its size, in µm.
-        blur: The width σ of the microscope's Gaussian, in µm.
-        shape: (rows, columns). Rows run along y, and columns along x. By default they reach beyond the
-            filaments.
-        origin: (x, y) of the first pixel's centre, in µm. With None, the field takes in all filaments with a
-            margin of ten pixels.
-        scale: The counts from one motor.
-        background: Those of an empty pixel.
-        unit: As for `motor.at`.
-        sites: Whether segments have the motor's true number, as they do by default.
-        correlations: As for `solve`.
-        finite: Another name for `sites`.
-        volume: Of a finite pool, in µm³, as for `motor.at`.
-
-    >>> net, kip3 = jn.Network.from_filaments([[(0, 0), (5, 0)]]), jn.Motor.preset("kip3").replace(end=2.0)
-    >>> jn.observables.image(kip3, net, 1.0, pixel=0.1, blur=0.12, origin=None, sites=False).shape
-    (21, 71)
-    """
-    if is_traced((pixel, origin, unit, net.positions)):
-        raise ValueError(
-            "An image's geometry cannot be traced. Build the network outside, and call `crossed` inside."
-        )
-    in_range("pixel", pixel, positive=True)
-    size = float(
-        microns(net, first_motor(motor).unit if unit is None and isinstance(motor, Mixture) else unit)
-    )
-    in_range("unit", size, positive=True)
-    corner, shape = _imaging.field_of_view(net, size, pixel, origin, shape)
-    layout, cells = _imaging.lay_out(net, pixel / size, corner)
-    blur = in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
-    finite = bool(finite if sites is None else sites)
-    state = _solved(motor, net, concentration, size, volume, finite, correlations)
-    if state.density.ndim:
-        raise ValueError("An image is for one concentration and one motor. Use `jax.vmap` for several.")
-    step = needed_rates(first_motor(motor).motor if isinstance(motor, Mixture) else motor, "step")[0]
-    finite = state.site_counts() is not None
-    counts = state.site_counts() if finite else net.length * size / step
-
-    def seen(own: State) -> Array:
-        light = _imaging.render(
-            own.profiles(cells), counts, finite * own.junction_density, blur / pixel, layout, shape=shape
-        )
-        return background + scale * net.lanes * light  # type: ignore[no-any-return]
-
-    return nan_where(
-        by_motor(motor, state, seen), ~state.converged, (motor, concentration, blur, scale, background)
-    )
-
-
-def movie(
-    run: Run,
-    net: Network,
-    *,
-    pixel: float,
-    blur: float,
-    key: Any,
-    scale: float = _camera.SCALE,
-    background: float = _camera.BACKGROUND,
-    bleaching: float = 0.0,
-    filament: int | None = None,
-    shape: tuple[int, int] | None = None,
-    origin: tuple[float, float] | None = None,
-) -> np.ndarray:
-    """Counts (frames, rows, columns) of a camera that films the labelled motors of a run.
-
-    Each frame is an instant of the first replica, so nothing smears. Each motor's light falls on the pixels
-    through a Gaussian, and each pixel has Poisson noise. It shows all kinds alike: for one channel, pass one
-    of `run.kinds`.
-
-    Args:
-        run: A simulation of a motor with a `step`, which was given an `interval`.
-        net: Its network.
-        pixel: Its size, in µm.
-        blur: The width σ of the Gaussian, in µm.
-        key: A JAX key or a whole number, for the noise and the bleaching. With None there is neither.
-        scale: The counts from one motor in one frame.
-        background: Those of an empty pixel.
-        bleaching: The rate at which a motor goes dark, per second from its first frame.
-        filament: The index of one, for the kymograph (frames, pixels) of its own motors. The first pixel
-            begins at its minus end.
-        shape: As for `image`.
-        origin: As for `image`. By default the field reaches ten pixels beyond the filaments, and its first
-            pixel is a whole number of pixels from 0.
-
-    >>> net, kinesin = jn.Network.from_filaments([[(0, 0), (8, 0)]]), jn.Motor.preset("kif5b")
-    >>> run = jn.simulate(net, kinesin.at(100.0), time=600, interval=0.5, key=0)
-    >>> jn.observables.movie(run, net, pixel=0.1, blur=0.12, key=0).shape
-    (1200, 21, 101)
-    """
-    if not isinstance(run, Run) or run.tracks is None or run.unit is None:
-        raise ValueError(
-            "A movie needs a run of a motor with a `step`, for which `simulate` had an `interval`."
-        )
-    labels_of(net, run)  # which refuses another network
-    given = {"pixel": pixel, "blur": blur, "scale": scale, "background": background, "bleaching": bleaching}
-    for name, value in given.items():
-        if in_range(name, value, positive=name in ("pixel", "blur")).ndim:
-            raise ValueError(f"`{name}` must be one number.")
-    in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
-    if key is None and bleaching:
-        raise ValueError("Motors bleach at random, so `bleaching` needs a `key`.")
-    spots = run.tracks[run.tracks["film"] == 0] if "film" in run.tracks else run.tracks
-    rng = None if key is None else np.random.default_rng(seed_of(key))
-    frame = np.rint(spots["time (s)"].to_numpy() / run.frame_interval).astype(int)
-    shown = np.ones(len(frame), bool)
-    if rng is not None:
-        shown = _camera.still_bright(spots["track"].to_numpy(), frame, bleaching * run.frame_interval, rng)
-    field: tuple[int, ...]
-    if filament is None:
-        corner, field = _imaging.field_of_view(net, run.unit, pixel, origin, shape)
-        places = (spots[["x (µm)", "y (µm)"]].to_numpy() - corner * run.unit)[:, ::-1]
-    elif shape is not None or origin is not None:
-        raise ValueError("A kymograph spans its `filament`: leave `shape` and `origin` out.")
-    else:
-        field = (_camera.pixels_along(net, filament, run.unit / pixel),)
-        places, shown = (
-            spots[["position (µm)"]].to_numpy() - pixel / 2,
-            shown & (spots["filament"].to_numpy() == filament),
-        )
-    _camera.check_size(frames := frames_in(run.time, run.frame_interval), field)
-    counts = _camera.light(frame[shown], places[shown] / pixel, blur / pixel, (frames, *field))
-    _camera.expose(counts, scale, background, rng)
-    return counts

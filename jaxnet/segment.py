@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnet._checks import Numbers, as_float, guarded, in_range, whole_number
+from jaxnet._checks import as_float, guarded, in_range, whole_number
 from jaxnet._compiled import compiled, standard, trimmed
 from jaxnet._laws import finite, finite_profiles, long
 from jaxnet._laws.branches import Flow
 from jaxnet._laws.long import Segment
 from jaxnet._laws.setting import Setting
+from jaxnet._types import Numbers, Values
 
 __all__ = ["FiniteSegment", "Segment", "pasep", "tasep", "tasep_lk"]
 
@@ -48,7 +49,7 @@ class FiniteSegment(eqx.Module):
     phase = Segment.phase
 
     @guarded
-    def profile(self, x: Numbers = None) -> Array:
+    def profile(self, x: Numbers | None = None) -> Values:
         """The density along it.
 
         Args:
@@ -84,7 +85,7 @@ def _flow(rates: Rates, sites: Array) -> Flow:
     return finite.flow(Setting.of(sites, *rates[0], **rates[1]))
 
 
-def _finite(limit: Segment, sites: int, ends: tuple[Array, ...], **bulk: Array) -> FiniteSegment:
+def _finite(limit: Segment, sites: int, ends: tuple[Values, ...], **bulk: Values) -> FiniteSegment:
     sites = whole_number("sites", sites, 1, _MAX_SITES)
     rates = jax.tree.map(lambda rate: jnp.broadcast_to(rate, limit.density.shape), (ends, bulk))
     return FiniteSegment(*_flow(rates, as_float("sites", sites)), limit.phase_code, rates, sites)

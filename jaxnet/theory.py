@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, as_float, guarded, in_range, nan_where, require, whole_number
+from jaxnet._checks import as_float, guarded, in_range, nan_where, require, whole_number
 from jaxnet._laws import langmuir, long, phases
 from jaxnet._laws.branches import divide, flux, lesser, reservoir, square_root
 from jaxnet._network import Network, wiring_of
+from jaxnet._types import Numbers
 
 __all__ = [
     "decoupled_current",
@@ -177,7 +178,7 @@ def infinite_connectivity_current(density: Numbers, omega: Numbers) -> Array:
 
 
 @guarded
-def half_filling_current(omega: Numbers, c: Numbers = None) -> Array:
+def half_filling_current(omega: Numbers, c: Numbers | None = None) -> Array:
     """The current of TASEP-LK at density ½ on a regular graph.
 
     With Ω* = (c − 1)/(c + 1), it is (1 − Ω*²)/4 + Ω·Ω*/4 − Ω²/12 up to Ω*, and ¼ − Ω*³/(12Ω) beyond.

@@ -7,7 +7,7 @@ import jaxnet
 
 # Each part may import those in earlier rows only, and itself.
 LAYERS = [
-    ["_internals"],
+    ["_internals", "_types"],
     ["_checks", "_storage", "_resources", "_summaries", "_units"],
     ["_compiled"],
     ["_laws", "_network"],
@@ -19,6 +19,7 @@ LAYERS = [
     ["_pairs"],
     ["_engines"],
     ["_filament", "_motility"],
+    ["_micrographs"],
     ["_boundaries", "_sweeps", "observables"],
     ["_fitting"],
     ["_files", "_plots"],

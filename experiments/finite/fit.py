@@ -240,7 +240,7 @@ def jam(weights):
     rest, high = jax.jit(lambda given: finite_crowded.parts(given, finite.at_ends(given, weights)))(given)
 
     def errors(weights, high, rest, true):
-        return ((rest + finite_crowded.Jam(*high).corrected(weights)) / true - 1)[None] / JAM_AIM
+        return ((rest + finite_crowded.HighBranch(*high).corrected(weights)) / true - 1)[None] / JAM_AIM
 
     term = errors, (np.array(high).T, np.array(rest.current), flow[2])
     return minimised(weights | fresh("jam"), ["jam"], [term], 100)

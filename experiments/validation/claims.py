@@ -40,7 +40,7 @@ def regular_graphs():
 
 
 def irregular_graphs():
-    yield "The density of TASEP-LK is ρ_ℓ (0.75)", f"{lk(SPARSE, 0.75, 0.15).density:.10f}"
+    yield "The density of TASEP-LK is ρ_L (0.75)", f"{lk(SPARSE, 0.75, 0.15).density:.10f}"
     end = jn.omega_boundary(SPARSE, 0.75).omega
     yield (
         f"At ρ = 0.75, `LD/HD` ends at Ω_c = {theory.omega_c(0.75):.4f}",

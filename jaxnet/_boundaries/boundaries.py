@@ -1,26 +1,29 @@
 """The densities, and the Ω, at which a network changes regime."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxnet._boundaries import events, search
-from jaxnet._checks import ConvergenceError, Numbers, by_precision, float_type, guarded, nan_where, require
+from jaxnet._checks import ConvergenceError, by_precision, float_type, guarded, nan_where, require
 from jaxnet._laws import langmuir
 from jaxnet._meanfield.core import equations_for
 from jaxnet._meanfield.long import LongSegments
 from jaxnet._meanfield.solve import described
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import TASEPLK
+from jaxnet._models.motor import Bath
 from jaxnet._network import Network
 from jaxnet._process.describe import build
 from jaxnet._process.process import Process, Units
 from jaxnet._summaries import Summarised, dataset, numbers
+from jaxnet._types import Numeric, Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,7 +96,7 @@ def _margin() -> float:
     return by_precision(1e-6, 1e-3)
 
 
-def _densities(equations: LongSegments, valid: Array) -> Boundaries:
+def _densities(equations: LongSegments, valid: Values) -> Boundaries:
     tests = np.array([events.ALL_LD, events.ANY_LD, events.ANY_HD, events.ALL_HD], np.int32)
     inside = np.where(tests <= events.ANY_LD, _margin(), 1 - _margin()).astype(float_type())
     find = partial(search.root, equations, "density", valid)
@@ -107,14 +110,16 @@ def _omega(equations: LongSegments, valid: Array) -> OmegaBoundary:
     return OmegaBoundary(*search.root(equations, "omega", valid, np.int32(events.LD_AND_HD), *ends, ceiling))
 
 
-def _run(core: Any, net: Network, model: Model, correlations: bool, throw: bool) -> Any:
+def _run(
+    core: Callable[..., PyTree], net: Network, model: Model | Bath, correlations: bool, throw: bool
+) -> PyTree:
     if not isinstance(model, Model):
         raise TypeError("The boundaries vary a model's density. For a motor, `sweep` its concentration.")
     batch = described(net, model, None, correlations, throw)
     if batch.wiring.decoration:
         raise ValueError("The boundaries are for a network without decorations. On this one, use `sweep`.")
 
-    def searched(process: Process, _: Units) -> Any:
+    def searched(process: Process, _: Units) -> Boundaries:
         found = core(equations_for(process, correlations), batch.valid)
         return nan_where(found, ~found.converged, process)
 
@@ -132,7 +137,7 @@ def regime_boundaries(
     *,
     correlations: bool = False,
     throw: bool = True,
-    **parameters: Numbers,
+    **parameters: Numeric,
 ) -> Boundaries:
     """The densities at which the regime of a network changes.
 
@@ -163,7 +168,12 @@ def regime_boundaries(
 
 @guarded
 def omega_boundary(
-    net: Network, density: Numbers, *, q: Numbers = None, correlations: bool = False, throw: bool = True
+    net: Network,
+    density: Numeric,
+    *,
+    q: Numeric | None = None,
+    correlations: bool = False,
+    throw: bool = True,
 ) -> OmegaBoundary:
     """The Ω at which the `LD/HD` regime of TASEP-LK ends. It never exceeds (1 − q)Ω_c.
 

@@ -12,7 +12,7 @@ from jaxnet._compiled import compiled, composed
 from jaxnet._laws import phases
 from jaxnet._laws.branches import divide, margins
 from jaxnet._meanfield.feedback import differentiable
-from jaxnet._meanfield.implicit import Solution, Values
+from jaxnet._meanfield.implicit import Solution, Varying
 from jaxnet._meanfield.long import HIGH, LOW, WALL, LongSegments
 from jaxnet._models.own import varied
 from jaxnet._process.process import negligible_exchange
@@ -28,7 +28,7 @@ def at(equations: LongSegments, name: str, x: Array) -> LongSegments:
 
 
 @compiled("the search for a boundary", varying=2)
-def _margins(equations: LongSegments, values: Values, side: Array) -> Array:
+def _margins(equations: LongSegments, values: Varying, side: Array) -> Array:
     """Per segment: margins to the LD line, the HD line, and saturation at each end."""
     density, *rates = (values.fields[name][: len(side)] for name in ("segment_density", "alpha", "beta"))
     low, high = equations.spread(values.laws)

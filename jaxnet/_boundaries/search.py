@@ -15,13 +15,14 @@ from jax import Array
 
 from jaxnet._boundaries import events
 from jaxnet._boundaries.events import NO_EVENT, Reading
-from jaxnet._checks import Numbers, by_precision
+from jaxnet._checks import by_precision
 from jaxnet._compiled import compiled, composed, looping, repeat
 from jaxnet._laws import phases
 from jaxnet._meanfield.core import MAX_STEPS, no_hint, settle
 from jaxnet._meanfield.implicit import Solution
 from jaxnet._meanfield.long import LongSegments
 from jaxnet._meanfield.stepper import Hint
+from jaxnet._types import Numeric, Values
 
 
 def tolerance() -> float:
@@ -175,11 +176,11 @@ def _probe(equations: LongSegments, valid: Array, test: Array, s: _Search, *, na
 @looping("the search for a boundary")
 def _search(
     equations: LongSegments,
-    valid: Array,
-    test: Array,
-    inside: Array,
-    outside: Array,
-    ceiling: Array,
+    valid: Values,
+    test: Values,
+    inside: Values,
+    outside: Values,
+    ceiling: Values,
     *,
     name: str,
 ) -> Root:
@@ -193,11 +194,11 @@ def _search(
 def root(
     equations: LongSegments,
     name: str,
-    valid: Numbers,
-    test: Numbers,
-    inside: Numbers,
-    outside: Numbers,
-    ceiling: Numbers,
+    valid: Numeric,
+    test: Numeric | np.integer,
+    inside: Numeric,
+    outside: Numeric,
+    ceiling: Numeric,
 ) -> tuple[Array, Array, Array]:
     """Where `test`, true at `inside` and false at `outside`, turns; the segment; and whether all converged.
 

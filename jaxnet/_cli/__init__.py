@@ -26,7 +26,7 @@ def _spell(error: Any) -> tuple[str, int]:
 
 
 class _Commands(click.Group):
-    def main(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    def main(self, *arguments: Any, **options: Any) -> Any:
         gc.freeze()  # else Python searches all that is imported for garbage, which takes half a second
         codecs.register_error("jaxnet-spell", _spell)
         for stream in (sys.stdout, sys.stderr):
@@ -34,7 +34,9 @@ class _Commands(click.Group):
                 stream.reconfigure(errors="jaxnet-spell")
         return super().main(*arguments, **options)
 
-    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
         """Click keeps the last of a repeated option without a word."""
         name, command, rest = super().resolve_command(ctx, args)
         if command and not ctx.resilient_parsing:
@@ -44,8 +46,8 @@ class _Commands(click.Group):
                     warn(f"{option.opts[0]} is given more than once, and the last is taken.")
         return name, command, rest
 
-    def invoke(self, ctx: click.Context) -> Any:
-        """Show the library's errors and warnings as plain messages."""
+    def invoke(self, ctx: click.Context) -> object:
+        """Show the library's errors and warnings without a traceback."""
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
             try:

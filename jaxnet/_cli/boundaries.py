@@ -7,21 +7,25 @@ from typing import Any
 import click
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxnet import Network, omega_boundary, regime_boundaries, theory
+from jaxnet._boundaries.boundaries import Boundaries
 from jaxnet._cli import models, networks, options
 from jaxnet._files.writing import to_json
 
 _EDGES = ("all_ld_below", "any_ld_below", "any_hd_above", "all_hd_above")
 
 
-def _with_slopes(find: Callable[..., Any], given: dict[str, float]) -> tuple[Any, dict[str, Any]]:
+def _with_slopes(find: Callable[..., PyTree], given: dict[str, float]) -> tuple[PyTree, dict[str, PyTree]]:
     """A result, and its derivative in each parameter."""
     passes = {k: jax.jvp(lambda x, k=k: find(**given | {k: x}), (v,), (1.0,)) for k, v in given.items()}
     return next((found for found, _ in passes.values()), None) or find(), {k: p[1] for k, p in passes.items()}
 
 
-def _entry(net: Network, found: Any, slopes: dict[str, Any], name: str, cause: str) -> dict[str, Any] | None:
+def _entry(
+    net: Network, found: Boundaries, slopes: dict[str, Boundaries], name: str, cause: str
+) -> dict[str, object] | None:
     if (segment := getattr(found, cause)) < 0:
         return None
     ends = {end: net.names[int(getattr(net, end)[segment])] for end in ("source", "target")}
@@ -29,7 +33,7 @@ def _entry(net: Network, found: Any, slopes: dict[str, Any], name: str, cause: s
     return {"value": getattr(found, name), "segment": segment, **ends, "gradient": gradient}
 
 
-def readable(found: dict[str, Any]) -> str:
+def readable(found: PyTree) -> str:
     lines = []
     for edge, entry in found.items():
         if entry is None:

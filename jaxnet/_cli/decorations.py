@@ -1,7 +1,5 @@
 """--decorate: factors on a motor's rates, by a network's labels."""
 
-from typing import Any
-
 import click
 import numpy as np
 
@@ -10,6 +8,7 @@ from jaxnet._checks import warn
 from jaxnet._cli.options import number, pairs
 from jaxnet._files.cells import is_number
 from jaxnet._network.wiring import FACTORS
+from jaxnet._types import Numeric
 
 option = click.option(
     "--decorate",
@@ -41,10 +40,10 @@ def _where(net: Network, text: str) -> np.ndarray:
         found = values != ""
     if not found.any():
         warn(f"--decorate: no segment has {text}, so that changes nothing.")
-    return found  # type: ignore[no-any-return]
+    return found
 
 
-def _factor(net: Network, text: str) -> Any:
+def _factor(net: Network, text: str) -> Numeric:
     if is_number(text) or not net.labels:
         return number(text, "--decorate")
     if (values := _label(net, text)).dtype.kind != "f":

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxnet import Motor, Network, solve
 from jaxnet._cli import options
-from jaxnet._cli.models import Traffic
+from jaxnet._cli.models import ChosenModel
 from jaxnet._cli.solve import draw, readable
 from jaxnet._network import mean_length, with_origin
 
@@ -37,7 +37,7 @@ def command(**o: Any) -> None:
     options.check_outputs(o)
     net, motor = asters().crossed(_SWITCH, _DETACH), Motor.preset("kip3")
     states = [solve(net, motor.at(concentration)) for concentration in _CONCENTRATIONS]
-    traffic = Traffic(
+    traffic = ChosenModel(
         motor.at(_CONCENTRATIONS[0]), motor.model(_CONCENTRATIONS[0], mean_length(net)), 1.0, 1.0
     )
     title = f"Kip3 at {_CONCENTRATIONS[0]:g} nM on two synthetic asters"

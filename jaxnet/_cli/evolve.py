@@ -1,6 +1,7 @@
 """`jaxnet evolve`."""
 
 import dataclasses
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import click
@@ -11,17 +12,20 @@ from tqdm.auto import tqdm
 from jaxnet import Film, Network, evolve
 from jaxnet._checks import in_range
 from jaxnet._cli import models, networks, options
-from jaxnet._cli.models import Traffic
+from jaxnet._cli.models import ChosenModel
 from jaxnet._evolution.evolve import check_size
 from jaxnet._files.writing import check_table, to_json, write_netcdf, write_table
+from jaxnet._models.base import Model
+from jaxnet._models.motor import Bath
 from jaxnet._network import segments_along
 from jaxnet._process.traffic import is_mixed
 from jaxnet._storage import atomic, suffix
+from jaxnet._types import Options
 
 _PARTS = 20  # calls, between which progress is shown and Ctrl-C is heard
 
 
-def _film(net: Network, model: Any, o: options.Options) -> Film:
+def _film(net: Network, model: Bath | Model, o: Options) -> Film:
     in_range("--time", o["time"], positive=True)
     times, settings = np.linspace(0, o["time"], o["frames"] + 1), {k: o[k] for k in ("sites", "cells")}
     if is_mixed(net, model):
@@ -56,7 +60,7 @@ def command(**o: Any) -> None:
     """Follow the densities on the network in FILE through time."""
     options.check_outputs(o)
     traffic = models.traffic(o, net := networks.network(o), finite=True)
-    if o["start"] is None and (traffic.plain is None or np.any(traffic.plain.exchange)):
+    if o["start"] is None and (traffic.equivalent is None or np.any(traffic.equivalent.exchange)):
         o["start"] = 0.0
     path = networks.junctions(net, o["path"].split(",")) if o["path"] else None
     if path and not o["plot"]:
@@ -74,7 +78,7 @@ def command(**o: Any) -> None:
     shown = ["time_s", "density", "current_per_s"] if film.time_unit == "s" else list(totals)
     totals, shown = totals | models.pool_fields(film), [*shown, *models.pool_fields(film)]
     forms = [f">{max(len(name), 10)}" + (".6g" if name.startswith("time") else ".6f") for name in shown]
-    rows = (" ".join(map(format, row, forms)) for row in zip(*map(totals.get, shown), strict=True))  # type: ignore[call-overload]
+    rows = (" ".join(map(format, row, forms)) for row in zip(*map(totals.get, shown), strict=True))
     readable = "\n".join([" ".join(f"{name:>10}" for name in shown), *rows])
     with options.printed_last(to_json(totals) if o["as_json"] else readable):
         if o["output"]:
@@ -83,7 +87,7 @@ def command(**o: Any) -> None:
             _draw(o, net, film, path)
 
 
-def _write(path: str, net: Network, traffic: Traffic, film: Film) -> None:
+def _write(path: str, net: Network, traffic: ChosenModel, film: Film) -> None:
     if suffix(path) == ".nc":
         write_netcdf(path, film.to_xarray(net))
         return
@@ -104,7 +108,7 @@ def _write(path: str, net: Network, traffic: Traffic, film: Film) -> None:
     )
 
 
-def _draw(o: options.Options, net: Network, film: Film, path: Any) -> None:
+def _draw(o: Options, net: Network, film: Film, path: Sequence[Hashable] | None) -> None:
     from jaxnet import plot
     from jaxnet._plots import style
 

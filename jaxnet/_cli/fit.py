@@ -14,9 +14,20 @@ from jaxnet._laboratory.experiments import Experiment
 from jaxnet._laboratory.fit_motor import ENGINES, default_rates
 from jaxnet._laboratory.result import report
 from jaxnet._laboratory.settings import KINDS, taken_by
+from jaxnet._types import Options
 
-_OF_EACH = ("concentration", "length", "plus_end", "blur", "range", "volume", "pixel", "interval", "origin")
-_OF_EACH += ("channel", "plane", "duration", "shortest", "bleaching", "labelled", "lanes", "start")  # type: ignore[assignment]
+_OF_EACH: tuple[str, ...] = (
+    "concentration",
+    "length",
+    "plus_end",
+    "blur",
+    "range",
+    "volume",
+    "pixel",
+    "interval",
+    "origin",
+)
+_OF_EACH += ("channel", "plane", "duration", "shortest", "bleaching", "labelled", "lanes", "start")
 
 
 def _range(text: str) -> tuple[float, float]:
@@ -26,7 +37,7 @@ def _range(text: str) -> tuple[float, float]:
     return options.number(low or "-inf", "--range"), options.number(high or "inf", "--range")
 
 
-def _experiments(o: options.Options) -> list[Experiment]:
+def _experiments(o: Options) -> list[Experiment]:
     """An option is given once for all the files that take it, or once for each of them in turn."""
     named = options.pairs(o["columns"], "--column"), options.pairs(o["units"], "--unit")
     how = {name: o[name] for name in ("encoding", "decimal", "sheet")}
@@ -37,7 +48,7 @@ def _experiments(o: options.Options) -> list[Experiment]:
     given = {name: o[name] for name in _OF_EACH} | {"range": list(map(_range, o["range"]))}
     given["decoration"] = [None if name.lower() == "none" else name for name in o["decoration"]]
     given["net"] = [net] * (net is not None)
-    settings: list[dict[str, Any]] = [{} for _ in tables]
+    settings: list[Options] = [{} for _ in tables]
     for name, values in (given | {"align": [False] * (not o["align"])}).items():
         takers = [own for own, names in zip(settings, taken, strict=True) if name in names]
         flag = "--no-align" if name == "align" else "--" + name.replace("_", "-")

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from jaxnet import Mixture, Network, _units, observables
-from jaxnet._cli.options import Options, note, number, pairs
+from jaxnet._cli.options import note, number, pairs
 from jaxnet._laboratory.mixture_file import read_mixture
 from jaxnet._laboratory.result import load_motor
+from jaxnet._lattice.tally import Run
+from jaxnet._meanfield.state import State
 from jaxnet._models.motor import Bath, Motor, mixed_conditions
-from jaxnet._results import Result
+from jaxnet._types import Options
 
 SUFFIX = ".toml"
 
@@ -69,11 +70,11 @@ def chosen(o: Options, net: Network) -> Mixture:
 
 
 def of_kinds(
-    net: Network, model: Mixture | Bath, result: Result, fields: Sequence[str]
-) -> dict[str, dict[str, Any]]:
+    net: Network, model: Mixture | Bath, result: Run | State, fields: Sequence[str]
+) -> dict[str, dict[str, float]]:
     """What a report says of each, with these `fields` of its result."""
     counted = all(own.events() for own in result.kinds.values())
-    moved = observables.motility(model, net, result) if counted else {}  # type: ignore[arg-type]
+    moved = observables.motility(model, net, result) if counted else {}
     return {
         name: {"motors": own.by_filament(net).motors.sum().item()}
         | {
@@ -86,7 +87,7 @@ def of_kinds(
     }
 
 
-def line_of(name: str, own: dict[str, Any]) -> str:
+def line_of(name: str, own: dict[str, float]) -> str:
     line = f"{name}: {own['motors']:.4g} bound"
     if "speed" in own:
         line += ", {speed:.3g} µm/s, runs of {run_length:.3g} µm and {dwell_time:.3g} s".format(**own)

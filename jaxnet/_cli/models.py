@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxnet import TASEPLK, Mixture, Model, Motor, Network, _units
 from jaxnet._cli import mixtures
-from jaxnet._cli.options import MODELS, Options, note, number, pairs
+from jaxnet._cli.options import MODELS, note, number, pairs
 from jaxnet._laboratory.result import load_motor
 from jaxnet._models.mixture import first_motor
 from jaxnet._models.motor import Bath, beyond_laws, hop_rate, mixed_conditions, no_theory, present
@@ -15,6 +15,7 @@ from jaxnet._models.parameters import Absent, parameters_of
 from jaxnet._network import bare_lane, mean_length, microns, wiring_of
 from jaxnet._process.describe import describe, with_sites
 from jaxnet._results import Result
+from jaxnet._types import Numeric, Options, Values
 
 
 def model_class(o: Options) -> tuple[type[Model], Options]:
@@ -91,30 +92,32 @@ def bath(o: Options, net: Network) -> Bath | None:
     return Bath(chosen, 1.0, unit, in_seconds=False, volume=o["volume"])
 
 
-class Traffic(NamedTuple):
+class ChosenModel(NamedTuple):
     """`seconds` and `per_second` are factors on a result's times and currents, or None without a step."""
 
     model: Any
-    plain: Any  # a `Model`, or None for mixed traffic
+    equivalent: Any  # a `Model`, or None for mixed traffic
     seconds: float | None = None
     per_second: float | None = None
 
     @property
-    def parameters(self) -> dict[str, Any]:
-        """Those of the `plain` model, and what a motor has beyond them."""
+    def parameters(self) -> dict[str, Numeric]:
+        """Those of the `equivalent` model, and what a motor has beyond them."""
         own = (
             {k: getattr(self.model.motor, k) for k in ("size", "facilitated")}
             if isinstance(self.model, Bath)
             else {}
         )
         own["volume"] = getattr(self.model, "volume", None)
-        return parameters_of(self.plain) | {name: value for name, value in own.items() if value is not None}
+        return parameters_of(self.equivalent) | {
+            name: value for name, value in own.items() if value is not None
+        }
 
     def __str__(self) -> str:
-        if self.plain is None:
+        if self.equivalent is None:
             return ", ".join(self.model.kinds) if isinstance(self.model, Mixture) else "one motor"
         values = "".join(f", {name} {float(value):.4g}" for name, value in self.parameters.items())
-        return type(self.plain).__name__.replace("LK", "-LK") + values
+        return type(self.equivalent).__name__.replace("LK", "-LK") + values
 
     def with_seconds(self, columns: dict[str, Any]) -> dict[str, Any]:
         """Each time and current once more, in laboratory units, under a name that says so."""
@@ -124,16 +127,16 @@ class Traffic(NamedTuple):
         flows = {f"{k}_per_s": np.asarray(v) * self.per_second for k, v in columns.items() if "current" in k}
         return columns | times | flows
 
-    def current(self, *values: Any) -> str:
+    def current(self, *values: Values) -> str:
         """A current and perhaps its error, as text."""
         in_p = " ± ".join(f"{value:.6g}" for value in values) + " p"
         if self.per_second is None:
             return in_p
         counted = " ± ".join(f"{value * self.per_second:.6g}" for value in values) + " motors/s"
-        return counted if self.plain is None or self.model.in_seconds else f"{counted} = {in_p}"
+        return counted if self.equivalent is None or self.model.in_seconds else f"{counted} = {in_p}"
 
 
-def pool_fields(result: Result) -> dict[str, Any]:
+def pool_fields(result: Result) -> dict[str, object]:
     return {"free_concentration": result.free_concentration} if result.pool_row() else {}
 
 
@@ -141,13 +144,13 @@ def pool_line(result: Result) -> str:
     return "".join(f"Free      {amount} in solution\n" for amount in result.pool_row().values())
 
 
-def _mixed(o: Options, model: Mixture | Bath, bare: set[str]) -> Traffic:
+def _mixed(o: Options, model: Mixture | Bath, bare: set[str]) -> ChosenModel:
     """In seconds. A `bare` time counts the steps of the first motor."""
     o |= {name: o[name] / float(hop_rate(first_motor(model).motor)) for name in bare}
-    return Traffic(model, None, 1.0, 1.0)
+    return ChosenModel(model, None, 1.0, 1.0)
 
 
-def traffic(o: Options, net: Network, finite: bool) -> Traffic:
+def traffic(o: Options, net: Network, finite: bool) -> ChosenModel:
     """This also turns the options' times into numbers: seconds if --time has a unit, and else 1/p.
 
     For a `finite` engine, it settles the sites.
@@ -170,23 +173,25 @@ def traffic(o: Options, net: Network, finite: bool) -> Traffic:
         kind, given = model_class(o)
         model = kind(**given)
         o["sites"] = with_sites(model, o["sites"]) if finite else o["sites"]
-        return Traffic(model, model)
+        return ChosenModel(model, model)
     amount = _units.quantity(o["concentration"], "concentration", "--concentration")
     found, chosen = dataclasses.replace(found, concentration=amount, in_seconds="time" in timed), found.motor
     if beyond_laws(chosen):
         return _mixed(o, dataclasses.replace(found, in_seconds=True), spans.keys() - timed)
-    plain: TASEPLK = chosen.replace(size=None, facilitated=None).model(
+    equivalent: TASEPLK = chosen.replace(size=None, facilitated=None).model(
         amount, mean_length(net) * microns(net, found.unit), backsteps=chosen.backstep is not None
     )
     present(chosen, *["step"] * bool(timed))
     o["sites"] = with_sites(found, o["sites"]) if finite else o["sites"]
     if chosen.step is None:
-        return Traffic(found, plain)
+        return ChosenModel(found, equivalent)
     units = describe(
         bare_lane(net, 1), dataclasses.replace(found, in_seconds=True), o["sites"], "", (), True
     ).members.units
     if "warmup" in spans and ("warmup" in timed) != found.in_seconds:
         o["warmup"] *= float(1 / units.steps if found.in_seconds else units.steps)
-    return Traffic(
-        found, plain, *((1.0, 1.0) if found.in_seconds else (float(1 / units.steps), float(units.current)))
+    return ChosenModel(
+        found,
+        equivalent,
+        *((1.0, 1.0) if found.in_seconds else (float(1 / units.steps), float(units.current))),
     )

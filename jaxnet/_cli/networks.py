@@ -4,7 +4,6 @@ import contextlib
 import re
 from collections.abc import Hashable, Iterable
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
@@ -12,11 +11,12 @@ import numpy as np
 from jaxnet import Network, read_filaments, read_network
 from jaxnet._checks import warn
 from jaxnet._cli import decorations
-from jaxnet._cli.options import MODELS, Options, file_options, note, number, together
+from jaxnet._cli.options import MODELS, file_options, note, number, together
 from jaxnet._files.lookalikes import TracedFilamentsError
 from jaxnet._files.writing import check_table
 from jaxnet._network import wiring_of
 from jaxnet._network.naming import ORIENTATIONS
+from jaxnet._types import Options, Values
 
 _OF_FILES = ("seed", "encoding", "decimal", "sheet")
 _OF_SEGMENTS = ("source", "target", "length", "routing", "orient", "root", "positions")
@@ -69,7 +69,9 @@ def junctions(net: Network, texts: Iterable[str]) -> list[Hashable]:
     return [known.get(text.strip(), text) for text in texts]
 
 
-def _rates(net: Network, items: tuple[str, ...], flag: str, free_ends: np.ndarray) -> Any:
+def _rates(
+    net: Network, items: tuple[str, ...], flag: str, free_ends: Values
+) -> float | dict[Hashable, float] | None:
     split = [item.rpartition("=") for item in items]
     everywhere = [number(rate, flag) for _, equals, rate in split if not equals]
     chosen = {name: number(rate, flag) for name, equals, rate in split if equals}

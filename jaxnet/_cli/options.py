@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
@@ -13,9 +12,10 @@ from jaxnet import PASEP, TASEP, TASEPLK, Model
 from jaxnet._checks import warn
 from jaxnet._files.writing import TABLES
 from jaxnet._storage import checkpoint_path, writable
+from jaxnet._types import Options
 
 MODELS: dict[str, type[Model]] = {"tasep": TASEP, "pasep": PASEP, "lk": TASEPLK}
-Options = dict[str, Any]
+Decorator = Callable[[Callable[..., object]], Callable[..., object]]
 INTERVAL = 0.1  # s, as in most films of single motors
 _OUTPUTS: dict[str, Callable[[str], Path]] = {
     "plot": writable,
@@ -33,8 +33,8 @@ _OUTPUTS: dict[str, Callable[[str], Path]] = {
 }
 
 
-def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def apply(command: Any) -> Any:
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., object]) -> Callable[..., object]:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -50,7 +50,9 @@ reading_options = together(
 file_options = together(click.argument("file"), reading_options)
 
 
-def _one_or_several(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+def _one_or_several(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> str | tuple[str, ...] | None:
     return given if len(given) > 1 else next(iter(given), None)
 
 
@@ -118,8 +120,8 @@ TIME_HELP = (
 )
 
 
-def sites_option(default: str, kind: type = float) -> Callable[[Any], Any]:
-    def parsed(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+def sites_option(default: str, kind: type = float) -> Decorator:
+    def parsed(context: click.Context, option: click.Parameter, text: str | None) -> object:
         return text and (text.lower() == "true" or click.types.convert_type(kind)(text, option, context))
 
     told = f"Sites on a segment of mean length, or `true` for a motor's own. By default {default}."

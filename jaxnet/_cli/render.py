@@ -14,12 +14,13 @@ from jaxnet._lattice.job import frames_in
 from jaxnet._models.mixture import first_motor, kinds_of
 from jaxnet._models.motor import Bath
 from jaxnet._network import microns
+from jaxnet._types import Options
 
 _PIXEL = 0.1  # µm, as with most cameras behind an objective of 100×
 
 
 def _filmed(
-    o: options.Options, net: Network, model: Bath | Mixture, unit: float, view: options.Options
+    o: Options, net: Network, model: Bath | Mixture, unit: float, view: Options
 ) -> tuple[list[np.ndarray], float]:
     """The movie or the kymograph of each motor, and its interval."""
     if o["correlations"]:
@@ -72,7 +73,7 @@ def command(**o: Any) -> None:
     options.refuse_without(o, "time", "warmup", "interval", "labelled", "bleaching", "kymograph")
     options.check_outputs(o)
     net = networks.network(o)
-    model: Any
+    model: Bath | Mixture
     if mixtures.is_given(o):
         model = mixtures.chosen(o, net)
         bath = first_motor(model)
@@ -86,7 +87,7 @@ def command(**o: Any) -> None:
     origin, shape = _imaging.whole_field(net, unit, pixel)
     if drawn and pixel == unit and _imaging.geometry(net).points.min() >= 0:  # so that the lines lie on it
         origin, shape = 0 * origin, shape + np.rint(origin[::-1] / pixel).astype(int)
-    view = {
+    view: Options = {
         "pixel": pixel,
         "origin": origin,
         "shape": shape,

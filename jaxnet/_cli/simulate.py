@@ -7,12 +7,13 @@ import click
 
 from jaxnet import Model, Network, Run, State, simulate, solve
 from jaxnet._cli import mixtures, models, networks, options
-from jaxnet._cli.models import Traffic
+from jaxnet._cli.models import ChosenModel
 from jaxnet._cli.solve import write_tables
 from jaxnet._files.writing import to_json, write_table
 from jaxnet._laboratory.settings import amount
 from jaxnet._lattice.job import KERNELS
 from jaxnet._process.traffic import is_mixed
+from jaxnet._types import Numeric, Options
 
 _COLUMNS = ("density", "density_error", "current", "current_error")
 
@@ -37,8 +38,8 @@ def _draw(path: str, net: Network, state: State | None, run: Run, **colours: Any
     style.save(figure, path)
 
 
-def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
-    kinds = mixtures.of_kinds(net, traffic.model, run, _COLUMNS) if traffic.plain is None else {}
+def _report(net: Network, traffic: ChosenModel, run: Run, as_json: bool) -> str:
+    kinds = mixtures.of_kinds(net, traffic.model, run, _COLUMNS) if traffic.equivalent is None else {}
     if as_json:
         names = ("current", "current_error", "density", "density_error", "autocorrelation_time", "time")
         return to_json(
@@ -47,7 +48,7 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
             | ({"kinds": kinds} if kinds else {})
         )
 
-    def span(time: Any) -> str:
+    def span(time: Numeric) -> str:
         return f"{time:.6g}" if traffic.seconds is None else f"{time * traffic.seconds:.4g} s"
 
     return (
@@ -60,7 +61,7 @@ def _report(net: Network, traffic: Traffic, run: Run, as_json: bool) -> str:
     )
 
 
-def _for_tracks(o: options.Options, traffic: Traffic) -> Traffic:
+def _for_tracks(o: Options, traffic: ChosenModel) -> ChosenModel:
     """A motor's are in seconds, and so the options' times become."""
     if traffic.seconds is None or isinstance(traffic.model, Model):
         if o["interval"] is None:
@@ -69,9 +70,9 @@ def _for_tracks(o: options.Options, traffic: Traffic) -> Traffic:
         return traffic
     o |= {name: o[name] and o[name] * traffic.seconds for name in ("time", "warmup")}
     o["interval"] = amount(o["interval"], "interval") or options.INTERVAL
-    if traffic.plain is None:
+    if traffic.equivalent is None:
         return traffic
-    return Traffic(dataclasses.replace(traffic.model, in_seconds=True), traffic.plain, 1.0, 1.0)
+    return ChosenModel(dataclasses.replace(traffic.model, in_seconds=True), traffic.equivalent, 1.0, 1.0)
 
 
 @click.command("simulate")

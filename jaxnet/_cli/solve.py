@@ -1,22 +1,25 @@
 """`jaxnet solve`."""
 
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxnet import PHASES, Network, State, solve
 from jaxnet._cli import mixtures, models, networks, options
-from jaxnet._cli.models import Traffic
+from jaxnet._cli.models import ChosenModel
 from jaxnet._files.writing import to_json, write_table
 from jaxnet._network import origin_of, wiring_of
 from jaxnet._process.describe import describe
 from jaxnet._process.traffic import is_mixed
 from jaxnet._results import Result
+from jaxnet._types import Options
 
 
-def summary(net: Network, traffic: Traffic, state: State) -> dict[str, Any]:
+def summary(net: Network, traffic: ChosenModel, state: State) -> Mapping[str, PyTree]:
     count = len(wiring_of(net).source)
     counts = np.bincount(np.asarray(state.phase_code)[:count], minlength=len(PHASES))
     return {
@@ -25,8 +28,8 @@ def summary(net: Network, traffic: Traffic, state: State) -> dict[str, Any]:
                 "model": "mixed",
                 "kinds": mixtures.of_kinds(net, traffic.model, state, ("density", "current", "doubt")),
             }
-            if traffic.plain is None
-            else {"model": type(traffic.plain).__name__, "parameters": traffic.parameters}
+            if traffic.equivalent is None
+            else {"model": type(traffic.equivalent).__name__, "parameters": traffic.parameters}
         ),
         "junctions": net.n_junctions,
         "segments": count,
@@ -42,7 +45,7 @@ def summary(net: Network, traffic: Traffic, state: State) -> dict[str, Any]:
     }
 
 
-def readable(net: Network, traffic: Traffic, state: State) -> str:
+def readable(net: Network, traffic: ChosenModel, state: State) -> str:
     found = summary(net, traffic, state)
     kinds = found.get("kinds", {})
     phases, links = found["phases"], f", {found['links']} links" * bool(found["links"])
@@ -60,12 +63,12 @@ def readable(net: Network, traffic: Traffic, state: State) -> str:
 
 
 def write_tables(
-    o: options.Options,
+    o: Options,
     net: Network,
-    traffic: Traffic,
+    traffic: ChosenModel,
     result: Result,
-    segments: dict[str, Any],
-    junctions: dict[str, Any],
+    segments: Options,
+    junctions: Options,
 ) -> None:
     segments, junctions = map(traffic.with_seconds, (segments, junctions))
     if o["filaments"]:
@@ -76,7 +79,7 @@ def write_tables(
             columns |= {f"{kind}_{name}": v.values for name, v in own.by_filament(net).data_vars.items()}
         write_table(o["filaments"], traffic.with_seconds(columns))
     if o["segments"]:
-        ends: dict[str, Any] = {
+        ends: dict[str, Iterable[object]] = {
             k: [net.names[v] for v in getattr(net, k).tolist()] for k in ("source", "target")
         }
         ends |= {"filament": net.filament} if wiring_of(net).links or o["traced"] else {}
@@ -86,13 +89,13 @@ def write_tables(
         write_table(o["junctions"], {"junction": list(net.names), **junctions})
 
 
-def entries(net: Network, traffic: Traffic) -> np.ndarray:
+def entries(net: Network, traffic: ChosenModel) -> np.ndarray:
     """Each junction's rate of entry, a motor's own included."""
     batch = describe(net, traffic.model, 1, "", (), True)
     return np.asarray(batch.members.on(batch.wiring).wiring.reservoirs(np)[0])
 
 
-def draw(path: str, title: str, net: Network, traffic: Traffic, state: State, **colours: Any) -> None:
+def draw(path: str, title: str, net: Network, traffic: ChosenModel, state: State, **colours: Any) -> None:
     from matplotlib.figure import Figure
 
     from jaxnet import plot
@@ -112,7 +115,7 @@ def draw(path: str, title: str, net: Network, traffic: Traffic, state: State, **
     elif traffic.parameters.keys() & {"size", "facilitated", "volume"} or wiring_of(net).decoration:
         plot.distribution(state, right)  # no one diagram holds for all segments
     else:
-        plot.effective_rates(state, traffic.plain, right)
+        plot.effective_rates(state, traffic.equivalent, right)
     figure.suptitle(f"{style.literal(title)}: {traffic}. Regime {state.regime}")
     style.save(figure, path)
 
@@ -140,7 +143,7 @@ def command(**o: Any) -> None:
     if not is_mixed(net, traffic.model):
         free = (
             1 if state.free_concentration is None else state.free_concentration / traffic.model.concentration
-        )  # type: ignore[union-attr]
+        )
         entering = free * entries(net, traffic) * (1 - np.asarray(state.junction_density))
         junctions["current"] = np.bincount(net.target, state.current_out, net.n_junctions) + entering
     with options.printed_last(

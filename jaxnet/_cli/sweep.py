@@ -1,8 +1,9 @@
 """`jaxnet sweep`."""
 
 import math
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
@@ -13,11 +14,15 @@ from jaxnet._cli import models, networks, options
 from jaxnet._files.writing import check_table, to_json, write_netcdf, write_table
 from jaxnet._storage import suffix
 from jaxnet._sweeps.sweep import MAX_POINTS
+from jaxnet._types import Numbers, Options
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _GRID = "VALUE|A,B,..|FROM:TO:N[:log]"
 
 
-def _values(text: str, flag: str) -> Any:
+def _values(text: str, flag: str) -> Numbers:
     if ":" not in text:
         values = [options.number(part, flag) for part in text.split(",")]
         return values if len(values) > 1 else values[0]
@@ -31,21 +36,21 @@ def _values(text: str, flag: str) -> Any:
     return spacing(start, stop, whole_number(f"N of {flag}", count, 1, MAX_POINTS))
 
 
-def _columns(table: Any) -> dict[str, Any]:
+def _columns(table: "xr.Dataset") -> dict[str, Iterable[object]]:
     shares = {f"fraction_{name}": table.phase_fraction.sel(phase=name, drop=True) for name in PHASES}
     frame = table.drop_dims("phase").assign(shares).to_dataframe(list(table.current.dims)).reset_index()
     per_second = {"current_per_s": frame["current"].tolist()} if table.current.units == "1/s" else {}
     return {name: frame[name].tolist() for name in frame} | per_second
 
 
-def _readable(table: Any, with_points: bool) -> str:
+def _readable(table: "xr.Dataset", with_points: bool) -> str:
     counts = zip(*np.unique(table.regime, return_counts=True), strict=True)
     regimes = ", ".join(f"{count} {name}" for name, count in counts)
     points = table[["current", "regime"]].to_dataframe().to_string(max_rows=60) + "\n" if with_points else ""
     return f"{points}{int(table.converged.sum())} of {table.converged.size} points converged: {regimes}"
 
 
-def _draw(path: str, table: Any) -> None:
+def _draw(path: str, table: "xr.Dataset") -> None:
     from matplotlib.figure import Figure
 
     from jaxnet import plot
@@ -85,7 +90,7 @@ def command(**o: Any) -> None:
         )
     else:
         kind, given = models.model_class(o)  # type: ignore[assignment]
-    grid = {name: _values(text, f"--{name}") for name, text in given.items()}
+    grid: Options = {name: _values(text, f"--{name}") for name, text in given.items()}
     if not any(np.size(values) > 1 for values in grid.values()):
         raise ValueError("Nothing to sweep: give a parameter several values, as in --density 0.1:0.9:17.")
     if o["output"] and suffix(o["output"]) != ".nc":

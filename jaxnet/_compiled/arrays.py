@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _internals as internals
-from jaxnet._checks import is_traced, is_tracer
+from jaxnet._checks import is_traced
 from jaxnet._resources import default_device
+from jaxnet._types import Flags, Numeric, Values
 
 T = TypeVar("T")
 _SHORT = 2**14  # entries, up to which moving a vector takes a share of a solve that can be noticed
@@ -23,17 +24,17 @@ _KEPT = 40  # vectors: those of eight networks
 
 
 @functools.cache
-def _sharding(device: Any) -> Any:
+def _sharding(device: jax.Device) -> jax.sharding.Sharding:
     make = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
     return make(device)
 
 
 @functools.lru_cache(maxsize=64)
-def _kind(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+def _kind(shape: tuple[int, ...], dtype: np.dtype) -> "internals.ShapedArray":
     return internals.ShapedArray(shape, dtype)
 
 
-def on_device(value: Any) -> Array:
+def on_device(value: Values | np.generic) -> Array:
     """A NumPy array of one of JAX's current types, as a JAX array. It must not be changed afterwards."""
     if type(value) is not np.ndarray and isinstance(value, jax.Array):  # the first test is the quicker
         return value
@@ -45,10 +46,10 @@ def on_device(value: Any) -> Array:
         except TypeError:
             pass
     with jax.ensure_compile_time_eval():
-        return jax.device_put(value)  # type: ignore[no-any-return]
+        return jax.device_put(value)
 
 
-def padded(values: Any, size: int, fill: Any) -> Any:
+def padded(values: Values, size: int, fill: int) -> Values:
     """A vector, lengthened to `size`."""
     if is_traced(values):
         return jax.lax.pad(values, np.asarray(fill, values.dtype), [(0, size - len(values), 0)])
@@ -68,13 +69,13 @@ def standard(count: int, least: int) -> int:
     return max(count + -count % step, least)
 
 
-def lengthened(values: Any, size: int, count: int | None = None) -> Any:
+def lengthened(values: Numeric, size: int, count: int | None = None) -> Values:
     """The first `count` along the last axis, and then the last of those again, up to `size`."""
     values = (xp := jnp if is_traced(values) else np).asarray(values)[..., :count]
     return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])], "edge")
 
 
-def kept(values: Any, size: int, fill: int) -> Any:
+def kept(values: np.ndarray, size: int, fill: int) -> Values:
     """`padded`, for compiled code alone. A short vector that was seen lately is on the device already."""
     if not isinstance(values, np.ndarray) or size > _SHORT:
         return padded(values, size, fill)
@@ -82,27 +83,27 @@ def kept(values: Any, size: int, fill: int) -> Any:
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _kept(content: bytes, dtype: np.dtype, size: int, fill: int, device: Any) -> Array:
+def _kept(content: bytes, dtype: np.dtype, size: int, fill: int, device: jax.Device) -> Array:
     return on_device(padded(np.frombuffer(content, dtype), size, fill))
 
 
-def kept_number(value: Any) -> Any:
+def kept_number(value: Flags | np.generic) -> Any:
     """Likewise for a flag or a limit, which would otherwise be moved in each call."""
     return _kept_number(value, default_device()) if isinstance(value, np.generic) else value
 
 
 @functools.lru_cache(maxsize=_KEPT, typed=True)
-def _kept_number(value: np.generic, device: Any) -> Array:
+def _kept_number(value: np.generic, device: jax.Device) -> Array:
     return on_device(value)
 
 
-def trimmed(values: Array, size: int, axis: int = -1) -> Array:
+def trimmed(values: Any, size: int, axis: int = -1) -> Array:
     """The first `size` along this axis."""
     index = (slice(None),) * (axis % values.ndim) + (slice(size),)
-    return values[index] if is_tracer(type(values)) else on_device(np.asarray(values)[index])
+    return values[index] if isinstance(values, jax.core.Tracer) else on_device(np.asarray(values)[index])
 
 
-def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Any]) -> T:
+def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Flags]) -> T:
     """`step` for as long as `going` holds: in Python while values are known, else as a compiled loop."""
     while not is_traced(state) and np.asarray(going(state)):
         state = step(state)

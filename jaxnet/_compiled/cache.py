@@ -14,6 +14,7 @@ import platform
 import re
 import warnings
 import zlib
+from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -94,7 +95,7 @@ def load(name: str) -> tuple[Any, Future[Any]] | None:
     return json.loads(description), executable
 
 
-def save(name: str, description: Any, executable: Any) -> None:
+def save(name: str, description: Mapping[str, object], executable: Any) -> None:
     if _cache.folder is None or _cache.tainted or source.identity() is None:
         return
     with contextlib.suppress(Exception):
@@ -124,7 +125,7 @@ def _use_jax_cache(folder: Path | None) -> None:
 
     if jax.config.values["jax_compilation_cache_dir"] not in (None, _cache.jax_folder):
         return
-    _cache.jax_folder = folder and str(folder)  # type: ignore[assignment]
+    _cache.jax_folder = str(folder) if folder else None
     jax.config.update("jax_compilation_cache_dir", _cache.jax_folder)
     compilation_cache.reset_cache()
     if folder:

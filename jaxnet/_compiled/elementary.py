@@ -7,7 +7,6 @@ where one series will do. Delete both series with those versions.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnet import _internals as internals
+from jaxnet._types import Numeric, Values
 
 Function = Callable[..., Array]
 _FRACTION_BITS, _BIAS = 52, 1023  # of a float64
@@ -26,7 +26,7 @@ _LN2_HEAD = float(np.float32(math.log(2)))  # so few bits that its product with 
 _LN2_TAIL = -1.904654299957768e-09
 
 
-def horner(coefficients: Sequence[Any], x: Array) -> Array:
+def horner(coefficients: Sequence[Numeric], x: Array) -> Array:
     """The polynomial with these coefficients, lowest order first."""
     total = jnp.zeros_like(x) + coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -59,18 +59,18 @@ def _expm1_by_series(x: Array) -> Array:
     return scale * (r + r * r * _polynomial(_EXPM1, r)) + (scale - 1)
 
 
-def _operation(plain: Function, by_series: Function, slope: Function) -> Function:
-    """`plain`, which in float64 on a CPU is computed `by_series`."""
+def _operation(of_jax: Function, by_series: Function, slope: Function) -> Function:
+    """`of_jax`, which in float64 on a CPU is computed `by_series`."""
     if internals.PLAIN or jax.__version_info__ >= (0, 12):
-        return plain
-    primitive = internals.Primitive(f"vectorised_{plain.__name__}")
-    primitive.def_impl(plain)
+        return of_jax
+    primitive = internals.Primitive(f"vectorised_{of_jax.__name__}")
+    primitive.def_impl(of_jax)
     primitive.def_abstract_eval(lambda kind: kind)
 
     def on_cpu(x: Array) -> Array:
-        return by_series(x) if x.dtype == np.float64 else plain(x)
+        return by_series(x) if x.dtype == np.float64 else of_jax(x)
 
-    for rule, platform in (plain, None), (on_cpu, "cpu"):
+    for rule, platform in (of_jax, None), (on_cpu, "cpu"):
         internals.register_lowering(primitive, internals.lower_fun(rule, multiple_results=False), platform)
     internals.defvectorized(primitive)
     internals.defjvp(primitive, slope)
@@ -92,12 +92,12 @@ def log1p(x: Array) -> Array:
 log1p.defjvps(lambda change, _, x: change / (1 + x))
 
 
-def product(first: Any, second: Any) -> Array:
+def product(first: Numeric, second: Values) -> Array:
     """In place of `@`, for which an accelerator would round float32 to three digits."""
     return jnp.matmul(first, second, precision="highest")
 
 
-def _product(matrix: Any, columns: Array) -> Array:
+def _product(matrix: Values, columns: Array) -> Array:
     return product(jnp.broadcast_to(matrix, (*columns.shape[:-2], *matrix.shape)), columns)
 
 
@@ -117,7 +117,7 @@ if not internals.PLAIN:
     )
 
 
-def times(matrix: Any, x: Array) -> Array:
-    """`matrix` times the first axis of `x`. Under `vmap`, a plain product would transpose the batch twice."""
+def times(matrix: np.ndarray, x: Array) -> Array:
+    """`matrix` times the first axis of `x`. Under `vmap`, JAX's would transpose the batch twice."""
     how = _product if internals.PLAIN or not isinstance(matrix, np.ndarray) else _times.bind
     return how(matrix.astype(x.dtype), x.reshape(len(x), -1)).reshape(len(matrix), *x.shape[1:])

@@ -5,23 +5,26 @@ import functools
 import gc
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree, PyTreeDef
 
 from jaxnet._checks import float_type
 from jaxnet._compiled import cache, held, notice, one_kernel, trees
 from jaxnet._compiled.arrays import on_device
 from jaxnet._resources import default_device, for_cpu, settings
+from jaxnet._types import Values
 
 T = TypeVar("T")
 P = ParamSpec("P")
 Kind = tuple[tuple[int, ...], str]
 """An array's shape and type."""
 Kinds = tuple[Kind, ...]
-Runner = Callable[..., Sequence[Any]]
+Runner = Callable[..., Sequence[Array]]
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # XLA leaves half of AVX-512 unused
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # no kernel is split between cores
 # These compile in 0.6 of the time. The code is about as fast, except in the tight loops of a long segment.
@@ -49,7 +52,7 @@ def is_self_contained(lowered: Any, text: str, inputs: int) -> bool:
     return "callback" not in text and len(lowered.compiler_ir().body.operations[0].arguments) == inputs
 
 
-def built(lowered: Any, briefly: bool, **options: Any) -> Any:
+def built(lowered: jax.stages.Lowered, briefly: bool, **options: bool | str) -> jax.stages.Compiled:
     """Compiled. On a CPU, small arrays may be done `briefly`, with these further options: a thousand calls
     would not earn back the time that better code takes."""
     if not for_cpu():
@@ -99,7 +102,7 @@ def jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
     def decorated(function: Callable[..., T]) -> Callable[..., T]:
         jitted = always(jax.jit(_noted(function), **options))
 
-        def call(*arguments: Any, **constants: Any) -> T:
+        def call(*arguments: PyTree, **constants: object) -> T:
             held.trim()
             return jitted(*arguments, **constants)
 
@@ -108,7 +111,7 @@ def jit(**options: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
     return decorated
 
 
-def _is_elsewhere(value: Any, device: Any) -> bool:
+def _is_elsewhere(value: Any, device: jax.Device) -> bool:
     return getattr(value, "committed", False) and value.devices() != {device}
 
 
@@ -121,17 +124,17 @@ class Executable:
     fits_one_kernel = False
 
     def __init__(
-        self, function: Callable[..., Any], kinds: Sequence[Kind], name: str | None, title: str
+        self, function: Callable[..., PyTree], kinds: Sequence[Kind], name: str | None, title: str
     ) -> None:
         self.kinds, self.title, self.wide = tuple(kinds), title, float_type() == np.float64
         self.name = name and f"{name} {self.kinds} {self.wide}"
-        self.structure: Any = None
+        self.structure: PyTreeDef = None
         self._results: Kinds | None = None
-        self._runners: dict[Any, Runner] = {}
+        self._runners: dict[Hashable, Runner] = {}
         self._lock = threading.RLock()
         held.watch(self)
 
-        def flat(*arrays: Any) -> list[Any]:
+        def flat(*arrays: Values) -> list[Array]:
             leaves, self.structure = jax.tree.flatten(function(*arrays))
             return leaves
 
@@ -161,7 +164,7 @@ class Executable:
         self.structure = jax.tree.structure(trees.example(description["outline"]))
         self._results = tuple((tuple(shape), dtype) for shape, dtype in description["kinds"])
 
-        def run(*arrays: Any) -> Sequence[Any]:
+        def run(*arrays: Values) -> Sequence[Array]:
             if executable.exception():
                 with self._lock, jax.enable_x64(self.wide), jax.disable_jit(False):
                     self._runners[default_device(), settings()] = runner = self._compile()
@@ -180,20 +183,20 @@ class Executable:
     def is_iteration(self) -> bool:
         return True
 
-    def _built(self, program: Callable[..., Any]) -> tuple[Any, Any]:
+    def _built(self, program: Callable[..., PyTree]) -> tuple[jax.stages.Lowered, jax.stages.Compiled]:
         """Lowered, and compiled."""
         kinds = abstract(self.kinds)
         wanted = self.fits_one_kernel and self.name and for_cpu()
         if wanted and (lowered := one_kernel.lowered(program, kinds)):
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # the usual way is only slower
-                return lowered, lowered.compile(CPU_OPTIONS | one_kernel.OPTIONS)
+                return lowered, lowered.compile({**CPU_OPTIONS, **one_kernel.OPTIONS})
         lowered = jax.jit(program, keep_unused=True).lower(*kinds)
         if self.is_iteration():
             return lowered, built(lowered, lowered.as_text().count("\n") > _LONG)
         return lowered, built(lowered, True, **ONE_CORE)
 
     def _compile(self) -> Runner:
-        def program(*arrays: Any) -> Any:
+        def program(*arrays: Array) -> list[Array]:
             return self._jitted(*arrays)
 
         if self.name and cache.is_on():  # a name that JAX's own cache lacks: what that loads is saved broken
@@ -211,7 +214,7 @@ class Executable:
                     )
         return always(executable)
 
-    def run(self, *arrays: Any) -> Sequence[Any]:
+    def run(self, *arrays: Values) -> Sequence[Array]:
         """The result's arrays, for input whose values are known."""
         key = (device := default_device()), settings()
         if any(_is_elsewhere(array, device) for array in arrays):

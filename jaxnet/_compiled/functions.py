@@ -3,10 +3,11 @@
 import functools
 import json
 import operator
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from jaxnet._checks import float_type, is_traced
 from jaxnet._compiled import trees
@@ -15,6 +16,7 @@ from jaxnet._compiled.masks import Mask, chosen, merged, others
 from jaxnet._compiled.operation import call, call_p
 from jaxnet._compiled.program import Arrays, Program, along, is_real, zeros
 from jaxnet._compiled.staging import staged
+from jaxnet._types import Values
 
 T = TypeVar("T")
 Test = Callable[..., bool] | None
@@ -23,12 +25,17 @@ Test = Callable[..., bool] | None
 class _Instance(Program):
     """A function at one size of input. It follows the function's own rules for derivatives, if any."""
 
-    def __init__(self, owner: "Compiled[Any]", arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        owner: "Compiled[PyTree]",
+        arguments: tuple[PyTree, ...],
+        constants: dict[str, Hashable],
+    ) -> None:
         leaves, self._tree = jax.tree.flatten(arguments)
         self._owner, self._constants, kinds = owner, constants, tuple(map(kind_of, leaves))
         try:
             name = json.dumps(
-                [owner.plain.__module__, owner.plain.__name__, trees.outline(arguments), constants]
+                [owner.inline.__module__, owner.inline.__name__, trees.outline(arguments), constants]
             )
         except TypeError:
             name = None
@@ -36,17 +43,17 @@ class _Instance(Program):
         count = len(jax.tree.leaves(arguments[: owner.varying]))
         varying = tuple(k < count and is_real(kind) for k, kind in enumerate(kinds))
         super().__init__(
-            self._on_arrays(functools.partial(owner.plain, **constants)), kinds, name, owner.title, varying
+            self._on_arrays(functools.partial(owner.inline, **constants)), kinds, name, owner.title, varying
         )
 
-    def _on_arrays(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _on_arrays(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda *arrays: function(*jax.tree.unflatten(self._tree, arrays))
 
     def tangent(self, operands: Arrays, varied: Mask, changes: Arrays, results: Kinds) -> Arrays:
         if self._owner.change is None:
             return super().tangent(operands, varied, changes, results)
 
-        def change_of(function: Callable[..., Any]) -> Any:
+        def change_of(function: Callable[..., PyTree]) -> PyTree:
             return along(self._on_arrays(function), operands, varied, changes)
 
         rule = functools.partial(self._owner.change, change_of, **self._constants)
@@ -89,37 +96,39 @@ class Compiled(Generic[T]):
         kind: type[_Instance],
         one_kernel: Test = None,
     ) -> None:
-        self.plain, self.title, self.varying, self._kind = function, title, varying, kind
+        self.inline, self.title, self.varying, self._kind = function, title, varying, kind
         self.one_kernel = one_kernel
-        self.change: Callable[..., Any] | None = None
-        self.transposed: Callable[..., Any] | None = None
-        self._programs: dict[Any, _Instance] = {}
+        self.change: Callable[..., PyTree] | None = None
+        self.transposed: Callable[..., PyTree] | None = None
+        self._programs: dict[Hashable, _Instance] = {}
 
-    def _program(self, arguments: tuple[Any, ...], constants: dict[str, Any]) -> tuple[_Instance, list[Any]]:
+    def _program(
+        self, arguments: tuple[PyTree, ...], constants: dict[str, Hashable]
+    ) -> tuple[_Instance, list[Values]]:
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, tuple(map(kind_of, leaves)), tuple(constants.items()), float_type()
         if key not in self._programs:
             self._programs[key] = self._kind(self, arguments, constants)
         return self._programs[key], leaves
 
-    def __call__(self, *arguments: Any, **constants: Any) -> T:
+    def __call__(self, *arguments: PyTree, **constants: Hashable) -> T:
         program, leaves = self._program(arguments, constants)
         results = call(program, *leaves)
         if program.structure is None:
             program.results()
         return jax.tree.unflatten(program.structure, results)
 
-    def is_new(self, *arguments: Any) -> bool:
+    def is_new(self, *arguments: PyTree) -> bool:
         """Whether it has yet to be traced or loaded for such arguments."""
         return self._program(arguments, {})[0].structure is None
 
-    def blank(self, *arguments: Any, **constants: Any) -> T:
+    def blank(self, *arguments: PyTree, **constants: Hashable) -> T:
         """Zeros in the shape of the result."""
         program, _ = self._program(arguments, constants)
         leaves = zeros(program.results())
         return jax.tree.unflatten(program.structure, leaves)
 
-    def with_value(self, result: T, *arguments: Any, **constants: Any) -> T:
+    def with_value(self, result: T, *arguments: PyTree, **constants: Hashable) -> T:
         """`result`, which the function is known to give for these arguments, with its derivatives."""
         if not is_traced(arguments[: self.varying]):
             return result
@@ -137,7 +146,7 @@ class Compiled(Generic[T]):
         With `backward`, both are transposed. All derivatives follow from that.
         """
 
-        def change(change_of: Callable[..., T], given: T, *where: Any, backward: bool) -> T:
+        def change(change_of: Callable[..., T], given: T, *where: PyTree, backward: bool) -> T:
             found = self(given, *where, backward=backward)
             rest = change_of(lambda b, *at: jax.tree.map(operator.add, b, linear(found, *at, backward)))
             return self(rest, *where, backward=backward)

@@ -6,17 +6,19 @@ with two uses becomes dozens of kernels. A boundary after it leaves one. None of
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxnet import _internals as internals
 from jaxnet._checks import anywhere, float_type
 from jaxnet._resources import for_cpu
+from jaxnet._types import Values
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -24,14 +26,14 @@ _WIDEST = 8  # XLA does not fuse a longer concatenation
 _BLOCK = 1024  # entries. A finite law on so many fits a second-level cache, and still pays for threads
 
 
-def _opaque(*values: Any) -> Any:
+def _opaque(*values: Array) -> tuple[Array, ...]:
     if internals.PLAIN or jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(values)
     # Earlier versions drop the barrier before fusion on a CPU, but keep a call that is marked like this.
     return internals.xla_metadata_call(lambda same: same, inlineable="false")(values)
 
 
-def _each(values: Any) -> list[Any]:
+def _each(values: Sequence[PyTree]) -> list[PyTree]:
     return [v if type(v) is internals.Zero else identity_p.bind(v)[0] for v in values]
 
 
@@ -64,7 +66,7 @@ def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
     leaves, structure = jax.tree.flatten(tree)
     kinds = [jnp.result_type(leaf) for leaf in leaves]
     alone = [k for k, leaf in enumerate(leaves) if jnp.ndim(leaf)]
-    alike: dict[Any, list[int]] = {}
+    alike: dict[np.dtype, list[int]] = {}
     for k, kind in enumerate(kinds):
         if k not in alone:
             alike.setdefault(float_type() if kind == np.bool_ else kind, []).append(k)
@@ -82,7 +84,7 @@ def stacked(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
         } | dict(zip(alone, stacks, strict=False))
         return jax.tree.unflatten(structure, [found[k] for k in range(len(leaves))])
 
-    def row(k: int, kind: Any) -> Array:
+    def row(k: int, kind: np.dtype) -> Array:
         return lax.expand_dims(lax.convert_element_type(leaves[k], kind), (0,))
 
     stacks = [lax.concatenate([row(k, kind) for k in members], 0) for kind, members in groups]
@@ -100,24 +102,24 @@ def kernel(formula: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(formula)
     def bounded(*arguments: P.args, **options: P.kwargs) -> T:
-        return jax.tree.map(stored, formula(*jax.tree.map(stored, arguments), **options))  # type: ignore[no-any-return]
+        return jax.tree.map(stored, formula(*jax.tree.map(stored, arguments), **options))
 
     return bounded
 
 
-def when(due: Array, compute: Callable[[], T], otherwise: T) -> T:
+def when(due: Values, compute: Callable[[], T], otherwise: T) -> T:
     """Like `lax.cond`, which under `vmap` would copy a network's indices for each member of the batch.
 
     An accelerator could then fetch only single numbers by them, and not whole rows.
     """
 
     def taken() -> T:
-        return jax.tree.map(functools.partial(jnp.where, due), compute(), otherwise)  # type: ignore[no-any-return]
+        return jax.tree.map(functools.partial(jnp.where, due), compute(), otherwise)
 
-    return lax.cond(anywhere(due), taken, lambda: otherwise)  # type: ignore[no-any-return]
+    return lax.cond(anywhere(due), taken, lambda: otherwise)
 
 
-def in_blocks(formula: Callable[..., T], *arguments: Any, block: int = _BLOCK) -> T:
+def in_blocks(formula: Callable[..., T], *arguments: PyTree, block: int = _BLOCK) -> T:
     """A long formula for each entry of the last axis alone, run on pieces that a CPU's cache holds."""
     leaves, structure = jax.tree.flatten(arguments)
     size = max((leaf.shape[-1] for leaf in leaves if jnp.ndim(leaf)), default=0)
@@ -137,7 +139,7 @@ def in_blocks(formula: Callable[..., T], *arguments: Any, block: int = _BLOCK) -
     found = lax.map(
         piece, {k: split(leaf) for k, leaf in enumerate(leaves) if jnp.shape(leaf)[-1:] == (size,)}
     )
-    return jax.tree.map(lambda v: jnp.moveaxis(v, 0, -2).reshape(*v.shape[1:-1], -1)[..., :size], found)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda v: jnp.moveaxis(v, 0, -2).reshape(*v.shape[1:-1], -1)[..., :size], found)
 
 
 def tight(loop: Callable[[T], T], state: T) -> T:

@@ -8,7 +8,7 @@ import dataclasses
 import gc
 import weakref
 from pathlib import Path
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import jax
 
@@ -17,9 +17,14 @@ _ROOM = 5_000  # that programs may always take, however many maps the rest of th
 _MAPS = Path("/proc/self/maps")  # other systems have no such limit
 
 
+@runtime_checkable
+class Releasable(Protocol):
+    def release(self) -> None: ...
+
+
 @dataclasses.dataclass
 class _Held:
-    programs: weakref.WeakSet[Any] = dataclasses.field(default_factory=weakref.WeakSet)
+    programs: weakref.WeakSet[Releasable] = dataclasses.field(default_factory=weakref.WeakSet)
     grown: bool = False
     others: int = 0  # maps that were left after the last release
 
@@ -31,7 +36,7 @@ def maps() -> int:
     return _MAPS.read_bytes().count(b"\n") if _MAPS.exists() else 0
 
 
-def watch(program: Any) -> None:
+def watch(program: Releasable) -> None:
     _held.programs.add(program)
 
 

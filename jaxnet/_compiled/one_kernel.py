@@ -8,16 +8,17 @@ import functools
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxnet import _internals as internals
 from jaxnet._compiled.fusion import tight
 
-OPTIONS = {
+OPTIONS: dict[str, str | bool] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",  # both split loops
     "xla_cpu_experimental_ynn_fusion_type": "",  # sums by a library, which a kernel cannot call
     "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of what a loop carries
@@ -40,7 +41,7 @@ def _scatter(combine: Callable[..., Array], total: Array, index: Array, values: 
     group = math.gcd(values.size, _GROUP)
     index, values = index.astype(np.uint32).reshape(group, -1), values.reshape(group, -1)
 
-    def put(state: Any) -> Any:
+    def put(state: PyTree) -> PyTree:
         turn, total = state
         for row in np.arange(group, dtype=np.uint32):
             place, value = (lax.dynamic_slice(v, (row, turn), (1, 1))[0] for v in (index, values))
@@ -53,14 +54,18 @@ def _scatter(combine: Callable[..., Array], total: Array, index: Array, values: 
     return lax.while_loop(lambda state: state[0] < values.shape[1], put, (np.uint32(0), total))[1]
 
 
-def lowered(program: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStruct]) -> Any:
+def lowered(
+    program: Callable[..., PyTree], kinds: Sequence[jax.ShapeDtypeStruct]
+) -> jax.stages.Lowered | None:
     """`program`, to be compiled with the `OPTIONS`; or None, where it should not be one kernel."""
     if jax.__version_info__ >= UNTRIED or not all(0 < kind.size <= _LARGEST for kind in kinds):
         return None
 
     @functools.wraps(program)
-    def whole(*arrays: Any) -> Any:  # the input comes out again, since XLA cannot leave one unused
-        return tight(lambda given: (program(*given), given), arrays)[0]
+    def whole(
+        *arrays: Array,
+    ) -> PyTree:  # the input comes out again, since XLA cannot leave one unused
+        return tight(lambda given: (program(*given), given), cast(PyTree, arrays))[0]
 
     loops: Any = tuple(
         (primitive, internals.lower_fun(functools.partial(_scatter, combine), multiple_results=False))

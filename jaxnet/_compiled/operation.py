@@ -7,13 +7,19 @@ survive `scan`, which drops those of a `custom_jvp` when it is differentiated tw
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _internals as internals
 from jaxnet._compiled.masks import chosen, merged, others
+from jaxnet._types import Values
+
+if TYPE_CHECKING:
+    from jaxnet._compiled.program import Program
 
 # Its operands are the program's input, after the first `known` of them, which are its result.
 call_p = internals.Primitive("program")
@@ -24,29 +30,31 @@ with internals.eval_context():
     _UNTRANSFORMED = internals.find_top_trace(())
 
 
-def call(program: Any, *arrays: Any) -> list[Any]:
+def call(program: "Program", *arrays: Values) -> list[Array]:
     if internals.find_top_trace(()) is _UNTRANSFORMED:  # binding would add a tenth to a small solve
         return list(program.run(*arrays))
     return list(call_p.bind(*arrays, program=program, known=0))
 
 
 @call_p.def_impl
-def _run(*operands: Any, program: Any, known: int) -> Sequence[Any]:
+def _run(*operands: Values, program: "Program", known: int) -> Sequence[Values]:
     return operands[:known] if known else program.run(*operands)
 
 
 @call_p.def_abstract_eval
-def _kinds(*operands: Any, program: Any, known: int) -> Sequence[Any]:
+def _kinds(*operands: object, program: "Program", known: int) -> Sequence[object]:
     return (
         operands[:known] if known else [internals.ShapedArray(s, np.dtype(t)) for s, t in program.results()]
     )
 
 
-def _lowered(platform: str | None, *operands: Any, program: Any, known: int) -> Sequence[Any]:
+def _lowered(platform: str | None, *operands: Array, program: "Program", known: int) -> Sequence[Array]:
     return operands[:known] if known else program.lowered(platform, *operands)
 
 
-def _jvp(operands: Any, changes: Any, *, program: Any, known: int) -> tuple[Any, Any]:
+def _jvp(
+    operands: tuple[Values, ...], changes: PyTree, *, program: "Program", known: int
+) -> tuple[Sequence[Array], Sequence[PyTree]]:
     results = call_p.bind(*operands, program=program, known=known)
     operands, changes = operands[known:], changes[known:]
     varied = tuple(
@@ -61,7 +69,7 @@ def _jvp(operands: Any, changes: Any, *, program: Any, known: int) -> tuple[Any,
     return results, merged(real, moved, others(zeros, real))
 
 
-def _transpose(weights: Any, *operands: Any, program: Any, known: int) -> list[Any]:
+def _transpose(weights: PyTree, *operands: PyTree, program: "Program", known: int) -> Sequence[Array | None]:
     linear = tuple(internals.is_undefined_primal(operand) for operand in operands)
     weighted, nothing = (
         tuple(type(weight) is not internals.Zero for weight in weights),
@@ -73,7 +81,9 @@ def _transpose(weights: Any, *operands: Any, program: Any, known: int) -> list[A
     return merged(linear, gradient, nothing)
 
 
-def _batch(operands: Any, axes: Any, *, program: Any, known: int) -> tuple[Any, Any]:
+def _batch(
+    operands: tuple[Values, ...], axes: tuple[int | None, ...], *, program: "Program", known: int
+) -> tuple[Sequence[Array], list[int]]:
     size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
     leading = [
         operand

@@ -1,12 +1,14 @@
 """`compiled` and `staged` on `jax.jit` and JAX's public interface alone. `functions` says what each does."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from jaxnet._checks import is_traced
 from jaxnet._compiled.executable import always, jit
@@ -15,7 +17,7 @@ T = TypeVar("T")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_rule(rule: Callable[..., Any], result: Any, arguments: tuple[Any, ...]) -> Any:
+def _with_rule(rule: Callable[..., PyTree], result: PyTree, arguments: tuple[PyTree, ...]) -> PyTree:
     """Should JAX drop the rule and differentiate this, the root of zero makes that NaN, and not 0."""
     varying = [
         jnp.sum(v) for v in jax.tree.leaves(arguments) if jnp.issubdtype(jnp.result_type(v), jnp.floating)
@@ -24,50 +26,50 @@ def _with_rule(rule: Callable[..., Any], result: Any, arguments: tuple[Any, ...]
 
 
 @_with_rule.defjvp
-def _with_rule_jvp(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _with_rule_jvp(rule: Callable[..., PyTree], primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     change = rule(lambda function: jax.jvp(function, primals[1], tangents[1])[1], *primals[1])
     return _with_rule(rule, *primals), change
 
 
-class Compiled(Generic[T]):
+class Jitted(Generic[T]):
     def __init__(self, function: Callable[..., T], varying: int) -> None:
-        self.plain, self.varying = function, varying
+        self.inline, self.varying = function, varying
         self._change: Callable[..., T] | None = None
         self._linear: Callable[..., T] | None = None
         self._jitted = jit(static_argnums=0)(lambda constants, *given: function(*given, **dict(constants)))
 
-    def _held(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    def _held(self, arguments: tuple[Array, ...]) -> tuple[Array, ...]:
         return (*arguments[: self.varying], *jax.lax.stop_gradient(arguments[self.varying :]))
 
-    def __call__(self, *arguments: Any, **constants: Any) -> T:
+    def __call__(self, *arguments: Array, **constants: Hashable) -> T:
         if (linear := self._linear) is None:
-            return self._jitted(tuple(constants.items()), *self._held(arguments))  # type: ignore[no-any-return]
+            return self._jitted(tuple(constants.items()), *self._held(arguments))
         given, *where = self._held(arguments)
         flat, unflat = ravel_pytree(given)  # JAX transposes a solve only in all of its right side at once
 
-        def solver(backward: bool) -> Callable[..., Any]:
+        def solver(backward: bool) -> Callable[..., PyTree]:
             held, how = jax.lax.stop_gradient(where), (("backward", backward),)
             return lambda _, b: ravel_pytree(self._jitted(how, unflat(b), *held))[0]
 
-        def matrix(x: Any) -> Any:
+        def matrix(x: PyTree) -> PyTree:
             return -ravel_pytree(linear(unflat(x), *where, False))[0]
 
-        return unflat(jax.lax.custom_linear_solve(matrix, flat, solver(False), solver(True)))  # type: ignore[no-any-return]
+        return unflat(jax.lax.custom_linear_solve(matrix, flat, solver(False), solver(True)))
 
-    def is_new(self, *arguments: Any) -> bool:
+    def is_new(self, *arguments: PyTree) -> bool:
         return False
 
-    def blank(self, *arguments: Any, **constants: Any) -> T:
+    def blank(self, *arguments: PyTree, **constants: Hashable) -> T:
         shapes = jax.eval_shape(functools.partial(self, **constants), *arguments)
-        return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), shapes)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), shapes)
 
-    def with_value(self, result: T, *arguments: Any, **constants: Any) -> T:
+    def with_value(self, result: T, *arguments: PyTree, **constants: Hashable) -> T:
         if not is_traced(arguments[: self.varying]):
             return result
         if self._change is None:
             return self(*arguments, **constants)
         rule = functools.partial(self._change, **constants)
-        return _with_rule(rule, jax.lax.stop_gradient(result), self._held(arguments))  # type: ignore[no-any-return]
+        return _with_rule(rule, jax.lax.stop_gradient(result), self._held(arguments))
 
     def defines_change(self, rule: Callable[..., T]) -> Callable[..., T]:
         self._change = rule
@@ -79,14 +81,14 @@ class Compiled(Generic[T]):
 
 
 def compiled(
-    title: str, varying: int = 0, one_kernel: Any = None
-) -> Callable[[Callable[..., T]], Compiled[T]]:
-    return lambda function: Compiled(function, varying)
+    title: str, varying: int = 0, one_kernel: Callable[..., bool] | None = None
+) -> Callable[[Callable[..., T]], Jitted[T]]:
+    return lambda function: Jitted(function, varying)
 
 
 composed = looping = compiled
 
 
 @jax.disable_jit(False)
-def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def staged(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
     return always(jax.jit(lambda *arrays: function(*arrays)).lower(*examples).compile())

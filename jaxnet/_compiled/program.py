@@ -4,18 +4,21 @@ A program has one executable for its forward derivative and one for its reverse,
 with respect to what: the changes and weights that a caller leaves out are filled with zeros.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._compiled.arrays import on_device
 from jaxnet._compiled.executable import Executable, Kind, Kinds
 from jaxnet._compiled.masks import Mask, chosen, merged, others
 from jaxnet._compiled.operation import call
 from jaxnet._resources import for_cpu
+from jaxnet._types import Values
 
 _MOST_LOOPED = 1000  # members of a batch, beyond which Python's loop costs more than compiling one
 
@@ -30,7 +33,9 @@ def zeros(kinds: Sequence[Kind]) -> list[np.ndarray]:
     return [np.zeros(*kind) for kind in kinds]
 
 
-def along(function: Callable[..., Any], operands: Arrays, varied: Mask, changes: Arrays) -> Any:
+def along(
+    function: Callable[..., PyTree], operands: Arrays, varied: Mask, changes: Arrays
+) -> Array | tuple[Array, ...]:
     """The change of `function`, for these `changes` of the operands that are `varied`."""
     rest = others(operands, varied)
     return jax.jvp(
@@ -42,22 +47,27 @@ class Program(Executable):
     """Derivatives are taken along the input that is `varying`. With none, the program is an iteration."""
 
     def __init__(
-        self, function: Callable[..., Any], kinds: Sequence[Kind], name: str | None, title: str, varying: Mask
+        self,
+        function: Callable[..., PyTree],
+        kinds: Sequence[Kind],
+        name: str | None,
+        title: str,
+        varying: Mask,
     ) -> None:
         super().__init__(function, kinds, name, title)
         self.varying = varying
-        self._derived: dict[Any, Any] = {}
+        self._derived: dict[Hashable, Program] = {}
 
     def is_iteration(self) -> bool:
         return not any(self.varying)
 
-    def derived(self, kind: Any, *how: Any) -> Any:
+    def derived(self, kind: Callable[..., "Program"], *how: Hashable) -> Any:
         if (kind, how) not in self._derived:
             name = self.name and f"{kind.__name__}{how} of {self.name}"
             self._derived[kind, how] = kind(self, name, *how)
         return self._derived[kind, how]
 
-    def lowered(self, platform: str | None, *arrays: Any) -> Arrays:
+    def lowered(self, platform: str | None, *arrays: Array) -> Arrays:
         """The result, as a part of a larger compiled function."""
         return self.traced(*arrays)
 
@@ -70,7 +80,7 @@ class Program(Executable):
         return call(self.derived(_Transpose, linear, weighted), *given, *weights)
 
     def batch(self, mapped: Mask, size: int) -> "Program":
-        return self.derived(_Batch, mapped, size)  # type: ignore[no-any-return]
+        return self.derived(_Batch, mapped, size)
 
 
 class _Tangent(Program):
@@ -79,7 +89,7 @@ class _Tangent(Program):
     def __init__(self, parent: Program, name: str | None, varied: Mask, results: Kinds) -> None:
         self.parent, self.varied, count = parent, varied, len(parent.kinds)
 
-        def real_results(*arrays: Any) -> tuple[Any, ...]:
+        def real_results(*arrays: Array) -> tuple[Array, ...]:
             return tuple(result for result in parent.traced(*arrays) if result.dtype.kind == "f")
 
         super().__init__(
@@ -92,9 +102,9 @@ class _Tangent(Program):
         self._results = results
 
     def whole(self) -> "_Tangent":
-        return self.parent.derived(_Tangent, self.parent.varying, self._results)  # type: ignore[no-any-return]
+        return self.parent.derived(_Tangent, self.parent.varying, self._results)
 
-    def run(self, *arrays: Any) -> Arrays:
+    def run(self, *arrays: Values) -> Arrays:
         if (whole := self.whole()) is self:
             return super().run(*arrays)
         count, given = len(self.parent.kinds), chosen(self.varied, whole.varied)
@@ -108,8 +118,8 @@ class _Transpose(Program):
     def __init__(self, parent: Program, name: str | None, linear: Mask, weighted: Mask) -> None:
         self.parent, self.linear, self.weighted, count = parent, linear, weighted, linear.count(False)
 
-        def function(*arrays: Any) -> tuple[Any, ...]:
-            def results(*moved: Any) -> list[Any]:
+        def function(*arrays: Array) -> tuple[Array, ...]:
+            def results(*moved: Array) -> list[Array]:
                 return chosen(parent.traced(*merged(linear, moved, arrays[:count])), weighted)
 
             origin = (jnp.zeros(*kind) for kind in chosen(parent.kinds, linear))
@@ -120,7 +130,7 @@ class _Transpose(Program):
         super().__init__(function, kinds, name, parent.title, varying)
         self._results = tuple(chosen(parent.kinds, linear))
 
-    def run(self, *arrays: Any) -> Arrays:
+    def run(self, *arrays: Values) -> Arrays:
         parent, weighted = self.parent, self.weighted
         if not isinstance(parent, _Tangent) or any(self.linear[: len(parent.varied)]):
             return super().run(*arrays)
@@ -150,13 +160,17 @@ class _Batch(Program):
     def _axes(mapped: Sequence[bool]) -> list[int | None]:
         return [0 if m else None for m in mapped]
 
-    def _vmap(self, function: Callable[..., Any], axes: Any) -> Callable[..., Any]:
+    def _vmap(
+        self,
+        function: Callable[..., PyTree],
+        axes: PyTree[int | None],
+    ) -> Callable[..., PyTree]:
         return jax.vmap(function, axes, axis_size=self.size)
 
     def results(self) -> Kinds:
         return tuple(((self.size, *shape), dtype) for shape, dtype in self.member.results())
 
-    def run(self, *arrays: Any) -> Arrays:
+    def run(self, *arrays: Values) -> Arrays:
         looped = self.size > 0 and (self.is_iteration() or self.size <= _MOST_LOOPED)
         if not for_cpu() or not looped:
             return super().run(*arrays)
@@ -169,7 +183,7 @@ class _Batch(Program):
                 column[k] = value
         return list(map(on_device, found))
 
-    def lowered(self, platform: str | None, *arrays: Any) -> Arrays:
+    def lowered(self, platform: str | None, *arrays: Array) -> Arrays:
         if platform != "cpu" or not self.is_iteration():
             return self.traced(*arrays)
         shared = others(arrays, self.mapped)
@@ -181,7 +195,7 @@ class _Batch(Program):
     def tangent(self, operands: Arrays, varied: Mask, changes: Arrays, results: Kinds) -> Arrays:
         one, axes = tuple((shape[1:], dtype) for shape, dtype in results), self._axes(self.mapped)
         each = self._vmap(lambda o, c: self.member.tangent(o, varied, c, one), (axes, chosen(axes, varied)))
-        return each(list(operands), list(changes))  # type: ignore[no-any-return]
+        return each(list(operands), list(changes))
 
     def transpose(self, linear: Mask, given: Arrays, weighted: Mask, weights: Arrays) -> Arrays:
         axes = others(self._axes(self.mapped), linear), 0

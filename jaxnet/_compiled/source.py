@@ -6,7 +6,6 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import Any
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -16,7 +15,7 @@ def _digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def _definitions(owner: Any, module: str) -> Iterator[tuple[Any, str, Any]]:
+def _definitions(owner: object, module: str) -> Iterator[tuple[object, str, object]]:
     """Each name of a module or class, with its value. Reloading tools also swap the code of functions."""
     for name, value in vars(owner).items():
         if isinstance(value, ModuleType) or (name.startswith("__") and not callable(value)):
@@ -32,9 +31,9 @@ def _definitions(owner: Any, module: str) -> Iterator[tuple[Any, str, Any]]:
 class _Running:
     digest: str | None
     modules: tuple[ModuleType, ...] = ()
-    pristine: tuple[tuple[Any, str, Any], ...] = ()
+    pristine: tuple[tuple[object, str, object], ...] = ()
 
-    def definitions(self) -> tuple[tuple[Any, str, Any], ...]:
+    def definitions(self) -> tuple[tuple[object, str, object], ...]:
         return tuple(entry for module in self.modules for entry in _definitions(module, module.__name__))
 
 
@@ -49,7 +48,7 @@ def remember() -> None:
     _running.pristine = _running.definitions()
 
 
-def _same(now: Sequence[tuple[Any, str, Any]], then: Sequence[tuple[Any, str, Any]]) -> bool:
+def _same(now: Sequence[tuple[object, str, object]], then: Sequence[tuple[object, str, object]]) -> bool:
     return len(now) == len(then) and all(a[2] is b[2] for a, b in zip(now, then, strict=True))
 
 

@@ -2,11 +2,13 @@
 
 import collections
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _internals as internals
 from jaxnet._checks import check_p, require
@@ -14,29 +16,31 @@ from jaxnet._compiled import notice
 from jaxnet._compiled.executable import ONE_CORE, always, built, is_self_contained
 from jaxnet._compiled.fusion import identity_p
 from jaxnet._compiled.operation import call_p
+from jaxnet._internals import Jaxpr, JaxprEqn, Literal, Var
 from jaxnet._resources import default_device, settings
+from jaxnet._types import Values
 
 _KEPT = 256  # executables: a loop over fits reuses a handful
-_executables: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_executables: collections.OrderedDict[Hashable, Callable[..., Sequence[Array]]] = collections.OrderedDict()
 
 
 class _Stage(NamedTuple):
-    run: Callable[..., Sequence[Any]]
-    inputs: Sequence[Any]
-    outputs: Sequence[Any]
+    run: Callable[..., Sequence[Array]]
+    inputs: Sequence[Var | Literal]
+    outputs: Sequence[Var]
 
 
-def _is_program(equation: Any) -> bool:
+def _is_program(equation: JaxprEqn) -> bool:
     return equation.primitive is call_p
 
 
-def _without_known(jaxpr: Any) -> Any:
+def _without_known(jaxpr: Jaxpr) -> Jaxpr:
     """Calls whose results are known have served their purpose, which was to carry derivatives."""
-    same: dict[Any, Any] = {}
+    same: dict[Var, Var | Literal] = {}
     equations = []
 
-    def renamed(atoms: Sequence[Any]) -> list[Any]:
-        return [atom if isinstance(atom, internals.Literal) else same.get(atom, atom) for atom in atoms]
+    def renamed(atoms: Sequence[Var | Literal]) -> list[Var | Literal]:
+        return [atom if isinstance(atom, Literal) else same.get(atom, atom) for atom in atoms]
 
     for equation in jaxpr.eqns:
         if _is_program(equation) and equation.params["known"]:
@@ -46,8 +50,8 @@ def _without_known(jaxpr: Any) -> Any:
     return jaxpr.replace(eqns=equations, outvars=renamed(jaxpr.outvars))
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, internals.Literal)]
+def _variables(atoms: Sequence[Var | Literal]) -> list[Var]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def _executable(jaxpr: Any, flags: int) -> Any:
@@ -56,7 +60,7 @@ def _executable(jaxpr: Any, flags: int) -> Any:
     Its last results are so many `flags`, which come as one array.
     """
 
-    def run(*arrays: Any) -> tuple[Any, Any]:
+    def run(*arrays: Array) -> tuple[list[Array], Array | None]:
         found = internals.eval_jaxpr(jaxpr, (), *arrays)
         return found[: len(found) - flags], jax.numpy.stack(found[-flags:]) if flags else None
 
@@ -68,7 +72,7 @@ def _executable(jaxpr: Any, flags: int) -> Any:
     key = hashlib.sha256(text.encode()).digest(), default_device(), settings()
     known = is_self_contained(lowered, text, len(kinds))
     with notice.compiling("the prediction"):
-        executable = (known and _executables.pop(key, None)) or always(
+        executable = (_executables.pop(key, None) if known else None) or always(
             built(lowered, "while" not in text, **ONE_CORE)
         )
     if known:
@@ -78,37 +82,39 @@ def _executable(jaxpr: Any, flags: int) -> Any:
     return executable
 
 
-def _between(jaxpr: Any, equations: list[Any], needed: set[Any]) -> _Stage:
+def _between(jaxpr: Jaxpr, equations: list[JaxprEqn], needed: set[Var | Literal]) -> _Stage:
     """One executable for these equations. Checks come afterwards, as callbacks cannot be kept."""
     made = dict.fromkeys(v for equation in equations for v in equation.outvars)
     inputs = list(dict.fromkeys(v for e in equations for v in _variables(e.invars) if v not in made))
     outputs, checks = [v for v in made if v in needed], [e for e in equations if e.primitive is check_p]
-    plain = [e.replace(primitive=identity_p, params={}) if e.primitive is check_p else e for e in equations]
+    unchecked = [
+        e.replace(primitive=identity_p, params={}) if e.primitive is check_p else e for e in equations
+    ]
     flags = [check.invars[0] for check in checks]
-    effects = frozenset().union(*(e.effects for e in plain))
+    effects = frozenset().union(*(e.effects for e in unchecked))
     executable = _executable(
-        jaxpr.replace(invars=inputs, outvars=[*outputs, *flags], eqns=plain, effects=effects), len(flags)
+        jaxpr.replace(invars=inputs, outvars=[*outputs, *flags], eqns=unchecked, effects=effects), len(flags)
     )
 
-    def run(*arrays: Any) -> Sequence[Any]:
+    def run(*arrays: Values) -> Sequence[Array]:
         results, bad = executable(*arrays)
         for k in np.flatnonzero(np.asarray(bad)) if checks else ():
             require(True, **checks[k].params)
-        return results  # type: ignore[no-any-return]
+        return results
 
     return _Stage(run, inputs, outputs)
 
 
-def _stages(jaxpr: Any) -> list[_Stage]:
+def _stages(jaxpr: Jaxpr) -> list[_Stage]:
     """As few as can be: each equation goes into the first stage that has its input."""
-    depth: dict[Any, int] = {}
+    depth: dict[Var, int] = {}
     levels = collections.defaultdict(list)
     for equation in jaxpr.eqns:
         level = max((depth.get(v, 0) for v in _variables(equation.invars)), default=0)
         levels[level].append(equation)
         depth |= dict.fromkeys(equation.outvars, level + _is_program(equation))
     stages: list[_Stage] = []
-    needed = set(_variables(jaxpr.outvars))
+    needed: set[Var | Literal] = set(_variables(jaxpr.outvars))
     for level in sorted(levels, reverse=True):
         for call in filter(_is_program, levels[level]):
             stages.append(_Stage(call.params["program"].run, call.invars, call.outvars))
@@ -120,7 +126,7 @@ def _stages(jaxpr: Any) -> list[_Stage]:
 
 
 @jax.disable_jit(False)
-def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def staged(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
     """`function` as it is now, for arrays like `examples`."""
     closed, shapes = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*examples)
     whole, constants = closed.jaxpr, jax.device_put(list(closed.consts))
@@ -128,11 +134,11 @@ def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     jaxpr, _ = internals.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)
     stages, structure = _stages(jaxpr), jax.tree.structure(shapes)
 
-    def run(*arrays: Any) -> Any:
+    def run(*arrays: Values) -> list[Array]:
         values = dict(zip(jaxpr.invars, [*constants, *arrays], strict=True))
 
-        def read(atom: Any) -> Any:
-            return np.asarray(atom.val, atom.aval.dtype) if type(atom) is internals.Literal else values[atom]  # type: ignore[attr-defined]
+        def read(atom: Var | Literal) -> Values:
+            return np.asarray(atom.val, atom.aval.dtype) if type(atom) is Literal else values[atom]  # type: ignore[attr-defined]
 
         for stage in stages:
             values.update(zip(stage.outputs, stage.run(*map(read, stage.inputs)), strict=True))

@@ -1,10 +1,11 @@
-"""The structure of a pytree as plain JSON, for keys and for results kept on disk."""
+"""The structure of a pytree as JSON, for keys and for results kept on disk."""
 
 import dataclasses
 import sys
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 _PACKAGE = __name__.partition(".")[0] + "."
 
@@ -15,7 +16,7 @@ def _class_name(kind: type) -> str:
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
-def outline(tree: Any) -> Any:
+def outline(tree: PyTree) -> object:
     """Raises TypeError if the tree has a class from outside this package."""
     if tree is None:
         return None
@@ -35,7 +36,7 @@ def outline(tree: Any) -> Any:
     return 0
 
 
-def example(outlined: Any) -> Any:
+def example(outlined: Any) -> PyTree:
     """A tree of this outline, made of tuples, dictionaries and this package's named tuples."""
     if isinstance(outlined, list):
         return tuple(map(example, outlined))

@@ -1,11 +1,11 @@
-"""One plain motor in time: checks, the start, and a loop over steps that can be differentiated both ways."""
+"""One steady motor in time: checks, the start, and a loop over steps that can be differentiated both ways."""
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnet import _resources
@@ -30,6 +30,8 @@ from jaxnet._network import Network
 from jaxnet._process.describe import EVOLVE, describe, with_sites
 from jaxnet._process.process import Batch, Process, Units, negligible_exchange
 from jaxnet._process.start import Start
+from jaxnet._results import Initial
+from jaxnet._types import Numeric, Values
 
 _HONOURS = ("exchange", "backstep", "speed", "entry_rate", "exit_rate")  # the flux is always ρ(1 − ρ)
 MAX_WORK = 2e11  # cells times steps: some ten minutes
@@ -53,7 +55,7 @@ def _chunking(steps: int, frames: int, per_frame: int) -> tuple[int, int]:
     return length, count + -count % grain
 
 
-def _frames(scheme: Scheme, start: Frame, spans: Array, step: Any) -> Frame:
+def _frames(scheme: Scheme, start: Frame, spans: Array, step: Numeric) -> Frame:
     """The frame after each span, which is whole steps and a rest. One program serves spans of any length."""
 
     def span(frame: Frame, time: Array) -> tuple[Frame, Frame]:
@@ -68,7 +70,7 @@ def _frames(scheme: Scheme, start: Frame, spans: Array, step: Any) -> Frame:
 
 
 def _chunked_frames(
-    scheme: Scheme, start: Frame, spans: Array, step: Any, length: int, count: int
+    scheme: Scheme, start: Frame, spans: Array, step: Numeric, length: int, count: int
 ) -> tuple[Frame, Array]:
     """The same, in a form that has derivatives; and whether the chunks sufficed."""
     whole = jnp.minimum(jax.lax.stop_gradient(spans / step) // 1, length * count).astype(jnp.int32)
@@ -111,7 +113,7 @@ def _film(
     else:
         frames, reached = _chunked_frames(scheme, start, spans, step, *chunking)
 
-    def shown(frame: Frame) -> dict[str, Array]:
+    def shown(frame: Frame) -> dict[str, Values]:
         borders = scheme.currents(frame, 0.0, 1.0)[0]
         even = resampled(frame.cells, scheme.active, cells, cells)
         densities = frame.junction, scheme.mean(frame.cells), even
@@ -128,7 +130,9 @@ def _film(
     return nan_where(jax.lax.map(shown, frames), ~(valid & reached), given)
 
 
-def _plan(batch: Batch, times: Any, cells: int, max_steps: int | None, swift: bool) -> tuple[int, int, bool]:
+def _plan(
+    batch: Batch, times: Values, cells: int, max_steps: int | None, swift: bool
+) -> tuple[int, int, bool]:
     """The chunking, and whether it had to be guessed. A job that is too large is refused."""
     padded = batch._replace(wiring=batch.wiring.standard())  # or each network would compile these few lines
     last = times.max()
@@ -151,7 +155,7 @@ def _plan(batch: Batch, times: Any, cells: int, max_steps: int | None, swift: bo
     return length, count, traced
 
 
-def check_size(net: Network, model: Model | Bath, times: Any, sites: Any, cells: int) -> None:
+def check_size(net: Network, model: Model | Bath, times: np.ndarray, sites: float, cells: int) -> None:
     _plan(describe(net, model, with_sites(model, sites), EVOLVE, _HONOURS, True), times, cells, None, False)
 
 
@@ -164,14 +168,14 @@ def _cut(name: str, values: Array, frames: int, net: Network) -> Array:
 def film_of(
     net: Network,
     model: Model | Bath,
-    times: Any,
-    sites: Any,
-    start: Any,
+    times: Values,
+    sites: Numeric | None,
+    start: Initial,
     cells: int,
     max_steps: int | None,
     throw: bool,
     swift: bool,
-    valid: Any,
+    valid: Values,
 ) -> Film:
     """As for `evolve`, if the `times` are `valid`."""
     batch = describe(net, model, with_sites(model, sites), EVOLVE, _HONOURS, throw)
@@ -195,10 +199,10 @@ def film_of(
 
     def filmed(process: Process, units: Units) -> Film:
         begin, steps = first or Start.resting(process), units.in_steps(times)
-        frame = Frame(begin.cells(cells).T, begin.junctions)
+        frame = Frame._make([begin.cells(cells).T, begin.junctions])
         if shared:
             wiring = process.wiring.standard(least)
-            frame = Frame(*map(lengthened, frame, (len(wiring.source), wiring.n_junctions)))
+            frame = Frame._make(map(lengthened, frame, (len(wiring.source), wiring.n_junctions)))
             steps = lengthened(steps, standard(len(times), _SHARED_FRAMES))
             fields = _film(process._replace(wiring=wiring), frame, steps, valid, None, swift)
             fields = {name: _cut(name, values, len(times), net) for name, values in fields.items()}

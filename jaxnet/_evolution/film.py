@@ -1,6 +1,6 @@
 """The result of `evolve`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxnet._evolution.scheme import resampled
 from jaxnet._network import Network
 from jaxnet._results import Result, table_of
 from jaxnet._summaries import numbers
+from jaxnet._types import Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,7 +52,7 @@ class Film(Result):
     _profiles: Array = eqx.field(repr=False)
     current_in: Float[Array, "*batch times segments"] = eqx.field(default=None)
     current_out: Float[Array, "*batch times segments"] = eqx.field(default=None)
-    _sites: Array = eqx.field(default=None, repr=False)
+    _sites: Values = eqx.field(default=None, repr=False)
 
     def profiles(self, cells: int | None = None) -> Float[Array, "*batch times segments cells"]:
         """The density along each segment, from its minus end, of shape (times, segments, cells).
@@ -82,12 +83,12 @@ class Film(Result):
         axis = self.times.ndim - 1
         if axis < 0 or not -self.times.shape[-1] <= index < self.times.shape[-1]:
             raise ValueError(f"There is no frame {index} among this film's {self.times.shape[-1:] or 'one'}.")
-        return jax.tree.map(lambda values: jnp.take(values, index, axis), self)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda values: jnp.take(values, index, axis), self)
 
     def final(self) -> "Film":
         return self.at(-1) if self.times.ndim else self
 
-    def site_counts(self) -> Any:
+    def site_counts(self) -> Values:
         return self._sites
 
     def summary_rows(self) -> dict[str, str]:

@@ -70,7 +70,7 @@ class _Flux(NamedTuple):
         return Footprint(self.size).flux(Footprint(self.size).blocked(density))
 
     def room(self, density: Array) -> Array:
-        return (1 if self.size is None else 1 / self.size) - density  # type: ignore[no-any-return]
+        return (1 if self.size is None else 1 / self.size) - density
 
 
 def _cells(process: Process, cells: int) -> tuple[Array, Array]:
@@ -116,13 +116,13 @@ class Scheme(NamedTuple):
         wiring = self.process.wiring
         sites, connected = wiring.counted() * self.active * self.width, wiring.connected()
         particles = product(sites, self.mean(frame.cells)) + jnp.sum(connected * frame.junction)
-        return particles / (sites.sum() + connected.sum())  # type: ignore[no-any-return]
+        return particles / (sites.sum() + connected.sum())
 
     def loads(self, cells: Array) -> Array:
         """As `Process.bound` takes them, which does not know that a segment has at least one site."""
         return self.mean(cells) * self.active * self.width / self.process.site_counts()
 
-    def _faces(self, cells: Array, step: Array | float, free: Any) -> tuple[Array, Array]:
+    def _faces(self, cells: Array, step: Array | float, free: Array | float) -> tuple[Array, Array]:
         """The densities on each cell's first and last site. An end cell has its neighbour's slope."""
         law, moving, slope = self.process.law, _Flux(self.process.law.size), jnp.zeros_like(cells)
         if len(cells) > 2:
@@ -162,7 +162,7 @@ class Scheme(NamedTuple):
             pace * lesser(law.speed * out / room, last * most[1]),
         )
 
-    def full(self) -> Any:
+    def full(self) -> Array | float:
         """The density of a junction that has no room."""
         return 1 if self.process.wiring.through is None else 1 / self.process.footprint().size
 
@@ -171,7 +171,7 @@ class Scheme(NamedTuple):
         fill, empty = self.process.crowded(*self.reservoirs, self.process.blocked_by(junction))
         return fill / self.full(), empty
 
-    def currents(self, frame: Frame, step: Array | float, free: Any) -> tuple[Array, Array]:
+    def currents(self, frame: Frame, step: Array | float, free: Array | float) -> tuple[Array, Array]:
         """Those across the cells' borders during a step of this length, and the junctions after it."""
         process, cells, (fill, empty) = self.process, frame.cells, self._reservoirs(frame.junction)
         wiring, junction, faces = process.wiring, frame.junction, self._faces(cells, step, free)
@@ -195,7 +195,7 @@ class Scheme(NamedTuple):
         clear = jnp.exp((law.size - 1) * log(positive(jnp.maximum(1 - blocked, 0))))
         return attach * law.size * clear, transitions_of(self.process).leaving(blocked)
 
-    def _free(self, frame: Frame, step: Array) -> Any:
+    def _free(self, frame: Frame, step: Array) -> Array | float:
         """The share of the pool that is in solution after this step, so that a small one is not overdrawn."""
         process, (cells, junction), (fill, empty) = self.process, frame, self._reservoirs(frame.junction)
         if process.pool is None:
@@ -207,9 +207,9 @@ class Scheme(NamedTuple):
         kept = process.bound(self.loads((1 - step * detach) * cells), (1 - step * empty) * junction)
         return jnp.maximum(1 - kept, 0) / (1 + step * taken)
 
-    def _exchanged(self, cells: Array, step: Array, free: Any) -> Array:
+    def _exchanged(self, cells: Array, step: Array, free: Array | float) -> Array:
         process = self.process
-        if process.is_plain:
+        if process.is_simple:
             return cells - jnp.expm1(-step * process.site_exchange()) * (process.filling() - cells)
         attach, detach = self._exchange(cells)
         gain = free * attach * _Flux(process.law.size).room(cells) - detach * cells

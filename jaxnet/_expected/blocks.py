@@ -16,6 +16,7 @@ from jaxnet._lattice.followed import Followed
 from jaxnet._lattice.general import CLOCKS, TAKEN, TRIED, Motors, Slot, Sums
 from jaxnet._lattice.rules import Option, Rules, Shape
 from jaxnet._lattice.streams import KERNEL_OPTIONS
+from jaxnet._types import Numeric
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -66,7 +67,7 @@ class Runner:
         """Of the `stays`."""
         return self.stream.shape.states * len(self.stream.job.board.start)
 
-    def index(self, state: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    def index(self, state: Numeric, stretch: Numeric) -> Numeric:
         """Among the `stays`."""
         return state * len(self.stream.job.board.start) + stretch
 

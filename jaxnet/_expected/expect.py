@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxnet import _resources
 from jaxnet._checks import in_range, is_traced, on_host, whole_number
@@ -25,8 +25,9 @@ from jaxnet._models.mixture import Mixture, Obstacle, kinds_of
 from jaxnet._models.motor import Bath
 from jaxnet._models.parameters import prepared
 from jaxnet._network import Network
-from jaxnet._results import MAX_CELLS, Events, Result, table_of, with_kinds
+from jaxnet._results import MAX_CELLS, Events, Initial, Result, table_of, with_kinds
 from jaxnet._summaries import numbers
+from jaxnet._types import Numeric, Options, Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,8 +80,8 @@ class Expectation(Result):
 
 
 def _run(
-    task: Task, shape: tuple[int, ...], varied: tuple[bool, ...], seed: Array, traced: Sequence[Array]
-) -> Averages:
+    task: Task, shape: tuple[int, ...], varied: tuple[bool, ...], seed: Values, traced: Sequence[Array]
+) -> PyTree:
     """`shape` is that of the values, and then the number of segments."""
 
     def run(seed: np.ndarray, traced: Sequence[np.ndarray]) -> Averages:
@@ -97,7 +98,7 @@ def _run(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _averages(task: Task, shape: tuple[int, ...], seed: Array, traced: Sequence[Array]) -> tuple[Array, ...]:
+def _averages(task: Task, shape: tuple[int, ...], seed: Values, traced: Sequence[Array]) -> PyTree:
     return _run(task, shape, (False,) * len(traced), seed, traced)[:-1]
 
 
@@ -105,14 +106,19 @@ _with_slopes = jax.custom_jvp(_run, nondiff_argnums=(0, 1, 2))
 
 
 @_with_slopes.defjvp
-def _refuse_curvature(*_: object) -> Any:
+def _refuse_curvature(*_: object) -> NoReturn:
     raise ValueError(
         "`expect` has first derivatives only. For second ones use `solve`, or take differences of its slopes."
     )
 
 
 @functools.partial(_averages.defjvp, symbolic_zeros=True)
-def _change(task: Task, shape: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _change(
+    task: Task,
+    shape: tuple[int, ...],
+    primals: PyTree,
+    tangents: PyTree,
+) -> PyTree:
     varied = tuple(not isinstance(change, SymbolicZero) for change in tangents[1])
     values, errors, sites, slopes = _with_slopes(task, shape, varied, *primals)
     changes = [jnp.ravel(change) for change, wanted in zip(tangents[1], varied, strict=True) if wanted]
@@ -120,7 +126,7 @@ def _change(task: Task, shape: tuple[int, ...], primals: Any, tangents: Any) -> 
     return (values, errors, sites), (change, jnp.zeros_like(errors), jnp.zeros_like(sites))
 
 
-def _fields(flat: Array, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+def _fields(flat: Values, shapes: dict[str, tuple[int, ...]]) -> dict[str, Values]:
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     parts = (jnp if is_traced(flat) else np).split(
         flat if is_traced(flat) else np.asarray(flat), ends[:-1], -1
@@ -137,9 +143,9 @@ def expect(
     sites: int | bool | None = None,
     time: float,
     warmup: float | None = None,
-    key: Any,
+    key: Numeric,
     replicas: int = 1,
-    start: Any = None,
+    start: Initial = None,
     cells: int = 1,
     batches: int | None = None,
 ) -> Expectation:
@@ -207,9 +213,9 @@ def expect(
     lead, results = (task.batches,) * (batches is not None), []
     for number, kind in enumerate([None] * (len(kinds) > 1) + [*kinds.values()]):
         own, noise = (
-            {k: v[(*[slice(None)] * len(lead), number)] for k, v in each.items()} for each in (values, errors)
+            {k: v[:, number] if lead else v[number] for k, v in each.items()} for each in (values, errors)
         )
-        fields: dict[str, Any] = {name: own[name] for name in (*_WITH_ERRORS, "current_out")}
+        fields: Options = {name: own[name] for name in (*_WITH_ERRORS, "current_out")}
         fields |= {f"{name}_error": noise[name] for name in _WITH_ERRORS}
         fields |= {"_profiles": own["profiles"], "_events": Events(*(own[name] for name in Events._fields))}
         alike = {"_sites": counts[:-2], "_true_sites": counts[-2], "_weight": counts[-1]}
@@ -221,7 +227,7 @@ def expect(
     return with_kinds(results, tuple(kinds), fixed, net.lanes)
 
 
-def _seed(key: Any) -> Any:
+def _seed(key: Any) -> Values:
     if not is_traced(key):
         with jax.ensure_compile_time_eval():
             return np.array(seed_of(key), np.uint32)

@@ -62,7 +62,7 @@ class Scores:
             held = (groups[:, None] == groups[list(shape.owners[shape.kinds :])]) @ bound.sum(1)
             empty *= (1 - held / pools[:, None])[:, None]
         expected = span * self.rates[:, None] * np.r_[empty, bound][meaning.before, meaning.stretch]
-        return np.r_[self.summing @ (blocks.tried - expected), blocks.pools]  # type: ignore[no-any-return]
+        return np.r_[self.summing @ (blocks.tried - expected), blocks.pools]
 
     def slopes(self, readings: Readings, series: "Series", past: int, batches: int) -> np.ndarray:
         """(entry, batch, parameter), of averages that remember so many blocks of the `past`.
@@ -84,7 +84,7 @@ class Scores:
         total = np.stack(found, -1) + common * (faster - alike)[..., None] + self.clock * faster[..., None]
         for score, slopes in zip(pools, self.pools.T, strict=False):
             total += slopes * (readings.summing @ against(score[None], self.part[:1]))[..., None]
-        return total  # type: ignore[no-any-return]
+        return total
 
 
 class Series(NamedTuple):

@@ -5,10 +5,11 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTreeDef
 
 from jaxnet import _resources
 from jaxnet._checks import warn
@@ -19,12 +20,16 @@ from jaxnet._expected.scores import Logarithms, Scores, Series
 from jaxnet._lattice import followed, layout, planning, statistics
 from jaxnet._lattice.job import BLOCKS, Schedule
 from jaxnet._lattice.rules import Meaning
+from jaxnet._models.base import Model
+from jaxnet._models.mixture import Mixture
+from jaxnet._models.motor import Bath
 from jaxnet._network import Network, patches_of
 from jaxnet._network.patches import Patch, Pieces
 from jaxnet._process.process import Batch
 from jaxnet._process.traffic import Traffic
 from jaxnet._process.transitions import Transitions, end_to_end
-from jaxnet._results import Events
+from jaxnet._results import Events, Initial
+from jaxnet._types import Numbers, Values
 
 ENGINE = "`expect`"
 _MEMORIES = 5  # autocorrelation times or lifetimes in the past of an average, which leave 1% of its slope out
@@ -43,10 +48,10 @@ class Averages(NamedTuple):
     `slopes` have a further axis of parameters. `sites` are those of each segment, and the true mean number.
     """
 
-    values: Any
-    errors: Any
-    sites: Any
-    slopes: Any
+    values: Numbers
+    errors: Numbers
+    sites: Numbers
+    slopes: Numbers
 
 
 def _pieces(net: Network, sites: np.ndarray, cells: int) -> Pieces:
@@ -66,7 +71,9 @@ def _logarithms(traffic: Traffic, table: Transitions, meaning: Meaning) -> Logar
     rows = [end_to_end(row.rate, traffic.wiring, np, count) for row in table.rows.values()]
     rates = np.concatenate(rows)[np.cumsum([0, *map(len, rows)])[meaning.row] + meaning.place]
     pools = [1.0 if kind.pool is None else kind.pool for kind in table.kinds]
-    return Logarithms(*map(np.log, (rates, pools, [traffic.first.members.units.in_steps(1.0)])))
+    return Logarithms(
+        np.log(rates), np.log(np.array(pools)), np.log(np.array([traffic.first.members.units.in_steps(1.0)]))
+    )
 
 
 def _series(
@@ -122,17 +129,17 @@ class Task:
     """The `leaves` of this `structure` make the network, the model and the start. None stands for a traced
     one."""
 
-    structure: Any
-    leaves: Sequence[Any]
+    structure: PyTreeDef
+    leaves: Sequence[Values | None]
     names: Sequence[str]
-    sites: Any
+    sites: int | None
     time: float
     warmup: float
     replicas: int
     cells: int
     batches: int
 
-    def _given(self, traced: Sequence[np.ndarray]) -> Any:
+    def _given(self, traced: Sequence[np.ndarray]) -> tuple[Network, Model | Bath | Mixture, Initial]:
         rest = iter(traced)
         leaves = (np.asarray(next(rest) if leaf is None else leaf) for leaf in self.leaves)
         return jax.tree.unflatten(
@@ -150,14 +157,14 @@ class Task:
         self, traced: Sequence[np.ndarray], varied: Sequence[bool], runner: Runner
     ) -> Iterator[Logarithms]:
         """In each entry of the leaves that are `varied`."""
-        plain, idle = self._at(traced, runner), dict[str, None]()
+        unvaried, idle = self._at(traced, runner), dict[str, None]()
         for k in itertools.compress(itertools.count(), varied):
             values, has_slope = np.asarray(traced[k], float), False
             for index in np.ndindex(values.shape):
                 (less := values.copy())[index] *= 1 - _NUDGE
                 acts = values[index] and self.names[k] not in _LAYING_OUT
-                other = self._at([*traced[:k], less, *traced[k + 1 :]], runner) if acts else plain
-                powers = [(new - old) / math.log1p(-_NUDGE) for new, old in zip(other, plain, strict=True)]
+                other = self._at([*traced[:k], less, *traced[k + 1 :]], runner) if acts else unvaried
+                powers = [(new - old) / math.log1p(-_NUDGE) for new, old in zip(other, unvaried, strict=True)]
                 has_slope |= any(np.any(np.abs(v) > _NUDGE) for v in powers)
                 yield Logarithms(*(v * (np.abs(v) > _NUDGE) / (values[index] or 1) for v in powers))
             idle |= {} if has_slope else {f"`{self.names[k]}`": None}
@@ -168,7 +175,9 @@ class Task:
                 "never changes."
             )
 
-    def _runners(self, seed: np.ndarray, net: Network, model: Any, start: Any) -> tuple[list[Runner], Batch]:
+    def _runners(
+        self, seed: np.ndarray, net: Network, model: Bath | Mixture | Model, start: Initial
+    ) -> tuple[list[Runner], Batch]:
         asked = planning.Asked(
             self.sites, start, None, "general", self.replicas, False, tuple(seed.tolist()), None, None
         )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxnet import _units
 from jaxnet._checks import warn
 from jaxnet._files.ledger import listed
-from jaxnet._files.traces import Traces
+from jaxnet._files.traces import TracedFile
 from jaxnet._network import Labels, Paths
 
 SIGNATURE = r"\A\s*# *(AmiraMesh|Avizo)|^\s*define +VERTEX +\d"
@@ -52,7 +52,7 @@ def _headings(lines: list[np.ndarray], ends: np.ndarray) -> np.ndarray:
     np.minimum.at(shortest, ends, (last - first)[:, None])
     tips = np.c_[first, last]
     chords = paths.at(arc, (tips + _CHORD * shortest[ends] * [1, -1]).ravel()) - paths.at(arc, tips.ravel())
-    return chords / np.maximum(np.linalg.norm(chords, axis=1, keepdims=True), np.finfo(float).tiny)  # type: ignore[no-any-return]
+    return chords / np.maximum(np.linalg.norm(chords, axis=1, keepdims=True), np.finfo(float).tiny)
 
 
 def _continuations(lines: list[np.ndarray], ends: np.ndarray, as_listed: bool, path: str) -> dict[int, int]:
@@ -115,7 +115,7 @@ def _shared(vertices: np.ndarray, ends: np.ndarray, lines: list[np.ndarray]) -> 
     ]
 
 
-def amira(text: str, path: str, as_listed: bool) -> Traces:
+def amira(text: str, path: str, as_listed: bool) -> TracedFile:
     (vertices, ends, counts, points), labels = _sections(text, path)
     if (
         counts.sum() != len(points)
@@ -137,4 +137,4 @@ def amira(text: str, path: str, as_listed: bool) -> Traces:
     edges = _chained([np.full(len(line), k) for k, line in enumerate(lines)], partners)
     unit = (_units.length_name(stated[1]) or stated[1]) if stated else None
     marks = labels.picked(np.r_[*edges.values()])
-    return Traces({0: _chained(lines, partners)}, "unstated", unit, lone, labels={0: marks})
+    return TracedFile({0: _chained(lines, partners)}, "unstated", unit, lone, labels={0: marks})

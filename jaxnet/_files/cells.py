@@ -32,17 +32,12 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def bare(name: str) -> str:
-    """The key of a header, without a unit in brackets."""
-    return key(re.split(r"[(\[]", name)[0])
-
-
-def plain(cell: str) -> str:
+def normalised(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).replace("−", "-").strip().lstrip("'")
 
 
 def is_number(cell: str) -> bool:
-    return NUMBER.fullmatch(plain(cell)) is not None
+    return NUMBER.fullmatch(normalised(cell)) is not None
 
 
 def is_missing(cell: str) -> bool:

@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
-from jaxnet._files import lookalikes
-from jaxnet._files.cells import bare, is_number, key
+from jaxnet._files import columns, lookalikes
+from jaxnet._files.cells import is_number, key
 from jaxnet._files.edges import Edges
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
@@ -75,9 +75,9 @@ def _with_attributes(table: Table, separator: str) -> Table:
 
 def _named(sheet: Sheet, names: tuple[str, str]) -> tuple[Table, tuple[int, int]]:
     """The table whose ends the caller gave, by header or by number."""
-    words = {key(name) for name in names if not name.isdecimal()}
+    words = [name for name in names if not name.isdecimal()]
     if words:
-        table = sheet.table(lambda cells: words <= {form(cell) for cell in cells for form in (key, bare)})
+        table = sheet.table(lambda cells: all(columns.named(cells, [word]) for word in words))
     else:
         table = _under_known_header(sheet)
     if not table.header and (words or lookalikes.has_text_over_numbers(table)):

@@ -1,6 +1,7 @@
 """What every reader of networks hands on: tables of edges and of nodes."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Records(Table):
         return f"{self.path}, entry {self.lines[row]}, attribute {self.header[column]!r}"
 
 
-def records(path: PathLike, first: list[str], entries: list[dict[str, Any]]) -> Table:
+def records(path: PathLike, first: list[str], entries: Sequence[Mapping[str, object]]) -> Table:
     """A table with the columns `first`, and then every other name in `entries`."""
     header = list(dict.fromkeys([*first, *(name for entry in entries for name in entry)]))
     if len(header) * len(entries) > text.MAX_BYTES:
@@ -42,5 +43,5 @@ def records(path: PathLike, first: list[str], entries: list[dict[str, Any]]) -> 
     return Records(str(path), header, rows, list(range(1, len(rows) + 1)))
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return f"{value:.17e}" if isinstance(value, float) else str(value)

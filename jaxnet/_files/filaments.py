@@ -2,21 +2,22 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from jaxnet._files import amira, points, rois, text, traces
 from jaxnet._files.cells import whole
 from jaxnet._files.sheet import Sheet
-from jaxnet._files.traces import Traces
+from jaxnet._files.traces import TracedFile
 from jaxnet._network import Network, meshed, with_origin
-from jaxnet._network.filaments import mesh
+from jaxnet._network.filaments import Polarity, mesh
 from jaxnet._network.labels import NO_LABELS
 from jaxnet._storage import PathLike
 
 _CHOICES = '"listed", "random", or the points toward which the minus ends lie (--polarity X,Y)'
 
 
-def _frame(found: Traces, frame: Any, path: PathLike) -> Any:
+def _frame(found: TracedFile, frame: int | str | None, path: PathLike) -> Any:
     names = list(found.frames)
     wanted = names[0] if frame is None and len(names) == 1 else str(frame)
     wanted = wanted if wanted in names or whole(str(wanted)) is None else whole(str(wanted))
@@ -32,7 +33,7 @@ def _frame(found: Traces, frame: Any, path: PathLike) -> Any:
     return wanted
 
 
-def _polarity(found: Traces, polarity: Any, path: PathLike) -> Any:
+def _polarity(found: TracedFile, polarity: Polarity | None, path: PathLike) -> Polarity:
     if isinstance(polarity, str) and polarity == "poles":
         if not len(found.poles):
             raise ValueError(f"{path} marks no poles. Give `polarity` as {_CHOICES}.")
@@ -47,12 +48,12 @@ def _polarity(found: Traces, polarity: Any, path: PathLike) -> Any:
     return "listed" if polarity is None else polarity
 
 
-def _traces(path: PathLike, as_listed: bool, **options: str | None) -> Traces:
+def _traces(path: PathLike, as_listed: bool, **options: str | None) -> TracedFile:
     if rois.is_selection(path):
         text.refuse_options(path, **options)
         return rois.selections(path)
     opened = Sheet(path, **options)
-    formats: dict[str, Any] = {traces.CYTOSIM: traces.cytosim, traces.SOAX: traces.soax}
+    formats: dict[str, Callable[..., TracedFile]] = {traces.CYTOSIM: traces.cytosim, traces.SOAX: traces.soax}
     formats[amira.SIGNATURE] = functools.partial(amira.amira, as_listed=as_listed)
     read = next((read for mark, read in formats.items() if opened.shows(mark)), None)
     if read and opened.decimal == ",":
@@ -65,7 +66,7 @@ def read_filaments(
     reach: float = 0.0,
     *,
     frame: int | str | None = None,
-    polarity: Any = None,
+    polarity: Polarity | None = None,
     seed: int = 0,
     shared: bool = False,
     encoding: str | None = None,

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from jaxnet import _units
 from jaxnet._files.cells import is_number
+from jaxnet._files.columns import readings
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
 
@@ -24,6 +25,9 @@ QUANTITIES = {
     "x": ("length", ("x", "position", "distance", "pos")),
     "time": ("time", ("time", "t")),
     "intensity": ("", ("intensity", "fluorescence", "signal", "gray value", "grey value")),
+}
+_QUANTITY_OF = {
+    name.replace(" ", ""): quantity for quantity, (_, names) in QUANTITIES.items() for name in names
 }
 Role = Literal["value", "replicate", "sem", "sd", "error", "count"]
 ERRORS: tuple[Role, ...] = ("sem", "error", "sd")  # the best error bar first
@@ -62,10 +66,9 @@ def parse(cell: str) -> Header:
         text, found = re.subn(rf"\b(?:{pattern})\b", "", text)
         roles += [name] * bool(found)
     words, role = text.split(), next(iter(roles), None)
-    for count in range(min(len(words), 3), 0, -1):
-        for quantity, (_, names) in QUANTITIES.items():
-            if "".join(words[:count]) in (name.replace(" ", "") for name in names):
-                return Header(quantity, role, " ".join(words[count:]), bool(relative))
+    for written, unit in readings(text, is_unit=lambda _: True):
+        if written in _QUANTITY_OF:
+            return Header(_QUANTITY_OF[written], role, unit, bool(relative))
     # ImageJ calls an intensity just "Mean", and puts what else it has to say in brackets.
     is_intensity = role == "value" and re.fullmatch(r"mean[\d\s._]*([(\[].*)?|mean gr[ae]y.*", cell, re.I)
     return Header("intensity" if is_intensity else None, role, " ".join(words), bool(relative))

@@ -6,6 +6,7 @@ import logging
 import math
 import re
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,14 +38,14 @@ class Image:
     interval: float | None = None
     origin: tuple[float, float] = (0.0, 0.0)
 
-    def plane(self, channel: int | str | None, plane: Any) -> np.ndarray:
+    def plane(self, channel: int | str | None, plane: int | tuple[int, int] | None) -> np.ndarray:
         """Channels and planes count from 1, as in ImageJ."""
         values, axes = self.values, self.axes
         if "S" in axes and "C" not in axes and channel is None and not np.ptp(values, axes.index("S")).any():
             channel = 1  # grey, saved in colour
         if "S" in axes and str(channel).lower() in _COLOURS:
             channel = _COLOURS.index(str(channel).lower()) + 1
-        index: list[Any] = [slice(None)] * len(axes)
+        index: list[slice | int] = [slice(None)] * len(axes)
         for name, given, own in (("channel", channel, True), ("plane", plane, False)):
             places = [k for k, axis in enumerate(axes) if axis not in "YX" and (axis in "CS") == own]
             numbers = [] if given is None else re.findall(r"[^\s,()\[\]]+", str(given))
@@ -78,7 +79,7 @@ def check_size(path: PathLike, shape: tuple[int, ...], item: int) -> None:
         )
 
 
-def _size(value: Any, unit: Any, kind: str) -> float | None:
+def _size(value: float | str | None, unit: object, kind: str) -> float | None:
     """ImageJ writes µ as an escape."""
     found = _units.recognised(str(unit).replace("\\u00B5", "u").replace("\\u00b5", "u"), kind)
     if not found or not 0 < (size := float(value or 0) * found[1]) < np.inf:
@@ -171,7 +172,12 @@ def read_image(path: PathLike) -> Image:
 
 
 def write_image(
-    path: PathLike, values: Any, pixel: float, origin: Any, interval: float | None = None, further: Any = ()
+    path: PathLike,
+    values: np.ndarray,
+    pixel: float,
+    origin: np.ndarray,
+    interval: float | None = None,
+    further: Sequence[np.ndarray] = (),
 ) -> None:
     """As ImageJ saves 32 bits, in µm and seconds. With an `interval`, the first axis is time.
 

@@ -20,7 +20,7 @@ def _values(table: Table, column: int) -> np.ndarray | None:
         return None
     if {cell.casefold() for cell in cells} <= {"true", "false"}:
         return np.array([cell.casefold() == "true" for cell in cells], float)[codes]
-    return np.array(["" if is_missing(cell) else cell for cell in cells])[codes]  # type: ignore[no-any-return]
+    return np.array(["" if is_missing(cell) else cell for cell in cells])[codes]
 
 
 def further(table: Table) -> Labels:

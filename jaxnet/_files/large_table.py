@@ -4,7 +4,7 @@ import functools
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from jaxnet._files.cells import COMMENTS, decimal_marks
 from jaxnet._files.delimited import BLANKS
 from jaxnet._files.table import Table
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _PIECE = 2**17  # bytes scanned at a time, which stay in the processor's cache
 
 
-def _parse(body: bytes, separator: str, **options: Any) -> Any:
+def _parse(body: bytes, separator: str, **options: object) -> "pd.DataFrame":
     import pandas as pd
 
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # since then it always rounds correctly

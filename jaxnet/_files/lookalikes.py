@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxnet._files import amira, points, traces
-from jaxnet._files.cells import filled, is_comment, is_number, plain, whole
+from jaxnet._files.cells import filled, is_comment, is_number, normalised, whole
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import SAMPLE, Table
 
@@ -173,7 +173,7 @@ def refuse_other_tables(sheet: Sheet, table: Table, attributes: Collection[int])
     """For a table with no header, whose ends nobody named. The caller asked for the columns `attributes`."""
     for row, column in itertools.product(range(min(table.size, SAMPLE)), (0, 1)):
         cell = table.sample[row][column]
-        if is_number(cell) and whole(plain(cell)) is None and re.fullmatch(r"[^.,]*[.,][^.,]*", cell):
+        if is_number(cell) and whole(normalised(cell)) is None and re.fullmatch(r"[^.,]*[.,][^.,]*", cell):
             raise ValueError(
                 f"{table.place(row, column)}: {cell!r} looks like a coordinate or a measurement, not a "
                 f"junction. Read points with `read_filaments` (--polarity). {_IF_EDGES}"

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxnet import _units
 from jaxnet._files import headers
-from jaxnet._files.cells import SUMMARIES, bare, is_missing, is_number
+from jaxnet._files.cells import SUMMARIES, is_missing, is_number
+from jaxnet._files.columns import named
 from jaxnet._files.headers import ERRORS, QUANTITIES, Role
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
@@ -37,8 +38,8 @@ class Measurements:
                 raise ValueError(f"Unknown quantity {name!r}. Choose from {', '.join(QUANTITIES)}.")
 
         def is_header(cells: list[str]) -> bool:
-            named = [cell for cell in cells if cell and not is_number(cell) and not is_missing(cell)]
-            known = any(headers.parse(cell).quantity or cell in columns.values() for cell in named)
+            worded = [cell for cell in cells if cell and not is_number(cell) and not is_missing(cell)]
+            known = any(headers.parse(cell).quantity or cell in columns.values() for cell in worded)
             return known and sum(map(bool, cells)) > 1 and not is_number(cells[0])
 
         self.table = source if isinstance(source, Table) else headers.read(source, is_header)
@@ -247,7 +248,7 @@ class Measurements:
         columns = [k for k in columns if not self._is_axis(k)] or columns[-1:]
         paired = len(self._position_columns()) > 1  # as in X, Y, X, Y
         for k in columns if table.header else ():
-            other = len(columns) > 1 and not paired and bare(table.header[k]) in _NOT_INTENSITIES
+            other = len(columns) > 1 and not paired and bool(named([table.header[k]], [*_NOT_INTENSITIES]))
             if other or self._headers[k].role in ERRORS or not table.header[k]:
                 raise ValueError(
                     f"{table.path}: column {k + 1} ({table.header[k]!r}) is not an intensity. "

@@ -5,13 +5,13 @@ import unicodedata
 import warnings
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxnet._checks import warn
 from jaxnet._files import graph_formats, labels, ledger, lookalikes, rois, stated
-from jaxnet._files.cells import SHEET_ERROR, bare, is_missing, whole
+from jaxnet._files.cells import SHEET_ERROR, is_missing, whole
+from jaxnet._files.columns import named
 from jaxnet._files.edge_lists import edge_list
 from jaxnet._files.edges import Edges
 from jaxnet._files.sheet import Sheet
@@ -33,7 +33,9 @@ _SIGNATURES = {
 }
 
 
-def _edges(path: PathLike, ends: tuple[str, str] | None, attributes: list[str], **options: Any) -> Edges:
+def _edges(
+    path: PathLike, ends: tuple[str, str] | None, attributes: list[str], **options: str | None
+) -> Edges:
     """By the file's extension, or else by what it holds."""
     extension = suffix(path)
     if rois.is_selection(path):
@@ -113,9 +115,9 @@ def _coordinates(nodes: Table) -> np.ndarray | None:
     return None
 
 
-def _node_table(path: PathLike, **options: Any) -> tuple[Table, int]:
+def _node_table(path: PathLike, **options: str | None) -> tuple[Table, int]:
     """A table of positions, and its column of names."""
-    table = Sheet(path, **options).table(lambda cells: {"x", "y"} <= set(map(bare, cells)))
+    table = Sheet(path, **options).table(lambda cells: all(named(cells, [axis]) for axis in "xy"))
     name = table.find("id", "name", "node", "junction", "label")
     if name is None or _coordinates(table) is None:
         raise ValueError(f"{path} needs the columns id, x and y to give positions.")

@@ -1,16 +1,17 @@
 """Tables of traced filaments, with a row for each point."""
 
 import re
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
 from jaxnet import _units
 from jaxnet._files import labels, ledger, stated
 from jaxnet._files.cells import is_number, key, whole
+from jaxnet._files.columns import named
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
-from jaxnet._files.traces import Lines, Traces
+from jaxnet._files.traces import Lines, TracedFile
 from jaxnet._network import Labels, Paths
 from jaxnet._network.labels import Along
 from jaxnet._network.paths import Curves
@@ -25,9 +26,7 @@ _IDS = (*_spellings(*_FILAMENTS, "contour", "path", "roi"), "id", "ids", "identi
 _OWNERS = _spellings("object", "cell", "group", "skeleton", "bundle")  # each may number its filaments anew
 _FRAMES = ("frame", "time", "t", "time point", *_spellings("frame", "image")[1:])
 _COUNTERS = ("point", "point id", "point index", "vertex index", "order")
-_AXIS = re.compile(
-    r"(?:pos|position|coord)? ?([xyz])(?: ?(?:coord|coordinate|pos|position))?(?: (?:in )?(\w+))?"
-)
+_BEFORE, _AFTER = ("", "pos", "position", "coord"), ("", "coord", "coordinate", "pos", "position")  # an axis
 _APART = "If a column tells filaments apart, call it `object`; if pictures, `frame`."
 _LEAP = 2.0  # times a filament's longest other step, which tracing does not make
 _LINES, _RINGS = ("line", "path"), ("polygon",)  # among napari's shapes
@@ -38,12 +37,15 @@ def axes_of(header: list[str]) -> dict[str, tuple[int, str | None]]:
     numbered = [k for k, cell in enumerate(header) if re.fullmatch(r"axis\d", key(cell))]
     if len(numbered) > 1:  # napari's, in which x comes last
         return {axis: (k, _units.PIXEL) for axis, k in zip("xyz", numbered[::-1], strict=False)}
-    matches = [_AXIS.fullmatch(" ".join(_units.words(cell))) for cell in header]
-    found = [(m[1], (k, m[2])) for k, m in enumerate(matches) if m]
+    found = [
+        (axis, (column, unit or None))
+        for axis in "xyz"
+        for column, unit in named(header, [a + axis + b for a in _BEFORE for b in _AFTER], str.isalnum)
+    ]
     return dict(found) if len(dict(found)) == len(found) and {"x", "y"} <= dict(found).keys() else {}
 
 
-def _names(table: Table, column: int) -> tuple[np.ndarray, list[Any]]:
+def _names(table: Table, column: int) -> tuple[np.ndarray, list[Hashable]]:
     """Each row's index into the column's distinct names, in the order of the file."""
     codes, cells = table.coded(column)
     if cells is None:
@@ -58,7 +60,7 @@ def _names(table: Table, column: int) -> tuple[np.ndarray, list[Any]]:
     return np.array([index[name] for name in names])[codes], list(index)
 
 
-def _filaments(table: Table, columns: list[int]) -> tuple[np.ndarray, list[Any]]:
+def _filaments(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
     """Each row's filament, which these columns identify together; and their names."""
     if not columns:
         return np.zeros(table.size, int), ["1"]
@@ -152,21 +154,21 @@ def _labels(table: Table, places: np.ndarray, lines: list[np.ndarray]) -> Labels
     return found
 
 
-def points(sheet: Sheet) -> Traces:
+def points(sheet: Sheet) -> TracedFile:
     """Columns id, x, y and perhaps z, in that order if there is no header; and perhaps a frame.
 
     A table of x and y alone is one filament.
     """
     table = sheet.table(lambda cells: bool(axes_of(cells)))
     if table.header:
-        named = axes_of(table.header)
-        columns, written = zip(*(named[axis] for axis in "xyz" if axis in named), strict=True)
+        axes = axes_of(table.header)
+        columns, written = zip(*(axes[axis] for axis in "xyz" if axis in axes), strict=True)
         found = [*(table.find(name) for name in _OWNERS), table.find(*_IDS)]
         keys = list(dict.fromkeys(k for k in found if k is not None))
         keys = keys or [k for k in [table.find("index")] if k is not None]
     else:
-        plain = table.width in (3, 4) and all(map(is_number, table.sample[0][1:]))
-        columns, written, keys = tuple(range(table.width > 2, table.width)), (), [0] * plain
+        has_ids = table.width in (3, 4) and all(map(is_number, table.sample[0][1:]))
+        columns, written, keys = tuple(range(table.width > 2, table.width)), (), [0] * has_ids
     if not keys and not (table.width == 2 and (table.header or all(map(is_number, table.sample[0])))):
         raise ValueError(f"{sheet.path} needs a header with the columns id, x, y and perhaps z: rename them.")
     factor, unit = stated.of_columns(written, table.above, sheet.path)
@@ -179,9 +181,9 @@ def points(sheet: Sheet) -> Traces:
     _check_keys(table, line)
     if (again := _returned(table, line)).any():
         ordered = _ordered(table, np.unique(line * (again.max() + 1) + again, return_inverse=True)[1])
-    frames: dict[Any, Lines] = {time: {} for time in times}
+    frames: dict[Hashable, Lines] = {time: {} for time in times}
     others: list[int] = []
-    used: dict[Any, list[np.ndarray]] = {}
+    used: dict[Hashable, list[np.ndarray]] = {}
     for rows in ordered:
         if (kind := key(kinds[rows[0]]) if kinds else "line") in (*_LINES, *_RINGS):
             time, rows = times[when[rows[0]]], np.r_[rows, rows[: kind in _RINGS]]
@@ -194,4 +196,4 @@ def points(sheet: Sheet) -> Traces:
     further = _labels(table, places, [rows for lines in used.values() for rows in lines])
     ledger.close(table, _APART, labels=True)
     marks = {time: further.picked(np.concatenate(lines)) for time, lines in used.items()}
-    return Traces(frames, "unstated", unit, origin=ledger.summary(table), labels=marks)
+    return TracedFile(frames, "unstated", unit, origin=ledger.summary(table), labels=marks)

@@ -5,15 +5,15 @@ import io
 import itertools
 import re
 import zipfile
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxnet import _units
 from jaxnet._checks import warn
 from jaxnet._files import text
-from jaxnet._files.traces import Lines, Traces
+from jaxnet._files.traces import Lines, TracedFile
 from jaxnet._storage import PathLike, suffix
 
 _LINES = ("line", "polyline", "freeline")
@@ -52,10 +52,10 @@ def _spline(knots: np.ndarray) -> np.ndarray:
     knots = knots[np.r_[True, np.diff(knots, axis=0).any(1)]]
     at = np.r_[0, np.cumsum(np.linalg.norm(np.diff(knots, axis=0), axis=1) ** 0.5)]
     between = np.interp(np.arange((len(at) - 1) * _PER_KNOT + 1) / _PER_KNOT, np.arange(len(at)), at)
-    return CubicSpline(at, knots, bc_type="natural")(between)  # type: ignore[no-any-return]
+    return CubicSpline(at, knots, bc_type="natural")(between)
 
 
-def _frames(planes: dict[tuple[int, int], Lines]) -> dict[Any, Lines]:
+def _frames(planes: dict[tuple[int, int], Lines]) -> dict[Hashable, Lines]:
     """By time or by depth; or as "time,depth" if both vary. A line with 0 for either is on all of those."""
     times, depths = (sorted({*numbers} - {0}) or [0] for numbers in zip(*planes, strict=True))
     frames = {}
@@ -67,10 +67,10 @@ def _frames(planes: dict[tuple[int, int], Lines]) -> dict[Any, Lines]:
     return frames
 
 
-def selections(path: PathLike) -> Traces:
+def selections(path: PathLike) -> TracedFile:
     from roifile import ROI_OPTIONS, ImagejRoi
 
-    planes: dict[Any, Lines] = {}
+    planes: dict[tuple[int, int], Lines] = {}
     others = collections.Counter[str]()
     for name, data in members(path).items():
         with text.parsing(f"{path}, selection {name},", "a selection from ImageJ"):
@@ -91,4 +91,4 @@ def selections(path: PathLike) -> Traces:
     if others:
         origin += f", and left out {others.total()} selections that are not lines ({counted})"
         warn(f"{path}: took {origin}.")
-    return Traces(_frames(planes), "unstated", _units.PIXEL, origin=origin)
+    return TracedFile(_frames(planes), "unstated", _units.PIXEL, origin=origin)

@@ -45,7 +45,7 @@ def _skan(table: Table) -> Edges:
 
 def _fiji(table: Table) -> Edges:
     """Its junctions have no ids: ends with equal coordinates, in one skeleton, are one."""
-    numbers: dict[Any, int] = {}
+    numbers: dict[tuple[float, ...], int] = {}
     skeleton = table.find("Skeleton ID")
     groups, ends = (
         [0.0] * table.size

@@ -3,10 +3,12 @@
 import math
 import re
 import statistics
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxnet._files import ledger, stated
-from jaxnet._files.cells import bare, is_comment, is_number, whole
+from jaxnet._files.cells import is_comment, is_number, whole
+from jaxnet._files.columns import named
 from jaxnet._files.edges import Edges, records
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
@@ -25,7 +27,7 @@ class _Point(NamedTuple):
 
 
 def _table(sheet: Sheet) -> Table:
-    table = sheet.table(lambda row: "x" in map(bare, row) and len(row) >= _COLUMNS)
+    table = sheet.table(lambda row: bool(named(row, ["x"])) and len(row) >= _COLUMNS)
     first = next((k for k, row in enumerate(table.sample) if all(map(is_number, row[:2]))), 0)
     return table.below(first, table.header) if first else table
 
@@ -64,7 +66,7 @@ def _points(table: Table, factor: float) -> dict[int, _Point]:
     return points
 
 
-def _reached(start: int, neighbours: dict[int, list[int]], allowed: Any) -> list[int]:
+def _reached(start: int, neighbours: dict[int, list[int]], allowed: Callable[[int], bool]) -> list[int]:
     found, seen = [start], {start}
     for point in found:
         onward = [n for n in neighbours[point] if n not in seen and allowed(n)]
@@ -102,7 +104,7 @@ def swc(sheet: Sheet) -> Edges:
             neighbours[name].append(point.parent)
             neighbours[point.parent].append(name)
     row = {name: k for k, name in enumerate(points)}
-    edges: list[dict[str, Any]] = []
+    edges: list[dict[str, object]] = []
     lines: list[Any] = []
     lone: list[int] = []
     places: dict[str, tuple[float, ...]] = {}

@@ -6,7 +6,16 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxnet._files.cells import GROUPED, NUMBER, Row, bare, decimal_marks, is_missing, is_number, key, plain
+from jaxnet._files.cells import (
+    GROUPED,
+    NUMBER,
+    Row,
+    decimal_marks,
+    is_missing,
+    is_number,
+    normalised,
+)
+from jaxnet._files.columns import named
 
 SAMPLE = 200  # rows that decide the separator, the header and the decimal mark
 
@@ -57,7 +66,7 @@ class Table:
         """The column with one of these names, the earlier name first."""
         for name in names:
             exact = [k for k, cell in enumerate(self.header) if cell == name]
-            loose = [k for k, cell in enumerate(self.header) if key(name) in (key(cell), bare(cell))]
+            loose = [column for column, _ in named(self.header, [name])]
             if len(found := exact or loose) > 1:
                 raise ValueError(f"{self.path} has {len(found)} columns called {name!r}: rename all but one.")
             if found:
@@ -119,7 +128,7 @@ class Table:
                 pass
         whole = re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{group}' ’]\d{{3}})+)(\{decimal}\d*)?([eE][+-]?\d+)?")
         values = np.full(len(cells), math.nan)
-        for row, cell in enumerate(map(plain, cells)):
+        for row, cell in enumerate(map(normalised, cells)):
             if is_missing(cell):
                 continue
             cell, share = (cell[:-1].rstrip(), 0.01) if shares and cell.endswith("%") else (cell, 1)
@@ -137,7 +146,7 @@ class Table:
         if row is None:
             return "."
         for pool in (cells[:SAMPLE], cells, (cell for other in self.sample for cell in other)):
-            if marks := decimal_marks(plain(cell).rstrip("% ") for cell in pool):
+            if marks := decimal_marks(normalised(cell).rstrip("% ") for cell in pool):
                 return marks.most_common(1)[0][0]
         if not is_number(cells[row]):
             return "."
@@ -147,7 +156,7 @@ class Table:
         """1.234 is a thousand and more in a table whose other numbers have decimal commas."""
         dotted = {k: row[column] for k, row in enumerate(self.sample) if "." in row[column]}
         if self.decimal is None and dotted and all(map(GROUPED.fullmatch, dotted.values())):
-            marks = decimal_marks(plain(cell) for row in self.sample for cell in row)
+            marks = decimal_marks(normalised(cell) for row in self.sample for cell in row)
             if marks[","] and not marks["."]:
                 raise self._ambiguous(min(dotted), column)
 

@@ -1,7 +1,7 @@
 """Traced filaments as programs list them, a row for each point: SOAX and Cytosim."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
@@ -16,24 +16,24 @@ SOAX = r"^(intensity-scaling|snake-point-spacing)\b"
 CYTOSIM = r"^% *(report +fiber|fiber +f\d|(identity|id)\b.*pos_?X)"
 _GROUPING, _SPACING = 4.0, 1.0  # pixels: SOAX's defaults, for a file that lacks its settings
 
-Lines = dict[Any, Any]
+Lines = dict[Hashable, Any]
 """Each filament's points, by its name in the file."""
 
 
-class Traces(NamedTuple):
+class TracedFile(NamedTuple):
     """`polarity` is what the format says of the order of points. `poles` are points that the file marks.
 
     `junctions` are those that it lists, by frame, and `origin` says which columns were taken. A frame's
     `labels` are those of all its points, in order.
     """
 
-    frames: dict[Any, Lines]
+    frames: dict[Hashable, Lines]
     polarity: Literal["minus end first", "unstated", "none"]
     unit: str | None = None
-    poles: Any = ()
-    junctions: Mapping[Any, Listed] = MappingProxyType({})
+    poles: Sequence[Sequence[float]] | np.ndarray = ()
+    junctions: Mapping[Hashable, Listed] = MappingProxyType({})
     origin: str = ""
-    labels: Mapping[Any, Labels] = MappingProxyType({})
+    labels: Mapping[Hashable, Labels] = MappingProxyType({})
 
 
 def _point(cells: list[str], count: int, path: str, line: int) -> list[float]:
@@ -50,13 +50,13 @@ def _setting(text: str, name: str, default: float) -> float:
     return float(found[1]) if found else default
 
 
-def soax(text: str, path: str) -> Traces:
+def soax(text: str, path: str) -> TracedFile:
     """Rows of snake, point, x, y, z, and then junctions in brackets.
 
     #1 begins an open snake, and #0 a closed one. `$frame` ends a frame.
     """
-    frames: dict[Any, Lines] = {}
-    junctions: dict[Any, list[list[float]]] = {}
+    frames: dict[Hashable, Lines] = {}
+    junctions: dict[Hashable, list[list[float]]] = {}
     snakes: Lines = {}
     rings: set[str] = set()
     closed = False
@@ -88,12 +88,12 @@ def soax(text: str, path: str) -> Traces:
         _setting(text, "snake-point-spacing", _SPACING),
     )
     listed = {frame: Listed(np.array(points), *near) for frame, points in junctions.items()}
-    return Traces(frames, "none", _units.PIXEL, junctions=listed)
+    return TracedFile(frames, "none", _units.PIXEL, junctions=listed)
 
 
-def cytosim(text: str, path: str) -> Traces:
+def cytosim(text: str, path: str) -> TracedFile:
     """`report fiber:point`: rows of a fibre's identity and a point, from the minus end on, in µm."""
-    frames: dict[Any, Lines] = {}
+    frames: dict[Hashable, Lines] = {}
     frame, axes = 0, 0
     for number, line in enumerate(text.splitlines(), 1):
         first, *cells = line.split() or ["%"]
@@ -109,4 +109,4 @@ def cytosim(text: str, path: str) -> Traces:
             )
         else:
             frames.setdefault(frame, {}).setdefault(first, []).append(_point(cells, axes, path, number))
-    return Traces(frames or {0: {}}, "minus end first", "µm")
+    return TracedFile(frames or {0: {}}, "minus end first", "µm")

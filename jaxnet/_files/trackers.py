@@ -1,6 +1,7 @@
 """Tracks that are not saved as tables: TrackMate's two kinds of XML, and KymoButler's JSON."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -13,13 +14,13 @@ XML, JSON = r"\A\s*<", r"\A\s*\{"
 DURATION = "film duration"  # a column that only these tables have
 
 
-def _table(path: str, header: list[str], rows: list[Any]) -> Table:
+def _table(path: str, header: list[str], rows: Sequence[Sequence[object]]) -> Table:
     if not rows:
         raise ValueError(f"{path} has no track. Save it again after linking the spots.")
     return Records(path, header, [list(map(str, row)) for row in rows], list(range(1, len(rows) + 1)), ".")
 
 
-def _header(space: Any, time: Any) -> list[str]:
+def _header(space: str | None, time: str | None) -> list[str]:
     return ["track", "frame", f"time ({time})", *(f"{axis} ({space})" for axis in "xyz")]
 
 

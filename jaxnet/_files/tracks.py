@@ -1,15 +1,15 @@
-"""Tables of single molecules, with a row for each spot: TrackMate's, Pylake's and plain ones."""
+"""Tables of single molecules, with a row for each spot: TrackMate's, Pylake's and others."""
 
 import itertools
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxnet import _units
 from jaxnet._files import headers, ledger, trackers
 from jaxnet._files.cells import SUMMARIES, is_missing, is_number, whole
+from jaxnet._files.columns import Found, named, unit_of
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
 
@@ -36,7 +36,7 @@ _NAMES = {
     "unit": ["unit", "units"],
     "duration": [trackers.DURATION.replace(" ", "")],
 }
-"""The headers of each quantity, the best first, without spaces and units."""
+"""The headers of each quantity, the best first."""
 _COUNTED = ("frame", "frames", "pixel", "pixels", "px")
 OFF_FRAME = 0.25  # of the interval: a time further from any frame belongs to none
 _IN_STEP = 0.99  # the correlation from which two columns hold one quantity
@@ -47,32 +47,22 @@ _ASK = {
 }
 
 
-class Found(NamedTuple):
-    """`unit` is "count" for frames and pixels, and else as written."""
-
-    column: int
-    unit: str
-
-
 def _is_unit(words: str) -> bool:
     return words in _COUNTED or any(_units.recognised(words, k) for k in ("length", "time", "concentration"))
 
 
-def _parsed(cell: str) -> tuple[str, str]:
-    """A header's name and its unit."""
-    name, bracket, unit = cell.replace("[", "(").partition("(")
-    words, unit = _units.words(name), " ".join(_units.words(unit))
-    if not bracket and len(words) > 1 and _is_unit(words[-1]):
-        *words, unit = words
-    counts = unit in _COUNTED or "".join(words).startswith(("frame", "slice", "minimumlength"))
-    return "".join(word for word in words if word != "in"), "count" if counts else unit
+def _unit(cell: str) -> str:
+    """A header's: "count" for frames and pixels, and else as written."""
+    unit, words = unit_of(cell, _is_unit), "".join(_units.words(cell))
+    return "count" if unit in _COUNTED or words.startswith(("frame", "slice", "minimumlength")) else unit
+
+
+def _called(header: list[str], names: list[str]) -> list[Found]:
+    return [Found(column, _unit(header[column])) for column, _ in named(header, names, _is_unit)]
 
 
 def _candidates(header: list[str], quantity: str) -> list[Found]:
-    parsed = list(map(_parsed, header))
-    return [
-        Found(k, unit) for name in _NAMES[quantity] for k, (own, unit) in enumerate(parsed) if own == name
-    ]
+    return _called(header, _NAMES[quantity])
 
 
 def _is_place(header: list[str]) -> bool:
@@ -89,16 +79,15 @@ def _is_header(cells: list[str], columns: Mapping[str, str], sure: bool) -> bool
     said = {headers.parse(cell).quantity for cell in cells if not is_number(cell)}
     if not sure and "concentration" in said and said & {"speed", "run_length", "dwell_time"}:
         return False
-    names = {_parsed(cell)[0] for cell in cells}
     if "track" in columns:
-        return not any(map(is_number, cells)) and bool(
-            names & {*_NAMES["time"], *_NAMES["x"]} or {*cells} & {*columns.values()}
-        )
-    has = [quantity in columns or bool(names & {*_NAMES[quantity]}) for quantity in ("time", "x")]
-    if all(has) and _is_place(cells) and not names & {*_TRACKS}:
+        known = _candidates(cells, "time") or _candidates(cells, "x") or {*cells} & {*columns.values()}
+        return bool(known) and not any(map(is_number, cells))
+    if not all(quantity in columns or _candidates(cells, quantity) for quantity in ("time", "x")):
+        return False
+    if _called(cells, _TRACKS) or _is_place(cells):
         return True  # though they may lack tracks, which is then said
-    weak = "id" in names and (sure or not any(re.search("intens|signal|fluor|value", name) for name in names))
-    return all(has) and bool(names & {*_TRACKS} or weak)
+    has_intensities = re.search("intens|signal|fluor|value", " ".join(cells), re.IGNORECASE)
+    return bool(_called(cells, ["id"])) and (sure or not has_intensities)
 
 
 def _continued(header: list[str], cells: list[str]) -> list[str] | None:
@@ -107,7 +96,9 @@ def _continued(header: list[str], cells: list[str]) -> list[str] | None:
         return None
     joined = list(header)
     for k, unit in enumerate(" ".join(_units.words(cell)) for cell in cells[: len(header)]):
-        if _is_unit(unit) and unit not in _parsed(header[k]):  # one that differs makes the unit unknown
+        if (
+            _is_unit(unit) and unit != _unit(header[k]) and not named([header[k]], [unit])
+        ):  # one that differs makes the unit unknown
             joined[k] += f" ({unit})"
     return joined
 
@@ -143,7 +134,7 @@ class Spots:
         self.asked.add(quantity)
         if quantity in self._columns:
             column = table.require(self._columns[quantity])
-            return [Found(column, _parsed("".join(table.header[column:][:1]))[1])]
+            return [Found(column, _unit("".join(table.header[column:][:1])))]
         return [one for one in _candidates(table.header, quantity) if one.column not in self._aside]
 
     def choose_place(self, in_plane: bool) -> bool:
@@ -155,7 +146,7 @@ class Spots:
         found = {
             k: [one.column for one in _candidates(header, k)] for k in ("x", "y", "z", "filament", "length")
         }
-        along = [k for k in found["x"] if _parsed(header[k])[0] == "position"]
+        along = [k for k in found["x"] if _called([header[k]], ["position"])]
         if not (0 < len(along) < len(found["x"]) and all(found[k] for k in ("y", "filament", "length"))):
             return False
         if {*self._columns} & {*found}:
@@ -243,13 +234,13 @@ class Spots:
     def _scale(self, quantity: str, kind: str, count: float | None) -> tuple[int, str, float] | None:
         """The column to take, and its unit in words and as a number."""
         found = self._alike(quantity)
-        plain = [one for one in found if not one.unit]
+        unitless = [one for one in found if not one.unit]
         if given := self._units.get(quantity) or self._units.get("x" if quantity in "yz" else ""):
-            return (plain or found)[0].column, given, _units.quantity(given, kind, f"--unit {quantity}")
+            return (unitless or found)[0].column, given, _units.quantity(given, kind, f"--unit {quantity}")
         counted = [one for one in found if one.unit == "count"]
-        if count and plain and not counted and quantity == "time":
-            return self._bare_time(plain[0].column, count)
-        if count and (counted := counted or plain):
+        if count and unitless and not counted and quantity == "time":
+            return self._bare_time(unitless[0].column, count)
+        if count and (counted := counted or unitless):
             return counted[0].column, f"steps of {count:g} {'s' if kind == 'time' else 'µm'}", count
         return next(((k, *known) for k, unit in found if (known := _units.recognised(unit, kind))), None)
 

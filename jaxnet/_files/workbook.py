@@ -4,11 +4,16 @@ import bisect
 import io
 import re
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxnet._files import text
 from jaxnet._files.cells import GROUPED, Row, key
 from jaxnet._storage import PathLike
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.reader.excel import ExcelReader
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _STRICT = b"purl.oclc.org/ooxml"  # in the names of its parts' kinds
 
@@ -21,7 +26,7 @@ def _cell_text(value: object) -> str:
     return "" if value is None else str(value).strip()
 
 
-def _shown(cell: Any) -> str:
+def _shown(cell: "ReadOnlyCell") -> str:
     """A number that is formatted as a percentage keeps its sign, as it would in a CSV."""
     if isinstance(cell.value, int | float) and cell.number_format.endswith(("0%", "0 %")):
         return _cell_text(round(100.0 * cell.value, 12)) + "%"
@@ -37,7 +42,7 @@ def _transitional(archive: zipfile.ZipFile) -> io.BytesIO:
     return whole
 
 
-def _open(data: bytes, path: PathLike, values: bool) -> Any:
+def _open(data: bytes, path: PathLike, values: bool) -> "ExcelReader":
     """openpyxl's reader, whose `wb` is the workbook."""
     from openpyxl.reader.excel import ExcelReader
 
@@ -55,7 +60,7 @@ def _open(data: bytes, path: PathLike, values: bool) -> Any:
     return reader
 
 
-def _unmerged(reader: Any, title: str, rows: list[Row]) -> list[Row]:
+def _unmerged(reader: "ExcelReader", title: str, rows: list[Row]) -> list[Row]:
     """A cell that is merged down several rows belongs to each of them. Only its first holds the value."""
     from openpyxl.utils import range_boundaries
 
@@ -71,7 +76,7 @@ def _unmerged(reader: Any, title: str, rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _check_formulas(formulas: Any, values: Any, path: PathLike) -> None:
+def _check_formulas(formulas: "ReadOnlyWorksheet", values: "ReadOnlyWorksheet", path: PathLike) -> None:
     """Programs that write workbooks calculate nothing: they store no value for a formula, or 0 for all."""
     found = [
         (formula.coordinate, value)
@@ -96,7 +101,7 @@ def rows(path: PathLike, sheet: str | None) -> list[Row]:
     reader, sheets = _open(data, path, values=False), {}
     formulas = reader.wb
 
-    def read(page: Any) -> list[Row]:
+    def read(page: "ReadOnlyWorksheet") -> list[Row]:
         cells = (list(map(_shown, row)) for row in page.iter_rows())
         return [(line, row) for line, row in enumerate(cells, 1) if any(row)]
 

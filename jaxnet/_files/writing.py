@@ -6,17 +6,20 @@ import json
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxnet._storage import FORMAT_VERSION, PathLike, atomic, suffix, writable
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 TABLES = (".csv", ".tsv", ".xlsx")
 _SHEET_ROWS = 2**20  # the most that spreadsheet programs open
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
     if isinstance(value, str) and value.lstrip(" ")[:1] in ("=", "+", "-", "@", "\t", "\r", "\n"):
         return "'" + value
@@ -28,14 +31,14 @@ def check_table(path: PathLike, rows: int = 0) -> None:
         raise ValueError(f"A workbook cannot hold {rows:,} rows: end the name {path} in .csv or .csv.gz.")
 
 
-def _write_workbook(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+def _write_workbook(path: Path, rows: Iterable[Iterable[object]]) -> None:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     book = Workbook(write_only=True)
     page = book.create_sheet()
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, float | bool) or (isinstance(value, int) and abs(value) < 10**15):
             return value if math.isfinite(value) else None
         text = WriteOnlyCell(page, ILLEGAL_CHARACTERS_RE.sub(lambda found: ascii(found[0])[1:-1], str(value)))
@@ -47,11 +50,11 @@ def _write_workbook(path: Path, rows: Iterable[Iterable[Any]]) -> None:
     book.save(path)
 
 
-def write_table(path: PathLike, columns: Mapping[str, Any]) -> None:
+def write_table(path: PathLike, columns: Mapping[str, Iterable[object]]) -> None:
     """CSV, or TSV or a workbook if the name ends in .tsv or .xlsx."""
     values = [v if isinstance(v, list) else np.asarray(v).tolist() for v in columns.values()]
     check_table(path, len(values[0]))
-    rows: Iterable[Iterable[Any]] = itertools.chain([columns], zip(*values, strict=True))
+    rows: Iterable[Iterable[object]] = itertools.chain([columns], zip(*values, strict=True))
     with atomic(path) as temporary:
         if suffix(path) == ".xlsx":
             _write_workbook(temporary, rows)
@@ -61,27 +64,27 @@ def write_table(path: PathLike, columns: Mapping[str, Any]) -> None:
             writer.writerows(map(_cell, row) for row in rows)
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: object) -> object:
     if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
+        return {str(name): _for_json(item) for name, item in value.items()}
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
+        return _for_json(value.tolist())
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_for_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """Strict JSON: arrays become lists, and a number that is not finite becomes null."""
-    return json.dumps(_plain(value), indent=2)
+    return json.dumps(_for_json(value), indent=2)
 
 
-def write_json(path: PathLike, value: Any) -> None:
+def write_json(path: PathLike, value: object) -> None:
     with atomic(path) as temporary:
         temporary.write_text(to_json(value) + "\n", encoding="utf-8")
 
 
-def write_netcdf(path: PathLike, data: Any) -> None:
+def write_netcdf(path: PathLike, data: "xr.Dataset") -> None:
     """NetCDF 3 has no integers beyond 32 bits, so junctions whose ids need more are written as text."""
     labels = {name: data[name] for name in ("junction", "source", "target") if name in data.coords}
     fit = all(v.dtype.kind == "i" and (v == v.astype(np.int32)).all() for v in labels.values())

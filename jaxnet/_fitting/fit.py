@@ -4,11 +4,12 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _internals as internals
 from jaxnet import _resources
@@ -17,6 +18,7 @@ from jaxnet._compiled import staged
 from jaxnet._fitting import parameters
 from jaxnet._fitting.least_squares import PROFILED, LeastSquares
 from jaxnet._fitting.result import POOR, Fit
+from jaxnet._types import Numbers, Numeric
 
 F = TypeVar("F", bound=Fit)
 
@@ -29,16 +31,16 @@ class _Problem(NamedTuple):
     kept: np.ndarray
 
 
-def _flat(tree: Any, *trailing: int) -> np.ndarray:
+def _flat(tree: Array, *trailing: int) -> np.ndarray:
     return np.concatenate(
         [np.asarray(leaf).reshape(-1, *trailing) for leaf in jax.tree.leaves(tree)], dtype=float
     )
 
 
-def _like(prediction: Any, given: Any, name: str) -> list[np.ndarray]:
+def _like(prediction: PyTree, given: Numbers, name: str) -> list[np.ndarray]:
     """`given`, as one array for each array of the prediction."""
     leaves = jax.tree.leaves(prediction)
-    structure: Any = jax.tree.structure(prediction)
+    structure: PyTree = jax.tree.structure(prediction)
     try:
         spread = name == "sigma" and not isinstance(given, Mapping | list | tuple)
         parts = [given] * len(leaves) if spread else structure.flatten_up_to(given)
@@ -51,7 +53,7 @@ def _like(prediction: Any, given: Any, name: str) -> list[np.ndarray]:
     raise ValueError(f"`{name}` must be numbers shaped like the prediction, which has the shape {shapes}.")
 
 
-def _problem(prediction: Any, data: Any, sigma: Any) -> _Problem:
+def _problem(prediction: PyTree, data: Numbers, sigma: Numeric | None) -> _Problem:
     values, errors = (
         np.concatenate([part.ravel() for part in _like(prediction, given, name)])
         for name, given in (("data", data), ("sigma", 1.0 if sigma is None else sigma))
@@ -81,7 +83,7 @@ def rounding(weighted: np.ndarray) -> float:
     return max(epsilon() ** 1.5 * float(np.sum(weighted**2)), epsilon() ** 8)
 
 
-def linearised(function: Callable[[Array], Any], example: np.ndarray) -> Callable[[np.ndarray], Any]:
+def linearised(function: Callable[[Array], PyTree], example: np.ndarray) -> Callable[[np.ndarray], PyTree]:
     """A function that gives the Jacobian of this one, and its value."""
     both = jax.jacfwd(lambda values: (function(values),) * 2, has_aux=True)
     if internals.PLAIN:  # which has no spare device
@@ -91,7 +93,7 @@ def linearised(function: Callable[[Array], Any], example: np.ndarray) -> Callabl
         traced, shapes = jax.make_jaxpr(both, return_shape=True)(example)
 
     @functools.cache
-    def on(device: object) -> Callable[[np.ndarray], Any]:
+    def on(device: object) -> Callable[[np.ndarray], PyTree]:
         """A likelihood under `jit` runs on another device, and must not see the function's variables anew."""
         return staged(internals.jaxpr_as_fun(traced), example)
 
@@ -115,12 +117,12 @@ def checked(result: F, max_steps: int, throw: bool) -> F:
 
 
 def fit(
-    predict: Callable[[dict[str, Array]], Any],
-    start: Mapping[str, Any],
-    data: Any,
-    sigma: Any = None,
+    predict: Callable[[dict[str, Array]], PyTree],
+    start: Mapping[str, float],
+    data: Numbers,
+    sigma: Numeric | None = None,
     *,
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    bounds: Mapping[str, tuple[int | None, int | None]] | None = None,
     starts: int = 4,
     profile: bool | None = None,
     max_steps: int = 300,
@@ -160,7 +162,7 @@ def fit(
     count, starts = len(x), whole_number("starts", starts, 1, 10_000)
     max_steps = whole_number("max_steps", max_steps, 1)
 
-    def predicted(values: Array) -> Any:
+    def predicted(values: Array) -> Array:
         return predict(parameters.named(values, shapes))
 
     given = chart.values(x).astype(float_type())

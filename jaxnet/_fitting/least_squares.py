@@ -213,8 +213,8 @@ class LeastSquares:
         candidates = np.flatnonzero(undetermined & profiled & one_sided & (chart.low == 0) & converged)
         labels = parameters.labels(self.shapes)
         return Fit(
-            params=parameters.plain(chart.values(best.x), self.shapes),
-            stderr=parameters.plain(stderr, self.shapes),
+            params=parameters.as_numbers(chart.values(best.x), self.shapes),
+            stderr=parameters.as_numbers(stderr, self.shapes),
             intervals=parameters.named(limits, self.shapes),
             correlation=correlation,
             chi2=best.chi2,

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._checks import epsilon
 from jaxnet._compiled import product
@@ -18,8 +19,8 @@ from jaxnet._resources import from_host
 
 
 class _Derivatives(NamedTuple):
-    lower: Array
-    higher: Array
+    lower: PyTree
+    higher: PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,16 +67,16 @@ class Likelihood:
         """Of this order and the next. The second are differences of the first."""
         value, slopes = self._sloped(values := values.astype(float))
         if not order:
-            return _Derivatives(value, slopes)  # type: ignore[arg-type]
+            return _Derivatives(value, slopes)
         nudges = np.diag(epsilon() ** (1 / 3) * np.where(self.chart.linear, self.chart.scale, np.abs(values)))
         rows = [(self._sloped(values + h)[1] - self._sloped(values - h)[1]) / (2 * h.sum()) for h in nudges]
-        return _Derivatives(slopes, (np.array(rows) + np.transpose(rows)) / 2)  # type: ignore[arg-type]
+        return _Derivatives(slopes, (np.array(rows) + np.transpose(rows)) / 2)
 
     def logarithm(self, values: Array) -> Array:
         """For all parameters in a row."""
 
         def called(order: int, values: Array) -> _Derivatives:
-            shapes = _Derivatives(values.shape * order, values.shape * (order + 1))  # type: ignore[arg-type]
+            shapes = _Derivatives(values.shape * order, values.shape * (order + 1))
             return _Derivatives(
                 *map(jnp.asarray, from_host(functools.partial(self._derivatives, order), shapes, values))
             )

@@ -10,13 +10,17 @@ import itertools
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxnet import _resources
 from jaxnet._checks import by_precision, epsilon
 from jaxnet._fitting.parameters import Chart
+
+if TYPE_CHECKING:
+    import optax
 
 _REACH = 2.0  # the longest step in a free coordinate: a factor of e² on a positive parameter
 _LINEAR_REACH = 5.0  # a parameter without bounds may move this many times its start, and its own size
@@ -65,10 +69,12 @@ FROM_NEARBY = Approach(damping=0.01, enough=1.0)  # along a profile, where only 
 
 
 @functools.cache
-def _optimiser() -> Any:
+def _optimiser() -> "optax.GradientTransformationExtraArgs":
     import optax
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[np.ndarray, Any]:
+    def update(
+        gradient: np.ndarray, state: PyTree, params: PyTree = None, **extra: PyTree
+    ) -> tuple[np.ndarray, PyTree]:
         curvature, free = extra["curvature"], extra["free"]
         # Coordinates are logarithms or in units of the start, so one damping suits them all.
         own, tiny = curvature.diagonal(), epsilon()
@@ -79,7 +85,7 @@ def _optimiser() -> Any:
         step[free] = np.linalg.solve((curvature + np.diag(ridge))[free][:, free], gradient[free])
         return np.clip(-step, -extra["reach"], extra["reach"]), state
 
-    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
 
 
 def minimise(
@@ -155,7 +161,9 @@ def side_by_side(
         ended.set()
 
 
-def least_of(function: Callable[[np.ndarray], float], start: np.ndarray, box: tuple[Any, Any]) -> np.ndarray:
+def least_of(
+    function: Callable[[np.ndarray], float], start: np.ndarray, box: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
     """Where a deviance in a few numbers of order 1 is least. SciPy's optimisers are slow to import."""
     nudges = _NUDGE * np.eye(len(start))
 

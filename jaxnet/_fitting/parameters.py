@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxnet._checks import epsilon
+from jaxnet._types import Numeric
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -15,16 +17,16 @@ class Chart(NamedTuple):
     """A coordinate is the logarithm of the distance from a single bound, the logit between two, or
     the value in units of `scale` where there is none. `box` keeps it finite."""
 
-    low: Any
-    high: Any
-    scale: Any
-    box: tuple[Any, Any]
+    low: np.ndarray
+    high: np.ndarray
+    scale: Numeric
+    box: PyTree
 
     @property
     def linear(self) -> np.ndarray:
         return np.isinf(self.low) & np.isinf(self.high)
 
-    def values(self, x: np.ndarray) -> np.ndarray:
+    def values(self, x: PyTree) -> PyTree:
         has_low, has_high, xp = np.isfinite(self.low), np.isfinite(self.high), x.__array_namespace__()
         low, high = np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
         grown = xp.exp(xp.where(self.linear, 0, x))
@@ -41,7 +43,9 @@ class Chart(NamedTuple):
         )
 
 
-def chart(start: Mapping[str, Any], bounds: Mapping[str, Any]) -> tuple[Chart, np.ndarray, Shapes]:
+def chart(
+    start: Mapping[str, Numeric], bounds: Mapping[str, tuple[int | None, int | None]]
+) -> tuple[Chart, np.ndarray, Shapes]:
     """The chart, the start's coordinates, and each parameter's shape."""
     if not isinstance(start, Mapping) or not start:
         raise ValueError('Give starting values by name, as in {"omega": 0.1}.')
@@ -81,7 +85,7 @@ def coordinates(chart: Chart, value: np.ndarray) -> np.ndarray:
     return np.where(chart.linear, value / chart.scale, above - below)
 
 
-def named(vector: Any, shapes: Shapes) -> dict[str, Any]:
+def named(vector: PyTree, shapes: Shapes) -> PyTree:
     """Cut a vector's first axis into the parameters."""
     parts, place = {}, 0
     for name, shape in shapes:
@@ -90,12 +94,12 @@ def named(vector: Any, shapes: Shapes) -> dict[str, Any]:
     return parts
 
 
-def plain(vector: np.ndarray, shapes: Shapes) -> dict[str, Any]:
+def as_numbers(vector: np.ndarray, shapes: Shapes) -> dict[str, Numeric]:
     """Like `named`, with floats for the scalars."""
     return {name: part if part.ndim else float(part) for name, part in named(vector, shapes).items()}
 
 
-def joined(parts: Mapping[str, Any], shapes: Shapes) -> np.ndarray:
+def joined(parts: Mapping[str, Numeric], shapes: Shapes) -> np.ndarray:
     return np.concatenate([np.ravel(parts[name]) for name, _ in shapes])
 
 

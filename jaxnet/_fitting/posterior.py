@@ -1,12 +1,13 @@
 """Samples a fit's likelihood with blackjax's NUTS, in coordinates that the fit's own errors make round."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
 from jaxnet import _resources
@@ -91,13 +92,13 @@ class _Priors(NamedTuple):
 
 
 def _chains(
-    density: Callable[[Array], Array], size: int, keys: Array, warmup: int, draws: int, bar: Any
+    density: Callable[[Array], Array], size: int, keys: Array, warmup: int, draws: int, bar: tqdm
 ) -> tuple[np.ndarray, np.ndarray]:
     """Positions (chain, draw, coordinate), and whether each step diverged."""
     import blackjax
 
     @jax.jit
-    def adapted(key: Array) -> Any:
+    def adapted(key: Array) -> PyTree:
         first, second = jax.random.split(key)
         adaptation = blackjax.window_adaptation(blackjax.nuts, density, max_num_doublings=_DOUBLINGS)
         start = jax.random.normal(first, (size,))
@@ -105,8 +106,8 @@ def _chains(
         return state, tuned["step_size"], tuned["inverse_mass_matrix"]
 
     @jax.jit
-    def drawn(key: Array, state: Any, *tuned: Array) -> Any:
-        def step(state: Any, key: Array) -> Any:
+    def drawn(key: Array, state: PyTree, *tuned: Array) -> PyTree:
+        def step(state: PyTree, key: Array) -> PyTree:
             state, facts = blackjax.nuts(density, *tuned, max_num_doublings=_DOUBLINGS).step(key, state)
             return state, (state.position, facts.is_divergent)
 
@@ -120,9 +121,10 @@ def _chains(
             state, own = drawn(jax.random.fold_in(key, first), state, *tuned)
             found.append(jax.device_get(own))
             bar.update(min(_AT_ONCE, draws - first))
-    return tuple(
+    positions, diverged = (
         np.concatenate(v).reshape(len(keys), -1, *v[0].shape[1:])[:, :draws] for v in zip(*found, strict=True)
-    )  # type: ignore[return-value]
+    )
+    return positions, diverged
 
 
 def _diagnostics(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,13 +133,14 @@ def _diagnostics(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     halves = x[:, : x.shape[1] // 2 * 2].reshape(2 * len(x), -1, x.shape[-1])
     both = diagnostics.potential_scale_reduction, diagnostics.effective_sample_size
-    return tuple(np.asarray(jax.jit(one)(halves)).reshape(-1) for one in both)  # type: ignore[return-value]
+    r_hat, size = (np.asarray(jax.jit(one)(halves)).reshape(-1) for one in both)
+    return r_hat, size
 
 
 def sampled(
     likelihood: Likelihood,
     draws: int,
-    key: Any,
+    key: int,
     chains: int,
     warmup: int,
     given: Mapping[str, Prior],
@@ -158,8 +161,8 @@ def sampled(
     def density(z: Array) -> Array:
         x = centre + product(axes, z)
         inside = jnp.all((x >= likelihood.chart.box[0]) & (x <= likelihood.chart.box[1]))
-        values = likelihood.chart.values(jnp.clip(x, *likelihood.chart.box))  # type: ignore[arg-type]
-        return jnp.where(inside, likelihood.logarithm(values) + priors.logarithm(x, likelihood), -jnp.inf)  # type: ignore[arg-type]
+        values = likelihood.chart.values(jnp.clip(x, *likelihood.chart.box))
+        return jnp.where(inside, likelihood.logarithm(values) + priors.logarithm(x, likelihood), -jnp.inf)
 
     if not np.isfinite(density(jnp.zeros(len(centre)))):
         raise ValueError("The priors rule out the best fit, where the chains begin. Widen them.")

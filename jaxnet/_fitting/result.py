@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _summaries
-from jaxnet._checks import Numbers, as_float, is_traced
+from jaxnet._checks import as_float, is_traced
 from jaxnet._fitting.likelihood import Likelihood
 from jaxnet._fitting.posterior import Prior, sampled
+from jaxnet._types import Numeric, Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,15 +49,15 @@ class Fit(eqx.Module):
 
     params: dict[str, Any]
     stderr: dict[str, Any]
-    intervals: dict[str, Any]
+    intervals: dict[str, np.ndarray]
     correlation: np.ndarray
     chi2: float
     dof: int
     p_value: float
     converged: bool
     steps: int
-    prediction: Any
-    residuals: Any
+    prediction: np.ndarray | None
+    residuals: Values | None
     labels: tuple[str, ...] = eqx.field(static=True)
     undetermined: tuple[str, ...] = eqx.field(static=True)
     at_bound: tuple[str, ...] = eqx.field(static=True)
@@ -74,7 +75,7 @@ class Fit(eqx.Module):
             )
         return self._likelihood
 
-    def log_likelihood(self, params: Mapping[str, Numbers] | None = None) -> Array:
+    def log_likelihood(self, params: Mapping[str, Numeric] | None = None) -> Array:
         """The likelihood that the fit used, with its noise model, up to a constant.
 
         With known error bars it is −χ²/2. It has first and second derivatives, and works under `jit` and
@@ -100,7 +101,7 @@ class Fit(eqx.Module):
         self,
         draws: int = 1000,
         *,
-        key: Any,
+        key: int,
         chains: int = 4,
         warmup: int = 200,
         priors: Mapping[str, Prior] | None = None,

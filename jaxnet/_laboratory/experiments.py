@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,14 +16,16 @@ from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.result import Curve
 from jaxnet._models.mixture import Obstacle
 from jaxnet._models.motor import BEYOND_LAWS, Bath, Motor, beyond_laws, hop_rate, present
+from jaxnet._motility import KindMotility
 from jaxnet._network.wiring import FACTORS
+from jaxnet._types import Numeric, Options
 
 
 class Fitted(NamedTuple):
     """An experiment at one point of a fit: the motor on its filaments, the optics, and what they give."""
 
     motor: Motor
-    optics: dict[str, float]
+    optics: Options
     signals: dict[str, np.ndarray]
     slopes: dict[str, np.ndarray]
     observed: dict[str, Observation]
@@ -71,7 +73,9 @@ class Experiment(abc.ABC):
         """A start for everything that can be fitted. Names that are no motor's rates are optics."""
 
     @abc.abstractmethod
-    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+    def signals(
+        self, motor: Motor, optics: dict[str, Numeric], guesses: dict[str, float]
+    ) -> dict[str, Array]:
         """For each curve, a flat array that its `design` turns into values, before scale and background."""
 
     def default_rates(self, motor: Motor) -> list[str]:
@@ -106,7 +110,9 @@ class Experiment(abc.ABC):
         """That of a kinesin, for a motor that has none."""
         return self.needs_step or self.on_lattice
 
-    def simulated(self, motor: Motor, optics: dict[str, Any], key: Array, tries: float) -> dict[str, Array]:
+    def simulated(
+        self, motor: Motor, optics: dict[str, Numeric], key: Array, tries: float
+    ) -> dict[str, Array]:
         """The `signals` by the exact process, in about so many tries of a motor."""
         raise NotImplementedError
 
@@ -121,7 +127,7 @@ class Experiment(abc.ABC):
         stops = {"pause": own["detachment"], "resume": 3 * own["detachment"]} if self.takes_mixtures else {}
         return stops | own | {"facilitated": own["detachment"]} | dict.fromkeys(self.factors.values(), 1.0)
 
-    def decorated(self, motor: Motor, values: dict[str, Any]) -> Motor:
+    def decorated(self, motor: Motor, values: dict[str, Numeric]) -> Motor:
         """The motor on these filaments, by those of their factors that are among the `values`."""
         factors = {rate: values[name] for rate, name in self.factors.items() if name in values}
         present(motor, *factors)
@@ -173,7 +179,7 @@ def typical(values: np.ndarray) -> float:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
-class Motility(Experiment):
+class MotilityTable(Experiment):
     concentrations: np.ndarray
     length: float | None = None
     amounts: np.ndarray | None = None  # of the first kind that it is `among`
@@ -204,7 +210,9 @@ class Motility(Experiment):
             "detachment": detachment,
         }
 
-    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+    def signals(
+        self, motor: Motor, optics: dict[str, Numeric], guesses: dict[str, float]
+    ) -> dict[str, Array]:
         if self.is_mixed(motor):
             found, doubt = mixed.in_theory(self._setting(motor), self.concentrations, self.amounts)
             return self._labelled(found) | {DOUBT: doubt}
@@ -212,13 +220,15 @@ class Motility(Experiment):
             observables.motility(motor, self.concentrations, length=self.length, volume=self.volume)
         )
 
-    def _setting(self, motor: Motor) -> mixed.Setting:
-        return mixed.Setting(motor, self.among, self.length, self.volume)
+    def _setting(self, motor: Motor) -> mixed.Assay:
+        return mixed.Assay(motor, self.among, self.length, self.volume)
 
-    def _labelled(self, found: Any) -> dict[str, Array]:
+    def _labelled(self, found: observables.Motility | KindMotility) -> dict[str, Array]:
         return {label: getattr(found, name) for name, label in self.labels.items() if label in self.observed}
 
-    def simulated(self, motor: Motor, optics: dict[str, Any], key: Array, tries: float) -> dict[str, Array]:
+    def simulated(
+        self, motor: Motor, optics: dict[str, Numeric], key: Array, tries: float
+    ) -> dict[str, Array]:
         return self._labelled(
             mixed.on_rings(self._setting(motor), self.concentrations, self.amounts, key, tries)
         )
@@ -252,7 +262,7 @@ class Jam(Experiment):
     rates = ("attachment", "detachment", "end")
     label: ClassVar = "jam length (µm)"
 
-    def _nanomolar(self) -> Any:
+    def _nanomolar(self) -> float | np.ndarray:
         return self.nanomolar if self.concentrations is None else self.concentrations
 
     def guesses(self, motor: Motor) -> dict[str, float]:
@@ -264,7 +274,9 @@ class Jam(Experiment):
         guesses = {"attachment": 0.1 * passage / amount, "detachment": 0.3 * passage, "end": 0.02 * hop}
         return guesses | {"entry": 0.01 * hop / amount}
 
-    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+    def signals(
+        self, motor: Motor, optics: dict[str, Numeric], guesses: dict[str, float]
+    ) -> dict[str, Array]:
         return {
             self.label: observables.jam_length(motor, self._nanomolar(), self.lengths, volume=self.volume)
         }
@@ -287,7 +299,7 @@ class Intensities(Experiment):
     def shown(self, x: np.ndarray) -> np.ndarray:
         return x * self.sign
 
-    def from_minus_end(self, optics: dict[str, Any]) -> Array:
+    def from_minus_end(self, optics: dict[str, Numeric]) -> Array:
         return self.length - (jnp.asarray(self.places) - self.sign * optics["plus_end"])
 
 
@@ -318,7 +330,9 @@ class Profile(Intensities):
             "blur": self.blur or spacing,
         }
 
-    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+    def signals(
+        self, motor: Motor, optics: dict[str, Numeric], guesses: dict[str, float]
+    ) -> dict[str, Array]:
         if self.is_mixed(motor):
             return mixed.profile(
                 self._setting(motor), self.nanomolar, self.from_minus_end(optics), optics["blur"]
@@ -326,10 +340,12 @@ class Profile(Intensities):
         given = self.from_minus_end(optics), self.nanomolar, self.length
         return {"intensity": observables.intensity(motor, *given, blur=optics["blur"], volume=self.volume)}
 
-    def _setting(self, motor: Motor) -> mixed.Setting:
-        return mixed.Setting(motor, self.among, self.length, self.volume)
+    def _setting(self, motor: Motor) -> mixed.Assay:
+        return mixed.Assay(motor, self.among, self.length, self.volume)
 
-    def simulated(self, motor: Motor, optics: dict[str, Any], key: Array, tries: float) -> dict[str, Array]:
+    def simulated(
+        self, motor: Motor, optics: dict[str, Numeric], key: Array, tries: float
+    ) -> dict[str, Array]:
         given = self.nanomolar, self.from_minus_end(optics), optics["blur"]
         return mixed.on_a_filament(self._setting(motor), *given, key, tries)
 

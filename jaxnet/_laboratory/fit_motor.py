@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,15 +13,19 @@ from jaxnet._fitting.fit import checked
 from jaxnet._fitting.least_squares import LeastSquares
 from jaxnet._fitting.result import Fit
 from jaxnet._laboratory import searching, simulated, verdicts
-from jaxnet._laboratory.experiments import DOUBT, Experiment, Intensities, Motility
+from jaxnet._laboratory.experiments import DOUBT, Experiment, Intensities, MotilityTable
 from jaxnet._laboratory.joint import Joint
-from jaxnet._laboratory.reading import read_measurements
+from jaxnet._laboratory.reading import Given, read_measurements
 from jaxnet._laboratory.result import MotorFit
 from jaxnet._laboratory.survival import REVERSALS, Tracks
 from jaxnet._models.mixture import Mixture, Obstacle
 from jaxnet._models.motor import DIMER, Bath, Motor, known_rates, mixed_conditions
 from jaxnet._pairs.doubt import WARNED
 from jaxnet._process.cautions import PoorTheory
+from jaxnet._types import Key
+
+if TYPE_CHECKING:
+    pass
 
 _OPTICS = {"scale": "counts", "background": "counts", "plus_end": "µm", "blur": "µm", "brightness": ""}
 _PER_CONCENTRATION = ("attachment", "entry")
@@ -42,7 +46,7 @@ def _listed(names: str | Sequence[str]) -> list[str]:
 def _started(experiments: Sequence[Experiment], motor: Motor, free: Sequence[str]) -> Motor:
     """The motor with a guess for each rate that is fitted. Motion goes first, since others need a speed."""
     guessed = {"size": float(motor.size or 1)}
-    for experiment in sorted(experiments, key=lambda one: not isinstance(one, Motility | Tracks)):
+    for experiment in sorted(experiments, key=lambda one: not isinstance(one, MotilityTable | Tracks)):
         guessed = experiment.starts(motor) | guessed
         motor = motor.replace(**{k: v for k, v in guessed.items() if k in free and k in Motor.units})
     for name in free:
@@ -80,7 +84,12 @@ def _check_errors(experiments: Sequence[Experiment]) -> None:
 
 
 def _reported(
-    joint: Joint, squares: LeastSquares, result: Fit, started: Motor, starts: int, **more: Any
+    joint: Joint,
+    squares: LeastSquares,
+    result: Fit,
+    started: Motor,
+    starts: int,
+    **more: Any,
 ) -> MotorFit:
     """With its motor, curves and notes. `more` has the `sizes`, `products`, and further notes."""
     experiments, products, sizes = [term.experiment for term in joint.terms], more["products"], more["sizes"]
@@ -146,7 +155,7 @@ def _check_options(experiments: Sequence[Experiment], free: Sequence[str], separ
 
 
 def fit_motor(
-    tables: Any,
+    tables: Experiment | Given | Sequence[Experiment | Given],
     motor: Motor | None = None,
     free: str | Sequence[str] | None = None,
     *,
@@ -156,7 +165,7 @@ def fit_motor(
     throw: bool = True,
     among: Mapping[str, Bath | Obstacle] | None = None,
     engine: str = "theory",
-    key: Any = None,
+    key: Key | None = None,
     progress: bool | None = None,
 ) -> MotorFit:
     """Fit one motor's rates to one experiment, or to several together.

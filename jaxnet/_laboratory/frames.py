@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxnet._checks import whole_number
 from jaxnet._files.tracks import OFF_FRAME, Spots
-from jaxnet._laboratory.runs import Film, Runs
-from jaxnet._laboratory.settings import Settings
+from jaxnet._laboratory.runs import Recording, Runs
+from jaxnet._types import Options
 
 _NEAR = 4  # frames, up to which a gap tells whether times are on a grid
 _LATE = 0.05  # of the frames. So many may come late, as a camera's do when its buffer is full
@@ -62,7 +62,7 @@ def _shortest(spots: Spots, runs: Runs, interval: float, given: int | None, note
     return stated
 
 
-def film_of(spots: Spots, runs: Runs, interval: float, settings: Settings, notes: list[str]) -> Film:
+def film_of(spots: Spots, runs: Runs, interval: float, settings: Options, notes: list[str]) -> Recording:
     latest, duration = int(runs.frame.max()), settings["duration"]
     if duration is None and (stated := spots.counts("duration")) is not None and not np.isnan(stated[0]):
         duration = stated[0] * interval
@@ -77,4 +77,4 @@ def film_of(spots: Spots, runs: Runs, interval: float, settings: Settings, notes
             f"{duration:.6g} s. Correct one of them."
         )
     last = latest if duration is None else max(latest, int(duration / interval + OFF_FRAME) - 1)
-    return Film(interval, last, _shortest(spots, runs, interval, settings["shortest"], notes))
+    return Recording(interval, last, _shortest(spots, runs, interval, settings["shortest"], notes))

@@ -143,7 +143,7 @@ def _scored(
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(logs)), slopes)
 
 
-class Scores(NamedTuple):
+class StepScores(NamedTuple):
     """For each step: its log-likelihood, that one's `slopes`, and the `joint` chances of its two states."""
 
     values: np.ndarray
@@ -151,7 +151,7 @@ class Scores(NamedTuple):
     joint: np.ndarray
 
 
-def scores(logs: np.ndarray, steps: Steps) -> Scores:
+def scores(logs: np.ndarray, steps: Steps) -> StepScores:
     """For steps in one row, which are dealt out to columns of about equal length."""
     begins, number = np.asarray(steps.begins), np.arange(np.size(steps.begins))
     column = np.maximum.accumulate(number * begins) * COLUMNS // len(number)
@@ -169,7 +169,7 @@ def scores(logs: np.ndarray, steps: Steps) -> Scores:
             yield values, score, joint
 
     values, slopes, joint = zip(*each_sheet(), strict=True)
-    return Scores(
+    return StepScores(
         np.concatenate(values, dtype=float)[row, column],
         np.concatenate(slopes, 1, dtype=float)[:, row, column].T,
         np.concatenate(joint, dtype=float)[row, :, :, column],
@@ -181,4 +181,4 @@ def smoothed(joint: np.ndarray, begins: np.ndarray) -> np.ndarray:
     chances = joint.sum(1)
     for k in np.flatnonzero(~begins)[::-1]:
         chances[k - 1] = joint[k] @ (chances[k] / joint[k].sum(0))
-    return chances[:, 1]  # type: ignore[no-any-return]
+    return chances[:, 1]

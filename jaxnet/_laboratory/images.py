@@ -10,7 +10,8 @@ from jaxnet._files.images import Image
 from jaxnet._laboratory.experiments import Experiment
 from jaxnet._laboratory.kymograph import Kymograph
 from jaxnet._laboratory.micrograph import Micrograph
-from jaxnet._laboratory.settings import Settings, microns_of, place, within
+from jaxnet._laboratory.settings import microns_of, place, within
+from jaxnet._types import Options
 
 _PILED = 5  # pixels at the largest value, and times those at the next, from which that is a ceiling
 _LEAST_BITS = 8
@@ -37,7 +38,7 @@ def _blank(values: np.ndarray) -> np.ndarray:
     rows, columns = (values == 0).all(1), (values == 0).all(0)
     rest = np.abs(values[~rows][:, ~columns])
     if rest.size and np.nanmin(rest) > _OFFSET * np.nanmedian(rest):
-        return rows[:, None] | columns  # type: ignore[no-any-return]
+        return rows[:, None] | columns
     rows &= np.logical_or.accumulate(~rows) & bool(rest.size and np.mean(rest == 0) < _DARK)
     return np.broadcast_to(rows[:, None], values.shape)
 
@@ -61,7 +62,7 @@ def _frames(values: np.ndarray) -> np.ndarray:
     return ((np.arange(count) + 0.5) * len(values) / count).astype(int)
 
 
-def _measured(image: Image, settings: Settings, notes: list[str]) -> np.ndarray:
+def _measured(image: Image, settings: Options, notes: list[str]) -> np.ndarray:
     """With NaN where a pixel is saturated or missing."""
     values = image.plane(settings["channel"], settings["plane"]).astype(float)
     values[np.isinf(values)] = np.nan
@@ -84,7 +85,7 @@ def _measured(image: Image, settings: Settings, notes: list[str]) -> np.ndarray:
     return values
 
 
-def _calibrated(image: Image, settings: Settings, names: tuple[str, ...], notes: list[str]) -> Settings:
+def _calibrated(image: Image, settings: Options, names: tuple[str, ...], notes: list[str]) -> Options:
     """What is given prevails over the file. All that is lacking is asked for at once."""
     stated, found = {"pixel": image.pixel[0], "interval": image.interval}, {}
     for name in names:
@@ -117,7 +118,7 @@ def _is_steady(values: np.ndarray, start: str | None, notes: list[str]) -> bool:
     return bool(steady)
 
 
-def read(image: Image, kind: str, settings: Settings) -> Experiment:
+def read(image: Image, kind: str, settings: Options) -> Experiment:
     notes, name, net = list[str](), Path(image.path).name, settings.get("net")
     values, shared = _measured(image, settings, notes), {k: settings[k] for k in ("concentration", "blur")}
     if kind == "kymograph":

@@ -128,7 +128,7 @@ def of_tracks(motor: Motor, film: Filming, names: tuple[str, ...]) -> tuple[Arra
         picks = np.eye(len(names))[[names.index(name) for name in ("speed", "pause", "resume")]]
         steps -= tracks * jnp.ceil(walking.SURE * noise / (motor.speed * film.interval))
         every = frames_in_a_step(mean)
-        each = _of_a_step(motor, film._replace(interval=every * film.interval))
+        each = _of_a_step(motor, film._replace(interval=jnp.asarray(every) * film.interval))
         total += jnp.maximum(steps, 0) / every * product(picks.T, product(each, picks))
     if motor.end is not None:
         hazard, widths = found[WAITS], np.diff(waiting.AGES, append=2 * waiting.AGES[-1])

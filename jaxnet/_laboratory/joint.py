@@ -1,8 +1,7 @@
 """Several experiments as one problem of least squares, in which they share the motor."""
 
 import collections
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import numpy as np
@@ -16,6 +15,7 @@ from jaxnet._laboratory.experiments import Experiment, Fitted, is_rate
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.traces import FEWEST
 from jaxnet._models.motor import Motor
+from jaxnet._types import Numeric
 
 OWN = ("background", "plus_end", "brightness")  # each table has its own of these
 _SIGNED = ("background", "plus_end")
@@ -48,12 +48,12 @@ class Term:
         names, guesses = [name for name in places if name not in _LINEAR], experiment.guesses(motor)
         self._columns = [places[name] for name in names]
 
-        def parts(values: Any) -> tuple[Motor, dict[str, Any]]:
+        def parts(values: Iterable[Numeric]) -> tuple[Motor, dict[str, Numeric]]:
             given = dict(zip([*names, *tried], values, strict=True))
             rates = {name: value for name, value in given.items() if name in Motor.units}
             return experiment.decorated(motor.replace(**rates), given), guesses | given
 
-        def signals(values: Any) -> Any:
+        def signals(values: Array) -> dict[str, Array]:
             return experiment.signals(*parts(values), guesses)
 
         self._parts, self.names = parts, names

@@ -12,11 +12,12 @@ from jaxnet import _filament, _imaging, observables
 from jaxnet._checks import guarded
 from jaxnet._evolution.scheme import COURANT
 from jaxnet._laboratory.experiments import Fitted, Intensities
-from jaxnet._laboratory.noise import Blocks
+from jaxnet._laboratory.noise import Bins
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.result import Curve
 from jaxnet._models.motor import Motor, present
 from jaxnet._process.transitions import Transitions, rates_once_bound
+from jaxnet._types import Numeric
 
 _SPEED_MARGIN = 16  # its speed may be this many times the first guess
 _BLOCKS = 16, 24  # in time and along the filament, at most
@@ -78,7 +79,7 @@ class Kymograph(Intensities):
 
     times: np.ndarray
     moments: np.ndarray
-    blocks: Blocks
+    blocks: Bins
     rows: np.ndarray | None
     steady: bool = False
 
@@ -88,11 +89,17 @@ class Kymograph(Intensities):
     is_picture: ClassVar = True
 
     @classmethod
-    def of(cls, values: np.ndarray, errors: np.ndarray | None, times: np.ndarray, **more: Any) -> "Kymograph":
+    def of(
+        cls,
+        values: np.ndarray,
+        errors: np.ndarray | None,
+        times: np.ndarray,
+        **more: Any,
+    ) -> "Kymograph":
         from scipy import sparse
 
         when, where = _groups(len(times), _BLOCKS[0], 0.5)[:, None], _groups(values.shape[1], _BLOCKS[1])
-        blocks = Blocks.of(
+        blocks = Bins.of(
             values, errors, when * _BLOCKS[1] + where, when // _REGION * _BLOCKS[1] + where // _REGION
         )
         chosen = np.unique(np.rint((len(times) - 1) * np.linspace(0, 1, _MOMENTS) ** 2).astype(int))
@@ -125,7 +132,9 @@ class Kymograph(Intensities):
         }
 
     @guarded
-    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+    def signals(
+        self, motor: Motor, optics: dict[str, Numeric], guesses: dict[str, float]
+    ) -> dict[str, Array]:
         if self.steady:
             filled = observables.occupancy(motor, self.nanomolar, self.length, volume=self.volume)
             seen = _imaging.along_line(filled, self.from_minus_end(optics), self.length, optics["blur"])
@@ -142,7 +151,7 @@ class Kymograph(Intensities):
         }
 
     def _in_frames(self, signal: np.ndarray) -> np.ndarray:
-        return _between(self.times, self.moments) @ signal.reshape(len(self.moments), -1)  # type: ignore[no-any-return]
+        return _between(self.times, self.moments) @ signal.reshape(len(self.moments), -1)
 
     def _image(self, fitted: Fitted) -> np.ndarray:
         return fitted.in_counts(self._in_frames(fitted.signals["intensity"]))

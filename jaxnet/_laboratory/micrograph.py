@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +13,16 @@ from jaxnet import _imaging
 from jaxnet._checks import guarded, warn
 from jaxnet._engines import solve
 from jaxnet._laboratory.experiments import Experiment, Fitted
-from jaxnet._laboratory.noise import Blocks
+from jaxnet._laboratory.noise import Bins
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.registration import line_shifts
 from jaxnet._laboratory.result import Curve
 from jaxnet._models.motor import Motor, hop_rate
 from jaxnet._network import Network, wiring_of
+from jaxnet._types import Numeric, Values, not_none
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _REACH = 3.5  # blurs from a filament, within which its light falls
 _TILE = 4.0  # blurs along a block, at least, so that a line that is traced a little off hardly matters
@@ -34,8 +38,8 @@ class _Points(NamedTuple):
     """Stretches of a pixel, then the junctions: (row, column), segment, the share along that, and µm."""
 
     places: np.ndarray
-    segment: np.ndarray
-    fraction: np.ndarray
+    segment: Values
+    fraction: Values
     length: np.ndarray
 
     @classmethod
@@ -62,7 +66,7 @@ class _Points(NamedTuple):
         return self._replace(places=self.places + shifts[np.r_[line[self.segment], at_junction]])
 
 
-def _light(places: np.ndarray, shape: tuple[int, ...], blur: float) -> Any:
+def _light(places: np.ndarray, shape: tuple[int, ...], blur: float) -> "sparse.csr_array":
     """The share of each point's light in each pixel. `blur` is in pixels."""
     from scipy import sparse
     from scipy.special import ndtr
@@ -105,7 +109,7 @@ def _width(values: np.ndarray, places: np.ndarray) -> float:
     return float(_BLURS[low])
 
 
-def _blocks(values: np.ndarray, places: np.ndarray, blur: float) -> tuple[Blocks, float]:
+def _blocks(values: np.ndarray, places: np.ndarray, blur: float) -> tuple[Bins, float]:
     """A pixel goes with the tile of the nearest filament, or else with the background. Also a tile's size."""
     from scipy import ndimage
 
@@ -124,7 +128,7 @@ def _blocks(values: np.ndarray, places: np.ndarray, blur: float) -> tuple[Blocks
         )
         for size, own in ((tile, dark.reshape(values.shape)), (_REGION * tile, 0))
     )
-    return Blocks.of(values, None, block, region), tile
+    return Bins.of(values, None, block, region), tile
 
 
 def _walls(density: np.ndarray, sites: np.ndarray, slope: float) -> Iterator[tuple[int, np.ndarray]]:
@@ -156,9 +160,9 @@ class Micrograph(Experiment):
     net: Network
     unit: float
     cells: int
-    blocks: Blocks
-    spread: Any
-    light: Any
+    blocks: Bins
+    spread: "sparse.csr_array"
+    light: "sparse.csr_array"
     axes: tuple[np.ndarray, np.ndarray]
 
     kind = "micrograph"
@@ -209,7 +213,7 @@ class Micrograph(Experiment):
             axes=tuple(
                 first + pixel * np.arange(size)
                 for first, size in zip(origin, values.shape[::-1], strict=True)
-            ),  # type: ignore[arg-type]
+            ),
             **{"net": net, "unit": unit, "cells": cells, "blocks": blocks, "spread": spread, "light": light},
             notes=tuple(notes),
             **more,
@@ -238,12 +242,14 @@ class Micrograph(Experiment):
         }
 
     @guarded
-    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+    def signals(
+        self, motor: Motor, optics: dict[str, Numeric], guesses: dict[str, float]
+    ) -> dict[str, Array]:
         state = solve(
             self.net, motor.at(self.nanomolar, unit=self.unit, volume=self.volume), sites=True, throw=False
         )
         count = len(wiring_of(self.net).source)
-        per_micron = state.site_counts()[:count] / (self.unit * np.asarray(self.net.length)[:count])
+        per_micron = not_none(state.site_counts())[:count] / (self.unit * np.asarray(self.net.length)[:count])
         along = state.profiles(self.cells)[:count] * per_micron[:, None]
         return {"intensity": jnp.concatenate([along.ravel(), state.junction_density])}
 

@@ -1,21 +1,23 @@
 """Motility and profiles of a motor that pauses or is among others: by the pair theory, or on the lattice."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _filament
-from jaxnet._checks import Numbers, known
+from jaxnet._checks import known
 from jaxnet._expected.expect import Expectation, expect
 from jaxnet._meanfield.state import State
 from jaxnet._models.mixture import Mixture, Obstacle, with_amounts
 from jaxnet._models.motor import MOST_SIZE, Bath, Motor, hop_rate, present, steady
 from jaxnet._motility import KindMotility, of_kinds, of_unit_length
 from jaxnet._pairs.steady import steady_state
+from jaxnet._types import Numeric, not_none
 
 FITTED, DOUBT = "the fitted motor", "doubt"
 _LONE = 1e-5  # motors on a site, so few that they never meet
@@ -25,15 +27,15 @@ _WARMUP = 10  # lifetimes of a motor
 _SITES_IN_A_CELL = 3  # of a simulated profile: well under any blur
 
 
-class Setting(NamedTuple):
+class Assay(NamedTuple):
     """A `motor` on filaments of this `length`, each of which has a `volume` to itself if that is given."""
 
     motor: Motor
     among: dict[str, Bath | Obstacle]
-    length: float | None
+    length: Any
     volume: float | None
 
-    def mixture(self, concentration: Numbers, amount: Numbers, length: Numbers) -> Mixture:
+    def mixture(self, concentration: Numeric, amount: Numeric | None, length: Numeric) -> Mixture:
         """On a network of unit length. `amount` is that of the first other kind, if it is given."""
         motor = self.motor
         present(motor, "detachment")
@@ -53,12 +55,12 @@ class Setting(NamedTuple):
 
 
 def in_theory(
-    setting: Setting, concentrations: np.ndarray, amounts: np.ndarray | None
+    setting: Assay, concentrations: np.ndarray, amounts: np.ndarray | None
 ) -> tuple[KindMotility, Array]:
     """With each one's doubt. Pairs do not feel the size of a ring, so it is as short as can be."""
     present(setting.motor, *["attachment"] * bool(concentrations.any()))
 
-    def one(concentration: Array, amount: Array | None) -> tuple[KindMotility, Array]:
+    def one(concentration: Array, amount: Array | None) -> PyTree:
         model = setting.mixture(concentration, amount, MOST_SIZE * setting.motor.step)
         state = steady_state(net := of_unit_length(ring=True), model, True, None, False)
         return of_kinds(model, net, state)[FITTED], state.kinds[FITTED].doubt
@@ -66,28 +68,28 @@ def in_theory(
     return jax.vmap(one)(*jax.tree.map(jnp.asarray, (concentrations, amounts)))
 
 
-def _seen(result: State | Expectation, cells: int, x: Array, setting: Setting, blur: Array) -> Array:
+def _seen(result: State | Expectation, cells: int, x: Array, setting: Assay, blur: Numeric) -> Array:
     return _filament.blurred(
         result.profiles(cells), result.junction_density[None], x, setting.length, setting.motor.step, blur
     )[0]
 
 
-def _cells(setting: Setting) -> int:
+def _cells(setting: Assay) -> int:
     present(setting.motor, "end")
     return max(_filament.site_count(setting.motor, setting.length, None) // _SITES_IN_A_CELL, 1)
 
 
-def profile(setting: Setting, concentration: float, x: Array, blur: Array) -> dict[str, Array]:
+def profile(setting: Assay, concentration: float, x: Array, blur: Numeric) -> dict[str, Array]:
     """The occupancy through a blur, at `x` from the minus end; and its doubt."""
     present(setting.motor, "attachment")
     own = steady_state(
         of_unit_length(ring=False), setting.mixture(concentration, None, setting.length), True, None, False
     ).kinds[FITTED]
-    return {"intensity": _seen(own, _cells(setting), x, setting, blur), DOUBT: own.doubt[None]}
+    return {"intensity": _seen(own, _cells(setting), x, setting, blur), DOUBT: jnp.asarray(own.doubt)[None]}
 
 
-def _known(setting: Setting) -> Setting:
-    return setting._replace(motor=jax.tree.map(lambda rate: float(known(rate)), setting.motor))  # type: ignore[arg-type]
+def _known(setting: Assay) -> Assay:
+    return setting._replace(motor=jax.tree.map(lambda rate: float(not_none(known(rate))), setting.motor))
 
 
 def _times(model: Mixture, sites: float, tries: float) -> dict[str, float]:
@@ -105,18 +107,18 @@ def _times(model: Mixture, sites: float, tries: float) -> dict[str, float]:
 
 
 def on_rings(
-    setting: Setting, concentrations: np.ndarray, amounts: np.ndarray | None, key: Array, tries: float
+    setting: Assay, concentrations: np.ndarray, amounts: np.ndarray | None, key: Array, tries: float
 ) -> KindMotility:
-    found, plain = [], _known(setting)
+    found, in_numbers = [], _known(setting)
     for k, concentration in enumerate(concentrations):
-        amount, motor = None if amounts is None else amounts[k], steady(plain.motor)
+        amount, motor = None if amounts is None else amounts[k], steady(in_numbers.motor)
         sites = np.clip(_RUNS * hop_rate(motor) / motor.detachment, *_SITES)
-        kinds = plain.mixture(concentration, amount, 1.0).kinds.values()
+        kinds = in_numbers.mixture(concentration, amount, 1.0).kinds.values()
         fixed = [
             float(v.density) for v in kinds if isinstance(v, Obstacle) and v.lifetime is None and v.density
         ]
         length = motor.step * round(max([sites, *(_OBSTACLES / density / motor.step for density in fixed)]))
-        times = _times(plain.mixture(concentration, amount, length), length / motor.step, tries)
+        times = _times(in_numbers.mixture(concentration, amount, length), length / motor.step, tries)
         model = setting.mixture(concentration, amount, length)
         run = expect(net := of_unit_length(ring=True), model, key=jax.random.fold_in(key, k), **times)  # type: ignore[arg-type]
         found.append(of_kinds(model, net, run)[FITTED])
@@ -124,12 +126,12 @@ def on_rings(
 
 
 def on_a_filament(
-    setting: Setting, concentration: float, x: Array, blur: Array, key: Array, tries: float
+    setting: Assay, concentration: float, x: Array, blur: Numeric, key: Array, tries: float
 ) -> dict[str, Array]:
-    plain, cells = _known(setting), _cells(setting)
-    motor, length = steady(plain.motor), setting.length or 0.0
+    in_numbers, cells = _known(setting), _cells(setting)
+    motor, length = steady(in_numbers.motor), setting.length or 0.0
     # Motors that load at the end, or wait at the tip, may be far more than those of the isotherm.
-    first = plain.mixture(concentration, None, length)
+    first = in_numbers.mixture(concentration, None, length)
     state = steady_state(net := of_unit_length(ring=False), first, True, None, False)
     time = max(tries / float(state.events().bound * hop_rate(motor)), _WARMUP**2 * length / motor.speed)
     run = expect(

@@ -3,7 +3,6 @@
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from jaxnet import _units
 from jaxnet._files import text
@@ -17,7 +16,7 @@ _OF_MOTORS = "motor", "concentration", "volume", "switching", *Motor.units
 _WITH_UNITS = {"concentration": "concentration", "lifetime": "time", "step": "length"}
 
 
-def _number(key: str, value: Any) -> float:
+def _number(key: str, value: object) -> float:
     if isinstance(value, str) and key in _WITH_UNITS:
         return _units.quantity(value, _WITH_UNITS[key], f"`{key}`")
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -25,7 +24,9 @@ def _number(key: str, value: Any) -> float:
     return float(value)
 
 
-def _kind(given: dict[str, Any], load: Callable[[str], Motor], folder: Path) -> Bath | Obstacle:
+def _kind(
+    given: dict[str, int | str | dict[str, float]], load: Callable[[str], Motor], folder: Path
+) -> Bath | Obstacle:
     allowed = _OF_OBSTACLES if "density" in given else _OF_MOTORS
     for key in (key for key in given if key not in allowed):
         what = "An obstacle, which is a kind with a `density`," if "density" in given else "A motor"

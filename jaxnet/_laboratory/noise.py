@@ -5,11 +5,14 @@ Its size is left to the residuals, since it depends on the exposure, and on a br
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxnet._laboratory.observation import Observation
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _ORDER = (
     4  # of the differences between pixels that show the camera's noise. Lower ones keep the blurred motors'
@@ -45,10 +48,10 @@ def camera(misses: np.ndarray, signal: np.ndarray) -> np.ndarray:
         centre = np.average(height, weights=weight)
         slope = max(np.sum(weight * (height - centre) * squares) / np.sum(weight * (height - centre) ** 2), 0)
         line = slope, max(np.average(squares, weights=weight) - slope * centre, squares.mean() / 100)
-    return floor + line[1] + line[0] * level  # type: ignore[no-any-return]
+    return floor + line[1] + line[0] * level
 
 
-class Blocks(NamedTuple):
+class Bins(NamedTuple):
     """`mean` takes the pixels to the blocks. Those of one `region` may show a misfit together.
 
     `errors` are the pixels', if they were given.
@@ -56,13 +59,13 @@ class Blocks(NamedTuple):
 
     values: np.ndarray
     errors: np.ndarray | None
-    mean: Any
+    mean: "sparse.csr_array"
     region: np.ndarray
 
     @classmethod
     def of(
         cls, values: np.ndarray, errors: np.ndarray | None, block: np.ndarray, region: np.ndarray
-    ) -> "Blocks":
+    ) -> "Bins":
         """`block` and `region` number each pixel's. A block takes the region of one of its pixels."""
         from scipy import sparse
 
@@ -79,9 +82,9 @@ class Blocks(NamedTuple):
 
     def _camera(self, misses: np.ndarray, signal: np.ndarray) -> np.ndarray:
         variance = camera(misses, signal) if self.errors is None else self.errors**2
-        return self.mean.power(2) @ np.nan_to_num(variance).ravel()  # type: ignore[no-any-return]
+        return self.mean.power(2) @ np.nan_to_num(variance).ravel()
 
-    def rough(self, design: Any) -> Observation:
+    def rough(self, design: "sparse.csr_array") -> Observation:
         """`design` takes an experiment's signal to the blocks."""
         values = self.mean @ np.nan_to_num(self.values).ravel()
         variance = self._camera(self.values, (self.mean.sign().T @ values).reshape(self.values.shape))
@@ -94,7 +97,7 @@ class Blocks(NamedTuple):
         model: np.ndarray,
         changes: np.ndarray,
         motors: np.ndarray,
-        known: Any = 0.0,
+        known: np.ndarray | float = 0.0,
         widened: float = 1.0,
     ) -> Observation:
         """Given a `model` image that nearly fits, and the `changes` that the parameters make in blocks.

@@ -1,9 +1,12 @@
 """Data with their noise, in the form that a fit compares with a prediction."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _NEAR = 1e-4  # errors from a count, within which the root of its deviance is linear, and its formula rounding
 
@@ -21,7 +24,7 @@ class Observation:
     x: np.ndarray
     values: np.ndarray
     errors: np.ndarray | None
-    design: Any
+    design: "sparse.csr_array"
     dof: float = np.inf
     correlation: float = 0.0
     loose: np.ndarray | None = None
@@ -69,14 +72,14 @@ class Counts(Observation):
             deviance += _divergence(self.trials - count, self.trials - mean)
         size, near = np.sqrt(2 * np.maximum(deviance, 0)), np.abs(mean - count) < _NEAR * np.sqrt(variance)
         slope = np.where(near, variance**-0.5, np.abs(mean - count) / (variance * np.where(near, 1, size)))
-        return np.c_[np.sign(mean - count) * size, slope[:, None] * columns[:, 1:]]  # type: ignore[no-any-return]
+        return np.c_[np.sign(mean - count) * size, slope[:, None] * columns[:, 1:]]
 
 
 def _divergence(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    return mean - count - count * np.log1p((mean - count) / np.where(count > 0, count, 1))  # type: ignore[no-any-return]
+    return mean - count - count * np.log1p((mean - count) / np.where(count > 0, count, 1))
 
 
-def decorrelated(rows: np.ndarray, correlation: Any) -> np.ndarray:
+def decorrelated(rows: np.ndarray, correlation: float) -> np.ndarray:
     """Takes from each row what it shares with the one before."""
     return np.concatenate([rows[:1], (rows[1:] - correlation * rows[:-1]) / np.sqrt(1 - correlation**2)])
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import Numbers, is_traced
+from jaxnet._checks import is_traced
 from jaxnet._fitting import parameters
 from jaxnet._fitting.minimise import FROM_NEARBY, Point, minimise
 from jaxnet._laboratory import hidden, walking
@@ -17,6 +17,7 @@ from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.result import STATES, Curve
 from jaxnet._laboratory.runs import Runs
 from jaxnet._models.motor import DIMER
+from jaxnet._types import Numeric
 
 _STRIDES = 2  # that a motor makes at least in a step, on average
 _SPARSEST = 100  # frames in a step, for one that hardly moves
@@ -38,7 +39,7 @@ _MISSED = 0.05  # the share of the steps that lie in other bars than the model's
 _BARS = 30  # of a histogram
 
 
-def frames_in_a_step(pace: Numbers) -> Numbers:
+def frames_in_a_step(pace: Numeric) -> Numeric:
     """For a motor that goes so far in a frame. Else its waits between single strides would pass for
     pauses."""
     return (jnp if is_traced(pace) else np).clip(_STRIDES * DIMER // pace, 1, _SPARSEST)
@@ -63,11 +64,11 @@ class Estimate(NamedTuple):
 
     @property
     def errors(self) -> np.ndarray:
-        return np.linalg.norm(np.linalg.inv(self.whitener), axis=1)  # type: ignore[no-any-return]
+        return np.linalg.norm(np.linalg.inv(self.whitener), axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
-class Moves:
+class TrackSteps:
     """A track's steps are `counted` once it has clearly moved. So it biases nothing that those which never do
     are left out as stuck. Motors that `turn` walk back in their second state."""
 
@@ -80,7 +81,9 @@ class Moves:
     turn: bool
 
     @classmethod
-    def of(cls, runs: Runs, used: np.ndarray, landed: np.ndarray, interval: float, turn: bool) -> "Moves":
+    def of(
+        cls, runs: Runs, used: np.ndarray, landed: np.ndarray, interval: float, turn: bool
+    ) -> "TrackSteps":
         """`runs` have a spot in every frame, and the steps from those that are `used` begin their tracks."""
         real, pace = np.diff(runs.row, prepend=-1) != 0, runs.steps()[2][used]
         every = 1 if turn else int(frames_in_a_step(max(abs(pace.mean()), _NEVER)))
@@ -95,18 +98,18 @@ class Moves:
             steps, walking.has_moved(runs.picked(real))[np.cumsum(real) - 1][spot], *own, interval, turn
         )
 
-    def _some(self, count: int) -> "Moves":
+    def _some(self, count: int) -> "TrackSteps":
         """Whole tracks from all over the film, with about so many steps."""
         number = np.cumsum(np.asarray(self.steps.begins)) - 1
         kept = number % -(-len(number) // count) == 0
         own = (values[kept] for values in (self.counted, self.track, self.frame, self.x))
-        return Moves(Steps(*(np.asarray(v)[kept] for v in self.steps)), *own, self.interval, self.turn)  # type: ignore[call-arg]
+        return TrackSteps(Steps(*(np.asarray(v)[kept] for v in self.steps)), *own, self.interval, self.turn)  # type: ignore[call-arg]
 
     @functools.cached_property
     def _single(self) -> np.ndarray:
         """The counted steps that span one frame."""
         begins, _, seen, moved = map(np.asarray, self.steps)
-        return moved[self.counted & seen & (begins | np.roll(seen, 1))]  # type: ignore[no-any-return]
+        return moved[self.counted & seen & (begins | np.roll(seen, 1))]
 
     @property
     def are_enough(self) -> bool:
@@ -151,7 +154,7 @@ class Moves:
         return Estimate(best, centre, turned / np.sqrt(spread)[:, None], path, float(spread.mean()))
 
     @functools.cached_property
-    def _sample(self) -> "Moves":
+    def _sample(self) -> "TrackSteps":
         return self._some(_TESTED)
 
     @functools.cached_property
@@ -256,7 +259,7 @@ class Moves:
 class Switching(Observation):
     """The `values` are the likeliest speed and rates. Their χ² is the rise in the deviance of the `moves`."""
 
-    moves: Moves = dataclasses.field(kw_only=True)
+    moves: TrackSteps = dataclasses.field(kw_only=True)
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         estimate, rates = self.moves.estimate, np.maximum(columns[:, :1], _NEVER)
@@ -267,4 +270,4 @@ class Switching(Observation):
             factor = np.sqrt(max(found.chi2 - estimate.best.chi2, _NEGLIGIBLE**2) / square)
             misses, slopes = factor * misses, factor * slopes
             slopes += np.outer(misses, found.gradient @ estimate.path - factor * misses) / (misses @ misses)
-        return np.c_[misses, slopes @ estimate.whitener @ (columns[:, 1:] / rates)]  # type: ignore[no-any-return]
+        return np.c_[misses, slopes @ estimate.whitener @ (columns[:, 1:] / rates)]

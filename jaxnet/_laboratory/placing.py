@@ -1,17 +1,16 @@
 """Where on its filament each spot of a track lies, counted from the minus end."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxnet import _imaging
 from jaxnet._files.tracks import Spots
 from jaxnet._laboratory import walking
 from jaxnet._laboratory.runs import Runs
-from jaxnet._laboratory.settings import Settings, place
+from jaxnet._laboratory.settings import place
 from jaxnet._network import Network, Paths
 from jaxnet._network.paths import spans
 from jaxnet._network.sites import along_filaments
+from jaxnet._types import Options
 
 NEAR = 0.25  # µm from its filament, beyond which a spot has left it: about a microscope's resolution
 _SAMPLED = 0.05  # µm between the points of a filament, among which a spot's nearest is sought
@@ -61,7 +60,7 @@ def on_filaments(runs: Runs, places: np.ndarray, net: Network, unit: float) -> t
     ).picked(chosen), lengths
 
 
-def on_a_line(spots: Spots, runs: Runs, settings: Settings) -> tuple[Runs, Any]:
+def on_a_line(spots: Spots, runs: Runs, settings: Options) -> tuple[Runs, np.ndarray | None]:
     """Positions count from the filament's left end, which is at `origin`."""
     x, lengths = runs.x - place(settings["origin"], 1)[0], None
     if spots.has("length"):
@@ -88,7 +87,7 @@ def on_a_line(spots: Spots, runs: Runs, settings: Settings) -> tuple[Runs, Any]:
     return runs._replace(x=x), lengths
 
 
-def forward(runs: Runs, lengths: Any, settings: Settings, remarks: list[str]) -> Runs:
+def forward(runs: Runs, lengths: np.ndarray | None, settings: Options, remarks: list[str]) -> Runs:
     """With x toward each filament's plus end."""
     plus_end, count = settings["plus_end"], runs.filament.max() + 1 if lengths is None else len(lengths)
     back = walking.turned(runs, count, plus_end)

@@ -10,7 +10,7 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from jaxnet import _camera
-from jaxnet._checks import Numbers, float_type, in_range, is_traced
+from jaxnet._checks import float_type, in_range, is_traced
 from jaxnet._compiled import jit, lengthened, standard
 from jaxnet._fitting import parameters
 from jaxnet._fitting.uncertainty import covariance
@@ -18,11 +18,11 @@ from jaxnet._laboratory.experiments import Experiment, further_rates, is_rate
 from jaxnet._laboratory.information import Filming, of_tracks
 from jaxnet._laboratory.joint import Joint
 from jaxnet._laboratory.reading import read_measurements
-from jaxnet._laboratory.settings import Settings
 from jaxnet._lattice.job import frames_in
 from jaxnet._lattice.simulate import simulate
 from jaxnet._models.motor import Motor, present
 from jaxnet._network import Network
+from jaxnet._types import Numbers, Options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +51,7 @@ _STEPS = 50  # to fit the optics
 
 @jit(static_argnums=2)
 def _of_films(motor: Motor, films: Filming, names: tuple[str, ...]) -> tuple[Array, Array]:
-    return jax.lax.map(lambda film: of_tracks(motor, film, names), films, batch_size=_AT_ONCE)  # type: ignore[no-any-return]
+    return jax.lax.map(lambda film: of_tracks(motor, film, names), films, batch_size=_AT_ONCE)
 
 
 def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int, count: int) -> list[Experiment]:
@@ -61,10 +61,10 @@ def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int, count: int
     interval = apart if is_profile else own["interval"]
     time, warmup = ((own["filaments"] - 1) * apart, _APART * apart) if is_profile else (own["duration"], 0)
     net, rng = Network.from_filaments([[(0, 0), (length, 0)]]), np.random.default_rng(seed)
-    how: Settings = {"time": time, "warmup": warmup, "interval": interval, "start": 0.0, "replicas": count}
+    how: Options = {"time": time, "warmup": warmup, "interval": interval, "start": 0.0, "replicas": count}
     run = simulate(net, motor.at(own["concentration"]), key=seed, progress=False, **how)
     shape = frames_in(run.time, interval), round((length + 2 * _MARGIN) / pixel)
-    told: Settings = {name: own[name] for name in ("concentration", "length", "blur")} | {"plus_end": "right"}
+    told: Options = {name: own[name] for name in ("concentration", "length", "blur")} | {"plus_end": "right"}
 
     def recorded(spots: "pd.DataFrame") -> Experiment:
         frame = np.rint(spots["time (s)"].to_numpy() / interval).astype(int)
@@ -156,7 +156,7 @@ def precision(
         raise ValueError(
             f"A plan of {observable} takes no `{name}`. It takes {', '.join(_SETTINGS[observable])}."
         )
-    given: Settings = {"concentration": concentration, "length": length} | _SETTINGS[observable] | settings
+    given: Options = {"concentration": concentration, "length": length} | _SETTINGS[observable] | settings
     for name in (name for name, value in given.items() if value is None):
         raise ValueError(f"A plan of {observable} needs the `{name}`.")
     for name, value in given.items():
@@ -183,8 +183,8 @@ def precision(
     }
     found = {}
     if observable == "tracks":
-        films = Filming(
-            **{k: lengthened(v, standard(count, _AT_ONCE)).astype(float_type()) for k, v in grid.items()}
+        films = Filming._make(
+            lengthened(grid[k], standard(count, _AT_ONCE)).astype(float_type()) for k in Filming._fields
         )
         information, found["tracks"] = (np.asarray(v, float)[:count] for v in _of_films(motor, films, names))
         errors = list(map(_errors, information))

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
 
@@ -17,9 +17,14 @@ from jaxnet._files.table import Table
 from jaxnet._files.tracks import Spots
 from jaxnet._laboratory import images, settings, tables, tracks
 from jaxnet._laboratory.experiments import Experiment
-from jaxnet._laboratory.settings import KINDS, Settings
+from jaxnet._laboratory.settings import KINDS
 from jaxnet._network import Network
+from jaxnet._types import Numbers, Options
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Given = Union[str, os.PathLike[str], "pd.DataFrame", Mapping[str, Numbers], np.ndarray]
 Source = Measurements | Spots | Image
 
 
@@ -49,7 +54,13 @@ def _table_of(source: Any) -> Table:
     return Table("the table", header * named, rows, list(range(1, len(rows) + 1)), ".")
 
 
-def opened(source: Any, columns: Any, units: Any, observable: str | None, **options: str | None) -> Source:
+def opened(
+    source: Given,
+    columns: Mapping[str, str | int] | None,
+    units: Mapping[str, str] | None,
+    observable: str | None,
+    **options: str | None,
+) -> Source:
     if observable is not None and observable not in KINDS:
         raise ValueError(f"`observable` must be one of {', '.join(KINDS)}; got {observable!r}.")
     columns, units = (
@@ -78,7 +89,7 @@ def kind_of(source: Source, has_net: bool) -> str:
     return "tracks" if isinstance(source, Spots) else tables.kind_of(source)
 
 
-def experiment(source: Source, kind: str, given: Settings) -> Experiment:
+def experiment(source: Source, kind: str, given: Options) -> Experiment:
     path, what = (source.path, "an image") if isinstance(source, Image) else (source.table.path, "a table")
     taken = settings.taken_by(kind, given.get("volume") is not None, isinstance(source, Image))
     for name in (name for name, value in given.items() if value is not None and name not in taken):
@@ -108,7 +119,12 @@ def experiment(source: Source, kind: str, given: Settings) -> Experiment:
     return dataclasses.replace(found, volume=own["volume"], decoration=name if name is None else str(name))
 
 
-def check_overrides(sources: Sequence[Source], columns: Any, units: Any, **options: str | None) -> None:
+def check_overrides(
+    sources: Sequence[Source],
+    columns: Mapping[str, str | int] | None,
+    units: Mapping[str, str] | None,
+    **options: str | None,
+) -> None:
     """After reading: all that was said of the columns of tables has served one."""
     read = [source for source in sources if not isinstance(source, Image)]
     if not read:
@@ -120,7 +136,7 @@ def check_overrides(sources: Sequence[Source], columns: Any, units: Any, **optio
 
 
 def read_measurements(
-    source: Any,
+    source: Given,
     *,
     observable: str | None = None,
     concentration: float | str | None = None,
@@ -139,7 +155,7 @@ def read_measurements(
     net: Network | None = None,
     pixel: float | str | None = None,
     interval: float | str | None = None,
-    origin: Any = None,
+    origin: int | tuple[int, int] | None = None,
     channel: int | str | None = None,
     plane: int | tuple[int, ...] | None = None,
     duration: float | str | None = None,
@@ -208,7 +224,7 @@ def read_measurements(
     found = opened(source, columns, units, observable, **how)
     if isinstance(found, Image):  # at once, so that an image is not asked for a calibration in vain
         check_overrides([found], columns, units, **how)
-    given: Settings = {"concentration": concentration, "length": length, "plus_end": plus_end, "blur": blur}
+    given: Options = {"concentration": concentration, "length": length, "plus_end": plus_end, "blur": blur}
     given |= {"range": range, "align": align, "volume": volume, "decoration": decoration, "net": net}
     given |= {"pixel": pixel, "interval": interval, "origin": origin, "channel": channel, "plane": plane}
     given |= {"duration": duration, "shortest": shortest, "bleaching": bleaching, "labelled": labelled}

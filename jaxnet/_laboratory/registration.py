@@ -67,4 +67,4 @@ def line_shifts(values: np.ndarray, places: np.ndarray, line: np.ndarray) -> np.
     shared = _shifts(normal, offset, weight, 0 * first, 1)
     shared *= np.linalg.norm(shared) > _LEAST
     further = _shifts(normal, offset - normal @ shared[0], weight, own[first], size)
-    return shared + further * (np.linalg.norm(further, axis=1, keepdims=True) > _LEAST)  # type: ignore[no-any-return]
+    return shared + further * (np.linalg.norm(further, axis=1, keepdims=True) > _LEAST)

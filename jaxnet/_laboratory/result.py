@@ -3,9 +3,9 @@
 import dataclasses
 import json
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -14,7 +14,9 @@ from jaxnet._files import text, writing
 from jaxnet._fitting.result import POOR, Fit
 from jaxnet._models.motor import Motor, beyond_laws, known_rates
 from jaxnet._storage import FORMAT_VERSION, PathLike, writable
+from jaxnet._types import Numbers
 
+T = TypeVar("T")
 _FORMAT = "jaxnet-fit"
 _CROWDING, _NEWEST = 2, 3  # the formats that added `size`, `facilitated` and images; and mixed traffic
 _WIDTH = 100  # characters in a line of the summary
@@ -164,7 +166,7 @@ class MotorFit(Fit):
         writing.write_json(writable(path, formats=(".json",)), marks | report(self, with_curves=True))
 
 
-def report(fit: MotorFit, with_curves: bool = False) -> dict[str, Any]:
+def report(fit: MotorFit, with_curves: bool = False) -> dict[str, object]:
     fields = {name: getattr(fit, name) for name in (*_AS_THEY_ARE, *_VERDICTS, "steps", *_AMONG_NOTES)}
     fields |= {"sizes": {str(size): rise for size, rise in fit.sizes.items()}} if fit.sizes else {}
     fields |= {"backward": report(fit.backward, with_curves)} if fit.backward else {}
@@ -172,7 +174,7 @@ def report(fit: MotorFit, with_curves: bool = False) -> dict[str, Any]:
     return {"motor": known_rates(fit.motor), **fields, "poor_fit": fit.p_value < POOR}
 
 
-def _numbers(saved: Any, missing: Any = np.nan) -> Any:
+def _numbers(saved: object, missing: Numbers = np.nan) -> Any:
     """JSON has null for all that is not finite."""
     values = np.array(saved, float)
     values = np.where(np.isnan(values), missing, values)
@@ -180,7 +182,7 @@ def _numbers(saved: Any, missing: Any = np.nan) -> Any:
 
 
 def _restored(saved: dict[str, Any]) -> MotorFit:
-    def each(name: str, missing: Any = np.nan) -> dict[str, Any]:
+    def each(name: str, missing: Numbers = np.nan) -> dict[str, np.ndarray]:
         return {label: _numbers(value, missing) for label, value in saved.get(name, {}).items()}
 
     fit = Fit(
@@ -213,7 +215,7 @@ def _restored(saved: dict[str, Any]) -> MotorFit:
     return whole
 
 
-def _loaded(path: PathLike, restore: Any) -> Any:
+def _loaded(path: PathLike, restore: Callable[[dict[str, Any]], T]) -> T:
     content = text.decode(text.read_bytes(path, limit=10**8), str(path))
     try:
         saved = json.loads(content)
@@ -242,7 +244,7 @@ def read_fit(path: PathLike) -> MotorFit:
     >>> round(jn.read_fit("motor.json").motor.speed, 2)
     0.6
     """
-    return _loaded(path, _restored)  # type: ignore[no-any-return]
+    return _loaded(path, _restored)
 
 
 def load_motor(name: str) -> tuple[Motor, list[str]]:
@@ -257,4 +259,4 @@ def load_motor(name: str) -> tuple[Motor, list[str]]:
         ]
         return Motor().replace(**rates), cautions + [f"The fit in {name} was poor."] * bool(saved["poor_fit"])
 
-    return _loaded(name, restore)  # type: ignore[no-any-return]
+    return _loaded(name, restore)

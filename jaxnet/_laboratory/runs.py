@@ -1,12 +1,15 @@
 """Spots that form tracks, and their losses and speeds as data for a fit."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxnet._fitting.uncertainty import student
 from jaxnet._laboratory.observation import Counts, Observation
 from jaxnet._network.paths import spans
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _PER_CLASS, _CLASSES = 40, 5  # events in each class of age or of place, at least; and classes, at most
 _THEORY = (
@@ -50,7 +53,7 @@ class Runs(NamedTuple):
 
     def paired(self) -> np.ndarray:
         """Whether each spot is followed to a next."""
-        return self.steps()[0] & self.followed & np.roll(self.followed, -1)  # type: ignore[no-any-return]
+        return self.steps()[0] & self.followed & np.roll(self.followed, -1)
 
     def in_every_frame(self) -> "Runs":
         """With spots evenly spaced in gaps, where a tracker missed frames or only the ends were marked."""
@@ -62,7 +65,7 @@ class Runs(NamedTuple):
         return found._replace(frame=found.frame + later, x=found.x + later * (moved / counts)[spot])
 
 
-class Film(NamedTuple):
+class Recording(NamedTuple):
     """Frames are `interval` s apart, up to number `last`. A visible track spans at least `shortest`."""
 
     interval: float
@@ -78,7 +81,9 @@ def without(runs: Runs, spots: np.ndarray, why: str, remarks: list[str]) -> Runs
     return runs.picked(~spots)
 
 
-def _sums(rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, shape: tuple[int, int]) -> Any:
+def _sums(
+    rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, shape: tuple[int, int]
+) -> "sparse.csr_array":
     from scipy import sparse
 
     return sparse.csr_array((weights.astype(float), (rows, columns)), shape)

@@ -1,15 +1,14 @@
 """What a user says of an experiment, beside its file."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from jaxnet import _units
 from jaxnet._checks import in_range
 from jaxnet._network import Network, microns
+from jaxnet._types import Options
 
-Settings = dict[str, Any]
 _AMOUNTS = {"concentration": "concentration", "interval": "time", "duration": "time"}
 _AMOUNTS |= dict.fromkeys(("length", "blur", "pixel"), "length")
 _OF_FILAMENTS = ("concentration", "length", "plus_end", "blur", "range")
@@ -41,7 +40,7 @@ def taken_by(kind: str, pooled: bool, is_image: bool) -> tuple[str, ...]:
     return *KINDS[kind], *optics, "volume", "decoration", *["length"] * (pooled and kind == "motility")
 
 
-def amount(given: Any, name: str) -> float | None:
+def amount(given: float | str | None, name: str) -> float | None:
     """A number in µm, s or nM, or text with its unit."""
     if given is None:
         return None
@@ -51,7 +50,7 @@ def amount(given: Any, name: str) -> float | None:
     return value
 
 
-def checked(given: Settings) -> Settings:
+def checked(given: Options) -> Options:
     settings = given | {name: amount(given.get(name), name) for name in _AMOUNTS}
     for name, most, positive in (
         ("volume", np.inf, True),
@@ -69,7 +68,7 @@ def checked(given: Settings) -> Settings:
     return settings
 
 
-def place(given: Any, size: int) -> np.ndarray:
+def place(given: int | tuple[float, float] | None, size: int) -> np.ndarray:
     """An `origin`, in µm."""
     parts = ["0"] * size if given is None else given.split(",") if isinstance(given, str) else np.ravel(given)
     if len(parts) != size:
@@ -86,7 +85,9 @@ def microns_of(net: Network, pixel: float | None) -> float:
     return float(microns(net, pixel if net.unit == _units.PIXEL else None))
 
 
-def within(x: np.ndarray, given: Any, notes: list[str], what: str) -> np.ndarray:
+def within(
+    x: np.ndarray, given: tuple[float | None, float | None] | None, notes: list[str], what: str
+) -> np.ndarray:
     """Which positions lie in a `range`."""
     try:
         low, high = (None if end is None else float(end) for end in given or (None, None))

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from jaxnet._laboratory.experiments import is_rate
 from jaxnet._laboratory.joint import Joint, Term
 from jaxnet._laboratory.observation import Observation
 from jaxnet._lattice.draws import as_key
+from jaxnet._types import Key, Values
 
 REPEATS = 8  # independent runs in a round, whose scatter gives its noise
 TRIES = 1.5e6, 1.2e7  # in a run of a rough round, and of a final one. That is some 10⁴ lifetimes in all
@@ -50,7 +51,7 @@ class _Correction(NamedTuple):
         ) / given
 
 
-def _with_noise(seen: Observation, signals: np.ndarray) -> Observation:
+def _with_noise(seen: Observation, signals: Values) -> Observation:
     """`signals` has a row for each run. Without error bars, the residuals show this noise too."""
     if seen.errors is None:
         return seen
@@ -60,12 +61,14 @@ def _with_noise(seen: Observation, signals: np.ndarray) -> Observation:
     return seen.correlated(np.linalg.inv(whitener.T @ whitener) + noise + np.diag(np.diag(noise)))
 
 
-def _correct(term: Term, plain: dict[str, Observation], values: np.ndarray, runs: list[Any]) -> None:
+def _correct(
+    term: Term, measured: dict[str, Observation], values: np.ndarray, runs: list[list[dict[str, np.ndarray]]]
+) -> None:
     term.correction = None  # so that `fitted` gives the theory alone
     theory, centre = term.fitted(values), values[[term.places[name] for name in term.names]]
     rates, more, steeper = np.array(list(map(is_rate, term.names))), {}, {}
     factor = theory.optics.get("scale", 1.0) * theory.optics.get("brightness", 1.0)
-    for label in plain:
+    for label in measured:
         slopes, signals = (np.array([run[k][label] for run in runs], float) for k in (0, 1))
         change = (slopes - theory.slopes[label]) * centre * rates
         # Each parameter's are shrunk as one, in the manner of James and Stein.
@@ -73,22 +76,22 @@ def _correct(term: Term, plain: dict[str, Observation], values: np.ndarray, runs
         steeper[label] = change.mean(0) * np.maximum(1 - _REAL * noise / np.where(size > 0, size, 1), 0)
         more[label], term.observed = (
             signals.mean(0) - theory.signals[label],
-            term.observed | {label: _with_noise(plain[label], factor * signals)},
+            term.observed | {label: _with_noise(measured[label], factor * signals)},
         )
     term.correction = _Correction(centre, rates, more, steeper).at
 
 
 def _round(
-    joint: Joint, plain: list[dict[str, Observation]], x: np.ndarray, key: Array, tries: float, bar: Any
+    joint: Joint, measured: list[dict[str, Observation]], x: np.ndarray, key: Array, tries: float, bar: tqdm
 ) -> None:
     values = joint.chart.values(x)
 
-    def run(term: Term, key: Array) -> Any:
+    def run(term: Term, key: Array) -> list[dict[str, np.ndarray]]:
         found = term.simulated(values, key, tries)
         bar.update(tries)
         return found
 
-    for term, seen, own in zip(joint.terms, plain, jax.random.split(key, len(plain)), strict=True):
+    for term, seen, own in zip(joint.terms, measured, jax.random.split(key, len(measured)), strict=True):
         _correct(
             term,
             seen,
@@ -104,22 +107,22 @@ def _within(squares: LeastSquares, centre: np.ndarray, reach: np.ndarray) -> Lea
 
 
 def corrected(
-    joint: Joint, squares: LeastSquares, points: np.ndarray, key: Any, progress: bool | None
+    joint: Joint, squares: LeastSquares, points: np.ndarray, key: Key | None, progress: bool | None
 ) -> tuple[LeastSquares, np.ndarray, bool]:
     """The problem and its start, for those of the theory; and whether the rounds have come to rest."""
-    labels, plain = parameters.labels(joint.shapes), [term.observed for term in joint.terms]
+    labels, measured = parameters.labels(joint.shapes), [term.observed for term in joint.terms]
     reach = np.where(list(map(is_rate, labels)), _REACH, np.inf)
     # The theory has too few queues, and would make up for them with pauses without end.
     first = _within(squares, squares.start, np.where(np.isin(labels, ("pause", "resume")), reach, np.inf))
     best, keys = first.descents(np.clip(points, *first.chart.box), rough=True)[0].best, itertools.count()
-    work, quiet = REPEATS * len(plain) * np.array(TRIES), None if progress is None else not progress
+    work, quiet = REPEATS * len(measured) * np.array(TRIES), None if progress is None else not progress
     bar = tqdm(total=work.sum(), desc="Simulating", unit=" tries", unit_scale=True, delay=2, disable=quiet)
     with bar, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The run is too short|The slopes in")  # the theory has such slopes
         for tries, cost, rounds in zip(TRIES, work, _ROUNDS, strict=True):
             for turn in range(rounds):
                 bar.total += cost * (turn > 0)
-                _round(joint, plain, best.x, jax.random.fold_in(as_key(key), next(keys)), tries, bar)
+                _round(joint, measured, best.x, jax.random.fold_in(as_key(key), next(keys)), tries, bar)
                 here = (squares := joint.squares(squares.max_steps)).measure(best.x)
                 best = _within(squares, here.x, reach).descents(here.x[None], rough=True)[0].best
                 if arrived := here.chi2 - best.chi2 < _ARRIVED**2 * squares.unit(best.chi2):

@@ -17,12 +17,13 @@ from jaxnet._checks import guarded
 from jaxnet._laboratory import waiting
 from jaxnet._laboratory.experiments import Experiment, Fitted
 from jaxnet._laboratory.observation import Counts
-from jaxnet._laboratory.pausing import Moves
+from jaxnet._laboratory.pausing import TrackSteps
 from jaxnet._laboratory.result import Curve
-from jaxnet._laboratory.runs import Film, Runs, classes, kaplan_meier, losses_by_age, speeds_by_place
+from jaxnet._laboratory.runs import Recording, Runs, classes, kaplan_meier, losses_by_age, speeds_by_place
 from jaxnet._laboratory.visible import CELLS, LANDINGS, SPEED, SURVIVAL, predicted
 from jaxnet._laboratory.waiting import Waits
 from jaxnet._models.motor import DIMER, Motor, steady
+from jaxnet._types import Numeric
 
 WAITS, SWITCHING = "share still at the tip", "switching"
 REVERSALS = {"reversal": "1/s", "reversal_back": "1/s", "speed_back": "µm/s"}
@@ -49,7 +50,7 @@ class Tracks(Experiment):
     µm has so many `bound`. Other tracks of the file may run `backward`.
     """
 
-    film: Film
+    film: Recording
     lengths: np.ndarray | None
     edges: np.ndarray
     bleaching: float
@@ -57,7 +58,7 @@ class Tracks(Experiment):
     lanes: int
     count: int
     survival: tuple[np.ndarray, ...]
-    moves: Moves
+    moves: TrackSteps
     waits: Waits | None
     bound: float
     backward: "Tracks | None" = None
@@ -72,7 +73,7 @@ class Tracks(Experiment):
     def of(
         cls,
         runs: Runs,
-        film: Film,
+        film: Recording,
         lengths: np.ndarray | None,
         timed: np.ndarray,
         landings: bool,
@@ -131,10 +132,12 @@ class Tracks(Experiment):
             )
         seen = more["lanes"] * more["labelled"]
         fields = {"film": film, "lengths": lengths, "edges": edges, "survival": survival}
-        fields["moves"] = Moves.of(runs, paired & watched & in_time, runs.frame > start, film.interval, turn)
+        fields["moves"] = TrackSteps.of(
+            runs, paired & watched & in_time, runs.frame > start, film.interval, turn
+        )
         fields["waits"] = None if lengths is None or turn else Waits.of(runs, film, lengths, mean, seen)
         fields["bound"] = len(age) / (film.last - start + 1) / ends.sum() / seen
-        return cls(observed=observed, count=int(np.sum(age == 0)), **fields, **more)  # type: ignore[arg-type]
+        return cls(observed=observed, count=int(np.sum(age == 0)), **fields, **more)
 
     def toward(self, direction: int | None) -> "Tracks":
         """Those of a motor that walks this way. If all go one way, they are taken to be its own."""
@@ -194,7 +197,9 @@ class Tracks(Experiment):
         return per_nanomolar | gait | {"detachment": detachment, "end": end}
 
     @guarded
-    def signals(self, motor: Motor, optics: dict[str, Any], guesses: dict[str, float]) -> dict[str, Array]:
+    def signals(
+        self, motor: Motor, optics: dict[str, Numeric], guesses: dict[str, float]
+    ) -> dict[str, Array]:
         """Without `end`, motors walk off the plus end. Without a length, the filament has no ends."""
         if motor.attachment is None and LANDINGS not in self.observed:
             motor = motor.replace(attachment=0.0)

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxnet._files import ledger
 from jaxnet._files.measurements import Column, Measurements
-from jaxnet._laboratory.experiments import Experiment, Jam, Motility, Profile
+from jaxnet._laboratory.experiments import Experiment, Jam, MotilityTable, Profile
 from jaxnet._laboratory.kymograph import Kymograph
 from jaxnet._laboratory.observation import Observation, picking
-from jaxnet._laboratory.settings import Settings, amount, within
+from jaxnet._laboratory.settings import amount, within
 from jaxnet._laboratory.traces import Traces
+from jaxnet._types import Options
 
 _FEWEST_REPEATS = 3  # rows beyond one for each concentration, to tell how tracks scatter
 _SPARSEST = 20  # a kymograph's grid of positions and times may have this many points for each row
@@ -54,11 +55,11 @@ def _rows(x: np.ndarray, column: Column, rows: np.ndarray) -> Observation:
     return picking(x, column.values[rows], None if column.errors is None else column.errors[rows])
 
 
-def _motility(table: Measurements, name: str, settings: Settings) -> Experiment:
+def _motility(table: Measurements, name: str, settings: Options) -> Experiment:
     names = ["concentration"] * (table.has("concentration") or not table.states("amount"))
     keys = {k: table.column(k, with_errors=False).values for k in names + ["amount"] * table.states("amount")}
-    wanted = [quantity for quantity in Motility.labels if table.has(quantity)] or ["speed"]
-    columns = {Motility.labels[quantity]: table.replicates(quantity) for quantity in wanted}
+    wanted = [quantity for quantity in MotilityTable.labels if table.has(quantity)] or ["speed"]
+    columns = {MotilityTable.labels[quantity]: table.replicates(quantity) for quantity in wanted}
     kept, observed, notes = (
         _complete(table, keys, _measured(table.table.size, columns.values())),
         {},
@@ -82,7 +83,7 @@ def _motility(table: Measurements, name: str, settings: Settings) -> Experiment:
             observed[label] = _rows(levels[group], column, seen).at(group, len(levels))
     if settings["volume"] is not None and settings["length"] is None:
         raise ValueError("With a `volume`, motility needs the `length` (--length) of the filament in it.")
-    found = Motility(
+    found = MotilityTable(
         name=name,
         observed=observed,
         concentrations=conditions[:, 0],
@@ -95,13 +96,13 @@ def _motility(table: Measurements, name: str, settings: Settings) -> Experiment:
     return dataclasses.replace(found, amounts=levels, amount_unit="1/µm" if "/" in str(unit) else "nM")
 
 
-def _overruled(table: Measurements, settings: Settings, name: str, values: np.ndarray) -> None:
+def _overruled(table: Measurements, settings: Options, name: str, values: np.ndarray) -> None:
     """What a table says of itself prevails over a setting, which may be meant for other tables."""
     if settings[name] is not None and not np.allclose(values[~np.isnan(values)], settings[name], atol=0):
         table.table.remarks.append(f"It has its own column of {name}s, so `{name}` (--{name}) is not used.")
 
 
-def _jam(table: Measurements, name: str, settings: Settings) -> Experiment:
+def _jam(table: Measurements, name: str, settings: Options) -> Experiment:
     keys = {
         k: table.column(k, with_errors=False).values
         for k in ["length", *["concentration"] * table.has("concentration")]
@@ -120,7 +121,7 @@ def _jam(table: Measurements, name: str, settings: Settings) -> Experiment:
     )
 
 
-def _of_filaments(table: Measurements, settings: Settings) -> Settings:
+def _of_filaments(table: Measurements, settings: Options) -> Options:
     """Their concentration, length and blur. The first two may stand in a column, the same in every row."""
     found = {name: settings[name] for name in ("concentration", "length", "blur")}
     for name in (name for name in ("concentration", "length") if table.states(name)):
@@ -136,7 +137,7 @@ def _of_filaments(table: Measurements, settings: Settings) -> Settings:
 
 
 def _along(
-    table: Measurements, settings: Settings, keys: dict[str, np.ndarray], measured: np.ndarray
+    table: Measurements, settings: Options, keys: dict[str, np.ndarray], measured: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int, tuple[str, ...]]:
     """The rows in range, by an x that rises toward the minus end; that x; its sign in the table; a note."""
     x, sign = table.column("x", with_errors=False).values, 1 if settings["plus_end"] == "left" else -1
@@ -147,7 +148,7 @@ def _along(
     return rows, sign * x[rows], sign, tuple(notes)
 
 
-def _profile(table: Measurements, name: str, settings: Settings) -> Experiment:
+def _profile(table: Measurements, name: str, settings: Options) -> Experiment:
     given, several = _of_filaments(table, settings), None
     every, errors = table.column("intensity") if table.has("intensity") else (table.traces(), None)
     every = every.reshape(len(every), -1)
@@ -166,7 +167,7 @@ def _profile(table: Measurements, name: str, settings: Settings) -> Experiment:
     )
 
 
-def _kymograph(table: Measurements, name: str, settings: Settings) -> Experiment:
+def _kymograph(table: Measurements, name: str, settings: Options) -> Experiment:
     given, time = _of_filaments(table, settings), table.column("time", with_errors=False).values
     intensity = table.column("intensity")
     rows, x, sign, notes = _along(table, settings, {"time": time}, ~np.isnan(intensity.values))
@@ -186,7 +187,7 @@ def _kymograph(table: Measurements, name: str, settings: Settings) -> Experiment
         total, count = (
             np.bincount(pixels, v, np.prod(shape)).reshape(shape) for v in (values[rows] ** power, None)
         )
-        return total ** (1 / power) / np.where(count, count, np.nan)  # type: ignore[no-any-return]
+        return total ** (1 / power) / np.where(count, count, np.nan)
 
     errors = None if intensity.errors is None else averaged(intensity.errors, 2)
     given |= {"name": name, "notes": notes, "places": places, "sign": sign, "rows": pixels}
@@ -194,7 +195,7 @@ def _kymograph(table: Measurements, name: str, settings: Settings) -> Experiment
 
 
 def kind_of(table: Measurements) -> str:
-    moving = any(map(table.has, Motility.labels)) or not table.has("x")
+    moving = any(map(table.has, MotilityTable.labels)) or not table.has("x")
     of_motility = [(k, "motility") for k in ("concentration", *["amount"] * table.states("amount"))]
     for quantity, kind in (("jam", "jam"), *of_motility * moving, ("x", "profile")):
         if table.has(quantity):

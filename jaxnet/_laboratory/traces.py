@@ -82,7 +82,7 @@ class Traces:
 
     def _at(self, profile: np.ndarray, places: np.ndarray) -> np.ndarray:
         index, weights = _cubic(self.grid, places)
-        return (profile[index] * weights).sum(-1)  # type: ignore[no-any-return]
+        return (profile[index] * weights).sum(-1)
 
     def _binned(self, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The positions that enough traces cover; each one's nearest sample there, and where that truly lies.

@@ -14,13 +14,14 @@ from jaxnet._files import films
 from jaxnet._files.tracks import Spots
 from jaxnet._laboratory import walking
 from jaxnet._laboratory.frames import film_of, frames_of
-from jaxnet._laboratory.pausing import Moves
+from jaxnet._laboratory.pausing import TrackSteps
 from jaxnet._laboratory.placing import NEAR, forward, on_a_line, on_filaments
 from jaxnet._laboratory.runs import Runs, without
-from jaxnet._laboratory.settings import Settings, microns_of
+from jaxnet._laboratory.settings import microns_of
 from jaxnet._laboratory.survival import Tracks
 from jaxnet._network import patches_of, wiring_of
 from jaxnet._network.paths import spans
+from jaxnet._types import Options
 
 _TOGETHER = 0.9, 10  # a share of the tracks, and a number, that cannot all have landed in the first frame
 _TURNING = 0.1, 3  # likewise, from which those that turn round are no accident
@@ -37,7 +38,7 @@ def _tracks(spots: Spots) -> np.ndarray:
     return track
 
 
-def _places(spots: Spots, settings: Settings) -> np.ndarray:
+def _places(spots: Spots, settings: Options) -> np.ndarray:
     """Without a coordinate that never changes, unless a `net` needs it."""
     pixel, net = settings["pixel"], settings["net"]
     if pixel and not spots.in_pixels() and getattr(net, "unit", None) != _units.PIXEL:
@@ -48,7 +49,7 @@ def _places(spots: Spots, settings: Settings) -> np.ndarray:
     )
 
 
-def _spots(spots: Spots, settings: Settings) -> tuple[Runs, np.ndarray, np.ndarray, float]:
+def _spots(spots: Spots, settings: Options) -> tuple[Runs, np.ndarray, np.ndarray, float]:
     """In order; each row's place and film; and the frames' interval. A track ends where it splits.
 
     Rows are one track if they have the same film, filament and name.
@@ -87,9 +88,9 @@ def _spots(spots: Spots, settings: Settings) -> tuple[Runs, np.ndarray, np.ndarr
     return runs._replace(followed=whole).picked(kept), places, film, interval
 
 
-def _concentration(spots: Spots, settings: Settings) -> float | None:
+def _concentration(spots: Spots, settings: Options) -> float | None:
     if not spots.has("concentration"):
-        return settings["concentration"]  # type: ignore[no-any-return]
+        return settings["concentration"]
     values = spots.amounts("concentration", "concentration")
     if len(found := np.unique(values[~np.isnan(values)])) != 1 or not found[0] > 0:
         raise ValueError(f"{spots.table.path} needs one concentration above zero: make a table for each.")
@@ -99,7 +100,7 @@ def _concentration(spots: Spots, settings: Settings) -> float | None:
 
 
 def _placed(
-    spots: Spots, runs: Runs, places: np.ndarray, film: np.ndarray, settings: Settings, notes: list[str]
+    spots: Spots, runs: Runs, places: np.ndarray, film: np.ndarray, settings: Options, notes: list[str]
 ) -> tuple[Runs, np.ndarray | None]:
     """With x along the filaments, whose lengths count once for each film."""
     path, net, remarks = spots.table.path, settings["net"], spots.table.remarks
@@ -184,13 +185,13 @@ def _reverse(runs: Runs, interval: float, remarks: list[str]) -> bool:
         return False
     runs = runs.in_every_frame()
     are_many = count >= _TURNING[0] * len(np.unique(runs.track))
-    if are_many and Moves.of(runs, runs.paired(), runs.frame < 0, interval, turn=True).switch:
+    if are_many and TrackSteps.of(runs, runs.paired(), runs.frame < 0, interval, turn=True).switch:
         return True
     remarks.append(f"{count} tracks turn round, too few or too unevenly to fit that. It lowers `speed`.")
     return False
 
 
-def read(spots: Spots, settings: Settings) -> Tracks:
+def read(spots: Spots, settings: Options) -> Tracks:
     path, net, remarks, notes = spots.table.path, settings["net"], spots.table.remarks, list[str]()
     along = spots.choose_place(in_plane=net is not None) and net is None
     runs, places, films_of_rows, interval = _spots(spots, settings)

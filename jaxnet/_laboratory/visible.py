@@ -1,19 +1,18 @@
 """What a film shows of single motors among others: their speed, their losses, and the landings that last."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _filament
-from jaxnet._checks import Numbers
 from jaxnet._compiled import compiled
 from jaxnet._laws.branches import lesser
 from jaxnet._laws.crowded import Footprint
 from jaxnet._models.motor import Motor, hop_rate, steady
 from jaxnet._process.transitions import Transitions, rates_once_bound
+from jaxnet._types import Numeric, Values
 
 SURVIVAL, SPEED, LANDINGS = "share still there", "speed (µm/s)", "landings (per µm and s)"
 CELLS = 32  # along a filament, for the crowding
@@ -22,8 +21,12 @@ _MOMENTS = 8  # within a frame, at which motors land
 
 @compiled("the tracks", varying=3)
 def _seen(
-    rates: tuple[Array, ...], own: tuple[Any, ...], density: Array, lengths: Array, edges: Array
-) -> Any:
+    rates: tuple[Array, ...],
+    own: PyTree,
+    density: Array,
+    lengths: Array,
+    edges: Array,
+) -> tuple[Array, Array, Array]:
     """The speed and the chance of a loss in each cell; and the visible landings per second between `edges`.
 
     `own` are the motor's speed and step; its `rates_once_bound`; bleaching; the interval; the shortest track.
@@ -55,13 +58,13 @@ def _seen(
 
 def predicted(
     motor: Motor,
-    concentration: Numbers,
-    lengths: Any,
-    edges: Any,
-    bleaching: Numbers,
-    seen: Numbers,
-    interval: Numbers,
-    shortest: Numbers,
+    concentration: Array | float,
+    lengths: Values | None,
+    edges: Values,
+    bleaching: Numeric,
+    seen: Array | float,
+    interval: Numeric,
+    shortest: Numeric,
     volume: float | None = None,
     lanes: int = 1,
 ) -> dict[str, Array]:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers
 from jaxnet._laboratory import walking
 from jaxnet._laboratory.observation import Observation
-from jaxnet._laboratory.runs import Film, Runs, kaplan_meier, losses_by_age
+from jaxnet._laboratory.runs import Recording, Runs, kaplan_meier, losses_by_age
 from jaxnet._models.motor import Motor
+from jaxnet._types import Numeric
 
 AGES = np.unique(np.rint(np.geomspace(1, 4096, 40)))  # frames at the tip, at which the hazard is computed
 NOISES = 2  # of a step, within which a spot is at the tip
@@ -28,7 +28,7 @@ class Waits(NamedTuple):
     queue: float
 
     @classmethod
-    def of(cls, runs: Runs, film: Film, lengths: np.ndarray, step: float, seen: float) -> "Waits | None":
+    def of(cls, runs: Runs, film: Recording, lengths: np.ndarray, step: float, seen: float) -> "Waits | None":
         """A wait counts once a motor with this mean `step` must have arrived. `seen` is the number of lanes,
         times the share that is labelled."""
         zone = max(NOISES * (noise := walking.noise_of(runs)), LEAST_ZONE)
@@ -48,7 +48,9 @@ class Waits(NamedTuple):
         return cls(losses_by_age(*trials, cell, len(AGES)), kaplan_meier(*trials), zone, float(queue))
 
 
-def hazards(motor: Motor, bleaching: Numbers, interval: Numbers, zone: Numbers, queue: Numbers) -> Array:
+def hazards(
+    motor: Motor, bleaching: Numeric, interval: Numeric, zone: Array | float, queue: Array | float
+) -> Array:
     """The chance of a loss in the frame after each of the `AGES`.
 
     A motor arrives walking, and does not leave while it is paused. Only the first of a queue leaves. Its

@@ -5,11 +5,12 @@ a motor that pauses does not make. A track is left out only if its data show tha
 ones stay, and bias nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxnet._laboratory.runs import Runs, without
+from jaxnet._types import Numeric
 
 SURE = 4.0  # times its noise, from which a distance is no chance
 _MAD = 1.4826  # the standard deviation of a Gaussian, over its median absolute deviation
@@ -69,7 +70,7 @@ class _Motion(NamedTuple):
 
     def clear(self) -> np.ndarray:
         """1 for a track that clearly runs forward, −1 for backward, and else 0."""
-        return np.sign(self.distance) * (np.abs(self.distance) > SURE * self.noise)  # type: ignore[no-any-return]
+        return np.sign(self.distance) * (np.abs(self.distance) > SURE * self.noise)
 
 
 def noise_of(runs: Runs) -> float:
@@ -114,7 +115,7 @@ def turned(runs: Runs, count: int, plus_end: str | None) -> np.ndarray:
     return np.where((toward > 0) & (toward >= _FEW * away), plus_end == "left", most)
 
 
-def _possible(runs: Runs, walking: np.ndarray, lengths: Any) -> Any:
+def _possible(runs: Runs, walking: np.ndarray, lengths: np.ndarray | None) -> Numeric:
     """How fast those that are clearly `walking` pass where each track begins, which in a jam is slowly."""
     from scipy import ndimage
 
@@ -127,7 +128,7 @@ def _possible(runs: Runs, walking: np.ndarray, lengths: Any) -> Any:
     return found
 
 
-def walkers(runs: Runs, lengths: Any, remarks: list[str], turn: bool = False) -> Runs:
+def walkers(runs: Runs, lengths: np.ndarray | None, remarks: list[str], turn: bool = False) -> Runs:
     """Without the tracks that run backward, diffuse or are stuck. Where motors `turn`, any that moves
     stays."""
     motion = _Motion.of(runs)
@@ -190,4 +191,4 @@ def timed(runs: Runs, places: np.ndarray, path: str) -> np.ndarray:
             f"{path}: nothing moves by much more than the noise of its position. If the motors are only "
             "slow, give their filaments as `net` (--net)."
         )
-    return resolved[runs.track]  # type: ignore[no-any-return]
+    return resolved[runs.track]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from jaxnet._lattice.job import Measured
 from jaxnet._lattice.rules import Meaning, Shape
 from jaxnet._process.transitions import Transitions
 from jaxnet._results import Events
+from jaxnet._types import Options
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 class Summed(NamedTuple):
@@ -23,7 +27,7 @@ class Summed(NamedTuple):
     on_rows: list[tuple[np.ndarray, np.ndarray]] | None
 
 
-def _summing(index: np.ndarray, weight: Any, size: int) -> Any:
+def _summing(index: np.ndarray, weight: np.ndarray, size: int) -> "sparse.csr_array":
     """A matrix that adds each option's value, with this weight, to that entry."""
     from scipy.sparse import csr_array
 
@@ -39,7 +43,7 @@ class Accounts:
     meaning: Meaning
 
     @functools.cached_property
-    def _gaining(self) -> Any:
+    def _gaining(self) -> "sparse.csr_array":
         own, parts = self.meaning, self.board.part[-1] + 1
         ends = own.after * parts + own.put_on, own.before * parts + own.taken_from
         into, out = (_summing(end, ends[0] != ends[1], self.shape.states * parts) for end in ends)
@@ -47,10 +51,10 @@ class Accounts:
 
     def gained(self, values: np.ndarray) -> np.ndarray:
         """For each state and part: the values of options that bring it a motor, less those that take one."""
-        return (self._gaining @ values).reshape(self.shape.states, -1)  # type: ignore[no-any-return]
+        return (self._gaining @ values).reshape(self.shape.states, -1)
 
     @functools.cached_property
-    def counting(self) -> list[tuple[Any, Any, np.ndarray]]:
+    def counting(self) -> "list[tuple[sparse.csr_array, sparse.csr_array, np.ndarray]]":
         """For each kind: what sums its hops on each bond, and its entries; and the options that end a run."""
         where, own, count = self.board.layout, self.meaning, len(self.board.layout.sites)
         rows = [(row.move, name.endswith("enter")) for name, row in self.table.rows.items()]
@@ -98,5 +102,7 @@ class Accounts:
         if len(each) == 1:
             return each
         columns = dict(zip(Measured._fields, zip(*each, strict=True), strict=True))
-        found: Any = {name: (np.concatenate if "rows" in name else sum)(own) for name, own in columns.items()}
-        return [Measured(**found)._replace(frames=frames.any(1), first_frame=first), *each]
+        found: Options = {
+            name: (np.concatenate if "rows" in name else sum)(own) for name, own in columns.items()
+        }
+        return [Measured(**found)._replace(frames=np.asarray(frames.any(1)), first_frame=first), *each]

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,10 @@ from jaxnet._lattice import layout, parallel
 from jaxnet._lattice.cells import Cells, cells
 from jaxnet._lattice.job import MAX_LOOKS, Call, Job, Measured, Schedule, Share
 from jaxnet._lattice.layout import Moves, footprint
-from jaxnet._lattice.looks import Counts, Looks, mobile
+from jaxnet._lattice.looks import Looks, Sightings, mobile
 from jaxnet._lattice.sampling import unpack
 from jaxnet._lattice.streams import KERNEL_OPTIONS
+from jaxnet._types import Values
 
 _MOST_SITES = 2**28  # of all lattices in a batch, which then takes about 2 GB. More would be no faster
 _packed, _unpacked = jit()(parallel.packed), jit(static_argnums=2)(parallel.unpacked)
@@ -28,28 +29,28 @@ _packed, _unpacked = jit()(parallel.packed), jit(static_argnums=2)(parallel.unpa
 class Tables(NamedTuple):
     cells: Cells
     moves: Moves
-    path: Any
-    replicas: Any  # their numbers
+    path: Values
+    replicas: Values  # their numbers
 
 
 def sample(
     seed: Array, held: Array, tables: Tables, span: Array, count: Array, size: int
-) -> tuple[Array, Counts]:
+) -> tuple[Array, Sightings]:
     """Advance by a `span` and look, `count` times. A replica's tries depend on its number alone."""
     (tries, moves, path, replicas), key = tables, jax.random.wrap_key_data(seed, impl="threefry2x32")
     slots = len(moves.left)
 
-    def advance(k: Array, carry: tuple[Array, Counts]) -> tuple[Array, Counts]:
+    def advance(k: Array, carry: tuple[Array, Sightings]) -> tuple[Array, Sightings]:
         keys, counts = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, k), replicas), carry[1]
         held = parallel.advance(keys, carry[0], tries, size, span)
         rows = parallel.unpacked(held, tries, slots + layout.SPARE_ROWS)
         seen = jax.tree.map(lambda v: v.sum(2, np.uint32), (rows[:slots], *mobile(rows, moves, size)))
         full, ahead, back = jax.tree.map(jnp.add, counts[:3], seen)
-        return held, Counts(full, ahead, back, seen[0], counts.frames.at[k].set(rows[path, 0, 0]))
+        return held, Sightings(full, ahead, back, seen[0], counts.frames.at[k].set(rows[path, 0, 0]))
 
     zero, frames = jnp.zeros((slots, held.shape[1]), np.uint32), jnp.zeros((MAX_LOOKS, len(path)), np.uint8)
-    empty = Counts(zero, zero, zero if size > 1 else None, zero, frames)
-    return lax.fori_loop(np.int32(0), count, advance, (held, empty))  # type: ignore[no-any-return]
+    empty = Sightings(zero, zero, zero if size > 1 else None, zero, frames)
+    return lax.fori_loop(np.int32(0), count, advance, (held, empty))
 
 
 _sample = jit(static_argnames="size", compiler_options=KERNEL_OPTIONS)(sample)
@@ -76,12 +77,12 @@ class Batches:
             (np.float32(call.interval), np.int32(call.looks)),
         )
 
-        def one(k: int) -> Counts:
+        def one(k: int) -> Sightings:
             with jax.enable_x64(False):
                 self.held[k], counts = _sample(
                     bits, self.held[k], self.tables[k], *times, size=footprint(self.looks.table)
                 )
-            return jax.device_get(counts)  # type: ignore[no-any-return]
+            return jax.device_get(counts)
 
         first, *rest = _resources.in_threads(one, range(len(self.held)), _at_once())
         total = jax.tree.map(lambda *parts: sum(parts), first, *rest)._replace(frames=first.frames)
@@ -111,7 +112,7 @@ def _at_once() -> int:
     return max(len(_resources.devices()), _resources.cores() * _resources.for_cpu())
 
 
-def _batches(job: Job, schedule: Schedule, shares: list[Share], devices: Iterator[Any]) -> Batches:
+def _batches(job: Job, schedule: Schedule, shares: list[Share], devices: Iterator[jax.Device]) -> Batches:
     (models, _, kind), where, table = shares[0], job.layout, job.shared_table(shares[0].models)
     rows = np.zeros((job.replicas, models.stop - models.start, where.junction_rows[-1] + 1), np.uint8)
 

@@ -8,13 +8,14 @@ those between them that have the same factors.
 A spot is a place on one lane.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jaxnet._lattice.layout import Layout
 from jaxnet._network.patches import Pieces
 from jaxnet._process.transitions import Transitions
+from jaxnet._types import Numeric, Values
 
 
 class Arcs(NamedTuple):
@@ -42,7 +43,7 @@ def _following(layout: Layout) -> np.ndarray:
     return found
 
 
-def _in_runs(following: np.ndarray, length: np.ndarray, gap: int) -> tuple[np.ndarray, ...]:
+def _in_runs(following: np.ndarray, length: np.ndarray, gap: Numeric) -> tuple[np.ndarray, ...]:
     """Where each part begins; where its run does; and that run's length if it is a ring, or else 0."""
     from scipy.sparse import coo_array, csgraph
 
@@ -80,7 +81,7 @@ class Board(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, table: Transitions) -> "Board":
         sites, kinds, junctions = layout.sites, table.each_kind(), np.arange(layout.wiring.n_junctions)
-        footprint, pieces = max(kind.size for kind in kinds), table.pieces or Pieces.of(sites)
+        footprint, pieces = max(cast(int, kind.size) for kind in kinds), table.pieces or Pieces.of(sites)
         begin, run_start, period = _in_runs(
             _following(layout), np.r_[sites, 0 * junctions + 1], footprint - 1
         )
@@ -98,7 +99,7 @@ class Board(NamedTuple):
         start, row = begin[part] + within, np.r_[row, layout.junction_rows]
         stretches = start, length, row, part, piece, run_start[part], period[part]
         void = int(np.max(start + length)) + footprint - 1
-        return cls(layout, footprint, len(kinds), table.lanes, pieces, *stretches, void)  # type: ignore[call-arg]
+        return cls(layout, footprint, len(kinds), table.lanes, pieces, *stretches, void)
 
     @property
     def junctions(self) -> np.ndarray:
@@ -109,7 +110,7 @@ class Board(NamedTuple):
         """The places of a lane: a power of 2, so that many lattices share a program."""
         return 1 << (self.void + self.footprint + 1).bit_length()
 
-    def spot(self, place: Any, lane: Any) -> Any:
+    def spot(self, place: Numeric, lane: Numeric) -> Any:
         return lane * self.width + place
 
     def arcs(self, direction: int) -> Arcs:
@@ -147,15 +148,15 @@ class Board(NamedTuple):
             place - count + len(self.layout.sites),
         )
 
-    def _holding(self, index: np.ndarray, begins: np.ndarray) -> np.ndarray:
+    def _holding(self, index: Values, begins: Values) -> np.ndarray:
         order = np.argsort(begins, kind="stable")
         return order[np.searchsorted(begins[order], index, "right") - 1]
 
-    def stretch_of(self, sites: np.ndarray) -> np.ndarray:
+    def stretch_of(self, sites: Values) -> np.ndarray:
         return self._holding(sites, self.start)
 
     def rows_of(self, sites: np.ndarray) -> np.ndarray:
-        return sites + (self.row - self.start)[self.stretch_of(sites)]  # type: ignore[no-any-return]
+        return sites + (self.row - self.start)[self.stretch_of(sites)]
 
     def sites_of(self, rows: np.ndarray) -> np.ndarray:
-        return rows + (self.start - self.row)[self._holding(rows, self.row)]  # type: ignore[no-any-return]
+        return rows + (self.start - self.row)[self._holding(rows, self.row)]

@@ -6,7 +6,7 @@ it alone. The others belong to bonds, which try them on a word made of the `HALF
 """
 
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxnet._lattice.draws import mix
 from jaxnet._lattice.layout import Layout, footprint, has_reservoirs, threshold
 from jaxnet._network.paths import spans
 from jaxnet._process.transitions import OnBonds, OnSites, Transitions, end_to_end
+from jaxnet._types import Numeric, Values
 
 T = TypeVar("T")
 WORD, HALF = 32, 16
@@ -27,18 +28,18 @@ _FAN = 8  # bonds that a junction compares at once. A hub takes several turns, a
 class _Kinds(NamedTuple):
     """The rows of the table that this kernel knows. The rare ones lead, where float32 resolves them."""
 
-    shed: Any
-    attach: Any
-    detach: Any
-    backstep: Any
-    step: Any
+    shed: Values | None
+    attach: Values | None
+    detach: Values | None
+    backstep: Values | None
+    step: Values
 
 
 def _for_replicas(columns: T) -> T:
-    return jax.tree.map(lambda column: column[..., None], columns)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda column: column[..., None], columns)
 
 
-class Slots(NamedTuple):
+class SlotRows(NamedTuple):
     """Rows of `count` slots from the bit `first`, of which some slot is tried at this `rate`.
 
     A try with 32 random bits u is of the first kind whose threshold u is below, and else a hop forward.
@@ -46,17 +47,19 @@ class Slots(NamedTuple):
     numbers apart from all others'.
     """
 
-    salt: Any
-    first: Any
-    count: Any
-    rate: Any
-    shed: Any
-    attach: Any
-    detach: Any
-    back: Any
+    salt: Values
+    first: Values
+    count: Values  # type: ignore[assignment]
+    rate: Values
+    shed: Values | None
+    attach: Values | None
+    detach: Values | None
+    back: Values | None
 
     @classmethod
-    def of(cls, salt: Any, first: np.ndarray, count: np.ndarray, rates: _Kinds, xp: ModuleType) -> "Slots":
+    def of(
+        cls, salt: np.ndarray, first: np.ndarray, count: np.ndarray, rates: _Kinds, xp: ModuleType
+    ) -> "SlotRows":
         """`rates` are those of one slot, for each kind."""
         shed, attach, detach, back, forward = (0.0 if rate is None else rate for rate in rates)
         exchanged = xp.asarray(0 * forward + shed + attach + detach)[:, :1]
@@ -71,9 +74,9 @@ class Slots(NamedTuple):
 class Junctions(NamedTuple):
     """Each is drawn anew at the rate `renewal`, and is then full if 32 random bits are below `level`."""
 
-    salt: Any
-    renewal: Any
-    level: Any
+    salt: Values
+    renewal: Values | None
+    level: Values | None
 
 
 def _meeting(owner: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
@@ -97,17 +100,17 @@ class Cells(NamedTuple):
     lists such columns, and the last has one for each junction. Places beyond the end are to spare.
     """
 
-    start: Any
-    sites: Any
-    owner: Any  # the cell of each row
-    entering: Any
-    links: Any
-    source: Any  # the cells of each bond
-    target: Any
-    pieces: Slots
-    bonds: Slots
+    start: Values
+    sites: Values
+    owner: Values  # the cell of each row
+    entering: Values
+    links: Values
+    source: Values  # the cells of each bond
+    target: Values
+    pieces: SlotRows
+    bonds: SlotRows
     junctions: Junctions
-    meeting: tuple[Any, ...]
+    meeting: tuple[Values, ...]
 
 
 def cells(layout: Layout, table: Transitions) -> Cells:
@@ -119,10 +122,10 @@ def cells(layout: Layout, table: Transitions) -> Cells:
     begins, ends, sites, own = place == 0, place == counts[segment] - 1, upper - lower, np.arange(len(place))
     entering = np.r_[own[begins], len(own) + links.target]
 
-    def by_piece(rate: Any) -> Any:
+    def by_piece(rate: Numeric) -> Values:
         return (xp.atleast_2d(rate) * xp.ones((1, count))).T[segment]
 
-    def by_bond(rates: OnSites | OnBonds) -> Any:
+    def by_bond(rates: OnSites | OnBonds) -> Values:
         """A bond within a segment has the slots of a few sites, and the others have one hop."""
         if isinstance(rates, OnSites):
             return xp.pad(by_piece(rates.inside) * ~ends[:, None], ((0, len(entering)), (0, 0)))
@@ -137,7 +140,7 @@ def cells(layout: Layout, table: Transitions) -> Cells:
     inside = _Kinds._make(row and by_piece(row.rate.inside) for row in rows)
     across = _Kinds._make(row and by_bond(row.rate) for row in rows)
 
-    def by_junction(name: str) -> Any:
+    def by_junction(name: str) -> Values:
         return (xp.atleast_2d(table.on_sites(name).junctions) * xp.ones((1, wiring.n_junctions))).T
 
     fill, empty = by_junction("enter") + by_junction("attach"), by_junction("exit") + by_junction("detach")
@@ -159,8 +162,8 @@ def cells(layout: Layout, table: Transitions) -> Cells:
         links=np.arange(len(own) + count, len(target), dtype=np.int32),
         source=source.astype(np.int32),
         target=target.astype(np.int32),
-        pieces=Slots.of(salts[0], first, sites - (size - 1) * ~ends - first, inside, xp),
-        bonds=Slots.of(salts[2], HALF - reach, 2 * reach + 1, across, xp),
+        pieces=SlotRows.of(salts[0], first, sites - (size - 1) * ~ends - first, inside, xp),
+        bonds=SlotRows.of(salts[2], HALF - reach, 2 * reach + 1, across, xp),
         junctions=_for_replicas(junctions),
         meeting=_meeting(np.where(at_ends < 0, wiring.n_junctions, at_ends), wiring.n_junctions),
     )
@@ -169,7 +172,7 @@ def cells(layout: Layout, table: Transitions) -> Cells:
 def busiest(layout: Layout, table: Transitions) -> float:
     """The summed rate of the bonds at any one cell, which sets the number of rounds in a unit of time."""
     wiring, links, count = layout.wiring, layout.links, len(layout.sites)
-    rates = np.add(*(end_to_end(table.on_bonds(name), layout.wiring, np) for name in ("step", "backstep")))
+    rates = np.sum([end_to_end(table.on_bonds(name), layout.wiring, np) for name in ("step", "backstep")], 0)
     ends = np.r_[wiring.source, wiring.target, links.source, links.target]
     at_junctions = np.bincount(ends, np.r_[rates[count:], rates[3 * count :]])
     return float(max(at_junctions.max(), 2 * rates[:count].max()))

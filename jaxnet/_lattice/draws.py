@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnet._checks import whole_number
+from jaxnet._types import Values
 
 _U = np.uint32
 _CONGRUENCE, _SCRAMBLE = _U(747796405), _U(277803737)  # the multipliers of O'Neill's 32-bit PCG
 
 
-def as_key(key: Any) -> Any:
+def as_key(key: Any) -> Array:
     seeded = isinstance(key, int | np.integer)
     return jax.random.key(whole_number("key", key, 0, 2**32 - 1)) if seeded else key
 
@@ -35,14 +36,14 @@ def seed_of(key: Any) -> tuple[int, ...]:
     return tuple(data.tolist())
 
 
-def mix(x: Any) -> Any:
+def mix(x: Any) -> Array:
     """A 32-bit bijection with full avalanche (the constants of Wellons' hash prospector)."""
     x = (x ^ (x >> 16)) * _U(0x21F0AAAD)
     x = (x ^ (x >> 15)) * _U(0x735A2D97)
     return x ^ (x >> 15)
 
 
-def words(seeds: Array, salt: Array) -> Iterator[Array]:
+def words(seeds: Array, salt: Values) -> Iterator[Array]:
     """A short sequence for each `salt`, from two random `seeds`: a congruential one, scrambled as in PCG.
 
     Its start and its increment are both random, so the first two words are independent.
@@ -53,11 +54,11 @@ def words(seeds: Array, salt: Array) -> Iterator[Array]:
         state = state * _CONGRUENCE + increment
 
 
-def uniform(bits: Array) -> Array:
+def uniform(bits: Any) -> Array:
     return (bits.astype(np.float32) + 0.5) * np.float32(2.0**-32)
 
 
-def below(bits: Array, count: Array) -> Array:
+def below(bits: Array, count: Values) -> Array:
     """A whole number: the upper word of their product. Unlike a remainder, it is vectorised."""
     (high, low), (upper, lower) = ((v >> 16, v & 0xFFFF) for v in (bits, count))
     middle = high * lower + (low * lower >> 16)
@@ -85,8 +86,8 @@ class Draws(NamedTuple):
     def word(self, k: Array | int) -> Array:
         return mix(mix(self.counter + self.seeds[-1]) ^ self.seeds[k])
 
-    def lane_mask(self, state: Array) -> Array:
-        """Each lane takes each move with probability ½: for replicas that share a stream."""
+    def coin_flips(self, state: Array) -> Array:
+        """Each lattice takes each move with probability ½: for replicas that share a stream."""
         halves = state.dtype.itemsize // 4
         salt = mix(jnp.arange(state.shape[1] * halves, dtype=_U) + self.seeds[3])
         bits = mix(self.word(3)[:, None] ^ salt[None]).astype(state.dtype)

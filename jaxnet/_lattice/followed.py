@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _resources
 from jaxnet._compiled import jit
@@ -21,6 +22,7 @@ from jaxnet._lattice.rules import BY_MOTOR, Rules, Shape, rules_of, shape_of
 from jaxnet._lattice.start import Placed
 from jaxnet._lattice.streams import KERNEL_OPTIONS
 from jaxnet._process.transitions import WALKING
+from jaxnet._types import Numeric, Values
 
 _TICK_BITS = 62 - SLOT_BITS  # for the time of a batch, which leaves the board a sign
 _JAMMED = 0.3  # the share of the sites that is covered, from which it pays to skip the tries that fail
@@ -30,7 +32,7 @@ _FEWEST_PLACES = 2**13  # up to which lattices share a program. Larger ones have
 @jit(static_argnames="shape", donate_argnums=(1, 2), compiler_options=KERNEL_OPTIONS)
 def _advance(
     seed: Array, motors: Motors, sums: tuple[Array, Array], rules: Rules, clock: Array, shape: Shape
-) -> Any:
+) -> tuple[Motors, PyTree]:
     """`clock` has the time now and at the end, and the ticks in a unit of it."""
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     motors, found = general.advance(key, motors, rules, shape, clock[0], clock[1], Sums(*sums, clock[2]))
@@ -38,7 +40,7 @@ def _advance(
 
 
 @jit(donate_argnums=(0, 1))
-def _without_stays(board: Array, stays: Any) -> tuple[Array, Any]:
+def _without_stays(board: Array, stays: Array | None) -> tuple[Values, Array | None]:
     return general.marks_of(board).astype(board.dtype), None if stays is None else stays & 0
 
 
@@ -54,7 +56,7 @@ class Sightings(NamedTuple):
 
 def _completed(saved: np.ndarray, *missing: int) -> np.ndarray:
     """With the last rows that a released checkpoint lacks, which had one kind on one lane."""
-    return np.r_[saved, np.repeat(np.array(missing, saved.dtype)[:, None], saved.shape[1], 1)]  # type: ignore[no-any-return]
+    return np.r_[saved, np.repeat(np.array(missing, saved.dtype)[:, None], saved.shape[1], 1)]
 
 
 @dataclasses.dataclass
@@ -71,11 +73,11 @@ class Followed:
     shape: Shape
     rules: Rules
     accounts: Accounts
-    device: Any
+    device: jax.Device
     motors: Any = None
-    stays: Any = None
+    stays: Array | None = None
     fixed: Any = None  # the spots and kinds of the obstacles that are in no slot
-    counts: Any = None  # of those in each state on each segment and junction
+    counts: np.ndarray | None = None  # of those in each state on each segment and junction
     spots: list[np.ndarray] = dataclasses.field(default_factory=list)
 
     @property
@@ -90,7 +92,7 @@ class Followed:
         kinds = np.array(self.shape.owners)[self.shape.state(bound.key)]
         return np.r_[bound.site, self.fixed[0]], np.r_[kinds, self.fixed[1]]
 
-    def _place(self, bound: Slot, named: int, stayed: tuple[Any, Any, Any]) -> None:
+    def _place(self, bound: Slot, named: int, stayed: tuple[np.ndarray, Numeric, np.ndarray]) -> None:
         """The list has a slot for every spot, so it is never full. `stayed` are places, ticks and kinds."""
         where, shape, count, (spots, kinds) = (
             self.job.board,
@@ -194,7 +196,7 @@ class Followed:
         """Its spots (lane, site). Only the first stream records it."""
         where, is_first = self.job.board, self.identity[-2:] == (0, 0)
         places = where.sites_of(self.job.path if is_first else self.job.path[:0])
-        return where.spot(places[None], np.arange(where.lanes)[:, None])  # type: ignore[no-any-return]
+        return where.spot(places[None], np.arange(where.lanes)[:, None])
 
     @functools.cached_property
     def _salt(self) -> np.ndarray:

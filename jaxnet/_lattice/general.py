@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxnet._checks import is_traced
 from jaxnet._compiled import stored, tight
@@ -33,6 +34,7 @@ from jaxnet._lattice.rules import (
 )
 from jaxnet._lattice.start import Placed
 from jaxnet._process.transitions import in_solution
+from jaxnet._types import Numeric, Values, not_none
 
 _I, _U = np.int32, np.uint32
 _PIECE = 1024  # tries that are drawn at a time. More would be wasted between the frames of a few motors
@@ -47,9 +49,9 @@ FIXED = _OCCUPANT - 1  # in place of the slot of an obstacle that is in none
 
 
 class Slot(NamedTuple):
-    site: Any
-    key: Any  # of the motor's options
-    name: Any
+    site: Values
+    key: Numeric  # of the motor's options
+    name: Values
 
 
 class Motors(NamedTuple):
@@ -60,11 +62,11 @@ class Motors(NamedTuple):
     Where there are pools, `held` has for each kind the motors that are bound from its own.
     """
 
-    board: Any
-    listed: Any  # (slot, field of `Slot`)
-    bound: Any
-    named: Any
-    held: Any = None
+    board: Values
+    listed: Values  # (slot, field of `Slot`)
+    bound: PyTree
+    named: PyTree
+    held: Values | None = None
 
 
 class Sums(NamedTuple):
@@ -75,7 +77,7 @@ class Sums(NamedTuple):
     """
 
     options: Array  # (option, how often it was TAKEN or the sum of its CLOCKS)
-    stays: Any  # for each kind and then each place, on all lanes together
+    stays: Array | None  # for each kind and then each place, on all lanes together
     ticks: Array  # in a unit of time
     pools: Array | None = None  # for slopes: each kind's score, in the logarithm of its pool
 
@@ -83,7 +85,7 @@ class Sums(NamedTuple):
 class _Try(NamedTuple):
     wait: Array  # the bits of a float32
     slot: Array  # and then its origin; or `_NO_SLOT`, for a place that is not yet chosen
-    option: Array  # a number below `CERTAIN`
+    option: Values  # a number below `CERTAIN`
 
 
 class _Walk(NamedTuple):
@@ -92,53 +94,53 @@ class _Walk(NamedTuple):
     motors: Motors
     sums: Sums | None
     tries: Array  # (field of `_Try`, try)
-    tried: Any
-    time: Any
-    change: Any
+    tried: PyTree
+    time: PyTree
+    change: PyTree
 
 
-def mark(slot: Any, kind: Any) -> Any:
+def mark(slot: Values, kind: Any) -> Values:
     return slot + 1 + (kind << SLOT_BITS)
 
 
-def marks_of(board: Any) -> Any:
+def marks_of(board: Values) -> Values:
     return board if board.dtype == _I else (board & _OCCUPANT).astype(_I)
 
 
-def holds(marks: Any, kind: Any) -> Any:
+def holds(marks: Values, kind: Numeric) -> Values:
     return (marks != 0) & (marks >> SLOT_BITS == kind)
 
 
-def _corner(array: Array, index: tuple[Any, ...]) -> list[Array]:
+def _corner(array: Values, index: tuple[Numeric, ...]) -> list[Array]:
     return [jnp.asarray(k).astype(_U) for k in (*index, *[0] * (array.ndim - len(index)))]
 
 
-def _at(array: Array, *index: Any) -> Array:
+def _at(array: Values, *index: Numeric) -> Array:
     rest = array.shape[len(index) :]
     return lax.dynamic_slice(array, _corner(array, index), (1,) * len(index) + rest).reshape(rest)
 
 
-def _put(array: Array, value: Any, *index: Any) -> Array:
+def _put(array: Values, value: Numeric, *index: Numeric) -> Array:
     value = jnp.asarray(value, array.dtype)
     return lax.dynamic_update_slice(array, value[(None,) * (array.ndim - value.ndim)], _corner(array, index))
 
 
-def _among(numbers: Sequence[int], index: Array) -> Any:
+def _among(numbers: Sequence[int], index: Numeric) -> Any:
     """Not from an array, which XLA might simplify until it is never read."""
     return sum(((index == k) * _I(number) for k, number in enumerate(numbers) if number), _I(0))
 
 
-def _together(*values: Any) -> Any:
+def _together(*values: Numeric) -> Array:
     return stored(jnp.stack([jnp.asarray(v, _I) for v in values]))
 
 
-def _threshold(part: Any, rest: Any) -> Array:
+def _threshold(part: Values, rest: Array) -> Array:
     """The share `part`, in a form that keeps the digits of whichever is the less."""
     less = jnp.rint(jnp.minimum(part, rest) / (part + rest) * CERTAIN).astype(_I)
     return jnp.where(part < rest, less, CERTAIN - less)
 
 
-def _chance(word: Array) -> Array:
+def _chance(word: Values) -> Values:
     return (word >> (32 - CHANCE_BITS)).astype(_I)
 
 
@@ -154,7 +156,7 @@ def _drawn(random: Draws, slots: Array, rules: Rules) -> Array:
     return jnp.pad(jnp.stack(stored(tries)), ((0, 0), (0, 1)), constant_values=_NO_SLOT)
 
 
-def _next(walk: _Walk) -> tuple[_Try, Array]:
+def _next(walk: _Walk) -> tuple[_Try, Values]:
     """The coming try, and its time."""
     coming = _Try(*(_at(walk.tries, field, walk.tried) for field in range(len(walk.tries))))
     return coming, walk.time + lax.bitcast_convert_type(coming.wait, np.float32)
@@ -163,7 +165,7 @@ def _next(walk: _Walk) -> tuple[_Try, Array]:
 def _with_pool_score(sums: Sums, rules: Rules, kind: Array, bound: Array, asks: Array, lands: Array) -> Sums:
     """A site that `asks` for a motor gets one with the chance `free`."""
     assert sums.pools is not None
-    free = in_solution(_at(rules.pool, kind), bound)
+    free = in_solution(_at(not_none(rules.pool), kind), bound)
     score = jnp.where(free > 0, lands / free - asks, 0)
     return sums._replace(pools=_put(sums.pools, _at(sums.pools, kind) + score, kind))
 
@@ -187,7 +189,7 @@ def _placed(walk: _Walk, random: Draws, rules: Rules, shape: Shape) -> _Walk:
     lands = (drawn == _NO_SLOT) & (there == 0)
     asks, bound = lands, 0 if held is None else _at(held, kind)
     if rules.pool is not None:
-        free = in_solution(_at(rules.pool, kind), bound)
+        free = in_solution(_at(not_none(rules.pool), kind), bound)
         lands &= _chance(own.word(_SOLUTION)) < _threshold(free, 1 - free)
     slot = jnp.where(occupant > 0, occupant - 1, count) * len(ORIGINS) + BY_PLACE * (lands | (occupant > 0))
     is_scored = walk.sums is not None and walk.sums.pools is not None
@@ -201,18 +203,18 @@ def _placed(walk: _Walk, random: Draws, rules: Rules, shape: Shape) -> _Walk:
     )
 
 
-def _round_lanes(spot: Array, board: Array, shape: Shape) -> Array:
+def _round_lanes(spot: Array, board: Values, shape: Shape) -> Array:
     """The last lane lies beside the first."""
     if shape.lanes == 1:
         return spot
     return spot + jnp.where(spot < 0, len(board), 0) - jnp.where(spot >= len(board), len(board), 0)
 
 
-def _in_lane(spot: Array, board: Array, shape: Shape) -> Array:
+def _in_lane(spot: Array, board: Values, shape: Shape) -> Array:
     return spot if shape.lanes == 1 else (spot.astype(_U) % _U(len(board) // shape.lanes)).astype(_I)
 
 
-def _is_blocked(board: Array, site: Array, spot: Array, option: Option, shape: Shape) -> Array:
+def _is_blocked(board: Values, site: Array, spot: Array, option: Option, shape: Shape) -> Array:
     """Whether the motor on this `site` would overlap another on that `spot`."""
     spot, blocked, footprint = (
         _round_lanes(spot, board, shape),
@@ -235,19 +237,19 @@ def _is_blocked(board: Array, site: Array, spot: Array, option: Option, shape: S
     return blocked
 
 
-def _fires(board: Array, site: Array, option: Option, shape: Shape) -> Array:
+def _fires(board: Values, site: Array, option: Option, shape: Shape) -> Array:
     """A motor that moves because it is blocked needs room as well."""
     fires = _is_blocked(board, site, site + option.look, option, shape) == option.if_blocked
     if not shape.dodges:
         return fires
-    return lax.cond(  # type: ignore[no-any-return]
+    return lax.cond(
         fires & (option.if_blocked > 0) & (option.move != 0),
         lambda: ~_is_blocked(board, site, site + option.move, option, shape),
         lambda: fires,
     )
 
 
-def _moved(array: Array, origin: Array, goal: Array, taken: Array, given: Array) -> Array:
+def _moved(array: Values, origin: Array, goal: Array, taken: Values, given: Values) -> Array:
     left = _at(array, origin) - taken
     come = jnp.where(origin == goal, left, _at(array, goal)) + given
     left, come, origin, goal = stored(jnp.stack([left, come, origin, goal]))
@@ -259,15 +261,15 @@ def _may_try(walk: _Walk, span: Array) -> Array:
     return (coming.slot != _NO_SLOT) & (time < span)
 
 
-def _looked(walk: _Walk, options: Array, shape: Shape) -> tuple[_Walk, Array, Array]:
+def _looked(walk: _Walk, options: Values, shape: Shape) -> tuple[_Walk, Array, Array]:
     """After one more try, which has as yet changed nothing; its option; and whether that succeeds."""
     (board, listed, *_), (coming, time) = walk.motors, _next(walk)
     site, key, _ = _at(listed, coming.slot >> 1)
 
-    def lies_beyond(index: Array) -> Array:
+    def lies_beyond(index: Array) -> Values:
         """An idle try stays with the first option, as most others do, so the processor foresees that."""
         option = Option(*_at(options, index))
-        return (coming.option >= option.below) & (coming.option < option.idle)  # type: ignore[no-any-return]
+        return (coming.option >= option.below) & (coming.option < option.idle)
 
     index = lax.while_loop(lies_beyond, lambda k: Option(*_at(options, k)).next, key + (coming.slot & 1))
     option = Option(*_at(options, index))
@@ -275,7 +277,7 @@ def _looked(walk: _Walk, options: Array, shape: Shape) -> tuple[_Walk, Array, Ar
     return walk._replace(tried=walk.tried + 1, time=time), index, fires
 
 
-def _tried(walk: _Walk, begun: Array, span: Array, options: Array, shape: Shape) -> _Walk:
+def _tried(walk: _Walk, begun: Array, span: Array, options: Values, shape: Shape) -> _Walk:
     """One try; or in a jam all up to one that succeeds, since the others cost less for writing nothing.
 
     Where it writes does not depend on its success, so the processor need not wait for that.
@@ -353,7 +355,7 @@ def _through(
 ) -> _Walk:
     """To the end of a piece, the end of its `span`, or a landing beyond the `slots`."""
 
-    def going(walk: _Walk) -> Array:
+    def going(walk: _Walk) -> Values:
         return (walk.tried < _PIECE) & (walk.motors.bound <= slots) & (_next(walk)[1] < span)
 
     def unchanged(walk: _Walk) -> Array:
@@ -368,7 +370,7 @@ def _through(
     return tight(lambda start: lax.while_loop(going, stretch, start), walk)
 
 
-def held_of(kind: Any, bound: Any, shape: Shape) -> Any:
+def held_of(kind: Values, bound: Values, shape: Shape) -> Values:
     """For motors of these kinds, of which some are `bound`."""
     groups = (jnp if is_traced((kind, bound)) else np).asarray(shape.groups)
     return ((groups[:, None] == groups[kind][None]) & bound[None]).sum(1, dtype=_I)
@@ -396,7 +398,9 @@ def advance(
     """From the time `now`. The list needs two slots more than there are sites."""
     stream = Draws.seeded(key, _PIECE, words=len(_WORDS))
 
-    def one_piece(carry: Any) -> Any:
+    def one_piece(
+        carry: PyTree,
+    ) -> PyTree:
         number, motors, sums, begun, lost = carry
         random, count = stream.at(number), motors.bound
         slots = (

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from jaxnet._process.mixed import Mixed
 from jaxnet._process.process import Member, Process
 from jaxnet._process.start import Chances
 from jaxnet._process.transitions import Transitions, transitions_of
+from jaxnet._types import Numeric, Values
 
 MAX_SITES = 20_000_000
 KERNELS = "sequential", "parallel", "general"
@@ -146,8 +147,8 @@ class Job:
     blends: tuple[Blend, ...] = ()
 
     @property
-    def is_plain(self) -> bool:
-        return self.processes[0].is_plain
+    def is_simple(self) -> bool:
+        return self.processes[0].is_simple
 
     @property
     def is_listed(self) -> bool:
@@ -185,7 +186,7 @@ class Job:
             return np.array([sum(self.of_each_kind(one).values()) for one in self.blends])
         return np.maximum([_expected(self.layout, table) for table in self.tables], self.chances.total())
 
-    def of_each_kind(self, blend: Blend) -> dict[str, float]:
+    def of_each_kind(self, blend: Blend) -> dict[str, Numeric]:
         found = {name: one.number for name, one in blend.mixed.obstacles.items() if one.leaves is not None}
         for name, walker in blend.mixed.walkers.items():
             alone = max(_expected(self.layout, transitions_of(walker.process)), blend.chances[name].total())
@@ -198,12 +199,12 @@ class Job:
 
     @property
     def shares(self) -> bool:
-        """Whether replicas are lanes of one stream, which they are only to finish such a checkpoint."""
+        """Whether replicas share the words of one stream, which they are only to finish such a checkpoint."""
         return self.may_share and not self.independent
 
     @property
     def tries_per_look(self) -> int:
-        """Per slot. Looking at many lanes costs more, so it is done less often."""
+        """Per slot. Looking at many lattices costs more, so it is done less often."""
         return 24 if self.shares or (self.packed and len(self.processes) > 1) else 8
 
     def kernels(self) -> list[str]:
@@ -280,10 +281,10 @@ class Job:
             index, noise = np.arange(sites), rng.random(sites)
         rows, chance = self.layout.rows_of(index), start.chances_at(self.layout, chances, index, size)
         full, order = start.filled(noise, chance, count), noise / (chance + (chance == 0))
-        full = full if self.is_plain else start.spaced(self.board, self.processes[model], rows, full, order)
-        return rows[full]  # type: ignore[no-any-return]
+        full = full if self.is_simple else start.spaced(self.board, self.processes[model], rows, full, order)
+        return rows[full]
 
-    def identity(self, stranded: Any) -> dict[str, Any]:
+    def identity(self, stranded: np.ndarray) -> dict[str, object]:
         """What a checkpoint's fingerprint hashes. This is format 1: a new field joins it only when set."""
         names = ["start", "replicas", "kernel", "packed", "seed", "path"]
         names += ["independent"] * (self.may_share and self.independent)
@@ -300,7 +301,7 @@ class Job:
             if self.blends
             else {}
         )
-        return found | ({} if self.is_plain else {"crowds": [(one.law, one.pool) for one in self.processes]})
+        return found | ({} if self.is_simple else {"crowds": [(one.law, one.pool) for one in self.processes]})
 
 
 class Call(NamedTuple):
@@ -362,15 +363,15 @@ class Measured(NamedTuple):
     each segment when a batch ends.
     """
 
-    full: Any
-    junction_full: Any
-    hops: Any  # within a segment, and out of it
-    last_hops: Any
-    link_hops: Any
-    junction_hops: Any
-    rows: Any
-    on_rows: Any
-    latest: Any
-    frames: Any  # of the kymograph, from number `first_frame`
+    full: np.ndarray
+    junction_full: Values
+    hops: np.ndarray  # within a segment, and out of it
+    last_hops: np.ndarray
+    link_hops: np.ndarray
+    junction_hops: np.ndarray
+    rows: np.ndarray | None
+    on_rows: Values
+    latest: Numeric
+    frames: Values  # of the kymograph, from number `first_frame`
     first_frame: int
-    events: Any = 0  # of mixed traffic: the `Events`
+    events: Numeric = 0  # of mixed traffic: the `Events`

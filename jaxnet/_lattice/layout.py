@@ -3,7 +3,7 @@
 The state has one row per slot, and slot e normally joins rows e − 1 and e. A segment of n sites takes
 n + 1 slots; the row of its last slot is unused. Junctions follow, then slots for links, entries, exits
 and fast bonds. After the slots' rows comes one that absorbs writes, and then constant rows that serve as
-reservoirs: row k of those is full in the lanes with the k highest densities.
+reservoirs: row k of those is full in the lattices with the k highest densities.
 
 Every slot is tried at the same rate, and a try becomes a move with a probability from the table.
 """
@@ -17,6 +17,9 @@ import numpy as np
 
 from jaxnet._checks import is_traced, whole_number
 from jaxnet._compiled import lengthened, padded, standard
+from jaxnet._models.base import Model
+from jaxnet._models.mixture import Mixture
+from jaxnet._models.motor import Bath
 from jaxnet._models.own import Law
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network, Wiring
@@ -27,9 +30,10 @@ from jaxnet._process.describe import describe, with_sites
 from jaxnet._process.process import Batch, Process
 from jaxnet._process.traffic import Traffic, traffic
 from jaxnet._process.transitions import OnBonds, OnSites, Transitions, end_to_end, transitions_of
+from jaxnet._types import Numeric, Values
 
 MAX_RATE = 1000.0
-SPARE_ROWS = 3  # after those of the slots, for one lane
+SPARE_ROWS = 3  # after those of the slots, for one lattice
 _CERTAIN = 2.0**32 - 1
 _PLAIN_PER_ODD = 16  # slots. Padded lattices with more have lists of odd slots of one length
 
@@ -43,7 +47,7 @@ class Moves(NamedTuple):
     `shed` up to those, a blocked motor lets go.
     """
 
-    left: Any
+    left: Values
     right: Any
     forward: Any
     backward: Any
@@ -58,7 +62,7 @@ class Moves(NamedTuple):
     shed: Any = None
 
     @property
-    def by_slot(self) -> dict[str, Any]:
+    def by_slot(self) -> dict[str, Values]:
         """The thresholds of which each slot has its own."""
         names = "forward", "backward", "attach", "detach", "shed"
         return {name: column for name in names if np.ndim(column := getattr(self, name))}
@@ -67,7 +71,7 @@ class Moves(NamedTuple):
         """With `size` slots, of which the further ones are never tried. Rows after the slots' move up."""
         count = len(self.left)
 
-        def longer(column: Any) -> Any:
+        def longer(column: np.ndarray) -> np.ndarray:
             return np.pad(column, (0, size - count))
 
         left, right = (longer(moved_up(rows, count, size)) for rows in (self.left, self.right))
@@ -78,7 +82,7 @@ class Moves(NamedTuple):
         return found._replace(count=np.uint32(count), **jax.tree.map(longer, self.by_slot))
 
 
-def moved_up(rows: np.ndarray, count: int, size: int) -> np.ndarray:
+def moved_up(rows: Values, count: int, size: int) -> np.ndarray:
     return np.where(rows < count, rows, rows + (size - count)).astype(rows.dtype)
 
 
@@ -142,7 +146,7 @@ def fastest(wiring: Wiring) -> float:
 
 
 def described(
-    net: Network, model: Any, sites: Any, engine: str, alone: bool = True
+    net: Network, model: Any, sites: Numeric | None, engine: str, alone: bool = True
 ) -> tuple[Batch, Wiring, np.ndarray]:
     """The process; its known wiring; and each segment's sites, as floats, since they may be too many."""
     if not isinstance(sites := with_sites(model, sites), bool):
@@ -174,7 +178,7 @@ def described(
     return batch, wiring, counts(given, float(member.sites))
 
 
-def mixed(net: Network, model: Any, sites: Any, engine: str) -> Traffic:
+def mixed(net: Network, model: Bath | Mixture | Model, sites: int | None, engine: str) -> Traffic:
     """`described`, for one set of the parameters of mixed traffic."""
     if is_traced(net):
         raise ValueError(f"{engine} lays its lattice out from the network, which here is traced.")
@@ -184,10 +188,10 @@ def mixed(net: Network, model: Any, sites: Any, engine: str) -> Traffic:
 def beside_junctions(wiring: Wiring, sites: float) -> np.ndarray:
     """Each segment's sites, where each junction is one more."""
     length = np.ones(len(wiring.source)) if wiring.length is None else np.asarray(wiring.length, float)
-    return np.maximum(np.rint(sites * length / length.mean()), 1)  # type: ignore[no-any-return]
+    return np.maximum(np.rint(sites * length / length.mean()), 1)
 
 
-def _alias(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _alias(chance: np.ndarray) -> tuple[Values, np.ndarray]:
     size = 1 << len(chance).bit_length()
     share = np.pad(chance, (0, size - len(chance))) * size
     alias = np.full(size, np.argmax(share))
@@ -201,7 +205,7 @@ def _alias(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return threshold(share), alias.astype(np.uint32)
 
 
-def threshold(chance: Any, from_top: bool = False) -> Any:
+def threshold(chance: Values, from_top: bool = False) -> Values:
     """What 32 random bits are below with this chance, or else at least."""
     if not is_traced(chance):
         chance = np.asarray(chance, float)  # in float32, certainty would wrap round to 0
@@ -210,7 +214,7 @@ def threshold(chance: Any, from_top: bool = False) -> Any:
     return ~below if from_top else below  # 1 − chance would lose a small one in float32
 
 
-def reservoir_lanes(densities: np.ndarray) -> np.ndarray:
+def reservoir_bits(densities: np.ndarray) -> np.ndarray:
     """The constant rows, as booleans: from all empty to all full."""
     rank = np.argsort(np.argsort(-densities, kind="stable"), kind="stable")
     return rank < np.arange(len(densities) + 1)[:, None]
@@ -235,7 +239,7 @@ def _open_ends(layout: Layout) -> tuple[np.ndarray, ...]:
     return tuple(map(np.flatnonzero, layout.wiring.reservoirs(np)))
 
 
-def _on_bonds(layout: Layout, rates: OnBonds, xp: ModuleType) -> Any:
+def _on_bonds(layout: Layout, rates: OnBonds, xp: ModuleType) -> Values:
     """For the slots of the sites and junctions, and of the links."""
     count, junctions, links = len(layout.sites), layout.wiring.n_junctions, len(layout.link_slots)
     inside = np.repeat(np.arange(count), layout.sites + 1)
@@ -244,7 +248,7 @@ def _on_bonds(layout: Layout, rates: OnBonds, xp: ModuleType) -> Any:
     return xp.append(end_to_end(rates, layout.wiring, xp), 0)[place]
 
 
-def _on_rows(layout: Layout, rates: OnSites, xp: ModuleType) -> Any:
+def _on_rows(layout: Layout, rates: OnSites, xp: ModuleType) -> np.ndarray:
     """For the slots of the sites and junctions."""
     count, junctions = len(layout.sites), layout.wiring.n_junctions
     place = np.r_[np.repeat(np.arange(count), layout.sites + 1), count + np.arange(junctions)]
@@ -252,7 +256,7 @@ def _on_rows(layout: Layout, rates: OnSites, xp: ModuleType) -> Any:
     return xp.append(end_to_end(rates, layout.wiring, xp), 0)[place]
 
 
-def _bond_rates(layout: Layout, table: Transitions, xp: ModuleType) -> tuple[Any, Any]:
+def _bond_rates(layout: Layout, table: Transitions, xp: ModuleType) -> tuple[Values, Values]:
     """Forward and backward, for each bond: those of the sites and junctions, links, entries and exits."""
     forward, backward = (_on_bonds(layout, table.on_bonds(name), xp) for name in ("step", "backstep"))
     ends, count = zip(("enter", "exit"), _open_ends(layout), strict=True), len(layout.sites)
@@ -262,14 +266,14 @@ def _bond_rates(layout: Layout, table: Transitions, xp: ModuleType) -> tuple[Any
     return xp.concatenate([forward, outer]), xp.concatenate([backward, 0 * outer])
 
 
-def _slots(layout: Layout, table: Transitions, lanes: int) -> Slots:
+def _slots(layout: Layout, table: Transitions, lattices: int) -> Slots:
     """Bonds are split by the rates of the bare network, where the table's are traced."""
     wiring, junctions, (into, out) = layout.wiring, layout.junction_rows, _open_ends(layout)
     table = transitions_of(Process(wiring, Rates(), 1)) if table.is_traced else table
     usual = np.max(table.on_bonds("step").inside + table.on_bonds("backstep").inside, initial=1)
     copies = np.maximum(np.ceil(np.add(*_bond_rates(layout, table, np)) / usual - 1e-9), 1).astype(int)
     bond = np.r_[np.arange(len(copies)), np.repeat(np.arange(len(copies)), copies - 1)]
-    nowhere, empty, full = len(bond), len(bond) + 1, len(bond) + 1 + lanes
+    nowhere, empty, full = len(bond), len(bond) + 1, len(bond) + 1 + lattices
     right = np.arange(junctions[-1] + 1)
     left = np.where(right < junctions[0], right - 1, nowhere)
     left[layout.first], right[layout.last] = junctions[wiring.source], junctions[wiring.target]
@@ -287,25 +291,27 @@ def has_reservoirs(table: Transitions) -> bool:
     return any(row.lands or row.leaves for row in table.rows.values())
 
 
-def bonds(layout: Layout, table: Transitions, lanes: int) -> Moves:
+def bonds(layout: Layout, table: Transitions, lattices: int) -> Moves:
     """Without thresholds: only what is needed to see where motors could hop."""
-    slots, reach = _slots(layout, table, lanes), None
+    slots, reach = _slots(layout, table, lattices), None
     if footprint(table) > 1:
-        ends = np.repeat(np.arange(len(slots.bond) + 2 + lanes, dtype=np.uint32)[None], 2, 0)
+        ends = np.repeat(np.arange(len(slots.bond) + 2 + lattices, dtype=np.uint32)[None], 2, 0)
         ends[:, layout.segment_rows] = np.repeat([layout.first, layout.last - 1], layout.sites, 1)
         reach = ends[0, slots.left], ends[1, slots.right]
     return Moves._make([slots.left, slots.right, *[None] * 6, *slots.odd(), reach, None, None])
 
 
-def moves(layout: Layout, table: Transitions, lanes: int) -> tuple[Moves, Any]:
+def moves(layout: Layout, table: Transitions, lattices: int) -> tuple[Moves, Values]:
     """For the paper's rules: the thresholds, and the rate at which each slot is tried.
 
-    The rates of attaching and detaching may be columns, of one sum for all `lanes`. Those of one lane may be
+    The rates of attaching and detaching may be columns, of one sum for all `lattices`. Those of one may be
     traced.
     """
-    xp, slots = jnp if table.is_traced else np, _slots(layout, table, lanes)
+    xp, slots = jnp if table.is_traced else np, _slots(layout, table, lattices)
     forward, backward = (rates[slots.bond] / slots.copies for rates in _bond_rates(layout, table, xp))
-    attach, detach = (xp.ravel(table.on_sites(name).inside) * xp.ones(lanes) for name in ("attach", "detach"))
+    attach, detach = (
+        xp.ravel(table.on_sites(name).inside) * xp.ones(lattices) for name in ("attach", "detach")
+    )
     swap, usual = (attach + detach)[0], table.on_bonds("step").inside + table.on_bonds("backstep").inside
     rate = (usual if xp is np else jnp.max(forward + backward)) + 2 * swap
     levels = -xp.diff(xp.sort(attach / xp.where(swap > 0, attach + detach, 1))[::-1], prepend=1, append=0)
@@ -319,11 +325,11 @@ def moves(layout: Layout, table: Transitions, lanes: int) -> tuple[Moves, Any]:
     return Moves._make([slots.left, slots.right, *thresholds, *slots.odd(), None, None, None]), rate
 
 
-def uneven_moves(layout: Layout, table: Transitions) -> tuple[Moves, Any]:
-    """Likewise for one lane, whose sites may differ and shed their motors."""
+def uneven_moves(layout: Layout, table: Transitions) -> tuple[Moves, float]:
+    """Likewise for one lattice, whose sites may differ and shed their motors."""
     xp, slots = jnp if table.is_traced else np, _slots(layout, table, 1)
     forward, backward = (rates[slots.bond] / slots.copies for rates in _bond_rates(layout, table, xp))
-    rare = [_on_rows(layout, table.on_sites(name), xp) for name in ("detach", "attach")]
+    rare: list[Values] = [_on_rows(layout, table.on_sites(name), xp) for name in ("detach", "attach")]
     rare.append(_on_bonds(layout, table.on_bonds("shed"), xp))
     sums = xp.cumsum(xp.stack([padded(rates, len(forward), 0) for rates in rare]), 0)
     rate = xp.maximum(xp.max(forward + backward + sums[-1]), 1)

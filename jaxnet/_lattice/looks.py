@@ -1,6 +1,6 @@
 """The bit-packed kernels are looked at from time to time. This turns what was seen into motors and hops."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,19 +9,23 @@ from jax import Array
 from jaxnet._lattice.job import MAX_LOOKS, Call, Job, Measured
 from jaxnet._lattice.layout import Moves
 from jaxnet._process.transitions import Transitions
+from jaxnet._types import Values
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _GRID = 1024  # parts of a look, to which hops are rounded, so that their sums have no rounding
 
 
-class Counts(NamedTuple):
+class Sightings(NamedTuple):
     """Per slot and model: how often its row was full, and how often a motor could hop forward and back.
 
     The last is None for motors that cover one site, since it follows from the others.
     """
 
-    full: Any
-    ahead: Any
-    back: Any
+    full: Values
+    ahead: Values
+    back: Values | None
     latest: Any  # `full` of the last look alone
     frames: Any
 
@@ -46,7 +50,7 @@ class Looks(NamedTuple):
     table: Transitions
     copies: int
     block: int
-    summing: Any  # a sparse matrix, from slots to segments
+    summing: "sparse.csr_array"  # a sparse matrix, from slots to segments
 
     @classmethod
     def of(cls, job: Job, table: Transitions, copies: int, block: int) -> "Looks":
@@ -61,16 +65,16 @@ class Looks(NamedTuple):
             job, table, copies, block, csr_array((ones, np.arange(inside), np.r_[where.first, inside]))
         )
 
-    def _per_segment(self, counts: np.ndarray, without: np.ndarray) -> np.ndarray:
-        return (self.summing @ counts[: self.summing.shape[1]]).astype(float) - counts[without]  # type: ignore[no-any-return]
+    def _per_segment(self, counts: Values, without: np.ndarray) -> np.ndarray:
+        return (self.summing @ counts[: self.summing.shape[1]]).astype(float) - counts[without]
 
-    def _at_bonds(self, counts: np.ndarray) -> list[np.ndarray]:
+    def _at_bonds(self, counts: Values) -> list[Values]:
         """Within each segment, out of it, and along each link."""
         where = self.job.layout
         out, along = counts[where.last].astype(float), counts[where.link_slots].astype(float)
         return [self._per_segment(counts, where.first) - out, out, along]
 
-    def measured(self, counts: Counts, call: Call) -> Measured:
+    def measured(self, counts: Sightings, call: Call) -> Measured:
         where, full = self.job.layout, counts.full
         junction, first, last = (
             full[k].astype(float) for k in (where.junction_rows, where.first, where.last - 1)

@@ -9,12 +9,13 @@ than 32 bits.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxnet._checks import anywhere
 from jaxnet._lattice import tries
@@ -22,6 +23,7 @@ from jaxnet._lattice.cells import WORD, Cells
 from jaxnet._lattice.draws import words
 from jaxnet._network.wiring import take
 from jaxnet._resources import for_cpu
+from jaxnet._types import Flags, Values
 
 _U, _BYTE = np.uint32, np.uint8
 _ROUNDS = 8  # between two tests of the loop's end, for each of which a GPU waits on its host
@@ -33,7 +35,7 @@ _NEVER, _NONE = np.float32(np.inf), np.int32(2**31 - 1)
 class _Pieces(NamedTuple):
     word: Array
     time: Array  # that it has reached
-    before: Array  # the time of the next try on either side
+    before: Values  # the time of the next try on either side
     after: Array
     waiting: Array  # the side for which it waits, or 0
 
@@ -47,22 +49,22 @@ class _Junctions(NamedTuple):
 class _State(NamedTuple):
     pieces: _Pieces
     junctions: _Junctions
-    links: Array  # the time of each one's next try
+    links: Values  # the time of each one's next try
 
 
 class _End(NamedTuple):
     """What a junction learns from a bond: its next try, and whether the last one changed the junction."""
 
-    time: Any
-    bond: Any
-    flip: Any
+    time: Values | np.number
+    bond: Values | np.number
+    flip: Flags
 
 
-def _column(values: Array) -> Array:
+def _column(values: Values) -> Values:
     return values[:, None, None]
 
 
-def _rows(tree: Any, index: Array) -> Any:
+def _rows(tree: PyTree, index: Values) -> PyTree:
     return jax.tree.map(lambda values: take(values, index), tree)
 
 
@@ -71,10 +73,10 @@ def _pieces_on(state: _State, cells: Cells, size: int, span: Array, seeds: Array
     (word, time, before, after, waiting), count = state.pieces, len(cells.entering)
     is_before = waiting == _BEFORE
 
-    def either(first: Array, second: Array) -> Array:
+    def either(first: Values, second: Values) -> Array:
         return jnp.where(is_before, first, second)
 
-    def beyond(bond: Array, cell: Array, facing: Any) -> tuple[Array, Array]:
+    def beyond(bond: Values, cell: Values, facing: np.uint8) -> tuple[Array, Array]:
         """A neighbour's word, and whether it waits for this bond."""
         piece, junction = jnp.minimum(cell, count - 1), jnp.maximum(cell - count, 0)
         of_piece = take(word, piece), take(waiting, piece) == facing
@@ -119,7 +121,7 @@ def _earlier(a: _End, b: _End) -> _End:
     return _End(jnp.where(first, a.time, b.time), jnp.where(first, a.bond, b.bond), a.flip | b.flip)
 
 
-def _met(ends: list[_End], meeting: tuple[Array, ...]) -> _End:
+def _met(ends: list[_End], meeting: tuple[Values, ...]) -> _End:
     """For each junction: the earliest of its bonds, and whether any has changed it."""
     found, none = jax.tree.map(lambda *parts: jnp.concatenate(parts), *ends), _End(_NEVER, _NONE, False)
     for table in meeting:
@@ -161,7 +163,7 @@ def advance(keys: Array, held: Array, cells: Cells, size: int, span: Array) -> A
         seeds = lax.optimization_barrier(seeds_of(turn))
         return turn + 1, lax.scan(one, state, seeds, unroll=1 if for_cpu() else _UNROLLED)[0]
 
-    def going(carry: tuple[Array, _State]) -> Array:
+    def going(carry: tuple[Array, _State]) -> Values:
         """A round changes nothing in a lattice that has finished, so a batch of them needs no masks."""
         return anywhere(jnp.minimum(carry[1].pieces.time.min(), carry[1].junctions.time.min()) < span)
 

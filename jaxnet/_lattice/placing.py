@@ -1,7 +1,6 @@
 """Where the obstacles and motors of mixed traffic are at first."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,17 +12,20 @@ from jaxnet._lattice.start import Placed
 from jaxnet._process.mixed import Mixed, Roadblock
 from jaxnet._process.start import Chances
 from jaxnet._process.transitions import Transitions
+from jaxnet._types import Numeric, Values
 
 _LEAST_ROOM = 1e-9  # the share of the sites that footprints leave, so that a full lattice divides by no 0
 
 
-def obstacles(board: Board, mixed: Mixed, table: Transitions, choose: Callable[[int, int], Any]) -> Placed:
+def obstacles(
+    board: Board, mixed: Mixed, table: Transitions, choose: Callable[[int, int], Values | int]
+) -> Placed:
     """All arrangements of their number are equally likely, on all lanes and runs laid end to end.
 
     `choose(n, count)` gives so many distinct numbers below n, in random order.
     """
     own = {k: one for k, one in enumerate(mixed.members.values()) if isinstance(one, Roadblock)}
-    kind = np.repeat(np.array(list(own), int), [round(one.number) for one in own.values()])
+    kind = np.repeat(np.array(list(own), int), [round(float(one.number)) for one in own.values()])
     if not len(kind):
         return Placed.alike(kind, kind > 0)
     behind, ahead = np.array([one.reach for one in table.kinds])[kind].T
@@ -43,7 +45,7 @@ def obstacles(board: Board, mixed: Mixed, table: Transitions, choose: Callable[[
     return Placed(place, kind, lane, np.ones(len(kind), bool), fixed)
 
 
-def _beside(board: Board, table: Transitions, motors: Placed, blocks: Placed) -> Any:
+def _beside(board: Board, table: Transitions, motors: Placed, blocks: Placed) -> Values:
     """Whether each motor would overlap one of those obstacles."""
     xp = jnp if is_traced((motors, blocks)) else np
     reaches, spans = xp.asarray([one.reach for one in table.kinds]), []
@@ -65,9 +67,9 @@ def placed(
     mixed: Mixed,
     table: Transitions,
     chances: dict[str, Chances],
-    samples: Sequence[tuple[np.ndarray, Any]],
+    samples: Sequence[tuple[np.ndarray, Values]],
     blocks: Placed,
-    count: Any = None,
+    count: Numeric | None = None,
 ) -> Placed:
     """`samples` are each lane's sites and their noise. A lane that conserves its particles has a `count`."""
     xp = jnp if is_traced((chances, samples, blocks, count, [one.pool for one in table.kinds])) else np

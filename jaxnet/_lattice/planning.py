@@ -13,17 +13,22 @@ from jaxnet._checks import in_range, require
 from jaxnet._lattice.job import KERNELS, Blend, Job, check_kernel, check_size, kernel_for
 from jaxnet._lattice.layout import Layout, beside_junctions, described, mixed
 from jaxnet._lattice.tally import Run
+from jaxnet._models.base import Model
+from jaxnet._models.mixture import Mixture
+from jaxnet._models.motor import Bath
 from jaxnet._network import Network, Wiring, segments_along
 from jaxnet._process.process import Batch, Process
 from jaxnet._process.start import Start
 from jaxnet._process.traffic import Traffic, is_mixed, members
+from jaxnet._results import Initial
+from jaxnet._types import not_none
 
 _ENGINE = "`simulate`"
 
 
 class Asked(NamedTuple):
-    sites: Any
-    start: Any
+    sites: int | None
+    start: Initial
     path: Sequence[Hashable] | None
     kernel: str | None
     replicas: int
@@ -107,9 +112,9 @@ def _of_one_kind(net: Network, model: Any, asked: Asked) -> Plan:
     batch, wiring, counts = described(net, model, asked.sites, _ENGINE)
     _check_batch(batch, asked, not np.ndim(batch.members.units.steps))
     chosen, wiring = kernel_for(asked.kernel, wiring, batch.members, asked.interval is not None)
-    count, is_plain, start = (
+    count, is_simple, start = (
         batch.shape[0] if batch.shape else 1,
-        batch.members.on(wiring).is_plain,
+        batch.members.on(wiring).is_simple,
         asked.start,
     )
     check_size(net, counts, count, asked.replicas, asked.packed, chosen)
@@ -122,11 +127,11 @@ def _of_one_kind(net: Network, model: Any, asked: Asked) -> Plan:
         own = {
             "processes": _each(batch, wiring, count),
             "start": None
-            if start is None and is_plain
+            if start is None and is_simple
             else np.c_[first.segments, first.junctions].astype(float),
             "chances": jax.tree.map(np.asarray, first.chances(layout.sites)),
         }
-        return _job(net, layout, batch, asked, kernel=kernel, packed=asked.packed and is_plain, **own)
+        return _job(net, layout, batch, asked, kernel=kernel, packed=asked.packed and is_simple, **own)
 
     def earlier() -> Iterator[Job]:
         """Another machine or release may have chosen another kernel, and added the junctions' sites."""
@@ -138,14 +143,14 @@ def _of_one_kind(net: Network, model: Any, asked: Asked) -> Plan:
 
     job = job_on(wiring, counts, chosen)
     for name in job.kernels() if asked.kernel is None and chosen != "general" else ():
-        with contextlib.suppress(ValueError):  # packed lanes may fit where lists do not
+        with contextlib.suppress(ValueError):  # packed lattices may fit where lists do not
             check_size(net, counts, count, asked.replicas, asked.packed, name)
             job = dataclasses.replace(job, kernel=name)
             break
     return Plan(job, earlier(), batch)
 
 
-def of_mixed(net: Network, model: Any, asked: Asked, engine: str = _ENGINE) -> Plan:
+def of_mixed(net: Network, model: Bath | Mixture | Model, asked: Asked, engine: str = _ENGINE) -> Plan:
     check_kernel(asked.kernel, mixed=True)
     models, shape = members(model)
     if not models:
@@ -173,7 +178,7 @@ def of_mixed(net: Network, model: Any, asked: Asked, engine: str = _ENGINE) -> P
     return Plan(_job(net, layout, batch, asked, kernel="general", packed=False, **own), iter(()), batch)
 
 
-def planned(net: Network, model: Any, asked: Asked) -> Plan:
+def planned(net: Network, model: Bath | Mixture | Model, asked: Asked) -> Plan:
     return (of_mixed if is_mixed(net, model) else _of_one_kind)(net, model, asked)
 
 
@@ -187,9 +192,12 @@ def with_pools(kinds: list[Run], job: Job) -> list[Run]:
     def left(name: str, run: Run) -> Run:
         if name not in first.walkers or first.walkers[name].process.pool is None:
             return run
-        processes: list[Any] = [one.mixed.walkers[name].process for one in job.blends]
-        pools, groups = [(one.pool.concentration, one.motors) for one in processes], np.array(first.groups)
-        total, motors = np.reshape(pools, (*bound.shape[1:], 2)).T
+        processes: list[Process] = [one.mixed.walkers[name].process for one in job.blends]
+        pools, groups = (
+            [[not_none(one.pool).concentration, one.motors] for one in processes],
+            np.array(first.groups),
+        )
+        total, motors = np.array(pools).reshape(*bound.shape[1:], 2).T
         held = bound[groups == groups[list(first.members).index(name)]].sum(0)
         return dataclasses.replace(run, free_concentration=total * (1 - held / motors))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
+from jaxtyping import PyTree
 
 from jaxnet import _resources
 from jaxnet._compiled import jit
@@ -17,8 +18,10 @@ from jaxnet._lattice.board import Board
 from jaxnet._lattice.general import Motors
 from jaxnet._lattice.layout import Layout
 from jaxnet._lattice.rules import rules_of, shape_of
-from jaxnet._process.process import Process
-from jaxnet._process.transitions import Transitions, transitions_of
+from jaxnet._models.rates import Rates
+from jaxnet._process.process import Pool, Process
+from jaxnet._process.transitions import OnBonds, OnSites, Transitions, transitions_of
+from jaxnet._types import Values
 
 _POISSON_MEAN = 256  # JAX draws Poisson numbers in float32, which is exact enough only for small means
 _LEAST_TRIES, _TRIES_PER_SLOT = 2**14, 8  # in one round of the sequential kernel, to outweigh its set-up
@@ -32,7 +35,7 @@ class Geometry:
     identity: str
     kernel: str
     size: int
-    is_plain: bool
+    is_simple: bool
     layout: Layout = dataclasses.field(compare=False, repr=False)
     blank: Transitions = dataclasses.field(compare=False, repr=False)  # the table, without its rates
     names: tuple[str, ...] = ()  # of the kinds, if the traffic is mixed
@@ -41,7 +44,7 @@ class Geometry:
     def board(self) -> Board:
         return Board.of(self.layout, self.blank)
 
-    def table(self, rates: Any) -> Transitions:
+    def table(self, rates: PyTree) -> Transitions:
         if not self.names:
             return transitions_of(Process(self.layout.wiring, *rates))._replace(size=self.size)
         rows = {name: row._replace(rate=rates.rows[name]) for name, row in self.blank.rows.items()}
@@ -52,15 +55,15 @@ class Geometry:
         """Where the kernel keeps them: (lane, row)."""
         if self.kernel != "general":
             return rows[None]
-        return self.board.spot(self.board.sites_of(rows)[None], np.arange(self.board.lanes)[:, None])  # type: ignore[no-any-return]
+        return self.board.spot(self.board.sites_of(rows)[None], np.arange(self.board.lanes)[:, None])
 
 
 class MixedRates(NamedTuple):
     """The rates of each row; and for each kind, the motors and the concentration of its pool, or None."""
 
-    rows: dict[str, Any]
-    pools: tuple[Any, ...]
-    concentrations: tuple[Any, ...]
+    rows: dict[str, OnBonds | OnSites]
+    pools: tuple[Values | None, ...]
+    concentrations: tuple[Array | None, ...]
 
 
 def without_rates(table: Transitions) -> Transitions:
@@ -79,7 +82,8 @@ def _rounds(total: Array, most: float) -> tuple[Array, Array]:
 def _in_turn(key: Array, rows: Array, table: Transitions, geometry: Geometry, duration: Array) -> Array:
     where = geometry.layout
     moves, rate = jax.tree.map(
-        jnp.asarray, layout.moves(where, table, 1) if geometry.is_plain else layout.uneven_moves(where, table)
+        jnp.asarray,
+        layout.moves(where, table, 1) if geometry.is_simple else layout.uneven_moves(where, table),
     )
     slots, span = len(moves.left), jnp.where(duration > 0, duration * rate, 0)
     most = max(_LEAST_TRIES, _TRIES_PER_SLOT * slots)
@@ -92,7 +96,7 @@ def _in_turn(key: Array, rows: Array, table: Transitions, geometry: Geometry, du
         tries = jax.random.poisson(counting, mean / parts, (parts,), np.int32).sum()
         return sequential.advance(moving, rows, moves, tries, piece, False, layout.has_reservoirs(table))
 
-    return jax.lax.fori_loop(np.int32(0), count, one_round, rows[:, None])[:, 0]  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(np.int32(0), count, one_round, rows[:, None])[:, 0]
 
 
 def _at_once(key: Array, rows: Array, table: Transitions, geometry: Geometry, duration: Array) -> Array:
@@ -116,30 +120,41 @@ def _by_motor(key: Array, motors: Motors, table: Transitions, geometry: Geometry
 _KERNELS: dict[str, Any] = {"sequential": _in_turn, "parallel": _at_once, "general": _by_motor}
 
 
-def _moved(geometry: Geometry, key: Array, held: Any, rates: tuple[Any, Any, Any], duration: Array) -> Any:
+def _moved(
+    geometry: Geometry,
+    key: Array,
+    held: PyTree,
+    rates: tuple[Rates, Array, Pool | None],
+    duration: Array,
+) -> PyTree:
     return _KERNELS[geometry.kernel](key, held, geometry.table(rates), geometry, duration)
 
 
 @jit(static_argnums=0)
-def _each(geometry: Geometry, *given: Any) -> Any:
+def _each(geometry: Geometry, *given: PyTree) -> PyTree:
     return sequential_vmap(functools.partial(_moved, geometry))(*given)
 
 
-def _one_by_one(geometry: Geometry, key: Array, held: Any, *rest: Any) -> Any:
+def _one_by_one(
+    geometry: Geometry,
+    key: Array,
+    held: PyTree,
+    *rest: PyTree,
+) -> PyTree:
     """On the host, since an accelerator would need several launches for each try."""
     if _resources.for_cpu():
         return _each(geometry, key, held, *rest)
     kind = jax.random.key_impl(key)
 
     @_resources.with_settings
-    def on_host(bits: Array, *given: Any) -> Any:
+    def on_host(bits: Array, *given: PyTree) -> Motors:
         with jax.default_device(_resources.hosts()[0]):
             return _each(geometry, jax.random.wrap_key_data(bits, impl=kind), *given)
 
     return jax.pure_callback(on_host, held, jax.random.key_data(key), held, *rest, vmap_method="sequential")
 
 
-def moved(geometry: Geometry, *given: Any) -> Any:
+def moved(geometry: Geometry, *given: PyTree) -> PyTree:
     """For a key, what is held, the rates and a duration. Only parallel lattices are batched in lockstep, in
     which the others would be copied at every move."""
     return (_moved if geometry.kernel == "parallel" else _one_by_one)(geometry, *given)

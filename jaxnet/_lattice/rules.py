@@ -16,6 +16,7 @@ from jaxnet._compiled import padded, standard
 from jaxnet._lattice.board import Board
 from jaxnet._network.wiring import sums
 from jaxnet._process.transitions import EMPTY, Transition, Transitions, end_to_end
+from jaxnet._types import Numeric, Options, Values
 
 CHANCE_BITS = 30  # so that a sum of chances, each rounded up, still fits an int32
 CERTAIN = 2**CHANCE_BITS
@@ -36,43 +37,43 @@ class Option(NamedTuple):
     the `edge_key`, and goes from the kind `old` to `new`. A ring that it looks at has this `period`.
     """
 
-    below: Any
-    idle: Any
-    next: Any
-    look: Any
-    if_blocked: Any
-    move: Any
-    change: Any
-    key: Any
-    edge: Any
-    edge_key: Any
-    run_start: Any
-    period: Any
-    old: Any
-    new: Any
+    below: Values
+    idle: Values
+    next: Values
+    look: Values
+    if_blocked: Values
+    move: Values
+    change: Values
+    key: Values
+    edge: Values
+    edge_key: Values
+    run_start: Values
+    period: Values
+    old: Values
+    new: Values
 
 
-_IDLE = Option(*[0] * len(Option._fields))
+_IDLE = Option._make([0] * len(Option._fields))
 
 
 class Places(NamedTuple):
     """A random number picks the first entry whose `end` it is below. Its leading bits pick an entry of the
     `guide`, which is where to begin the search. Each stretch has an entry for each kind."""
 
-    guide: Any
-    end: Any
-    start: Any
-    length: Any
+    guide: Values
+    end: Values
+    start: Values
+    length: Values
 
 
 class Rules(NamedTuple):
     """The first `options` are those of each `key`, with which its list begins."""
 
-    options: Any  # (option, field of `Option`)
-    places: Any  # (stretch, field of `Places`)
-    motor_rate: Any
-    place_rate: Any  # of all places together
-    pool: Any
+    options: Values  # (option, field of `Option`)
+    places: Values  # (stretch, field of `Places`)
+    motor_rate: Values
+    place_rate: Values  # of all places together
+    pool: Values | None
 
 
 class Shape(NamedTuple):
@@ -101,17 +102,17 @@ class Shape(NamedTuple):
         """For a state of the table."""
         return kind if state == EMPTY else state + self.kinds - 1
 
-    def landed(self, kind: Any) -> Any:
+    def landed(self, kind: Numeric) -> Values:
         xp = jnp if is_traced(kind) else np
         return xp.asarray([self.owners.index(k, self.kinds) for k in range(self.kinds)], np.int32)[kind]
 
-    def key(self, stretch: Any, state: Any, origin: Any) -> Any:
+    def key(self, stretch: Numeric, state: Numeric, origin: Numeric) -> Any:
         return (stretch * self.states + state) * len(ORIGINS) + origin
 
-    def stretch(self, key: Any) -> Any:
+    def stretch(self, key: Numeric) -> Numeric:
         return key // len(ORIGINS) // self.states
 
-    def state(self, key: Any) -> Any:
+    def state(self, key: Numeric) -> Any:
         return key // len(ORIGINS) % self.states
 
 
@@ -119,14 +120,14 @@ class Meaning(NamedTuple):
     """Of each `option` that is not idle: its `row` of the table, `place` in that row's rates, and `stretch`;
     and the state and the part of the board that the motor is taken from, and put on."""
 
-    option: Any
-    row: Any
-    place: Any
-    stretch: Any
-    before: Any
-    taken_from: Any
-    after: Any
-    put_on: Any
+    option: np.ndarray
+    row: np.ndarray
+    place: np.ndarray
+    stretch: np.ndarray
+    before: np.ndarray
+    taken_from: np.ndarray
+    after: np.ndarray
+    put_on: np.ndarray
 
 
 def shape_of(table: Transitions, board: Board) -> Shape:
@@ -151,7 +152,7 @@ def _states(name: str, row: Transition, shape: Shape) -> tuple[int, int]:
     return shape.own(max(row.before), kind), shape.own(max(row.after), kind)
 
 
-def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> tuple[Meaning, Option, Any]:
+def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> tuple[Meaning, Option, Values]:
     """All that can happen, and its rates. The `option` is as yet the number of the stretch and the state."""
     parts, rates, arcs = [], [], {way: board.arcs(way) for way in {r.direction for r in table.rows.values()}}
     for number, (name, row) in enumerate(table.rows.items()):
@@ -162,28 +163,32 @@ def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> t
         kept = np.flatnonzero(rate) if xp is np else np.arange(len(rate))
         stretch, offset, toward, edge, border, place = (column[kept] for column in arcs[row.direction])
         goal, edge = (toward, edge) if row.move else (stretch, stretch)
-        meaning = Meaning(
-            stretch * shape.states + before,
-            number,
-            place,
-            stretch,
-            before,
-            board.part[stretch],
-            after,
-            board.part[goal],
+        meaning = Meaning._make(
+            [
+                stretch * shape.states + before,
+                number,
+                place,
+                stretch,
+                before,
+                board.part[stretch],
+                after,
+                board.part[goal],
+            ]
         )
         option = _IDLE._replace(
-            look=board.spot(offset, 0 if row.needs_blocking else row.aside),
-            if_blocked=row.needs_blocking,
-            move=board.spot(offset * abs(row.move), row.aside),
-            change=row.lands - row.leaves,
-            key=shape.key(goal, after, BY_MOTOR),
-            edge=border,
-            edge_key=shape.key(edge, after, BY_MOTOR),
-            run_start=board.run_start[toward],
-            period=board.period[toward],
-            old=shape.owners[before],
-            new=shape.owners[after],
+            **Options(
+                look=board.spot(offset, 0 if row.needs_blocking else row.aside),
+                if_blocked=row.needs_blocking,
+                move=board.spot(offset * abs(row.move), row.aside),
+                change=row.lands - row.leaves,
+                key=shape.key(goal, after, BY_MOTOR),
+                edge=border,
+                edge_key=shape.key(edge, after, BY_MOTOR),
+                run_start=board.run_start[toward],
+                period=board.period[toward],
+                old=shape.owners[before],
+                new=shape.owners[after],
+            )
         )
         parts.append(np.stack(np.broadcast_arrays(*meaning, *option), dtype=np.int32))
         rates.append(rate[kept])
@@ -191,7 +196,7 @@ def _listed(table: Transitions, board: Board, shape: Shape, xp: ModuleType) -> t
     return Meaning(*meanings), Option(*options), xp.concatenate(rates)
 
 
-def _motor_rate(total: Any, board: Board, motors: Any, xp: ModuleType) -> Any:
+def _motor_rate(total: Values, board: Board, motors: Numeric, xp: ModuleType) -> Values:
     """That of the fastest segment; or more, if the faster junctions would cost more than the `motors`."""
     bound, inside = total[:, board.kinds :].max(1), board.junctions[0]
     falling = xp.sort(xp.append(bound[inside:], 0))[::-1]
@@ -199,7 +204,7 @@ def _motor_rate(total: Any, board: Board, motors: Any, xp: ModuleType) -> Any:
     return xp.where(fastest > 0, fastest, 1)
 
 
-def _places(needed: Any, board: Board, count: int, xp: ModuleType) -> tuple[Any, Any, Any]:
+def _places(needed: Values, board: Board, count: int, xp: ModuleType) -> tuple[Values, Values, Values]:
     """`count` rows, for stretches whose sites must be tried at the `needed` rates. With the rates that they
     get, which are a little more, and the sum of all. What is left over tries the board's void."""
     length = np.repeat(board.lanes * board.length, board.kinds)
@@ -214,8 +219,8 @@ def _places(needed: Any, board: Board, count: int, xp: ModuleType) -> tuple[Any,
 
 
 def _linked(
-    key: np.ndarray, chance: Any, option: Option, keys: int, xp: ModuleType
-) -> tuple[Any, np.ndarray]:
+    key: Values, chance: Values, option: Option, keys: int, xp: ModuleType
+) -> tuple[Values, np.ndarray]:
     """The table of options, which come in the order of their keys; and where each one is in it."""
     own, first = np.arange(len(key)), np.searchsorted(key, key)
     index = np.where(own == first, key, keys + np.cumsum(own != first))
@@ -235,7 +240,7 @@ def _linked(
     return table, index
 
 
-def pools_of(table: Transitions) -> Any:
+def pools_of(table: Transitions) -> Values | None:
     """Each kind's motors, bound or free; or None, if no kind has a pool."""
     pools = [kind.pool for kind in table.each_kind()]
     found = (jnp if is_traced(pools) else np).asarray([np.inf if pool is None else pool for pool in pools])
@@ -243,7 +248,7 @@ def pools_of(table: Transitions) -> Any:
 
 
 def rules_of(
-    table: Transitions, board: Board, motors: Any, least: int = _FEWEST_STRETCHES
+    table: Transitions, board: Board, motors: Numeric, least: int = _FEWEST_STRETCHES
 ) -> tuple[Rules, Meaning]:
     """The rates may be traced. The expected number of `motors` bears only on the speed."""
     xp, shape = jnp if table.is_traced or is_traced(motors) else np, shape_of(table, board)

@@ -13,6 +13,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from jaxnet import _resources, _storage
@@ -21,6 +22,7 @@ from jaxnet._lattice import batches, followed, streams, tracks
 from jaxnet._lattice.followed import Followed, Sightings
 from jaxnet._lattice.job import Job, Schedule, frames_in
 from jaxnet._lattice.tally import Run, Tally
+from jaxnet._types import Numeric
 
 _SAVE_EVERY = 30.0  # seconds
 
@@ -47,7 +49,7 @@ def _stop_request() -> Iterator[threading.Event]:
 
 def resumed(
     present: Job, earlier: Iterator[Job], checkpoint: Path | None, identify: Callable[[Job], str]
-) -> tuple[Job, dict[str, Any]]:
+) -> tuple[Job, dict[str, np.ndarray]]:
     """The job as it was begun, which an earlier release may have done; and what the checkpoint holds."""
     if not checkpoint or not checkpoint.exists():
         return present, {}
@@ -73,7 +75,7 @@ def _outdated(job: Job, present: Job) -> str:
     )
 
 
-def _by_share(saved: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def _by_share(saved: dict[str, np.ndarray]) -> Iterator[dict[str, np.ndarray]]:
     """The arrays whose names end in each number."""
     found = collections.defaultdict[str, dict[str, Any]](dict)
     for name, values in saved.items():
@@ -84,8 +86,8 @@ def _by_share(saved: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 def finished(
     job: Job,
-    saved: dict[str, Any],
-    save: Callable[[dict[str, Any]], None] | None,
+    saved: dict[str, np.ndarray],
+    save: Callable[[dict[str, Numeric]], None] | None,
     time: float,
     warmup: float,
     progress: bool | None,

@@ -1,6 +1,6 @@
 """The kernel for a CPU: one try after another, as a pure function (key, state) → state.
 
-A row of the state holds one site of many lanes, a bit each, and a move acts on all lanes at once.
+A row of the state holds one site of many lattices, a bit each, and a move acts on all lattices at once.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from jaxnet._lattice.layout import Moves
 
 _U = np.uint32
 _SMALL = 2**16 - 2  # rows, up to which their numbers fit 16 bits
-_FEWEST_ROWS, _RESERVOIRS = 128, 3  # of a padded lattice; and the rows after its slots, with one lane
+_FEWEST_ROWS, _RESERVOIRS = 128, 3  # of a padded lattice; and the rows after its slots, with one lattice
 _FEW_LEVELS = 4  # of reservoirs, up to which comparisons, being vectorised, beat a look-up
 _PASSES = 1024  # of the sequential loop over a piece: its counter is kept in memory, so it is unrolled
 
@@ -98,11 +98,11 @@ def _reader(moves: Moves) -> Callable[[Array], Moves]:
 
     # Most slots are alike. One bit says so, and they all read the same entry.
     own = jnp.arange(len(moves.left), dtype=_U)
-    plain = (moves.left == own - 1) & (moves.right == own)
-    typical = lax.argmax(plain, 0, np.int32).astype(_U)
+    usual = (moves.left == own - 1) & (moves.right == own)
+    typical = lax.argmax(usual, 0, np.int32).astype(_U)
     for column in moves.by_slot.values():
-        plain &= column == column[typical]
-    bits = jnp.pad(plain, (0, -len(own) % 32)).reshape(-1, 32).astype(_U) << jnp.arange(32, dtype=_U)[None]
+        usual &= column == column[typical]
+    bits = jnp.pad(usual, (0, -len(own) % 32)).reshape(-1, 32).astype(_U) << jnp.arange(32, dtype=_U)[None]
     words = bits.sum(1, _U)
 
     def read_large(slot: Array) -> Moves:
@@ -162,7 +162,7 @@ def advance(
         random = stream.at(round_)
         origin, goal, *needed = _draw(random, read, moves, tries)
         drawn = [origin << spare | goal] if small else [origin, goal]
-        drawn += [random.lane_mask(state)[:, 0]] if thinned else needed
+        drawn += [random.coin_flips(state)[:, 0]] if thinned else needed
         drawn = stored([words.reshape(-1, unroll) for words in drawn])
 
         def hops(k: Array, rows: Array) -> Array:

@@ -20,11 +20,18 @@ from jaxnet._models.mixture import Mixture, Obstacle, first_motor, kinds_of
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network, mean_length, microns, patches_of
 from jaxnet._network.patches import uneven
-from jaxnet._results import with_kinds
+from jaxnet._results import Initial, with_kinds
+from jaxnet._types import Numeric
 
 
 def _finished(
-    runs: list[Run], net: Network, model: Any, plan: Plan, job: Job, films: list[Sightings], interval: Any
+    runs: list[Run],
+    net: Network,
+    model: Bath | Mixture | Model,
+    plan: Plan,
+    job: Job,
+    films: list[Sightings],
+    interval: float | None,
 ) -> Run:
     """In the units that were given, with kinds and tracks."""
     _, sites, units, *_ = plan.batch.members
@@ -76,9 +83,9 @@ def simulate(
     sites: int | bool | None = None,
     time: float,
     warmup: float | None = None,
-    key: Any,
+    key: Numeric,
     replicas: int = 1,
-    start: Any = None,
+    start: Initial = None,
     path: Sequence[Hashable] | None = None,
     kernel: str | None = None,
     packed: bool = True,
@@ -140,7 +147,7 @@ def simulate(
             "simulate", job.identity(batch.stranded.value) | {"time": steps, "warmup": before}
         )
 
-    def save(arrays: dict[str, Any]) -> None:
+    def save(arrays: dict[str, Numeric]) -> None:
         with _storage.going_on("simulation"):
             _storage.save_arrays(str(file), identify(job), arrays)
 

@@ -15,6 +15,7 @@ from jaxnet._models.motor import MOST_SIZE
 from jaxnet._process.process import Process
 from jaxnet._process.start import Chances
 from jaxnet._process.transitions import whole
+from jaxnet._types import Numeric, Values
 
 # A chance this near 0 or 1 counts as that far, so that any number of particles can be placed. JAX may have
 # only float32.
@@ -26,33 +27,33 @@ _SAMPLE = 2, 50  # a factor on the motors expected, and a number more: a sample 
 class Placed(NamedTuple):
     """Candidates for a motor or an obstacle on the `Board`, of which those that are `full` are there."""
 
-    place: Any
-    kind: Any
-    lane: Any
-    full: Any
-    fixed: Any
+    place: Values
+    kind: Values
+    lane: Values
+    full: Values
+    fixed: Values
 
     @classmethod
-    def alike(cls, places: np.ndarray, full: Any) -> "Placed":
+    def alike(cls, places: np.ndarray, full: Values) -> "Placed":
         """Of one kind, on one lane."""
         return cls(places, 0 * places, 0 * places, full, np.zeros(len(places), bool))
 
 
-def sample(rng: np.random.Generator, sites: int, most: float) -> tuple[np.ndarray, np.ndarray]:
+def sample(rng: np.random.Generator, sites: int, most: Numeric) -> tuple[np.ndarray, Values]:
     """The sites whose noise is low enough to matter where no chance is above `most`; and that noise."""
     share = min(_SAMPLE[0] * most + _SAMPLE[1] / sites, 1)
     index = np.sort(rng.choice(sites, rng.binomial(sites, share), replace=False, shuffle=False))
     return index, share * rng.random(len(index))
 
 
-def before_spacing(density: Any, size: int) -> Any:
+def before_spacing(density: Values, size: int) -> np.ndarray:
     """The chance with which to fill a run of sites, so that `spaced` leaves this density."""
     xp = jnp if is_traced(density) else np
     fits = xp.minimum(density, 1 / size)
     return fits / (1 - (size - 1) * fits)
 
 
-def chances_at(layout: Layout, chances: Chances, index: np.ndarray, size: int) -> Any:
+def chances_at(layout: Layout, chances: Chances, index: np.ndarray, size: int) -> Values:
     """Of these sites. A junction that lies in no longer run needs no spacing."""
     density, junction = chances.at(index), index - layout.sites.sum()
     if size == 1:
@@ -63,7 +64,7 @@ def chances_at(layout: Layout, chances: Chances, index: np.ndarray, size: int) -
     return (jnp if is_traced(density) else np).where(in_a_run, before_spacing(density, size), density)
 
 
-def filled(noise: Any, chance: Any, count: Any = None) -> Any:
+def filled(noise: Values, chance: Values, count: Any = None) -> Values:
     """Given the exact `count`, it is the sites whose noise has the lowest odds against their chance."""
     if count is None:
         return noise < chance
@@ -75,7 +76,7 @@ def filled(noise: Any, chance: Any, count: Any = None) -> Any:
     return odds < np.partition(np.r_[odds, np.inf], count)[count]
 
 
-def particles(density: Any, sites: int) -> Any:
+def particles(density: Values, sites: int) -> Values:
     """Those of a closed network without exchange."""
     return (jnp if is_traced(density) else np).floor(density * sites + 0.5).astype(np.int32)
 
@@ -89,7 +90,9 @@ def _apart(full: Array, first: Array, last: Array) -> Array:
     return jax.lax.scan(next_site, jnp.int32(-MOST_SIZE), (full, first, last))[1]
 
 
-def apart(board: Board, places: np.ndarray, lane: Any, full: Any, behind: Any, ahead: Any) -> Any:
+def apart(
+    board: Board, places: np.ndarray, lane: Numeric, full: Values, behind: Numeric, ahead: Numeric
+) -> Values:
     """Without the motors that overlap the one before. They cover so many places `behind`, and `ahead`."""
     if board.footprint == 1:
         return full
@@ -101,7 +104,7 @@ def apart(board: Board, places: np.ndarray, lane: Any, full: Any, behind: Any, a
     return (found if is_traced(found) else np.asarray(found))[np.argsort(along)]
 
 
-def within_pool(full: Any, order: Any, pool: Any) -> Any:
+def within_pool(full: Values, order: Values, pool: Numeric | None) -> Values:
     """Without those that the pool lacks, which are the last in this random `order`."""
     if pool is None:
         return full
@@ -109,7 +112,7 @@ def within_pool(full: Any, order: Any, pool: Any) -> Any:
     return full & (xp.argsort(xp.argsort(xp.where(full, order, np.inf))) < whole(pool))
 
 
-def spaced(board: Board, process: Process, rows: np.ndarray, full: Any, order: Any) -> Any:
+def spaced(board: Board, process: Process, rows: np.ndarray, full: Values, order: Values) -> Values:
     """Both of those, for one kind."""
     full = apart(board, board.sites_of(rows), 0, full, 0, board.footprint - 1)
     return within_pool(full, order, process.motors)

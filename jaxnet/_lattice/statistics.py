@@ -27,7 +27,7 @@ def _inflation(covariance: np.ndarray) -> np.ndarray:
 
 def widening(dof: np.ndarray | float) -> np.ndarray:
     """Student's 95% quantile over the normal one, by the first terms of Fisher's series."""
-    return 1 + 1.2104 / dof + 1.4401 / np.square(dof) + 1.3041 / np.power(dof, 3)  # type: ignore[no-any-return]
+    return 1 + 1.2104 / dof + 1.4401 / np.square(dof) + 1.3041 / np.power(dof, 3)
 
 
 def standard_error(series: np.ndarray) -> np.ndarray:
@@ -41,8 +41,10 @@ def standard_error(series: np.ndarray) -> np.ndarray:
 def beyond_batches(series: np.ndarray, batch: int) -> np.ndarray:
     """The factor, at least Student's, by which the true error exceeds that of independent batches."""
     means = series.reshape(-1, batch, *series.shape[1:]).mean(1)
-    plain = means.std(0, ddof=1) / np.sqrt(len(means))
-    return np.maximum(standard_error(series) / np.where(plain > 0, plain, np.inf), widening(len(means) - 1))
+    independent = means.std(0, ddof=1) / np.sqrt(len(means))
+    return np.maximum(
+        standard_error(series) / np.where(independent > 0, independent, np.inf), widening(len(means) - 1)
+    )
 
 
 def blocks_per_sample(series: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Accumulates a simulation's counts in memory that does not grow with time, and reports on them."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -96,8 +97,12 @@ class Run(Result):
     tracks: Any = eqx.field(default=None, repr=False, kw_only=True)
     unit: float | None = eqx.field(default=None, kw_only=True)
     site_length: float | None = eqx.field(default=None, kw_only=True)
-    _patched: Any = eqx.field(default=None, repr=False, kw_only=True)  # on all sites, and along the path
-    _events: Any = eqx.field(default=None, repr=False, kw_only=True)  # (…, field of `Events`), if it is mixed
+    _patched: tuple[np.ndarray, np.ndarray] | None = eqx.field(
+        default=None, repr=False, kw_only=True
+    )  # on all sites, and along the path
+    _events: np.ndarray | None = eqx.field(
+        default=None, repr=False, kw_only=True
+    )  # (…, field of `Events`), if it is mixed
 
     def profile(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
         """The density at each site of one segment, and its error.
@@ -127,13 +132,13 @@ class Run(Result):
         """
         return site_profiles(self.site_density, self.sites, cells)
 
-    def on_sites(self, counts: np.ndarray) -> Any:
+    def on_sites(self, counts: np.ndarray) -> np.ndarray | None:
         return self.site_density if np.array_equal(counts, self.sites[: len(counts)]) else None
 
     def events(self) -> Events | None:
         return None if self._events is None else Events(*self._events.T)
 
-    def site_counts(self) -> Any:
+    def site_counts(self) -> np.ndarray:
         return self.sites
 
     def summary_rows(self) -> dict[str, str]:
@@ -180,7 +185,9 @@ def in_units(run: Run, units: Units, sites: float) -> Run:
     for name in ("time", "frame_interval", "autocorrelation_time"):
         changed[name] = getattr(run, name) / float(units.in_steps(1))
     if run._events is not None:
-        changed["_events"] = run._events * np.array(Events(1, 1, *[float(units.in_steps(1))] * 2))
+        changed["_events"] = run._events * np.array(
+            [1, 1, *[float(units.in_steps(1))] * 2]
+        )  # as `Events` are
     return dataclasses.replace(run, **changed, _weight=units.sites / sites, time_unit=units.name)
 
 
@@ -190,7 +197,7 @@ class Tally:
         self.job, wiring, models = job, job.layout.wiring, len(job.processes)
         rows = int(job.layout.junction_rows[-1]) + 1, models
         segments, junctions = (len(wiring.source), models), (wiring.n_junctions, models)
-        self._counts_last = job.is_listed or not job.is_plain  # as released checkpoints of the others do not
+        self._counts_last = job.is_listed or not job.is_simple  # as released checkpoints of the others do not
         self.arrays: dict[str, np.ndarray] = {
             "full": np.zeros((BLOCKS, *segments)),
             "hops": np.zeros((BLOCKS, *segments)),
@@ -207,9 +214,9 @@ class Tally:
             "last_hops": np.zeros((BLOCKS, len(wiring.source) * self._counts_last, models)),
             "events": np.zeros((BLOCKS, len(Events._fields) * bool(job.blends), models)),
         }
-        self._touched: list[Any] = []  # the entries of this batch, where only some have motors
+        self._touched: list[np.ndarray] = []  # the entries of this batch, where only some have motors
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: Mapping[str, Any]) -> None:
         self.arrays |= {
             name: saved[name].astype(v.dtype, order="C") for name, v in self.arrays.items() if v.size
         }
@@ -254,7 +261,7 @@ class Tally:
         error[rows - segment] = np.ascontiguousarray(slower.T)[segment] * spread / looks
         return density.T, error.T
 
-    def _leaving(self, fields: dict[str, Any]) -> np.ndarray:
+    def _leaving(self, fields: dict[str, np.ndarray]) -> np.ndarray:
         """Each segment's last current: counted if nothing else arrives there, or else by conservation."""
         job, (wiring, sites, _) = self.job, self.job.layout
         segment, place = spans(sites)

@@ -1,6 +1,6 @@
 """The table of where labelled motors were in each frame."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxnet._lattice.followed import Sightings
 from jaxnet._lattice.job import Job
 from jaxnet._lattice.rules import shape_of
 from jaxnet._lattice.tally import Run
+from jaxnet._models.base import Model
 from jaxnet._models.mixture import Mixture
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network, paths_of
@@ -29,7 +30,9 @@ def check_size(spots: float, frames: float) -> None:
     )
 
 
-def table(net: Network, run: Run, job: Job, films: list[Sightings], model: Any) -> "pd.DataFrame":
+def table(
+    net: Network, run: Run, job: Job, films: list[Sightings], model: Bath | Mixture | Model
+) -> "pd.DataFrame":
     """By track and then by time. With a pool, the concentration is what is left in solution."""
     import pandas as pd
 

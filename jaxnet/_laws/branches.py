@@ -1,6 +1,6 @@
 """Two branches, one from each end, and the rule that joins them on a long segment."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class Flow(NamedTuple):
     current: Array
     density: Array
 
-    def faster(self, factor: Any) -> "Flow":
+    def faster(self, factor: Array | float) -> "Flow":
         return Flow(factor * self.current_in, factor * self.current_out, factor * self.current, self.density)
 
 

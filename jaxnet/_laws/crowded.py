@@ -1,7 +1,7 @@
 """A long segment with any concave flux and any falling source: here, large motors that let go when blocked.
 
 A motor covers ℓ sites. In the chance z that it is blocked, its density is z/m and its flux z(1 − z)/m, with
-m = 1 + (ℓ − 1)z. Two changes of variable make this plain TASEP-LK:
+m = 1 + (ℓ − 1)z. Two changes of variable make this TASEP-LK of one-site motors:
 
 - The *equivalent* density (1 + u)/2 has the same share 1 − u² of the largest flux.
 - The source is k(u)·(u* − u)/2, around its root u*. Distance is then measured by λ = ∫ k dx, in place of 2Ωx.
@@ -12,17 +12,19 @@ stands for, and Newton's method the λ that fits the segment.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._checks import by_precision, epsilon
 from jaxnet._compiled import kernel, log, log1p, stored
 from jaxnet._laws import langmuir
 from jaxnet._laws.branches import divide, flux, inverse, lesser, positive
+from jaxnet._types import Flags
 
 _NODES = 7  # of Gauss's rule, which then has a mean density to about 1e-7
 _CLUSTER = 3  # it is even in exp(t/3), which also follows a source whose root is nearly double
@@ -35,15 +37,15 @@ _MOST_STEPS = 60  # for λ. Three are usual, seven for a wall, and twenty where 
 class Footprint(NamedTuple):
     """The flux of motors that cover `size` sites."""
 
-    size: Any
+    size: Array
 
     @property
-    def critical(self) -> Any:
+    def critical(self) -> Array:
         """The z of the largest flux, and the rate from which an end carries that."""
         return 1 / (1 + self.size**0.5)
 
     @property
-    def capacity(self) -> Any:
+    def capacity(self) -> Array:
         """The largest flux, over that of a motor which covers one site."""
         return 4 * self.critical**2
 
@@ -60,7 +62,7 @@ class Footprint(NamedTuple):
     def equivalent(self, z: Array) -> Array:
         """The equivalent density; or the equivalent of an end's rate."""
         root = jnp.sqrt(1 + (self.size - 1) * z)
-        return z * (1 / self.critical + (self.size - 1) * inverse(root + 1)) * inverse(2 * root)  # type: ignore[no-any-return]
+        return z * (1 / self.critical + (self.size - 1) * inverse(root + 1)) * inverse(2 * root)
 
     def at(self, u: Array) -> tuple[Array, Array]:
         """z and √m."""
@@ -72,13 +74,15 @@ class Footprint(NamedTuple):
 class Source(NamedTuple):
     """The rates of all sites of a segment together, over the net rate of stepping. `shed` is when blocked."""
 
-    size: Any
-    attach: Any
-    detach: Any
-    shed: Any
+    size: Array
+    attach: Array
+    detach: Array
+    shed: Array
 
     @classmethod
-    def of(cls, size: Any, density: Any, exchange: Any, shed: Any) -> "Source":
+    def of(
+        cls, size: Array | float, density: Array, exchange: Array | float, shed: Array | float
+    ) -> "Source":
         return cls(*map(jnp.asarray, (size, exchange * density, positive(exchange * (1 - density)), shed)))
 
     @property
@@ -93,7 +97,7 @@ def rest(source: Source) -> tuple[Array, Array]:
     size, attach, detach, shed = source
     attach = attach + detach * epsilon() ** 2
 
-    def improved(_: Any, odds: Array) -> Array:
+    def improved(_: Array, odds: Array) -> Array:
         free = inverse(1 + odds)
         z, leaving = odds * free, detach + shed * odds * free
         slope = free * (2 - detach * inverse(leaving)) + size * z
@@ -104,7 +108,9 @@ def rest(source: Source) -> tuple[Array, Array]:
 
 
 @rest.defjvp
-def _rest_jvp(primals: tuple[Source], tangents: tuple[Source]) -> tuple[Any, Any]:
+def _rest_jvp(
+    primals: tuple[Source], tangents: tuple[Source]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (z, free), (size, attach, detach, shed), change = rest(*primals), *primals, *tangents
     room = jnp.exp(size * log(free))
     push = room * (change.attach + attach * log(free) * change.size) - z * (change.detach + z * change.shed)
@@ -121,17 +127,17 @@ def _power(base: Array, size: Array) -> Array:
         return math.prod(jnp.where(bits >> k & 1, base**2**k, 1) for k in range(_BITS))  # type: ignore[return-value]
 
     whole = jnp.all((size == jnp.round(size)) & (size < 2**_BITS))
-    return jax.lax.cond(whole, by_squaring, lambda: jnp.exp(size * log(base)))  # type: ignore[no-any-return]
+    return jax.lax.cond(whole, by_squaring, lambda: jnp.exp(size * log(base)))
 
 
 @functools.partial(_power.defjvp, symbolic_zeros=True)
-def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (base, size), found = primals, _power(*primals)
     slopes = size * inverse(base), log(base)
     return found, found * sum(a * b for a, b in zip(slopes, tangents, strict=True) if _moves(b))
 
 
-def _moves(tangent: Any) -> bool:
+def _moves(tangent: Array | jax.custom_derivatives.SymbolicZero) -> bool:
     return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
@@ -193,7 +199,7 @@ def _start(rate: Array) -> Array:
 
 
 def _improved(
-    last: Reached, around: Around, rate: Array, surplus: Any, wanted: Array
+    last: Reached, around: Around, rate: Array, surplus: Array | None, wanted: Array
 ) -> tuple[Reached, Array]:
     """One step of Newton's method, and its length. The arguments are those of `_reached`."""
     sign, u0, along = _sides(rate.ndim), _start(rate), last.along
@@ -239,25 +245,25 @@ def _guess(around: Around, rate: Array, span: Array) -> Array:
 
 
 @jax.custom_jvp
-def _reached(around: Around, rate: Array, surplus: Any, wanted: Array) -> Reached:
+def _reached(around: Around, rate: Array, surplus: Array | None, wanted: Array) -> Reached:
     """Over the `wanted` spans. With a `surplus`, those that are negative are for the branches to settle."""
     span = jnp.where(wanted < 0, 0.5, wanted)
     first = Reached(span, _guess(around, rate, span), *(0 * span,) * 5)
     # What is left after a step is its square. Only the currents at junctions need that to be rounding.
     tolerance = by_precision(1e-8 if surplus is None else 1e-6, 1e-3)
 
-    def going(state: Any) -> Array:
-        return (state[2] < _MOST_STEPS) & (jnp.max(state[1]) > tolerance)  # type: ignore[no-any-return]
+    def going(state: PyTree) -> Array:
+        return (state[2] < _MOST_STEPS) & (jnp.max(state[1]) > tolerance)
 
-    def step(state: Any) -> Any:
+    def step(state: PyTree) -> PyTree:
         return *_improved(state[0], around, rate, surplus, wanted), state[2] + 1
 
     found, error, _ = jax.lax.while_loop(going, step, (first, 1 + span, np.int32(0)))
-    return jax.tree.map(lambda v: jnp.where(error > tolerance**0.5, jnp.nan, v), found)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda v: jnp.where(error > tolerance**0.5, jnp.nan, v), found)
 
 
 @functools.partial(_reached.defjvp, symbolic_zeros=True)
-def _reached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Reached, Reached]:
+def _reached_jvp(primals: PyTree, tangents: tuple[PyTree, ...]) -> tuple[Reached, Reached]:
     """At its fixed point, Newton's step does not depend on where it begins."""
     found, (leaves, structure), changes = (
         _reached(*primals),
@@ -274,20 +280,20 @@ def _reached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[R
     return found, jax.jvp(step, ({k: leaves[k] for k in moving},), (moving,))[1]
 
 
-def _aligned(around: Around, rate: Array, wanted: Any) -> tuple[Around, Array, Array]:
+def _aligned(around: Around, rate: Array, wanted: Array | float) -> tuple[Around, Array, Array]:
     shape = jnp.broadcast_shapes(rate.shape, around.level.shape, jnp.shape(wanted))
     around = jax.tree.map(lambda v: jnp.array(v, float, ndmin=len(shape)), around)
     return around, jnp.broadcast_to(rate, shape), jnp.broadcast_to(jnp.asarray(wanted, float), shape)
 
 
-def carried(around: Around, rate: Array, span: Any = 1.0) -> Reached:
+def carried(around: Around, rate: Array, span: Array | float = 1.0) -> Reached:
     """Each branch on its own, from the two equivalent rates."""
     around, rate, span = _aligned(around, rate, span)
     return _reached(around, rate, None, span)
 
 
 def meeting(
-    around: Around, rate: Array, surplus: Array | None = None, sides: Any = (False, False)
+    around: Around, rate: Array, surplus: Array | None = None, sides: tuple[Flags, Flags] = (False, False)
 ) -> Reached:
     """The branches up to their wall, which stands where the segment loses this equivalent current.
 
@@ -300,7 +306,7 @@ def meeting(
     return _reached(around, rate, surplus, forced.at[1].set(jnp.where(forced[0] < 0, -1, 1 - forced[0])))
 
 
-def means(found: Reached, source: Source, ends: Any) -> tuple[Array, Array]:
+def means(found: Reached, source: Source, ends: tuple[Array, Array]) -> tuple[Array, Array]:
     """The mean current and density of a `meeting`, whose two `ends` have these true currents."""
     current = (
         source.footprint.capacity * found.current.sum(0) + found.span[0] * ends[0] + found.span[1] * ends[1]
@@ -334,7 +340,9 @@ def _dilute(source: Source, alpha: Array) -> tuple[langmuir.Dilute, Array]:
     return found, found.is_under(epsilon() ** 0.5 / size)
 
 
-def long_means(source: Source, alpha: Array, beta: Array, ends: Any, sides: Any) -> tuple[Array, Array]:
+def long_means(
+    source: Source, alpha: Array, beta: Array, ends: tuple[Array, Array], sides: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """The mean current and density of a long segment. `sides` are as for `meeting`."""
     current, density = means(meeting(*on_rates(source, alpha, beta), sides=sides), source, ends)
     dilute, holds = _dilute(source, alpha)
@@ -343,7 +351,9 @@ def long_means(source: Source, alpha: Array, beta: Array, ends: Any, sides: Any)
     return jnp.where(holds & dilute.holds(covered), dilute.current(covered, ends[1]), current), density
 
 
-def branches(source: Source, alpha: Array, beta: Array) -> tuple[Any, Any]:
+def branches(
+    source: Source, alpha: Array, beta: Array
+) -> tuple[list[tuple[Array, Array]], list[tuple[Array, Array]]]:
     """Each end's current, what its branch would gain in motors, and the slopes of both in that end's rate."""
     found, (dilute, holds) = carried(*on_rates(source, alpha, beta)), _dilute(source, alpha)
     offers = [jax.jvp(source.footprint.flux, (rate,), (jnp.ones_like(rate),)) for rate in (alpha, beta)]

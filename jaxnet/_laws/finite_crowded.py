@@ -1,4 +1,4 @@
-"""Large motors that let go when blocked, on N sites: the law of the equivalent plain segment.
+"""Large motors that let go when blocked, on N sites: the law of the equivalent segment of one-site motors.
 
 That has N/ℓ sites, since its fluctuations depend on the number of motors. Each end's branch has its own Ω,
 with which it delivers what the long law does. Between the two branches, the source is taken as linear.
@@ -24,7 +24,7 @@ def _speed(setting: Setting) -> Array:
 
 
 class Equivalent(NamedTuple):
-    """`speed` is the net rate of stepping. The plain `setting` still needs its exchange."""
+    """`speed` is the net rate of stepping. The equivalent `setting` still needs its exchange."""
 
     around: Around
     setting: Setting
@@ -34,17 +34,17 @@ class Equivalent(NamedTuple):
     def of(cls, setting: Setting) -> "Equivalent":
         size, speed = setting.size, _speed(setting)
         around = Around.of(Source.of(size, setting.level[:1], setting.exchange / speed, setting.shed / speed))
-        plain = Setting(
+        small = Setting(
             Footprint(size).equivalent(setting.rate),
             -lesser(-setting.sites / size, -1.0),
             setting.contact,
             setting.q,
             jnp.concatenate([around.level, 1 - around.level]),
         )
-        return cls(around, plain, speed)
+        return cls(around, small, speed)
 
     def reaching(self, span: Array | float) -> tuple[crowded.Reached, Setting]:
-        """The branches over these shares of the segment, and the setting in which plain ones end alike."""
+        """The branches over these shares of the segment, and a setting in which small motors end alike."""
         found = stored(crowded.carried(self.around, self.setting.rate, span))
         return found, self.setting._replace(exchange=self.speed * found.along / span)
 
@@ -52,14 +52,14 @@ class Equivalent(NamedTuple):
 def flow(setting: Setting, weights: Weights) -> Flow:
     """Its mean density is right unless a wall stands well inside. `completed` mends that."""
     equivalent, footprint = Equivalent.of(setting), Footprint(setting.size[0])
-    found, plain = equivalent.reaching(1.0)
+    found, small = equivalent.reaching(1.0)
     # Where the branches coincide, this gap turns each chord into a tangent.
     least, (low, high), gain = by_precision(1e-6, 1e-3), found.equivalent, found.gain
-    scale, limiting = 1 / (high - low + least), share(*positive(lesser(plain.rate, 0.5))[::-1])
+    scale, limiting = 1 / (high - low + least), share(*positive(lesser(small.rate, 0.5))[::-1])
     exchange = (gain[0] + gain[1] + least * found.along.mean(0)) * scale
     drive = limiting * (gain[0] + exchange * low) + (1 - limiting) * (exchange * high - gain[1])
     speed = equivalent.speed[0]
-    ends = finite_langmuir.flow(plain, weights, stored((speed * exchange, speed * drive)))
+    ends = finite_langmuir.flow(small, weights, stored((speed * exchange, speed * drive)))
     slope = (found.density[1] - found.density[0] + least / footprint.size) * scale
     density = limiting * (found.density[0] + slope * (ends.density - low))
     density += (1 - limiting) * (found.density[1] + slope * (ends.density - high))
@@ -68,7 +68,7 @@ def flow(setting: Setting, weights: Weights) -> Flow:
     )
 
 
-class Jam(NamedTuple):
+class HighBranch(NamedTuple):
     """The high branch of a segment. Its rates are a site's, and it has `motors` when it is full.
 
     A motor lands only where ℓ holes have met, and leaves ℓ holes that often take another before they part. So
@@ -138,27 +138,27 @@ def _lasting(along: Array) -> Array:
     return divide(-expm1(-along), along, 1.0)
 
 
-def parts(setting: Setting, ends: Flow) -> tuple[Flow, Jam]:
+def parts(setting: Setting, ends: Flow) -> tuple[Flow, HighBranch]:
     """The means of the long profile that gains as many motors, and so has its wall in the same place.
 
     The current of its high branch is apart, and in units of the net rate of stepping.
     """
-    (around, plain, speed), size, sites = Equivalent.of(setting), setting.size[0], setting.sites[0]
+    (around, small, speed), size, sites = Equivalent.of(setting), setting.size[0], setting.sites[0]
     source, true = jax.tree.map(lambda v: v[0], around.source), jnp.stack(ends[:2]) / speed
-    whole, footprint = crowded.carried(around, plain.rate), source.footprint
+    whole, footprint = crowded.carried(around, small.rate), source.footprint
     gap = whole.density[1] - whole.density[0]
     high = jnp.clip((ends.density - whole.density[0]) / positive(gap), 0, 1)
-    found = crowded.meeting(around, plain.rate, high * whole.gain[1] - (1 - high) * whole.gain[0])
+    found = crowded.meeting(around, small.rate, high * whole.gain[1] - (1 - high) * whole.gain[0])
     density = found.density.sum(0) + ends.density - (whole.density[0] + high * gap)
 
-    start, resting = footprint.capacity[None] * flux(lesser(plain.rate, 0.5)), footprint.flux(around.z[0])
+    start, resting = footprint.capacity[None] * flux(lesser(small.rate, 0.5)), footprint.flux(around.z[0])
     currents = footprint.capacity[None] * found.current + found.span * (
         start + _lasting(found.along) * (true - start)
     )
     # A layer that exchange makes thin has its first bond in full, where the integral has only half of it.
     layer = (true[1] - resting) * share(found.along[1], 2.0) / (2 * sites)
     rates = size, source.attach / sites, share(source.shed, source.detach), around.free[0], resting, true[1]
-    jam = Jam(*jnp.broadcast_arrays(currents[1], found.along[1], found.span[1] * sites / size, *rates))
+    jam = HighBranch(*jnp.broadcast_arrays(currents[1], found.along[1], found.span[1] * sites / size, *rates))
     return ends._replace(current=currents[0] + layer, density=within_one(size * density) / size), jam
 
 

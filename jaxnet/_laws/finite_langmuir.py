@@ -49,7 +49,7 @@ def _carried(rate: Array, level: Array, along: Array, least: Array) -> Array:
     return far + beyond**2 / (width - beyond)
 
 
-def carried(setting: Setting, x: Array | float = 1.0) -> tuple[Array, Any]:
+def carried(setting: Setting, x: Array | float = 1.0) -> tuple[Array, Array | None]:
     """The rate and the contact that each end has at the fraction `x` of the way to the other."""
     (rate, _, contact, q, level, exchange), speed = setting[:6], jnp.maximum(setting.speed, epsilon())
     least = _CRITICAL * jax.lax.rsqrt(setting.drift + _CRITICAL**2)
@@ -84,28 +84,57 @@ def _as_fitted(rate: Array) -> Array:
     return jnp.where(rate > _FITTED_RATE, _FITTED_RATE + squash(rate - _FITTED_RATE), rate)
 
 
-def view(setting: Setting) -> View:
-    (rate, sites, contact, q, level, exchange), root = setting[:6], jnp.sqrt(setting.drift + 1)
-    # The ends' Ω may differ. The lesser is that of a jam, through which holes reach the entrance.
-    (onward, contacts), along = carried(setting), lesser(exchange, exchange[::-1]) / setting.mixing
-    far, far_contact = jax.tree.map(lambda ends: ends[::-1], (onward, contacts))
-    true_far, (rate, onward, far) = far, map(_as_fitted, (rate, onward, far))
-    demand, supply = (share(positive(v), 0.3) for v in (rate, far))
-    pinning = share(along * sites, _ROAMING * (demand + supply))
-    own = [
+def _of_own_end(setting: Setting, rate: Array, along: Array, sharpness: Array) -> list[Array]:
+    """The perceptrons' inputs that an end has by itself. Like all of them, each lies between about ±1."""
+    return [
         3 * share(rate, 1) - 1,
-        squash((rate - 0.5) * root / 2),
-        2 * level - 1,
-        4 * jax.lax.rsqrt(sites) - 1,
+        squash((rate - 0.5) * sharpness / 2),  # how far the end is from saturating
+        2 * setting.level - 1,
+        4 * jax.lax.rsqrt(setting.sites) - 1,
+        centred(along, 0.3),  # the exchange along the segment, on two scales
+        centred(along, 4),
+        centred(along * setting.sites, 6),  # that while a wall roams over it
+        centred(along / setting.sites, 0.05),  # that on one site
     ]
-    own += [centred(along, 0.3), centred(along, 4), centred(along * sites, 6), centred(along / sites, 0.05)]
-    other = [3 * share(far, 1) - 1, squash((far - 0.5) * root / 2), centred(far, 0.08), 2 * pinning - 1]
-    other += [squash(((rate + onward) / 2 - far) * root / 2), (demand - supply) / (demand + supply)]
+
+
+def _of_backsteps(setting: Setting, far_contact: Array) -> list[Array]:
+    if (q := setting.q) is None:
+        return []
+    return [q, share(5 * q, setting.drift), share(setting.contact, 0.2), share(far_contact, 0.2)]
+
+
+def view(setting: Setting) -> View:
+    """The weights were fitted to these very inputs, so no number here can change without a new fit."""
+    sharpness = jnp.sqrt(setting.drift + 1)  # a phase line is blurred over rates of 1 over this
+    # The ends' Ω may differ. The lesser is that of a jam, through which holes reach the entrance.
+    along = lesser(setting.exchange, setting.exchange[::-1]) / setting.mixing
+    onward, contacts = carried(setting)  # the rate that each end's branch delivers at the other
+    true_far, far_contact = jax.tree.map(lambda ends: ends[::-1], (onward, contacts))
+    rate, onward, far = map(_as_fitted, (setting.rate, onward, true_far))
+    demand, supply = (share(positive(v), 0.3) for v in (rate, far))
+    pinning = share(along * setting.sites, _ROAMING * (demand + supply))  # near 1 if exchange holds a wall
     fading = share(along, (demand + supply) / 2 + SLOWEST)  # between slow ends, only ratios of rates count
-    other += [2 * fading - 1, squash((demand - supply) / (demand + supply + SLOWEST) * root)]
-    back = [] if q is None else [q, share(5 * q, setting.drift), share(contact, 0.2), share(far_contact, 0.2)]
-    uneven = jnp.stack([squash(rate - level), squash(far + level - 1)])
-    return View(true_far, far_contact, own, other, back, pinning, 2 * fading / root, uneven)
+    of_other_end = [
+        3 * share(far, 1) - 1,
+        squash((far - 0.5) * sharpness / 2),  # how far it is from saturating
+        centred(far, 0.08),  # whether it is nearly shut
+        2 * pinning - 1,
+        squash(((rate + onward) / 2 - far) * sharpness / 2),  # how far the two are from making a wall
+        (demand - supply) / (demand + supply),  # which of them limits the flow
+        2 * fading - 1,
+        squash((demand - supply) / (demand + supply + SLOWEST) * sharpness),  # and how clearly
+    ]
+    return View(
+        far=true_far,
+        far_contact=far_contact,
+        own=_of_own_end(setting, rate, along, sharpness),
+        other=of_other_end,
+        of_backsteps=_of_backsteps(setting, far_contact),
+        pinning=pinning,
+        fading=2 * fading / sharpness,
+        uneven=jnp.stack([squash(rate - setting.level), squash(far + setting.level - 1)]),
+    )
 
 
 def _without_exchange(

@@ -39,7 +39,7 @@ class Conserved(NamedTuple):
 
 
 def layer(setting: Setting) -> Array:
-    return _LAYER * setting.q / (setting.speed + epsilon() ** 0.75)  # type: ignore[no-any-return]
+    return _LAYER * setting.q / (setting.speed + epsilon() ** 0.75)
 
 
 def departure(setting: Setting) -> Array:

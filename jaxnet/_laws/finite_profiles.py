@@ -119,14 +119,14 @@ def _of_large_motors(setting: Setting, mean: Array, nodes: Array) -> Array:
     footprint = Footprint(setting.size[0, 0])
 
     def covered(equivalent: Array) -> Array:
-        return footprint.size * footprint.density(footprint.at(2 * equivalent - 1)[0])  # type: ignore[no-any-return]
+        return footprint.size * footprint.density(footprint.at(2 * equivalent - 1)[0])
 
     spans = (jnp.stack([nodes, nodes[-1] - nodes]) + 0.5) / (nodes[-1] + 1)
-    plain = Equivalent.of(setting).reaching(spans)[1]
-    plain = jax.tree.map(lambda v: jnp.broadcast_to(v, (len(v), len(nodes))), plain)
-    found = covered(sketch(plain, footprint.size * mean, nodes, FITTED, covered).corrected(FITTED))
+    equivalent = Equivalent.of(setting).reaching(spans)[1]
+    equivalent = jax.tree.map(lambda v: jnp.broadcast_to(v, (len(v), len(nodes))), equivalent)
+    found = covered(sketch(equivalent, footprint.size * mean, nodes, FITTED, covered).corrected(FITTED))
     found = footprint.size * lone.kept_profile(setting, found / footprint.size, mean, nodes)
-    return with_mean(found, footprint.size * mean, nodes) / footprint.size  # type: ignore[no-any-return]
+    return with_mean(found, footprint.size * mean, nodes) / footprint.size
 
 
 def on_nodes(setting: Setting, mean: Array, nodes: Array) -> Array:

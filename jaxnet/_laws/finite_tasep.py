@@ -8,13 +8,14 @@ no cancellation at α = β. The current is Z_{N−1}/Z_N, and the mean density i
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from jaxnet._checks import by_precision
 from jaxnet._compiled import horner, kernel, log, stored
@@ -97,7 +98,7 @@ def _gap(shrink: _Complex, least: Array) -> _Complex:
 
 
 @_gap.defjvp
-def _gap_jvp(primals: tuple[_Complex, Array], tangents: tuple[Any, Array]) -> tuple[_Complex, _Complex]:
+def _gap_jvp(primals: tuple[_Complex, Array], tangents: tuple[_Complex, Array]) -> tuple[_Complex, _Complex]:
     """In closed form, which is cheaper. `shrink` is always held."""
     gap, least = _gap(*primals), primals[1]
     slope = gap.times(gap.affine(-1, 1)).times(gap.affine(2 * least, 1 - 2 * least).inverse())
@@ -166,10 +167,10 @@ def log_current(rate: Array, sites: Array) -> Array:
 
 
 @functools.partial(log_current.defjvp, symbolic_zeros=True)
-def _log_current_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
+def _log_current_jvp(primals: tuple[Array, Array], tangents: PyTree) -> PyTree:
     """One pass along the contour for each argument, however many parameters a fit has."""
-    (rate, sites), plain = primals, log_current.fun
-    alone = (lambda v: plain(v, sites), lambda v: plain(rate, v))
+    (rate, sites), without_rule = primals, log_current.fun
+    alone = (lambda v: without_rule(v, sites), lambda v: without_rule(rate, v))
     passes = [
         (*jax.jvp(function, (x,), (jnp.ones_like(x),)), tangent)
         for function, x, tangent in zip(alone, primals, tangents, strict=True)

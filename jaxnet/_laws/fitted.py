@@ -7,17 +7,17 @@ multiply the outputs by factors that vanish in each exact limit.
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._compiled import stored, times
 from jaxnet._laws.branches import inverse
 
-Weights = dict[str, list[Any]]
+Weights = dict[str, list[PyTree]]
 """For each perceptron, a matrix for each layer, with the bias in its first column."""
 
 SLOWEST = 1e-5  # ratios of rates are smoothed below this, which is far under the fitted range
@@ -52,14 +52,14 @@ def centred(x: Array, half: Array | float) -> Array:
 def step(x: Array, low: float, high: float) -> Array:
     """From 0 to 1 between these, with two continuous derivatives."""
     t = jnp.clip((x - low) * (1 / (high - low)), 0, 1)
-    return t * t * t * (10 + t * (6 * t - 15))  # type: ignore[no-any-return]
+    return t * t * t * (10 + t * (6 * t - 15))
 
 
 def summed(ends: Array) -> Array:
     return ends[:1] + ends[1:]
 
 
-def perceptron(layers: Sequence[Any], inputs: Sequence[Array]) -> Array:
+def perceptron(layers: Sequence[np.ndarray], inputs: Sequence[Array]) -> Array:
     """Outputs along a new first axis. Inputs that are left out at the end count as 0."""
     x = jnp.stack(jnp.broadcast_arrays(*inputs))
     for depth, layer in enumerate(layers):

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, as_float
+from jaxnet._checks import as_float
 from jaxnet._compiled import compiled, horner, log, stored
+from jaxnet._types import Numbers
 
 # W = Σ aₖ pᵏ about the branch point, with p = ±√(2(ez + 1)) (Corless et al. 1996, eq. 4.22).
 _BRANCH_SERIES = (-1, 1, -1 / 3, 11 / 72, -43 / 540, 769 / 17280, -221 / 8505, 680863 / 43545600)
@@ -107,7 +108,7 @@ def lambertw(z: Numbers, branch: int = 0) -> Array:
     return _w_compiled(as_float("z", z), lower=_is_lower(branch))
 
 
-def lambertw_log(log_z: Numbers, branch: int = 0, *, negative: bool | None = None) -> Array:
+def lambertw_log(log_z: Array | float, branch: int = 0, *, negative: bool | None = None) -> Array:
     """W(±exp(log_z)), for arguments that would overflow or underflow.
 
     Args:

@@ -1,6 +1,6 @@
 """Profiles of TASEP with Langmuir kinetics on a long segment.
 
-With u = 2ρ − 1 and d = 2ρ_ℓ − 1, a branch obeys u u′ = 2Ω(u − d). Writing u = d + (u₀ − d)eᵗ,
+With u = 2ρ − 1 and d = 2ρ_L − 1, a branch obeys u u′ = 2Ω(u − d). Writing u = d + (u₀ − d)eᵗ,
 
     (u₀ − d)(eᵗ − 1) + d·t = 2Ω.
 

@@ -12,11 +12,12 @@ density goes to 0, and a fitted law is `kept` within it. Wherever that law is ex
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._checks import by_precision, epsilon
 from jaxnet._compiled import expm1, horner, log, log1p, stored
@@ -38,11 +39,11 @@ _LEAST_CURRENT = 1e-4  # of the traffic. A current below this is not judged by i
 class Chain(NamedTuple):
     """What the ends' rates have no part in. It is the same for motors and for holes."""
 
-    q: Any
-    exchange: Any  # k
-    loss: Any  # 1/λ − 1
-    slack: Any  # 1 − μ
-    passed: Any  # λ^N
+    q: Array | float
+    exchange: Array | float  # k
+    loss: Array | float  # 1/λ − 1
+    slack: Array | float  # 1 − μ
+    passed: Array | float  # λ^N
     returned: Array  # μ^(N−1)
     last: Array  # G_N
     total: Array  # Σ G_i
@@ -82,7 +83,7 @@ def _sums(decay: Array, count: Array) -> tuple[Array, Array, Array]:
     return jnp.exp(-count * decay), last, last + count * (count * bent - bend) * inverse(one) ** 2
 
 
-def _mirrored(holes: Array, pair: Any) -> tuple[Array, Array]:
+def _mirrored(holes: Array, pair: PyTree) -> tuple[Array, Array]:
     return jnp.where(holes, pair[1], pair[0]), jnp.where(holes, pair[0], pair[1])
 
 
@@ -97,9 +98,7 @@ class Lone(NamedTuple):
     gross: tuple[Array, Array]
     crowding: Array
     error: Array
-    modes: tuple[
-        Array, ...
-    ]  # c, A and B; the motors that wait, and the chance that one has another behind it
+    modes: tuple[Array | float, ...]  # c, A and B; the motors that wait, and the chance of another behind one
 
     @classmethod
     def of(cls, setting: Setting, chain: Chain, holes: Array) -> "Lone":
@@ -161,7 +160,7 @@ class Lone(NamedTuple):
         beyond = jnp.where(outside, square * scale - width, 1)
         allowed = width + beyond * width * jax.lax.rsqrt(width * width + 4 * beyond * beyond + epsilon() ** 2)
         share = jnp.where(outside, allowed * scale, width > 0)
-        return stored(share + (1 - share) * step(self.crowding, *_OPEN))  # type: ignore[no-any-return]
+        return stored(share + (1 - share) * step(self.crowding, *_OPEN))
 
 
 def _relative(miss: Array, size: Array) -> Array:

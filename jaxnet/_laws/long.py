@@ -1,15 +1,16 @@
 """Single segments of infinite length, as objects for users."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
-from jaxnet._checks import Numbers, epsilon, guarded, in_range
+from jaxnet._checks import epsilon, guarded, in_range
 from jaxnet._compiled import compiled
 from jaxnet._laws import langmuir, phases
 from jaxnet._laws.branches import divide, end_currents, lesser, margins, reservoir
+from jaxnet._types import Numbers
 
 _ROUNDING = (
     1e-6  # a wall's density that is further outside its branches came from dividing by next to no exchange
@@ -29,16 +30,16 @@ class Segment(eqx.Module):
         phase_code: The index into `jaxnet.PHASES`.
     """
 
-    current_in: Array
-    current_out: Array
-    current: Array
-    density: Array
-    wall: Array
-    phase_code: Array
+    current_in: Float[Array, "*batch"]
+    current_out: Float[Array, "*batch"]
+    current: Float[Array, "*batch"]
+    density: Float[Array, "*batch"]
+    wall: Float[Array, "*batch"]
+    phase_code: Int[Array, "*batch"]
     _rates: tuple[Array, Array, Array, Array]
 
     @property
-    def phase(self) -> Numbers:
+    def phase(self) -> np.ndarray | str | phases.TracedNames:
         """The phase's name, or an array of names."""
         return phases.named(self.phase_code, phases.PHASES)
 
@@ -68,7 +69,7 @@ def _profile(rates: tuple[Array, ...], wall: Array, x: Array) -> Array:
 
 
 @compiled("a segment", varying=5)
-def _fields(alpha: Array, beta: Array, density: Array, omega: Array, speed: Array) -> tuple[Any, ...]:
+def _fields(alpha: Array, beta: Array, density: Array, omega: Array, speed: Array) -> PyTree:
     alpha, beta, density, omega, speed = jnp.broadcast_arrays(alpha, beta, density, omega, speed)
     low, high = langmuir.branches(alpha, beta, density, omega)[0]
     exchange, drive = 2 * omega, 2 * omega * density
@@ -113,7 +114,7 @@ def exchanging(alpha: Array, beta: Array, density: Array, omega: Array) -> Segme
 
 def exchanging_inside(alpha: Array, beta: Array, density: Array, omega: Array) -> Segment:
     """`exchanging`, as a part of another compiled function."""
-    return Segment(*_fields.plain(alpha, beta, density, omega, jnp.ones_like(omega)))
+    return Segment(*_fields.inline(alpha, beta, density, omega, jnp.ones_like(omega)))
 
 
 def reservoirs(alpha: Array, beta: Array, gamma: Array, delta: Array, q: Array) -> tuple[Array, Array]:

@@ -1,12 +1,11 @@
 """Names of segment phases and network regimes, and the rules that assign them."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxnet._checks import by_precision, is_traced
 
@@ -18,7 +17,7 @@ LINK, UNSOLVED = -2, -1
 OTHERS = ("link", "unsolved")  # after a list of names, these two codes index them
 
 
-class Labels(eqx.Module):
+class TracedNames(eqx.Module):
     """Names inside a JAX transformation: compare them with a string, or return them."""
 
     code: Array
@@ -32,22 +31,22 @@ class Labels(eqx.Module):
     def __ne__(self, name: object) -> Array:  # type: ignore[override]
         return ~(self == name)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(np.array((*self.names, *OTHERS))[np.asarray(self.code)])
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self.code) else str(np.asarray(self))
 
 
-def named(code: Array, names: tuple[str, ...]) -> Any:
-    """A string, an array of strings, or `Labels` while `code` is being traced."""
-    labels = Labels(code, names)
+def named(code: Array, names: tuple[str, ...]) -> np.ndarray | str | TracedNames:
+    """A string, an array of strings, or `TracedNames` while `code` is being traced."""
+    labels = TracedNames(code, names)
     if is_traced(code):
         return labels
     return np.asarray(labels) if code.ndim else str(labels)
 
 
-def is_link(result: Any) -> Any:
+def is_link(result: object) -> Array:
     """Which segments of a state or a simulation are links."""
     if hasattr(result, "phase_code"):
         return result.phase_code == LINK

@@ -12,7 +12,7 @@ from jaxnet._laws import crowded, finite_profiles, langmuir
 from jaxnet._laws.setting import Setting
 
 _END_NODES = 32  # beyond one for each cell. They crowd toward the ends, where the layers are
-_PLAIN_ROWS = 2
+_ONE_SITE_ROWS = 2
 _AT_ONCE = 2**16  # nodes, each of which takes some hundred numbers on the way
 
 
@@ -21,7 +21,7 @@ def long_cells(alpha: Array, beta: Array, mean: Array, setting: Array, *, cells:
     """The rows of `setting` are the Langmuir density and Ω, and then any size and rate of shedding."""
     x = np.linspace(0, 1, cells + 1)
 
-    def plain(row: Array) -> Array:
+    def one_site(row: Array) -> Array:
         rate, level = row[:2, None], jnp.stack([row[3], 1 - row[3]])[:, None]
         low, holes = level + jnp.diff(x[None] * langmuir.carry(rate, level, row[4] * x[None]).excess) * cells
         return _filled(low, 1 - holes[::-1], row[2])
@@ -29,11 +29,11 @@ def long_cells(alpha: Array, beta: Array, mean: Array, setting: Array, *, cells:
     def large(row: Array) -> Array:
         source = crowded.Source.of(jnp.maximum(row[5], 1), row[3], 2 * row[4], row[6])
         around, rate = crowded.on_rates(source, row[0], row[1])
-        low, high = jnp.diff(crowded.carried(around, rate[:, None], x[None]).density) * cells
+        low, high = jnp.diff(crowded.carried(around, rate[:, None], jnp.asarray(x[None])).density) * cells
         return _filled(low, high[::-1], row[2])
 
     rows = jnp.concatenate([jnp.stack([alpha, beta, mean], -2), setting], -2)
-    return _by_segment(large if setting.shape[-2] > _PLAIN_ROWS else plain, rows, len(x))
+    return _by_segment(large if setting.shape[-2] > _ONE_SITE_ROWS else one_site, rows, len(x))
 
 
 def _filled(low: Array, high: Array, mean: Array) -> Array:

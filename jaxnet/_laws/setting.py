@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._laws.branches import lesser, reservoir
 
@@ -29,11 +30,17 @@ class Setting(NamedTuple):
     size: Any = None
     shed: Any = None
     back: Any = None
-    ahead: Any = None
+    ahead: Array | None = None
 
     @classmethod
     def of(
-        cls, sites: Any, *ends: Any, q: Any = None, density: Any = None, omega: Any = None, crowding: Any = ()
+        cls,
+        sites: Array,
+        *ends: Array,
+        q: Array | None = None,
+        density: Array | None = None,
+        omega: Array | None = None,
+        crowding: PyTree = (),
     ) -> "Setting":
         """`ends` are α and β, and with `q` also γ and δ. `crowding` is `size` and `shed`."""
         given = [v for v in (sites, *ends, q, density, omega, *crowding) if v is not None]
@@ -62,14 +69,14 @@ class Setting(NamedTuple):
     @property
     def drift(self) -> Array:
         """The Péclet number, beside which the finite size counts."""
-        return self.sites * self.speed  # type: ignore[no-any-return]
+        return self.sites * self.speed
 
     @property
     def mixing(self) -> Any:
         """The speed at which a disturbance crosses the segment."""
         return 1.0 if self.q is None else self.speed + _DIFFUSION * self.q / self.sites
 
-    def filling(self) -> Any:
+    def filling(self) -> Array:
         if self.q is None:
             return self.rate
         return self.rate * (self.speed + self.contact) if self.ahead is None else self.ahead

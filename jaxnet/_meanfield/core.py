@@ -1,7 +1,6 @@
 """The compiled solver: one program for each kind of model and size of network, whatever it is used for."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +28,8 @@ MAX_STEPS = 5000
 @functools.lru_cache(maxsize=4)
 def _blank(junctions: int, segments: int, dtype: np.dtype) -> Hint:
     return Hint(
-        *map(on_device, (np.False_, np.False_, np.zeros(junctions, dtype), *np.zeros((2, segments), dtype)))
+        *map(on_device, [np.False_, np.False_]),
+        *(on_device(np.zeros(n, dtype)) for n in (junctions, segments, segments)),
     )
 
 
@@ -38,7 +38,7 @@ def no_hint(equations: Equations) -> Hint:
     return _blank(wiring.n_junctions, len(wiring.source), float_type())._replace(pairs=equations.pairs)
 
 
-def equations_for(process: Process, correlations: bool) -> Any:
+def equations_for(process: Process, correlations: bool) -> Equations:
     wiring, factors = process.wiring, None
     if correlations:  # they make each segment different, as routing weights do
         factors = np.ones((2, 2 * len(wiring.source) + len(process.links.rate)), float_type())
@@ -72,11 +72,11 @@ def _solution(equations: Equations, iterate: Iterate) -> Solution:
 @compiled("the solver", one_kernel=lambda *_: True)
 def settle(equations: LongSegments, limit: Array, valid: Array, hint: Hint | None) -> Solution:
     """Take up to `limit` steps, or none unless the input is `valid`."""
-    return solution_at(equations, _iterated.plain(equations, limit, valid, hint))
+    return solution_at(equations, _iterated.inline(equations, limit, valid, hint))
 
 
 def settle_finite(
-    equations: FiniteSegments, limit: Array | np.integer, valid: Array, hint: Hint | None
+    equations: Equations, limit: Array | np.integer, valid: Array, hint: Hint | None
 ) -> Solution:
     """Likewise. These long laws are two programs, so that both cores compile."""
     if _iterated.is_new(equations, limit, valid, hint) and not is_traced(

@@ -2,15 +2,17 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._compiled import stacked, stored
 
 Iterate = TypeVar("Iterate", bound="Unfinished")
 
 
+@runtime_checkable
 class Unfinished(Protocol):
     def unfinished(self, limit: Array) -> Array: ...
 
@@ -36,7 +38,7 @@ def converge(step: Callable[[Iterate], Iterate], iterate: Iterate, limit: Array)
         def init_state(self, stacks: list[Array], limit: Array) -> _Progress:
             return _Progress(None)
 
-        def update(self, stacks: list[Array], state: _Progress, limit: Array) -> Any:
+        def update(self, stacks: list[Array], state: _Progress, limit: Array) -> PyTree:
             # jaxopt calls this once before its loop. Stepping there would compile the step twice.
             if state.error is not None:
                 stacks = stored(stacked(step(unstack(stacks)))[0])

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._checks import by_precision, epsilon
 from jaxnet._laws.branches import Flow, divide
@@ -15,6 +16,7 @@ from jaxnet._meanfield import pairs
 from jaxnet._meanfield.linear import Matrix
 from jaxnet._models.own import Law
 from jaxnet._process.process import Process
+from jaxnet._types import Numeric
 
 _WEAK_EXCHANGE = 1e-3  # below it, an imbalance within the tolerance could hide more than `mass_tolerance`
 
@@ -56,35 +58,35 @@ class Equations(eqx.Module):
     pairs: Any = eqx.field(default=None, kw_only=True)  # None, without correlations
     free: Any = eqx.field(default=None, kw_only=True)  # the share of a pool, until `diluted` applies it
 
-    __getattribute__ = object.__getattribute__  # plain bound methods, which trace faster than Equinox's
+    __getattribute__ = object.__getattribute__  # Python's bound methods, which trace faster than Equinox's
 
     wiring = property(lambda self: self.process.wiring)
     law = property(lambda self: self.process.law)
     segments = property(lambda self: self.process.segments())
 
     @abc.abstractmethod
-    def laws(self, junction: Array, frozen: Any) -> Any:
+    def laws(self, junction: Array, frozen: PyTree) -> PyTree:
         """The segment laws at these junction densities."""
 
     @abc.abstractmethod
-    def freeze(self, laws: Any, stage: Any) -> Any:
+    def freeze(self, laws: PyTree, stage: PyTree) -> PyTree:
         """The choices at a solution, from its laws and the solver's last stage."""
 
     @abc.abstractmethod
-    def residual(self, junction: Array, laws: Any, frozen: Any) -> tuple[Array, Array]:
+    def residual(self, junction: Array, laws: PyTree, frozen: PyTree) -> tuple[Array, Array]:
         """The net current into each junction, and the density that is missing."""
 
     @abc.abstractmethod
-    def jacobian(self, junction: Array, slopes: Any, frozen: Any) -> Matrix:
+    def jacobian(self, junction: Array, slopes: PyTree, frozen: PyTree) -> Matrix:
         """Minus the residual's derivative. A junction that it leaves free is held in place."""
 
     @abc.abstractmethod
-    def outcome(self, junction: Array, laws: Any, frozen: Any) -> Outcome: ...
+    def outcome(self, junction: Array, laws: PyTree, frozen: PyTree) -> Outcome: ...
 
-    def with_pairs(self, factors: Any) -> Self:
+    def with_pairs(self, factors: Array | None) -> Self:
         return self if factors is None else dataclasses.replace(self, pairs=factors)
 
-    def with_free(self, share: Any) -> Self:
+    def with_free(self, share: Array | None) -> Self:
         return self if share is None else dataclasses.replace(self, free=share)
 
     def diluted(self) -> Self:
@@ -106,7 +108,7 @@ class Equations(eqx.Module):
         downstream, backward = self.process.blocking(downstream, backward)
         return upstream, downstream, (forward, backward)
 
-    def link_pairs(self) -> Any:
+    def link_pairs(self) -> Array | None:
         return None if self.pairs is None else self.pairs[:, 2 * len(self.wiring.source) :]
 
     def _along_links(self, up: Array, down: Array) -> Array:
@@ -127,7 +129,7 @@ class Equations(eqx.Module):
         currents = jnp.concatenate([-into, out, self.link_current(junction)])
         return pairs.updated(self.pairs, self.process, junction, outside, currents)
 
-    def following_pairs(self, junction: Array, into: Array, out: Array) -> tuple[Any, Any]:
+    def following_pairs(self, junction: Array, into: Array, out: Array) -> tuple[Array | None, Array | float]:
         """The pairs for the next step, from currents in the laws' unit; and their change, 0 once settled."""
         if self.pairs is None:
             return None, 0.0
@@ -150,19 +152,19 @@ class Equations(eqx.Module):
         net = fill * (1 - junction) - empty * junction
         return (
             net if self.wiring.through is None else net / (1 + (self.process.footprint().size - 1) * junction)
-        )  # type: ignore[no-any-return]
+        )
 
     def drain(self, junction: Array) -> Array:
         """Minus the slope of that."""
         if self.wiring.through is None:
             return jnp.add(*self.reservoirs())
-        return -jax.jvp(self.gain, (junction,), (jnp.ones_like(junction),))[1]  # type: ignore[no-any-return]
+        return -jax.jvp(self.gain, (junction,), (jnp.ones_like(junction),))[1]
 
     def balance(self, junction: Array, into: Array, out: Array) -> Array:
         """Net current into each junction, given the currents into and out of the segments."""
         along = self.link_current(junction) / self.unit()
         net = self.wiring.collect(-into, out) + self.gain(junction)
-        return net + self.process.links.collect(-along, along, len(junction))  # type: ignore[no-any-return]
+        return net + self.process.links.collect(-along, along, len(junction))
 
     def with_links(self, matrix: Matrix, junction: Array) -> Matrix:
         """The segments' Jacobian, and that of the links. Each couples its two junctions both ways."""
@@ -176,7 +178,7 @@ class Equations(eqx.Module):
             value=jnp.concatenate([matrix.value, push, block]),
         )
 
-    def link_rates(self) -> tuple[Array | float, Array | float]:
+    def link_rates(self) -> tuple[Numeric, Numeric]:
         """The summed rates of the links into each junction, and out of it."""
         links = self.process.links
         rate, size = links.rate / self.unit(), self.wiring.n_junctions
@@ -198,7 +200,7 @@ class Equations(eqx.Module):
 
     def rounded_exchange(self, length: Array, degree: Array) -> Array:
         """The size of the terms for exchange, at a junction whose segments have this length and number."""
-        return self.law.exchange * length  # type: ignore[no-any-return]
+        return self.law.exchange * length
 
     def weakly_held(self) -> Array:
         """Whether exchange and reservoirs do too little to fix the density against rounding."""

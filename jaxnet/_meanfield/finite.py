@@ -4,11 +4,11 @@ A junction is one site, and counts toward the density.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._compiled import stored
 from jaxnet._laws import phases
@@ -25,10 +25,12 @@ from jaxnet._network.wiring import take
 _LOOSE_WALL = 4.0  # a wall is called free while its weights vary by under e⁴ along the segment
 
 
-def with_tangents(law: Callable[[Any], Flow], at: Any, tangents: Any) -> tuple[Flow, Flow]:
+def with_tangents(
+    law: Callable[[PyTree], Flow], at: Array | tuple[Array, Array], tangents: Array | tuple[Array, Array]
+) -> tuple[Flow, Flow]:
     """The flow, and on a new first axis its slope along each of the `tangents`."""
 
-    def along(tangent: Any) -> Any:
+    def along(tangent: Array | tuple[Array, Array]) -> tuple[Flow, Flow]:
         return jax.jvp(law, (at,), (jax.tree.map(lambda t, x: jnp.broadcast_to(t, x.shape), tangent, at),))
 
     flow, slopes = jax.vmap(along, out_axes=(None, 0))(tangents)
@@ -82,15 +84,15 @@ class FiniteSegments(Equations):
         merging, leaving = (
             take(v, self.wiring.target) for v in (self._merging(), junction * self.wiring.reservoirs()[1])
         )
-        return (1 - merging) * flow.current_out - merging * leaving  # type: ignore[no-any-return]
+        return (1 - merging) * flow.current_out - merging * leaving
 
     def _given(self, ends: tuple[Array, Array], sites: Array) -> tuple[Seen, Array, Array]:
         return self.as_seen(*ends), self.process.length(), sites * self.process.length()
 
     def setting(self, junction: Array) -> Setting:
-        return self.segments.setting(*self._given(self.process.ends(junction), self.sites))  # type: ignore[no-any-return]
+        return self.segments.setting(*self._given(self.process.ends(junction), self.sites))
 
-    def more_sites(self, junction: Array) -> tuple[Any, Any, Any]:
+    def more_sites(self, junction: Array) -> tuple[Array | float, Array | float, Array | float]:
         """The sites that the `setting` has before each segment and after it, and the particles on them."""
         return 0.0, 0.0, 0.0
 
@@ -98,10 +100,10 @@ class FiniteSegments(Equations):
         given, pace = stored(self._given(self.process.ends(junction), self.sites)), self.process.pace()
         return self.segments.finite_completed(*given, flow.faster(1 / pace), self.wiring.filament).faster(
             pace
-        )  # type: ignore[no-any-return]
+        )
 
     def _between(self, ends: tuple[Array, Array], sites: Array) -> Flow:
-        return self.segments.finite(*self._given(ends, sites)).faster(self.process.pace())  # type: ignore[no-any-return]
+        return self.segments.finite(*self._given(ends, sites)).faster(self.process.pace())
 
     def limit(self) -> LongSegments:
         return LongSegments(self.process._replace(sites=None), pairs=self.pairs)
@@ -160,7 +162,7 @@ class FiniteSegments(Equations):
         ends = stored(self.process.ends(junction))
         return with_tangents(lambda v: self._between(v, sites), ends, tuple(jnp.eye(2)))
 
-    def freeze(self, laws: Flow, stage: Any) -> None:
+    def freeze(self, laws: Flow, stage: PyTree) -> None:
         return None
 
     def residual(self, junction: Array, laws: Flow, frozen: None) -> tuple[Array, Array]:

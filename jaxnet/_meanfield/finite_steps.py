@@ -24,7 +24,7 @@ _TIME = TimeSteps(first=0.1, dropped_below=2.0, calm=1.0)
 _CAUTION = Caution(raised=4.0, relaxed=0.6, least=0.03)
 
 
-class Stage(NamedTuple):
+class FiniteStage(NamedTuple):
     """A time step: the densities that segments and junctions are tied to, and the segments' sites."""
 
     inv_dt: Array
@@ -85,7 +85,7 @@ class FiniteStepper(Stepper):
     fastest: float = 4.0
     """No true net current into a junction passes this times its degree and its room, so none may."""
 
-    def _balance(self, junction: Array, flow: Flow, stage: Stage) -> Array:
+    def _balance(self, junction: Array, flow: Flow, stage: FiniteStage) -> Array:
         equations = self.equations
         ends = equations.end_currents(flow, flow.density - stage.anchor, stage.inv_dt)
         gained = jnp.where(equations.wiring.connected(), junction - stage.junction_anchor, 0)
@@ -123,7 +123,7 @@ class FiniteStepper(Stepper):
             equations.first_guess(),
             equations.process.filling(),
         )
-        stage = Stage(
+        stage = FiniteStage(
             self.time.least(equations, self.first_inv_dt * jnp.minimum(1, flux(filling) / self.dilute)),
             jnp.full(count, filling),
             jnp.full_like(guess, filling),
@@ -148,13 +148,13 @@ class FiniteStepper(Stepper):
         missing = equations.process.filling() - equations.density(iterate.junction, iterate.laws)
         anchors = (refilled(v, equations.refill(missing)) for v in (iterate.laws.density, iterate.junction))
         inv_dt = self.time.least(equations, self.resumed * jnp.abs(missing))
-        stage = Stage(inv_dt, next(anchors), next(anchors), equations.sites, 0 * iterate.junction)
+        stage = FiniteStage(inv_dt, next(anchors), next(anchors), equations.sites, 0 * iterate.junction)
         return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes, iterate.pairs)
 
-    def _is_last(self, stage: Stage) -> Array:
-        return (stage.inv_dt == 0) & (stage.sites == self.equations.sites)  # type: ignore[no-any-return]
+    def _is_last(self, stage: FiniteStage) -> Array:
+        return (stage.inv_dt == 0) & (stage.sites == self.equations.sites)
 
-    def _schedule(self, iterate: Iterate) -> tuple[Stage, Array, Array, Array, Array, Array]:
+    def _schedule(self, iterate: Iterate) -> tuple[FiniteStage, Array, Array, Array, Array, Array]:
         """The next stage and caution, whether the stage is new or all is done, the missing density, and
         the count of refinements."""
         junction, stage, flow, ready = iterate.junction, iterate.stage, iterate.laws, iterate.steps >= 0
@@ -192,7 +192,7 @@ class FiniteStepper(Stepper):
                 refinements,
             )
         )
-        following = Stage(
+        following = FiniteStage(
             inv_dt, refilled(flow.density, refill), refilled(junction, refill), sites, stage.move
         )
         stage = stored(jax.tree.map(lambda a, b: jnp.where(new, a, b), following, stage))

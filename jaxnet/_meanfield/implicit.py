@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._compiled import compiled, composed, product, stored
 from jaxnet._laws import phases
@@ -24,23 +25,23 @@ Imbalance = tuple[Array, Array]
 """The net current into each junction, and the density that is missing."""
 
 
-class Values(NamedTuple):
+class Varying(NamedTuple):
     """All that has a derivative. `fields` are those of a `State`."""
 
     fields: dict[str, Array]
-    laws: Any
+    laws: PyTree
     imbalance: Imbalance
 
 
 class Solution(NamedTuple):
     """The solver's last point. `labels` are the other fields of a `State`."""
 
-    values: Values
+    values: Varying
     labels: dict[str, Array]
     junction: Array
-    stage: Any
-    slopes: Any
-    frozen: Any
+    stage: PyTree
+    slopes: PyTree
+    frozen: PyTree
     pairs: Any
     free: Any
 
@@ -66,7 +67,7 @@ def solution_at(equations: Equations, iterate: Iterate) -> Solution:
         "residual": jnp.max(jnp.abs(found.imbalance)),
         "steps": iterate.steps,
     }
-    values = Values(
+    values = Varying(
         _nan_unless(fields, converged), iterate.laws, (jnp.zeros_like(junction), jnp.zeros((), float))
     )
     return Solution(
@@ -75,25 +76,25 @@ def solution_at(equations: Equations, iterate: Iterate) -> Solution:
 
 
 @jax.custom_jvp
-def _laws_at(known: Any, junction: Array, equations: Equations, frozen: Any) -> Any:
+def _laws_at(known: PyTree, junction: Array, equations: Equations, frozen: PyTree) -> PyTree:
     """`equations.laws(junction, frozen)`, whose value the solver has already computed."""
     return known
 
 
 @_laws_at.defjvp
-def _laws_at_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _laws_at_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
     change = jax.jvp(lambda x, e: e.laws(x, primals[3]), primals[1:3], tangents[1:3])[1]
     return _laws_at(*primals), change
 
 
 @compiled("the solver", varying=2)
-def _local(junction: Array, equations: Equations, solution: Solution) -> Values:
+def _local(junction: Array, equations: Equations, solution: Solution) -> Varying:
     """The values around a solution, as if the junctions were free."""
     equations = equations.diluted()
     laws = _laws_at(solution.values.laws, junction, equations, solution.frozen)
     fields = state_fields(equations, junction, equations.outcome(junction, laws, solution.frozen))
     imbalance = equations.residual(junction, laws, solution.frozen)
-    return Values(_nan_unless(fields, solution.labels["converged"]), laws, imbalance)
+    return Varying(_nan_unless(fields, solution.labels["converged"]), laws, imbalance)
 
 
 def _imbalance(junction: Array, equations: Equations, solution: Solution) -> Imbalance:
@@ -123,7 +124,7 @@ def _linearised(
     imbalance = partial(_imbalance, equations=equations, solution=solution)
     if backward:
         return jax.vjp(imbalance, junction)[1](x)[0], np.zeros((), junction.dtype)  # type: ignore[return-value]
-    return jax.jvp(imbalance, (junction,), x[:1])[1]  # type: ignore[no-any-return]
+    return jax.jvp(imbalance, (junction,), x[:1])[1]
 
 
 @composed("the solver", varying=1)
@@ -132,13 +133,13 @@ def _root(equations: Equations, solution: Solution) -> Array:
 
 
 @_root.defines_change
-def _root_change(change_of: Callable[..., Any], equations: Equations, solution: Solution) -> Array:
+def _root_change(change_of: Callable[..., PyTree], equations: Equations, solution: Solution) -> Array:
     junction = _root.with_value(solution.junction, equations, solution)
     forcing = change_of(lambda moved, _: _imbalance(junction, moved, solution))
     return _response(forcing, junction, equations, solution, backward=False)[0]
 
 
-def differentiable(equations: Equations, solution: Solution) -> Values:
+def differentiable(equations: Equations, solution: Solution) -> Varying:
     """The solution's values, as functions of the parameters and the pairs of its equations."""
     return _local.with_value(
         solution.values, _root.with_value(solution.junction, equations, solution), equations, solution

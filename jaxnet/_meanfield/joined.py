@@ -5,8 +5,6 @@ to many sites, where a pair has one. The segment's law knows all that. So it get
 end the rates of the junction's other bonds. Through those it depends on the junctions across the links too.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,13 +17,14 @@ from jaxnet._meanfield import pairs
 from jaxnet._meanfield.finite import FiniteSegments, with_tangents
 from jaxnet._meanfield.linear import Matrix, add
 from jaxnet._network.wiring import take
+from jaxnet._types import not_none
 
 _SLOWEST = 0.2  # times a site's exchange. A slower bond carries too little to tell its junction's density
 _TRICKLE = 0.003  # a junction's own share in the rate that its segment sees. It fixes one that nothing enters
 _DRAINED = 1e3  # that rate is at most this times its own, or the law's error could draw it below empty
 
 
-def _beyond(value: Array, threshold: Any) -> Array:
+def _beyond(value: Array, threshold: Array | float) -> Array:
     """A steep, smooth step from 0 to 1."""
     t = divide(value, value + threshold)
     return t**8 / (t**8 + (1 - t) ** 8)
@@ -57,9 +56,11 @@ class JoinedSegments(FiniteSegments):
         return stored(able[None] * _beyond(rate, _SLOWEST * process.site_exchange()))
 
     def _along(self, up: Array, down: Array) -> Array:
-        return pairs.along_links(self.process, up, down, self.link_pairs())[: self.directions() // 2 - 1]
+        return pairs.along_links(self.process, up, down, not_none(self.link_pairs()))[
+            : self.directions() // 2 - 1
+        ]
 
-    def _collected(self, along: Array, outside: Any) -> Array:
+    def _collected(self, along: Array, outside: Array | float) -> Array:
         """For each end, the sum over the links of its junction. The forward rates also get `outside`."""
         zero = jnp.zeros(self.wiring.n_junctions)
         rows = [zero + self.process.links.collect(up, down, len(zero)) for up, down in along]
@@ -77,17 +78,17 @@ class JoinedSegments(FiniteSegments):
         own = jnp.stack(self.law.end_rates(self.as_seen(*given[0]))).reshape(outer.shape)
         rates, more = own + joined[None] * (outer.at[0].set(_seen(own[0], outer[0])) - own), joined.sum(0)
         length = (self._counts(self.sites) + more) / self.sites
-        return self.segments.between(rates.reshape(-1, len(more)), length, self._counts(sites) + more)  # type: ignore[no-any-return]
+        return self.segments.between(rates.reshape(-1, len(more)), length, self._counts(sites) + more)
 
     def setting(self, junction: Array) -> Setting:
         return self._setting(self._rows(junction), self.sites)
 
-    def more_sites(self, junction: Array) -> tuple[Any, Any, Any]:
+    def more_sites(self, junction: Array) -> tuple[Array, Array, Array]:
         joined = jnp.rint(self.joined())
         return joined[0], joined[1], (joined * self._at_ends(junction, junction)).sum(0)
 
     def rates(self, junction: Array) -> tuple[Array, Array]:
-        return tuple(self.setting(junction).rate)  # type: ignore[return-value]
+        return tuple(self.setting(junction).rate)
 
     def _gain(self, ends: Array) -> Array:
         """What the law's sites that are junctions take from solution."""
@@ -95,7 +96,7 @@ class JoinedSegments(FiniteSegments):
 
     def _taken(self, density: Array) -> Array:
         attach, detach = self.process.site_rates()
-        return attach * (1 - density) - detach * density  # type: ignore[no-any-return]
+        return attach * (1 - density) - detach * density
 
     def _flow(self, given: Array, sites: Array) -> Flow:
         process, whole = self.process, finite.at_ends(self._setting(given, sites)).faster(self.process.pace())

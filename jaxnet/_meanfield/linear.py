@@ -12,6 +12,7 @@ from jaxnet._checks import anywhere, epsilon
 from jaxnet._compiled import stacked, stored, together
 from jaxnet._laws.branches import divide
 from jaxnet._network.wiring import TRUSTED, take
+from jaxnet._types import Values
 
 _DOUBLINGS = 14  # the preconditioner follows a chain for up to 2¹⁴ junctions
 _FADED = 0.3  # but no further than a disturbance carries with this strength: Krylov steps do the rest cheaper
@@ -28,7 +29,7 @@ _TERMS = 16  # a residual's rounding is of about a sixteenth of its largest term
 Operator = Callable[[Array], Array]
 
 
-def add(total: Array, index: Array, values: Array) -> Array:
+def add(total: Array, index: Values, values: Array) -> Array:
     return total.at[index].add(values, **TRUSTED)
 
 
@@ -96,7 +97,7 @@ def _chain_inverse(matrix: Matrix) -> Operator:
     parent = take(matrix.column, entry)
     levels = min(_DOUBLINGS, n.bit_length() + 1)
 
-    def double(state: Any) -> Any:
+    def double(state: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
         level, gain, pointer, gains, pointers = state
         gains, pointers = _put(gains, gain, level), _put(pointers, pointer, level)
         return level + 1, gain * take(gain, pointer), take(pointer, pointer), gains, pointers
@@ -188,7 +189,7 @@ def solve_exactly(matrix: Matrix, b: Array) -> Array:
     def size(x: Array) -> Array:
         return jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matrix.diagonal * x)) / _TERMS
 
-    def restart(state: Any) -> Any:
+    def restart(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, x, r = state
         scale = jnp.max(jnp.abs(r))
         wanted = jnp.clip(_SPARE * goal * size(x) / scale, goal, 0.1)

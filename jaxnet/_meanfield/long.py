@@ -3,11 +3,12 @@
 A segment is on the `LOW` side of its phase lines, on the `HIGH` side, or between them with a `WALL`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._checks import by_precision
 from jaxnet._compiled import stored
@@ -36,7 +37,7 @@ class LongSegments(Equations):
     def unit(self) -> Array | float:
         return self.law.speed
 
-    def origin(self) -> Any:
+    def origin(self) -> Array | float:
         """What the branches' densities are counted from.
 
         A segment gains its exchange times its distance from the Langmuir density. As the difference of two
@@ -132,7 +133,7 @@ class LongSegments(Equations):
 
     def unwalled(self, branches: Branches, side: Array) -> Array:
         """Each segment's density, with any wall at its plus end."""
-        return self.origin() + jnp.where(side == HIGH, branches[1].density, branches[0].density)  # type: ignore[no-any-return]
+        return self.origin() + jnp.where(side == HIGH, branches[1].density, branches[0].density)
 
     def room(self, branches: Branches, side: Array) -> Array:
         """The density that each segment's wall can add by moving."""
@@ -149,7 +150,7 @@ class LongSegments(Equations):
         tie = by_precision(1e-12, 1e-6) * (lesser(low.current, high.current) + _TIE_EXCHANGE * exchange)
         return jnp.where(jnp.maximum(*margins(low, high, exchange, drive)) <= tie, WALL, side)
 
-    def freeze(self, laws: Array, stage: Any) -> Frozen:
+    def freeze(self, laws: Array, stage: PyTree) -> Frozen:
         branches = self.spread(laws)
         side = stored(self.with_ties(branches, stage.side))
         no_wall = jnp.max(self.room(branches, side)) <= 2 * phases.saturation()

@@ -16,7 +16,7 @@ from jaxnet._meanfield.pairs import tolerance as pairs_tolerance
 from jaxnet._meanfield.stepper import Hint, Iterate, Stepper
 
 
-class Stage(NamedTuple):
+class LongStage(NamedTuple):
     """A time step. Each segment is tied to the density `anchor`, and taken to be on this `side`."""
 
     inv_dt: Array
@@ -36,6 +36,12 @@ class _Survey(NamedTuple):
     walls: Array
     motion: Array  # the largest change in a segment's density over this time step
     restless: Array  # positive if some such change is large beside that density
+
+
+class _Mass(NamedTuple):
+    unplaced: Array  # the missing density that no wall has room for
+    could_hide: Array  # in segments at ½, whose currents would not tell
+    is_held: Array
 
 
 class _Plan(NamedTuple):
@@ -90,11 +96,11 @@ class LongStepper(Stepper):
     lenient_after: int = 25
     """Stages of waiting after which segments at ½, whose currents cannot tell, take up missing particles."""
 
-    def _forces(self, stage: Stage) -> tuple[Array, Array]:
+    def _forces(self, stage: LongStage) -> tuple[Array, Array]:
         (exchange, drive), tie = self.equations.forces(), stage.inv_dt * self.equations.process.length()
         return exchange + tie, drive + tie * (stage.anchor - self.equations.origin())
 
-    def _balance(self, junction: Array, branches: Branches, stage: Stage, side: Array) -> Array:
+    def _balance(self, junction: Array, branches: Branches, stage: LongStage, side: Array) -> Array:
         ends = end_currents(*branches, *self._forces(stage), side < 0, side > 0)
         net = self.equations.balance(junction, *ends)
         # A very long segment can shed more in one time step than a junction passes on. The refill returns it.
@@ -103,20 +109,20 @@ class LongStepper(Stepper):
     def _start(self) -> Iterate:
         equations, count = self.equations, len(self.equations.wiring.source)
         inv_dt = self.time.least(equations, self.time.first)
-        stage = Stage(inv_dt, jnp.full(count, equations.process.filling()), jnp.zeros(count), 0 * inv_dt)
+        stage = LongStage(inv_dt, jnp.full(count, equations.process.filling()), jnp.zeros(count), 0 * inv_dt)
         blank = jnp.zeros((2, 2 * (equations.wiring.n_junctions if equations.wiring.is_uniform else count)))
         return Iterate.at(equations.first_guess(), stage, blank, blank, equations.pairs)
 
     def _resumed_at(self, iterate: Iterate, hint: Hint) -> Iterate:
         stage = iterate.stage._replace(anchor=hint.anchor, side=hint.side)
         given = iterate._replace(junction=hint.junction, stage=stage, pairs=hint.pairs)
-        return jax.tree.map(lambda a, b: jnp.where(hint.near, a, b), self._restart(given), given)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda a, b: jnp.where(hint.near, a, b), self._restart(given), given)
 
     def _restart(self, iterate: Iterate) -> Iterate:
         equations, anchor = self.equations, iterate.stage.anchor
         missing = equations.process.filling() - jnp.sum(equations.wiring.weight() * anchor)
         inv_dt = self.time.least(equations, jnp.minimum(self.resumed * jnp.abs(missing), self.time.first))
-        stage = Stage(inv_dt, refilled(anchor, equations.refill(missing)), iterate.stage.side, 0 * inv_dt)
+        stage = LongStage(inv_dt, refilled(anchor, equations.refill(missing)), iterate.stage.side, 0 * inv_dt)
         return Iterate.at(iterate.junction, stage, iterate.laws, iterate.slopes, iterate.pairs)
 
     def _survey(self, iterate: Iterate, branches: Branches) -> _Survey:
@@ -154,46 +160,65 @@ class LongStepper(Stepper):
         )
         return unwalled - jnp.clip(unwalled, 0, room), critical
 
-    def _schedule(self, iterate: Iterate, branches: Branches, seen: _Survey, drift: Array) -> _Plan:
-        equations, time, inv_dt, ready = self.equations, self.time, iterate.stage.inv_dt, iterate.steps >= 0
-        known = tolerance() if iterate.pairs is None else pairs_tolerance()  # how well the currents are
-        still = (seen.worst <= 1) & (inv_dt * seen.motion <= self.still * known)
-        absorbed = inv_dt * (self.misplaced + self.misplaced_per_wall * seen.walls)
+    def _is_balanced(self, iterate: Iterate, seen: _Survey) -> Array:
+        """Whether the junctions balance well enough for this time step to end."""
+        absorbed = iterate.stage.inv_dt * (self.misplaced + self.misplaced_per_wall * seen.walls)
         absorbed *= jnp.minimum(
             (1 + self.yielding) ** iterate.steps_in_stage, 1 + self.most_yielding * seen.walls
         )
-        balanced = ready & ((seen.worst <= 1) | (seen.misplacing < absorbed))
-        advance = balanced & self.time.follows(equations, inv_dt, drift)
-        unplaced, critical = when(
-            balanced & equations.weakly_held(),
-            lambda: self._unplaced(branches, seen.side),
-            (jnp.zeros_like(inv_dt),) * 2,
+        return (seen.worst <= 1) | (seen.misplacing < absorbed)
+
+    def _is_still(self, iterate: Iterate, seen: _Survey) -> Array:
+        """Whether no density moves by more than the currents' own error would move it."""
+        error = tolerance() if iterate.pairs is None else pairs_tolerance()
+        return (seen.worst <= 1) & (iterate.stage.inv_dt * seen.motion <= self.still * error)
+
+    def _mass(self, iterate: Iterate, branches: Branches, side: Array, is_balanced: Array) -> _Mass:
+        """It is looked at only in a balanced state whose exchange is too weak to set the density."""
+        unplaced, share_at_half = when(
+            is_balanced & self.equations.weakly_held(),
+            lambda: self._unplaced(branches, side),
+            (jnp.zeros_like(iterate.stage.inv_dt),) * 2,
         )
-        waiting = jnp.abs(unplaced) <= mass_tolerance() + critical * resolution()
-        lenient = waiting & (iterate.stage.waited > self.lenient_after)
-        holds = (jnp.abs(unplaced) <= mass_tolerance()) | lenient
-        stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
+        could_hide = jnp.abs(unplaced) <= mass_tolerance() + share_at_half * resolution()
+        is_forgiven = could_hide & (iterate.stage.waited > self.lenient_after)
+        return _Mass(unplaced, could_hide, is_held=(jnp.abs(unplaced) <= mass_tolerance()) | is_forgiven)
+
+    def _next_inv_dt(self, iterate: Iterate, seen: _Survey, mass: _Mass, is_still: Array) -> Array:
+        """Time steps lengthen, except while particles are missing that only short ones can put back."""
+        equations, time, inv_dt = self.equations, self.time, iterate.stage.inv_dt
         lower = time.least(equations, inv_dt * time.factor(iterate.steps_in_stage))
-        lower = jnp.where(
-            holds, lower, jnp.maximum(lower, jnp.minimum(self.leak * jnp.abs(seen.missing), time.first))
-        )
+        to_refill = jnp.minimum(self.leak * jnp.abs(seen.missing), time.first)
+        lower = jnp.where(mass.is_held, lower, jnp.maximum(lower, to_refill))
         # At the least 1/Δt, a few missing particles push on the junctions less than rounding does.
-        needed = divide(self.push * tolerance(), jnp.abs(unplaced) * equations.wiring.n_counted())
-        pushing = (inv_dt <= time.least(equations, 0.0)) & still & ~holds
-        lower = jnp.where(pushing, jnp.clip(needed, inv_dt, self.most_push), lower)
-        kept = inv_dt if iterate.pairs is None else time.caught_up(equations, inv_dt, drift)
-        done, refinements = self._refined(
-            iterate, ready & still & holds, jnp.maximum(seen.coarse, seen.restless)
-        )
+        to_push = divide(self.push * tolerance(), jnp.abs(mass.unplaced) * equations.wiring.n_counted())
+        has_stalled = (inv_dt <= time.least(equations, 0.0)) & is_still & ~mass.is_held
+        return jnp.where(has_stalled, jnp.clip(to_push, inv_dt, self.most_push), lower)
+
+    def _schedule(self, iterate: Iterate, branches: Branches, seen: _Survey, drift: Array | float) -> _Plan:
+        """One of three: go on to a longer time step, retreat to a shorter one, or keep at this one.
+
+        `drift` is how far the correlations still are from their own balance.
+        """
+        equations, time, inv_dt = self.equations, self.time, iterate.stage.inv_dt
+        has_laws = iterate.steps >= 0  # the step before the first only evaluates those
+        is_still, is_balanced = self._is_still(iterate, seen), has_laws & self._is_balanced(iterate, seen)
+        advance = is_balanced & time.follows(equations, inv_dt, drift)
+        mass = self._mass(iterate, branches, seen.side, is_balanced)
+        stuck = time.is_stuck(iterate.steps, iterate.steps_in_stage)
+        longer = self._next_inv_dt(iterate, seen, mass, is_still)
+        same = inv_dt if iterate.pairs is None else time.caught_up(equations, inv_dt, drift)
+        is_settled = has_laws & is_still & mass.is_held
+        done, refinements = self._refined(iterate, is_settled, jnp.maximum(seen.coarse, seen.restless))
         return _Plan(
-            done,
-            advance,
-            stuck,
-            jnp.where(advance, lower, jnp.where(stuck, time.retreated(equations, inv_dt), kept)),
-            self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
-            equations.refill(seen.missing),
-            waiting & advance,
-            refinements,
+            done=done,
+            advance=advance,
+            stuck=stuck,
+            inv_dt=jnp.where(advance, longer, jnp.where(stuck, time.retreated(equations, inv_dt), same)),
+            caution=self.caution.updated(iterate.caution, seen.norm, iterate.last_norm),
+            refill=equations.refill(seen.missing),
+            waiting=mass.could_hide & advance,
+            refinements=refinements,
         )
 
     def _correlating(self, iterate: Iterate) -> Array | bool:
@@ -218,7 +243,7 @@ class LongStepper(Stepper):
         renewed = plan.advance | ready & (stage.inv_dt == 0)
         anchor = jnp.where(renewed, refilled(seen.density, plan.refill), stage.anchor)
         anchor, side = stored((anchor, jnp.where(ready, side, stage.side)))
-        stage = Stage(plan.inv_dt, anchor, side, stage.waited + plan.waiting)
+        stage = LongStage(plan.inv_dt, anchor, side, stage.waited + plan.waiting)
 
         junction, total = when(
             ready & ~plan.done,
@@ -234,7 +259,9 @@ class LongStepper(Stepper):
     def _laws(self, iterate: Iterate) -> tuple[Array, Array]:
         return self.equations.with_slopes(iterate.junction)
 
-    def _moved(self, iterate: Iterate, branches: Branches, stage: Stage, plan: _Plan) -> tuple[Array, Array]:
+    def _moved(
+        self, iterate: Iterate, branches: Branches, stage: LongStage, plan: _Plan
+    ) -> tuple[Array, Array]:
         """The junctions after a Newton step, and the summed imbalance that it sets out to remove."""
         equations = self.equations
         residual = self._balance(iterate.junction, branches, stage, stage.side)
@@ -253,7 +280,9 @@ class LongStepper(Stepper):
         move /= self._excess(move, branches, slopes, stage, self.overshoot * total)
         return iterate.junction + move, total
 
-    def _excess(self, move: Array, branches: Branches, slopes: Branches, stage: Stage, slack: Array) -> Array:
+    def _excess(
+        self, move: Array, branches: Branches, slopes: Branches, stage: LongStage, slack: Array
+    ) -> Array:
         """The factor by which `move` is too long, if a segment may pass its phase line by `slack`."""
         (exchange, drive), ends = self._forces(stage), self.equations.process.ends(move)
         low, high = (Branch(*(v * end for v in slope)) for slope, end in zip(slopes, ends, strict=True))

@@ -6,10 +6,8 @@ bonds fill and empty the two. That holds with backward hops as well. The neighbo
 the density ρ + C/m while it is full, and ρ − C/(1 − m) while it is empty.
 
 `pairs` has those two as factors on the junction's odds: a row for an empty neighbour and one for a full, and
-a column for each segment's entrance, each one's exit, and each link. They are all 1 in plain mean field.
+a column for each segment's entrance, each one's exit, and each link. They are all 1 without correlations.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -59,7 +57,7 @@ def along_links(process: Process, up: Array, down: Array, factors: Array) -> Arr
     return jnp.array([[rate * (1 - down) * full, rate * up * full], [back * down, back * (1 - up)]])
 
 
-def _at_ends(process: Process) -> Any:
+def _at_ends(process: Process) -> Array | float:
     """The pace of each entrance's segment, and each exit's."""
     return 1.0 if process.wiring.speed is None else jnp.tile(process.pace(), 2)
 
@@ -72,7 +70,7 @@ def _lingering(process: Process, current: Array) -> Array:
     speed = process.law.speed * _at_ends(process)
     square = 1 - 4 * divide(jnp.abs(current), jnp.asarray(speed))
     wave = jnp.sqrt((square + jnp.sqrt(square**2 + _CRITICAL**2)) / 2)
-    return _LINGERING * process.law.speed * (1 - wave) / (1 + wave)  # type: ignore[no-any-return]
+    return _LINGERING * process.law.speed * (1 - wave) / (1 + wave)
 
 
 def updated(

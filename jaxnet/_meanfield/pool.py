@@ -19,7 +19,7 @@ _WIDEST = 40.0  # log odds, beyond which the share is 0 or 1 to rounding
 _MOST_ROUNDS = 200  # of a search alone. Bisection would need 60
 
 
-class Search(NamedTuple):
+class PoolSearch(NamedTuple):
     """`low` and `high` bracket the `odds`. `miss` is the last error in them, at `last`."""
 
     odds: Array
@@ -31,7 +31,7 @@ class Search(NamedTuple):
     junction: Array  # at `last`
 
     @classmethod
-    def of(cls, process: Process) -> "Search":
+    def of(cls, process: Process) -> "PoolSearch":
         """From the isotherms, as if the segments had no ends."""
         bound = process.bound(*process.resting())
         return cls.at(
@@ -39,7 +39,7 @@ class Search(NamedTuple):
         )
 
     @classmethod
-    def at(cls, odds: Array, junction: Array) -> "Search":
+    def at(cls, odds: Array, junction: Array) -> "PoolSearch":
         one, none = jnp.ones_like(odds), jnp.zeros((), jnp.int32)
         return cls(odds, odds, one * jnp.inf, -_WIDEST * one, _WIDEST * one, none, junction)
 
@@ -63,13 +63,13 @@ class Secant:
     rounding: float = 1e5
     """Where walls are so loose that the bracket closes first, the error may be this many tolerances."""
 
-    def is_near(self, search: Search, move: Array) -> Array:
+    def is_near(self, search: PoolSearch, move: Array) -> Array:
         error = jnp.minimum(jnp.abs(search.miss), 1)
         return (search.rounds < self.hasty_rounds) & (jnp.mean(jnp.abs(move)) < self.near * error)
 
     def updated(
-        self, search: Search, bound: Array, junction: Array, settled: Array
-    ) -> tuple[Search, Array, Array]:
+        self, search: PoolSearch, bound: Array, junction: Array, settled: Array
+    ) -> tuple[PoolSearch, Array, Array]:
         """Given the share that is `bound`. Also the junctions to expect, and whether this is the solution."""
         odds, tolerance = search.odds, by_precision(1e-11, 2e-5)
         miss = jnp.log(bound + epsilon() ** 2) + jax.nn.softplus(odds)
@@ -87,7 +87,7 @@ class Secant:
         expected = junction + jnp.clip(
             onward * (junction - search.junction), -junction / 2, (1 - junction) / 2
         )
-        found = Search(following, odds, jnp.where(right, 0, miss), low, high, search.rounds + 1, junction)
+        found = PoolSearch(following, odds, jnp.where(right, 0, miss), low, high, search.rounds + 1, junction)
         return found, expected, settled & right
 
 
@@ -95,14 +95,14 @@ def share_left(bound: Callable[[Array], Array], like: Array) -> Array:
     """For arrays `like` this, of separate pools of which this function of the free share is `bound`."""
 
     def searched(_: object, odds: Array) -> Array:
-        def one_round(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        def one_round(state: tuple[PoolSearch, Array]) -> tuple[PoolSearch, Array]:
             return Secant().updated(state[0], bound(state[0].free), 0 * odds, jnp.ones((), bool))[::2]
 
-        def going(state: tuple[Search, Array]) -> Array:
+        def going(state: tuple[PoolSearch, Array]) -> Array:
             return ~state[1].all() & (state[0].rounds < _MOST_ROUNDS)
 
         search, found = jax.lax.while_loop(
-            going, one_round, (Search.at(odds, 0 * odds), jnp.zeros(odds.shape, bool))
+            going, one_round, (PoolSearch.at(odds, 0 * odds), jnp.zeros(odds.shape, bool))
         )
         return jnp.where(found, search.odds, jnp.nan)
 

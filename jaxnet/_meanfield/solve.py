@@ -1,21 +1,13 @@
 """The steady state by the segment laws: checks, padding and batches around the compiled core."""
 
 import math
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import (
-    ConvergenceError,
-    Numbers,
-    known,
-    nan_where,
-    passes,
-    require,
-    unchecked,
-)
+from jaxnet._checks import ConvergenceError, known, nan_where, passes, require, unchecked
 from jaxnet._compiled import kept_number, padded, trimmed
 from jaxnet._meanfield.core import equations_for, no_hint, settle, settle_finite
 from jaxnet._meanfield.feedback import differentiable
@@ -27,6 +19,8 @@ from jaxnet._network import Network
 from jaxnet._process.describe import describe
 from jaxnet._process.process import Batch, Process, Units
 from jaxnet._process.start import Start
+from jaxnet._results import Initial
+from jaxnet._types import Numeric
 
 STEP_LIMIT = 2**30  # which leaves room in an int32
 _MAX_VALUES = 50_000_000  # segments times parameter sets in one call
@@ -37,7 +31,9 @@ def check_correlations(correlations: bool) -> None:
         raise ValueError(f"`correlations` must be True or False, got {correlations!r}.")
 
 
-def described(net: Network, model: Model | Bath, sites: Numbers, correlations: bool, throw: bool) -> Batch:
+def described(
+    net: Network, model: Model | Bath, sites: Numeric | None, correlations: bool, throw: bool
+) -> Batch:
     """Mean field can use any law. Correlations follow from the rules of hopping."""
     check_correlations(correlations)
     honours = [name for name in PARTS if (sites is not None if name == "finite" else not correlations)]
@@ -60,7 +56,13 @@ def require_converged(state: State, limit: int, remedy: str = "Raise `max_steps`
 
 
 def steady_state(
-    net: Network, model: Model | Bath, sites: Numbers, correlations: bool, start: Any, throw: bool, limit: int
+    net: Network,
+    model: Model | Bath,
+    sites: Numeric | None,
+    correlations: bool,
+    start: Initial,
+    throw: bool,
+    limit: int,
 ) -> State:
     """As for `solve`."""
     batch = described(net, model, sites, correlations, throw)
@@ -80,7 +82,7 @@ def steady_state(
         if first and hint:
             junction = padded(first.junctions, len(hint.junction), 0)
             anchor = padded(first.segments, len(hint.anchor), 0)
-            hint = hint._replace(useful=np.True_, junction=junction, anchor=anchor)
+            hint = hint._replace(useful=np.True_, junction=cast(Array, junction), anchor=anchor)
         solution = (settle if process.sites is None else settle_finite)(
             equations, kept_number(np.int32(limit)), kept_number(valid), hint
         )

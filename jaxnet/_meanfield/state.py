@@ -1,6 +1,6 @@
 """The result of a solve."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxnet._models.own import BULK, OwnLaw
 from jaxnet._network import Network
 from jaxnet._results import MAX_CELLS, Result, table_of
 from jaxnet._summaries import counts, numbers
+from jaxnet._types import Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,12 +77,12 @@ class State(Result):
     _links: int = eqx.field(default=0, static=True, repr=False)  # the last segments, which have no profile
 
     @property
-    def phase(self) -> Any:
+    def phase(self) -> np.ndarray | str | phases.TracedNames:
         """Each segment's phase, as an array of names. `phase_code` indexes `jaxnet.PHASES`."""
         return phases.named(self.phase_code, phases.PHASES)
 
     @property
-    def regime(self) -> Any:
+    def regime(self) -> np.ndarray | str | phases.TracedNames:
         """The network's regime, as a name. `regime_code` indexes `jaxnet.REGIMES`."""
         return phases.named(self.regime_code, phases.REGIMES)
 
@@ -119,7 +120,7 @@ class State(Result):
     def has_profiles(self) -> bool:
         return self._setting is not None and not np.any(known(self._setting) == _OWN_LAW)
 
-    def site_counts(self) -> Any:
+    def site_counts(self) -> Values | None:
         xp = jnp if is_traced(self._finite) else np
         return None if self._finite is None else xp.asarray(self._finite)[..., _SITES_ROW, :]
 

@@ -8,24 +8,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._checks import anywhere
 from jaxnet._compiled import stored, when
 from jaxnet._meanfield.control import Caution, Pace, TimeSteps
 from jaxnet._meanfield.newton import Newton
 from jaxnet._meanfield.pairs import within_stride
-from jaxnet._meanfield.pool import Search, Secant
+from jaxnet._meanfield.pool import PoolSearch, Secant
+from jaxnet._types import Flags, Values, not_none
 
 
 class Hint(NamedTuple):
     """Where to begin, if it is `useful`. It is `near` if it is the solution for nearby parameters."""
 
-    useful: Any
-    near: Any
+    useful: Flags
+    near: Array
     junction: Array
-    anchor: Array
+    anchor: Values
     side: Array
-    pairs: Any = None
+    pairs: Array | None = None
 
 
 class Iterate(NamedTuple):
@@ -36,21 +38,23 @@ class Iterate(NamedTuple):
     """
 
     junction: Array
-    stage: Any
-    laws: Any
-    slopes: Any
+    stage: PyTree
+    laws: PyTree
+    slopes: PyTree
     steps: Array
     steps_in_stage: Array
     caution: Array
     last_norm: Array
     done: Array
     pairs: Any
-    pace: Any  # the last factor on each pair's step, with the sign of that step
+    pace: Array | None  # the last factor on each pair's step, with the sign of that step
     refinements: Array  # steps since currents have balanced to within the allowance
-    pool: Search | None = None
+    pool: PoolSearch | None = None
 
     @classmethod
-    def at(cls, junction: Array, stage: Any, laws: Any, slopes: Any, pairs: Any) -> "Iterate":
+    def at(
+        cls, junction: Array, stage: PyTree, laws: PyTree, slopes: PyTree, pairs: Array | None
+    ) -> "Iterate":
         before, one = jnp.full((), -1, jnp.int32), jnp.ones((), junction.dtype)
         done, pace = jnp.zeros((), bool), None if pairs is None else jnp.ones_like(pairs)
         return cls(
@@ -61,7 +65,7 @@ class Iterate(NamedTuple):
         return ~self.done & (self.steps <= limit) & ~jnp.isnan(self.last_norm)
 
     @property
-    def free(self) -> Any:
+    def free(self) -> Array | None:
         return self.pool and self.pool.free
 
 
@@ -81,13 +85,13 @@ class Stepper(abc.ABC):
         done = balanced & ((coarse <= 0) | (iterate.refinements >= self.most_refinements))
         return done, iterate.refinements + balanced
 
-    def _diluted(self, pool: Search | None) -> "Stepper":
+    def _diluted(self, pool: PoolSearch | None) -> "Stepper":
         return dataclasses.replace(self, equations=self.equations.with_free(pool and pool.free).diluted())
 
     def start(self, hint: Hint | None = None) -> Iterate:
         """Where a solve begins, knowing no more than the `hint`."""
         process = self.equations.process
-        stepper = self._diluted(pool := process.pool and Search.of(process))
+        stepper = self._diluted(pool := process.pool and PoolSearch.of(process))
         found = stepper._start()
         if hint is not None:
             found = jax.tree.map(partial(jnp.where, hint.useful), stepper._resumed_at(found, hint), found)
@@ -95,7 +99,7 @@ class Stepper(abc.ABC):
 
     def restart(self, iterate: Iterate) -> Iterate:
         """Where a solve begins, knowing the solution for nearby parameters."""
-        pool = iterate.pool and Search.at(iterate.pool.odds, iterate.junction)
+        pool = iterate.pool and PoolSearch.at(iterate.pool.odds, iterate.junction)
         return self._diluted(pool)._restart(iterate)._replace(pool=pool)
 
     @abc.abstractmethod
@@ -108,24 +112,26 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def _restart(self, iterate: Iterate) -> Iterate: ...
 
-    def _is_last(self, stage: Any) -> Array:
+    def _is_last(self, stage: PyTree) -> Array:
         """Whether this stage has the true equations."""
-        return stage.inv_dt == 0  # type: ignore[no-any-return]
+        return stage.inv_dt == 0
 
     @abc.abstractmethod
     def _step(self, iterate: Iterate) -> Iterate:
         """The next iterate, still with the old laws."""
 
     @abc.abstractmethod
-    def _laws(self, iterate: Iterate) -> tuple[Any, Any]:
+    def _laws(self, iterate: Iterate) -> tuple[PyTree, PyTree]:
         """With their slopes."""
 
-    def _paired(self, iterate: Iterate, new: Any, imbalance: Array, drift: Array | float) -> tuple[Any, Any]:
+    def _paired(
+        self, iterate: Iterate, new: Array | None, imbalance: Array, drift: Array | float
+    ) -> tuple[Array | None, Array | None]:
         """The pairs for the next step, and their pace."""
         if new is None:
             return None, None
         change = stored(jnp.where(imbalance < self.time.calm * drift, new - iterate.pairs, 0))
-        pace = stored(self.pace.updated(iterate.pace, change, iterate.steps))
+        pace = stored(self.pace.updated(not_none(iterate.pace), change, iterate.steps))
         return stored(within_stride(iterate.pairs + jnp.abs(pace) * change, iterate.pairs)), pace
 
     def step(self, iterate: Iterate) -> Iterate:
@@ -147,11 +153,11 @@ class Stepper(abc.ABC):
         )
         return following._replace(laws=laws, slopes=slopes)
 
-    def _pooled(self, iterate: Iterate, following: Iterate, search: Search) -> Iterate:
+    def _pooled(self, iterate: Iterate, following: Iterate, search: PoolSearch) -> Iterate:
         """Once the junctions have nearly settled, the step also changes the share of the pool."""
         equations, none = self.equations, jnp.zeros((), bool)
 
-        def changed() -> tuple[Search, Array, Array]:
+        def changed() -> tuple[PoolSearch, Array, Array]:
             frozen = equations.freeze(iterate.laws, following.stage)
             density = equations.outcome(iterate.junction, iterate.laws, frozen).flow.density
             bound = equations.process.bound(density, equations.process.density_of(iterate.junction))

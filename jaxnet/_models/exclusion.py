@@ -11,13 +11,14 @@ from jaxnet._laws.branches import Branch, Flow
 from jaxnet._models.base import Model
 from jaxnet._models.parameters import Absent
 from jaxnet._models.rates import Rates
+from jaxnet._types import Numeric
 
 MOST_BACKSTEP = 0.999  # at 1 a motor would have no net speed, to measure the exchange against
 PARTS = ("low", "high", "critical_rate", "exchange", "backstep", "speed", "entry_rate", "exit_rate", "finite")
 _NO_Q = Absent(0.0)
 
 
-def rates_of(model: Any) -> Rates:
+def rates_of(model: Model) -> Rates:
     """For any model, since a class may borrow a method of these three without deriving from them."""
     if isinstance(model, TASEPLK):
         return Rates(
@@ -72,7 +73,7 @@ class PASEP(_Exclusion):
     0.08
     """
 
-    q: Any = None
+    q: Numeric | None = None
     ranges: ClassVar[dict[str, tuple[float, float]]] = {"q": (0, 1)}
 
 
@@ -93,13 +94,13 @@ class TASEPLK(_Exclusion):
     0.75
     """
 
-    omega: Any = None
-    q: Any = _NO_Q
+    omega: Numeric | None = None
+    q: Numeric | Absent = _NO_Q
     ranges: ClassVar[dict[str, tuple[float, float]]] = {"q": (0, MOST_BACKSTEP)}
     _owns_q: ClassVar[bool] = False
     exchange = property(lambda self: rates_of(self).exchange)
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         """A subclass's own fields come straight after `omega`, and a `q` of its own means what it says."""
         super().__init_subclass__(**options)
         if "q" in inspect.get_annotations(cls):
@@ -117,7 +118,7 @@ class TASEPLK(_Exclusion):
 _DEFINED = {kind: {name: getattr(kind, name) for name in PARTS} for kind in (TASEP, PASEP, TASEPLK, Model)}
 
 
-def own_parts(model: Model) -> dict[str, Any]:
+def own_parts(model: Model) -> dict[str, object]:
     """The members that a subclass, or a patch, has defined for itself."""
     original = next(parts for kind, parts in _DEFINED.items() if isinstance(model, kind))
     return {name: part for name in PARTS if (part := getattr(type(model), name)) is not original[name]}

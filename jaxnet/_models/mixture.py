@@ -6,8 +6,10 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxnet._checks import Fault, Numbers, in_range, range_fault
+from jaxnet._checks import Fault, in_range, range_fault
+from jaxnet._models.base import Model
 from jaxnet._models.motor import MOST_SIZE, Bath
+from jaxnet._types import Numbers, Numeric, Options
 
 MOST_KINDS = 16  # each has its own tables and results, and its own colour
 ALONE = "motor"  # the name of a kind that is in no mixture
@@ -26,15 +28,15 @@ class Obstacle(eqx.Module):
     60.0
     """
 
-    density: Any
-    size: Any = 1.0
-    lifetime: Any = None
+    density: Numeric
+    size: Numeric = 1.0
+    lifetime: Numeric | None = None
 
     def __check_init__(self) -> None:
-        for name, value, *limits in self._limits():
-            in_range(name, value, *limits[:2], positive=limits[2], defer=True)
+        for name, value, low, high, positive in self._limits():
+            in_range(name, value, low, high, positive=positive, defer=True)
 
-    def _limits(self) -> list[Any]:
+    def _limits(self) -> list[tuple[str, Any, float, float, bool]]:
         lasting = [("lifetime", self.lifetime, 0, float("inf"), True)] * (self.lifetime is not None)
         return [
             ("density", self.density, 0, float("inf"), False),
@@ -70,10 +72,10 @@ class Mixture(eqx.Module):
     _names: tuple[str, ...] = eqx.field(static=True)
     _kinds: dict[int, Bath | Obstacle]
     _pairs: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    _switching: dict[int, Any]
+    _switching: dict[int, Numeric]
 
     def __init__(
-        self, kinds: Mapping[str, Bath | Obstacle], switching: Mapping[tuple[str, str], Numbers] | None = None
+        self, kinds: Mapping[str, Bath | Obstacle], switching: Mapping[tuple[str, str], Numeric] | None = None
     ) -> None:
         if not isinstance(kinds, Mapping) or not isinstance(switching := switching or {}, Mapping):
             raise TypeError('A mixture takes dictionaries, as in Mixture({"kinesin": motor.at(1.0)}).')
@@ -103,7 +105,7 @@ class Mixture(eqx.Module):
         return dict(zip(self._names, self._kinds.values(), strict=True))
 
     @property
-    def switching(self) -> dict[tuple[str, str], Any]:
+    def switching(self) -> dict[tuple[str, str], Numeric]:
         """The rates per second, by pairs of names."""
         return dict(zip(self._pairs, self._switching.values(), strict=True))
 
@@ -112,12 +114,12 @@ class Mixture(eqx.Module):
         return f"Mixture({', '.join(map(eqx.tree_pformat, parts))})"
 
 
-def kinds_of(model: Any) -> dict[str, Any]:
+def kinds_of(model: Bath | Mixture | Model) -> Mapping[str, Bath | Model | Obstacle]:
     """Those of a mixture, or else the model as a lone kind."""
     return model.kinds if isinstance(model, Mixture) else {ALONE: model}
 
 
-def first_motor(model: Mixture | Bath) -> Bath:
+def first_motor(model: Any) -> Bath:
     """Which sets the unit of time, and lays out the sites."""
     return next(kind for kind in kinds_of(model).values() if isinstance(kind, Bath))
 
@@ -132,5 +134,5 @@ def with_amounts(mixture: Mixture, amounts: Mapping[str, Numbers]) -> Mixture:
                 "function that makes the mixture."
             )
         field = "concentration" if isinstance(kinds[name], Bath) else "density"
-        kinds[name] = dataclasses.replace(kinds[name], **{field: amount})
+        kinds[name] = dataclasses.replace(kinds[name], **Options({field: amount}))
     return Mixture(kinds, mixture.switching)

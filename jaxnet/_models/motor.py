@@ -11,21 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _units
-from jaxnet._checks import (
-    Fault,
-    Numbers,
-    guarded,
-    in_range,
-    is_traced,
-    on_host,
-    outside,
-    range_fault,
-    require,
-    warn,
-)
+from jaxnet._checks import Fault, guarded, in_range, is_traced, on_host, outside, range_fault, require, warn
 from jaxnet._models.exclusion import MOST_BACKSTEP, PASEP, TASEPLK
 from jaxnet._models.presets import PRESETS
 from jaxnet._models.rates import Rates
+from jaxnet._types import Numbers, Numeric, Options, Values
 
 DIMER = 0.008  # µm, the step along a microtubule
 MOST_SIZE = 16  # sites. The lattice looks at twice as many for each move
@@ -34,7 +24,7 @@ BEYOND_LAWS = {"direction": 1, "pause": 0, "resume": None, "sidestep": 0, "dodge
 """What the segment laws lack, with the value at which each changes nothing."""
 
 
-def _direction(given: Any) -> int | None:
+def _direction(given: float | None) -> int | None:
     if given is not None and (is_traced(given) or np.ndim(given) or given not in (1, -1)):
         raise ValueError(f"`direction` is 1 toward the plus end, or -1 toward the minus end; got {given!r}.")
     return None if given is None else int(given)
@@ -74,16 +64,16 @@ class Motor(eqx.Module):
     attachment: Any = None
     detachment: Any = None
     backstep: Any = None
-    entry: Any = None
+    entry: Numeric | None = None
     end: Any = None
     _sources: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), repr=False)
     size: Any = eqx.field(default=None, kw_only=True)
-    facilitated: Any = eqx.field(default=None, kw_only=True)
+    facilitated: Numeric | None = eqx.field(default=None, kw_only=True)
     direction: Any = eqx.field(default=None, kw_only=True, static=True, converter=_direction)
     pause: Any = eqx.field(default=None, kw_only=True)
     resume: Any = eqx.field(default=None, kw_only=True)
-    sidestep: Any = eqx.field(default=None, kw_only=True)
-    dodge: Any = eqx.field(default=None, kw_only=True)
+    sidestep: Numeric | None = eqx.field(default=None, kw_only=True)
+    dodge: Numeric | None = eqx.field(default=None, kw_only=True)
 
     units: ClassVar[dict[str, str]] = {
         "speed": "µm/s",
@@ -139,7 +129,7 @@ class Motor(eqx.Module):
         """Where each of a preset's rates is from."""
         return dict(self._sources)
 
-    def replace(self, **rates: Numbers) -> "Motor":
+    def replace(self, **rates: Any) -> "Motor":
         """A copy with other rates. Works under `jit` and `grad`.
 
         Args:
@@ -155,7 +145,9 @@ class Motor(eqx.Module):
         sources = tuple(pair for pair in self._sources if pair[0] not in rates)
         return dataclasses.replace(self, **rates, _sources=sources)
 
-    def at(self, concentration: Numbers, *, unit: Numbers = None, volume: Numbers = None) -> "Bath":
+    def at(
+        self, concentration: Numbers, *, unit: Numeric | None = None, volume: Numeric | None = None
+    ) -> "Bath":
         """These motors at a concentration. The result stands wherever a model does.
 
         Times are then in seconds, and currents in motors per second. All the motor's rates are used: `entry`
@@ -174,12 +166,12 @@ class Motor(eqx.Module):
         >>> state.time_unit, round(float(state.density), 2)
         ('s', 0.15)
         """
-        given = {"concentration": concentration, "length": unit}
+        given: Options = {"concentration": concentration, "length": unit}
         amount, size = (_units.quantity(v, k, k) if isinstance(v, str) else v for k, v in given.items())
         return Bath(self, amount, size, volume=volume)
 
     @guarded
-    def model(self, concentration: Numbers, length: Numbers, *, backsteps: bool = False) -> TASEPLK:
+    def model(self, concentration: Numeric, length: Numeric, *, backsteps: bool = False) -> TASEPLK:
         """TASEP-LK with this motor's rates, but neither its ends nor its units. Prefer `at`.
 
         With K = attachment·concentration/detachment, the density is K/(K + 1), and Ω =
@@ -201,7 +193,7 @@ class Motor(eqx.Module):
         return TASEPLK(*map(jnp.asarray, (density, omega, *[q] * backsteps)))
 
     @guarded
-    def processive_model(self, density: Numbers = None) -> PASEP:
+    def processive_model(self, density: Numeric | None = None) -> PASEP:
         """PASEP with this motor's backstep ratio, neglecting detachment.
 
         Args:
@@ -218,8 +210,8 @@ class Bath(eqx.Module):
     """What `Motor.at` gives. Unless it is `in_seconds`, time is in 1/p, as in a command's bare number."""
 
     motor: Motor
-    concentration: Any
-    unit: Any = None
+    concentration: Numeric
+    unit: Numeric | None = None
     in_seconds: bool = eqx.field(static=True, default=True, repr=False)
     volume: Any = None
 
@@ -230,7 +222,7 @@ class Bath(eqx.Module):
             in_range("volume", self.volume, positive=True, defer=True)
 
     @property
-    def pool(self) -> Any:
+    def pool(self) -> Numeric:
         """The number of motors in the volume."""
         return _PER_NANOMOLAR * self.concentration * self.volume
 
@@ -246,7 +238,7 @@ class Bath(eqx.Module):
                 "`volume` or `concentration`.",
             )
 
-    def rates(self, length: Numbers) -> tuple[Rates, Any, Any]:
+    def rates(self, length: Numeric) -> tuple[Rates, Numeric | None, Numeric | None]:
         """On segments of this mean length in µm, in units of p: with α at a minus end and β at a plus end."""
         refuse_beyond_laws(self.motor)
         motor, has_ends = self.motor, self.motor.entry is not None or self.motor.end is not None
@@ -259,23 +251,24 @@ class Bath(eqx.Module):
         alpha, beta = (None if rate is None else rate / hop_rate(motor) for rate in (entry, motor.end))
         rates = Rates(landing / (total + (total == 0)), motor.backstep, omega)
         if is_crowding(motor):
-            size, shed = (on_host(plain) if v is None else v for v, plain in _crowding(motor))
+            size, shed = (on_host(neutral) if v is None else v for v, neutral in _crowding(motor))
             rates = rates._replace(size=size, shed=shed * length / motor.speed * forward)
         return rates, alpha, beta
 
 
-def _crowding(motor: Motor) -> tuple[tuple[Any, float], ...]:
+def _crowding(motor: Motor) -> tuple[tuple[Numeric | None, float], ...]:
     return (motor.size, 1.0), (motor.facilitated, 0.0)
 
 
 def is_crowding(motor: Motor) -> bool:
     """Whether it may be larger than a site, or let go when blocked."""
     return any(
-        is_traced(v) or (v is not None and np.any(np.asarray(v) != plain)) for v, plain in _crowding(motor)
+        is_traced(v) or (v is not None and np.any(np.asarray(v) != neutral))
+        for v, neutral in _crowding(motor)
     )
 
 
-def shorter_than_a_motor(sites: Any, size: Any) -> Fault:
+def shorter_than_a_motor(sites: Values, size: np.ndarray) -> Fault:
     """For a filament of so many sites, before they are rounded."""
     message = "A filament is shorter than one motor, which covers `size` steps."
     return sites < size - 0.5, f"{message} Check the unit of length, or remove that filament."
@@ -311,7 +304,7 @@ def refuse_beyond_laws(motor: Motor) -> None:
         warn("The motor has a `resume` but no `pause`, so that changes nothing.")
 
 
-def known_rates(motor: Motor) -> dict[str, Any]:
+def known_rates(motor: Motor) -> dict[str, Numeric]:
     return {name: value for name in motor.units if (value := getattr(motor, name)) is not None}
 
 
@@ -336,7 +329,7 @@ def needed_rates(motor: Motor, *names: str, defer: bool = False) -> list[Array]:
     return [in_range(k, getattr(motor, k), *v[:2], positive=v[2], defer=defer) for k, v in limits.items()]
 
 
-def hop_rate(motor: Motor) -> Any:
+def hop_rate(motor: Motor) -> Numeric:
     """p, the forward steps per second."""
     present(motor, "speed", "step")
     return motor.speed / motor.step / (1 if motor.backstep is None else 1 - motor.backstep)
@@ -360,7 +353,9 @@ def checked(bath: Bath) -> Bath:
     return bath
 
 
-def on_filament(motor: Motor, concentration: Numbers, length: Numbers) -> tuple[Rates, Any, Any]:
+def on_filament(
+    motor: Motor, concentration: Numeric, length: Numeric
+) -> tuple[Rates, Numeric | None, Numeric | None]:
     """`Bath.rates`, checked. The ends are None for a motor without a step."""
     motor = motor if motor.step is not None else motor.replace(entry=None, end=None)
     return checked(motor.at(concentration)).rates(in_range("length", length, positive=True))

@@ -15,7 +15,7 @@ from jaxnet._models.exclusion import own_parts, rates_of
 from jaxnet._models.rates import Rates, Seen
 
 BULK = ("low", "high", "critical_rate")  # with these, a model has a flux of its own
-_seen: dict[int, Any] = {}  # keeps each definition alive, so that its id stays its own
+_seen: dict[int, object] = {}  # keeps each definition alive, so that its id stays its own
 
 
 class OwnLaw(eqx.Module):
@@ -44,17 +44,19 @@ class OwnLaw(eqx.Module):
     def offers(self, alpha: Array, beta: Array, length: Array) -> tuple[Array, Array]:
         return self.model.low(alpha, length)[0], self.model.high(beta, length)[0]
 
-    def branches(self, alpha: Array, beta: Array, length: Array, _: Any = 0.0) -> tuple[Branches, Branches]:
+    def branches(self, alpha: Array, beta: Array, length: Array, _: float = 0.0) -> tuple[Branches, Branches]:
         def both(a: Array, b: Array) -> Branches:
             return Branch(*self.model.low(a, length)), Branch(*self.model.high(b, length))
 
         return jax.jvp(both, (alpha, beta), (jnp.ones_like(alpha), jnp.ones_like(beta)))
 
-    def forces(self, length: Array, _: Any = 0.0) -> tuple[Array, Array]:
+    def forces(self, length: Array, _: float = 0.0) -> tuple[Array, Array]:
         exchange = self.model.exchange * length
         return exchange, exchange * (0 if self.model.density is None else self.model.density)
 
-    def completed(self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: Any) -> Flow:
+    def completed(
+        self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: tuple[Array, Array]
+    ) -> Flow:
         if self.has((*BULK, "exchange")):
             return flow._replace(current=(flow.current_in + flow.current_out) / 2)
         return rates_of(self.model).completed(alpha, beta, length, flow, sides)
@@ -77,8 +79,8 @@ class OwnLaw(eqx.Module):
 Law = Rates | OwnLaw
 
 
-def varied(law: Law, name: str, value: Any) -> Law:
+def varied(law: Law, name: str, value: Array) -> Law:
     """With another value of one parameter."""
     if isinstance(law, Rates):
         return law._replace(**{name: value})
-    return eqx.tree_at(lambda own: getattr(own.model, name), law, value)  # type: ignore[no-any-return]
+    return eqx.tree_at(lambda own: getattr(own.model, name), law, value)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,13 @@ import numpy as np
 
 from jaxnet._checks import is_traced, on_host
 
+if TYPE_CHECKING:
+    from jaxnet._models.base import Model
+
 M = TypeVar("M")
 
 
-def parameter_names(kind: Any) -> list[str]:
+def parameter_names(kind: object) -> list[str]:
     return list(_names(kind if isinstance(kind, type) else type(kind)))
 
 
@@ -36,11 +39,11 @@ class Absent(float):
 jax.tree_util.register_pytree_node(Absent, lambda _: ((), None), lambda *_: Absent(0.0))
 
 
-def parameter_range(model: Any, name: str) -> tuple[float, float]:
-    return model.ranges.get(name, (0, 1) if name == "density" else (0, math.inf))  # type: ignore[no-any-return]
+def parameter_range(model: "Model", name: str) -> tuple[float, float]:
+    return model.ranges.get(name, (0, 1) if name == "density" else (0, math.inf))
 
 
-def parameters_of(model: Any) -> dict[str, Any]:
+def parameters_of(model: "Model") -> dict[str, Any]:
     values = {name: getattr(model, name) for name in parameter_names(model)}
     given = {name: value for name, value in values.items() if not isinstance(value, Absent)}
     return {name: value for name, value in given.items() if name != "density" or value is not None}

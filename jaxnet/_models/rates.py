@@ -10,6 +10,7 @@ from jaxnet._checks import is_traced
 from jaxnet._laws import crowded, finite, langmuir, phases
 from jaxnet._laws.branches import Branch, Branches, Flow, divide, flux, inverse, reservoir
 from jaxnet._laws.setting import Setting
+from jaxnet._types import Numeric
 
 Seen = tuple[Array, Array, tuple[Array, Array]]
 """A segment's upstream and downstream junction, and their rates of hopping onto it."""
@@ -34,19 +35,19 @@ class Rates(NamedTuple):
     shed: Any = None
 
     @property
-    def critical_rate(self) -> Any:
+    def critical_rate(self) -> Array | float:
         return 0.5 if self.size is None else crowded.Footprint(self.size).critical
 
     @property
-    def backstep(self) -> Any:
+    def backstep(self) -> Array | float:
         return 0.0 if self.q is None else self.q
 
     @property
-    def speed(self) -> Any:
+    def speed(self) -> Array | float:
         return 1 - self.backstep
 
     @property
-    def exchange(self) -> Any:
+    def exchange(self) -> Array | float:
         return (
             0.0 if self.omega is None else 2 * self.omega if self.q is None else 2 * self.omega / self.speed
         )
@@ -74,7 +75,7 @@ class Rates(NamedTuple):
         """The Langmuir density, and Ω beside the net speed, which sets a long segment's profile."""
         return self.density, self.exchange / 2 * length
 
-    def scaled(self, attachment: Any = 1.0, detachment: Any = 1.0, speed: Any = 1.0) -> "Rates":
+    def scaled(self, attachment: Numeric = 1.0, detachment: Numeric = 1.0, speed: Numeric = 1.0) -> "Rates":
         """With these factors on the rates, and in units of the new rate of stepping."""
         if self.omega is None:
             return self
@@ -90,14 +91,14 @@ class Rates(NamedTuple):
         size, shed = (1.0, 0.0) if self.size is None else (self.size, self.shed / self.speed)
         return crowded.Source.of(size, self.density, self.exchange * length, shed * length)
 
-    def resting(self) -> tuple[Any, Any]:
+    def resting(self) -> tuple[Array, Array]:
         """Far from the ends: the density, and the chance that a motor is blocked."""
         if self.size is None:
             return self.density, self.density
         blocked = _rest(self.source(1.0))[0]
         return crowded.Footprint(self.size).density(blocked), blocked
 
-    def forces(self, length: Array, origin: Any = 0.0) -> tuple[Array, Array]:
+    def forces(self, length: Array, origin: Array | float = 0.0) -> tuple[Array, Array]:
         """The exchange and the drive, in the sense of `margins`: an empty segment gains the second."""
         if self.size is None:
             exchange = self.exchange * length
@@ -111,7 +112,7 @@ class Rates(NamedTuple):
         return carried(alpha), carried(beta)
 
     def branches(
-        self, alpha: Array, beta: Array, length: Array, origin: Any = 0.0
+        self, alpha: Array, beta: Array, length: Array, origin: Array | float = 0.0
     ) -> tuple[Branches, Branches]:
         """`low` and `high` of a long segment, and their slopes in α and in β.
 
@@ -131,7 +132,9 @@ class Rates(NamedTuple):
         ones = jnp.ones_like(alpha), jnp.ones_like(beta)
         return jax.jvp(lambda a, b: (Branch(flux(a), a), Branch(flux(b), 1 - b)), (alpha, beta), ones)
 
-    def completed(self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: Any) -> Flow:
+    def completed(
+        self, alpha: Array, beta: Array, length: Array, flow: Flow, sides: tuple[Array, Array]
+    ) -> Flow:
         """With the means along a long segment. `sides` say whether its low branch fills it, or its high."""
         if self.size is not None:
             means = crowded.long_means(self.source(length), alpha, beta, flow[:2], sides)
@@ -152,7 +155,7 @@ class Rates(NamedTuple):
         (up, down, (forward, backward)), q = seen, self.q
         return up * forward, 1 - down, *(() if q is None else (q * (1 - up), q * down * backward))
 
-    def between(self, rates: Any, length: Array, sites: Array) -> Setting:
+    def between(self, rates: Array | tuple[Array, ...], length: Array, sites: Array) -> Setting:
         omega = None if self.omega is None else self.omega * length
         crowding = () if self.size is None else (self.size, self.shed * length)
         return Setting.of(sites, *rates, q=self.q, density=self.density, omega=omega, crowding=crowding)

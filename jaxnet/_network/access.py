@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxnet import _units
 from jaxnet._checks import float_type, is_traced, on_host
-from jaxnet._network import crossing
+from jaxnet._network import crossing, openings
 from jaxnet._network.labels import Labels
 from jaxnet._network.network import Network
 from jaxnet._network.patches import Patch
 from jaxnet._network.paths import Paths, Tracing
 from jaxnet._network.topology import Deferred
-from jaxnet._network.wiring import FACTORS, Wiring
+from jaxnet._network.wiring import Wiring
+from jaxnet._types import Numeric, not_none
 
 
 def wiring_of(net: Network) -> Wiring:
@@ -28,10 +29,10 @@ def stranded_junction(net: Network) -> Deferred:
 
 
 def find_junctions(net: Network, names: Iterable[Hashable]) -> list[int]:
-    return net._find(names)
+    return openings.find(net.names, names)
 
 
-def with_free_ends(net: Network, entry: Any, exit: Any) -> Network:
+def with_free_ends(net: Network, entry: Numeric | None, exit: Numeric | None) -> Network:
     """A copy that marks the free ends which have no rate of their own, if there are any for these rates."""
     wiring = net._wiring
     ends, opened = wiring.free_ends(), (np.False_,) * 2 if net._opened is None else net._opened
@@ -52,12 +53,12 @@ def with_free_ends(net: Network, entry: Any, exit: Any) -> Network:
     return net._rewired(drains, entry=own[0], exit=own[1], roots=roots, tips=tips)
 
 
-def microns(net: Network, unit: Any) -> Any:
+def microns(net: Network, unit: Numeric | None) -> Numeric:
     """The size of the network's unit of length, unless it is given."""
     stated = _units.recognised(net.unit or "µm", "length")
     if unit is None and not stated:
         raise ValueError(f"The network's lengths are in {net.unit}: give `unit`, the size of one in µm.")
-    return stated[1] if unit is None and stated else unit
+    return stated[1] if unit is None and stated else not_none(unit)
 
 
 def paths_of(net: Network) -> Paths | None:
@@ -82,7 +83,7 @@ def origin_of(net: Network) -> str:
     return net._origin
 
 
-def mean_length(net: Network) -> Any:
+def mean_length(net: Network) -> Numeric:
     """Of the segments that are not links."""
     length = net._wiring.length
     if is_traced(length):
@@ -90,7 +91,7 @@ def mean_length(net: Network) -> Any:
     return 1.0 if length is None else np.asarray(length).mean()
 
 
-def shortest_filament(net: Network) -> Any:
+def shortest_filament(net: Network) -> float:
     """Its length over that of a mean segment. A segment that joins no other counts as a filament."""
     wiring, traced = net._wiring, net._tracing and net._tracing.filament
     xp = jnp if is_traced((wiring.source, wiring.length, traced)) else np
@@ -120,7 +121,7 @@ def segments_along(net: Network, names: Iterable[Hashable]) -> list[int]:
     return segments
 
 
-def labels_of(net: Network | None, result: Any) -> dict[str, Any]:
+def labels_of(net: Network | None, result: Any) -> dict[str, np.ndarray | tuple[str, np.ndarray]]:
     """The coordinates of a result's table."""
     sizes = result.junction_density.shape[-1], result.segment_density.shape[-1]
     if net is None:
@@ -130,8 +131,8 @@ def labels_of(net: Network | None, result: Any) -> dict[str, Any]:
             f"The result has {sizes[0]} junctions and {sizes[1]} segments, the network {net.n_junctions} "
             f"and {net.n_segments}. Give the network that it was computed on."
         )
-    plain = all(type(name) is int and abs(name) < 2**63 for name in net.names)
-    names = np.array([name if plain else str(name) for name in net.names])
+    are_numbers = all(type(name) is int and abs(name) < 2**63 for name in net.names)
+    names = np.array([name if are_numbers else str(name) for name in net.names])
     along = {"source": names[net.source], "target": names[net.target], "length": np.asarray(net.length)}
     along |= {"filament": net.filament} if net._tracing and net._tracing.filament is not None else {}
     return {"junction": names, "segment": np.arange(sizes[1])} | {k: ("segment", v) for k, v in along.items()}
@@ -155,7 +156,7 @@ def mixed_features(net: Network) -> list[str]:
 
 def bare_lane(net: Network, direction: int) -> Network:
     """Without any factors, and as a motor finds it that walks in this direction."""
-    wiring = net._wiring._replace(**dict.fromkeys(FACTORS))
+    wiring = net._wiring._replace(speed=None, attachment=None, detachment=None)
     if direction < 0:
         links, detach = (
             crossing.turned(wiring.links, wiring.detach, net.n_junctions) if wiring.links else (None, None)

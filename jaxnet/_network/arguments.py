@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnet._checks import Numbers, in_range, is_traced, whole_number
+from jaxnet._checks import in_range, is_traced, whole_number
+from jaxnet._types import Numbers, Values
 
+Positions = Values | Sequence[Sequence[float]] | Mapping[Hashable, Numbers]
 MOST_LANES = 32  # twice the protofilaments of any microtubule. Each is a whole lattice
 MAX_SEGMENTS = 20_000_000
 
@@ -21,7 +23,7 @@ def check_size(segments: float) -> None:
         )
 
 
-def labels(name: str, values: Any) -> Any:
+def labels(name: str, values: Any) -> np.ndarray | list[Hashable]:
     """Junction labels as an integer array where they are whole numbers, else as a list."""
     if is_traced(values):
         raise ValueError(
@@ -47,7 +49,7 @@ def labels(name: str, values: Any) -> Any:
     return labels
 
 
-def per_segment(name: str, values: Numbers, count: int) -> Array | None:
+def per_segment(name: str, values: Numbers | None, count: int) -> Array | None:
     if values is None:
         return None
     array = in_range(name, values, positive=name == "length", defer=True)
@@ -56,7 +58,7 @@ def per_segment(name: str, values: Numbers, count: int) -> Array | None:
     return array if array.shape else jnp.broadcast_to(array, (count,))
 
 
-def checked_positions(positions: Any, names: Sequence[Hashable]) -> np.ndarray | None:
+def checked_positions(positions: Positions | None, names: Sequence[Hashable]) -> np.ndarray | None:
     if positions is None:
         return None
     try:
@@ -69,5 +71,5 @@ def checked_positions(positions: Any, names: Sequence[Hashable]) -> np.ndarray |
     raise ValueError(f"`positions` needs a finite (x, y) for each of the {len(names)} junctions.")
 
 
-def checked_lanes(lanes: Any) -> int:
+def checked_lanes(lanes: int) -> int:
     return whole_number("lanes", lanes, 1, MOST_LANES)

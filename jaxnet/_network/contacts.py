@@ -19,7 +19,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", a, b)
 
 
-class Pieces(NamedTuple):
+class Chords(NamedTuple):
     """In the order of their lines, and along each. Methods take arrays of indices."""
 
     curves: Curves
@@ -30,7 +30,7 @@ class Pieces(NamedTuple):
     line: np.ndarray
 
     @classmethod
-    def of(cls, curves: Curves) -> "Pieces":
+    def of(cls, curves: Curves) -> "Chords":
         (points, starts), arc = curves.paths, curves.arc
         first = np.delete(np.arange(len(arc)), starts[1:] - 1)
         first = first[arc[first + 1] > arc[first]]
@@ -44,10 +44,10 @@ class Pieces(NamedTuple):
         return cls(curves, start, step, arc[first] + place * length, length, line)
 
     def point(self, piece: np.ndarray, fraction: np.ndarray) -> np.ndarray:
-        return self.start[piece] + fraction[:, None] * self.step[piece]  # type: ignore[no-any-return]
+        return self.start[piece] + fraction[:, None] * self.step[piece]
 
     def place(self, piece: np.ndarray, fraction: np.ndarray) -> np.ndarray:
-        return self.arc[piece] + fraction * self.length[piece]  # type: ignore[no-any-return]
+        return self.arc[piece] + fraction * self.length[piece]
 
     def foot(self, piece: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fraction of a piece that is nearest to a point, and their distance."""
@@ -75,7 +75,7 @@ class Pieces(NamedTuple):
         return other
 
     def rounding(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.maximum(self.curves.rounding[self.line[a]], self.curves.rounding[self.line[b]])  # type: ignore[no-any-return]
+        return np.maximum(self.curves.rounding[self.line[a]], self.curves.rounding[self.line[b]])
 
     def are_neighbours(self, a: np.ndarray, b: np.ndarray, reach: float) -> np.ndarray:
         """Whether two pieces are within reach along their own line."""
@@ -83,7 +83,7 @@ class Pieces(NamedTuple):
         gap = self.arc[late] - self.arc[early] - self.length[early]
         around = self.curves.length[line] - gap - self.length[a] - self.length[b]
         gap = np.where(self.curves.closed[line], np.minimum(gap, around), gap)
-        return (line == self.line[b]) & (gap <= reach + self.curves.rounding[line])  # type: ignore[no-any-return]
+        return (line == self.line[b]) & (gap <= reach + self.curves.rounding[line])
 
 
 class Contacts(NamedTuple):
@@ -104,7 +104,7 @@ def too_many(what: str, reach: float) -> ValueError:
     return ValueError(f"With a reach of {reach:g}, {what}. {remedy}, or use fewer filaments.")
 
 
-def _candidates(pieces: Pieces, reach: float) -> np.ndarray:
+def _candidates(pieces: Chords, reach: float) -> np.ndarray:
     from scipy.spatial import KDTree
 
     centres = pieces.start + pieces.step / 2
@@ -116,10 +116,10 @@ def _candidates(pieces: Pieces, reach: float) -> np.ndarray:
         limits = f"the limits are {_MAX_PAIRS:,} such pairs and {MAX_CROSSINGS:,} crossings"
         raise too_many(f"about {pairs:,.0f} pairs of pieces could meet, and {limits}", reach)
     _resources.require_memory(_BYTES_PER_PAIR * pairs, "Finding the crossings", "Lower `reach`.")
-    return tree.query_pairs(radius, output_type="ndarray")  # type: ignore[no-any-return]
+    return tree.query_pairs(radius, output_type="ndarray")
 
 
-def contacts(pieces: Pieces, reach: float) -> Contacts:
+def contacts(pieces: Chords, reach: float) -> Contacts:
     """All but neighbours, with a < b. Those within one line stand both ways, since a ring has no order."""
     pairs, found = _candidates(pieces, reach), []
     for batch in np.array_split(pairs, len(pairs) // _BATCH + 1):

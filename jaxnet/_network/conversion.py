@@ -7,9 +7,9 @@ kind. Labels change no number, so any format may have them.
 
 import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,16 @@ from jaxnet._network.patches import Patch
 from jaxnet._network.paths import Paths, Tracing
 from jaxnet._network.wiring import FACTORS, Links, Wiring
 
+if TYPE_CHECKING:
+    import networkx as nx
+
+Edge = tuple[Hashable, Hashable, dict[str, Any]]
 _PLAIN, _LINKED, _DECORATED, _MIXED = _FORMATS = 1, 2, 3, 4
 LANES, PATCHES = "jaxnet_lanes", "jaxnet_patches"
 _FACTOR, _LABEL, _UNIT = "{}_factor", "label_", "length_unit"  # the names of edge attributes
 
 
-def _column(edges: list[Any], role: str, key: str | None, ours: bool) -> np.ndarray | None:
+def _column(edges: list[Edge], role: str, key: str | None, ours: bool) -> np.ndarray | None:
     if key is None and not (ours and any(role in data for *_, data in edges)):
         return None
     key, values = key or role, []
@@ -44,20 +48,26 @@ def _column(edges: list[Any], role: str, key: str | None, ours: bool) -> np.ndar
 class Parts(NamedTuple):
     """`edges` are the arguments of `from_edges`, and `ends` of `opened`. `to_graph` wrote the rest."""
 
-    edges: tuple[Any, ...]
-    positions: Any
-    ends: tuple[Any, ...] = ()
+    edges: Any
+    positions: np.ndarray | None
+    ends: tuple[dict[Hashable, float] | None, ...] = ()
     unit: str | None = None
     tracing: Tracing | None = None
     links: Links | None = None
     detach: np.ndarray | None = None
-    decoration: Mapping[str, Any] = MappingProxyType({})
+    decoration: Mapping[str, np.ndarray] = MappingProxyType({})
     labels: Labels = NO_LABELS
     patches: tuple[Patch, ...] = ()
-    lanes: Any = 1
+    lanes: int = 1
 
 
-def _restored(parts: Parts, graph: Any, edges: list[Any], links: list[Any], traced: bool) -> Parts:
+def _restored(
+    parts: Parts,
+    graph: "nx.DiGraph",
+    edges: list[Edge],
+    links: list[Edge],
+    traced: bool,
+) -> Parts:
     if traced and all("path" in data for *_, data in edges):
         lines = [np.array([point.split() for point in data["path"].split(",")], float) for *_, data in edges]
         filament = _column(edges, "filament", None, True)
@@ -80,7 +90,7 @@ def _restored(parts: Parts, graph: Any, edges: list[Any], links: list[Any], trac
     return parts._replace(ends=rates, unit=graph.graph.get("unit", edges[0][2].get(_UNIT)))
 
 
-def _mixed(parts: Parts, edges: list[Any]) -> Parts:
+def _mixed(parts: Parts, edges: list[Edge]) -> Parts:
     """Each edge has the lanes, and as JSON the rate, kind and values of every patch."""
     try:
         (lanes,) = {data[LANES] for *_, data in edges}
@@ -94,7 +104,7 @@ def _mixed(parts: Parts, edges: list[Any]) -> Parts:
     return parts._replace(patches=patches, lanes=lanes)
 
 
-def _format_of(edges: list[Any]) -> int | None:
+def _format_of(edges: list[Edge]) -> int | None:
     """From the edges alone, since files such as GEXF drop a graph's own attributes.
 
     Ours number all their edges from 0, as `segment`.
@@ -111,7 +121,9 @@ def _format_of(edges: list[Any]) -> int | None:
     return _LINKED if names >= {"link", "rate", "share"} else _PLAIN if edges else None
 
 
-def from_graph(graph: Any, length: str | None, routing: str | None, orient: str | None, seed: int) -> Parts:
+def from_graph(
+    graph: "nx.Graph", length: str | None, routing: str | None, orient: str | None, seed: int
+) -> Parts:
     if not graph.is_directed() and orient is None:
         raise ValueError(
             'The graph is undirected, and motors need a direction: pass orient="random" or "both".'
@@ -158,15 +170,15 @@ def from_graph(graph: Any, length: str | None, routing: str | None, orient: str 
 
 def to_graph(
     wiring: Wiring,
-    names: Any,
-    positions: Any,
+    names: Sequence[Hashable],
+    positions: np.ndarray | None,
     tracing: Tracing | None,
     unit: str | None,
     opened: Any,
     labels: Labels,
     patches: tuple[Patch, ...],
     lanes: int,
-) -> Any:
+) -> "nx.MultiDiGraph":
     import networkx as nx
 
     version = _DECORATED if wiring.decoration else _LINKED if wiring.links else _PLAIN
@@ -198,7 +210,7 @@ def to_graph(
         lines = (tracing.paths.line(k).tolist() for k in range(len(wiring.source)))
         texts = [",".join(" ".join(map(repr, point)) for point in line) for line in lines]
         segments |= {"filament": tracing.filament, "path": np.array(texts, object)}
-    parts: list[Any] = [(wiring, segments)]
+    parts: list[tuple[Any, dict[str, Any]]] = [(wiring, segments)]
     if (links := wiring.links) is not None:
         kind = np.where(links.straight, "straight", "switch")
         parts.append((links, {"link": kind, "rate": links.rate, "share": links.share}))

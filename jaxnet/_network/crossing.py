@@ -1,23 +1,22 @@
 """What a motor does at a crossing, as rates of the links there."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import Numbers, epsilon, float_type, in_range, is_traced, nan_where
+from jaxnet._checks import epsilon, float_type, in_range, is_traced, nan_where
 from jaxnet._network.wiring import Links, Wiring, sums
+from jaxnet._types import Flags, Numeric, Values
 
 _DEFAULTS = {"switch": 0.0, "detach": 0.0, "pause": 1.0}
 _SAME_RATE = 1e-5  # sums of rates that differ by less were rounded, perhaps in float32
 
 
-def _excess(switch: Any, detach: Any) -> Any:
+def _excess(switch: Numeric, detach: Numeric) -> Flags:
     return switch + detach > 1 + 2 * epsilon()
 
 
-def checked(asked: dict[str, Numbers]) -> list[Any]:
+def checked(asked: dict[str, Numeric | None]) -> list[Numeric]:
     """Traced values are checked by the solver instead, so that a fit can step back from them."""
     given = {name: _DEFAULTS[name] if value is None else value for name, value in asked.items()}
     switch, detach = given["switch"], given["detach"]
@@ -49,7 +48,9 @@ def already_set(wiring: Wiring) -> list[str]:
     return [name for name, values in zip(_DEFAULTS, found, strict=True) if values.any()]
 
 
-def rates(links: Links, junctions: int, switch: Any, detach: Any, pause: Any) -> tuple[Links, Any]:
+def rates(
+    links: Links, junctions: int, switch: Numeric, detach: Numeric, pause: Numeric
+) -> tuple[Links, Values | None]:
     """The links, and each junction's rate of detaching, which is None if no motor does."""
     xp = jnp if is_traced((links, switch, detach, pause)) else np
     fraction = links.straight * (1 - detach) + links.share * switch
@@ -68,7 +69,7 @@ def rates(links: Links, junctions: int, switch: Any, detach: Any, pause: Any) ->
     return links, before * (detach / pause)
 
 
-def turned(links: Links, detach: Any, junctions: int) -> tuple[Links, Any]:
+def turned(links: Links, detach: Values | None, junctions: int) -> tuple[Links, np.ndarray | None]:
     """For motors that walk backward: as many switch and detach, among the filaments that they can take."""
     xp = jnp if is_traced((links, detach)) else np
     source, target, rate, straight, share = map(xp.asarray, links)

@@ -6,8 +6,8 @@ those where a label changes. A station has a junction `before` it, where the las
 changes, the two are one.
 """
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,10 @@ from jaxnet._network.labels import NO_LABELS, Along, Labels
 from jaxnet._network.meetings import Listed, meetings
 from jaxnet._network.paths import Curves, Paths, Tracing
 from jaxnet._network.wiring import Links
+from jaxnet._types import Values
 
+Points = Values | Sequence[Sequence[float]]
+Polarity = str | Points
 MAX_POINTS = 30_000_000
 
 
@@ -31,7 +34,7 @@ class Mesh(NamedTuple):
     labels: Labels
 
 
-def _line(k: int, given: Any) -> np.ndarray:
+def _line(k: int, given: Points) -> np.ndarray:
     try:
         line = np.asarray(given, float)
     except (TypeError, ValueError):
@@ -45,7 +48,7 @@ def _line(k: int, given: Any) -> np.ndarray:
     return line
 
 
-def checked_paths(lines: Iterable[Any]) -> Paths:
+def checked_paths(lines: Iterable[Points]) -> Paths:
     if isinstance(lines, str) or not isinstance(lines, Iterable):
         raise ValueError("`lines` must be a list of arrays of points. For a file, use `read_filaments`.")
     arrays = [_line(k, line) for k, line in enumerate(lines)]
@@ -65,7 +68,7 @@ def checked_paths(lines: Iterable[Any]) -> Paths:
     return paths
 
 
-def _reversed(paths: Paths, polarity: Any, seed: int) -> np.ndarray:
+def _reversed(paths: Paths, polarity: Polarity, seed: int) -> np.ndarray:
     """Which lines are listed from their plus ends."""
     count, dimension = len(paths.starts) - 1, paths.points.shape[1]
     if isinstance(polarity, str) and polarity in ("listed", "forward"):
@@ -85,10 +88,10 @@ def _reversed(paths: Paths, polarity: Any, seed: int) -> np.ndarray:
 
     ends = paths.points[[paths.starts[:-1], paths.starts[1:] - 1], : centres.shape[1]]
     first, last = KDTree(centres).query(ends)[0]
-    return last < first  # type: ignore[no-any-return]
+    return last < first
 
 
-def _polarised(paths: Paths, labels: Labels, polarity: Any, seed: int) -> Along:
+def _polarised(paths: Paths, labels: Labels, polarity: Polarity, seed: int) -> Along:
     if (reverse := _reversed(paths, polarity, seed)).any():
         every = np.arange(len(reverse))
         order = paths._replace(points=np.arange(len(paths.points))).picked(every, reverse).points
@@ -126,9 +129,9 @@ def _links(before: np.ndarray, after: np.ndarray, pairs: np.ndarray) -> Links | 
 
 
 def mesh(
-    lines: Iterable[Any],
+    lines: Iterable[Points],
     reach: float,
-    polarity: Any,
+    polarity: Polarity,
     seed: int,
     shared: bool,
     listed: Listed | None = None,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import zlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Labels:
             v.tobytes() == other.columns[k].tobytes() for k, v in self.columns.items()
         )
 
-    def picked(self, index: Any) -> "Labels":
+    def picked(self, index: np.ndarray | slice) -> "Labels":
         return Labels({name: values[index] for name, values in self.columns.items()})
 
 
@@ -85,6 +85,6 @@ class Along(NamedTuple):
             if not self.is_measured(values):
                 return values[np.searchsorted(borders[1:-1], middle)]
             known = total(np.isfinite(values))
-            return total(np.nan_to_num(values, posinf=0, neginf=0)) / np.where(known > 0, known, np.nan)  # type: ignore[no-any-return]
+            return total(np.nan_to_num(values, posinf=0, neginf=0)) / np.where(known > 0, known, np.nan)
 
         return Labels({name: own(values) for name, values in self.labels.columns.items()})

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxnet._checks import warn
 from jaxnet._network import contacts, topology
-from jaxnet._network.contacts import Contacts, Pieces, dot
+from jaxnet._network.contacts import Chords, Contacts, dot
 from jaxnet._network.paths import Curves
 
 _EQUALLY_NEAR = 1e-12  # of the lengths and coordinates: what turning or scaling parallel lines can change
@@ -27,7 +27,7 @@ class Listed(NamedTuple):
     spacing: float
 
 
-def _stretches(pieces: Pieces, near: Contacts, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def _stretches(pieces: Chords, near: Contacts, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Each contact's stretch, or −1 in a bend; and what to add to its two places, to go on past a seam."""
     count, within, pair = len(pieces.line), reach + pieces.rounding(near.a, near.b), np.stack(near[:2])
     order = np.argsort(keys := near.a * count + near.b)
@@ -61,10 +61,10 @@ def _least(group: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _middle(group: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return (_least(group, low) - _least(group, -high)) / 2  # type: ignore[no-any-return]
+    return (_least(group, low) - _least(group, -high)) / 2
 
 
-def _nearest_places(pieces: Pieces, near: Contacts, least: np.ndarray) -> list[np.ndarray]:
+def _nearest_places(pieces: Chords, near: Contacts, least: np.ndarray) -> list[np.ndarray]:
     """The first and last pair of places where pieces are within `least`. Only parallel ones have many."""
     ends, flat = [], np.ones(len(least), bool)
     for end in (0.0, 1.0):
@@ -80,7 +80,7 @@ def _nearest_places(pieces: Pieces, near: Contacts, least: np.ndarray) -> list[n
     ]
 
 
-def _chosen(pieces: Pieces, near: Contacts, stretch: np.ndarray, past: np.ndarray) -> np.ndarray:
+def _chosen(pieces: Chords, near: Contacts, stretch: np.ndarray, past: np.ndarray) -> np.ndarray:
     """Of a stretch's nearest places, the most central; and of those, the one nearest the minus ends."""
     curves = pieces.curves
     size = curves.length[pieces.line[near.a]] + curves.length[pieces.line[near.b]]
@@ -103,7 +103,7 @@ def _chosen(pieces: Pieces, near: Contacts, stretch: np.ndarray, past: np.ndarra
     return curves.snapped(places, line, pieces.rounding(near.a, near.b)[:, None])
 
 
-def _passes(pieces: Pieces, candidates: np.ndarray, point: np.ndarray, listed: Listed) -> list[float]:
+def _passes(pieces: Chords, candidates: np.ndarray, point: np.ndarray, listed: Listed) -> list[float]:
     """The places at which lines come nearest to a listed junction: two, or more that are about as near."""
     fraction, distance = pieces.foot(candidates, point[None])
     line, curves = pieces.line[candidates], pieces.curves
@@ -118,7 +118,7 @@ def _passes(pieces: Pieces, candidates: np.ndarray, point: np.ndarray, listed: L
     return found
 
 
-def _with_listed(pieces: Pieces, met: np.ndarray, listed: Listed) -> np.ndarray:
+def _with_listed(pieces: Chords, met: np.ndarray, listed: Listed) -> np.ndarray:
     """Lines meet at each listed junction, unless they do so nearby already."""
     from scipy.spatial import KDTree
 
@@ -138,12 +138,12 @@ def _with_listed(pieces: Pieces, met: np.ndarray, listed: Listed) -> np.ndarray:
             f"{len(lonely)} listed junctions are left out, such as that at {lonely[0].tolist()}: fewer than "
             f"two filaments pass within {listed.radius:g} of them."
         )
-    return np.r_[met, np.reshape(added, (-1, 2))]  # type: ignore[no-any-return]
+    return np.r_[met, np.reshape(added, (-1, 2))]
 
 
 def meetings(curves: Curves, reach: float, listed: Listed | None) -> np.ndarray:
     """Places (meeting, which line) on `curves.arc`. Those of a line with itself stand both ways."""
-    pieces, met = Pieces.of(curves), np.zeros((0, 2))
+    pieces, met = Chords.of(curves), np.zeros((0, 2))
     near = contacts.contacts(pieces, reach)
     if len(near.a):
         stretch, past = _stretches(pieces, near, reach)

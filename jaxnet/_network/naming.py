@@ -1,7 +1,6 @@
 """From users' names for junctions to indices, and from undirected edges to segments."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -45,11 +44,15 @@ def by_appearance(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def whole_names(rising: np.ndarray) -> Sequence[int]:
-    plain = rising[0] == 0 and rising[-1] == len(rising) - 1
-    return range(len(rising)) if plain else tuple(rising.tolist())
+    is_counting = rising[0] == 0 and rising[-1] == len(rising) - 1
+    return range(len(rising)) if is_counting else tuple(rising.tolist())
 
 
-def numbered(source: Any, target: Any, junctions: Any) -> tuple[np.ndarray, Sequence[Hashable]]:
+def numbered(
+    source: np.ndarray | list[Hashable],
+    target: np.ndarray | list[Hashable],
+    junctions: Iterable[Hashable] | None,
+) -> tuple[np.ndarray, Sequence[Hashable]]:
     """Indices of both ends, concatenated, and the junctions' names."""
     if junctions is None and isinstance(source, np.ndarray) and isinstance(target, np.ndarray):
         found, index = by_value(np.r_[source, target])
@@ -69,7 +72,7 @@ def numbered(source: Any, target: Any, junctions: Any) -> tuple[np.ndarray, Sequ
 
 def oriented(
     source: np.ndarray, target: np.ndarray, orient: str | None, seed: int, directed: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, Any]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | slice]:
     """Give a direction to the edges that are not `directed`. Also returns each segment's edge."""
     if orient is not None and orient not in ORIENTATIONS:
         raise ValueError(f"`orient` must be one of {', '.join(ORIENTATIONS)}; got {orient!r}.")

@@ -1,7 +1,6 @@
 """The `Network` that users build and pass around."""
 
 import copy
-import difflib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,37 +10,36 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxnet._checks import (
-    Numbers,
-    as_float,
-    float_type,
-    in_range,
-    is_traced,
-    nan_where,
-    passes,
-    warn,
-)
+from jaxnet._checks import as_float, float_type, is_traced, nan_where, passes, warn
 from jaxnet._compiled import on_device
-from jaxnet._network import conversion, crossing, filaments, naming, patches, topology
-from jaxnet._network.arguments import check_size, checked_lanes, checked_positions, labels, per_segment
+from jaxnet._network import conversion, crossing, filaments, naming, openings, patches, topology
+from jaxnet._network.arguments import (
+    Positions,
+    check_size,
+    checked_lanes,
+    checked_positions,
+    labels,
+    per_segment,
+)
 from jaxnet._network.labels import NO_LABELS, Labels
 from jaxnet._network.naming import Names
 from jaxnet._network.patches import Patch
 from jaxnet._network.paths import Tracing
 from jaxnet._network.wiring import FACTORS, Links, Wiring
+from jaxnet._types import Numbers, Numeric, Options, Values, not_none
 
 if TYPE_CHECKING:
     import networkx as nx
 
 
-def _picked(values: Any, index: np.ndarray) -> Any:
+def _picked(values: Values | None, index: np.ndarray) -> Any:
     return None if values is None else (values if is_traced(values) else np.asarray(values))[index]
 
 
-def _stranded(wiring: Wiring, drains: Any) -> topology.Deferred:
+def _stranded(wiring: Wiring, drains: Values | None) -> topology.Deferred:
     """`drains` marks the junctions that may have an `exit` above zero."""
     if wiring.detach is not None:
-        leaving = wiring.links.source  # type: ignore[union-attr]
+        leaving = not_none(wiring.links).source
         drains = (False if drains is None else drains) | np.isin(np.arange(wiring.n_junctions), leaving)
     return topology.Deferred(topology.stranded, *wiring.ends(), wiring.n_junctions, wiring.live(), drains)
 
@@ -59,7 +57,7 @@ class Network(eqx.Module):
     """
 
     _wiring: Wiring
-    positions: Any
+    positions: np.ndarray | None
     _names: Names = eqx.field(static=True)
     _stranded: topology.Deferred
     _tracing: Tracing | None
@@ -70,7 +68,9 @@ class Network(eqx.Module):
     _origin: str = eqx.field(static=True)
     unit: str | None = eqx.field(static=True)
 
-    def __init__(self, wiring: Wiring, positions: Any, names: Names, stranded: topology.Deferred) -> None:
+    def __init__(
+        self, wiring: Wiring, positions: np.ndarray | None, names: Names, stranded: topology.Deferred
+    ) -> None:
         # Not by assignment, for which Equinox would look inside `stranded`, and so compute it.
         vars(self).update(
             _wiring=wiring,
@@ -86,12 +86,12 @@ class Network(eqx.Module):
             unit=None,
         )
 
-    def _changed(self, *, unit: str | None = None, **parts: Any) -> "Network":
+    def _changed(self, *, unit: str | None = None, **parts: object) -> "Network":
         other = copy.copy(self)
         vars(other).update({f"_{name}": part for name, part in parts.items()}, unit=unit or self.unit)
         return other
 
-    def _rewired(self, drains: Any = None, **arrays: Any) -> "Network":
+    def _rewired(self, drains: Values | None = None, **arrays: Any) -> "Network":
         """A copy with other arrays in its wiring. `drains` says where a traced `exit` may be above zero."""
         wiring = self._wiring._replace(**arrays)
         if drains is None and wiring.exit is not None and not is_traced(wiring.exit):
@@ -103,13 +103,13 @@ class Network(eqx.Module):
     @classmethod
     def from_edges(
         cls,
-        source: Any,
-        target: Any,
-        length: Numbers = None,
-        routing: Numbers = None,
+        source: Iterable[Hashable] | Values,
+        target: Iterable[Hashable] | Values,
+        length: Numbers | None = None,
+        routing: Numbers | None = None,
         *,
         junctions: Iterable[Hashable] | None = None,
-        positions: Any = None,
+        positions: Positions | None = None,
     ) -> "Network":
         """One segment from each `source` to its `target`, in the order given.
 
@@ -141,10 +141,10 @@ class Network(eqx.Module):
     @classmethod
     def from_filaments(
         cls,
-        lines: Iterable[Any],
+        lines: Iterable[filaments.Points],
         reach: float = 0.0,
         *,
-        polarity: Any = "listed",
+        polarity: filaments.Polarity = "listed",
         seed: int = 0,
         shared: bool = False,
     ) -> "Network":
@@ -203,12 +203,12 @@ class Network(eqx.Module):
         return net.opened(*found.ends) if any(found.ends) else net
 
     @property
-    def source(self) -> Int[np.ndarray, " segments"]:
+    def source(self) -> Int[Values, " segments"]:
         """The index of the junction at each segment's minus end."""
         return self._wiring.ends()[0]
 
     @property
-    def target(self) -> Int[np.ndarray, " segments"]:
+    def target(self) -> Int[Values, " segments"]:
         """That at its plus end."""
         return self._wiring.ends()[1]
 
@@ -222,7 +222,7 @@ class Network(eqx.Module):
         """Each segment's weight; for a link, the rate of hops along it."""
         return self._listed(self._wiring.routing, lambda links: links.rate)
 
-    def _listed(self, values: Array | None, of_links: Callable[[Links], Any]) -> Array:
+    def _listed(self, values: Values | None, of_links: Callable[[Links], Values]) -> Any:
         wiring = self._wiring
         values = on_device(np.ones(len(wiring.source), float_type())) if values is None else values
         if wiring.links is None:
@@ -288,9 +288,7 @@ class Network(eqx.Module):
         unit, origin = f", in {self.unit}" * bool(self.unit), f"\nTook {self._origin}." * bool(self._origin)
         return f"Network({self.n_junctions} junctions, {count} segments, {links}{kind}{unit}){origin}"
 
-    def replace(
-        self, *, length: Numbers = None, routing: Numbers = None, lanes: int | None = None
-    ) -> "Network":
+    def replace(self, *, length: Any = None, routing: Any = None, lanes: int | None = None) -> "Network":
         """A copy with other lengths, routing weights or lanes. Works under `jit` and `grad`.
 
         Args:
@@ -303,7 +301,7 @@ class Network(eqx.Module):
         >>> jn.graphs.ring(2).replace(length=[1.0, 3.0]).length.tolist()
         [1.0, 3.0]
         """
-        count, links, new = len(self._wiring.source), self._wiring.links, {}
+        count, links, new = len(self._wiring.source), self._wiring.links, Options()
         if links and np.shape(length) == (self.n_segments,):
             message = "A link has no length: give it 0, as in `net.length`."
             length = as_float("length", length)
@@ -318,7 +316,12 @@ class Network(eqx.Module):
         )
 
     def decorated(
-        self, speed: Any = None, attachment: Any = None, detachment: Any = None, *, kind: str | None = None
+        self,
+        speed: patches.Factors | None = None,
+        attachment: patches.Factors | None = None,
+        detachment: patches.Factors | None = None,
+        *,
+        kind: str | None = None,
     ) -> "Network":
         """A copy on which a motor's rates are multiplied by factors, as tau or MAP7 would have it.
 
@@ -358,7 +361,9 @@ class Network(eqx.Module):
         before[wiring.target] = own = np.arange(len(wiring.source))
         return self._labels.picked(np.r_[own, before[wiring.links.source]]).columns
 
-    def crossed(self, switch: Numbers = None, detach: Numbers = None, pause: Numbers = None) -> "Network":
+    def crossed(
+        self, switch: Numeric | None = None, detach: Numeric | None = None, pause: Numeric | None = None
+    ) -> "Network":
         """A copy in which motors switch filaments, detach and wait at crossings. Works under `jit` and
         `grad`.
 
@@ -402,7 +407,11 @@ class Network(eqx.Module):
             np.max(self._wiring.out_degree + self._wiring.in_degree) > 2
         )
 
-    def opened(self, entry: Numbers = None, exit: Numbers = None) -> "Network":
+    def opened(
+        self,
+        entry: Numeric | Mapping[Hashable, Numeric] | None = None,
+        exit: Numeric | Mapping[Hashable, Numeric] | None = None,
+    ) -> "Network":
         """A copy in which motors enter empty junctions, and leave full ones.
 
         Junctions that are not named keep the rates of an earlier call. TASEP and PASEP then take no
@@ -422,46 +431,11 @@ class Network(eqx.Module):
         if is_traced(wiring.source):
             raise ValueError("`opened` needs a network built outside `jit`; the rates may be traced.")
         old = np.zeros((2, self.n_junctions), bool) if self._opened is None else np.asarray(self._opened)
-        into, out = map(self._rates, ("entry", "exit"), (entry, exit), wiring.free_ends())
-        given = old | np.stack([into[1], out[1]])
-        return self._changed(opened=given)._rewired(out[2], entry=into[0], exit=out[0])
-
-    def _rates(self, role: str, rates: Numbers, ends: np.ndarray) -> tuple[Array, np.ndarray, np.ndarray]:
-        """All junctions' rates; where these ones were put; and where any may be above zero."""
-        if rates is None or isinstance(rates, Mapping):
-            index = np.array(self._find(rates or {}), int)
-            named = [(f"{role}[{name!r}]", rate) for name, rate in (rates or {}).items()]
-        else:
-            index, named = np.flatnonzero(ends), [(role, rates)]
-            if not len(index):
-                raise ValueError(
-                    f"The network has no free end for one `{role}` rate to apply to. Name the "
-                    f"junctions instead, as in {role}={{{self.names[0]!r}: 0.1}}."
-                )
-        given = [in_range(name, rate, defer=True) for name, rate in named]
-        if any(rate.ndim for rate in given):
-            raise ValueError(f"`{role}` must be one number, or a mapping from junctions to numbers.")
-        old = getattr(self._wiring, role)
-        old = np.zeros(self.n_junctions, float_type()) if old is None else old
-        live = np.array(self._opened[int(role == "exit")] if is_traced(old) else np.asarray(old) > 0)
-        live[index] = [is_traced(rate) or np.asarray(rate) > 0 for _, rate in named]
-        placed = np.bincount(index, minlength=self.n_junctions) > 0
-        if is_traced((given, old)):
-            return jnp.asarray(old).at[index].set(jnp.array(given, float)), placed, live
-        values = np.array(old, float_type())  # on the host, which compiles nothing for this size
-        values[index] = given
-        return on_device(values), placed, live
-
-    def _find(self, wanted: Iterable[Hashable]) -> list[int]:
-        """Indices of these junctions."""
-        place = {name: i for i, name in enumerate(self.names)}
-        for name in (wanted := list(wanted)):
-            if name not in place:
-                some = {str(v): v for v in self.names[:10_000]}
-                close = [some[v] for v in difflib.get_close_matches(str(name), some)]
-                hint = ", ".join(map(repr, close or self.names[:3]))
-                raise ValueError(f"There is no junction {name!r}. Use one of `names`, such as {hint}.")
-        return [place[name] for name in wanted]
+        roots, tips = wiring.free_ends()
+        into = openings.opened("entry", entry, roots, self.names, wiring.entry, old[0])
+        out = openings.opened("exit", exit, tips, self.names, wiring.exit, old[1])
+        given = old | np.stack([into.is_given, out.is_given])
+        return self._changed(opened=given)._rewired(out.is_open, entry=into.rates, exit=out.rates)
 
     def largest_component(self) -> "Network":
         """The largest strongly connected part, with its names, positions and segment order.
@@ -512,16 +486,16 @@ class Network(eqx.Module):
         [(0, 1, 0), (1, 0, 1)]
         """
         described = self.names, self.positions, self._tracing, self.unit, self._opened, self._labels
-        return conversion.to_graph(self._wiring, *described, self._patches, self.lanes)  # type: ignore[no-any-return]
+        return conversion.to_graph(self._wiring, *described, self._patches, self.lanes)
 
 
 def assemble(
     source: np.ndarray,
     target: np.ndarray,
     names: Sequence[Hashable],
-    length: Numbers,
-    routing: Numbers,
-    positions: Any,
+    length: Numbers | None,
+    routing: Numbers | None,
+    positions: Positions | None,
 ) -> Network:
     """A network from the indices of its segments' ends."""
     n, count = len(names), len(source)

@@ -9,6 +9,10 @@ import numpy as np
 
 from jaxnet._checks import in_range, is_traced, on_host, warn
 from jaxnet._network.paths import spans
+from jaxnet._types import Numbers, Numeric, Values
+
+Factors = Numeric | Sequence[Numbers]
+"""One for all segments, or for each a number or a profile."""
 
 
 def is_profile(given: Any) -> bool:
@@ -20,13 +24,13 @@ def is_profile(given: Any) -> bool:
 class Patch(eqx.Module):
     """Factors on the rate of this `name`, for one `kind` or for all. Each segment has `counts` values."""
 
-    values: Any
-    counts: Any
+    values: Values
+    counts: np.ndarray
     name: str = eqx.field(static=True)
     kind: str | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, rows: Iterable[Any], name: str, kind: str | None) -> "Patch":
+    def of(cls, rows: Iterable[Numbers], name: str, kind: str | None) -> "Patch":
         """From a number or a profile for each segment."""
         xp = jnp if is_traced(rows := list(rows)) else np
         rows = [xp.atleast_1d(xp.asarray(row)) for row in rows]
@@ -35,20 +39,20 @@ class Patch(eqx.Module):
         in_range(name, values := xp.concatenate(rows), defer=True)
         return cls(on_host(values), np.array([len(row) for row in rows]), name, kind)
 
-    def rows(self) -> list[Any]:
-        return (jnp if is_traced(self.values) else np).split(self.values, np.cumsum(self.counts)[:-1])  # type: ignore[no-any-return]
+    def rows(self) -> list[np.ndarray]:
+        return (jnp if is_traced(self.values) else np).split(self.values, np.cumsum(self.counts)[:-1])
 
     def picked(self, kept: np.ndarray) -> "Patch":
         return Patch(self.values[np.repeat(kept, self.counts)], self.counts[kept], self.name, self.kind)
 
-    def at(self, segment: Any, site: Any, sites: Any) -> Any:
+    def at(self, segment: np.ndarray, site: Values, sites: Values) -> np.ndarray:
         """Site i of N takes value number ⌊i·n/N⌋ of n."""
         xp = jnp if is_traced((self, segment, site, sites)) else np
         counts, sites = xp.asarray(self.counts), xp.asarray(sites)[segment]
         index = (xp.cumsum(counts) - counts)[segment] + xp.minimum(site, sites - 1) * counts[segment] // sites
         return xp.asarray(self.values, float)[index]
 
-    def changes(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def changes(self, sites: Values) -> tuple[np.ndarray, np.ndarray]:
         """The segments and sites at which a new value begins."""
         counts, values = np.asarray(self.counts), np.asarray(self.values)
         segment, number = (v[1:][np.diff(values) != 0] for v in spans(counts))
@@ -63,8 +67,11 @@ class Patch(eqx.Module):
 
 
 def sorted_out(
-    given: dict[str, Any], kind: str | None, count: int, with_links: int
-) -> tuple[dict[str, Any], list[Patch]]:
+    given: dict[str, Any],
+    kind: str | None,
+    count: int,
+    with_links: int,
+) -> tuple[dict[str, Values], list[Patch]]:
     """The factors that are one number for each of `count` segments and for all kinds; and the others.
 
     Known numbers stay on the host, where they compile nothing.
@@ -106,7 +113,7 @@ class Pieces(NamedTuple):
     first: np.ndarray
 
     @classmethod
-    def of(cls, sites: np.ndarray, patches: Sequence[Patch] = ()) -> "Pieces":
+    def of(cls, sites: Values, patches: Sequence[Patch] = ()) -> "Pieces":
         before = np.cumsum(sites) - sites
         cuts = (before[segment] + site for segment, site in (patch.changes(sites) for patch in patches))
         begins = np.unique(np.concatenate([before, *cuts]))

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxnet._types import Flags, Numeric, Values
+
 _ROUNDING = 1e-5  # of a line's length: files keep about six digits, so nearer points are the same
 
 
@@ -17,11 +19,11 @@ def spans(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Paths(NamedTuple):
     """Line k is `points[starts[k] : starts[k + 1]]`."""
 
-    points: Any
-    starts: Any
+    points: np.ndarray
+    starts: np.ndarray
 
     @classmethod
-    def of(cls, lines: Sequence[Any]) -> "Paths":
+    def of(cls, lines: Sequence[np.ndarray]) -> "Paths":
         return cls(np.concatenate(lines, dtype=float), np.cumsum([0, *map(len, lines)]))
 
     def line(self, k: int) -> np.ndarray:
@@ -53,7 +55,7 @@ class Paths(NamedTuple):
         points[starts[:-1]], points[starts[1:] - 1] = self.at(arc, first), self.at(arc, last)
         return Paths(points, starts)
 
-    def picked(self, lines: Any, reverse: Any = False) -> "Paths":
+    def picked(self, lines: np.ndarray | slice, reverse: Flags = False) -> "Paths":
         """Some of the lines, each reversed or not."""
         first, counts = self.starts[:-1][lines], np.diff(self.starts)[lines]
         line, place = spans(counts)
@@ -81,17 +83,17 @@ class Curves(NamedTuple):
         )
         return cls(paths, arc, first, last, last - first, rounding, gap <= rounding)
 
-    def line_at(self, places: Any) -> np.ndarray:
+    def line_at(self, places: Values) -> np.ndarray:
         return np.searchsorted((self.last[:-1] + self.first[1:]) / 2, places)
 
-    def snapped(self, places: Any, line: Any, within: Any) -> np.ndarray:
+    def snapped(self, places: np.ndarray, line: np.ndarray, within: Numeric) -> np.ndarray:
         """Moved to the ends that are this near. A ring has no ends, and its seam is its first place."""
         first, last, closed = self.first[line], self.last[line], self.closed[line]
         nearer = np.where(places - first < last - places, first, last)
         moves = np.abs(places - nearer) <= np.where(closed, self.rounding[line], within)
         return np.where(moves, np.where(closed, first, nearer), places)
 
-    def apart(self, one: Any, other: Any) -> np.ndarray:
+    def apart(self, one: Values, other: Any) -> np.ndarray:
         """The distance between places along their line, or infinity."""
         line, gap = self.line_at(one), np.abs(np.subtract(one, other))
         gap = np.where(self.closed[line], np.minimum(gap, self.length[line] - gap), gap)
@@ -112,4 +114,4 @@ class Tracing(NamedTuple):
     """Each segment's path, and its filament if the network was made of filaments."""
 
     paths: Paths
-    filament: Any = None
+    filament: Values | None = None

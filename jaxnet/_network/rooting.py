@@ -29,7 +29,7 @@ def toward_root(
     length: np.ndarray | None,
     names: Sequence[Hashable],
     places: np.ndarray | None,
-    root: Any,
+    root: Hashable,
 ) -> np.ndarray:
     """Which edges lead from the farther of their two `ends` to the nearer, along the shortest ways."""
     from scipy.sparse import csgraph, csr_array
@@ -49,4 +49,4 @@ def toward_root(
         roots = np.r_[roots, others[part[others] != part[roots]]]
         warn(f"{count - 1} parts do not reach the root. Each leads away from its junction nearest to it.")
     distance = csgraph.dijkstra(graph, False, roots, min_only=True)
-    return distance[ends[:, 0]] > distance[ends[:, 1]]  # type: ignore[no-any-return]
+    return distance[ends[:, 0]] > distance[ends[:, 1]]

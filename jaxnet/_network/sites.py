@@ -1,6 +1,6 @@
 """Where the sites of a lattice lie on the filaments."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jaxnet._checks import is_traced, whole_number
 from jaxnet._network.access import wiring_of
 from jaxnet._network.network import Network
 from jaxnet._network.wiring import sums
+from jaxnet._types import Values
 
 
 class Located(NamedTuple):
@@ -76,7 +77,7 @@ def has_filaments(net: Network) -> bool:
     return bool(net._tracing and net._tracing.filament is not None)
 
 
-def passing_junctions(net: Network) -> Any:
+def passing_junctions(net: Network) -> Values | None:
     """Of traced filaments: those that are a site of one like any other, as at a cut or a crossing."""
     if not has_filaments(net):
         return None
@@ -84,7 +85,7 @@ def passing_junctions(net: Network) -> Any:
     return (into <= 1) & (out <= 1)
 
 
-def through_junctions(net: Network) -> Any:
+def through_junctions(net: Network) -> Values | None:
     """The `passing_junctions` from which a filament goes on."""
     if not has_filaments(net):
         return None
@@ -92,7 +93,7 @@ def through_junctions(net: Network) -> Any:
     return (into <= 1) & (out == 1)
 
 
-def bare_tips(net: Network) -> Any:
+def bare_tips(net: Network) -> Values | None:
     """The `passing_junctions` at which a filament ends, with no link to another."""
     if not has_filaments(net):
         return None

@@ -4,7 +4,6 @@ A junction is one site, which the segments that touch it give up. So cuts and cr
 """
 
 from types import ModuleType
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from jaxnet._checks import is_traced
 from jaxnet._network.network import Network
 from jaxnet._network.wiring import Wiring, sums, take
+from jaxnet._types import Numeric, Values
 
 
 def with_strands(wiring: Wiring, net: Network) -> Wiring:
@@ -38,7 +38,7 @@ def with_strands(wiring: Wiring, net: Network) -> Wiring:
     return wiring._replace(strand=np.unique(parts[:count], return_inverse=True)[1].astype(np.int32))
 
 
-def between_junctions(wiring: Wiring, sites: Any, xp: ModuleType) -> Any:
+def between_junctions(wiring: Wiring, sites: Numeric, xp: ModuleType) -> Values:
     """Each segment's own sites, if one of mean length spans these. Its strand lends it at least 1."""
     count = len(wiring.source)
     real = xp.ones(count, bool) if wiring.real is None else xp.asarray(wiring.real)
@@ -58,4 +58,4 @@ def whole_sites(wiring: Wiring, sites: float) -> np.ndarray:
     ends, first = np.cumsum(counts), np.searchsorted(strand, strand)
     ends = np.floor(ends - (ends - counts)[first] + 0.5)
     counts[order] = ends - np.where(first == np.arange(len(first)), 0, np.roll(ends, 1))
-    return np.maximum(counts, 1)  # type: ignore[no-any-return]
+    return np.maximum(counts, 1)

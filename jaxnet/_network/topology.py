@@ -2,34 +2,40 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+
+from jaxnet._types import Numeric
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 @jax.tree_util.register_pytree_node_class
 class Deferred:
     """An array of a pytree that is computed on first use. A search of a large graph outlasts reading it."""
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree], *arguments: Numeric | None) -> None:
         self._function, self._arguments = function, arguments
 
     @functools.cached_property
-    def value(self) -> Any:
+    def value(self) -> np.ndarray:
         return self._function(*self._arguments)
 
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
+    def tree_flatten(self) -> tuple[tuple[np.ndarray], None]:
         return (self.value,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, values: tuple[Any]) -> "Deferred":
+    def tree_unflatten(cls, _: None, values: tuple[np.ndarray]) -> "Deferred":
         known = cls.__new__(cls)
         known.value = values[0]
         return known
 
 
-def _adjacency(source: np.ndarray, target: np.ndarray, n: int) -> Any:
+def _adjacency(source: np.ndarray, target: np.ndarray, n: int) -> "sparse.coo_array":
     from scipy.sparse import coo_array
 
     ends = np.asarray(source, np.int32), np.asarray(target, np.int32)
@@ -64,7 +70,7 @@ def groups(one: np.ndarray, other: np.ndarray, n: int) -> np.ndarray:
     """Labels from 0 for `n` things, alike where these pairs join them."""
     from scipy.sparse import csgraph
 
-    return csgraph.connected_components(_adjacency(one, other, n), directed=False)[1]  # type: ignore[no-any-return]
+    return csgraph.connected_components(_adjacency(one, other, n), directed=False)[1]
 
 
 def _first(marked: np.ndarray) -> np.ndarray:
@@ -72,7 +78,9 @@ def _first(marked: np.ndarray) -> np.ndarray:
     return np.asarray(np.argmax(marked) if marked.any() else -1, np.int32)
 
 
-def stranded(source: Any, target: Any, n: int, live: Any, drains: Any) -> np.ndarray:
+def stranded(
+    source: np.ndarray, target: np.ndarray, n: int, live: np.ndarray, drains: np.ndarray | None
+) -> np.ndarray:
     """A junction that keeps conserved particles from a steady state, or -1. Only `live` edges carry any.
 
     In a closed network it lies outside the largest strongly connected part. In one with `drains` it has no

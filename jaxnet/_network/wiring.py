@@ -1,6 +1,6 @@
 """The arrays of a network that computations need, without names or positions."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jaxnet._checks import Fault, float_type, is_traced, outside, range_message
 from jaxnet._compiled import kept, padded, standard
+from jaxnet._types import Numeric, Values
 
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _ENTRIES = jax.lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
@@ -19,7 +21,7 @@ MARKS = ("roots", "tips", "passing", "through")
 _LEAST = 512  # segments, with half as many junctions: smaller networks share one size, and solve at once
 
 
-def take(values: Any, index: Any, xp: ModuleType = jnp) -> Any:
+def take(values: Any, index: Values, xp: ModuleType = jnp) -> Any:
     if xp is not jnp:
         return values[index]
     values, index = jnp.asarray(values), jnp.asarray(index)
@@ -29,7 +31,7 @@ def take(values: Any, index: Any, xp: ModuleType = jnp) -> Any:
     return jax.lax.gather(values, index.astype(np.uint32)[..., None], _ENTRIES, (1,), mode=TRUSTED["mode"])
 
 
-def sums(index: Any, values: Any, size: int, xp: ModuleType) -> Any:
+def sums(index: Values, values: Values | None, size: int, xp: ModuleType) -> Values:
     return jnp.bincount(index, values, length=size) if xp is jnp else np.bincount(index, values, size)
 
 
@@ -39,13 +41,13 @@ class Links(NamedTuple):
     A `straight` link continues its own filament. `share` is what a link gains of the motors that switch.
     """
 
-    source: Any
-    target: Any
+    source: Int[Values, " links"]
+    target: Int[Values, " links"]
     rate: Any
-    straight: Any
+    straight: Bool[Values, " links"]
     share: Any
 
-    def collect(self, at_source: Array, at_target: Array, junctions: int) -> Any:
+    def collect(self, at_source: Values, at_target: Values, junctions: int) -> Numeric:
         if not len(self.rate):
             return 0.0
         ends, values = jnp.concatenate([self.source, self.target]), jnp.concatenate([at_source, at_target])
@@ -67,26 +69,26 @@ class Wiring(NamedTuple):
     the ones that a filament goes `through`; and then it has each segment's `filament`.
     """
 
-    source: Any
-    target: Any
-    in_degree: Any
-    out_degree: Any
+    source: Int[Values, " segments"]
+    target: Int[Values, " segments"]
+    in_degree: Int[Values, " junctions"]
+    out_degree: Int[Values, " junctions"]
     length: Any = None
-    routing: Any = None
+    routing: Float[Values, " segments"] | None = None
     entry: Any = None
     exit: Any = None
-    real: Any = None
+    real: Bool[Values, " segments"] | None = None
     links: Links | None = None
-    detach: Any = None
+    detach: Float[Values, " junctions"] | None = None
     roots: Any = None
     tips: Any = None
-    speed: Any = None
-    attachment: Any = None
-    detachment: Any = None
+    speed: Float[Values, " segments"] | None = None
+    attachment: Float[Values, " segments"] | None = None
+    detachment: Float[Values, " segments"] | None = None
     strand: Any = None
-    passing: Any = None
+    passing: Bool[Values, " junctions"] | None = None
     through: Any = None
-    filament: Any = None
+    filament: Int[Values, " segments"] | None = None
 
     @property
     def n_junctions(self) -> int:
@@ -101,11 +103,11 @@ class Wiring(NamedTuple):
         return self.length is None and self.routing is None and not self.decoration
 
     @property
-    def decoration(self) -> dict[str, Any]:
+    def decoration(self) -> dict[str, Values]:
         """The factors that are set."""
         return {name: factor for name in FACTORS if (factor := getattr(self, name)) is not None}
 
-    def at_junctions(self, factor: Any, xp: ModuleType = jnp) -> Any:
+    def at_junctions(self, factor: Values | None, xp: ModuleType = jnp) -> Numeric:
         """A junction has the mean factor of the segments that touch it."""
         if factor is None:
             return 1.0
@@ -128,7 +130,7 @@ class Wiring(NamedTuple):
         entry, exit, detach = (zero if v is None else v for v in (self.entry, self.exit, self.detach))
         return entry, exit if self.detach is None else exit + detach
 
-    def onward_degrees(self) -> tuple[Any, Any]:
+    def onward_degrees(self) -> tuple[Values, Values]:
         """The segments and straight links that enter each junction, and those that leave it."""
         into, out = self.in_degree, self.out_degree
         if (links := self.links) is not None:
@@ -144,26 +146,26 @@ class Wiring(NamedTuple):
         into, out = self.onward_degrees()
         return (into == 0) & (out > 0), (out == 0) & (into > 0)
 
-    def ends(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[Values, Values]:
         """Sources and targets of the segments and then the links."""
         if self.links is None:
             return self.source, self.target
         join = (jnp if is_traced(self.source) else np).concatenate
         return join([self.source, self.links.source]), join([self.target, self.links.target])
 
-    def live(self) -> Any:
+    def live(self) -> np.ndarray:
         """Which of those can be entered, as far as is known before the values are."""
         weights = [(self.source, self.routing)] + (
             [(self.links.source, self.links.rate)] if self.links else []
         )
 
-        def positive(values: Any, ends: Any) -> np.ndarray:
+        def positive(values: Values | None, ends: Values) -> np.ndarray:
             return np.ones(len(ends), bool) if values is None or is_traced(values) else np.asarray(values) > 0
 
         found = [positive(values, ends) for ends, values in weights]
         return np.concatenate([found[0] & positive(self.speed, self.source), *found[1:]])
 
-    def with_links(self, values: Array, of_links: Any) -> Array:
+    def with_links(self, values: Values, of_links: Numeric) -> Any:
         """Values of the segments along the last axis, then those of the links, and then padding."""
         if self.links is None:
             return values
@@ -175,11 +177,11 @@ class Wiring(NamedTuple):
             jnp.concatenate([values, tail], -1), tail, after, values.ndim - 1
         )
 
-    def identity(self, stranded: Any) -> tuple[Any, ...]:
+    def identity(self, stranded: np.ndarray) -> tuple[object, ...]:
         """What a checkpoint's fingerprint hashes. This is format 1: a new field joins it only when set."""
         degrees = self.in_degree, self.out_degree
         numbers = self.length, self.routing, self.entry, self.exit
-        later: list[Any] = [] if self.links is None else [self.links, self.detach]
+        later: list[object] = [] if self.links is None else [self.links, self.detach]
         later += [*self.decoration.items(), *[self.passing] * (self.passing is not None)]
         return self.source, self.target, *degrees, stranded, *numbers, self.real, *later
 
@@ -187,7 +189,7 @@ class Wiring(NamedTuple):
         """Which segments are not padding."""
         return jnp.ones(self.source.shape, bool) if self.real is None else jnp.asarray(self.real)
 
-    def n_counted(self) -> Any:
+    def n_counted(self) -> Numeric:
         return float(len(self.source)) if self.real is None else self.real.sum().astype(float)
 
     def connected(self) -> Array:
@@ -205,7 +207,7 @@ class Wiring(NamedTuple):
         """Each segment's share of the total length."""
         return jnp.where(self.counted(), self.relative_length(), 0) / self.n_counted()
 
-    def junction_rate(self, q: Any, xp: ModuleType = jnp) -> Any:
+    def junction_rate(self, q: Values, xp: ModuleType = jnp) -> Array:
         """The junction rule, 1/c: the rate at which a particle on a junction tries each outgoing segment.
 
         A free end counts as one segment, so that the end of a filament hops like any other site. With NumPy
@@ -214,7 +216,7 @@ class Wiring(NamedTuple):
         out, into = (xp.maximum(degree, 1).astype(float) for degree in (self.out_degree, self.in_degree))
         return (1 + q) / (out + q * into)
 
-    def hops(self, q: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
+    def hops(self, q: Values, xp: ModuleType = jnp) -> tuple[Array, Array]:
         """For each segment, 1/c at its source times its relative routing weight; and 1/c at its target."""
         rate = self.junction_rate(q, xp)
         forward = take(rate, self.source, xp)
@@ -226,7 +228,7 @@ class Wiring(NamedTuple):
             )
         return forward, take(rate, self.target, xp)
 
-    def collect(self, at_source: Array, at_target: Array) -> Array:
+    def collect(self, at_source: Values, at_target: Values) -> Array:
         """Sum per-segment values onto the junctions at either end. Padding ends at the last one."""
         total = jnp.zeros(self.n_junctions, jnp.result_type(at_source, at_target))
         total = total.at[self.source].add(at_source, **TRUSTED).at[self.target].add(at_target, **TRUSTED)
@@ -248,7 +250,13 @@ class Wiring(NamedTuple):
         junctions = standard(self.n_junctions + 1, min(2 * least, _LEAST // 2))
         return junctions, standard(len(self.source), least), links
 
-    def padded(self, junctions: int, segments: int, links: int = 0, placed: Any = padded) -> "Wiring":
+    def padded(
+        self,
+        junctions: int,
+        segments: int,
+        links: int = 0,
+        placed: Callable[..., Any] = padded,
+    ) -> "Wiring":
         """The same network in larger arrays. The last junction must be a spare one.
 
         `placed` pads those that say what is joined to what.
@@ -271,4 +279,4 @@ class Wiring(NamedTuple):
     def standard(self, least: int = _LEAST) -> "Wiring":
         """Padded to the standard size, in the working precision."""
         wiring = self.padded(*self.standard_size(least), placed=kept)
-        return jax.tree.map(lambda v: v.astype(float_type()) if v.dtype.kind == "f" else v, wiring)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda v: v.astype(float_type()) if v.dtype.kind == "f" else v, wiring)

@@ -6,16 +6,18 @@ Shapes depend on the network's alone wherever its numbers are traced, and the ce
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxnet._checks import known
 from jaxnet._compiled import padded, standard
 from jaxnet._network import Wiring
 from jaxnet._network.patches import Patch, Pieces
 from jaxnet._network.wiring import NO_LINKS
+from jaxnet._types import Numeric, Values
 
 _LEAST, _MOST = (
     4,
@@ -36,23 +38,23 @@ class Grid(NamedTuple):
     and one at its plus end, and a `bond_place` for each. Padding has no width, and its bonds have no place.
     """
 
-    width: Any
-    place: Any
-    segment: Any  # −1 for a junction or padding
-    begin: Any  # the share of its segment that lies before a cell
-    junctions: Any  # the cell of each
-    bonds: Any
-    bond_place: Any
-    ends: Any  # the first bond of each segment or link, and its last
+    width: Float[Values, " cells"]
+    place: Int[Values, " cells"]
+    segment: Int[Values, " cells"]  # −1 for a junction or padding
+    begin: Float[Values, " cells"]  # the share of its segment that lies before a cell
+    junctions: Int[np.ndarray, " junctions"]  # the cell of each
+    bonds: Int[np.ndarray, "2 bonds"]
+    bond_place: Int[np.ndarray, " bonds"]
+    ends: Int[np.ndarray, "2 segments"]  # the first bond of each segment or link, and its last
 
 
-def whole_sites(sites: Any, xp: ModuleType) -> Any:
+def whole_sites(sites: Values, xp: ModuleType) -> np.ndarray:
     """The rounded count, on which profiles are laid out."""
     seen = known(sites)
     return xp.maximum(xp.rint(jax.lax.stop_gradient(sites) if seen is None else seen), 1).astype(np.int32)
 
 
-def pieces_of(sites: Any, patches: Sequence[Patch], xp: ModuleType) -> Pieces:
+def pieces_of(sites: np.ndarray, patches: Sequence[Patch], xp: ModuleType) -> Pieces:
     """One for each value of each profile, so that all have a slope. Some may have no site."""
     own = xp.arange(len(sites), dtype=np.int32)
     segments, firsts = [own], [0 * own]
@@ -66,14 +68,14 @@ def pieces_of(sites: Any, patches: Sequence[Patch], xp: ModuleType) -> Pieces:
     return Pieces(segment[order], first[order])
 
 
-def _before(number: Any, count: Any, sites: Any, xp: ModuleType) -> Any:
+def _before(number: np.ndarray, count: np.ndarray, sites: np.ndarray, xp: ModuleType) -> np.ndarray:
     """The sites before this one of `count` cells. Widths rise and fall smoothly, from 1 at both ends."""
     end = (count > 2) * 1
     t = xp.clip((number - end) / xp.maximum(count - 2 * end, 1), 0, 1)
     return number + (sites - count) * t**3 * (10 - 15 * t + 6 * t**2)
 
 
-def grid_of(wiring: Wiring, sites: Any, pieces: Pieces, xp: ModuleType, roomy: bool) -> Grid:
+def grid_of(wiring: Wiring, sites: Values, pieces: Pieces, xp: ModuleType, roomy: bool) -> Grid:
     """For segments of so many `sites`, which need not be whole. A `roomy` one has a size that ignores
     those."""
     whole, links, (owner, first) = whole_sites(sites, xp), wiring.links or NO_LINKS, pieces
@@ -104,11 +106,11 @@ def grid_of(wiring: Wiring, sites: Any, pieces: Pieces, xp: ModuleType, roomy: b
     slot = xp.argsort(order)
     of_cell, of_junction = slot[: len(cell)], slot[len(cell) : len(cell) + junctions]
 
-    def by_slot(of_cells: Any, of_junctions: Any, padding: Any) -> Any:
+    def by_slot(of_cells: np.ndarray, of_junctions: Numeric, padding: int) -> Values:
         both = xp.where(real, of_cells, padding), xp.where(connected, of_junctions, padding)
         return padded(xp.concatenate(both), size, padding)[order]
 
-    def by_bond(before_cells: Any, exits: Any, of_links: Any, padding: int) -> Any:
+    def by_bond(before_cells: np.ndarray, exits: np.ndarray, of_links: np.ndarray, padding: int) -> Values:
         return padded(xp.concatenate([xp.where(real, before_cells, padding), exits, of_links]), size, padding)
 
     enters, outer = cell == start[segment], np.arange(segments + len(links.rate))

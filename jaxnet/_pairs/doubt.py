@@ -5,7 +5,6 @@ passes the true error in nearly all random mixtures, and is about twice that whe
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from jax import Array
 from jaxnet._checks import known, warn
 from jaxnet._compiled import product
 from jaxnet._laws.branches import divide
-from jaxnet._pairs.equations import Law, Local, Moves, across, summed
+from jaxnet._pairs.equations import EndMoves, Law, Local, across, summed
 from jaxnet._process.cautions import PoorTheory
 
 WARNED = 0.1
@@ -26,7 +25,7 @@ _CAUSES = {
 
 
 def doubts(
-    law: Law, moves: Moves, local: Local, switching: Array, members: Array, is_present: Array
+    law: Law, moves: EndMoves, local: Local, switching: Array, members: Array, is_present: Array
 ) -> Array:
     """(result, cause). `switching` is the rate of becoming another kind. The totals have their worst
     kind's."""
@@ -64,7 +63,7 @@ def doubts(
     return found.at[0].set(kinds[jnp.argmax(kinds.sum(1))])
 
 
-def warn_of(doubts: Any, names: Sequence[str]) -> None:
+def warn_of(doubts: np.ndarray, names: Sequence[str]) -> None:
     """They are (…, result, cause), with the kinds last among the results."""
     if (seen := known(doubts)) is None:
         return

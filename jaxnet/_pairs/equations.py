@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxnet._checks import epsilon
 from jaxnet._compiled import log, stored
@@ -22,11 +23,12 @@ from jaxnet._laws.branches import divide, inverse
 from jaxnet._network.wiring import TRUSTED
 from jaxnet._pairs.states import Queues
 from jaxnet._pairs.system import Ends, System
+from jaxnet._types import Values, not_none
 
 
 class Unknowns(NamedTuple):
-    density: Any  # (state, cell)
-    contact: Any  # (state at the minus end, state at the plus end, bond)
+    density: Float[Array, "states cells"]
+    contact: Float[Array, "states states bonds"]  # (state at the minus end, state at the plus end, bond)
     free: Any  # for each state, the share of its pool that is in solution
 
 
@@ -35,7 +37,7 @@ class Problem(NamedTuple):
 
     system: System
     before: Unknowns
-    haste: Any
+    haste: Array
 
 
 class Local(NamedTuple):
@@ -44,13 +46,13 @@ class Local(NamedTuple):
 
     rates: Ends
     queues: Queues
-    grows: Any
-    density: Any
-    contact: Any
-    haste: Any
-    free: Any
-    is_fixed: Any
-    fixed: Any
+    grows: Array | None
+    density: Array
+    contact: Array
+    haste: Array
+    free: Array
+    is_fixed: Array
+    fixed: Array
 
     @classmethod
     def of(cls, problem: Problem, free: Array) -> "Local":
@@ -115,7 +117,7 @@ class Law(NamedTuple):
         return cls(density, holes, spots, chance, empty, contact, blocked, stored(wide))
 
 
-class Moves(NamedTuple):
+class EndMoves(NamedTuple):
     """At each end: the chance that a state would fit; and its rates of going `out` across the bond, of
     letting go because of it, of dodging, and of `queuing`."""
 
@@ -126,7 +128,7 @@ class Moves(NamedTuple):
     queuing: Array
 
     @classmethod
-    def of(cls, law: Law, rates: Ends, queues: Queues) -> "Moves":
+    def of(cls, law: Law, rates: Ends, queues: Queues) -> "EndMoves":
         room = law.holes * jnp.exp((rates.size - 1) * log(jnp.maximum(law.wide, epsilon() ** 2)))
         room = stored(jnp.where(rates.is_end > 0, room * across(law.spots), room))
         # Before a gap a large motor waits on the last site, more often than a mean over its footprint says.
@@ -143,9 +145,9 @@ def _queuing(rates: Ends, queues: Queues) -> Array:
     )
 
 
-def _sides(blocked: Array | float, rates: Ends) -> Array:
+def _sides(blocked: Array | float, rates: Ends) -> Values:
     """(end, plus side or minus side of its site, state, bond): what this bond says of being blocked there."""
-    return np.eye(2)[:, :, None, None] * (rates.is_only_way * blocked)[:, None]  # type: ignore[no-any-return]
+    return np.eye(2)[:, :, None, None] * (rates.is_only_way * blocked)[:, None]
 
 
 class Others(NamedTuple):
@@ -155,11 +157,11 @@ class Others(NamedTuple):
     brought: Array
     taken: Array
     queuing: Array
-    sides: Any
+    sides: Array | None
 
     @classmethod
     def of(cls, law: Law, system: System) -> "Others":
-        moves = Moves.of(law, system.ends, system.queues)
+        moves = EndMoves.of(law, system.ends, system.queues)
         brought = system.queues.walking(across(moves.out * law.density) + moves.dodge * law.density)
         own = [brought * inverse(law.density), moves.out + moves.shed + moves.dodge, moves.queuing]
         if system.grows is not None:
@@ -172,9 +174,9 @@ class Others(NamedTuple):
 def _turning(blocked: Array | float, others: Others, local: Local) -> Array:
     """The rates of a motor that is so `blocked` across this bond. It cannot grow toward a neighbour."""
     if local.grows is None:
-        return local.rates.turning  # type: ignore[no-any-return]
-    fits = 1 - local.grows[None] * stored(others.sides + _sides(blocked, local.rates))[:, :, None]
-    return local.rates.turning * fits[:, 0] * fits[:, 1]  # type: ignore[no-any-return]
+        return local.rates.turning
+    fits = 1 - local.grows[None] * stored(not_none(others.sides) + _sides(blocked, local.rates))[:, :, None]
+    return local.rates.turning * fits[:, 0] * fits[:, 1]
 
 
 def _lead(losses: Array, drift: Array, width: Array) -> Array:
@@ -209,7 +211,7 @@ class Flows(NamedTuple):
     queuing: Array
 
     @classmethod
-    def of(cls, law: Law, moves: Moves, others: Others, local: Local) -> "Flows":
+    def of(cls, law: Law, moves: EndMoves, others: Others, local: Local) -> "Flows":
         rates, density = local.rates, law.density
         turning = stored(_turning(law.blocked, others, local) * density[:, None])
         turned = stored(summed(turning, 2) - summed(turning, 1))
@@ -218,7 +220,7 @@ class Flows(NamedTuple):
         return cls(turned, *stored((landed, own, moves.out * density, moves.queuing * density)))
 
 
-def _gains(law: Law, moves: Moves, flows: Flows, local: Local, hurry: Any) -> tuple[Array, Array, Array]:
+def _gains(law: Law, moves: EndMoves, flows: Flows, local: Local, hurry: Array) -> tuple[Array, Array, Array]:
     """The `gain`, `current` and `lead` of `Terms`. A motor that moves is walking afterwards."""
     rates, density, walking = local.rates, law.density, local.queues.walking
     source, shed = flows.landed + flows.own, moves.shed * density
@@ -234,7 +236,7 @@ def _gains(law: Law, moves: Moves, flows: Flows, local: Local, hurry: Any) -> tu
     return gain, leaving[0] - leaving[1], lead + (1 - dilute) * (rates.width - 1) / 2
 
 
-def _closing_up(law: Law, moves: Moves, local: Local) -> Array:
+def _closing_up(law: Law, moves: EndMoves, local: Local) -> Array:
     """When a motor leaves from within a queue, the one behind is at once in contact with the one ahead."""
     rates, queues, contact = local.rates, local.queues, law.contact[0]
     leaving = (
@@ -263,7 +265,7 @@ def weight(density: Array, size: Array) -> Array:
     return density * jax.lax.rsqrt(1 - summed((size - 1) * density, 1))[:, None]
 
 
-def _change(law: Law, moves: Moves, flows: Flows, others: Others, local: Local, hurry: Any) -> Array:
+def _change(law: Law, moves: EndMoves, flows: Flows, others: Others, local: Local, hurry: Array) -> Array:
     """In the number of each pair, over what chance would make it. Each end adds its own part."""
     rates, queues, contact, each = local.rates, local.queues, law.contact, stored(inverse(law.density))
     aside, walks = rates.aside * moves.room, ~queues.is_queued[None, :, None]
@@ -273,7 +275,7 @@ def _change(law: Law, moves: Moves, flows: Flows, others: Others, local: Local, 
         (flows.out - queues.walking(across(flows.out))) * each + moves.shed + moves.dodge + moves.queuing
     )
     surplus = arriving + (flows.own - hurry) * each - elsewhere - across_bond
-    surplus *= divide(walks * 1.0, rates.hop + across(rates.hop))
+    surplus *= divide(jnp.asarray(walks, float), rates.hop + across(rates.hop))
     turning = _turning(1.0, others, local)
     departing = rates.leaving + summed(turning, 1) + elsewhere + across(rates.hop) * surplus
     arriving, departing, beside_hole = stored(
@@ -291,10 +293,10 @@ def _change(law: Law, moves: Moves, flows: Flows, others: Others, local: Local, 
     return change[0] + change[1].swapaxes(0, 1) + _closing_up(law, moves, local)
 
 
-def terms(law: Law, others: Others, local: Local, hurry: Any = 0.0) -> Terms:
+def terms(law: Law, others: Others, local: Local, hurry: Array | float = 0.0) -> Terms:
     """With `hurry`, their slope is that of a further step of 1/`hurry` in time, and their value is
     unchanged."""
-    moves, size, contact = Moves.of(law, local.rates, local.queues), local.rates.size, law.contact[0]
+    moves, size, contact = EndMoves.of(law, local.rates, local.queues), local.rates.size, law.contact[0]
     flows, rise = (
         Flows.of(law, moves, others, local),
         hurry * (law.density - jax.lax.stop_gradient(law.density)),
@@ -314,7 +316,7 @@ def law_of(x: Unknowns, system: System) -> Law:
     return Law.of(stored(at_ends(x.density, system)), x.contact, system.ends.size)
 
 
-def residual(x: Unknowns, problem: Problem, hurry: Any = 0.0) -> Unknowns:
+def residual(x: Unknowns, problem: Problem, hurry: Array | float = 0.0) -> Unknowns:
     system, law = problem.system, law_of(x, problem.system)
     found = terms(law, Others.of(law, system), Local.of(problem, x.free), hurry)
     bound = jnp.sum(system.pools * jnp.sum(system.width[None] * x.density, 1)[None], 1)

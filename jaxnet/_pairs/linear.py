@@ -60,7 +60,7 @@ def _inverted(matrix: Array) -> Array:
         rest = jnp.where(is_pivot[None], 0, matrix) - column[:, None] * row[None]
         return jnp.where(is_pivot[:, None], row[None], rest)
 
-    return jax.lax.fori_loop(0, len(matrix), eliminate, matrix)  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(0, len(matrix), eliminate, matrix)
 
 
 class Eliminated(NamedTuple):
@@ -90,7 +90,7 @@ class Eliminated(NamedTuple):
 
         def slope(unit: Array) -> Array:
             change = jnp.broadcast_to(unit[:, None], (len(unit), bonds))
-            return jax.jvp(both, (jnp.zeros_like(change),), (change,))[1]  # type: ignore[no-any-return]
+            return jax.jvp(both, (jnp.zeros_like(change),), (change,))[1]
 
         rows = jnp.split(stored(jax.vmap(slope, out_axes=1)(jnp.eye(states * (states + 2)))), [2 * states])
         (densities, act), (driven, own) = (jnp.split(part, [2 * states], 1) for part in rows)
@@ -105,7 +105,7 @@ def _chunked(values: Array) -> Array:
     return jnp.moveaxis(values.reshape(*values.shape[:-1], -1, min(size, _CHUNK)), -1, 0)
 
 
-class Chain(NamedTuple):
+class Tridiagonal(NamedTuple):
     """Block tridiagonal, as Thomas's algorithm factors it."""
 
     below: Array
@@ -113,7 +113,7 @@ class Chain(NamedTuple):
     above: Array
 
     @classmethod
-    def of(cls, blocks: Array, system: System) -> "Chain":
+    def of(cls, blocks: Array, system: System) -> "Tridiagonal":
         states, (minus, plus) = len(blocks) // 2, system.cells
         blocks = blocks.reshape(2, states, 2, states, -1)
         unit = jnp.eye(states)[:, :, None]
@@ -149,14 +149,14 @@ class Preconditioner(NamedTuple):
     """Nearly the inverse of the residual's slope, with both sides over their `scale`."""
 
     bonds: Eliminated
-    chain: Chain
+    chain: Tridiagonal
 
     @classmethod
     def at(cls, x: Unknowns, problem: Problem, hurry: Array | float) -> "Preconditioner":
         system, law = problem.system, law_of(x, problem.system)
         local = law.density, x.contact, Others.of(law, system), Local.of(problem, x.free), hurry
         bonds = in_blocks(Eliminated.of, *local, block=_BLOCK)
-        return cls(bonds, Chain.of(bonds.densities, system))
+        return cls(bonds, Tridiagonal.of(bonds.densities, system))
 
     def solved(self, given: Unknowns, system: System) -> Unknowns:
         bonds, count = self.bonds, given.contact.shape[-1]
@@ -190,7 +190,7 @@ class Slope(NamedTuple):
             return ravel_pytree(inverse.solved(given, problem.system))[0]
 
         def change(flat: Array) -> Unknowns:
-            return stored(jax.tree.map(jnp.multiply, unflat(flat), size))  # type: ignore[no-any-return]
+            return stored(jax.tree.map(jnp.multiply, unflat(flat), size))
 
         return cls(value, first, lambda flat: first(slope(change(flat))), change)
 

@@ -14,10 +14,21 @@ from jaxnet._laws.branches import divide
 from jaxnet._network import Wiring
 from jaxnet._pairs.cells import Grid
 from jaxnet._pairs.doubt import doubts
-from jaxnet._pairs.equations import Local, Moves, Others, Problem, Unknowns, law_of, on_cells, summed, terms
+from jaxnet._pairs.equations import (
+    EndMoves,
+    Local,
+    Others,
+    Problem,
+    Unknowns,
+    law_of,
+    on_cells,
+    summed,
+    terms,
+)
 from jaxnet._pairs.states import States
 from jaxnet._pairs.system import in_working_types, trace
 from jaxnet._process.transitions import Transitions
+from jaxnet._types import Values
 
 _CELLS_EACH = 4  # for a segment or junction, which most networks pass. So their cells alone tell the shapes
 _ABSENT = 1e5  # times the trace: what that alone brings to a site, in the lifetime of any likely motor
@@ -31,12 +42,12 @@ class Readout(NamedTuple):
     """
 
     members: Any
-    direction: Any
-    is_paused: Any
-    segment: Any
+    direction: Values
+    is_paused: Values
+    segment: Values
     weight: Any
-    junctions: Any
-    ends: Any
+    junctions: Values
+    ends: Values
 
     @classmethod
     def of(cls, table: Transitions, states: States, wiring: Wiring, grid: Grid, xp: ModuleType) -> "Readout":
@@ -54,7 +65,7 @@ class Readout(NamedTuple):
             padded(grid.junctions, standard(wiring.n_junctions, least), 0),
             xp.stack([padded(bonds, count, 0) for bonds in grid.ends]),
         )
-        return in_working_types(found)  # type: ignore[no-any-return]
+        return in_working_types(found)
 
     def along(self, values: Array, width: Array) -> Array:
         """The mean of (…, cell) on each segment."""
@@ -81,7 +92,7 @@ def fields_of(x: Unknowns, problem: Problem, readout: Readout) -> dict[str, Arra
     system, law, members = problem.system, law_of(x, problem.system), readout.members
     local, width = Local.of(problem, x.free), system.width
     found = stored(terms(law, Others.of(law, system), local))
-    moves, rates = Moves.of(law, system.ends, system.queues), system.ends
+    moves, rates = EndMoves.of(law, system.ends, system.queues), system.ends
 
     # As a simulation counts it: over the bonds by which motors leave the sites.
     is_ahead = (jnp.array([1, -1])[:, None] == readout.direction[None])[:, :, None]

@@ -1,6 +1,6 @@
 """The results of the pair theory, which are a `State` and a `Film` with cells of their own."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -13,23 +13,23 @@ from jaxnet._evolution.film import Film
 from jaxnet._laws.branches import divide
 from jaxnet._meanfield.state import State
 from jaxnet._pairs.equations import Unknowns
-from jaxnet._results import MAX_CELLS, Events
+from jaxnet._results import MAX_CELLS, Events, Initial
 
 _FEWEST = 16  # segments, up to which all networks share a program
 
 
-class Cells(NamedTuple):
+class CellProfiles(NamedTuple):
     """Each has a mean `density`, which has a `rise` along it. It spans a `share` of its `segment`."""
 
-    density: Any
-    rise: Any
-    segment: Any
-    begin: Any
-    share: Any
+    density: Array
+    rise: Array
+    segment: Array
+    begin: Array
+    share: Array
 
 
 @compiled("a profile", varying=1)
-def _in_equal_parts(cells: Cells, *, parts: int, segments: int) -> Array:
+def _in_equal_parts(cells: CellProfiles, *, parts: int, segments: int) -> Array:
     def one(*columns: Array) -> Array:
         density, rise, segment, begin, share = (v[:, None] for v in columns)
         t = jnp.clip(divide(jnp.linspace(0, 1, parts + 1)[None] - begin, share), 0, 1)
@@ -38,10 +38,10 @@ def _in_equal_parts(cells: Cells, *, parts: int, segments: int) -> Array:
         return total.at[jnp.where(segment[:, 0] < 0, segments, segment[:, 0])].add(content, mode="drop")
 
     found = jax.lax.map(lambda own: one(*own), [v.reshape(-1, v.shape[-1]) for v in cells])
-    return found.reshape(*cells.density.shape[:-1], segments, parts)  # type: ignore[no-any-return]
+    return found.reshape(*cells.density.shape[:-1], segments, parts)
 
 
-def profiles_of(cells: Cells, parts: int, segments: int) -> Array:
+def profiles_of(cells: CellProfiles, parts: int, segments: int) -> Array:
     """Means (…, segment, part)."""
     most = MAX_CELLS // max(cells.density.shape[-1], cells.density[..., 0].size * segments)
     parts = whole_number("cells", parts, 1, max(most, 1))
@@ -52,16 +52,16 @@ class Kept(NamedTuple):
     """The unknowns of a result, from which another can start if its cells and states have this `layout`."""
 
     x: Unknowns
-    layout: Any
+    layout: Array
 
 
 class MixedState(State):
     """A `State` of mixed traffic. `alpha` is the density on a segment's first junction, and `beta` the share
     of its last that nothing covers. A segment is HD where its motors outnumber its holes, and else LD."""
 
-    _cells: Any = eqx.field(default=None, repr=False)
-    _sites: Any = eqx.field(default=None, repr=False)
-    _events: Any = eqx.field(default=None, repr=False)
+    _cells: CellProfiles = eqx.field(default=None, repr=False)
+    _sites: Array = eqx.field(default=None, repr=False)
+    _events: Array = eqx.field(default=None, repr=False)
     _kept: Kept | None = eqx.field(default=None, repr=False)
 
     def profiles(self, cells: int = 50) -> Array:
@@ -70,7 +70,7 @@ class MixedState(State):
     def has_profiles(self) -> bool:
         return True
 
-    def site_counts(self) -> Any:
+    def site_counts(self) -> Array:
         return self._sites
 
     def events(self) -> Events:
@@ -83,5 +83,5 @@ class MixedFilm(Film):
     _kept: Kept | None = eqx.field(default=None, repr=False)
 
 
-def kept_by(start: Any) -> Kept | None:
+def kept_by(start: Initial) -> Kept | None:
     return cast(MixedFilm, start.final())._kept if isinstance(start, MixedState | MixedFilm) else None

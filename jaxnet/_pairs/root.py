@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet._checks import anywhere, by_precision, epsilon
 from jaxnet._compiled import compiled, composed, stored
@@ -27,6 +28,7 @@ from jaxnet._pairs.equations import (
 )
 from jaxnet._pairs.linear import Preconditioner, Slope, exactly, roughly
 from jaxnet._pairs.system import System
+from jaxnet._types import Flags, Numeric, Values
 
 MOST_STEPS = 500  # of a search: several times the most that any case of the stress set takes
 _SEED = 1e-5  # of each state, for each hole. Steps can lower a density by far more than they can raise it
@@ -46,7 +48,7 @@ def _weights(density: Array, system: System) -> Array:
     return weight(at_ends(density, system), system.ends.size)
 
 
-def _held_back(old: Array, new: Array, toward: Array | float) -> Array:
+def _held_back(old: Array, new: Values, toward: Numeric) -> Array:
     """The share of the way from `toward` to `new` that keeps enough of the `old`."""
     short = jnp.maximum(_KEPT * old - new, 0)
     return 1 - short / jnp.where(short > 0, toward - new, 1)
@@ -88,7 +90,7 @@ def extrapolated(x: Unknowns, last: Unknowns, share: Array, system: System) -> U
     return moved(x, jax.tree.map(lambda now, then: share * (now - then), x, last), system)
 
 
-class Iterate(NamedTuple):
+class PairIterate(NamedTuple):
     """`error` is the relative size of the last step."""
 
     x: Unknowns
@@ -96,15 +98,15 @@ class Iterate(NamedTuple):
     error: Array
     steps: Array
     done: Array
-    inverse: Any
-    stale: Any
+    inverse: Preconditioner | None
+    stale: Array
 
     def unfinished(self, limit: Array) -> Array:
         return ~self.done & (self.steps < limit)
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class PairStepper:
     """Newton's steps, which become steps of 1/`hurry` in time where they would go too far."""
 
     problem: Problem
@@ -128,7 +130,7 @@ class Search:
     tolerances: tuple[float, float] = (2e-3, 0.05)
     """The range of the linear solve's. Within it, that is the last error, so the errors square."""
 
-    def _proposed(self, iterate: Iterate, inverse: Preconditioner) -> tuple[Unknowns, Array]:
+    def _proposed(self, iterate: PairIterate, inverse: Preconditioner) -> tuple[Unknowns, Array]:
         """The change, as `moved` takes it, and its relative size."""
         x, system = iterate.x, self.problem.system
         slope = Slope.at(x, self.problem, iterate.hurry, inverse)
@@ -142,7 +144,7 @@ class Search:
         change = change._replace(contact=change.contact + x.contact * (more[0, :, None] + more[1, None]))
         return change, jnp.where((found == 0) & (expected > 0), jnp.nan, jnp.maximum(found, expected))
 
-    def step(self, iterate: Iterate) -> Iterate:
+    def step(self, iterate: PairIterate) -> PairIterate:
         (x, hurry, *_), system = iterate, self.problem.system
         renewed = functools.partial(Preconditioner.at, x, self.problem, hurry)
         inverse = jax.lax.cond(anywhere(iterate.stale), renewed, lambda: iterate.inverse)
@@ -154,7 +156,7 @@ class Search:
         length *= jnp.where(iterate.steps < self.patience[0], 1, self.patience[1])
         taken = jnp.isfinite(error) & (length < self.too_far)
         calmer = hurry * jnp.maximum(length, self.boldest)
-        return Iterate(
+        return PairIterate(
             jax.tree.map(functools.partial(jnp.where, taken), following, x),
             jnp.where(
                 taken, calmer * (calmer > self.least), jnp.maximum(self.retreat[0] * hurry, self.retreat[1])
@@ -168,14 +170,14 @@ class Search:
 
 
 @compiled("the theory of mixed traffic")
-def search(problem: Problem, guess: Unknowns, rough: Array, limit: Array) -> Iterate:
+def search(problem: Problem, guess: Unknowns, rough: Array, limit: Array) -> PairIterate:
     """Up to `limit` steps. A `rough` guess may lack some states."""
     seeded = guess.density + _SEED * (1 - summed(problem.system.size * guess.density, 0))[None]
     guess = guess._replace(
         density=jnp.where(rough & ~problem.system.is_fixed[:, None], seeded, guess.density)
     )
     zero, shapes = jnp.zeros((), float), jax.eval_shape(Preconditioner.at, guess, problem, 0.0)
-    first = Iterate(
+    first = PairIterate(
         guess,
         zero,
         zero + 1,
@@ -184,7 +186,7 @@ def search(problem: Problem, guess: Unknowns, rough: Array, limit: Array) -> Ite
         jax.tree.map(jnp.zeros_like, shapes),
         jnp.array(True),
     )
-    return converge(Search(problem).step, first, limit)._replace(inverse=None)
+    return converge(PairStepper(problem).step, first, limit)._replace(inverse=None)
 
 
 @compiled("the theory of mixed traffic", varying=2)
@@ -199,18 +201,18 @@ def _response(given: Unknowns, x: Unknowns, problem: Problem, *, backward: bool)
     if not backward:
         return slope.change(-exactly(slope.times, slope.first(given)))
 
-    def transposed(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
+    def transposed(function: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTree], PyTree]:
         return lambda v: jax.vjp(function, like)[1](v)[0]
 
     flat = jnp.zeros(sum(v.size for v in x))
     found = exactly(transposed(slope.times, flat), transposed(slope.change, flat)(given))
-    return transposed(slope.first, jax.tree.map(jnp.zeros_like, x))(-found)  # type: ignore[no-any-return]
+    return transposed(slope.first, jax.tree.map(jnp.zeros_like, x))(-found)
 
 
 @_response.inverts
 def _linearised(change: Unknowns, x: Unknowns, problem: Problem, backward: bool) -> Unknowns:
     function = functools.partial(_at_root, problem=problem)
-    return jax.vjp(function, x)[1](change)[0] if backward else jax.jvp(function, (x,), (change,))[1]  # type: ignore[no-any-return]
+    return jax.vjp(function, x)[1](change)[0] if backward else jax.jvp(function, (x,), (change,))[1]
 
 
 def _at_root(x: Unknowns, problem: Problem) -> Unknowns:
@@ -223,12 +225,12 @@ def _root(problem: Problem, x: Unknowns) -> Unknowns:
 
 
 @_root.defines_change
-def _root_change(change_of: Callable[..., Any], problem: Problem, x: Unknowns) -> Unknowns:
+def _root_change(change_of: Callable[..., PyTree], problem: Problem, x: Unknowns) -> Unknowns:
     x = _root.with_value(x, problem, x)
     return _response(change_of(lambda varied, _: _at_root(x, varied)), x, problem, backward=False)
 
 
-def root(problem: Problem, guess: Unknowns, rough: Any, limit: Any) -> Iterate:
+def root(problem: Problem, guess: Unknowns, rough: Flags, limit: Values) -> PairIterate:
     """With derivatives to any order, from the implicit function theorem."""
     found = search(problem, guess, rough, limit)
     return found._replace(x=_root.with_value(found.x, problem, found.x))

@@ -5,7 +5,7 @@ changes nothing in the process. But pairs then know that a queue stands still, w
 obstacles from a factor of 2 or more to a few percent.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxnet._process.transitions import Kind, Transitions
+from jaxnet._types import Values
 
 
 class Queues(NamedTuple):
@@ -20,11 +21,11 @@ class Queues(NamedTuple):
     other state): whether a motor at this end of a bond walks toward the other, and queues behind that
     state."""
 
-    walkers: Any  # only their number counts
-    is_queued: Any
-    stops: Any
+    walkers: Values  # only their number counts
+    is_queued: Values
+    stops: Values
 
-    def _shifted(self, values: Array, way: int) -> Array:
+    def _shifted(self, values: Values, way: int) -> Array:
         """States are the second axis. Slices are far quicker than indices."""
         count, pads = values.shape[1] - len(self.walkers), [(0, 0, 0)] * values.ndim
         pads[1] = (way * count, -way * count, 0)
@@ -34,7 +35,7 @@ class Queues(NamedTuple):
         """Those of the walking states, in the places of their twins."""
         return self._shifted(values, 1)
 
-    def walking(self, values: Array) -> Array:
+    def walking(self, values: Values) -> Array:
         """With those of the queued states added to their twins'."""
         return jnp.where(self.is_queued[None, :, None], 0, values + self._shifted(values, -1))
 

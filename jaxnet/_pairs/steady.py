@@ -8,16 +8,26 @@ import numpy as np
 from jaxnet._checks import is_traced, nan_where
 from jaxnet._laws import phases
 from jaxnet._meanfield.solve import require_converged
+from jaxnet._models.base import Model
+from jaxnet._models.mixture import Mixture
+from jaxnet._models.motor import Bath
 from jaxnet._network import Network
 from jaxnet._pairs.readout import fields_of
 from jaxnet._pairs.results import MixedState
 from jaxnet._pairs.root import MOST_STEPS, root, search
 from jaxnet._pairs.theory import Theory, for_each
 from jaxnet._resources import at_once
+from jaxnet._results import Initial
+from jaxnet._types import Numeric
 
 
 def steady_state(
-    net: Network, model: Any, sites: Any, start: Any, throw: bool, limit: int = MOST_STEPS
+    net: Network,
+    model: Model | Bath | Mixture,
+    sites: Numeric,
+    start: Initial,
+    throw: bool,
+    limit: int = MOST_STEPS,
 ) -> MixedState:
     """As for `solve`."""
     limit = min(limit, MOST_STEPS)

@@ -4,16 +4,19 @@ Each step is a fixed share longer than the last, so their number does not depend
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _resources
 from jaxnet._checks import ConvergenceError, float_type, nan_where, require
 from jaxnet._compiled import compiled, lengthened, standard, trimmed
+from jaxnet._models.base import Model
+from jaxnet._models.mixture import Mixture
+from jaxnet._models.motor import Bath
 from jaxnet._network import Network
 from jaxnet._pairs.equations import Problem, Unknowns
 from jaxnet._pairs.readout import Readout, fields_of
@@ -21,6 +24,8 @@ from jaxnet._pairs.results import MixedFilm, profiles_of
 from jaxnet._pairs.root import MOST_STEPS, extrapolated, root
 from jaxnet._pairs.system import System
 from jaxnet._pairs.theory import Theory, for_each
+from jaxnet._results import Initial
+from jaxnet._types import Numeric, Values
 
 STEPS = 160  # in a film of 10⁵ hops, each is 7% longer than the last, which leaves 0.1% of a relaxation
 _SHORTEST = 1e-3  # hops, for a film whose only time is 0
@@ -30,12 +35,12 @@ _NOT_FILMED = ("alpha", "beta", "residual", "phase_code", "regime_code", "_event
 
 
 @compiled("a film of mixed traffic", varying=4)
-def _filmed(system: System, start: Unknowns, times: Array, readout: Readout, limit: Array) -> Any:
+def _filmed(system: System, start: Unknowns, times: Array, readout: Readout, limit: Array) -> PyTree:
     """The unknowns and the fields at these times, and whether all steps converged."""
     span = jnp.log1p(jnp.maximum(times[-1], _SHORTEST)) / STEPS
     lengths = jnp.expm1(span) * jnp.exp(span * np.arange(STEPS))
 
-    def step(carried: tuple[Unknowns, Unknowns, Array], given: tuple[Array, Array]) -> Any:
+    def step(carried: tuple[Unknowns, Unknowns, Array], given: tuple[Array, Array]) -> PyTree:
         (x, last, sound), (length, ratio) = carried, given
         onward = functools.partial(extrapolated, x, last, system=system)
         problem = Problem(system, onward(ratio**2 / (1 + 2 * ratio)), (1 + 2 * ratio) / (1 + ratio) / length)
@@ -48,7 +53,7 @@ def _filmed(system: System, start: Unknowns, times: Array, readout: Readout, lim
         lambda first, v: jnp.concatenate([first[None], v]), (start, start, steps[2][0]), steps
     )
 
-    def frame(time: Array) -> Any:
+    def frame(time: Array) -> PyTree:
         before = jnp.clip(jax.lax.stop_gradient(jnp.log1p(time) / span).astype(np.int32), 0, STEPS - 1)
         share = (time - jnp.expm1(span * before)) / lengths[before]
         around = jax.tree.map(lambda v: jax.lax.dynamic_slice_in_dim(v, before, 2), steps)
@@ -63,14 +68,14 @@ def _filmed(system: System, start: Unknowns, times: Array, readout: Readout, lim
 
 def film_of(
     net: Network,
-    model: Any,
-    times: Any,
-    sites: Any,
-    start: Any,
+    model: Model | Bath | Mixture,
+    times: Values,
+    sites: Numeric,
+    start: Initial,
     cells: int,
     max_steps: int | None,
     throw: bool,
-    valid: Any,
+    valid: Values,
 ) -> MixedFilm:
     """As for `evolve`. It is NaN unless the `times` are `valid`."""
     if max_steps is not None and max_steps < STEPS:

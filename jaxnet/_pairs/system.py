@@ -3,10 +3,12 @@
 import functools
 from collections import defaultdict
 from types import ModuleType
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from jaxnet._checks import by_precision, float_type, is_traced
 from jaxnet._network import Wiring
@@ -16,6 +18,7 @@ from jaxnet._pairs.cells import Grid
 from jaxnet._pairs.states import Queues, States
 from jaxnet._process.transitions import OnBonds, OnSites, Transition, Transitions, end_to_end
 
+T = TypeVar("T")
 _MISLABELLED = (
     1e-6  # a walker's rate of being called queued by chance, so that no cell quite lacks that state
 )
@@ -37,18 +40,18 @@ class Ends(NamedTuple):
     blocked across the bond is `shed`, or will `dodge`. `turning` is (end, new state, old state, bond).
     """
 
-    width: Any
-    share: Any
-    size: Any
-    is_end: Any  # of a traced filament
-    landing: Any
-    leaving: Any
-    aside: Any
-    turning: Any
-    is_only_way: Any
-    hop: Any
-    shed: Any
-    dodge: Any
+    width: Array
+    share: Array
+    size: Array
+    is_end: Array  # of a traced filament
+    landing: Array
+    leaving: Array
+    aside: Array
+    turning: Array
+    is_only_way: Array
+    hop: Array
+    shed: Array
+    dodge: Array
 
 
 class System(NamedTuple):
@@ -64,10 +67,10 @@ class System(NamedTuple):
     grows: Any
     cells: Any
     width: Any
-    size: Any  # (state, cell)
+    size: Array  # (state, cell)
     is_fixed: Any
-    fixed: Any
-    pools: Any
+    fixed: Array
+    pools: Array
 
 
 def _field(name: str, row: Transition) -> tuple[str, tuple[int, ...]]:
@@ -95,7 +98,7 @@ def _by_place(table: Transitions, states: States, wiring: Wiring, xp: ModuleType
     on_site, on_bond, own = laid(OnSites()), laid(OnBonds()), states.origin.tolist()
     queued = states.queues.is_queued
 
-    def gathered(field: str, *first: int, come: bool = False) -> Any:
+    def gathered(field: str, *first: int, come: bool = False) -> np.ndarray:
         """Nothing comes to a site in a queued state, and nothing steps back in it."""
         rows = [found.get((field, (*first, k)), on_bond if field in _OF_BONDS else on_site) for k in own]
         back = [field == "hop" and (kind.direction < 0) != first[0] for kind in states.kinds]
@@ -105,7 +108,7 @@ def _by_place(table: Transitions, states: States, wiring: Wiring, xp: ModuleType
     rates |= {name: gathered(name) for name in ("leaving", "aside")}
     rates["landing"] = gathered("landing", come=True) + trace()
     rates["turning"] = xp.stack([gathered("turning", k) * ~v for k, v in zip(own, queued, strict=True)])
-    rates["turning"] += _MISLABELLED * np.eye(len(own), k=queued.sum() - len(own))[..., None]
+    rates["turning"] += _MISLABELLED * np.eye(len(own), k=int(queued.sum()) - len(own))[..., None]
     passing = 0.0 if wiring.passing is None else 1.0 * wiring.passing
     is_end = passing * xp.logical_or(*wiring.free_ends())
     sizes = xp.asarray([kind.size for kind in states.kinds], float)
@@ -122,7 +125,7 @@ def _by_place(table: Transitions, states: States, wiring: Wiring, xp: ModuleType
     return rates | {"is_end": laid(OnSites(0.0, is_end))[None]}
 
 
-def _growing(table: Transitions, states: States, xp: ModuleType) -> Any:
+def _growing(table: Transitions, states: States, xp: ModuleType) -> np.ndarray | None:
     if len({kind.group for kind in table.kinds}) == len(table.kinds):
         return None
     behind, ahead = xp.asarray([kind.reach for kind in states.kinds], float).T
@@ -160,11 +163,11 @@ def system_of(table: Transitions, states: States, wiring: Wiring, grid: Grid, xp
         xp.asarray([0.0 if kind.fixed is None else kind.fixed + trace() for kind in kinds]),
         taken[:, None] * np.equal.outer(*[[kind.group for kind in kinds]] * 2),
     )
-    return in_working_types(found)  # type: ignore[no-any-return]
+    return in_working_types(found)
 
 
-def in_working_types(tree: Any) -> Any:
-    types: dict[str, Any] = {"f": float_type(), "i": np.int32, "b": bool}
+def in_working_types(tree: T) -> T:
+    types: dict[str, DTypeLike] = {"f": float_type(), "i": np.int32, "b": bool}
     return jax.tree.map(
         lambda v: (v := v if is_traced(v) else np.asarray(v)).astype(types[v.dtype.kind]), tree
     )

@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _resources
 from jaxnet._checks import float_type, is_traced, known, require
 from jaxnet._compiled import on_device, padded
-from jaxnet._models.mixture import kinds_of
+from jaxnet._models.base import Model
+from jaxnet._models.mixture import Mixture, kinds_of
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network, Wiring, patches_of
 from jaxnet._network.patches import Pieces
@@ -22,14 +24,15 @@ from jaxnet._pairs.cells import Grid, grid_of, pieces_of, whole_sites
 from jaxnet._pairs.doubt import warn_of
 from jaxnet._pairs.equations import Problem, Unknowns
 from jaxnet._pairs.readout import Readout
-from jaxnet._pairs.results import Cells, Kept, kept_by
+from jaxnet._pairs.results import CellProfiles, Kept, kept_by
 from jaxnet._pairs.states import States
 from jaxnet._pairs.system import System, in_working_types, system_of, trace
 from jaxnet._process.describe import PAIRS, describe
 from jaxnet._process.process import Batch, Units, negligible_exchange
 from jaxnet._process.traffic import Traffic, members, traffic
 from jaxnet._process.transitions import Transitions
-from jaxnet._results import Result, with_kinds
+from jaxnet._results import Initial, Result, with_kinds
+from jaxnet._types import Numeric, Values
 
 R = TypeVar("R", bound=Result)
 _OF_SEGMENTS = (
@@ -47,8 +50,8 @@ _PROFILE = 64  # cells, in which a start is read from another engine's result
 
 
 def _described(
-    net: Network, model: Any, sites: Any, engine: str, alone: bool, throw: bool
-) -> tuple[Batch, Wiring, Any]:
+    net: Network, model: Bath, sites: Numeric, engine: str, alone: bool, throw: bool
+) -> tuple[Batch, Wiring, np.ndarray]:
     batch = describe(net, model, sites, engine, (), throw, alone)
     wiring, member = batch.wiring, batch.members
     xp = jnp if is_traced((wiring, member.sites)) else np
@@ -72,7 +75,9 @@ class Theory(NamedTuple):
     readout: Readout
 
     @classmethod
-    def of(cls, net: Network, model: Any, sites: Any, throw: bool, roomy: bool = False) -> "Theory":
+    def of(
+        cls, net: Network, model: Model | Bath | Mixture, sites: Numeric, throw: bool, roomy: bool = False
+    ) -> "Theory":
         found = traffic(net, model, sites, PAIRS, functools.partial(_described, throw=throw), throw)
         wiring, patches = found.wiring, patches_of(net)
         xp = jnp if is_traced((wiring, found.sites, [patch.counts for patch in patches])) else np
@@ -93,13 +98,13 @@ class Theory(NamedTuple):
 
     @property
     def units(self) -> Units:
-        return self.traffic.first.members.units  # type: ignore[no-any-return]
+        return self.traffic.first.members.units
 
     @property
     def links(self) -> int:
         return self.net.n_segments - len(self.traffic.sites)
 
-    def limit(self, steps: Any) -> Any:
+    def limit(self, steps: Numeric) -> np.ndarray:
         """None are taken if a check that was left for run time fails."""
         valid = self.traffic.valid
         return (jnp if is_traced((valid, steps)) else np).where(valid, steps, 0).astype(np.int32)
@@ -122,14 +127,14 @@ class Theory(NamedTuple):
 
     def at_rest(self) -> Problem:
         states, cells = self.system.size.shape
-        zero = functools.partial(np.zeros, dtype=float_type())
+        zero: Callable[..., PyTree] = functools.partial(np.zeros, dtype=float_type())
         return Problem(
             self.system,
             Unknowns(zero((states, cells)), zero((states, states, cells)), zero(states)),
             zero(()),
         )
 
-    def _layout(self) -> Any:
+    def _layout(self) -> np.ndarray:
         xp = jnp if is_traced(self.grid) else np
         return xp.concatenate([self.grid.begin, self.grid.segment, self.states.origin]).astype(float_type())
 
@@ -141,7 +146,7 @@ class Theory(NamedTuple):
         alike = old is not None and new is not None and old.shape == new.shape and np.allclose(old, new)
         return kept.x if alike else None
 
-    def started(self, start: Any) -> Unknowns:
+    def started(self, start: Initial) -> Unknowns:
         """Unless they are `resumed`, each motor walks, independent of its neighbours."""
         if own := self.resumed(start):
             return own
@@ -165,9 +170,9 @@ class Theory(NamedTuple):
         density = density / xp.maximum((self.system.size * density).sum(0) / _FULLEST, 1)[None]
         bound = (self.system.pools * (density * grid.width[None]).sum(1)[None]).sum(1)
         kept = 1 / xp.maximum(bound / _FULLEST, 1)
-        return in_working_types(Unknowns(density * kept[:, None], blank.contact + 1, 1 - bound * kept))  # type: ignore[no-any-return]
+        return in_working_types(Unknowns(density * kept[:, None], blank.contact + 1, 1 - bound * kept))
 
-    def by_kind(self, fields: dict[str, Any], frames: int | None = None) -> list[dict[str, Any]]:
+    def by_kind(self, fields: dict[str, Values], frames: int | None = None) -> list[dict[str, Any]]:
         """The fields of the totals, and then of any kinds. Those of a film have a first axis of `frames`."""
         net, grid, mixed, lead = self.net, self.grid, self.traffic.mixed, (frames,) * (frames is not None)
         xp = jnp if is_traced((fields, grid, self.units, self.traffic.sites)) else np
@@ -186,7 +191,7 @@ class Theory(NamedTuple):
             own["_events"] = own["_events"] * xp.broadcast_to(
                 xp.asarray([net.lanes, net.lanes, per_time, per_time]), (*lead, 4)
             )
-            own["_cells"] = Cells(own.pop("cell_density"), own.pop("rise"), *places)
+            own["_cells"] = CellProfiles(own.pop("cell_density"), own.pop("rise"), *places)
             own["doubt"], free = own.pop("doubts").sum(-1), own.pop("free")
             if name in mixed.walkers and (pool := mixed.walkers[name].process.pool):
                 own["free_concentration"] = pool.concentration * free
@@ -206,7 +211,9 @@ def _keeping(result: R, kept: Kept | None) -> R:
     return dataclasses.replace(result, _kept=kept)  # type: ignore[call-arg]
 
 
-def for_each(net: Network, model: Any, sites: Any, throw: bool, engine: Callable[[Theory], R]) -> R:
+def for_each(
+    net: Network, model: Model | Bath | Mixture, sites: Numeric, throw: bool, engine: Callable[[Theory], R]
+) -> R:
     """One result, with the leading axes of any parameters that are arrays."""
     models, shape = members(model)
     if not shape:
@@ -214,12 +221,12 @@ def for_each(net: Network, model: Any, sites: Any, throw: bool, engine: Callable
     if not models:
         raise ValueError("A parameter is an empty array: give it at least one value.")
     lengths = [(kind.motor.step, kind.unit) for kind in kinds_of(model).values() if isinstance(kind, Bath)]
-    roomy = any(map(np.ndim, itertools.chain(*lengths)))
+    roomy = any(map(np.ndim, jax.tree.leaves(lengths)))
     each = [_keeping(engine(Theory.of(net, one, sites, throw, roomy)), None) for one in models]
 
-    def stacked(*values: Any) -> Any:
+    def stacked(*values: Values) -> Array:
         if is_traced(values):
             return jnp.stack(values).reshape(*shape, *values[0].shape)
         return on_device(np.reshape(values, (*shape, *values[0].shape)))
 
-    return jax.tree.map(stacked, *each)  # type: ignore[no-any-return]
+    return jax.tree.map(stacked, *each)

@@ -76,4 +76,4 @@ def corner(posterior: "xr.Dataset", names: Sequence[str] | None = None) -> np.nd
             ax.xaxis.set_major_locator(MaxNLocator(2))
     if not posterior.attrs.get("converged", 1):
         figure.suptitle("The chains failed")
-    return grid  # type: ignore[no-any-return]
+    return grid

@@ -1,6 +1,7 @@
 """Curves from sweeps, segments and simulations."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -14,11 +15,16 @@ from jaxnet._network import Network, labels_of
 from jaxnet._network.paths import spans
 from jaxnet._network.sites import located, segments_of
 from jaxnet._plots import kinds, style
+from jaxnet._results import Result
+from jaxnet._types import Numeric, Options
 from jaxnet.segment import FiniteSegment, Segment
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _MAX_LINES = 8
-_DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.5, "elinewidth": 0.7}
-_THIN: dict[str, Any] = {"linewidth": 1}
+_DOTS: Options = {"linestyle": "", "marker": "o", "markersize": 2.5, "elinewidth": 0.7}
+_THIN: Options = {"linewidth": 1}
 _DILUTE = 0.2  # the density below which a profile would hug the bottom of an axis that reaches to 1
 _MARGIN = 1.01, 1.1  # factors on the last distance and the highest density, so that a tip shows
 _PIXELS = 250  # along each side of a kymograph: fewer than a figure has
@@ -26,12 +32,12 @@ _CELLS = 200  # along each segment of a state
 _DARK = 0.7  # the share of its marks that are lighter than black
 
 
-def _averaged(values: Any) -> Any:
+def _averaged(values: "xr.DataArray") -> "xr.DataArray":
     """An ensemble's mean, in which a failed point stays missing."""
     return (values.mean("network", skipna=False) if "network" in values.dims else values).squeeze()
 
 
-def current(table: Any, ax: Axes | None = None) -> Axes:
+def current(table: "xr.Dataset", ax: Axes | None = None) -> Axes:
     """Current against a sweep's first parameter, with a line for up to 8 values of its second.
 
     Args:
@@ -60,7 +66,7 @@ def current(table: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def phase_fractions(table: Any, ax: Axes | None = None) -> Axes:
+def phase_fractions(table: "xr.Dataset", ax: Axes | None = None) -> Axes:
     """The fraction of segments in each phase, along a sweep over one parameter.
 
     Args:
@@ -82,7 +88,7 @@ def phase_fractions(table: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def distribution(result: Any, ax: Axes | None = None, *, bins: int = 50, **line: Any) -> Axes:
+def distribution(result: Result | Numeric, ax: Axes | None = None, *, bins: int = 50, **line: Any) -> Axes:
     """W, the distribution of segment densities: a line for theory, and markers for a simulation.
 
     Args:
@@ -94,9 +100,7 @@ def distribution(result: Any, ax: Axes | None = None, *, bins: int = 50, **line:
     >>> ax = jn.plot.distribution(jn.solve(jn.graphs.erdos_renyi(100, c=2), jn.TASEP(0.4)), bins=20)
     """
     ax = style.axes(ax)
-    look: dict[str, Any] = (
-        {"linestyle": "", "marker": "o", "markersize": 3} if isinstance(result, Run) else {}
-    )
+    look: Options = {"linestyle": "", "marker": "o", "markersize": 3} if isinstance(result, Run) else {}
     ax.plot(*theory.density_distribution(result, bins), **(look | line))
     ax.set(xlabel="segment density", ylabel="distribution W", xlim=(0, 1))
     return ax
@@ -112,9 +116,7 @@ def _along_filament(run: Run, net: Network, filament: int) -> tuple[np.ndarray, 
     return index[order], at.distance[order] * (run.unit or 1)
 
 
-def _simulated(
-    ax: Axes, run: Run, index: np.ndarray, x: np.ndarray, dotted: bool, line: dict[str, Any]
-) -> None:
+def _simulated(ax: Axes, run: Run, index: np.ndarray, x: np.ndarray, dotted: bool, line: Options) -> None:
     """The densities of these sites, for each kind."""
     for colour, own in kinds.moving(run).values() or [(None, run)]:
         density, error = (
@@ -136,14 +138,16 @@ def _simulated(
     kinds.legend(ax, run, kinds.shade_patches(ax, np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]], marked))
 
 
-def _solved(ax: Axes, state: State, segments: Any, lengths: np.ndarray, line: dict[str, Any]) -> None:
+def _solved(
+    ax: Axes, state: State, segments: Sequence[int] | np.ndarray, lengths: np.ndarray, line: Options
+) -> None:
     """Along these segments, for each kind."""
     x = np.cumsum(widths := np.repeat(lengths / _CELLS, _CELLS)) - widths / 2
     for colour, own in kinds.moving(state).values() or [(None, state)]:
         ax.plot(
             x,
             np.asarray(own.profiles(_CELLS))[segments].ravel(),
-            **line | ({"color": colour} if colour else {}),
+            **Options(line | ({"color": colour} if colour else {})),
         )
     kinds.legend(ax, state, False)
 
@@ -177,7 +181,7 @@ def profile(
     ):
         raise ValueError("A whole `filament` needs a state or a simulation, its `net`, and no `segment`.")
     ax = style.axes(ax)
-    along: dict[str, Any] = {"xlabel": "position along the segment", "xlim": (0, 1)}
+    along: Options = {"xlabel": "position along the segment", "xlim": (0, 1)}
     if not isinstance(result, Run | State):
         x = np.linspace(0, 1, 1001)
         ax.plot(x, np.asarray(result.profile(x)).reshape(-1, len(x)).T, **line)
@@ -229,7 +233,10 @@ def kymograph(run: Run, ax: Axes | None = None) -> Axes:
         raise ValueError("This run has no kymograph: pass `path`, a list of junctions, to `simulate`.")
     ax, (frames, sites) = style.axes(ax), run.kymograph.shape
     borders = np.arange(sites + 1) * (run.site_length or 1)
-    view: dict[str, Any] = {"aspect": "auto", "extent": (0, borders[-1], frames * run.frame_interval, 0)}
+    view: Options = {
+        "aspect": "auto",
+        "extent": (0, borders[-1], frames * run.frame_interval, 0),
+    }
     if several := kinds.moving(run):
         ax.imshow(kinds.tinted((colour, _pooled(own.kymograph)) for colour, own in several.values()), **view)
     else:

@@ -1,6 +1,6 @@
 """Phase diagrams of a segment, and regime diagrams of a network."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,10 @@ from jaxnet._models.motor import Bath, on_filament
 from jaxnet._models.own import Law, OwnLaw
 from jaxnet._models.parameters import prepared
 from jaxnet._plots import style
+from jaxnet._types import Options
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _PIXELS = 400
 
@@ -119,7 +123,11 @@ def effective_rates(state: State, model: Model | Bath, ax: Axes | None = None, *
     size = float(np.clip(6000 / len(code), 2, 22)) if np.ptp(alpha) + np.ptp(beta) > 1e-6 else 45
     for phase in np.unique(code):
         name, chosen = phases.PHASES[phase], (code == phase) & (np.maximum(alpha, beta) <= limit)
-        look: dict[str, Any] = {"color": style.COLOURS[name], "edgecolors": "k", "linewidths": size / 60}
+        look: Options = {
+            "color": style.COLOURS[name],
+            "edgecolors": "k",
+            "linewidths": size / 60,
+        }
         label = f"{name} ({np.sum(code == phase)})"
         ax.scatter(
             alpha[chosen], beta[chosen], size, label=label, clip_on=False, rasterized=len(code) > 5000, **look
@@ -129,7 +137,7 @@ def effective_rates(state: State, model: Model | Bath, ax: Axes | None = None, *
     return ax
 
 
-def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: Any) -> Axes:
+def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: np.ndarray) -> Axes:
     """Regimes against density and one more parameter. Where a boundary does not exist, a gap is left.
 
     Args:
@@ -148,7 +156,11 @@ def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: 
         np.asarray(getattr(boundaries, edge))
         for edge in ("all_ld_below", "any_ld_below", "any_hd_above", "all_hd_above")
     )
-    zones: dict[str, tuple[Any, Any]] = {"LD-HD": (all_ld, all_hd), "LD": (0, all_ld), "HD": (all_hd, 1)}
+    zones: dict[str, tuple[np.ndarray | float, np.ndarray | float]] = {
+        "LD-HD": (all_ld, all_hd),
+        "LD": (0, all_ld),
+        "HD": (all_hd, 1),
+    }
     for regime, ends in zones.items():
         ax.fill_betweenx(values, *ends, color=style.pale(regime), linewidth=0)
     mixed = any_hd < any_ld
@@ -164,7 +176,7 @@ def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: 
     return ax
 
 
-def regime_map(table: Any, ax: Axes | None = None) -> Axes:
+def regime_map(table: "xr.Dataset", ax: Axes | None = None) -> Axes:
     """The regime at each point of a sweep over two parameters. Points that failed are white.
 
     Args:

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
@@ -15,6 +15,7 @@ from jaxnet._lattice.tally import Run
 from jaxnet._network import Network, paths_of, segments_along, wiring_of
 from jaxnet._plots import kinds, style, traced
 from jaxnet._plots.network import network
+from jaxnet._types import Options
 
 _FRAME_MS = 100
 
@@ -99,11 +100,15 @@ def animation(
     _check(net, film)
     paths = paths_of(net)
     norm = style.scale(film.profiles() if paths else film.segment_density, log, limits)
-    look: dict[str, Any] = {"log": log, "limits": (norm.vmin, norm.vmax), "crossings": crossings}
+    look: Options = {
+        "log": log,
+        "limits": (norm.vmin, norm.vmax),
+        "crossings": crossings,
+    }
     ax = network(net, film.at(0), ax, **look)
     lines, *arrows = (part for part in ax.collections if part.get_array() is not None)
 
-    def show(index: int) -> list[object]:
+    def show(index: int) -> list[Artist]:
         frame = film.at(index)
         if kinds.moving(film):
             ax.clear()
@@ -139,7 +144,7 @@ def movie(run: Run, net: Network, ax: Axes | None = None, *, pixel: float, blur:
     >>> run = jn.simulate(net, kinesin.at(100.0), time=600, interval=200, key=0)
     >>> jn.plot.movie(run, net, pixel=0.1, blur=0.12).save("motors.gif", writer="pillow")
     """
-    view: dict[str, Any] = {"pixel": pixel, "blur": blur, "key": None, "background": 0.0}
+    view: Options = {"pixel": pixel, "blur": blur, "key": None, "background": 0.0}
     view["scale"] = 1 / math.erf(pixel / blur / 8**0.5) ** 2  # so that a motor has its full colour
     layers = [
         (colour, observables.movie(own, net, **view))
@@ -163,7 +168,7 @@ def movie(run: Run, net: Network, ax: Axes | None = None, *, pixel: float, blur:
     traced.scale_bar(ax, float(np.max(high - low)), net.unit)
     ax.set_axis_off()
 
-    def show(index: int) -> list[object]:
+    def show(index: int) -> list[Artist]:
         picture.set_data(colours(index))
         ax.set_title(f"time {index * run.frame_interval:.4g} s")
         return []

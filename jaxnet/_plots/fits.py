@@ -19,7 +19,9 @@ _FRAMES = 6  # of a table's kymograph
 _CLIPPED = 0.001  # the share of pixels beyond each end of an image's colours
 
 
-def fitted(x: Any, data: Any, sigma: Any, prediction: Any, ax: Axes | None = None) -> Axes:
+def fitted(
+    x: np.ndarray, data: np.ndarray, sigma: np.ndarray, prediction: np.ndarray, ax: Axes | None = None
+) -> Axes:
     """Data and a fit's prediction for them, with the residuals in a strip below.
 
     Args:
@@ -59,7 +61,7 @@ def _frames(curve: Any, ax: Axes) -> None:
     ax.legend(fontsize="x-small")
 
 
-def _images(curve: Any, axes: Any) -> None:
+def _images(curve: Any, axes: np.ndarray) -> None:
     """Data and model on one scale, and their difference."""
     (left, right), (top, bottom) = curve.x
     misses, timed = curve.data - curve.prediction, curve.label.startswith("time")

@@ -9,7 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
+from jaxnet._evolution.film import Film
+from jaxnet._lattice.tally import Run
+from jaxnet._meanfield.state import State
 from jaxnet._network import Network, Paths, patches_of
 from jaxnet._network.patches import uneven
 from jaxnet._network.sites import located
@@ -22,19 +26,19 @@ _CELLS = 200  # along a segment, in which a patch is drawn
 _MOST_MARKS = 2000  # obstacles that are drawn at their full size
 
 
-def moving(result: Any) -> dict[str, tuple[Any, Any]]:
+def moving(result: Film | Run | State) -> dict[str, tuple[tuple[float, float, float], Any]]:
     """The colour and result of each kind that is no fixed obstacle. Empty, if there is only one kind."""
     kinds = result.several_kinds() if hasattr(result, "several_kinds") else {}
     names = [name for name in kinds if name not in obstacles_of(result)]
     return {name: (to_rgb(colour), kinds[name]) for name, colour in zip(names, _COLOURS, strict=False)}
 
 
-def fixed(result: Any) -> dict[str, Any]:
+def fixed(result: Film | Run | State) -> dict[str, Any]:
     """The obstacles that have places. In theory they are spread evenly."""
     return {name: result.kinds[name] for name in obstacles_of(result) if hasattr(result, "site_density")}
 
 
-def legend(ax: Axes, result: Any, patched: bool, **look: Any) -> None:
+def legend(ax: Axes, result: Film | Run | State, patched: bool, **look: Any) -> None:
     """With all that is labelled already."""
     own = [
         Line2D([], [], color=colour, label=style.literal(name))
@@ -49,12 +53,12 @@ def legend(ax: Axes, result: Any, patched: bool, **look: Any) -> None:
         ax.legend(handles, [str(one.get_label()) for one in handles], fontsize="small", **look)
 
 
-def tinted(layers: Iterable[tuple[Any, np.ndarray]]) -> np.ndarray:
+def tinted(layers: Iterable[tuple[ColorType, np.ndarray]]) -> np.ndarray:
     """Colours (…, RGB) on white, from each kind's colour and strength. Where kinds meet, it is darker."""
     shades = [
         1 - np.clip(strength, 0, 1)[..., None] * (1 - np.array(to_rgb(colour))) for colour, strength in layers
     ]
-    return np.prod(shades, 0)  # type: ignore[no-any-return]
+    return np.prod(shades, 0)
 
 
 def stretches_of(marked: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -63,7 +67,7 @@ def stretches_of(marked: np.ndarray) -> tuple[np.ndarray, ...]:
     return *np.nonzero(edges > 0), np.nonzero(edges < 0)[1]
 
 
-def shade_patches(ax: Axes, borders: Sequence[float] | np.ndarray, marked: np.ndarray, **look: Any) -> bool:
+def shade_patches(ax: Axes, borders: Sequence[float] | np.ndarray, marked: np.ndarray, **look: float) -> bool:
     """Bands across the axes, between these borders. Returns whether there are any."""
     for _, begin, end in zip(*stretches_of(marked), strict=True):
         ax.axvspan(
@@ -72,7 +76,7 @@ def shade_patches(ax: Axes, borders: Sequence[float] | np.ndarray, marked: np.nd
     return bool(marked.any())
 
 
-def mark_network(ax: Axes, net: Network, paths: Paths, result: Any, width: float) -> bool:
+def mark_network(ax: Axes, net: Network, paths: Paths, result: Film | Run | State, width: float) -> bool:
     """Its patches and fixed obstacles. Returns whether it has patches."""
     count, (arc, first, last) = len(paths.starts) - 1, paths.arcs()
     marked = np.zeros((0, 0), bool)

@@ -6,10 +6,14 @@ import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import LinearSegmentedColormap, to_rgb
 
+from jaxnet._evolution.film import Film
+from jaxnet._lattice.tally import Run
+from jaxnet._meanfield.state import State
 from jaxnet._network import Network, Paths, paths_of, wiring_of
 from jaxnet._plots import kinds, style, traced
+from jaxnet._types import Options
 
 MAX_LAYOUT = 3000  # junctions to place
 MAX_DRAWN = 300_000  # segments
@@ -91,7 +95,13 @@ def _arrows(
 
 
 def _side_by_side(
-    ax: Axes, paths: Paths, several: dict[str, Any], width: float, extent: float, log: bool, limits: Any
+    ax: Axes,
+    paths: Paths,
+    several: dict[str, tuple[tuple[float, float, float], Run]],
+    width: float,
+    extent: float,
+    log: bool,
+    limits: tuple[float, float] | None,
 ) -> None:
     """Each kind has a line beside the others', and a scale of its own."""
     gap, share = _BESIDE * width * extent, 1 / len(several)
@@ -103,7 +113,7 @@ def _side_by_side(
         norm = style.scale(shades, log, limits)
         if limits is None and not log and shades.any():  # or a few jammed tips would leave all else pale
             norm.vmax = np.quantile(shades[shades > 0], _FULL)
-        colours = LinearSegmentedColormap.from_list(name, [_EMPTY, colour])
+        colours = LinearSegmentedColormap.from_list(name, [to_rgb(_EMPTY), to_rgb(colour)])
         ax.add_collection(
             lines := LineCollection(drawn, array=shades, linewidths=width, cmap=colours, norm=norm)
         )
@@ -114,7 +124,7 @@ def _side_by_side(
 
 def network(
     net: Network,
-    result: Any,
+    result: Film | Run | State,
     ax: Axes | None = None,
     *,
     log: bool = False,
@@ -168,7 +178,7 @@ def network(
         drawn, shades, density = (
             traced.stretches(paths, result) if paths else (list(points), density, density)
         )
-        colours: dict[str, Any] = {"cmap": "viridis", "norm": style.scale(shades, log, limits)}
+        colours: Options = {"cmap": "viridis", "norm": style.scale(shades, log, limits)}
         ax.add_collection(
             shown := LineCollection(drawn, array=shades, linewidths=width, capstyle="round", **colours)
         )

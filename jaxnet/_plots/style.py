@@ -1,6 +1,6 @@
 """Colours and small helpers that all pictures share."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
 
+from jaxnet._evolution.film import Film
+from jaxnet._lattice.tally import Run
+from jaxnet._meanfield.state import State
 from jaxnet._storage import PathLike, atomic, suffix, writable
+from jaxnet._types import Values
 
 # The colour-blind-safe palette of Okabe and Ito. A regime has the colour of its namesake phase.
 COLOURS = {
@@ -25,7 +29,7 @@ COLOURS = {
     "LD/HD": "#555555",
 }
 _DECADES = 10, 1e4  # the least and the greatest ratio that a logarithmic scale spans unasked
-LABELS = {
+LABELS: dict[Hashable, Any] = {
     "density": "density ρ",
     "omega": "exchange Ω",
     "q": "backstep ratio q/p",
@@ -37,7 +41,7 @@ def axes(ax: Axes | None, **padding: Any) -> Axes:
     return plt.subplots(layout=ConstrainedLayoutEngine(**padding))[1] if ax is None else ax
 
 
-def scale(densities: Any, log: bool, limits: tuple[float, float] | None) -> Normalize:
+def scale(densities: Values, log: bool, limits: tuple[float, float] | None) -> Normalize:
     """From 0 to the largest density, or on a `log` scale from the least."""
     filled = np.asarray(densities)[np.asarray(densities) > 0]
     top = float(filled.max()) if filled.size else 1.0
@@ -62,7 +66,7 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def single(result: Any) -> None:
+def single(result: Film | Run | State) -> None:
     if np.ndim(result.segment_density) != 1:
         raise ValueError("This plot needs one result, and got a batch. Solve for one set of parameters.")
     if not np.all(getattr(result, "converged", True)):

@@ -1,30 +1,32 @@
 """Traced paths, cut into short stretches that each get the colour of their own density."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from jaxnet import _units
+from jaxnet._evolution.film import Film
+from jaxnet._lattice.tally import Run
+from jaxnet._meanfield.state import State
 from jaxnet._network import Paths
 from jaxnet._network.paths import spans
 from jaxnet._plots import style
 from jaxnet._results import Occupied
+from jaxnet._types import Options
 
 _ACROSS = 500  # stretches across the picture, so that each is about two of its pixels
 _MOST = 300_000  # stretches in all, and cells
 _BAR = 0.2  # of the picture, at the most
 
 
-def _profiles(result: Any, count: int, cells: int) -> np.ndarray:
+def _profiles(result: Film | Run | State, count: int, cells: int) -> np.ndarray:
     """Densities (segment, cell) of the first `count` segments. They are flat where no more is known."""
     if isinstance(result, Occupied) and result.has_profiles():
         return np.asarray(result.profiles(cells))[:count]
     return np.repeat(np.asarray(result.segment_density)[:count, None], cells, 1)
 
 
-def stretches(paths: Paths, result: Any) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+def stretches(paths: Paths, result: Film | Run | State) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """Lines in the plane of x and y, and their densities, the densest last so that jams lie on top.
 
     Also returns the density in the middle of each path.
@@ -58,7 +60,7 @@ def scale_bar(ax: Axes, extent: float, unit: str | None) -> None:
             if microns < 990
             else f"{microns / 1e3:g} mm"
         )
-    where: dict[str, Any] = {"bbox_to_anchor": (0, 0), "bbox_transform": ax.transAxes, "frameon": False}
+    where: Options = {"bbox_to_anchor": (0, 0), "bbox_transform": ax.transAxes, "frameon": False}
     ax.add_artist(
         AnchoredSizeBar(ax.transData, size, label, "upper left", size_vertical=extent / 250, **where)
     )

@@ -3,14 +3,14 @@
 Those that depend on the rates give no figure, so that Python shows them once in a loop over rates.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxnet._checks import is_traced, warn
+from jaxnet._models.rates import Rates
 from jaxnet._network import Wiring
 from jaxnet._network.strands import between_junctions
 from jaxnet._process.process import Member
+from jaxnet._types import Values
 
 _NOTABLE = 0.05  # a relative error, from which it passes the theory's usual one
 _ADDED = 0.01  # and one in the number of sites, which is meant to be exact
@@ -22,7 +22,7 @@ class PoorTheory(UserWarning):
     """Of its own kind, so that a fit can ignore it at the points that it only tries."""
 
 
-def of_spacing(law: Any, sites: Any) -> None:
+def of_spacing(law: Rates, sites: Values) -> None:
     """On so many true `sites`. The gap between two motors is a random walk, which shedding keeps from 0."""
     if law.shed is None or is_traced((law, sites)):
         return

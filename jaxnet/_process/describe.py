@@ -9,18 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import (
-    Fault,
-    Numbers,
-    in_range,
-    is_traced,
-    known,
-    on_host,
-    passes,
-    range_fault,
-    require,
-    warn,
-)
+from jaxnet._checks import Fault, in_range, is_traced, known, on_host, passes, range_fault, require, warn
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import own_parts, rates_of
 from jaxnet._models.mixture import Mixture, first_motor
@@ -42,6 +31,7 @@ from jaxnet._network.sites import bare_tips, through_junctions
 from jaxnet._network.strands import with_strands
 from jaxnet._process import cautions
 from jaxnet._process.process import Batch, Member, Pool, Process, Units, negligible_exchange
+from jaxnet._types import Flags, Numeric, Options, Values
 
 MAX_SITES = 1e6
 LATTICES = "`simulate`", "`lattice.init`", "`expect`"
@@ -72,7 +62,7 @@ def _check_types(net: Network, model: Model | Bath) -> None:
         )
 
 
-def _of_model(model: Model, sites: Any, engine: str, honours: Collection[str]) -> Member:
+def _of_model(model: Model, sites: Values | None, engine: str, honours: Collection[str]) -> Member:
     """`finite` is a theory of the process and no part of it. A `speed` alone only changes the clock."""
     if sites is True:
         raise ValueError("A model has no step, so `sites` must be a number. True is for motor.at(...).")
@@ -95,7 +85,7 @@ def _of_model(model: Model, sites: Any, engine: str, honours: Collection[str]) -
     return Member(OwnLaw.of(model), sites, Units(sites=sites))
 
 
-def _of_motor(bath: Bath, length: Any, sites: Any) -> Member:
+def _of_motor(bath: Bath, length: Values, sites: Flags | None) -> Member:
     (rates, entry, exit), motor = bath.rates(length), bath.motor
     present(motor, *["step"] * (sites is True or bath.volume is not None))
     if motor.step is None:
@@ -109,7 +99,7 @@ def _of_motor(bath: Bath, length: Any, sites: Any) -> Member:
     return Member(rates, sites, units if bath.in_seconds else Units(sites=true), entry, exit, pool=pool)
 
 
-def one_filament(motor: Motor, concentration: Numbers, length: Numbers, volume: Numbers) -> Member:
+def one_filament(motor: Motor, concentration: Numeric, length: Numeric, volume: Numeric | None) -> Member:
     """Of this `length` in µm. It needs no network, so any of these may be arrays."""
     member = _of_motor(
         checked(motor.at(concentration, volume=volume)), in_range("length", length, positive=True), None
@@ -120,7 +110,7 @@ def one_filament(motor: Motor, concentration: Numbers, length: Numbers, volume: 
     return member
 
 
-def _no_steady_state(net: Network, stranded: Any) -> str:
+def _no_steady_state(net: Network, stranded: np.ndarray) -> str:
     junction = "a junction" if is_traced(stranded) else f"junction {net.names[int(stranded)]!r}"
     if wiring_of(net).is_open:
         return (
@@ -135,7 +125,7 @@ def _no_steady_state(net: Network, stranded: Any) -> str:
     )
 
 
-def _crowd_faults(net: Network, member: Member, conserving: Any) -> Iterator[Fault]:
+def _crowd_faults(net: Network, member: Member, conserving: Flags) -> Iterator[Fault]:
     wiring, law = wiring_of(net), member.law
     if member.pool is not None:
         yield (
@@ -154,7 +144,7 @@ def _crowd_faults(net: Network, member: Member, conserving: Any) -> Iterator[Fau
         )
 
 
-def _check_decoration(wiring: Wiring, member: Member, model: Any) -> Wiring:
+def _check_decoration(wiring: Wiring, member: Member, model: Bath | Model) -> Wiring:
     """The wiring, without factors on rates that the model lacks."""
     if wiring.decoration and isinstance(member.law, OwnLaw):
         own = " and ".join(f"`{name}`" for name, _ in member.law.parts)
@@ -166,7 +156,7 @@ def _check_decoration(wiring: Wiring, member: Member, model: Any) -> Wiring:
         warn(
             f"{type(model).__name__} has no exchange, so the factors on {' and '.join(idle)} change nothing."
         )
-    return wiring._replace(**dict.fromkeys(idle)).paced()
+    return wiring._replace(**Options(dict.fromkeys(idle))).paced()
 
 
 def _faults(net: Network, model: Model | Bath, member: Member, most: float, alone: bool) -> Iterator[Fault]:
@@ -200,7 +190,7 @@ def _faults(net: Network, model: Model | Bath, member: Member, most: float, alon
 def describe(
     net: Network,
     model: Any,
-    sites: Numbers,
+    sites: Numeric | None,
     engine: str,
     honours: Collection[str],
     throw: bool,
@@ -243,7 +233,7 @@ def describe(
     return Batch(wiring, member, shape, valid, stranded_junction(net))
 
 
-def with_sites(model: Model | Bath | Mixture, sites: Numbers) -> Numbers:
+def with_sites(model: Model | Bath | Mixture, sites: Numeric | None) -> Numeric:
     """For an engine that cannot do without."""
     if sites is not None and sites is not False:
         return sites
@@ -254,7 +244,7 @@ def with_sites(model: Model | Bath | Mixture, sites: Numbers) -> Numbers:
     return USUAL_SITES
 
 
-def build(kind: Any, parameters: dict[str, Any]) -> Any:
+def build(kind: Any, parameters: dict[str, Any]) -> Bath | Model:
     """For functions that vary parameters: from a class, a model that has the others, or a function."""
     if isinstance(kind, Mixture):
         raise no_theory(["a `Mixture`"])

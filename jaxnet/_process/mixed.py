@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxnet._checks import is_traced, warn
 from jaxnet._network import Wiring
@@ -25,6 +26,7 @@ from jaxnet._process.transitions import (
     Transitions,
     transitions_of,
 )
+from jaxnet._types import Numeric, Values
 
 _SCALED = {
     "speed": ("step", "backstep"),
@@ -41,12 +43,12 @@ class Walker(NamedTuple):
     """
 
     process: Process
-    pace: Any
+    pace: Numeric
     direction: int
-    further: dict[str, Any]
+    further: dict[str, Values]
 
     @property
-    def size(self) -> Any:
+    def size(self) -> int:
         size = 1 if self.process.law.size is None else self.process.law.size
         return size if is_traced(size) or size % 1 else int(size)
 
@@ -54,21 +56,21 @@ class Walker(NamedTuple):
 class Roadblock(NamedTuple):
     """A kind of obstacle, and their `number`. Each `leaves` at this rate, or if that is None never."""
 
-    number: Any
-    size: Any
-    leaves: Any
+    number: Numeric
+    size: Numeric
+    leaves: Numeric | None
 
 
 class Factors(NamedTuple):
     """On one rate: for each piece, and for each segment's first and last site, and each junction."""
 
-    pieces: Any
-    first: Any
-    last: Any
-    junctions: Any
+    pieces: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    junctions: np.ndarray
 
     @classmethod
-    def of(cls, patches: Sequence[Patch], wiring: Wiring, sites: np.ndarray, pieces: Pieces) -> "Factors":
+    def of(cls, patches: Sequence[Patch], wiring: Wiring, sites: Values, pieces: Pieces) -> "Factors":
         xp = jnp if is_traced((patches, wiring, pieces)) else np
         found, own = xp.ones(len(pieces.first)), np.arange(len(sites))
         for patch in patches:
@@ -88,7 +90,7 @@ class Factors(NamedTuple):
         )
 
 
-def _times(rates: Any, factor: Any) -> Any:
+def _times(rates: PyTree, factor: Numeric) -> PyTree:
     return jax.tree.map(lambda rate: rate * factor, rates)
 
 
@@ -120,7 +122,7 @@ def _rows_of_motor(walker: Walker, factors: dict[str, Factors]) -> dict[str, Tra
     return rows
 
 
-def _rows_of_obstacle(own: Roadblock, every: Sequence[Roadblock], sites: Any) -> dict[str, Transition]:
+def _rows_of_obstacle(own: Roadblock, every: Sequence[Roadblock], sites: Numeric) -> dict[str, Transition]:
     """They land so fast that hard rods, without any motors, would have their number."""
     if own.leaves is None:
         return {}
@@ -132,7 +134,7 @@ def _rows_of_obstacle(own: Roadblock, every: Sequence[Roadblock], sites: Any) ->
     ).rows
 
 
-def _groups(names: list[str], switching: dict[tuple[str, str], Any]) -> list[int]:
+def _groups(names: list[str], switching: dict[tuple[str, str], Numeric]) -> list[int]:
     """For each kind, the first of those that it is joined to by switching."""
     found = list(range(len(names)))
     for pair in switching:
@@ -141,7 +143,7 @@ def _groups(names: list[str], switching: dict[tuple[str, str], Any]) -> list[int
     return found
 
 
-def _kinds(members: dict[str, Walker | Roadblock], groups: list[int], sites: Any) -> Iterator[Kind]:
+def _kinds(members: dict[str, Walker | Roadblock], groups: list[int], sites: Numeric) -> Iterator[Kind]:
     """An even size has its further site toward where the first motor walks, so that mirror images agree."""
     walkers = {k: one for k, one in enumerate(members.values()) if isinstance(one, Walker)}
     pools = {groups[k]: one.process.motors for k, one in walkers.items() if one.process.pool is not None}
@@ -158,8 +160,8 @@ class Mixed(NamedTuple):
     have so many `sites`."""
 
     members: dict[str, Walker | Roadblock]
-    switching: dict[tuple[str, str], Any]
-    sites: Any
+    switching: dict[tuple[str, str], Numeric]
+    sites: Numeric
 
     @property
     def walkers(self) -> dict[str, Walker]:
@@ -174,7 +176,7 @@ class Mixed(NamedTuple):
         return _groups(list(self.members), self.switching)
 
     def table(
-        self, wiring: Wiring, sites: Any, lanes: int, patches: Sequence[Patch], pieces: Pieces
+        self, wiring: Wiring, sites: Values, lanes: int, patches: Sequence[Patch], pieces: Pieces
     ) -> Transitions:
         """On segments of so many `sites`."""
         kinds = dict(zip(self.members, _kinds(self.members, self.groups, self.sites), strict=True))

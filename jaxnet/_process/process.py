@@ -20,6 +20,7 @@ from jaxnet._network import Wiring
 from jaxnet._network.strands import between_junctions
 from jaxnet._network.topology import Deferred
 from jaxnet._network.wiring import NO_LINKS, Links, take
+from jaxnet._types import Flags, Numeric, not_none
 
 T = TypeVar("T")
 _OPEN_FILLING = 0.25  # where entries and exits decide the density, any start serves; this one is dilute
@@ -50,14 +51,14 @@ class Units(eqx.Module):
         if self.current is None:
             return current
         if is_traced((current, self)):
-            return current * self.current  # type: ignore[no-any-return]
+            return current * self.current
         return on_device(np.asarray(current) * self.current)  # on the host, which compiles nothing
 
 
 class Pool(NamedTuple):
     """All motors, bound or free: their number over the sites of a mean segment, and their concentration."""
 
-    loads: Any
+    loads: Array
     concentration: Any
 
 
@@ -84,12 +85,12 @@ class Process(NamedTuple):
         return self.has_one_isotherm and not self.wiring.is_open
 
     @property
-    def is_plain(self) -> bool:
+    def is_simple(self) -> bool:
         """Whether all sites are alike, with no more rules than the paper's."""
         return self.law.size is None and self.pool is None and not self.wiring.decoration
 
     @property
-    def motors(self) -> Any:
+    def motors(self) -> Array | None:
         """Those of the pool, bound or free; or None."""
         return self.pool and self.pool.loads * self.sites
 
@@ -99,7 +100,7 @@ class Process(NamedTuple):
             return 1.0
         return speed + jnp.where(speed == 0, negligible_exchange(), 0)
 
-    def _factors(self) -> tuple[Any, Any]:
+    def _factors(self) -> tuple[Numeric, Numeric]:
         attachment, detachment = (
             1.0 if v is None else v for v in (self.wiring.attachment, self.wiring.detachment)
         )
@@ -129,19 +130,19 @@ class Process(NamedTuple):
             pool and pool._replace(loads=pool.loads / ratio),
         )
 
-    def diluted(self, free: Any) -> "Process":
+    def diluted(self, free: Array) -> "Process":
         """With only this share of the pool in solution."""
         entry = None if self.wiring.entry is None else free * self.wiring.entry
         return self._replace(wiring=self.wiring._replace(entry=entry), law=self.law.scaled(free))
 
-    def bound(self, segment_density: Array, junction_density: Array) -> Array:
+    def bound(self, segment_density: Numeric, junction_density: Numeric) -> Array:
         """The share of the pool that these densities hold."""
         held = self.wiring.n_counted() * jnp.sum(self.wiring.weight() * segment_density)
         if self.sites is not None:
             held += jnp.sum(self.wiring.connected() * junction_density) / self.sites
-        return held / self.pool.loads  # type: ignore[no-any-return, union-attr]
+        return held / not_none(self.pool).loads
 
-    def left_free(self, segment_density: Array, junction_density: Array) -> dict[str, Array]:
+    def left_free(self, segment_density: Array, junction_density: Array | float) -> dict[str, Array]:
         """A result's field for what these densities leave of a pool, if there is one."""
         if self.pool is None:
             return {}
@@ -169,11 +170,11 @@ class Process(NamedTuple):
     def conserving(self) -> Array:
         return jnp.asarray(self.law.exchange < negligible_exchange()) & self.has_one_isotherm
 
-    def site_exchange(self) -> Any:
+    def site_exchange(self) -> Array:
         """The rates at which a site fills from solution and empties into it, summed."""
         return self.law.exchange * self.law.speed / self.sites
 
-    def site_rates(self, of_junctions: bool = False, xp: ModuleType = jnp) -> tuple[Any, Any]:
+    def site_rates(self, of_junctions: bool = False, xp: ModuleType = jnp) -> tuple[Array, Array]:
         """Those of attaching and detaching, on each segment or each junction."""
         rate, level, (attach, detach) = self.site_exchange(), self.law.density, self._factors()
         if of_junctions:
@@ -183,7 +184,7 @@ class Process(NamedTuple):
         level = 0.0 if level is None else level
         return rate * level * attach, rate * (1 - level) * detach
 
-    def resting(self) -> tuple[Any, Any]:
+    def resting(self) -> tuple[Numeric, Numeric]:
         """The densities of the segments and the junctions on their isotherms, thinned to fit any pool."""
         level = 0.0 if self.law.density is None else self.law.density
         if self.has_one_isotherm and self.pool is None:
@@ -223,7 +224,7 @@ class Process(NamedTuple):
         shed = 0 if self.sites is None else self.wiring.through * self.law.shed / self.sites
         return fill * clear, empty + shed * blocked
 
-    def ends(self, junction: Array) -> tuple[Array, Array]:
+    def ends(self, junction: Array | float) -> tuple[Array, Array]:
         return take(junction, self.wiring.source), take(junction, self.wiring.target)
 
     def hops(self) -> tuple[Array, Array]:
@@ -242,7 +243,7 @@ class Process(NamedTuple):
         factor = size / (1 + (size - 1) * downstream)
         return downstream * factor, backward / factor
 
-    def bonds(self, xp: ModuleType = jnp) -> tuple[Any, Any]:
+    def bonds(self, xp: ModuleType = jnp) -> tuple[Array, Array]:
         """The forward and backward rates of all bonds at junctions: entrances, then exits, then links."""
         q, links = self.law.backstep, xp.asarray(self.links.rate, float)
         into, back = self.wiring.hops(xp.asarray(q, float), xp)
@@ -250,15 +251,15 @@ class Process(NamedTuple):
         forward, backward = [pace * into, pace, links], [pace, pace * back, links]
         return xp.concatenate(forward), q * xp.concatenate(backward)
 
-    def link_current(self, up: Array, down: Any) -> Array:
+    def link_current(self, up: Array, down: Array) -> Array:
         """From the chances that its junctions block. The target's are two rows if they differ while the
         source is empty and full."""
         if_empty, if_full = down if down.ndim > up.ndim else (down, down)
         current = self.links.rate * (up * (1 - if_full) - self.law.backstep * if_empty * (1 - up))
         if self.wiring.through is None:
-            return current  # type: ignore[no-any-return]
+            return current
         # As at an entrance, a motor waits on the last site until a whole footprint is free.
-        return current / (1 + (take(self.footprint().size, self.links.target) - 1) * if_full)  # type: ignore[no-any-return]
+        return current / (1 + (take(self.footprint().size, self.links.target) - 1) * if_full)
 
     def link_ends(self, junction: Array) -> tuple[Array, Array]:
         return take(junction, self.links.source), take(junction, self.links.target)
@@ -279,15 +280,15 @@ class Member(NamedTuple):
     units: Any
     entry: Any = None
     exit: Any = None
-    scale: Any = None
-    pool: Any = None
+    scale: Numeric | None = None
+    pool: Pool | None = None
 
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[object, ...]:
         """What a checkpoint's fingerprint hashes. A new field joins it only when set."""
-        plain = isinstance(self.law, Rates) and self.law.size is None
-        return self.law[:3] if plain else self.law, *self[1:-1], *(self.pool or ())
+        has_three_rates = isinstance(self.law, Rates) and self.law.size is None
+        return self.law[:3] if has_three_rates else self.law, *self[1:-1], *(self.pool or ())
 
-    def diluted(self, free: Any) -> "Member":
+    def diluted(self, free: Array | float) -> "Member":
         """With only this share of the pool in solution."""
         return self._replace(law=self.law.scaled(free), entry=free * self.entry)
 
@@ -314,10 +315,10 @@ class Batch(NamedTuple):
     wiring: Wiring
     members: Member
     shape: tuple[int, ...]
-    valid: Any
+    valid: Flags
     stranded: Deferred
 
-    def weight(self) -> Any:
+    def weight(self) -> Array:
         """The motors that a particle stands for, in each member."""
         true, sites = self.members.units.sites, self.members.sites
         weight = 1.0 if sites is None else true / sites

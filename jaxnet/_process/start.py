@@ -10,6 +10,7 @@ from jaxnet._checks import Fault, in_range, is_traced, on_host, range_fault
 from jaxnet._network import Network, wiring_of
 from jaxnet._process.process import Batch, Process
 from jaxnet._results import MAX_CELLS, Occupied
+from jaxnet._types import Values
 
 _ROUNDING = 1e-5
 _FINEST = 256  # cells, beyond which a profile says nothing more about the chance of a site
@@ -19,14 +20,14 @@ class Chances(NamedTuple):
     """Those of being filled: in equal `cells` of each segment, or if that is 0 on each site; and then on each
     junction. The segments have so many `sites`."""
 
-    values: Any
+    values: Values
     sites: np.ndarray
     cells: int
 
     def member(self, index: int) -> "Chances":
         return self._replace(values=self.values[index])
 
-    def at(self, index: np.ndarray) -> Any:
+    def at(self, index: np.ndarray) -> Values:
         """Of these rising numbers, which count the sites of all segments and then the junctions."""
         if not self.cells:
             return self.values[..., index]
@@ -41,7 +42,7 @@ class Chances(NamedTuple):
         cell = segment * self.cells + (place * self.cells).astype(int)
         return self.values[..., np.r_[cell, junction - ends[-1] + len(ends) * self.cells]]
 
-    def total(self) -> Any:
+    def total(self) -> Values:
         """The expected number of motors."""
         weight = np.repeat(self.sites / max(self.cells, 1), self.cells)
         return self.values @ np.pad(weight, (0, self.values.shape[-1] - len(weight)), constant_values=1)
@@ -50,8 +51,8 @@ class Chances(NamedTuple):
 class Start(NamedTuple):
     """The densities of the segments that are not links, and of the junctions. `result` may have profiles."""
 
-    segments: Any
-    junctions: Any
+    segments: Values
+    junctions: Values
     result: Occupied | None
 
     @classmethod
@@ -98,7 +99,7 @@ class Start(NamedTuple):
             message = "`start` holds more motors than the pool has. Lower it, or raise `volume`."
             yield held > (sites * pool.loads + 1) * (1 + _ROUNDING), message
 
-    def cells(self, count: int) -> Any:
+    def cells(self, count: int) -> Values:
         """Densities (…, segment, cell)."""
         along = self.result.profiles(count) if self.result else self.segments[..., None]
         along = along[..., : self.segments.shape[-1], :]

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxnet._checks import Fault, is_traced, known, passes, range_fault, warn, whole_number
+from jaxnet._models.base import Model
 from jaxnet._models.mixture import ALONE, Mixture, Obstacle, kinds_of
 from jaxnet._models.motor import BEYOND_LAWS, MOST_SIZE, Bath, beyond_laws, hop_rate, present
 from jaxnet._models.parameters import prepared
@@ -22,16 +23,17 @@ from jaxnet._process.process import Batch, Process
 from jaxnet._process.start import Start
 from jaxnet._process.transitions import Transitions
 from jaxnet._results import Occupied
+from jaxnet._types import Flags, Numeric, Values
 
 _SAME = 1e-6  # the relative difference of two steps or units that only rounding has made
 
 
-def is_mixed(net: Any, model: Any) -> bool:
+def is_mixed(net: Network, model: object) -> bool:
     has_more = isinstance(model, Bath) and bool(beyond_laws(model.motor))
     return isinstance(net, Network) and (has_more or isinstance(model, Mixture) or bool(mixed_features(net)))
 
 
-def members(model: Any) -> tuple[list[Any], tuple[int, ...]]:
+def members(model: Bath | Mixture | Model) -> tuple[list[Bath | Mixture | Model], tuple[int, ...]]:
     """One model for each value of its arrays; and their shape."""
     model, shape = prepared(model)
     return [jax.tree.map(lambda v, k=k: v[k] if v.ndim else v, model) for k in np.ndindex(shape)], shape
@@ -89,7 +91,7 @@ class Traffic(NamedTuple):
         return {name: found.get(name) or Start.resting(own.process) for name, own in walkers.items()}
 
 
-def _further(name: str, bath: Bath) -> dict[str, Any]:
+def _further(name: str, bath: Bath) -> dict[str, Values]:
     """Its rates that the segment laws lack, per second."""
     motor = bath.motor
     given = {k: getattr(motor, k) for k in ("pause", "sidestep", "dodge") if f"`{k}`" in beyond_laws(motor)}
@@ -101,7 +103,7 @@ def _further(name: str, bath: Bath) -> dict[str, Any]:
     return given | ({"resume": motor.resume} if "pause" in given else {})
 
 
-def _plain(bath: Bath) -> Bath:
+def _for_the_laws(bath: Any) -> Bath:
     """What never lands needs no `attachment`. A `resume` that is idle stays, to be warned of."""
     motor, seen = bath.motor, known(bath.concentration)
     absent = {"attachment": 0.0} if motor.attachment is None and (seen is None or not seen.any()) else {}
@@ -109,11 +111,11 @@ def _plain(bath: Bath) -> Bath:
     return dataclasses.replace(bath, motor=motor.replace(**dropped, **absent))
 
 
-def _differ(first: Any, second: Any) -> Any:
+def _differ(first: Any, second: Any) -> Flags:
     return abs(first - second) > _SAME * second
 
 
-def _shown(value: Any) -> str:
+def _shown(value: np.ndarray) -> str:
     return "its own" if (seen := known(value)) is None else f"{seen:g} µm"
 
 
@@ -156,7 +158,7 @@ def _faults_together(net: Network, baths: dict[str, Bath], found: Traffic) -> It
     )
 
 
-def _roadblock(name: str, obstacle: Obstacle, microns: Any, steps: Any, on_lattice: bool) -> Roadblock:
+def _roadblock(name: str, obstacle: Obstacle, microns: float, steps: float, on_lattice: bool) -> Roadblock:
     count, size = obstacle.density * microns, obstacle.size
     leaves = None if obstacle.lifetime is None else 1 / (obstacle.lifetime * steps)
     if not on_lattice:
@@ -171,7 +173,9 @@ def _roadblock(name: str, obstacle: Obstacle, microns: Any, steps: Any, on_latti
     return Roadblock(round(count) if leaves is None else count, size, leaves)
 
 
-def _faults(kinds: dict[str, Any], switching: dict[Any, Any], lanes: int) -> Iterator[Fault]:
+def _faults(
+    kinds: Mapping[str, Bath | Model | Obstacle], switching: dict[tuple[str, str], Numeric], lanes: int
+) -> Iterator[Fault]:
     for kind in kinds.values():
         yield from kind.faults() if isinstance(kind, Bath | Obstacle) else ()
     yield from (range_fault("switching", rate) for rate in switching.values())
@@ -187,7 +191,12 @@ def _faults(kinds: dict[str, Any], switching: dict[Any, Any], lanes: int) -> Ite
 
 
 def traffic(
-    net: Network, model: Any, sites: Any, engine: str, described: Callable[..., Any], throw: bool
+    net: Network,
+    model: Bath | Mixture | Model,
+    sites: Numeric | None,
+    engine: str,
+    described: Callable[..., tuple[Batch, Wiring, Values]],
+    throw: bool,
 ) -> Traffic:
     """For one set of parameters. `described` gives a lone motor's batch, its wiring, and its segments'
     sites."""
@@ -201,7 +210,11 @@ def traffic(
     direction = {name: (baths[name].motor.direction if baths else 1) or 1 for name in motors}
     found = {
         name: described(
-            bare_lane(net, direction[name]), _plain(kind) if baths else kind, sites, engine, not switching
+            bare_lane(net, direction[name]),
+            _for_the_laws(kind) if baths else kind,
+            sites,
+            engine,
+            not switching,
         )
         for name, kind in motors.items()
     }

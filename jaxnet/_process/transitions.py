@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxnet._checks import is_traced
 from jaxnet._models.motor import Motor
 from jaxnet._network.patches import Pieces
 from jaxnet._network.wiring import NO_LINKS, Wiring
 from jaxnet._process.process import Process
+from jaxnet._types import Numeric, Values
 
 EMPTY, WALKING, PAUSED = range(3)
 BLOCKING = -1  # in place of a state: there is no room on this site, whatever is in the way
@@ -45,20 +47,20 @@ SIDES = {"left": -1, "right": 1}
 class OnSites(NamedTuple):
     """Rates on each segment's sites, and on each junction. One number serves for all."""
 
-    inside: Any = 0.0
-    junctions: Any = 0.0
+    inside: Numeric = 0.0
+    junctions: Numeric = 0.0
 
 
 class OnBonds(NamedTuple):
     """Likewise: on the bonds within each segment, onto it, off it, and on each link."""
 
-    inside: Any = 0.0
-    entrances: Any = 0.0
-    exits: Any = 0.0
-    links: Any = 0.0
+    inside: Numeric = 0.0
+    entrances: Numeric = 0.0
+    exits: Numeric = 0.0
+    links: Numeric = 0.0
 
 
-def end_to_end(rates: OnSites | OnBonds, wiring: Wiring, xp: ModuleType, pieces: int | None = None) -> Any:
+def end_to_end(rates: OnSites | OnBonds, wiring: Wiring, xp: ModuleType, pieces: int | None = None) -> Values:
     """Those inside are of the segments, or of so many `pieces`."""
     count, links = len(wiring.source), len((wiring.links or NO_LINKS).rate)
     others = (count, count, links) if isinstance(rates, OnBonds) else (wiring.n_junctions,)
@@ -103,15 +105,15 @@ class Kind(NamedTuple):
     What never comes or goes has a `fixed` density."""
 
     states: tuple[int, ...]
-    size: Any
-    behind: Any = 0
+    size: Numeric
+    behind: Numeric = 0
     direction: int = 1
-    pool: Any = None
+    pool: Values | None = None
     group: int = 0
-    fixed: Any = None
+    fixed: Numeric | None = None
 
     @property
-    def reach(self) -> tuple[int, int]:
+    def reach(self) -> tuple[Any, Any]:
         return self.behind, self.size - 1 - self.behind
 
 
@@ -122,14 +124,16 @@ class Transitions(NamedTuple):
     """
 
     rows: dict[str, Transition]
-    size: Any = None
-    pool: Any = None
+    size: Numeric | None = None
+    pool: Values | None = None
     kinds: tuple[Kind, ...] = ()
     lanes: int = 1
     pieces: Pieces | None = None
 
     @classmethod
-    def of(cls, rates: dict[str, OnSites | OnBonds], size: Any = None, pool: Any = None) -> "Transitions":
+    def of(
+        cls, rates: dict[str, OnSites | OnBonds], size: Values | None = None, pool: Values | None = None
+    ) -> "Transitions":
         rows = {
             name: Transition(*RULES[name], rate, SIDES.get(name.split()[-1], 0))
             for name, rate in rates.items()
@@ -152,32 +156,32 @@ class Transitions(NamedTuple):
     def on_bonds(self, name: str) -> OnBonds:
         return OnBonds(*self.rows[name].rate) if name in self.rows else OnBonds()
 
-    def _inside(self, blocked: Any) -> Iterator[tuple[Transition, Any]]:
+    def _inside(self, blocked: Numeric) -> Iterator[tuple[Transition, Numeric]]:
         """The rows, each with its mean rate within a segment for a motor that is blocked with this chance."""
         for row in self.rows.values():
             chance = blocked if row.needs_blocking else 1 - blocked if row.direction else 1
             yield row, chance * _over_cells(row.rate.inside, blocked)
 
-    def leaving(self, blocked: Any) -> Any:
+    def leaving(self, blocked: Numeric) -> Any:
         """The rate at which such a motor lets go."""
         return sum(rate for row, rate in self._inside(blocked) if row.leaves)
 
-    def drift(self, blocked: Any) -> Any:
+    def drift(self, blocked: Numeric) -> Any:
         """Its net steps in a unit of time."""
         return sum(row.move * rate for row, rate in self._inside(blocked) if row.move)
 
 
-def _over_cells(rate: Any, blocked: Any) -> Any:
+def _over_cells(rate: Any, blocked: Numeric) -> Numeric:
     """With as many axes as the chance, which may have one for the cells of each segment."""
     return rate[(None,) * (np.ndim(blocked) - np.ndim(rate))] if np.ndim(rate) else rate
 
 
-def whole(pool: Any) -> Any:
+def whole(pool: Numeric) -> Values:
     """The motors that can be bound at once. A pool that only rounding keeps from a whole number has that."""
     return (jnp if is_traced(pool) else np).floor(pool * (1 + _ROUNDING))
 
 
-def in_solution(pool: Any, bound: Any) -> Any:
+def in_solution(pool: Array, bound: Numeric) -> Array:
     """The factor on landings, while so many motors are `bound`."""
     return jnp.where(bound < whole(pool), 1 - bound / pool, 0)
 

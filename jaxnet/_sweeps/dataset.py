@@ -8,6 +8,7 @@ import numpy as np
 from jaxnet._laws import phases
 from jaxnet._models.base import Model
 from jaxnet._models.mixture import Mixture, first_motor, kinds_of
+from jaxnet._models.motor import Bath
 from jaxnet._models.parameters import parameters_of
 from jaxnet._network import Network
 
@@ -20,7 +21,7 @@ _DIMENSIONS = ("kind", "junction", "segment", "phase")
 def labelled(
     table: dict[str, np.ndarray],
     nets: Sequence[Network],
-    whole: Any,
+    whole: Bath | Model,
     axes: dict[str, np.ndarray],
     per_time: Any,
 ) -> "xr.Dataset":
@@ -53,7 +54,7 @@ def labelled(
             first_motor(whole),
         )
         in_seconds = bath.in_seconds and bath.motor.step is not None
-    coords: dict[str, Any] = {k: float(v) for k, v in given.items() if not np.ndim(v)} | axes
+    coords: dict[str, object] = {**{k: float(v) for k, v in given.items() if not np.ndim(v)}, **axes}
     coords |= {"network": np.arange(len(nets)), "phase": list(phases.PHASES)}
     data = xr.Dataset(variables, coords | ({"kind": [*kinds_of(whole)]} if "kind_current" in table else {}))
     for key, variable in data.variables.items():

@@ -19,7 +19,7 @@ _OF_ALL = "current", "density", "regime_code", "converged", "residual", "steps"
 _OF_KINDS = "current", "density", "doubt", "free_concentration"
 
 
-def identity(nets: Sequence[Network], whole: Any, *settings: Any) -> str:
+def identity(nets: Sequence[Network], whole: Any, *settings: object) -> str:
     motors = [getattr(kind, "motor", None) for kind in kinds_of(whole).values()]
     leaves = [(jax.tree_util.keystr(path), leaf) for path, leaf in jax.tree.leaves_with_path(whole)]
     names = (

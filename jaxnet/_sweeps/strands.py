@@ -6,7 +6,7 @@ point holds up nothing but the rest of its own strand.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxnet._compiled import jit
 from jaxnet._laws import phases
 from jaxnet._meanfield.core import equations_for, stepper_for
+from jaxnet._meanfield.equations import Equations
 from jaxnet._meanfield.implicit import solution_at
 from jaxnet._meanfield.stepper import Iterate
 from jaxnet._network import Wiring
@@ -26,7 +27,7 @@ DETAILS = ("junction_density", "segment_density", "segment_current", "phase_code
 _WARM_STEPS = 200  # after which a warm start gives way to a cold one
 
 
-class _Walk(NamedTuple):
+class _Strand(NamedTuple):
     point: Array
     cold: Array
     iterate: Iterate
@@ -47,19 +48,19 @@ def _solve_strands(
     correlations: bool,
 ) -> dict[str, Array]:
     points = jax.tree.leaves(members)[0].shape[1]
-    lanes = partial(jax.vmap, in_axes=(None if shared else 0, 0, 0, 0))
+    abreast = partial(jax.vmap, in_axes=(None if shared else 0, 0, 0, 0))
 
-    def equations(wiring: Wiring, strand: Member, point: Array | int) -> Any:
+    def equations(wiring: Wiring, strand: Member, point: Array | int) -> Equations:
         return equations_for(
             jax.tree.map(lambda v: v[jnp.minimum(point, points - 1)], strand).on(wiring), correlations
         )
 
-    def begin(wiring: Wiring, strand: Member, *_: Any) -> _Walk:
+    def begin(wiring: Wiring, strand: Member, *_: Array) -> _Strand:
         iterate = stepper_for(equations(wiring, strand, 0)).start()
         found = jax.tree.map(lambda v: jnp.broadcast_to(v, (points + 1, *v.shape)), _slim(iterate))
-        return _Walk(jnp.int32(0), jnp.array(True), iterate, found)
+        return _Strand(jnp.int32(0), jnp.array(True), iterate, found)
 
-    def advance(wiring: Wiring, strand: Member, length: Array, walk: _Walk) -> _Walk:
+    def advance(wiring: Wiring, strand: Member, length: Array, walk: _Strand) -> _Strand:
         idle = walk.point >= length
         # Step −1 solves no linear system, so a finished strand costs the others nothing there.
         iterate = walk.iterate._replace(steps=jnp.where(idle, -1, walk.iterate.steps))
@@ -71,7 +72,7 @@ def _solve_strands(
         following = stepper_for(equations(wiring, strand, point))
         fresh = jax.tree.map(partial(jnp.where, iterate.done), following.restart(iterate), following.start())
         cold = jnp.where(ended, ~iterate.done, walk.cold)
-        return _Walk(point, cold, jax.tree.map(partial(jnp.where, ended), fresh, iterate), found)
+        return _Strand(point, cold, jax.tree.map(partial(jnp.where, ended), fresh, iterate), found)
 
     def report(wiring: Wiring, strand: Member, _: Array, found: Iterate) -> dict[str, Array]:
         def one(point: Array) -> dict[str, Array]:
@@ -88,10 +89,10 @@ def _solve_strands(
 
     walks = jax.lax.while_loop(
         lambda walks: jnp.any(walks.point < lengths),
-        lambda walks: lanes(advance)(wiring, members, lengths, walks),
-        lanes(begin)(wiring, members, lengths, lengths),
+        lambda walks: abreast(advance)(wiring, members, lengths, walks),
+        abreast(begin)(wiring, members, lengths, lengths),
     )
-    return lanes(report)(wiring, members, lengths, walks.found)
+    return abreast(report)(wiring, members, lengths, walks.found)
 
 
 @jit(static_argnames=("mesh", "shared", "detail", "correlations"))

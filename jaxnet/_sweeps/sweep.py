@@ -11,10 +11,11 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
 from jaxnet import _resources, _storage
-from jaxnet._checks import Scalar, float_type, is_traced, on_host, whole_number
+from jaxnet._checks import float_type, is_traced, on_host, whole_number
 from jaxnet._compiled import source
 from jaxnet._meanfield.core import MAX_STEPS
 from jaxnet._meanfield.solve import STEP_LIMIT, described
@@ -23,6 +24,7 @@ from jaxnet._models.mixture import Mixture, with_amounts
 from jaxnet._models.motor import Bath
 from jaxnet._models.parameters import parameter_names
 from jaxnet._network import Network, Wiring
+from jaxnet._network.topology import Deferred
 from jaxnet._network.wiring import FACTORS, MARKS
 from jaxnet._process.describe import build
 from jaxnet._process.process import Member
@@ -30,6 +32,7 @@ from jaxnet._process.traffic import is_mixed
 from jaxnet._sweeps import checkpoint as checkpoints
 from jaxnet._sweeps import mixed, strands
 from jaxnet._sweeps.dataset import labelled
+from jaxnet._types import Numbers, Numeric, Options, Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,8 +43,8 @@ _CHUNK = 4_000_000  # segments times points on one core at a time
 _DEVICE_CHUNK = 2**26  # and on an accelerator, where its compiler plans about 1 GB for them
 _PROBED = 32  # points at which a checkpoint records what a user's model does
 _FEWEST = 16  # segments, up to which all networks share one program
-_CPU_LANES = 2  # strands under one vmap; a CPU gains nothing from more
-_LANES = 1024  # on an accelerator. All wait for the slowest strand, and a checkpoint for all
+_CPU_ABREAST = 2  # strands under one vmap; a CPU gains nothing from more
+_ABREAST = 1024  # on an accelerator. All wait for the slowest strand, and a checkpoint for all
 
 
 class _Grid(NamedTuple):
@@ -50,8 +53,8 @@ class _Grid(NamedTuple):
     wirings: list[Wiring]
     padded: list[Wiring]  # to a size that other sweeps share
     members: Member
-    stranded: list[Any]
-    whole: Any  # the model, with its parameters as an open mesh
+    stranded: list[Deferred]
+    whole: Bath | Model  # the model, with its parameters as an open mesh
     axes: dict[str, np.ndarray]
     shape: tuple[int, ...]
 
@@ -105,7 +108,9 @@ def _neutral(wiring: Wiring, name: str) -> np.ndarray:
     )
 
 
-def _axes(nets: Sequence[Network], kind: Any, parameters: dict[str, Any], detail: bool) -> tuple[Any, ...]:
+def _axes(
+    nets: Sequence[Network], kind: Any, parameters: dict[str, Numbers], detail: bool
+) -> tuple[Any, ...]:
     """The `whole`, `axes` and `shape` of a `_Grid`."""
     if is_traced((nets, parameters)):
         raise ValueError("`sweep` cannot run under jit, vmap or grad. Use `solve` there.")
@@ -133,7 +138,7 @@ def _axes(nets: Sequence[Network], kind: Any, parameters: dict[str, Any], detail
     return whole, axes, shape
 
 
-def _grid(nets: Sequence[Network], mesh: tuple[Any, ...], sites: Any, correlations: bool) -> _Grid:
+def _grid(nets: Sequence[Network], mesh: tuple[Any, ...], sites: Numeric | None, correlations: bool) -> _Grid:
     whole, axes, shape = mesh
     batches = [described(net, whole, sites, correlations, True) for net in nets]
     if not jax.tree.leaves(batches[0].members.law):
@@ -141,7 +146,7 @@ def _grid(nets: Sequence[Network], mesh: tuple[Any, ...], sites: Any, correlatio
             f"{type(whole).__name__} has no parameter to sweep here: give `density`, or use `solve`."
         )
 
-    def spread(*values: Any) -> np.ndarray:
+    def spread(*values: Values) -> np.ndarray:
         return np.stack([np.broadcast_to(np.asarray(v, float_type()), shape[1:]) for v in values])
 
     members = jax.tree.map(spread, *(batch.members for batch in batches))
@@ -150,7 +155,13 @@ def _grid(nets: Sequence[Network], mesh: tuple[Any, ...], sites: Any, correlatio
 
 
 def _identity(
-    grid: _Grid, kind: Any, parameters: dict[str, Any], sites: Any, limit: Any, detail: bool, paired: Any
+    grid: _Grid,
+    kind: object,
+    parameters: dict[str, Numbers],
+    sites: Numeric | None,
+    limit: np.integer,
+    detail: bool,
+    paired: Options,
 ) -> str:
     """This is format 1, in which a model stands with the first value of each axis. A function's gives all."""
     networks = [
@@ -180,12 +191,12 @@ def _chunks(
         len(grid.wirings) == 1,
     )
     on_cpu = _resources.for_cpu()
-    chunk, most = (_CHUNK, _CPU_LANES) if on_cpu else (_DEVICE_CHUNK, _LANES)
-    lanes = max(1, chunk // (todo.shape[1] * len(grid.wirings[0].source)))
-    lanes = min(lanes, most, math.ceil(len(grid.strands()) / mesh.size))
-    width = lanes * mesh.size
+    chunk, most = (_CHUNK, _CPU_ABREAST) if on_cpu else (_DEVICE_CHUNK, _ABREAST)
+    abreast = max(1, chunk // (todo.shape[1] * len(grid.wirings[0].source)))
+    abreast = min(abreast, most, math.ceil(len(grid.strands()) / mesh.size))
+    width = abreast * mesh.size
 
-    def place(tree: Any, split: bool) -> Any:
+    def place(tree: PyTree, split: bool) -> PyTree:
         sharding = NamedSharding(mesh, PartitionSpec(strands.AXIS) if split else PartitionSpec())
         return jax.tree.map(
             lambda v: jax.make_array_from_callback(np.shape(v), sharding, np.asarray(v).__getitem__), tree
@@ -216,13 +227,13 @@ def sweep(
     net: Network | Sequence[Network],
     model: Model | Bath | Mixture | Callable[..., Model | Bath | Mixture],
     *,
-    sites: Scalar | bool | None = None,
+    sites: Numeric | None = None,
     correlations: bool = False,
     detail: bool = False,
     checkpoint: _storage.PathLike | None = None,
     progress: bool | None = None,
     max_steps: int = MAX_STEPS,
-    **parameters: Any,
+    **parameters: Numbers,
 ) -> "xr.Dataset":
     """Solve on a grid of parameters, and on one network or a list of them.
 
