@@ -21,7 +21,7 @@ test-quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow and not optimised'
 
 test-optimised: $(VENV)/.dev
-	XLA_FLAGS= $(BIN)/pytest -q -m optimised
+	XLA_FLAGS= CHECK_TYPES=1 $(BIN)/pytest -q -m optimised -W error::tests.annotations.WrongType
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow

@@ -1,4 +1,4 @@
-"""`make docs`: the README, these pages, the executed notebooks, and a reference from the docstrings."""
+"""`make docs`: the README, these pages, the tutorials and notebooks as they run, and the docstrings."""
 
 import inspect
 import os
@@ -12,7 +12,7 @@ import jaxnet
 
 project = "jaxnet"
 release = jaxnet.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx-mathjax-offline"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "notebooks/*.py"]
 html_theme = "furo"
@@ -20,6 +20,7 @@ html_title = project
 default_role = "code"
 highlight_language = "python"
 autodoc_typehints = "none"
+napoleon_use_ivar = True
 autodoc_member_order = "bysource"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -41,24 +42,34 @@ def _block(directive: str, text: str) -> str:
 def _reference() -> str:
     names = [name for name in jaxnet.__all__ if callable(getattr(jaxnet, name))]
     entries = [
-        f".. autoclass:: jaxnet.{name}\n   :members:"
+        f".. autoclass:: jaxnet.{name}\n   :members:\n   :inherited-members: Module, BaseException"
         if inspect.isclass(getattr(jaxnet, name))
         else f".. autofunction:: jaxnet.{name}"
         for name in names
     ]
-    text = "\n\n## Reference" + _block("eval-rst", "\n\n".join(entries))
+    entries.append(".. autoclass:: jaxnet._laboratory.result.MotorFit()\n   :members:")
+    text = "\n\n## jaxnet" + _block("eval-rst", "\n\n".join(entries))
     for name in MODULES:
         text += f"\n## jaxnet.{name}" + _block("eval-rst", f".. automodule:: jaxnet.{name}\n   :members:")
     return text
 
 
+def _as_notebook(page: str) -> str:
+    """Its blocks of Python are then run, in a folder of their own."""
+    head = "---\nfile_format: mystnb\nkernelspec: {name: python3}\n---\n"
+    hidden = _block("code-cell", ":tags: [remove-cell]\nimport os, tempfile\nos.chdir(tempfile.mkdtemp())")
+    return head + hidden + page.replace("```python", "```{code-cell}")
+
+
 def _completed(_: object, name: str, source: list[str]) -> None:
-    """The pages stay plain Markdown. The README's links give the order of the contents."""
+    """The pages stay Markdown. The README's links give the order of the contents."""
     if name == root_doc:
         pages = re.findall(
             r"\]\(((?:docs|notebooks)/[\w-]+)\.(?:md|py)\)", source[0].partition("## Documentation")[2]
         )
         source[0] += _block("toctree", "\n".join([":hidden:", "", *dict.fromkeys(pages)]))
+    elif name.startswith("docs/tutorial"):
+        source[0] = _as_notebook(source[0])
     elif name == "docs/api":
         source[0] += _reference()
 

@@ -8,7 +8,7 @@ from beartype import BeartypeConf, FrozenDict, beartype
 
 
 class WrongType(UserWarning):
-    """pyproject.toml makes this an error."""
+    """`make test` makes this an error."""
 
 
 # JAX takes NumPy's arrays and Python's numbers for its own, as Python takes an int for a float.

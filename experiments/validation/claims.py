@@ -1,4 +1,4 @@
-"""Prints the table of docs/paper.md: the paper's quantitative claims beside what the library gives."""
+"""Prints the paper's quantitative claims beside what the library gives."""
 
 import numpy as np
 
