@@ -38,7 +38,7 @@ def fit():
 
 @given(st.floats(1e-3, 1.5), st.floats(1e-3, 1.5))
 def test_a_frame_has_the_law_of_the_two_states(stop, go):
-    chance, mean, _ = (np.asarray(v)[:, :-1] for v in Outcomes.of(Gait(1.0, stop, go, 0.0, 0.0, 0.0)))
+    chance, mean, *_ = (np.asarray(v)[:, :-1] for v in Outcomes.of(Gait(1.0, stop, go, 0.0, 0.0, 0.0)))
     np.testing.assert_allclose(chance.sum(1), linalg.expm(np.array([[-stop, stop], [go, -go]])), atol=1e-3)
     settled, kept = go / (stop + go), -np.expm1(-stop - go) / (stop + go)
     np.testing.assert_allclose(
@@ -47,7 +47,8 @@ def test_a_frame_has_the_law_of_the_two_states(stop, go):
 
 
 def test_a_steady_track_with_gaps_has_its_gaussian_likelihood():
-    seen, speed, noise, dispersion = np.array([1, 1, 0, 0, 1, 1, 0, 1], bool), 0.16, 0.03, 1e-3
+    """At this speed, so little dispersion means strides that are too many to be skewed."""
+    seen, speed, noise, dispersion = np.array([1, 1, 0, 0, 1, 1, 0, 1], bool), 160.0, 0.03, 1e-3
     frames = np.diff(np.flatnonzero(seen), prepend=-1)
     shared = (noise**2 + 1e-6) * linalg.toeplitz([2, -1, 0, 0, 0])
     law = stats.multivariate_normal(speed * frames, shared + np.diag(dispersion * frames))
@@ -59,6 +60,15 @@ def test_a_steady_track_with_gaps_has_its_gaussian_likelihood():
     assert found.values.sum() - seen.sum() * np.log(2 * np.pi) / 2 == pytest.approx(
         law.logpdf(moved[seen]), abs=1e-3
     )
+
+
+def test_a_step_has_the_skew_of_its_strides():
+    """A Gaussian is off by a quarter in the lower tail, where brief pauses lie."""
+    strides, noise, moved = np.arange(80), 0.02, np.linspace(0.04, 0.28, 25)
+    each = stats.norm.pdf(moved[:, None], 0.008 * strides[None], np.sqrt(2 * (noise**2 + 1e-6)))
+    alone, logs = np.ones(len(moved), bool), np.log([0.16, 1e-9, 1, 1e-9, noise, 0.008 * 0.16])
+    found = np.exp(hidden.scores(logs, Steps(alone, alone, alone, moved)).values) / np.sqrt(2 * np.pi)
+    np.testing.assert_allclose(found, each @ stats.poisson.pmf(strides, 20), rtol=0.06)
 
 
 def test_a_wait_at_the_tip_has_the_law_of_its_rates():

@@ -24,6 +24,10 @@ _FASTEST = 10.0  # switches in a frame. No film could tell more, and the series 
 _SERIES = 1 / np.cumprod([1.0, *range(1, 12)])  # 1/k!
 _STRAY = 1e-4, 1.0  # the chance that a tracker has jumped to another spot, and the variance of such a jump
 _SHARPEST = 1e-3  # the least error of localisation, for simulated tracks that have none
+_LONGEST_STRIDE = (
+    0.032  # µm, dynein's. Dispersion beyond what such strides make has other causes, and no skew
+)
+_MOST_SKEW, _STRAIGHT = 0.7, 3.0  # that of two strides; and the errors beyond which a tail is bent no further
 ROWS, COLUMNS = 64, 64  # of a sheet of steps, so that one program serves any number of them
 
 
@@ -47,6 +51,7 @@ class Outcomes(NamedTuple):
     chance: Array
     mean: Array
     variance: Array
+    third: Array  # cumulant, which the count of strides has, as Poisson's law does
 
     @classmethod
     def of(cls, gait: Gait) -> "Outcomes":
@@ -65,7 +70,11 @@ class Outcomes(NamedTuple):
         within_bin = (speed + back) ** 2 / (12 * _BINS**2) * (share % 1 > 0)
         strayed = _STRAY[1] * (np.arange(share.shape[1]) > _BINS)[None]
         variance = dispersion * (share + back / speed * (1 - share)) + within_bin + strayed
-        return cls(jnp.concatenate(chance, 1), speed * share - back * (1 - share), variance)
+        mean, stride = (
+            speed * share - back * (1 - share),
+            _LONGEST_STRIDE * jnp.tanh(dispersion / speed / _LONGEST_STRIDE),
+        )
+        return cls(jnp.concatenate(chance, 1), mean, variance, stride**2 * mean)
 
 
 outcomes_of = compiled("the pauses")(Outcomes.of)
@@ -89,6 +98,16 @@ class Belief(NamedTuple):
     variance: Array
 
 
+def _density(z: Array, skew: Array) -> Array:
+    """Up to a constant: that of a standard score which Cornish and Fisher's first term makes normal.
+
+    Strides seldom fall far short. With a Gaussian's lower tail, 2% of the pauses would pass for such steps.
+    """
+    bend, root = jnp.clip(skew, -_MOST_SKEW, _MOST_SKEW) / 6, jax.lax.rsqrt(1 + (z / _STRAIGHT) ** 2)
+    square = 2 * _STRAIGHT**2 * ((1 + (z / _STRAIGHT) ** 2) * root - 1)  # z², but straight in its tails
+    return (1 - 2 * bend * z * root) * jnp.exp(-((z - bend * (square - 1)) ** 2) / 2)
+
+
 def _updated(
     belief: Belief, step: Steps, gait: Gait, outcomes: Outcomes
 ) -> tuple[Belief, tuple[Array, Array]]:
@@ -106,7 +125,8 @@ def _updated(
     )
     seen, miss, sharpness = seen[None, None], moved[None, None] - mean, jax.lax.rsqrt(variance + noise)
     is_stray = (np.arange(len(mean[0])) > _BINS)[None, :, None]
-    weight = chance[:, None] * jnp.where(seen, sharpness * jnp.exp(-((miss * sharpness) ** 2) / 2), ~is_stray)
+    density = sharpness * _density(miss * sharpness, outcomes.third[..., None] * sharpness**3)
+    weight = chance[:, None] * jnp.where(seen, density, ~is_stray)
     mean = jnp.where(seen, -miss * noise * sharpness**2, mean)
     variance = jnp.where(seen, variance * noise * sharpness**2, variance)
     moments = stored(jnp.stack(stored([weight + np.finfo(np.float32).eps ** 2, mean, variance + mean**2])))

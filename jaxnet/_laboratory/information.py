@@ -36,7 +36,7 @@ class Filming(NamedTuple):
 
 def _made_up(gait: Gait) -> Steps:
     """Always from the same random numbers, so that a grid is smooth."""
-    (chance, mean, variance), shape = Outcomes.of(gait), (_ROWS, hidden.COLUMNS)
+    (chance, mean, variance, _), shape = Outcomes.of(gait), (_ROWS, hidden.COLUMNS)
     first, second = jax.random.split(jax.random.key(0))
     ends, (uniform, normal) = (
         jnp.cumsum(chance[:, :-1].reshape(2, -1), 1),

@@ -216,7 +216,7 @@ class TrackSteps:
 
         gait = Gait(*np.exp(logs))
         first = hidden.scores(logs, self._sample.steps).joint[self._sample.counted].sum(2).mean(0)
-        chance, mean, variance = map(np.asarray, hidden.outcomes_of(gait))
+        chance, mean, variance, _ = map(np.asarray, hidden.outcomes_of(gait))
         counts, edges = np.histogram(self._single, _BARS, tuple(np.quantile(self._single, [0.001, 0.999])))
         below = ndtr((edges[:, None, None] - mean) / np.sqrt(variance + 2 * np.square(gait.localisation)))
         expected = len(self._single) * np.diff(np.sum(below * chance.sum(2) * first[:, None], (1, 2)))
