@@ -224,7 +224,7 @@ def _crowded_jam(rates: tuple[Array, ...]) -> Array:
     return jnp.where((rates[1] < law.critical_rate) | (law.resting()[1] > law.critical_rate), high, 0)
 
 
-def _refuse_mixture(motor: Motor) -> None:
+def _refuse_mixture(motor: Motor | Mixture) -> None:
     if isinstance(motor, Mixture):
         raise no_theory(["the jam of a `Mixture`"])
 

@@ -85,7 +85,9 @@ def _flow(rates: Rates, sites: Array) -> Flow:
     return finite.flow(Setting.of(sites, *rates[0], **rates[1]))
 
 
-def _finite(limit: Segment, sites: int, ends: tuple[Values, ...], **bulk: Values) -> FiniteSegment:
+def _finite(
+    limit: Segment | FiniteSegment, sites: int, ends: tuple[Values, ...], **bulk: Values
+) -> FiniteSegment:
     sites = whole_number("sites", sites, 1, _MAX_SITES)
     rates = jax.tree.map(lambda rate: jnp.broadcast_to(rate, limit.density.shape), (ends, bulk))
     return FiniteSegment(*_flow(rates, as_float("sites", sites)), limit.phase_code, rates, sites)

@@ -14,6 +14,7 @@ class WrongType(UserWarning):
 # JAX takes NumPy's arrays and Python's numbers for its own, as Python takes an int for a float.
 _STANDS_FOR = {
     jax.Array: jax.Array | np.ndarray | np.generic | float | int,
+    np.ndarray: np.ndarray | np.generic,
     float: float | int | np.number,
     int: int | np.integer,
     bool: bool | np.bool_,

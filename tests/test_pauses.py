@@ -41,8 +41,9 @@ def test_a_frame_has_the_law_of_the_two_states(stop, go):
     chance, mean, *_ = (np.asarray(v)[:, :-1] for v in Outcomes.of(Gait(1.0, stop, go, 0.0, 0.0, 0.0)))
     np.testing.assert_allclose(chance.sum(1), linalg.expm(np.array([[-stop, stop], [go, -go]])), atol=1e-3)
     settled, kept = go / (stop + go), -np.expm1(-stop - go) / (stop + go)
+    of_five_bins = (stop + go) / (12 * 5**2)  # how far a bin's mean share lies from its middle
     np.testing.assert_allclose(
-        (chance.sum(2) * mean).sum(1), settled + (np.array([1, 0]) - settled) * kept, atol=3e-3
+        (chance.sum(2) * mean).sum(1), settled + (np.array([1, 0]) - settled) * kept, atol=of_five_bins
     )
 
 
@@ -55,7 +56,7 @@ def test_a_steady_track_with_gaps_has_its_gaussian_likelihood():
     moved, begins = np.zeros(len(seen)), np.arange(len(seen)) == 0
     moved[seen] = law.rvs(random_state=0)
     found = hidden.scores(
-        np.log([speed, 1e-9, 1, 1e-9, noise, dispersion]), Steps(begins, begins, seen, moved)
+        np.log([speed, 1e-15, 1, 1e-9, noise, dispersion]), Steps(begins, begins, seen, moved)
     )
     assert found.values.sum() - seen.sum() * np.log(2 * np.pi) / 2 == pytest.approx(
         law.logpdf(moved[seen]), abs=1e-3

@@ -119,7 +119,7 @@ def _run(
     if batch.wiring.decoration:
         raise ValueError("The boundaries are for a network without decorations. On this one, use `sweep`.")
 
-    def searched(process: Process, _: Units) -> Boundaries:
+    def searched(process: Process, _: Units) -> PyTree:
         found = core(equations_for(process, correlations), batch.valid)
         return nan_where(found, ~found.converged, process)
 

@@ -54,7 +54,7 @@ class Film(Result):
     current_out: Float[Array, "*batch times segments"] = eqx.field(default=None)
     _sites: Values = eqx.field(default=None, repr=False)
 
-    def profiles(self, cells: int | None = None) -> Float[Array, "*batch times segments cells"]:
+    def profiles(self, cells: int | None = None) -> Float[Array, "*batch segments cells"]:
         """The density along each segment, from its minus end, of shape (times, segments, cells).
 
         Args:

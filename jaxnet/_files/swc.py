@@ -4,7 +4,7 @@ import math
 import re
 import statistics
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxnet._files import ledger, stated
 from jaxnet._files.cells import is_comment, is_number, whole
@@ -105,7 +105,7 @@ def swc(sheet: Sheet) -> Edges:
             neighbours[point.parent].append(name)
     row = {name: k for k, name in enumerate(points)}
     edges: list[dict[str, object]] = []
-    lines: list[Any] = []
+    lines: list[list[tuple[float, ...]]] = []
     lone: list[int] = []
     places: dict[str, tuple[float, ...]] = {}
     for origin in _origins(points, neighbours, sheet.path):

@@ -7,12 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxnet import _summaries
 from jaxnet._checks import as_float, is_traced
 from jaxnet._fitting.likelihood import Likelihood
 from jaxnet._fitting.posterior import Prior, sampled
-from jaxnet._types import Numeric, Values
+from jaxnet._types import Numeric
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,8 +57,8 @@ class Fit(eqx.Module):
     p_value: float
     converged: bool
     steps: int
-    prediction: np.ndarray | None
-    residuals: Values | None
+    prediction: PyTree
+    residuals: PyTree
     labels: tuple[str, ...] = eqx.field(static=True)
     undetermined: tuple[str, ...] = eqx.field(static=True)
     at_bound: tuple[str, ...] = eqx.field(static=True)

@@ -79,7 +79,7 @@ def _divergence(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return mean - count - count * np.log1p((mean - count) / np.where(count > 0, count, 1))
 
 
-def decorrelated(rows: np.ndarray, correlation: float) -> np.ndarray:
+def decorrelated(rows: np.ndarray, correlation: float | np.ndarray) -> np.ndarray:
     """Takes from each row what it shares with the one before."""
     return np.concatenate([rows[:1], (rows[1:] - correlation * rows[:-1]) / np.sqrt(1 - correlation**2)])
 

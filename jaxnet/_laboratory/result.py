@@ -182,7 +182,7 @@ def _numbers(saved: object, missing: Numbers = np.nan) -> Any:
 
 
 def _restored(saved: dict[str, Any]) -> MotorFit:
-    def each(name: str, missing: Numbers = np.nan) -> dict[str, np.ndarray]:
+    def each(name: str, missing: Numbers = np.nan) -> dict[str, Any]:
         return {label: _numbers(value, missing) for label, value in saved.get(name, {}).items()}
 
     fit = Fit(

@@ -31,11 +31,13 @@ _FEWEST_PLACES = 2**13  # up to which lattices share a program. Larger ones have
 
 @jit(static_argnames="shape", donate_argnums=(1, 2), compiler_options=KERNEL_OPTIONS)
 def _advance(
-    seed: Array, motors: Motors, sums: tuple[Array, Array], rules: Rules, clock: Array, shape: Shape
+    seed: Array, motors: Motors, sums: PyTree, rules: Rules, clock: Array, shape: Shape
 ) -> tuple[Motors, PyTree]:
     """`clock` has the time now and at the end, and the ticks in a unit of it."""
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    motors, found = general.advance(key, motors, rules, shape, clock[0], clock[1], Sums(*sums, clock[2]))
+    motors, found = general.advance(
+        key, motors, rules, shape, clock[0], clock[1], Sums._make([*sums, clock[2]])
+    )
     return motors, found and found[:2]
 
 

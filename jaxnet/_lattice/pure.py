@@ -18,8 +18,7 @@ from jaxnet._lattice.board import Board
 from jaxnet._lattice.general import Motors
 from jaxnet._lattice.layout import Layout
 from jaxnet._lattice.rules import rules_of, shape_of
-from jaxnet._models.rates import Rates
-from jaxnet._process.process import Pool, Process
+from jaxnet._process.process import Process
 from jaxnet._process.transitions import OnBonds, OnSites, Transitions, transitions_of
 from jaxnet._types import Values
 
@@ -124,7 +123,7 @@ def _moved(
     geometry: Geometry,
     key: Array,
     held: PyTree,
-    rates: tuple[Rates, Array, Pool | None],
+    rates: PyTree,
     duration: Array,
 ) -> PyTree:
     return _KERNELS[geometry.kernel](key, held, geometry.table(rates), geometry, duration)

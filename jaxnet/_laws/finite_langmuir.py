@@ -18,6 +18,7 @@ from jaxnet._laws import finite_pasep, finite_tasep, langmuir, long
 from jaxnet._laws.branches import Flow, divide, flux, lesser, positive, within_one
 from jaxnet._laws.fitted import SLOWEST, Weights, centred, perceptron, share, squash, step, summed
 from jaxnet._laws.setting import Setting
+from jaxnet._types import not_none
 
 # These only bring the law near enough for the fitted factors to do the rest. A change needs a new fit.
 _CRITICAL = 1.5  # the least speed of a disturbance, times √N: at ½ it crosses N sites in a time N^(3/2)
@@ -98,10 +99,10 @@ def _of_own_end(setting: Setting, rate: Array, along: Array, sharpness: Array) -
     ]
 
 
-def _of_backsteps(setting: Setting, far_contact: Array) -> list[Array]:
+def _of_backsteps(setting: Setting, far_contact: Array | None) -> list[Array]:
     if (q := setting.q) is None:
         return []
-    return [q, share(5 * q, setting.drift), share(setting.contact, 0.2), share(far_contact, 0.2)]
+    return [q, share(5 * q, setting.drift), share(setting.contact, 0.2), share(not_none(far_contact), 0.2)]
 
 
 def view(setting: Setting) -> View:

@@ -236,7 +236,9 @@ def kept_profile(setting: Setting, fitted: Array, mean: Array, nodes: Array) -> 
     arriving = jnp.abs(source * chain.last + a * chain.passed)
     onward = back + (1 - back) * lesser(load + arriving, 0.75)
     queue = stored(waiting * (1 - onward) * falling(onward, ahead - 1))
-    exact, fitted = stored((source * last + a * passed + b * falling(back + 0 * a, ahead) + queue, fitted))
+    exact, fitted = stored(
+        (source * last + a * passed + b * falling(back + 0 * jnp.asarray(a), ahead) + queue, fitted)
+    )
     # Single sites differ more than their mean does, so the band is wider, and gives way sooner.
     wider = lone._replace(error=lone.crowding, crowding=lone.crowding * (1 + step(lone.crowding, *_CLOSED)))
     miss = _relative(_of_motors(holes, fitted) - exact, jnp.abs(exact) + _QUEUE * jnp.abs(queue))

@@ -146,7 +146,11 @@ class Motor(eqx.Module):
         return dataclasses.replace(self, **rates, _sources=sources)
 
     def at(
-        self, concentration: Numbers, *, unit: Numeric | None = None, volume: Numeric | None = None
+        self,
+        concentration: Numbers | str,
+        *,
+        unit: Numeric | str | None = None,
+        volume: Numeric | None = None,
     ) -> "Bath":
         """These motors at a concentration. The result stands wherever a model does.
 

@@ -30,7 +30,7 @@ class Patch(eqx.Module):
     kind: str | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, rows: Iterable[Numbers], name: str, kind: str | None) -> "Patch":
+    def of(cls, rows: Iterable[Factors], name: str, kind: str | None) -> "Patch":
         """From a number or a profile for each segment."""
         xp = jnp if is_traced(rows := list(rows)) else np
         rows = [xp.atleast_1d(xp.asarray(row)) for row in rows]

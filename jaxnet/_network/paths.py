@@ -23,7 +23,7 @@ class Paths(NamedTuple):
     starts: np.ndarray
 
     @classmethod
-    def of(cls, lines: Sequence[np.ndarray]) -> "Paths":
+    def of(cls, lines: Sequence[np.ndarray | Sequence[Sequence[float]]]) -> "Paths":
         return cls(np.concatenate(lines, dtype=float), np.cumsum([0, *map(len, lines)]))
 
     def line(self, k: int) -> np.ndarray:
@@ -83,7 +83,7 @@ class Curves(NamedTuple):
         )
         return cls(paths, arc, first, last, last - first, rounding, gap <= rounding)
 
-    def line_at(self, places: Values) -> np.ndarray:
+    def line_at(self, places: Values | tuple[float, float]) -> np.ndarray:
         return np.searchsorted((self.last[:-1] + self.first[1:]) / 2, places)
 
     def snapped(self, places: np.ndarray, line: np.ndarray, within: Numeric) -> np.ndarray:

@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 
 from jaxnet._fitting.result import POOR
 from jaxnet._plots import style
+from jaxnet._types import Numbers
 
 _PANELS = 3  # in a row
 _FRAMES = 6  # of a table's kymograph
@@ -20,7 +21,7 @@ _CLIPPED = 0.001  # the share of pixels beyond each end of an image's colours
 
 
 def fitted(
-    x: np.ndarray, data: np.ndarray, sigma: np.ndarray, prediction: np.ndarray, ax: Axes | None = None
+    x: Numbers, data: Numbers, sigma: Numbers | None, prediction: Numbers, ax: Axes | None = None
 ) -> Axes:
     """Data and a fit's prediction for them, with the residuals in a strip below.
 
