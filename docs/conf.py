@@ -21,6 +21,7 @@ default_role = "code"
 highlight_language = "python"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 autodoc_member_order = "bysource"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -47,7 +48,7 @@ def _reference() -> str:
         else f".. autofunction:: jaxnet.{name}"
         for name in names
     ]
-    entries.append(".. autoclass:: jaxnet._laboratory.result.MotorFit()\n   :members:")
+    entries.append(".. autoclass:: jaxnet._laboratory.result.MotorFit\n   :members:")
     text = "\n\n## jaxnet" + _block("eval-rst", "\n\n".join(entries))
     for name in MODULES:
         text += f"\n## jaxnet.{name}" + _block("eval-rst", f".. automodule:: jaxnet.{name}\n   :members:")
@@ -74,6 +75,12 @@ def _completed(_: object, name: str, source: list[str]) -> None:
         source[0] += _reference()
 
 
+def _signature(_: object, kind: str, __: str, one: object, *rest: object) -> tuple[str, None] | None:
+    """Users do not build results, so those show no arguments."""
+    is_result = kind == "class" and "Attributes:" in (one.__doc__ or "")
+    return ("", None) if is_result else None
+
+
 def _set_flags(_: object, name: str, __: list[str]) -> None:
     """For the kernel of the notebook that is read next."""
     os.environ["XLA_FLAGS"] = QUICK * (not name.startswith(OPTIMISED))
@@ -83,3 +90,4 @@ def setup(app: object) -> None:
     app.add_lexer("output", TextLexer)
     app.connect("source-read", _completed)
     app.connect("source-read", _set_flags)
+    app.connect("autodoc-process-signature", _signature)

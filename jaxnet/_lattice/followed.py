@@ -36,7 +36,7 @@ def _advance(
     """`clock` has the time now and at the end, and the ticks in a unit of it."""
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     motors, found = general.advance(
-        key, motors, rules, shape, clock[0], clock[1], Sums._make([*sums, clock[2]])
+        key, motors, rules, shape, clock[0], clock[1], Sums(sums[0], sums[1], clock[2])
     )
     return motors, found and found[:2]
 
