@@ -31,6 +31,7 @@ nb_output_stderr = "remove"  # progress bars, and warnings with the paths of one
 nb_execution_timeout = 900
 nb_execution_raise_on_error = True
 
+RESULTS = ("Film", "Run", "State")
 MODULES = ("graphs", "lattice", "observables", "plot", "segment", "theory")
 QUICK = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "flags.py"))["QUICK"]
 OPTIMISED = ("notebooks/5_", "notebooks/10_", "notebooks/11_")  # these compute for longer than they compile
@@ -43,7 +44,7 @@ def _block(directive: str, text: str) -> str:
 def _reference() -> str:
     names = [name for name in jaxnet.__all__ if callable(getattr(jaxnet, name))]
     entries = [
-        f".. autoclass:: jaxnet.{name}\n   :members:\n   :inherited-members: Module, BaseException"
+        f".. autoclass:: jaxnet.{name}\n   :members:" + "\n   :inherited-members:" * (name in RESULTS)
         if inspect.isclass(getattr(jaxnet, name))
         else f".. autofunction:: jaxnet.{name}"
         for name in names

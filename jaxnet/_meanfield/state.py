@@ -91,8 +91,7 @@ class State(Result):
         """The density along each segment, from its minus end, of shape (segments, cells).
 
         They average to `segment_density`. With `sites`, they have the spread of walls and the end layers.
-        They are means over a footprint: on the lattice, a jam at a tip holds its motors on every `size`th
-        site.
+        They are means over a footprint: on the lattice, a jam at a tip holds its motors `size` sites apart.
 
         Args:
             cells: The number of equal parts.
