@@ -19,7 +19,9 @@ _STANDS_FOR = {
     int: int | np.integer,
     bool: bool | np.bool_,
 }
-_checked = beartype(conf=BeartypeConf(hint_overrides=FrozenDict(_STANDS_FOR), violation_type=WrongType))
+_checked = beartype(
+    conf=BeartypeConf(hint_overrides=FrozenDict(_STANDS_FOR), violation_type=WrongType, is_random=False)
+)
 
 
 def checked(function):

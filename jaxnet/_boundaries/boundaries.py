@@ -18,6 +18,7 @@ from jaxnet._meanfield.long import LongSegments
 from jaxnet._meanfield.solve import described
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import TASEPLK
+from jaxnet._models.mixture import Mixture
 from jaxnet._models.motor import Bath
 from jaxnet._network import Network
 from jaxnet._process.describe import build
@@ -111,7 +112,7 @@ def _omega(equations: LongSegments, valid: Array) -> OmegaBoundary:
 
 
 def _run(
-    core: Callable[..., PyTree], net: Network, model: Model | Bath, correlations: bool, throw: bool
+    core: Callable[..., PyTree], net: Network, model: Model | Bath | Mixture, correlations: bool, throw: bool
 ) -> PyTree:
     if not isinstance(model, Model):
         raise TypeError("The boundaries vary a model's density. For a motor, `sweep` its concentration.")

@@ -29,7 +29,7 @@ class Obstacle(eqx.Module):
     """
 
     density: Numeric
-    size: Numeric = 1.0
+    size: Any = 1.0
     lifetime: Numeric | None = None
 
     def __check_init__(self) -> None:

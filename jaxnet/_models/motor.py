@@ -214,7 +214,7 @@ class Bath(eqx.Module):
     """What `Motor.at` gives. Unless it is `in_seconds`, time is in 1/p, as in a command's bare number."""
 
     motor: Motor
-    concentration: Numeric
+    concentration: Any
     unit: Numeric | None = None
     in_seconds: bool = eqx.field(static=True, default=True, repr=False)
     volume: Any = None
@@ -272,7 +272,7 @@ def is_crowding(motor: Motor) -> bool:
     )
 
 
-def shorter_than_a_motor(sites: Values, size: np.ndarray) -> Fault:
+def shorter_than_a_motor(sites: Values, size: Values) -> Fault:
     """For a filament of so many sites, before they are rounded."""
     message = "A filament is shorter than one motor, which covers `size` steps."
     return sites < size - 0.5, f"{message} Check the unit of length, or remove that filament."

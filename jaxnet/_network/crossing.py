@@ -69,7 +69,7 @@ def rates(
     return links, before * (detach / pause)
 
 
-def turned(links: Links, detach: Values | None, junctions: int) -> tuple[Links, np.ndarray | None]:
+def turned(links: Links, detach: Values | None, junctions: int) -> tuple[Links, Values | None]:
     """For motors that walk backward: as many switch and detach, among the filaments that they can take."""
     xp = jnp if is_traced((links, detach)) else np
     source, target, rate, straight, share = map(xp.asarray, links)

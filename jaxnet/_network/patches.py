@@ -45,7 +45,7 @@ class Patch(eqx.Module):
     def picked(self, kept: np.ndarray) -> "Patch":
         return Patch(self.values[np.repeat(kept, self.counts)], self.counts[kept], self.name, self.kind)
 
-    def at(self, segment: np.ndarray, site: Values, sites: Values) -> np.ndarray:
+    def at(self, segment: Values, site: Values, sites: Values) -> Values:
         """Site i of N takes value number ⌊i·n/N⌋ of n."""
         xp = jnp if is_traced((self, segment, site, sites)) else np
         counts, sites = xp.asarray(self.counts), xp.asarray(sites)[segment]

@@ -48,13 +48,13 @@ class Grid(NamedTuple):
     ends: Int[np.ndarray, "2 segments"]  # the first bond of each segment or link, and its last
 
 
-def whole_sites(sites: Values, xp: ModuleType) -> np.ndarray:
+def whole_sites(sites: Values, xp: ModuleType) -> Values:
     """The rounded count, on which profiles are laid out."""
     seen = known(sites)
     return xp.maximum(xp.rint(jax.lax.stop_gradient(sites) if seen is None else seen), 1).astype(np.int32)
 
 
-def pieces_of(sites: np.ndarray, patches: Sequence[Patch], xp: ModuleType) -> Pieces:
+def pieces_of(sites: Values, patches: Sequence[Patch], xp: ModuleType) -> Pieces:
     """One for each value of each profile, so that all have a slope. Some may have no site."""
     own = xp.arange(len(sites), dtype=np.int32)
     segments, firsts = [own], [0 * own]
@@ -68,7 +68,7 @@ def pieces_of(sites: np.ndarray, patches: Sequence[Patch], xp: ModuleType) -> Pi
     return Pieces(segment[order], first[order])
 
 
-def _before(number: np.ndarray, count: np.ndarray, sites: np.ndarray, xp: ModuleType) -> np.ndarray:
+def _before(number: Values, count: Values, sites: Values, xp: ModuleType) -> Values:
     """The sites before this one of `count` cells. Widths rise and fall smoothly, from 1 at both ends."""
     end = (count > 2) * 1
     t = xp.clip((number - end) / xp.maximum(count - 2 * end, 1), 0, 1)
@@ -106,11 +106,11 @@ def grid_of(wiring: Wiring, sites: Values, pieces: Pieces, xp: ModuleType, roomy
     slot = xp.argsort(order)
     of_cell, of_junction = slot[: len(cell)], slot[len(cell) : len(cell) + junctions]
 
-    def by_slot(of_cells: np.ndarray, of_junctions: Numeric, padding: int) -> Values:
+    def by_slot(of_cells: Values, of_junctions: Numeric, padding: int) -> Values:
         both = xp.where(real, of_cells, padding), xp.where(connected, of_junctions, padding)
         return padded(xp.concatenate(both), size, padding)[order]
 
-    def by_bond(before_cells: np.ndarray, exits: np.ndarray, of_links: np.ndarray, padding: int) -> Values:
+    def by_bond(before_cells: Values, exits: Values, of_links: Values, padding: int) -> Values:
         return padded(xp.concatenate([xp.where(real, before_cells, padding), exits, of_links]), size, padding)
 
     enters, outer = cell == start[segment], np.arange(segments + len(links.rate))

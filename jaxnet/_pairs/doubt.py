@@ -15,6 +15,7 @@ from jaxnet._compiled import product
 from jaxnet._laws.branches import divide
 from jaxnet._pairs.equations import EndMoves, Law, Local, across, summed
 from jaxnet._process.cautions import PoorTheory
+from jaxnet._types import Values
 
 WARNED = 0.1
 _CAUSES = {
@@ -63,7 +64,7 @@ def doubts(
     return found.at[0].set(kinds[jnp.argmax(kinds.sum(1))])
 
 
-def warn_of(doubts: np.ndarray, names: Sequence[str]) -> None:
+def warn_of(doubts: Values, names: Sequence[str]) -> None:
     """They are (…, result, cause), with the kinds last among the results."""
     if (seen := known(doubts)) is None:
         return

@@ -17,6 +17,7 @@ from jaxnet._network.wiring import NO_LINKS, sums
 from jaxnet._pairs.cells import Grid
 from jaxnet._pairs.states import Queues, States
 from jaxnet._process.transitions import OnBonds, OnSites, Transition, Transitions, end_to_end
+from jaxnet._types import Values
 
 T = TypeVar("T")
 _MISLABELLED = (
@@ -98,7 +99,7 @@ def _by_place(table: Transitions, states: States, wiring: Wiring, xp: ModuleType
     on_site, on_bond, own = laid(OnSites()), laid(OnBonds()), states.origin.tolist()
     queued = states.queues.is_queued
 
-    def gathered(field: str, *first: int, come: bool = False) -> np.ndarray:
+    def gathered(field: str, *first: int, come: bool = False) -> Values:
         """Nothing comes to a site in a queued state, and nothing steps back in it."""
         rows = [found.get((field, (*first, k)), on_bond if field in _OF_BONDS else on_site) for k in own]
         back = [field == "hop" and (kind.direction < 0) != first[0] for kind in states.kinds]
@@ -125,7 +126,7 @@ def _by_place(table: Transitions, states: States, wiring: Wiring, xp: ModuleType
     return rates | {"is_end": laid(OnSites(0.0, is_end))[None]}
 
 
-def _growing(table: Transitions, states: States, xp: ModuleType) -> np.ndarray | None:
+def _growing(table: Transitions, states: States, xp: ModuleType) -> Values | None:
     if len({kind.group for kind in table.kinds}) == len(table.kinds):
         return None
     behind, ahead = xp.asarray([kind.reach for kind in states.kinds], float).T

@@ -50,8 +50,8 @@ _PROFILE = 64  # cells, in which a start is read from another engine's result
 
 
 def _described(
-    net: Network, model: Bath, sites: Numeric, engine: str, alone: bool, throw: bool
-) -> tuple[Batch, Wiring, np.ndarray]:
+    net: Network, model: Bath | Model, sites: Numeric, engine: str, alone: bool, throw: bool
+) -> tuple[Batch, Wiring, Values]:
     batch = describe(net, model, sites, engine, (), throw, alone)
     wiring, member = batch.wiring, batch.members
     xp = jnp if is_traced((wiring, member.sites)) else np
@@ -134,7 +134,7 @@ class Theory(NamedTuple):
             zero(()),
         )
 
-    def _layout(self) -> np.ndarray:
+    def _layout(self) -> Values:
         xp = jnp if is_traced(self.grid) else np
         return xp.concatenate([self.grid.begin, self.grid.segment, self.states.origin]).astype(float_type())
 

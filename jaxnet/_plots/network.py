@@ -1,5 +1,6 @@
 """A network, coloured by density."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import networkx as nx
@@ -97,7 +98,7 @@ def _arrows(
 def _side_by_side(
     ax: Axes,
     paths: Paths,
-    several: dict[str, tuple[tuple[float, float, float], Run]],
+    several: Mapping[str, tuple[tuple[float, float, float], Film | Run | State]],
     width: float,
     extent: float,
     log: bool,

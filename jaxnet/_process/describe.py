@@ -244,7 +244,7 @@ def with_sites(model: Model | Bath | Mixture, sites: Numeric | None) -> Numeric:
     return USUAL_SITES
 
 
-def build(kind: Any, parameters: dict[str, Any]) -> Bath | Model:
+def build(kind: Any, parameters: dict[str, Any]) -> Bath | Mixture | Model:
     """For functions that vary parameters: from a class, a model that has the others, or a function."""
     if isinstance(kind, Mixture):
         raise no_theory(["a `Mixture`"])

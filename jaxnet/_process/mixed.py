@@ -48,7 +48,7 @@ class Walker(NamedTuple):
     further: dict[str, Values]
 
     @property
-    def size(self) -> int:
+    def size(self) -> Numeric:
         size = 1 if self.process.law.size is None else self.process.law.size
         return size if is_traced(size) or size % 1 else int(size)
 

@@ -115,7 +115,7 @@ def _differ(first: Any, second: Any) -> Flags:
     return abs(first - second) > _SAME * second
 
 
-def _shown(value: np.ndarray) -> str:
+def _shown(value: Values) -> str:
     return "its own" if (seen := known(value)) is None else f"{seen:g} µm"
 
 
@@ -158,7 +158,9 @@ def _faults_together(net: Network, baths: dict[str, Bath], found: Traffic) -> It
     )
 
 
-def _roadblock(name: str, obstacle: Obstacle, microns: float, steps: float, on_lattice: bool) -> Roadblock:
+def _roadblock(
+    name: str, obstacle: Obstacle, microns: Numeric, steps: Numeric, on_lattice: bool
+) -> Roadblock:
     count, size = obstacle.density * microns, obstacle.size
     leaves = None if obstacle.lifetime is None else 1 / (obstacle.lifetime * steps)
     if not on_lattice:

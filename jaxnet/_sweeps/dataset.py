@@ -21,7 +21,7 @@ _DIMENSIONS = ("kind", "junction", "segment", "phase")
 def labelled(
     table: dict[str, np.ndarray],
     nets: Sequence[Network],
-    whole: Bath | Model,
+    whole: Bath | Mixture | Model,
     axes: dict[str, np.ndarray],
     per_time: Any,
 ) -> "xr.Dataset":
