@@ -21,7 +21,7 @@ from jaxnet._models.mixture import Mixture, first_motor
 from jaxnet._models.motor import Motor, needed_rates
 from jaxnet._network import Network, labels_of, microns
 from jaxnet._process.traffic import is_mixed
-from jaxnet._types import Numbers, Numeric, Values
+from jaxnet._types import Key, Numbers, Numeric, Values
 
 _FINE_STEP = 1e-9  # µm, for a motor that has none: any filament is longer
 
@@ -167,7 +167,7 @@ def movie(
     *,
     pixel: float,
     blur: float,
-    key: int | None,
+    key: Key | None,
     scale: float = _camera.SCALE,
     background: float = _camera.BACKGROUND,
     bleaching: float = 0.0,

@@ -231,7 +231,7 @@ def _refuse_mixture(motor: Motor | Mixture) -> None:
 
 @guarded
 def jam_length(
-    motor: Motor, concentration: Numeric, length: Numeric, *, volume: Numeric | None = None
+    motor: Motor, concentration: Numbers, length: Numbers, *, volume: Numeric | None = None
 ) -> Array:
     """The length of the high-density stretch at the plus end, in µm.
 

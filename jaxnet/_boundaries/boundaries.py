@@ -24,7 +24,7 @@ from jaxnet._network import Network
 from jaxnet._process.describe import build
 from jaxnet._process.process import Process, Units
 from jaxnet._summaries import Summarised, dataset, numbers
-from jaxnet._types import Numeric, Values
+from jaxnet._types import Numbers, Numeric, Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -138,7 +138,7 @@ def regime_boundaries(
     *,
     correlations: bool = False,
     throw: bool = True,
-    **parameters: Numeric,
+    **parameters: Numbers,
 ) -> Boundaries:
     """The densities at which the regime of a network changes.
 

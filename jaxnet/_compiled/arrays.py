@@ -49,7 +49,7 @@ def on_device(value: Values | np.generic) -> Array:
         return jax.device_put(value)
 
 
-def padded(values: Values, size: int, fill: int) -> Values:
+def padded(values: Values, size: int, fill: float) -> Values:
     """A vector, lengthened to `size`."""
     if is_traced(values):
         return jax.lax.pad(values, np.asarray(fill, values.dtype), [(0, size - len(values), 0)])

@@ -27,7 +27,7 @@ from jaxnet._models.parameters import prepared
 from jaxnet._network import Network
 from jaxnet._results import MAX_CELLS, Events, Initial, Result, table_of, with_kinds
 from jaxnet._summaries import numbers
-from jaxnet._types import Numeric, Options, Values
+from jaxnet._types import Key, Options, Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -143,7 +143,7 @@ def expect(
     sites: int | bool | None = None,
     time: float,
     warmup: float | None = None,
-    key: Numeric,
+    key: Key,
     replicas: int = 1,
     start: Initial = None,
     cells: int = 1,

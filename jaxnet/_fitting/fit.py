@@ -118,11 +118,11 @@ def checked(result: F, max_steps: int, throw: bool) -> F:
 
 def fit(
     predict: Callable[[dict[str, Array]], PyTree],
-    start: Mapping[str, float],
-    data: Numbers,
-    sigma: Numeric | None = None,
+    start: Mapping[str, Numbers],
+    data: PyTree,
+    sigma: PyTree = None,
     *,
-    bounds: Mapping[str, tuple[int | None, int | None]] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     starts: int = 4,
     profile: bool | None = None,
     max_steps: int = 300,

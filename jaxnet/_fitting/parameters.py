@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxnet._checks import epsilon
-from jaxnet._types import Numeric
+from jaxnet._types import Numbers, Numeric
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -44,7 +44,7 @@ class Chart(NamedTuple):
 
 
 def chart(
-    start: Mapping[str, Numeric], bounds: Mapping[str, tuple[int | None, int | None]]
+    start: Mapping[str, Numbers], bounds: Mapping[str, tuple[float | None, float | None]]
 ) -> tuple[Chart, np.ndarray, Shapes]:
     """The chart, the start's coordinates, and each parameter's shape."""
     if not isinstance(start, Mapping) or not start:

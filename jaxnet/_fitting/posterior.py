@@ -17,6 +17,7 @@ from jaxnet._fitting import parameters
 from jaxnet._fitting.likelihood import Likelihood
 from jaxnet._fitting.uncertainty import student
 from jaxnet._lattice.draws import as_key
+from jaxnet._types import Key
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -140,7 +141,7 @@ def _diagnostics(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def sampled(
     likelihood: Likelihood,
     draws: int,
-    key: int,
+    key: Key,
     chains: int,
     warmup: int,
     given: Mapping[str, Prior],

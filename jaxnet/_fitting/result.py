@@ -13,7 +13,7 @@ from jaxnet import _summaries
 from jaxnet._checks import as_float, is_traced
 from jaxnet._fitting.likelihood import Likelihood
 from jaxnet._fitting.posterior import Prior, sampled
-from jaxnet._types import Numeric
+from jaxnet._types import Key, Numeric
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,7 +102,7 @@ class Fit(eqx.Module):
         self,
         draws: int = 1000,
         *,
-        key: int,
+        key: Key,
         chains: int = 4,
         warmup: int = 200,
         priors: Mapping[str, Prior] | None = None,

@@ -9,6 +9,7 @@ from jaxnet._files import text
 from jaxnet._models.mixture import Mixture, Obstacle
 from jaxnet._models.motor import Bath, Motor
 from jaxnet._storage import PathLike
+from jaxnet._types import Options
 
 _MOST_BYTES = 2**20  # a thousand times what a mixture needs
 _OF_OBSTACLES = "density", "size", "lifetime"
@@ -24,9 +25,7 @@ def _number(key: str, value: object) -> float:
     return float(value)
 
 
-def _kind(
-    given: dict[str, int | str | dict[str, float]], load: Callable[[str], Motor], folder: Path
-) -> Bath | Obstacle:
+def _kind(given: Options, load: Callable[[str], Motor], folder: Path) -> Bath | Obstacle:
     allowed = _OF_OBSTACLES if "density" in given else _OF_MOTORS
     for key in (key for key in given if key not in allowed):
         what = "An obstacle, which is a kind with a `density`," if "density" in given else "A motor"

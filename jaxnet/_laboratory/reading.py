@@ -155,7 +155,7 @@ def read_measurements(
     net: Network | None = None,
     pixel: float | str | None = None,
     interval: float | str | None = None,
-    origin: int | tuple[int, int] | None = None,
+    origin: float | str | Sequence[float] | None = None,
     channel: int | str | None = None,
     plane: int | tuple[int, ...] | None = None,
     duration: float | str | None = None,

@@ -1,6 +1,7 @@
 """What a user says of an experiment, beside its file."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def checked(given: Options) -> Options:
     return settings
 
 
-def place(given: int | tuple[float, float] | None, size: int) -> np.ndarray:
+def place(given: float | str | Sequence[float] | None, size: int) -> np.ndarray:
     """An `origin`, in µm."""
     parts = ["0"] * size if given is None else given.split(",") if isinstance(given, str) else np.ravel(given)
     if len(parts) != size:

@@ -21,7 +21,7 @@ from jaxnet._models.motor import Bath
 from jaxnet._network import Network, mean_length, microns, patches_of
 from jaxnet._network.patches import uneven
 from jaxnet._results import Initial, with_kinds
-from jaxnet._types import Numeric
+from jaxnet._types import Key, Numeric
 
 
 def _finished(
@@ -83,7 +83,7 @@ def simulate(
     sites: int | bool | None = None,
     time: float,
     warmup: float | None = None,
-    key: Numeric,
+    key: Key,
     replicas: int = 1,
     start: Initial = None,
     path: Sequence[Hashable] | None = None,

@@ -108,7 +108,7 @@ def lambertw(z: Numbers, branch: int = 0) -> Array:
     return _w_compiled(as_float("z", z), lower=_is_lower(branch))
 
 
-def lambertw_log(log_z: Array | float, branch: int = 0, *, negative: bool | None = None) -> Array:
+def lambertw_log(log_z: Numbers, branch: int = 0, *, negative: bool | None = None) -> Array:
     """W(±exp(log_z)), for arguments that would overflow or underflow.
 
     Args:

@@ -16,7 +16,7 @@ from jaxnet._network.paths import spans
 from jaxnet._network.sites import located, segments_of
 from jaxnet._plots import kinds, style
 from jaxnet._results import Result
-from jaxnet._types import Numeric, Options
+from jaxnet._types import Numbers, Options
 from jaxnet.segment import FiniteSegment, Segment
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ def phase_fractions(table: "xr.Dataset", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def distribution(result: Result | Numeric, ax: Axes | None = None, *, bins: int = 50, **line: Any) -> Axes:
+def distribution(result: Result | Numbers, ax: Axes | None = None, *, bins: int = 50, **line: Any) -> Axes:
     """W, the distribution of segment densities: a line for theory, and markers for a simulation.
 
     Args:

@@ -19,7 +19,7 @@ from jaxnet._models.motor import Bath, on_filament
 from jaxnet._models.own import Law, OwnLaw
 from jaxnet._models.parameters import prepared
 from jaxnet._plots import style
-from jaxnet._types import Options
+from jaxnet._types import Numbers, Options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -137,7 +137,7 @@ def effective_rates(state: State, model: Model | Bath, ax: Axes | None = None, *
     return ax
 
 
-def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: np.ndarray) -> Axes:
+def regime_diagram(boundaries: Boundaries, ax: Axes | None = None, **parameter: Numbers) -> Axes:
     """Regimes against density and one more parameter. Where a boundary does not exist, a gap is left.
 
     Args:
