@@ -94,8 +94,8 @@ def image(
     *,
     pixel: float,
     blur: Numeric,
-    shape: tuple[int, int] | None = None,
-    origin: tuple[float, float] | None = (0.0, 0.0),
+    shape: tuple[int, int] | np.ndarray | None = None,
+    origin: tuple[float, float] | np.ndarray | None = (0.0, 0.0),
     scale: Numeric = 1.0,
     background: Numeric = 0.0,
     unit: float | None = None,
@@ -172,8 +172,8 @@ def movie(
     background: float = _camera.BACKGROUND,
     bleaching: float = 0.0,
     filament: int | None = None,
-    shape: tuple[int, int] | None = None,
-    origin: tuple[float, float] | None = None,
+    shape: tuple[int, int] | np.ndarray | None = None,
+    origin: tuple[float, float] | np.ndarray | None = None,
 ) -> np.ndarray:
     """Counts (frames, rows, columns) of a camera that films the labelled motors of a run.
 

@@ -15,8 +15,6 @@ from jaxnet._cli import models, networks, options
 from jaxnet._cli.models import ChosenModel
 from jaxnet._evolution.evolve import check_size
 from jaxnet._files.writing import check_table, to_json, write_netcdf, write_table
-from jaxnet._models.base import Model
-from jaxnet._models.motor import Bath
 from jaxnet._network import segments_along
 from jaxnet._process.traffic import is_mixed
 from jaxnet._storage import atomic, suffix
@@ -25,7 +23,7 @@ from jaxnet._types import Options
 _PARTS = 20  # calls, between which progress is shown and Ctrl-C is heard
 
 
-def _film(net: Network, model: Bath | Model, o: Options) -> Film:
+def _film(net: Network, model: Any, o: Options) -> Film:
     in_range("--time", o["time"], positive=True)
     times, settings = np.linspace(0, o["time"], o["frames"] + 1), {k: o[k] for k in ("sites", "cells")}
     if is_mixed(net, model):
