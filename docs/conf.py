@@ -58,7 +58,7 @@ def _reference() -> str:
 
 def _as_notebook(page: str) -> str:
     """Its blocks of Python are then run, in a folder of their own."""
-    head = "---\nfile_format: mystnb\nkernelspec: {name: python3}\n---\n"
+    head = "---\nfile_format: mystnb\nkernelspec: {name: python3, language: python}\n---\n"
     hidden = _block("code-cell", ":tags: [remove-cell]\nimport os, tempfile\nos.chdir(tempfile.mkdtemp())")
     return head + hidden + page.replace("```python", "```{code-cell}")
 
