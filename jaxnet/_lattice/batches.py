@@ -17,7 +17,7 @@ from jaxnet._lattice import layout, parallel
 from jaxnet._lattice.cells import Cells, cells
 from jaxnet._lattice.job import MAX_LOOKS, Call, Job, Measured, Schedule, Share
 from jaxnet._lattice.layout import Moves, footprint
-from jaxnet._lattice.looks import Looks, Sightings, mobile
+from jaxnet._lattice.looks import Looked, Looks, mobile
 from jaxnet._lattice.sampling import unpack
 from jaxnet._lattice.streams import KERNEL_OPTIONS
 from jaxnet._types import Values
@@ -35,21 +35,21 @@ class Tables(NamedTuple):
 
 def sample(
     seed: Array, held: Array, tables: Tables, span: Array, count: Array, size: int
-) -> tuple[Array, Sightings]:
+) -> tuple[Array, Looked]:
     """Advance by a `span` and look, `count` times. A replica's tries depend on its number alone."""
     (tries, moves, path, replicas), key = tables, jax.random.wrap_key_data(seed, impl="threefry2x32")
     slots = len(moves.left)
 
-    def advance(k: Array, carry: tuple[Array, Sightings]) -> tuple[Array, Sightings]:
+    def advance(k: Array, carry: tuple[Array, Looked]) -> tuple[Array, Looked]:
         keys, counts = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, k), replicas), carry[1]
         held = parallel.advance(keys, carry[0], tries, size, span)
         rows = parallel.unpacked(held, tries, slots + layout.SPARE_ROWS)
         seen = jax.tree.map(lambda v: v.sum(2, np.uint32), (rows[:slots], *mobile(rows, moves, size)))
         full, ahead, back = jax.tree.map(jnp.add, counts[:3], seen)
-        return held, Sightings(full, ahead, back, seen[0], counts.frames.at[k].set(rows[path, 0, 0]))
+        return held, Looked(full, ahead, back, seen[0], counts.frames.at[k].set(rows[path, 0, 0]))
 
     zero, frames = jnp.zeros((slots, held.shape[1]), np.uint32), jnp.zeros((MAX_LOOKS, len(path)), np.uint8)
-    empty = Sightings(zero, zero, zero if size > 1 else None, zero, frames)
+    empty = Looked(zero, zero, zero if size > 1 else None, zero, frames)
     return lax.fori_loop(np.int32(0), count, advance, (held, empty))
 
 
@@ -77,7 +77,7 @@ class Batches:
             (np.float32(call.interval), np.int32(call.looks)),
         )
 
-        def one(k: int) -> Sightings:
+        def one(k: int) -> Looked:
             with jax.enable_x64(False):
                 self.held[k], counts = _sample(
                     bits, self.held[k], self.tables[k], *times, size=footprint(self.looks.table)

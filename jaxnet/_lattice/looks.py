@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _GRID = 1024  # parts of a look, to which hops are rounded, so that their sums have no rounding
 
 
-class Sightings(NamedTuple):
+class Looked(NamedTuple):
     """Per slot and model: how often its row was full, and how often a motor could hop forward and back.
 
     The last is None for motors that cover one site, since it follows from the others.
@@ -74,7 +74,7 @@ class Looks(NamedTuple):
         out, along = counts[where.last].astype(float), counts[where.link_slots].astype(float)
         return [self._per_segment(counts, where.first) - out, out, along]
 
-    def measured(self, counts: Sightings, call: Call) -> Measured:
+    def measured(self, counts: Looked, call: Call) -> Measured:
         where, full = self.job.layout, counts.full
         junction, first, last = (
             full[k].astype(float) for k in (where.junction_rows, where.first, where.last - 1)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxnet._lattice import sequential
 from jaxnet._lattice.job import MAX_LOOKS
 from jaxnet._lattice.layout import Moves
-from jaxnet._lattice.looks import Sightings, mobile
+from jaxnet._lattice.looks import Looked, mobile
 
 
 class CallForm(NamedTuple):
@@ -69,11 +69,11 @@ def _spread(words: Array, plan: CallForm) -> Array:
 
 def sample(
     seed: Array, state: Array, moves: Moves, tries: Array, count: Array, path: Array, plan: CallForm
-) -> tuple[Array, Sightings]:
+) -> tuple[Array, Looked]:
     """Make each of the first `count` numbers of `tries`, and look after each. `seed` is a key's data."""
     slots, key = len(moves.left), jax.random.wrap_key_data(seed, impl="threefry2x32")
 
-    def advance(k: Array, carry: tuple[Array, Sightings]) -> tuple[Array, Sightings]:
+    def advance(k: Array, carry: tuple[Array, Looked]) -> tuple[Array, Looked]:
         (rows, counts), subkey = carry, jax.random.fold_in(key, k)
         rows = sequential.advance(subkey, rows, moves, tries[k], plan.piece, plan.thinned, plan.reservoirs)
         return rows, counts._replace(
@@ -87,6 +87,6 @@ def sample(
         jnp.zeros((MAX_LOOKS, len(path)), state.dtype),
     )
     state, counts = lax.fori_loop(
-        np.int32(0), count, advance, (state, Sightings(zero, zero, None, None, frames))
+        np.int32(0), count, advance, (state, Looked(zero, zero, None, None, frames))
     )
     return state, counts._replace(latest=_spread(state[:slots], plan))

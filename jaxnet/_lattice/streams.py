@@ -13,7 +13,7 @@ from jaxnet._compiled import CPU_OPTIONS, ONE_CORE, jit
 from jaxnet._lattice import layout, sampling, sequential
 from jaxnet._lattice.job import MAX_LOOKS, Call, Job, Measured, Schedule, Share
 from jaxnet._lattice.layout import Moves
-from jaxnet._lattice.looks import Looks, Sightings
+from jaxnet._lattice.looks import Looked, Looks
 from jaxnet._lattice.sampling import CallForm
 from jaxnet._types import Numeric, Values
 
@@ -59,7 +59,7 @@ class Stream:
             return None
         full, ahead = self._per_model(counts.full), self._per_model(counts.ahead)
         latest = self._per_model(counts.latest) if call.ends_batch else None
-        return [self.looks.measured(Sightings(full, ahead, None, latest, np.asarray(counts.frames)), call)]
+        return [self.looks.measured(Looked(full, ahead, None, latest, np.asarray(counts.frames)), call)]
 
     def saved(self) -> Iterator[dict[str, np.ndarray]]:
         yield {"state": np.delete(self.state, slice(self.slots, len(self.moves.left)), 0)}
