@@ -118,7 +118,7 @@ def precision(
     """How well an experiment that has yet to be made would fix each of a motor's rates.
 
     A grid of tracks takes one compilation, and holds where motors seldom meet. Each point of a plan of images
-    simulates 128 experiments, which takes some ten seconds, and gives the scatter of their fits. The
+    simulates 128 experiments, which can take a minute, and gives the scatter of their fits. The
     intervals of such fits are wider, since they also allow for the error of the theory.
 
     Args:

@@ -15,8 +15,8 @@ from jaxnet._network.network import Network
 from jaxnet._network.patches import Patch
 from jaxnet._network.paths import Paths, Tracing
 from jaxnet._network.topology import Deferred
-from jaxnet._network.wiring import Wiring
-from jaxnet._types import Numeric, not_none
+from jaxnet._network.wiring import FACTORS, Wiring
+from jaxnet._types import Numeric, Options, not_none
 
 
 def wiring_of(net: Network) -> Wiring:
@@ -156,7 +156,7 @@ def mixed_features(net: Network) -> list[str]:
 
 def bare_lane(net: Network, direction: int) -> Network:
     """Without any factors, and as a motor finds it that walks in this direction."""
-    wiring = net._wiring._replace(speed=None, attachment=None, detachment=None)
+    wiring = net._wiring._replace(**Options(dict.fromkeys(FACTORS)))
     if direction < 0:
         links, detach = (
             crossing.turned(wiring.links, wiring.detach, net.n_junctions) if wiring.links else (None, None)

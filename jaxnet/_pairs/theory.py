@@ -220,8 +220,10 @@ def for_each(
         return engine(Theory.of(net, models[0], sites, throw))
     if not models:
         raise ValueError("A parameter is an empty array: give it at least one value.")
-    lengths = [(kind.motor.step, kind.unit) for kind in kinds_of(model).values() if isinstance(kind, Bath)]
-    roomy = any(map(np.ndim, jax.tree.leaves(lengths)))
+    lengths: list[PyTree] = [
+        (kind.motor.step, kind.unit) for kind in kinds_of(model).values() if isinstance(kind, Bath)
+    ]
+    roomy = any(np.ndim(length) for pair in lengths for length in pair)
     each = [_keeping(engine(Theory.of(net, one, sites, throw, roomy)), None) for one in models]
 
     def stacked(*values: Values) -> Array:
