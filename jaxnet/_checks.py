@@ -11,7 +11,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -83,16 +83,21 @@ def by_precision(double: float, single: float) -> float:
     return double if float_type() == np.float64 else single
 
 
-def as_float(name: str, value: Numbers | None) -> Array:
-    """`value` as an array of the working precision, never weakly typed, so one trace serves all."""
+def _real(name: str, value: Numbers | None) -> Values:
     if is_traced(value):
         return jnp.asarray(value).astype(float_type())
     try:
         if value is None or np.asarray(value).dtype.kind not in "iuf":
             raise TypeError
-        return jax.device_put(np.array(value, float_type()))
+        return np.array(value, float_type())
     except (TypeError, ValueError):
         raise ValueError(f"`{name}` must be a real number or an array of them, got {value!r}.") from None
+
+
+def as_float(name: str, value: Numbers | None) -> Array:
+    """`value` as an array of the working precision, never weakly typed, so one trace serves all."""
+    array = _real(name, value)
+    return jax.device_put(array) if isinstance(array, np.ndarray) else cast(Array, array)
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -211,7 +216,7 @@ def range_message(name: str, low: float, high: float, positive: bool = False) ->
     return f"`{name}` must be a finite number {'above' if positive else 'of at least'} {low:g}"
 
 
-def in_range(
+def check_range(
     name: str,
     value: Numbers | None,
     low: float = 0.0,
@@ -219,10 +224,9 @@ def in_range(
     *,
     positive: bool = False,
     defer: bool = False,
-) -> Array:
-    """Convert and check. With `defer`, a traced value is left for its consumer to check."""
-    array = as_float(name, value)
-    bad = outside(array if is_traced(value) else np.asarray(value, float_type()), low, high, positive)
+) -> Values:
+    """The value, `on_host`. With `defer`, a traced one is left for its consumer to check."""
+    bad = outside(array := _real(name, value), low, high, positive)
     message = range_message(name, low, high, positive)
     if is_traced(bad):
         if not defer:
@@ -235,9 +239,14 @@ def in_range(
     return array
 
 
+def in_range(name: str, value: Numbers | None, *limits: float, **how: bool) -> Array:
+    """`check_range` and `as_float`."""
+    return as_float(name, check_range(name, value, *limits, **how))
+
+
 def on_host(value: Numbers) -> Values:
     """In the working precision. Known numbers stay in NumPy, where they compile nothing and stay known."""
-    return as_float("value", value) if is_traced(value) else np.asarray(value, float_type())
+    return _real("value", value) if is_traced(value) else np.asarray(value, float_type())
 
 
 def range_fault(

@@ -11,8 +11,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxnet import _imaging
-from jaxnet._checks import in_range, is_traced, on_host, whole_number
-from jaxnet._compiled import compiled, product, standard, trimmed
+from jaxnet._checks import check_range, in_range, is_traced, on_host, whole_number
+from jaxnet._compiled import compiled, composed, product, standard, trimmed
 from jaxnet._engines import film_of, solve
 from jaxnet._evolution.film import Film
 from jaxnet._laws import crowded, finite, finite_profiles, long
@@ -21,7 +21,7 @@ from jaxnet._laws.setting import Setting
 from jaxnet._meanfield.pool import share_left
 from jaxnet._meanfield.state import State
 from jaxnet._models.mixture import Mixture, first_motor
-from jaxnet._models.motor import Bath, Motor, needed_rates
+from jaxnet._models.motor import Bath, Motor, check_rates, needed_rates
 from jaxnet._models.parameters import prepared
 from jaxnet._models.rates import Rates
 from jaxnet._network import Network
@@ -39,17 +39,26 @@ def _setting(rates: Array | Sequence[Array], sites: Array) -> Setting:
     return Setting.of(sites, *rates[:2], density=rates[2], omega=rates[3], crowding=tuple(rates[4:]))
 
 
-def _on_sites(rates: Array, count: Array, mean: Array | None = None, *, size: int) -> Array:
+def _mean(rates: Array | Sequence[Array], sites: Array) -> Array:
+    return finite.density(_setting(rates, sites))
+
+
+def _on_sites(rates: Array, count: Array, mean: Array, *, size: int) -> Array:
     return finite_profiles.on_sites(_setting(rates, count), size, mean)
 
 
-_plain_profile = compiled("a profile", varying=1)(_on_sites)
+_MEAN, _ON_SITES = (compiled("a profile", varying=1)(function) for function in (_mean, _on_sites))
+
+
+@composed("a profile")
+def _unsloped_profile(rates: Array, count: Array, *, size: int) -> Array:
+    return _ON_SITES(rates, count, _MEAN(rates, count), size=size)
 
 
 @compiled("a profile", varying=1, one_kernel=lambda *_: True)
 def _sloped_mean(rates: Array, sites: Array) -> tuple[Array, Array]:
     """A program apart, since it serves all lengths, and two halves load sooner than the whole."""
-    return jax.jacfwd(lambda x: (finite.flow(_setting(x, sites)).density,) * 2, has_aux=True)(rates)
+    return jax.jacfwd(lambda x: (_mean(x, sites),) * 2, has_aux=True)(rates)
 
 
 @compiled("a profile", varying=3)
@@ -64,7 +73,7 @@ def _sloped_profile(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def profile(count: int, *rates: Array) -> Values:
     size = max(2 ** (count - 1).bit_length(), _SHARED_SITES)
-    return trimmed(_plain_profile(jnp.stack(rates), on_host(count), size=size), count)
+    return trimmed(_unsloped_profile(jnp.stack(rates), on_host(count), size=size), count)
 
 
 @profile.defjvp
@@ -93,7 +102,7 @@ def _with_pool(rates: tuple[Array, ...], sites: Array, loads: Array) -> tuple[Ar
     def at(free: Array) -> tuple[Array, ...]:
         return _listed(Member(law_of(rates), sites, None, entry=rates[0], exit=rates[1]).diluted(free))
 
-    return at(share_left(lambda free: finite.flow(_setting(at(free), sites)).density / loads, sites))
+    return at(share_left(lambda free: _mean(at(free), sites) / loads, sites))
 
 
 def rates_on(
@@ -103,7 +112,7 @@ def rates_on(
 
     Without `entry`, no motor loads at the end. The motors on all `lanes` draw on one pool.
     """
-    needed_rates(motor, "step", "end")
+    check_rates(motor, "step", "end")
     member = one_filament(motor.replace(backstep=None), concentration, length, volume)
     if member.pool is None:
         return tuple(map(jnp.asarray, _listed(member)))
@@ -114,7 +123,7 @@ def rates_on(
 
 
 def site_count(motor: Motor, length: Any, sites: int | None) -> int:
-    needed_rates(motor, "step")
+    check_rates(motor, "step")
     if sites is None and is_traced((length, motor.step)):
         raise ValueError(
             "Give `sites`, the number of sites on the filament, when its length or step is traced."
@@ -194,7 +203,7 @@ def flooded(
 ) -> tuple[Film, Array]:
     """One filament in time, and the length of a site. Its first and last sites are the two junctions."""
     bath, step = _on_one_filament(motor, concentration, length, volume)
-    in_range("t", t, defer=True)
+    check_range("t", t, defer=True)
     return film_of(Network.from_edges([0], [1]), bath, t, throw=False, **options), step
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxnet import _camera, _imaging
-from jaxnet._checks import guarded, in_range, is_traced, nan_where
+from jaxnet._checks import check_range, guarded, in_range, is_traced, nan_where
 from jaxnet._engines import solve
 from jaxnet._filament import (
     by_motor,
@@ -134,11 +134,11 @@ def image(
         raise ValueError(
             "An image's geometry cannot be traced. Build the network outside, and call `crossed` inside."
         )
-    in_range("pixel", pixel, positive=True)
+    check_range("pixel", pixel, positive=True)
     size = float(
         microns(net, first_motor(motor).unit if unit is None and isinstance(motor, Mixture) else unit)
     )
-    in_range("unit", size, positive=True)
+    check_range("unit", size, positive=True)
     corner, shape = _imaging.field_of_view(net, size, pixel, origin, shape)
     layout, cells = _imaging.lay_out(net, pixel / size, corner)
     blur = in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
@@ -208,9 +208,9 @@ def movie(
     labels_of(net, run)  # which refuses another network
     given = {"pixel": pixel, "blur": blur, "scale": scale, "background": background, "bleaching": bleaching}
     for name, value in given.items():
-        if in_range(name, value, positive=name in ("pixel", "blur")).ndim:
+        if check_range(name, value, positive=name in ("pixel", "blur")).ndim:
             raise ValueError(f"`{name}` must be one number.")
-    in_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
+    check_range("blur", blur, 0, _imaging.widest_blur() * pixel, positive=True)
     if key is None and bleaching:
         raise ValueError("Motors bleach at random, so `bleaching` needs a `key`.")
     spots = run.tracks[run.tracks["film"] == 0] if "film" in run.tracks else run.tracks

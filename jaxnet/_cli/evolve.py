@@ -10,7 +10,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxnet import Film, Network, evolve
-from jaxnet._checks import in_range
+from jaxnet._checks import check_range
 from jaxnet._cli import models, networks, options
 from jaxnet._cli.models import ChosenModel
 from jaxnet._evolution.evolve import check_size
@@ -24,7 +24,7 @@ _PARTS = 20  # calls, between which progress is shown and Ctrl-C is heard
 
 
 def _film(net: Network, model: Any, o: Options) -> Film:
-    in_range("--time", o["time"], positive=True)
+    check_range("--time", o["time"], positive=True)
     times, settings = np.linspace(0, o["time"], o["frames"] + 1), {k: o[k] for k in ("sites", "cells")}
     if is_mixed(net, model):
         return evolve(net, model, times, start=o["start"], **settings)

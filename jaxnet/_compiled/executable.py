@@ -214,15 +214,18 @@ class Executable:
                     )
         return always(executable)
 
-    def run(self, *arrays: Values) -> Sequence[Array]:
-        """The result's arrays, for input whose values are known."""
-        key = (device := default_device()), settings()
-        if any(_is_elsewhere(array, device) for array in arrays):
-            return self.traced(*arrays)
-        while (runner := self._runners.get(key)) is None:
+    def runner(self) -> Runner:
+        """Loaded or compiled now, unless it is at hand."""
+        while (runner := self._runners.get(key := (default_device(), settings()))) is None:
             held.trim()
             held.note_growth()
             with self._lock, jax.enable_x64(self.wide), jax.disable_jit(False):
                 if key not in self._runners and not self._load():
                     self._runners[key] = self._compile()
-        return runner(*arrays)
+        return runner
+
+    def run(self, *arrays: Values) -> Sequence[Array]:
+        """The result's arrays, for input whose values are known."""
+        device = default_device()
+        is_elsewhere = any(_is_elsewhere(array, device) for array in arrays)
+        return (self.traced if is_elsewhere else self.runner())(*arrays)

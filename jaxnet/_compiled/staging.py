@@ -1,6 +1,7 @@
 """Compiles a function around the programs that it calls, without compiling those again."""
 
 import collections
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -13,19 +14,19 @@ from jaxtyping import PyTree
 from jaxnet import _internals as internals
 from jaxnet._checks import check_p, require
 from jaxnet._compiled import notice
-from jaxnet._compiled.executable import ONE_CORE, always, built, is_self_contained
+from jaxnet._compiled.executable import ONE_CORE, Executable, Runner, always, built, is_self_contained
 from jaxnet._compiled.fusion import identity_p
 from jaxnet._compiled.operation import call_p
 from jaxnet._internals import Jaxpr, JaxprEqn, Literal, Var
-from jaxnet._resources import default_device, settings
+from jaxnet._resources import default_device, in_threads, settings
 from jaxnet._types import Values
 
 _KEPT = 256  # executables: a loop over fits reuses a handful
-_executables: collections.OrderedDict[Hashable, Callable[..., Sequence[Array]]] = collections.OrderedDict()
+_executables: collections.OrderedDict[Hashable, Runner] = collections.OrderedDict()
 
 
 class _Stage(NamedTuple):
-    run: Callable[..., Sequence[Array]]
+    build: Callable[[], Runner]
     inputs: Sequence[Var | Literal]
     outputs: Sequence[Var]
 
@@ -92,17 +93,21 @@ def _between(jaxpr: Jaxpr, equations: list[JaxprEqn], needed: set[Var | Literal]
     ]
     flags = [check.invars[0] for check in checks]
     effects = frozenset().union(*(e.effects for e in unchecked))
-    executable = _executable(
-        jaxpr.replace(invars=inputs, outvars=[*outputs, *flags], eqns=unchecked, effects=effects), len(flags)
-    )
+    own = jaxpr.replace(invars=inputs, outvars=[*outputs, *flags], eqns=unchecked, effects=effects)
 
-    def run(*arrays: Values) -> Sequence[Array]:
+    def run(executable: Callable[..., PyTree], *arrays: Values) -> Sequence[Array]:
         results, bad = executable(*arrays)
         for k in np.flatnonzero(np.asarray(bad)) if checks else ():
             require(True, **checks[k].params)
         return results
 
-    return _Stage(run, inputs, outputs)
+    return _Stage(lambda: functools.partial(run, _executable(own, len(flags))), inputs, outputs)
+
+
+def _ready(program: Executable) -> Runner:
+    if type(program).run is Executable.run:  # derivatives and batches may run another in their place
+        program.runner()
+    return program.run
 
 
 def _stages(jaxpr: Jaxpr) -> list[_Stage]:
@@ -117,7 +122,9 @@ def _stages(jaxpr: Jaxpr) -> list[_Stage]:
     needed: set[Var | Literal] = set(_variables(jaxpr.outvars))
     for level in sorted(levels, reverse=True):
         for call in filter(_is_program, levels[level]):
-            stages.append(_Stage(call.params["program"].run, call.invars, call.outvars))
+            stages.append(
+                _Stage(functools.partial(_ready, call.params["program"]), call.invars, call.outvars)
+            )
             needed.update(_variables(call.invars))
         if others := [equation for equation in levels[level] if not _is_program(equation)]:
             stages.append(_between(jaxpr, others, needed))
@@ -133,6 +140,7 @@ def staged(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., 
     whole = _without_known(whole.replace(constvars=(), invars=[*whole.constvars, *whole.invars]))
     jaxpr, _ = internals.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)
     stages, structure = _stages(jaxpr), jax.tree.structure(shapes)
+    runners = list(in_threads(lambda stage: stage.build(), stages))  # much of XLA's compiling uses one core
 
     def run(*arrays: Values) -> list[Array]:
         values = dict(zip(jaxpr.invars, [*constants, *arrays], strict=True))
@@ -140,8 +148,8 @@ def staged(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., 
         def read(atom: Var | Literal) -> Values:
             return np.asarray(atom.val, atom.aval.dtype) if type(atom) is Literal else values[atom]  # type: ignore[attr-defined]
 
-        for stage in stages:
-            values.update(zip(stage.outputs, stage.run(*map(read, stage.inputs)), strict=True))
+        for stage, runner in zip(stages, runners, strict=True):
+            values.update(zip(stage.outputs, runner(*map(read, stage.inputs)), strict=True))
         return jax.tree.unflatten(structure, [read(atom) for atom in jaxpr.outvars])
 
     return run

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxnet._checks import by_precision, epsilon
+from jaxnet._checks import by_precision, epsilon, is_traced
 from jaxnet._compiled import log, product, stored
 from jaxnet._laws.branches import divide, flux, inverse, lesser, positive
 from jaxnet._laws.crowded import Footprint
@@ -226,13 +227,14 @@ def longest_step(process: Process, cells: int, swift: bool) -> Array | float:
 
     A `swift` step, for filaments that do not cross, is limited only by the width of the cells.
     """
-    fastest = 1.0 if process.wiring.speed is None else jnp.maximum(process.wiring.speed.max(), 1)
+    xp = jnp if is_traced(process) else np
+    fastest = 1.0 if process.wiring.speed is None else xp.maximum(process.wiring.speed.max(), 1)
     if links := process.wiring.links:
         back, size = process.law.backstep * links.rate, process.wiring.n_junctions
-        load = jnp.maximum(links.collect(links.rate, back, size), links.collect(back, links.rate, size))
+        load = xp.maximum(links.collect(links.rate, back, size), links.collect(back, links.rate, size))
         if process.wiring.through is not None:  # a hole passes ℓ sites in one step
-            load *= jnp.maximum(process.footprint().size / _STABLE, 1)
-        return 1 / jnp.maximum(load.max(), fastest)
+            load = load * xp.maximum(process.footprint().size / _STABLE, 1)
+        return 1 / xp.maximum(load.max(), fastest)
     if not swift:
         return 1 / fastest
     width = _cells(process, cells)[1].min(where=process.wiring.counted(), initial=jnp.inf)

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, PyTree
 
 from jaxnet import _resources
-from jaxnet._checks import in_range, is_traced, on_host, whole_number
+from jaxnet._checks import check_range, is_traced, on_host, whole_number
 from jaxnet._compiled import product
 from jaxnet._expected.readings import shapes_of
 from jaxnet._expected.task import Averages, Task
@@ -184,8 +184,8 @@ def expect(
         raise ValueError("`time`, `warmup` and `sites` cannot be traced: give `expect` plain numbers.")
     if not isinstance(net, Network):
         raise TypeError(f"`expect` takes a network and then a model, got {type(net).__name__} first.")
-    in_range("time", time, 0, 1e15, positive=True)
-    in_range("warmup", warmup := time / 5 if warmup is None else warmup, 0, 1e15)
+    check_range("time", time, 0, 1e15, positive=True)
+    check_range("warmup", warmup := time / 5 if warmup is None else warmup, 0, 1e15)
     model, batch = prepared(model)
     if batch:
         raise ValueError("`expect` takes one set of parameters. For several, use `jax.vmap`.")

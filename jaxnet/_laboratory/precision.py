@@ -10,7 +10,7 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from jaxnet import _camera
-from jaxnet._checks import float_type, in_range, is_traced
+from jaxnet._checks import check_range, float_type, is_traced
 from jaxnet._compiled import jit, lengthened, standard
 from jaxnet._fitting import parameters
 from jaxnet._fitting.uncertainty import covariance
@@ -161,7 +161,7 @@ def precision(
         raise ValueError(f"A plan of {observable} needs the `{name}`.")
     for name, value in given.items():
         least, most = 2 * (name == "shortest"), 1 if name == "labelled" else np.inf
-        if in_range(
+        if check_range(
             name, value, least, most, positive=name not in ("bleaching", "background", "shortest")
         ).ndim > 1 or not np.size(value):
             raise ValueError(f"`{name}` must be a number or a flat list of numbers.")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnet._checks import in_range, require
+from jaxnet._checks import check_range, require
 from jaxnet._lattice.job import KERNELS, Blend, Job, check_kernel, check_size, kernel_for
 from jaxnet._lattice.layout import Layout, beside_junctions, described, mixed
 from jaxnet._lattice.tally import Run
@@ -72,7 +72,7 @@ def _check_filming(batch: Batch, interval: float | None, labelled: float | None)
             raise ValueError("`labelled` is for tracks: give the `interval` between their frames too.")
         return
     for name, value, most in ("interval", interval, np.inf), ("labelled", labelled, 1):
-        if value is not None and in_range(name, value, 0, most, positive=True).ndim:
+        if value is not None and check_range(name, value, 0, most, positive=True).ndim:
             raise ValueError(f"`{name}` must be one number.")
     if batch.shape:
         raise ValueError("Tracks are of one motor at one concentration: call `simulate` once for each.")

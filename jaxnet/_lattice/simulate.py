@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxnet import _resources, _storage
-from jaxnet._checks import in_range, is_traced, whole_number
+from jaxnet._checks import check_range, is_traced, whole_number
 from jaxnet._lattice import planning, running, tracks
 from jaxnet._lattice.draws import seed_of
 from jaxnet._lattice.followed import Sightings
@@ -135,9 +135,9 @@ def simulate(
     if is_traced((net, model, key, time, warmup, start, interval, labelled)):
         raise ValueError("`simulate` cannot run under jit, vmap or grad. Use `jaxnet.lattice` there.")
     replicas = whole_number("replicas", replicas, 1)
-    in_range("time", time, 0, 1e15, positive=True)
+    check_range("time", time, 0, 1e15, positive=True)
     time, warmup = float(time), float(time) / 5 if warmup is None else warmup
-    in_range("warmup", warmup, 0, 1e15)
+    check_range("warmup", warmup, 0, 1e15)
     asked = planning.Asked(sites, start, path, kernel, replicas, packed, seed_of(key), interval, labelled)
     job, earlier, batch = plan = planning.planned(net, model, asked)
     steps, before = (float(batch.members.units.in_steps(np.float64(span))) for span in (time, warmup))

@@ -44,3 +44,8 @@ def completed(setting: Setting, ends: Flow, weights: Weights = FITTED, filament:
 
 def flow(setting: Setting, weights: Weights = FITTED) -> Flow:
     return completed(setting, at_ends(setting, weights), weights)
+
+
+def density(setting: Setting) -> Array:
+    """That of the `flow`, without tracing the mean current where it has no part in it."""
+    return (at_ends if setting.size is None else flow)(setting).density

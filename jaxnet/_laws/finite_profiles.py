@@ -150,7 +150,7 @@ def with_mean(density: Array, mean: Array, nodes: Array) -> Array:
 
 def on_sites(setting: Setting, size: int, mean: Array | None = None) -> Array:
     """For one segment, whose last site repeats up to `size`. The `mean` of its law may be known already."""
-    mean, count = finite.flow(setting).density if mean is None else mean, setting.sites[0]
+    mean, count = finite.density(setting) if mean is None else mean, setting.sites[0]
     nodes = jnp.minimum(jnp.arange(float(max(size, 2))), jnp.maximum(count - 1, 1))
     return jnp.where(count > 1, on_nodes(jax.tree.map(lambda v: v[:, None], setting), mean, nodes), mean)[
         :size

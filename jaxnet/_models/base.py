@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jax import Array
 
-from jaxnet._checks import in_range
+from jaxnet._checks import check_range
 from jaxnet._models.parameters import parameter_range, parameters_of
 
 
@@ -31,7 +31,7 @@ class Model(eqx.Module):
 
     def __check_init__(self) -> None:
         for name, value in parameters_of(self).items():
-            in_range(name, value, *parameter_range(self, name), defer=True)
+            check_range(name, value, *parameter_range(self, name), defer=True)
 
     @abc.abstractmethod
     def low(self, alpha: Array, length: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxnet._checks import Fault, in_range, range_fault
+from jaxnet._checks import Fault, check_range, range_fault
 from jaxnet._models.base import Model
 from jaxnet._models.motor import MOST_SIZE, Bath
 from jaxnet._types import Numbers, Numeric, Options
@@ -34,7 +34,7 @@ class Obstacle(eqx.Module):
 
     def __check_init__(self) -> None:
         for name, value, low, high, positive in self._limits():
-            in_range(name, value, low, high, positive=positive, defer=True)
+            check_range(name, value, low, high, positive=positive, defer=True)
 
     def _limits(self) -> list[tuple[str, Any, float, float, bool]]:
         lasting = [("lifetime", self.lifetime, 0, float("inf"), True)] * (self.lifetime is not None)
@@ -95,7 +95,7 @@ class Mixture(eqx.Module):
                     f"`switching` goes from one motor of the mixture to another, got {pair!r}. Choose two of "
                     f"{', '.join(map(repr, motors))}. For an internal state, add a kind at concentration 0."
                 )
-            in_range("switching", rate, defer=True)
+            check_range("switching", rate, defer=True)
         self._names, self._kinds = tuple(kinds), dict(enumerate(kinds.values()))
         self._pairs, self._switching = tuple(switching), dict(enumerate(switching.values()))
 

@@ -11,7 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxnet import _units
-from jaxnet._checks import Fault, guarded, in_range, is_traced, on_host, outside, range_fault, require, warn
+from jaxnet._checks import (
+    Fault,
+    as_float,
+    check_range,
+    guarded,
+    in_range,
+    is_traced,
+    on_host,
+    outside,
+    range_fault,
+    require,
+    warn,
+)
 from jaxnet._models.exclusion import MOST_BACKSTEP, PASEP, TASEPLK
 from jaxnet._models.presets import PRESETS
 from jaxnet._models.rates import Rates
@@ -93,7 +105,7 @@ class Motor(eqx.Module):
     }
 
     def __check_init__(self) -> None:
-        needed_rates(self, *known_rates(self), defer=True)
+        check_rates(self, *known_rates(self), defer=True)
 
     @classmethod
     def preset(cls, name: str) -> "Motor":
@@ -190,7 +202,7 @@ class Motor(eqx.Module):
         >>> round(float(jn.Motor.preset("kip3").model(1.0, 2.0).density), 4)
         0.4125
         """
-        needed_rates(self, *["backstep"] * backsteps)
+        check_rates(self, *["backstep"] * backsteps)
         _refuse_crowding(self, "TASEP-LK")
         motor = self if backsteps else self.replace(backstep=None)
         density, q, omega = on_filament(motor, concentration, length)[0][:3]
@@ -220,10 +232,10 @@ class Bath(eqx.Module):
     volume: Any = None
 
     def __check_init__(self) -> None:
-        in_range("concentration", self.concentration, defer=True)
-        in_range("unit", 1 if self.unit is None else self.unit, positive=True, defer=True)
+        check_range("concentration", self.concentration, defer=True)
+        check_range("unit", 1 if self.unit is None else self.unit, positive=True, defer=True)
         if self.volume is not None:
-            in_range("volume", self.volume, positive=True, defer=True)
+            check_range("volume", self.volume, positive=True, defer=True)
 
     @property
     def pool(self) -> Numeric:
@@ -327,10 +339,16 @@ def present(motor: Motor, *names: str) -> None:
         )
 
 
-def needed_rates(motor: Motor, *names: str, defer: bool = False) -> list[Array]:
+def check_rates(motor: Motor, *names: str, defer: bool = False) -> None:
     present(motor, *names)
-    limits = {name: _limits(name) for name in names}
-    return [in_range(k, getattr(motor, k), *v[:2], positive=v[2], defer=defer) for k, v in limits.items()]
+    for name in names:
+        low, high, positive = _limits(name)
+        check_range(name, getattr(motor, name), low, high, positive=positive, defer=defer)
+
+
+def needed_rates(motor: Motor, *names: str) -> list[Array]:
+    check_rates(motor, *names)
+    return [as_float(name, getattr(motor, name)) for name in names]
 
 
 def hop_rate(motor: Motor) -> Numeric:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnet._checks import float_type, in_range, whole_number
+from jaxnet._checks import check_range, float_type, whole_number
 from jaxnet._network import topology
 from jaxnet._network.labels import NO_LABELS, Along, Labels
 from jaxnet._network.meetings import Listed, meetings
@@ -138,7 +138,7 @@ def mesh(
     labels: Labels = NO_LABELS,
 ) -> Mesh:
     """`listed` are the junctions that a file names, and `labels` those of all points in order."""
-    if in_range("reach", reach).ndim:
+    if check_range("reach", reach).ndim:
         raise ValueError("`reach` is one distance, in the unit of the coordinates.")
     curves = (along := _polarised(checked_paths(lines), labels, polarity, seed)).curves
     for k in np.flatnonzero(curves.length == 0)[:1]:

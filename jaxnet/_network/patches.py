@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import in_range, is_traced, on_host, warn
+from jaxnet._checks import check_range, is_traced, on_host, warn
 from jaxnet._network.paths import spans
 from jaxnet._types import Numbers, Numeric, Values
 
@@ -36,7 +36,7 @@ class Patch(eqx.Module):
         rows = [xp.atleast_1d(xp.asarray(row)) for row in rows]
         if any(row.ndim != 1 or not len(row) for row in rows):
             raise ValueError(f"A profile of `{name}` is a flat list of factors: give one for each segment.")
-        in_range(name, values := xp.concatenate(rows), defer=True)
+        check_range(name, values := xp.concatenate(rows), defer=True)
         return cls(on_host(values), np.array([len(row) for row in rows]), name, kind)
 
     def rows(self) -> list[np.ndarray]:
@@ -83,7 +83,7 @@ def sorted_out(
     factors, patches = {}, []
     for name, values in given.items():
         if not (varies := is_profile(values)):
-            in_range(name, values, defer=True)
+            check_range(name, values, defer=True)
             values = on_host(values)
         if (shape := (len(values),) if varies else values.shape) not in ((), (count,), (with_links,)):
             raise ValueError(

@@ -50,7 +50,10 @@ class Links(NamedTuple):
     def collect(self, at_source: Values, at_target: Values, junctions: int) -> Numeric:
         if not len(self.rate):
             return 0.0
-        ends, values = jnp.concatenate([self.source, self.target]), jnp.concatenate([at_source, at_target])
+        xp = jnp if is_traced((self, at_source, at_target)) else np
+        ends, values = xp.concatenate([self.source, self.target]), xp.concatenate([at_source, at_target])
+        if xp is np:
+            return np.bincount(ends, values, junctions).astype(values.dtype)
         return jnp.zeros(junctions, values.dtype).at[ends].add(values, **TRUSTED)
 
 

@@ -9,7 +9,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import Fault, in_range, is_traced, known, on_host, passes, range_fault, require, warn
+from jaxnet._checks import (
+    Fault,
+    check_range,
+    in_range,
+    is_traced,
+    known,
+    on_host,
+    passes,
+    range_fault,
+    require,
+    warn,
+)
 from jaxnet._models.base import Model
 from jaxnet._models.exclusion import own_parts, rates_of
 from jaxnet._models.mixture import Mixture, first_motor
@@ -204,7 +215,7 @@ def describe(
     _check_types(net, model)
     most = np.inf if engine in LATTICES else MAX_SITES  # a lattice is limited by its memory
     if not isinstance(sites, bool | None):
-        if in_range("sites", sites, 1, most, defer=True).ndim:
+        if check_range("sites", sites, 1, most, defer=True).ndim:
             raise ValueError("`sites` is one number, for the mean segment. Give the network `length`s.")
         sites = on_host(sites)
     (model, shape), sites = prepared(model), None if sites is False else sites

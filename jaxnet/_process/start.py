@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnet._checks import Fault, in_range, is_traced, on_host, range_fault
+from jaxnet._checks import Fault, check_range, is_traced, on_host, range_fault
 from jaxnet._network import Network, wiring_of
 from jaxnet._process.process import Batch, Process
 from jaxnet._results import MAX_CELLS, Occupied
@@ -60,7 +60,7 @@ class Start(NamedTuple):
         """`batched` is a leading shape that it may have."""
         result = start.final() if isinstance(start, Occupied) else None
         given = getattr(result or start, "segment_density", start)
-        in_range("start", given, 0, 1, defer=True)
+        check_range("start", given, 0, 1, defer=True)
         segments = on_host(given)
         junctions = on_host(getattr(result or start, "junction_density", segments.mean()))
         xp = jnp if is_traced((segments, junctions)) else np
