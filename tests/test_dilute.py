@@ -7,6 +7,7 @@ import pytest
 import jaxnet as jn
 from experiments.baselines import lone
 from experiments.finite import data
+from experiments.finite import jams as in_c
 from experiments.validation import dilute, jams
 from experiments.validation.finite_segments import predicted
 from tests import master_equation
@@ -149,6 +150,14 @@ def test_the_current_in_a_jam(net, changes, concentration, time):
 @pytest.mark.parametrize("changes", jams.MOTORS, ids=str)
 def test_the_currents_of_a_traced_filament_up_to_ten_micromolar(changes):
     assert np.abs(jams.errors_of(changes, events=4_000_000)).max() < 0.05
+
+
+@SLOW
+@pytest.mark.parametrize(("end", "landing", "size"), [(1, 0.3, 6), (1, 1.2, 2), (2, 0.2, 3), (10, 0.1, 3)])
+def test_a_fast_tip_lets_go_of_the_large_motors_that_land_there(end, landing, size):
+    rates = np.array([0, end, landing, 1e-3, 0, 300, size])
+    true = in_c.simulated(rates[:, None], rows=(4, 1))[:, 0]
+    np.testing.assert_allclose(in_c.traced(*rates), true, rtol=0.05)
 
 
 @SLOW

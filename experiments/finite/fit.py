@@ -18,6 +18,8 @@ from jax.flatten_util import ravel_pytree
 from experiments.finite import data, jams
 from jaxnet._laws import finite, finite_crowded, finite_profiles, fitted
 from jaxnet._laws.setting import Setting
+from jaxnet._laws.tips import Tips
+from jaxnet._process.cautions import FEWEST_IN_A_JAM
 
 SEED, FOLDER = 0, Path("out/finite")
 BATCHES = {"TASEP-LK": 640, "PASEP": 460, "both": 400}
@@ -32,6 +34,7 @@ SHAPES = {  # the smallest that meet the stated errors, since a solve's time gro
     "mean": (21, 12, 12, 4),
     "profile": (27, 16, 16, 4),
     "jam": (11, 12, 8, 2),
+    "tip": (6, 8, 2),
 }
 AIMS = np.array([6e-4, 6e-4, 6e-4, 2.5e-3])[:, None]  # errors that count as 1, in the rows of a flow
 PROFILE_AIM, JAM_AIM = 5e-3, 0.01  # the second is relative
@@ -246,8 +249,29 @@ def jam(weights):
     return minimised(weights | fresh("jam"), ["jam"], [term], 100)
 
 
+def tip(weights):
+    """It corrects solves, which have the weights on disk. So it needs a process of its own."""
+    if not (file := FOLDER / "tips.npy").exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        rates = jams.drawn(jams.CASES // 2, np.random.default_rng(SEED + 5), ends=jams.FAST_ENDS)
+        np.save(file, np.r_[rates, jams.simulated(rates, rows=(4, 1))])
+    rates, true = np.split(np.load(file), [-2])
+    rates, true = (v[:, rates[-2] >= FEWEST_IN_A_JAM * rates[-1]] for v in (rates, true))
+
+    def errors(trial, rates, found, true):
+        _, end, attach, detach, _, sites, size = rates
+        tips, density = Tips(attach, detach, end, 1.0, size, sites - 2), found[1] / end
+        (fill, empty), (other, _) = (rates[2:4] - jnp.array(tips.excluded(v)) for v in (weights, trial))
+        moved = density + (other - fill) * (1 - density) / (other + empty + end)
+        steps = (tips.uncounted(moved, trial) - tips.uncounted(density, weights)) / 2
+        return (jnp.array([found[0] + steps / tips.sites, end * moved]) / true - 1) / JAM_AIM
+
+    term = errors, (rates.T, np.array([jams.traced(*v) for v in rates.T]), true.T)
+    return minimised(weights | fresh("tip"), ["tip"], [term], 100)
+
+
 def main(names):
-    stages = {stage.__name__: stage for stage in (backsteps, exchange, joint, mean, profile, jam)}
+    stages = {stage.__name__: stage for stage in (backsteps, exchange, joint, mean, profile, jam, tip)}
     for name in names or stages:
         found = stages[name](fitted.load())
         text = json.loads(fitted.FILE.read_bytes()) | jax.tree.map(lambda v: v.round(6).tolist(), found)

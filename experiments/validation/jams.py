@@ -12,29 +12,37 @@ from experiments.finite import jams
 from jaxnet._laws import finite
 
 KIP3 = jn.Motor.preset("kip3").replace(step=0.008, end=2.0)
-SITES = 500  # 4 µm
+SITES, SIZES = 500, ((1,), (2,), (3, 4, 6))  # 4 µm; and those of each row
 MOTORS = {}, {"facilitated": 0.01}, {"size": 2}, {"size": 3}, {"size": 2, "facilitated": 0.01, "end": 0.1}
 CONCENTRATIONS, CROSSINGS, EVENTS = (100.0, 1e3, 1e4), (1, 2, 10), 20_000_000
 
 
-def traced(entry, end, attachment, detachment, facilitated, sites, size):
-    """The mean current, and that which leaves the tip. A step is 1 µm and takes 1 s."""
-    rates = {"attachment": attachment, "detachment": detachment, "facilitated": facilitated, "size": size}
-    bath = jn.Motor(speed=1.0, step=1.0, entry=entry, end=end, **rates).at(1.0)
-    state = jn.solve(jn.Network.from_filaments([[(0, 0), (sites, 0)]]), bath, sites=True)
-    return state.current, end * state.junction_density[1]
+def _traced(rates):
+    """The two currents, and whether the solve warns."""
+    with warnings.catch_warnings(record=True, action="always") as said:
+        return *jams.traced(*rates), len(said)
+
+
+def _cells(errors):
+    return (f"{np.sqrt(np.mean(v**2)):.1%}, {v.max():.1%}, {np.mean(v < 0.05):.0%}" for v in errors)
 
 
 def segments():
     row("Size", "A segment's mean current: rms, worst, within 5%", "A traced filament's", "Leaving its tip")
-    for sizes in (1,), (2,), (3, 4, 6):
+    for sizes in SIZES:
         rates = jams.drawn(150, np.random.default_rng(7), sizes)
-        found = (
-            jax.jit(finite.flow)(jams.setting(rates)).current,
-            *np.transpose([traced(*v) for v in rates.T]),
-        )
-        errors = np.abs(np.array(found) / jams.simulated(rates, rows=(2, 4, 1)) - 1)
-        row(sizes, *(f"{np.sqrt(np.mean(v**2)):.1%}, {v.max():.1%}, {np.mean(v < 0.05):.0%}" for v in errors))
+        found = jax.jit(finite.flow)(jams.setting(rates)).current, *np.array([*map(_traced, rates.T)]).T[:2]
+        row(sizes, *_cells(np.abs(np.array(found) / jams.simulated(rates, rows=(2, 4, 1)) - 1)))
+
+
+def unwarned(count=200):
+    """With tips that let go up to ten times as fast as a step. Their exits are few, so the runs are long."""
+    row("Size", "Warned", "The others' mean current: rms, worst, within 5%", "Leaving the tip")
+    for sizes in SIZES:
+        rates = jams.drawn(count, np.random.default_rng(8), sizes, (1e-3, 10))
+        *found, warned = np.array([*map(_traced, rates.T)]).T
+        true = jams.simulated(rates[:, warned == 0], 4 * jams.EVENTS, rows=(4, 1))
+        row(sizes, f"{np.mean(warned > 0):.0%}", *_cells(np.abs(np.array(found)[:, warned == 0] / true - 1)))
 
 
 def errors_of(changes, events=EVENTS):
@@ -42,7 +50,7 @@ def errors_of(changes, events=EVENTS):
     own = KIP3.replace(**{"size": 1, "facilitated": 0.0} | changes)
     per_second = [[0, own.end, c * own.attachment, own.detachment, own.facilitated] for c in CONCENTRATIONS]
     rates = np.array([[*np.multiply(v, own.step / own.speed), SITES, own.size] for v in per_second])
-    return [traced(*v) for v in rates] / jams.simulated(rates.T, events, rows=(4, 1)).T - 1
+    return [jams.traced(*v) for v in rates] / jams.simulated(rates.T, events, rows=(4, 1)).T - 1
 
 
 def filament():
@@ -81,5 +89,6 @@ def crossed():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     segments()
+    unwarned()
     filament()
     crossed()

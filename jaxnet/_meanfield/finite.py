@@ -12,10 +12,9 @@ from jaxtyping import PyTree
 
 from jaxnet._compiled import stored
 from jaxnet._laws import phases
-from jaxnet._laws.branches import Flow, divide, lesser, margins
-from jaxnet._laws.crowded import Footprint
-from jaxnet._laws.fitted import share
+from jaxnet._laws.branches import Flow, divide, lesser, margins, positive
 from jaxnet._laws.setting import Setting
+from jaxnet._laws.tips import Tips
 from jaxnet._meanfield.equations import Equations, Outcome, tolerance, with_mass_equation
 from jaxnet._meanfield.linear import Matrix
 from jaxnet._meanfield.long import LongSegments, side_of
@@ -44,47 +43,36 @@ class FiniteSegments(Equations):
         """The number of slopes that a segment has: along its upstream and its downstream junction."""
         return 2
 
-    def _merging(self) -> Array:
-        """For each junction: 0 where motors never meet, and toward 1 at a traced tip where large ones crowd.
-
-        One that leaves such a tip is often replaced by one that lands, which the segment's law allows for. So
-        there the segment ends at the tip's own rate, and the tip exchanges only in place of what has left it.
-        """
-        attach, detach = self.process.site_rates(of_junctions=True)
-        others = jnp.where(self.wiring.passing, self.law.size - 1, 0) * attach
-        return share(others, detach + 1 / self.sites)
+    def _tips(self) -> Tips:
+        size, pace = jnp.where(self.wiring.passing, self.law.size, 1), self.process.pace()
+        pace = pace if self.wiring.speed is None else positive(self.wiring.at_junctions(pace))
+        rates = *self.process.site_rates(of_junctions=True), self.wiring.reservoirs()[1]
+        return Tips(*rates, pace, size, self.sites)
 
     def heeded(self) -> Array | float:
         """How far each segment's exit follows the density of its junction."""
-        return 1.0 if self.wiring.passing is None else 1 - take(self._merging(), self.wiring.target)
+        return 1.0 if self.wiring.passing is None else 1 - take(self._tips().merging(), self.wiring.target)
 
     def as_seen(self, upstream: Array, downstream: Array) -> Seen:
         upstream, downstream, (forward, backward) = seen = super().as_seen(upstream, downstream)
         if self.wiring.passing is None:
             return seen
-        merging, leaving = (
-            take(v, self.wiring.target) for v in (self._merging(), self.wiring.reservoirs()[1])
-        )
+        tips = self._tips()
+        merging, leaving = (take(v, self.wiring.target) for v in (tips.merging(), tips.leaving))
         apart = (1 - merging) * downstream
         downstream = apart + merging * (1 - lesser(leaving / self.process.pace(), 1.0))
         return upstream, downstream, (forward, backward * divide(apart, downstream, 1.0))
 
     def reservoirs(self) -> tuple[Array, Array]:
         fill, empty = super().reservoirs()
-        if self.wiring.passing is None:
-            return fill, empty
-        (attach, detach), leaving = self.process.site_rates(of_junctions=True), self.wiring.reservoirs()[1]
-        room, merging = Footprint(self.law.size).density(lesser(leaving, 1.0)), self._merging()
-        return fill - merging * (1 - room) * attach, empty - merging * detach
+        attach, detach = (0, 0) if self.wiring.passing is None else self._tips().excluded()
+        return fill - attach, empty - detach
 
     def _last_half(self, junction: Array, flow: Flow) -> Array:
-        """Twice what the law's summed current lacks at the plus end. It should not have a tip's exit."""
+        """Twice what the law's summed current lacks at the plus end."""
         if self.wiring.passing is None:
             return flow.current_out
-        merging, leaving = (
-            take(v, self.wiring.target) for v in (self._merging(), junction * self.wiring.reservoirs()[1])
-        )
-        return (1 - merging) * flow.current_out - merging * leaving
+        return self.heeded() * flow.current_out + take(self._tips().uncounted(junction), self.wiring.target)
 
     def _given(self, ends: tuple[Array, Array], sites: Array) -> tuple[Seen, Array, Array]:
         return self.as_seen(*ends), self.process.length(), sites * self.process.length()

@@ -10,11 +10,13 @@ from jaxnet._models.rates import Rates
 from jaxnet._network import Wiring
 from jaxnet._network.strands import between_junctions
 from jaxnet._process.process import Member
-from jaxnet._types import Values
+from jaxnet._types import Numeric, Values
 
 _NOTABLE = 0.05  # a relative error, from which it passes the theory's usual one
 _ADDED = 0.01  # and one in the number of sites, which is meant to be exact
 _PAIRED = 0.05  # landings on a site for each step, from which holes part too slowly for mean field
+FEWEST_IN_A_JAM = 32  # motors that fill a filament. With fewer, its current depends on how they happen to fit
+_FAST_TIP = 0.6, 1.5  # exits for each step, and those times the landings, from which its holes are miscounted
 _SHORT = 2  # motors on a segment, below which the rules at its two ends decide its density
 
 
@@ -56,6 +58,25 @@ def of_theory(wiring: Wiring, member: Member, finite: bool) -> None:
         warn(
             "Some segments are about as short as a motor, and the theory's density on those is poor. "
             "Check them with `simulate`.",
+            PoorTheory,
+        )
+
+
+def of_jams(member: Member, shortest: Numeric) -> None:
+    """For large motors on finite segments. The `shortest` filament is so many mean segments long."""
+    law, sites, end = member.law, member.units.sites, 0 if member.exit is None else member.exit
+    if sites is None or is_traced((member, shortest)):
+        return
+    landing, crowd = 2 * law.omega * law.density / sites, (law.size > 1) & (law.density * law.size >= 1)
+    causes = {
+        "a filament has room for only a few": shortest * sites < FEWEST_IN_A_JAM * law.size,
+        "they land and leave a tip about as fast as they step": (end > _FAST_TIP[0])
+        & (end * landing > _FAST_TIP[1]),
+    }
+    for cause in (cause for cause, holds in causes.items() if np.any(crowd & holds)):
+        warn(
+            f"Large motors jam here, and {cause}. The current along that jam may be off by over "
+            f"{_NOTABLE:.0%}: check it with `simulate`.",
             PoorTheory,
         )
 

@@ -238,6 +238,8 @@ def describe(
             wiring = wiring._replace(passing=bare_tips(net), through=through_junctions(net))
             if wiring.through is not None and len(wiring.source) > 1:
                 wiring = wiring._replace(filament=with_strands(wiring, net).strand)
+            if sites is not None and engine != EVOLVE:
+                cautions.of_jams(member, shortest_filament(net))
         if sites is not None:
             cautions.of_shared_sites(wiring, member)
         cautions.of_theory(wiring, member, sites is not None and engine != EVOLVE)
