@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import re
+import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -20,6 +21,7 @@ U = TypeVar("U")
 P = ParamSpec("P")
 _BY_THREAD = "enable_x64", "default_device", "default_matmul_precision"
 _USABLE = 0.75  # of the memory: the rest is for Python, JAX and the error of an estimate
+_TURN = 0.5  # seconds for which a thread may keep Python: about what it takes to lower a long program
 _UNKNOWN_MEMORY = 8e9  # a small laptop's, where the system does not say
 
 
@@ -122,9 +124,16 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], most: int | None 
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def at_once(*calls: Callable[[], object]) -> None:
-    """For first calls: much of XLA's compiling uses one core."""
-    list(in_threads(lambda call: call(), calls))
+def at_once(*calls: Callable[[], T]) -> list[T]:
+    """For first calls, since much of XLA's compiling uses one core. Python's part cannot be shared, so the
+    earlier call does all of its own before the next begins."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(_TURN)
+    try:
+        return list(in_threads(lambda call: call(), calls))
+    finally:
+        if usual < _TURN:  # or it is within another such call
+            sys.setswitchinterval(usual)
 
 
 @functools.cache

@@ -20,7 +20,7 @@ every consumer. These habits keep the number down:
 - Each step carries its segment laws to the next, reductions share one pass (`totals`), and BiCGSTAB runs as
   half-steps around a single matrix product.
 
-Two choices of compiler options pay, in `executable.py`: the vector width, and brief optimisation of programs
+Some compiler options pay, in `executable.py`: the vector width, and brief optimisation of programs
 on up to 1,024 entries, which compile in 0.6 of the time and run about as fast. Lower optimisation levels make
 the solve two to five times slower.
 

@@ -16,7 +16,7 @@ from jaxtyping import PyTree, PyTreeDef
 from jaxnet._checks import float_type
 from jaxnet._compiled import cache, held, notice, one_kernel, trees
 from jaxnet._compiled.arrays import on_device
-from jaxnet._resources import default_device, for_cpu, settings
+from jaxnet._resources import cores, default_device, for_cpu, settings
 from jaxnet._types import Values
 
 T = TypeVar("T")
@@ -25,7 +25,10 @@ Kind = tuple[tuple[int, ...], str]
 """An array's shape and type."""
 Kinds = tuple[Kind, ...]
 Runner = Callable[..., Sequence[Array]]
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # XLA leaves half of AVX-512 unused
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # XLA leaves half of AVX-512 unused
+    "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),  # its usual 32 parts each cost a set-up
+}
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # no kernel is split between cores
 # These compile in 0.6 of the time. The code is about as fast, except in the tight loops of a long segment.
 _BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}

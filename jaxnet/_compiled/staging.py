@@ -18,7 +18,7 @@ from jaxnet._compiled.executable import ONE_CORE, Executable, Runner, always, bu
 from jaxnet._compiled.fusion import identity_p
 from jaxnet._compiled.operation import call_p
 from jaxnet._internals import Jaxpr, JaxprEqn, Literal, Var
-from jaxnet._resources import default_device, in_threads, settings
+from jaxnet._resources import at_once, default_device, settings
 from jaxnet._types import Values
 
 _KEPT = 256  # executables: a loop over fits reuses a handful
@@ -140,7 +140,7 @@ def staged(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., 
     whole = _without_known(whole.replace(constvars=(), invars=[*whole.constvars, *whole.invars]))
     jaxpr, _ = internals.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)
     stages, structure = _stages(jaxpr), jax.tree.structure(shapes)
-    runners = list(in_threads(lambda stage: stage.build(), stages))  # much of XLA's compiling uses one core
+    runners = at_once(*(stage.build for stage in stages))
 
     def run(*arrays: Values) -> list[Array]:
         values = dict(zip(jaxpr.invars, [*constants, *arrays], strict=True))

@@ -13,7 +13,6 @@ from jax import Array
 from jaxnet._laws.branches import inverse, lesser
 from jaxnet._laws.crowded import Footprint
 from jaxnet._laws.fitted import FITTED, Weights, centred, perceptron, share
-from jaxnet._types import Numeric
 
 
 class Tips(NamedTuple):
@@ -25,7 +24,7 @@ class Tips(NamedTuple):
     attach: Array
     detach: Array
     leaving: Array
-    pace: Numeric
+    pace: Array | float
     size: Array
     sites: Array
 

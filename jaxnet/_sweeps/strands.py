@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxnet._compiled import jit
+from jaxnet._compiled import CPU_OPTIONS, jit
 from jaxnet._laws import phases
 from jaxnet._meanfield.core import equations_for, stepper_for
 from jaxnet._meanfield.equations import Equations
@@ -95,7 +95,7 @@ def _solve_strands(
     return abreast(report)(wiring, members, lengths, walks.found)
 
 
-@jit(static_argnames=("mesh", "shared", "detail", "correlations"))
+@jit(static_argnames=("mesh", "shared", "detail", "correlations"), compiler_options=CPU_OPTIONS)
 def solve_strands(
     wiring: Wiring,
     members: Member,
