@@ -1,5 +1,6 @@
 """The theory of two kinds with pauses on crossing microtubules, beside their simulation."""
 
+import subprocess
 import sys
 import warnings
 
@@ -36,6 +37,14 @@ def simulation(net):
     return seconds(run) * TRIAL / (TRIAL + 30) * (error / AIM) ** 2
 
 
+def first_call(is_mixed):
+    """Seconds, in a new process."""
+    model = "mixture()" if is_mixed else "jn.Motor.preset('kif5b').at(100.0)"
+    timed = f"net = cell(300); print(seconds(lambda: jn.solve(net, {model}, sites=True)))"
+    words = sys.executable, "-W", "ignore", "-c", f"from experiments.benchmarks.pairs import *; {timed}"
+    return float(subprocess.run(words, check=True, capture_output=True).stdout)
+
+
 def main(large=3000):
     begin("Task", "Seconds", "Over")
     net = cell(300)
@@ -43,9 +52,9 @@ def main(large=3000):
     def solved(amount=100.0, net=net):
         return jn.solve(net, mixture(amount)).kinds["kinesin"].current
 
-    plain = seconds(lambda: jn.solve(net, jn.Motor.preset("kif5b").at(100.0), sites=True))
-    first, gradient = seconds(solved), lambda: jax.grad(solved)(100.0)
+    plain, first = np.median([[first_call(False), first_call(True)] for _ in range(3)], 0)
     row("A first call", first, f"{first / plain:.2f} of a first `solve(sites=True)`")
+    gradient, _ = lambda: jax.grad(solved)(100.0), solved()
     row("A first gradient", seconds(gradient), "")
     warm, sloped = by_turns(solved, gradient, turns=1)
     row("A solve", warm, f"{warm / simulation(net):.3f} of the simulation")

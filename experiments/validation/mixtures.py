@@ -17,7 +17,7 @@ VARIED = ("speed", "attachment", "detachment", "pause", "resume", "end")
 SPARSE = 0.05  # the covered fraction up to which traffic is said to be dilute
 
 
-def lone(count=27, sloped=6):
+def lone(count=27):
     """A slope is d log(value)/d log(rate). Its error counts against itself, or against 0.1 if it is less."""
 
     def varied(case, factors):
@@ -39,9 +39,8 @@ def lone(count=27, sloped=6):
     values, slopes = [], []
     for case in map(unmet.random_case, range(count)):
         values.append(np.abs(theory(case) / unmet.exact(case) - 1).max())
-        if len(slopes) < sloped:
-            found, exact = (slopes_of(solved, case) for solved in (theory, unmet.exact))
-            slopes.append(np.max(np.abs(found - exact) / np.maximum(np.abs(exact), 0.1)))
+        found, exact = (slopes_of(solved, case) for solved in (theory, unmet.exact))
+        slopes.append(np.max(np.abs(found - exact) / np.maximum(np.abs(exact), 0.1)))
     row("Worst of a case", "Cases", "Median", "Worst")
     for name, errors in ("Densities and currents", values), ("Their slopes", slopes):
         row(name, len(errors), f"{np.median(errors):.3%}", f"{np.max(errors):.3%}")

@@ -31,7 +31,10 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # no kernel is split between cores
 # These compile in 0.6 of the time. The code is about as fast, except in the tight loops of a long segment.
-_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_OLD_EMITTERS, _FEW_PASSES = (
+    {"xla_cpu_use_fusion_emitters": False},
+    {"xla_llvm_disable_expensive_passes": True},
+)
 _SMALL = 1024  # entries along any axis, up to which a program runs in milliseconds
 _LONG = 7_000  # operations, which only the finite laws and those of large motors pass
 
@@ -55,15 +58,18 @@ def is_self_contained(lowered: Any, text: str, inputs: int) -> bool:
     return "callback" not in text and len(lowered.compiler_ir().body.operations[0].arguments) == inputs
 
 
-def built(lowered: jax.stages.Lowered, briefly: bool, **options: bool | str) -> jax.stages.Compiled:
+def built(
+    lowered: jax.stages.Lowered, briefly: bool, waits: bool, **options: bool | str
+) -> jax.stages.Compiled:
     """Compiled. On a CPU, small arrays may be done `briefly`, with these further options: a thousand calls
-    would not earn back the time that better code takes."""
+    would not earn back the time that better code takes. Nor does a program that `waits` for memory."""
     if not for_cpu():
         return lowered.compile()
     arrays = jax.tree.leaves((lowered.args_info, lowered.out_info))
-    if briefly and all(size <= _SMALL for array in arrays for size in array.shape):
+    briefly &= all(size <= _SMALL for array in arrays for size in array.shape)
+    if briefly or waits:
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # from an XLA without these options
-            return lowered.compile(CPU_OPTIONS | _BRIEF_OPTIONS | options)
+            return lowered.compile(CPU_OPTIONS | _OLD_EMITTERS | (_FEW_PASSES | options if briefly else {}))
     return lowered.compile(CPU_OPTIONS)
 
 
@@ -124,7 +130,7 @@ class Executable:
     `name` identifies the code on disk, and is None where some of it is not ours. `title` is for people.
     """
 
-    fits_one_kernel = False
+    fits_one_kernel = waits = False
 
     def __init__(
         self, function: Callable[..., PyTree], kinds: Sequence[Kind], name: str | None, title: str
@@ -195,8 +201,8 @@ class Executable:
                 return lowered, lowered.compile({**CPU_OPTIONS, **one_kernel.OPTIONS})
         lowered = jax.jit(program, keep_unused=True).lower(*kinds)
         if self.is_iteration():
-            return lowered, built(lowered, lowered.as_text().count("\n") > _LONG)
-        return lowered, built(lowered, True, **ONE_CORE)
+            return lowered, built(lowered, lowered.as_text().count("\n") > _LONG, self.waits)
+        return lowered, built(lowered, True, self.waits, **ONE_CORE)
 
     def _compile(self) -> Runner:
         def program(*arrays: Array) -> list[Array]:

@@ -40,6 +40,7 @@ class _Instance(Program):
         except TypeError:
             name = None
         self.fits_one_kernel = bool(owner.one_kernel and owner.one_kernel(*arguments))
+        self.waits = owner.waits
         count = len(jax.tree.leaves(arguments[: owner.varying]))
         varying = tuple(k < count and is_real(kind) for k, kind in enumerate(kinds))
         super().__init__(
@@ -95,9 +96,10 @@ class Compiled(Generic[T]):
         varying: int,
         kind: type[_Instance],
         one_kernel: Test = None,
+        waits: bool = False,
     ) -> None:
         self.inline, self.title, self.varying, self._kind = function, title, varying, kind
-        self.one_kernel = one_kernel
+        self.one_kernel, self.waits = one_kernel, waits
         self.change: Callable[..., PyTree] | None = None
         self.transposed: Callable[..., PyTree] | None = None
         self._programs: dict[Hashable, _Instance] = {}
@@ -121,6 +123,10 @@ class Compiled(Generic[T]):
     def is_new(self, *arguments: PyTree) -> bool:
         """Whether it has yet to be traced or loaded for such arguments."""
         return self._program(arguments, {})[0].structure is None
+
+    def prepare(self, *arguments: PyTree) -> None:
+        """Loads or compiles it for such arguments."""
+        self._program(arguments, {})[0].runner()
 
     def blank(self, *arguments: PyTree, **constants: Hashable) -> T:
         """Zeros in the shape of the result."""
@@ -156,13 +162,14 @@ class Compiled(Generic[T]):
 
 
 def compiled(
-    title: str, varying: int = 0, one_kernel: Test = None
+    title: str, varying: int = 0, one_kernel: Test = None, waits: bool = False
 ) -> Callable[[Callable[..., T]], Compiled[T]]:
     """Compile the function once for each size of input, whatever transformations it is called under.
 
-    `one_kernel` says for which arguments to try the module of that name.
+    `one_kernel` says for which arguments to try the module of that name. A function `waits` if memory
+    limits its speed on large arrays.
     """
-    return lambda function: Compiled(function, title, varying, _Instance, one_kernel)
+    return lambda function: Compiled(function, title, varying, _Instance, one_kernel, waits)
 
 
 def composed(title: str, varying: int = 0) -> Callable[[Callable[..., T]], Compiled[T]]:

@@ -80,9 +80,7 @@ class Jitted(Generic[T]):
         return linear
 
 
-def compiled(
-    title: str, varying: int = 0, one_kernel: Callable[..., bool] | None = None
-) -> Callable[[Callable[..., T]], Jitted[T]]:
+def compiled(title: str, varying: int = 0, **_: object) -> Callable[[Callable[..., T]], Jitted[T]]:
     return lambda function: Jitted(function, varying)
 
 

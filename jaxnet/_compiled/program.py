@@ -65,6 +65,7 @@ class Program(Executable):
         if (kind, how) not in self._derived:
             name = self.name and f"{kind.__name__}{how} of {self.name}"
             self._derived[kind, how] = kind(self, name, *how)
+            self._derived[kind, how].waits = self.waits
         return self._derived[kind, how]
 
     def lowered(self, platform: str | None, *arrays: Array) -> Arrays:

@@ -74,7 +74,7 @@ def _executable(jaxpr: Any, flags: int) -> Any:
     known = is_self_contained(lowered, text, len(kinds))
     with notice.compiling("the prediction"):
         executable = (_executables.pop(key, None) if known else None) or always(
-            built(lowered, "while" not in text, **ONE_CORE)
+            built(lowered, "while" not in text, waits=False, **ONE_CORE)
         )
     if known:
         _executables[key] = executable

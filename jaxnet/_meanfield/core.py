@@ -79,9 +79,8 @@ def settle_finite(
     equations: Equations, limit: Array | np.integer, valid: Array, hint: Hint | None
 ) -> Solution:
     """Likewise. These long laws are two programs, so that both cores compile."""
-    if _iterated.is_new(equations, limit, valid, hint) and not is_traced(
-        idle := jax.lax.stop_gradient((equations, limit, np.False_, hint))
-    ):
-        blank = _iterated.blank(*idle)
-        at_once(lambda: _iterated(*idle), lambda: _solution(idle[0], blank))
+    given = equations, limit, valid, hint
+    if _iterated.is_new(*given) and not is_traced(given := jax.lax.stop_gradient(given)):
+        blank = _iterated.blank(*given)
+        at_once(lambda: _iterated.prepare(*given), lambda: _solution.prepare(given[0], blank))
     return _solution(equations, _iterated(equations, limit, valid, hint))

@@ -86,7 +86,7 @@ def _rise(density: Array, width: Array) -> Array:
     return jnp.where(before * after > 0, 2 * before * divide(jnp.abs(after), jnp.abs(before + after)), 0)
 
 
-@compiled("the results of that theory", varying=3)
+@compiled("the results of that theory", varying=3, waits=True)
 def fields_of(x: Unknowns, problem: Problem, readout: Readout) -> dict[str, Array]:
     """On one lane, each with a first axis for the results."""
     system, law, members = problem.system, law_of(x, problem.system), readout.members

@@ -169,7 +169,7 @@ class PairStepper:
         )
 
 
-@compiled("the theory of mixed traffic")
+@compiled("the theory of mixed traffic", waits=True)
 def search(problem: Problem, guess: Unknowns, rough: Array, limit: Array) -> PairIterate:
     """Up to `limit` steps. A `rough` guess may lack some states."""
     seeded = guess.density + _SEED * (1 - summed(problem.system.size * guess.density, 0))[None]
@@ -189,12 +189,12 @@ def search(problem: Problem, guess: Unknowns, rough: Array, limit: Array) -> Pai
     return converge(PairStepper(problem).step, first, limit)._replace(inverse=None)
 
 
-@compiled("the theory of mixed traffic", varying=2)
+@compiled("the theory of mixed traffic", varying=2, waits=True)
 def _residual(x: Unknowns, problem: Problem) -> Unknowns:
     return residual(x, problem)
 
 
-@compiled("a derivative of that theory", varying=3)
+@compiled("a derivative of that theory", varying=3, waits=True)
 def _response(given: Unknowns, x: Unknowns, problem: Problem, *, backward: bool) -> Unknowns:
     """The change that removes a small residual; or the transpose of that map."""
     slope = Slope.at(x, problem, 0.0, Preconditioner.at(x, problem, 0.0))

@@ -35,12 +35,10 @@ def steady_state(
     def solved(theory: Theory) -> MixedState:
         theory.require_steady_state()
         problem, guess = theory.at_rest(), theory.started(start)
-        rough, idle = np.bool_(theory.resumed(start) is None), np.int32(0)
-        if search.is_new(problem, guess, rough, idle) and not is_traced((problem, guess, theory.readout)):
-            at_once(
-                lambda: search(problem, guess, rough, idle), lambda: fields_of(guess, problem, theory.readout)
-            )
-        found = root(problem, guess, rough, theory.limit(limit))
+        given = problem, guess, np.bool_(theory.resumed(start) is None), theory.limit(limit)
+        if search.is_new(*given) and not is_traced((given, theory.readout)):
+            at_once(lambda: search.prepare(*given), lambda: fields_of.prepare(guess, problem, theory.readout))
+        found = root(*given)
         fields = fields_of(found.x, problem, theory.readout)
         fields = nan_where(fields, ~found.done, problem)
         xp = jnp if is_traced(found.done) else np

@@ -34,7 +34,7 @@ _KEPT = 3  # arrays as large as the unknowns, for each step
 _NOT_FILMED = ("alpha", "beta", "residual", "phase_code", "regime_code", "_events")
 
 
-@compiled("a film of mixed traffic", varying=4)
+@compiled("a film of mixed traffic", varying=4, waits=True)
 def _filmed(system: System, start: Unknowns, times: Array, readout: Readout, limit: Array) -> PyTree:
     """The unknowns and the fields at these times, and whether all steps converged."""
     span = jnp.log1p(jnp.maximum(times[-1], _SHORTEST)) / STEPS

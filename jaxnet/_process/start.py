@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnet._checks import Fault, check_range, is_traced, on_host, range_fault
+from jaxnet._compiled import compiled
 from jaxnet._network import Network, wiring_of
 from jaxnet._process.process import Batch, Process
 from jaxnet._results import MAX_CELLS, Occupied
@@ -14,6 +15,7 @@ from jaxnet._types import Values
 
 _ROUNDING = 1e-5
 _FINEST = 256  # cells, beyond which a profile says nothing more about the chance of a site
+_isotherms = compiled("the isotherms", varying=1)(Process.resting)
 
 
 class Chances(NamedTuple):
@@ -77,12 +79,13 @@ class Start(NamedTuple):
 
     @classmethod
     def resting(cls, process: Process) -> "Start":
-        wiring, given = process.wiring, process.resting()
-        xp = jnp if is_traced(given) else np
-        segments, junctions = map(
-            xp.broadcast_to, map(on_host, given), [wiring.source.shape, (wiring.n_junctions,)]
-        )
-        return cls(segments, junctions, None)
+        wiring, is_even = process.wiring, process.has_one_isotherm and process.pool is None
+        given = process.resting() if is_even else _isotherms(process._replace(wiring=wiring.standard()))
+        xp, sizes = jnp if is_traced(given) else np, (len(wiring.source), wiring.n_junctions)
+        segments, junctions = map(on_host, given)
+        if is_even:
+            return cls(xp.broadcast_to(segments, sizes[0]), xp.broadcast_to(junctions, sizes[1]), None)
+        return cls(segments[: sizes[0]], junctions[: sizes[1]], None)
 
     def faults(self) -> list[Fault]:
         return [range_fault("start", densities, 0, 1) for densities in self[:2]]
