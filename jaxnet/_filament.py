@@ -86,6 +86,11 @@ def _profile_jvp(count: int, rates: tuple[Array, ...], changes: tuple[Array, ...
     return trimmed(filled, count), product(jnp.stack(changes), trimmed(slopes, count))
 
 
+def lengthened_profile(rates: tuple[Array, ...], sites: Array, size: int) -> Array:
+    """For `sites` that are traced. The last one repeats up to `size`."""
+    return finite_profiles.on_sites(_setting(rates, sites), size)
+
+
 def law_of(rates: tuple[Array, ...]) -> Rates:
     return Rates(rates[2], None, *rates[3:])
 

@@ -15,8 +15,10 @@ if TYPE_CHECKING:  # NumPy's scalars do all that arrays without axes do, though 
 else:
     Values = Array | np.ndarray | np.generic
 """An array of either library."""
+Reals = TypeVar("Reals", np.ndarray, Array)
+"""The same, where a result is of the library that was given."""
 Numeric = Values | float
-"""That, or a number of Python's."""
+"""An array, or a number of Python's."""
 Flags = Values | np.bool_ | bool
 Numbers = Numeric | Sequence[float]
 """What users may give for an array."""

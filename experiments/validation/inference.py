@@ -1,6 +1,7 @@
 """Fits on the lattice, posteriors and plans, each against repeated synthetic experiments. Arguments pick
 some."""
 
+import functools
 import sys
 import warnings
 from unittest import mock
@@ -10,11 +11,31 @@ from scipy import stats
 
 import jaxnet as jn
 from experiments import crowds, pausing
+from experiments.filming import filmed
 from experiments.validation.microscope import KIP, report
 from jaxnet._laboratory import simulated
-from jaxnet._laboratory.precision import CAMERA, filmed
 
 RATES = "speed", "attachment", "detachment", "pause", "resume", "end"
+SETTINGS, FAST = (
+    ("concentration", "length", "duration", "interval"),
+    {"speed": 0.6, "detachment": 0.4, "end": 3.0},
+)
+IMAGES = {  # changes to the motor, and then the settings
+    "profile": [
+        ({}, 1, 4),
+        ({}, 1, 2),
+        ({}, 0.3, 10),
+        ({"end": 4.0}, 5, 4),
+        (FAST, 10, 5),
+        ({"size": 2.0}, 1, 4),
+    ],
+    "kymograph": [
+        ({}, 2, 4, 100, 1),
+        ({}, 1, 4, 200, 1),
+        ({"end": 3.0}, 8, 4, 100, 1),
+        (FAST, 30, 5, 30, 0.2),
+    ],
+}
 
 
 def lattice(sets=30, noise=0.02):
@@ -80,21 +101,19 @@ def plans(sets=100):
         _beside(name, plan, fits, motor)
 
 
-def images(sets=100):
+def images(kind, sets=100):
     """The scatter of an image's rates has long tails, so it is half the span of the middle 68%."""
-    settings = {
-        "profile": {"concentration": 1.0, "filaments": 15},
-        "kymograph": {"concentration": 2.0, "duration": 100, "interval": 1.0},
-    }
-    for kind, own in settings.items():
-        plan = jn.precision(KIP, kind, length=4.0, **own)
-        made = filmed(KIP, kind, CAMERA | own | {"length": 4.0}, 1, sets)
-        _beside(kind, plan, [jn.fit_motor(one, KIP, [*plan], starts=1, throw=False) for one in made], KIP)
+    for changes, *values in IMAGES[kind]:
+        motor, own = KIP.replace(**changes), dict(zip(SETTINGS, values, strict=False))
+        plan, made = jn.precision(motor, kind, **own), filmed(motor, kind, sets, 1, **own)
+        print(changes, own)
+        _beside(kind, plan, [jn.fit_motor(one, motor, [*plan], starts=1, throw=False) for one in made], motor)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     jn.use_cache()
-    parts = {"lattice": lattice, "posteriors": posteriors, "plans": plans, "images": images}
+    parts = {"lattice": lattice, "posteriors": posteriors, "plans": plans}
+    parts |= {kind: functools.partial(images, kind) for kind in IMAGES}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -9,7 +9,7 @@ import numpy as np
 from jaxnet import _units
 from jaxnet._files import headers
 from jaxnet._files.cells import SUMMARIES, is_missing, is_number
-from jaxnet._files.columns import named
+from jaxnet._files.columns import named, unit_of
 from jaxnet._files.headers import ERRORS, QUANTITIES, Role
 from jaxnet._files.sheet import Sheet
 from jaxnet._files.table import Table
@@ -104,11 +104,7 @@ class Measurements:
 
     def _written_unit(self, index: int) -> str:
         header, cell = self._headers[index], "".join(self.table.header[index : index + 1])
-        return (
-            header.unit
-            if header.quantity or not header.is_value
-            else cell.replace("[", "(").partition("(")[2]
-        )
+        return header.unit if header.quantity or not header.is_value else unit_of(cell)
 
     def _scaled(self, quantity: str, index: int, role: str = "", unit: str = "") -> tuple[np.ndarray, str]:
         """A column in µm, seconds or nM, and the unit that it had. It is taken as `role`, or as itself."""

@@ -11,63 +11,54 @@ from jax import Array
 from jaxnet import _filament, _imaging, observables
 from jaxnet._checks import guarded
 from jaxnet._evolution.scheme import COURANT
+from jaxnet._laboratory import fluctuations
 from jaxnet._laboratory.experiments import Fitted, Intensities
+from jaxnet._laboratory.fluctuations import CELLS, SETTLED, Walk
 from jaxnet._laboratory.noise import Bins
 from jaxnet._laboratory.observation import Observation
 from jaxnet._laboratory.result import Curve
 from jaxnet._models.motor import Motor, present
-from jaxnet._process.transitions import Transitions, rates_once_bound
-from jaxnet._types import Numeric
+from jaxnet._types import Numeric, Values
 
 _SPEED_MARGIN = 16  # its speed may be this many times the first guess
-_BLOCKS = 16, 24  # in time and along the filament, at most
+BLOCKS = 16, 24  # in time and along the filament, at most
+CROWDING = 0.5  # the power by which those in time crowd toward the start, where the filament fills
 _REGION = 4  # blocks along each side
-_MOMENTS = 48  # times at which the model is evaluated, at most. Like the blocks, they crowd toward the start
-_FINE, _CELLS = 96, 48  # cells of the model, since more only cost steps; and of its fluctuations
+MOMENTS = 48  # times at which the model is evaluated, at most. Like the blocks, they crowd toward the start
+_FINE = 96  # cells of the model, since more only cost steps
 _WIDENED = 1.7  # cells make the finest fluctuations too large, so the amplitude that fits those is too small
-_SETTLED = 1e4  # seconds, in which any fluctuation has reached its steady size
 _DENSITY = "density"
 
 
+def block_of(row: Values, size: Numeric, count: int, power: float) -> Values:
+    """Of `size` rows, in `count` blocks. A `power` below 1 makes the first ones smaller."""
+    return (count * (row / size) ** power).astype(int)
+
+
 def _groups(size: int, count: int, power: float = 1) -> np.ndarray:
-    """Each of `size` rows' group, of at most `count`. A `power` below 1 makes the first ones smaller."""
-    return np.unique((count * (np.arange(size) / size) ** power).astype(int), return_inverse=True)[1]
+    """Those blocks, numbered without the empty ones."""
+    return np.unique(block_of(np.arange(size), size, count, power), return_inverse=True)[1]
 
 
 def _between(times: np.ndarray, moments: np.ndarray) -> np.ndarray:
     return np.stack([np.interp(times, moments, row) for row in np.eye(len(moments))], 1)
 
 
-def _walk(density: np.ndarray, motor: Motor, landing: float, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """The drift matrix and the noise of small changes in the cells' numbers of motors. The last is the tip.
-
-    A change travels at the speed of a wave, and so ends up in a wall. It fades by exchange.
-    """
-    size, rules = motor.size or 1.0, Transitions.of(rates_once_bound(motor))
-    cells, tip = np.clip(density[:-1], 0, 1 / size), density[-1]
-    room, gaps = 1 - size * cells, 1 - (size - 1) * cells
-    wave = motor.speed / width * (room - cells / gaps) / gaps
-    ahead, back = np.r_[np.maximum(wave, 0), motor.end], np.r_[np.maximum(-wave, 0), 0]
-    variance = np.r_[cells * room * gaps, tip * (1 - tip) * motor.step / width]
-    leaving = rules.leaving(cells / gaps)
-    fading = np.r_[landing * size + 2 * leaving - motor.detachment, motor.detachment]
-    drift = np.diag(-ahead - back - fading) + np.diag(ahead[:-1], -1) + np.diag(back[1:], 1)
-    drift[-1, -2] *= wave[-1] > 0
-    bonds = np.r_[0, ahead * variance] + np.r_[back * variance, 0]
-    bonds[[0, -2]] += ahead[0] * variance[0], back[-2] * variance[-2]
-    noise = np.diag(bonds[1:] + bonds[:-1] + np.r_[landing * room + leaving * cells, 0])
-    return drift, noise - np.diag(bonds[1:-1], 1) - np.diag(bonds[1:-1], -1)
+def steps_for(motor: Motor, speed: float, duration: Numeric, length: Numeric) -> Numeric:
+    """Those of a `flooding`, at up to this speed."""
+    crossed = speed * duration / np.maximum(length / _FINE / (motor.size or 1), motor.step)
+    return crossed / COURANT / (1 - (motor.backstep or 0))
 
 
-def _over(drift: np.ndarray, noise: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-    """What becomes of a change in this time, and the covariance that is added: a short step, doubled."""
-    doublings = int(np.log2(1 + 4 * time * np.abs(np.diag(drift)).max())) + 1
-    step = time / 2**doublings
-    half = np.eye(len(drift)) + step / 2 * drift
-    kept, added = np.eye(len(drift)) + step * drift @ half, step * half @ noise @ half.T
-    for _ in range(doublings):
-        kept, added = kept @ kept, kept @ added @ kept.T + added
-    return kept, added
+def flooding(
+    motor: Motor, times: Values, *given: Any, x: Array, blur: Numeric, steps: int
+) -> tuple[Array, Array]:
+    """What is seen (time, x), and the densities of the `fluctuations`. `given` are the concentration, the
+    length and the volume."""
+    how = {"start": 0.0, "cells": _FINE, "max_steps": steps + len(times), "swift": True}
+    film, step = _filament.flooded(motor, times, *given, **how)
+    seen = _filament.seen_along(film, x, given[1], step, blur)
+    return seen, jnp.c_[film.profiles(CELLS)[:, 0], film.junction_density[:, 1]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -98,12 +89,12 @@ class Kymograph(Intensities):
     ) -> "Kymograph":
         from scipy import sparse
 
-        when, where = _groups(len(times), _BLOCKS[0], 0.5)[:, None], _groups(values.shape[1], _BLOCKS[1])
+        when, where = _groups(len(times), BLOCKS[0], CROWDING)[:, None], _groups(values.shape[1], BLOCKS[1])
         blocks = Bins.of(
-            values, errors, when * _BLOCKS[1] + where, when // _REGION * _BLOCKS[1] + where // _REGION
+            values, errors, when * BLOCKS[1] + where, when // _REGION * BLOCKS[1] + where // _REGION
         )
-        chosen = np.unique(np.rint((len(times) - 1) * np.linspace(0, 1, _MOMENTS) ** 2).astype(int))
-        moments = times[:1] if more.get("steady") else times if len(times) <= _MOMENTS else times[chosen]
+        chosen = np.unique(np.rint((len(times) - 1) * np.linspace(0, 1, MOMENTS) ** 2).astype(int))
+        moments = times[:1] if more.get("steady") else times if len(times) <= MOMENTS else times[chosen]
         pixels = sparse.kron(sparse.csr_array(_between(times, moments)), sparse.eye_array(values.shape[1]))
         observed = {"intensity": blocks.rough(sparse.csr_array(blocks.mean @ pixels))}
         return cls(observed=observed, times=times, moments=moments, blocks=blocks, **more)
@@ -138,17 +129,14 @@ class Kymograph(Intensities):
         if self.steady:
             filled = observables.occupancy(motor, self.nanomolar, self.length, volume=self.volume)
             seen = _imaging.along_line(filled, self.from_minus_end(optics), self.length, optics["blur"])
-            sampled = np.r_[(np.arange(_CELLS) + 0.5) / _CELLS * len(filled), -1].astype(int)
+            sampled = np.r_[(np.arange(CELLS) + 0.5) / CELLS * len(filled), -1].astype(int)
             return {"intensity": seen, _DENSITY: filled[sampled]}
-        crossed = guesses["speed"] * self.times[-1] / max(self.length / _FINE / (motor.size or 1), motor.step)
-        most = int(_SPEED_MARGIN * crossed / COURANT / (1 - (motor.backstep or 0)))
-        how = {"start": 0.0, "cells": _FINE, "max_steps": most + len(self.moments), "swift": True}
-        film, step = _filament.flooded(motor, self.moments, self.nanomolar, self.length, self.volume, **how)
-        seen = _filament.seen_along(film, self.from_minus_end(optics), self.length, step, optics["blur"])
-        return {
-            "intensity": seen.ravel(),
-            _DENSITY: jnp.c_[film.profiles(_CELLS)[:, 0], film.junction_density[:, 1]].ravel(),
-        }
+        steps = int(steps_for(motor, _SPEED_MARGIN * guesses["speed"], self.times[-1], self.length))
+        given = self.moments, self.nanomolar, self.length, self.volume
+        seen, density = flooding(
+            motor, *given, x=self.from_minus_end(optics), blur=optics["blur"], steps=steps
+        )
+        return {"intensity": seen.ravel(), _DENSITY: density.ravel()}
 
     def _in_frames(self, signal: np.ndarray) -> np.ndarray:
         return _between(self.times, self.moments) @ signal.reshape(len(self.moments), -1)
@@ -158,25 +146,18 @@ class Kymograph(Intensities):
 
     def _fluctuations(self, fitted: Fitted) -> np.ndarray:
         """The blocks' covariance in the linear noise approximation, from frame to frame."""
-        from scipy.special import ndtr
-
-        width, optics, mean = self.length / _CELLS, fitted.optics, self.blocks.mean.tocsc()
-        x, blur = np.asarray(self.from_minus_end(optics))[:, None], max(optics["blur"], width / 2)
-        borders = np.r_[np.arange(_CELLS + 1) * width, self.length - width / 2, self.length + width / 2]
-        light = np.delete(np.diff(ndtr((borders - x) / blur)), _CELLS, 1)
-        density = self._in_frames(fitted.signals[_DENSITY])
-        count, landing = mean.shape[0], fitted.motor.attachment * self.nanomolar
+        optics, mean = fitted.optics, self.blocks.mean.tocsc()
+        light = fluctuations.light(np.asarray(self.from_minus_end(optics)), optics["blur"], self.length)
+        density, count = self._in_frames(fitted.signals[_DENSITY]), mean.shape[0]
         own, shared, total = (
-            np.zeros((_CELLS + 1,) * 2),
-            np.zeros((_CELLS + 1, count)),
+            np.zeros((CELLS + 1,) * 2),
+            np.zeros((CELLS + 1, count)),
             np.zeros((count, count)),
         )
-        for k, time in enumerate(np.diff(self.times, prepend=-_SETTLED * self.steady)):
-            kept, added = _over(
-                *_walk(density[max(k - 1, 0) : k + 1].mean(0), fitted.motor, landing, width), time
-            )
-            own, shared = kept @ own @ kept.T + added, kept @ shared
-            frame = mean[:, k * len(x) : (k + 1) * len(x)]
+        for k, time in enumerate(np.diff(self.times, prepend=-SETTLED * self.steady)):
+            walk = Walk.at(density[max(k - 1, 0) : k + 1].mean(0), fitted.motor, self.nanomolar, self.length)
+            own, shared = np.asarray((passage := walk.over(time)).of(own)), np.asarray(passage.kept) @ shared
+            frame = mean[:, k * len(light) : (k + 1) * len(light)]
             seen = (frame @ light)[blocks := np.unique(frame.indices)]
             total[blocks] += seen @ shared
             shared[:, blocks] += own @ seen.T

@@ -7,9 +7,12 @@ Its size is left to the residuals, since it depends on the exposure, and on a br
 import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxnet._checks import is_traced
 from jaxnet._laboratory.observation import Observation
+from jaxnet._types import Reals
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -49,6 +52,17 @@ def camera(misses: np.ndarray, signal: np.ndarray) -> np.ndarray:
         slope = max(np.sum(weight * (height - centre) * squares) / np.sum(weight * (height - centre) ** 2), 0)
         line = slope, max(np.average(squares, weights=weight) - slope * centre, squares.mean() / 100)
     return floor + line[1] + line[0] * level
+
+
+def apart_from_motors(camera: Reals, height: Reals) -> Reals:
+    """The variance of blocks whose signal has this height."""
+    return camera + (_THEORY * height) ** 2 + (_STRAY * height.max()) ** 2
+
+
+def loosened(motors: Reals, share: float = _NONLINEAR[1]) -> Reals:
+    """Their covariance, with a `share` of each block's variance and its neighbours' on its own."""
+    xp = jnp if is_traced(motors) else np
+    return motors + share * xp.diag(xp.convolve(xp.diag(motors), np.ones(3), "same"))
 
 
 class Bins(NamedTuple):
@@ -110,13 +124,8 @@ class Bins(NamedTuple):
 
         signal = self.mean @ model.ravel()
         height = signal - signal.min()
-        fixed = known + np.diag(
-            self._camera(self.values - model, model) + (_THEORY * height) ** 2 + (_STRAY * height.max()) ** 2
-        )
-        own = np.diag(np.convolve(np.diag(motors), np.ones(3), "same"))
-        motors, own = (
-            v / max(np.max(np.diag(motors) / np.diag(fixed)), np.finfo(float).tiny) for v in (motors, own)
-        )
+        fixed = known + np.diag(apart_from_motors(self._camera(self.values - model, model), height))
+        motors = motors / max(np.max(np.diag(motors) / np.diag(fixed)), np.finfo(float).tiny)
         regions = np.unique(self.region)[None] == self.region[:, None]
         effects = np.c_[np.ones_like(signal), height, changes]
         if len(signal) >= _FEWEST + effects.shape[1] + 2 * regions.shape[1]:
@@ -126,7 +135,7 @@ class Bins(NamedTuple):
         rest = scale * linalg.null_space(((effects * scale)[:, sizes > 0] / sizes[sizes > 0]).T, 1e-8)
         if not rest.shape[1]:
             raise ValueError("The image is too small to tell its noise: fewer points than parameters.")
-        strength, modes = linalg.eigh(rest.T @ (motors + _NONLINEAR[0] * own) @ rest, rest.T @ fixed @ rest)
+        strength, modes = linalg.eigh(rest.T @ loosened(motors, _NONLINEAR[0]) @ rest, rest.T @ fixed @ rest)
         squares, factors = (
             (modes.T @ (rest.T @ (rough.values - signal))) ** 2,
             _FACTORS[: None if self.errors is None else 1],
@@ -137,6 +146,4 @@ class Bins(NamedTuple):
         factor, size = np.unravel_index(np.argmin(deviance), deviance.shape)
         notes = ("The intervals allow for the camera's noise, and for the motors' own fluctuations.",)
         found = dataclasses.replace(rough, dof=_SHARE * len(squares), notes=notes)
-        return found.correlated(
-            factors[factor] * fixed + widened * _SIZES[size] * (motors + _NONLINEAR[1] * own)
-        )
+        return found.correlated(factors[factor] * fixed + widened * _SIZES[size] * loosened(motors))

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxnet._types import Numeric, Reals
+
 if TYPE_CHECKING:
     from scipy import sparse
 
@@ -79,9 +81,10 @@ def _divergence(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return mean - count - count * np.log1p((mean - count) / np.where(count > 0, count, 1))
 
 
-def decorrelated(rows: np.ndarray, correlation: float | np.ndarray) -> np.ndarray:
+def decorrelated(rows: Reals, correlation: Numeric) -> Reals:
     """Takes from each row what it shares with the one before."""
-    return np.concatenate([rows[:1], (rows[1:] - correlation * rows[:-1]) / np.sqrt(1 - correlation**2)])
+    rest = (rows[1:] - correlation * rows[:-1]) / (1 - correlation**2) ** 0.5
+    return rows.__array_namespace__().concat([rows[:1], rest])
 
 
 def picking(x: np.ndarray, values: np.ndarray, errors: np.ndarray | None, dof: float = np.inf) -> Observation:

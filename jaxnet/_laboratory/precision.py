@@ -1,7 +1,6 @@
 """`precision`: how well an experiment that has yet to be made would fix each rate."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,21 +10,16 @@ from tqdm.auto import tqdm
 
 from jaxnet import _camera
 from jaxnet._checks import check_range, float_type, is_traced
-from jaxnet._compiled import jit, lengthened, standard
-from jaxnet._fitting import parameters
+from jaxnet._compiled import compiled, jit, lengthened, standard
 from jaxnet._fitting.uncertainty import covariance
-from jaxnet._laboratory.experiments import Experiment, further_rates, is_rate
+from jaxnet._laboratory import kymograph, scatter
+from jaxnet._laboratory.experiments import further_rates
 from jaxnet._laboratory.information import Filming, of_tracks
-from jaxnet._laboratory.joint import Joint
-from jaxnet._laboratory.reading import read_measurements
-from jaxnet._lattice.job import frames_in
-from jaxnet._lattice.simulate import simulate
+from jaxnet._laboratory.scatter import Imaging, Scatter, Sizes
 from jaxnet._models.motor import Motor, present
-from jaxnet._network import Network
 from jaxnet._types import Numbers, Options
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 CAMERA = {"pixel": 0.1, "blur": 0.12, "scale": _camera.SCALE, "background": _camera.BACKGROUND}
@@ -42,11 +36,10 @@ _RATES = {
 }
 _MOST_POINTS = 100_000
 _AT_ONCE = 16  # points of a grid under one vmap
-_EXPERIMENTS = 128  # that are simulated for a point, and tell their scatter to 6%
-_TRACES = 15  # in each of those profiles. Errors fall as the root of their number
-_MARGIN = 0.6  # µm of an image beyond each end of its filament
-_APART = 3  # lifetimes of a motor, between the frames that stand for different filaments
-_STEPS = 50  # to fit the optics
+_MOST = Sizes(pixels=1_000, sites=12_000, frames=20_000, steps=100_000)  # a point then takes seconds, or 1 GB
+_LEAST = Sizes(pixels=128, sites=1024, frames=256, steps=1024)  # up to which all plans share a program
+_SPARE = 1.1  # on a film's steps, since its two end sites leave the cells a little narrower
+_IMAGES_AT_ONCE = 4
 
 
 @jit(static_argnums=2)
@@ -54,56 +47,45 @@ def _of_films(motor: Motor, films: Filming, names: tuple[str, ...]) -> tuple[Arr
     return jax.lax.map(lambda film: of_tracks(motor, film, names), films, batch_size=_AT_ONCE)
 
 
-def filmed(motor: Motor, kind: str, own: dict[str, float], seed: int, count: int) -> list[Experiment]:
-    """So many experiments on the lattice, as a camera would record them."""
-    length, pixel, is_profile = own["length"], own["pixel"], kind == "profile"
-    apart = _APART / (motor.detachment + motor.speed / length) + _APART * length / motor.speed
-    interval = apart if is_profile else own["interval"]
-    time, warmup = ((own["filaments"] - 1) * apart, _APART * apart) if is_profile else (own["duration"], 0)
-    net, rng = Network.from_filaments([[(0, 0), (length, 0)]]), np.random.default_rng(seed)
-    how: Options = {"time": time, "warmup": warmup, "interval": interval, "start": 0.0, "replicas": count}
-    run = simulate(net, motor.at(own["concentration"]), key=seed, progress=False, **how)
-    shape = frames_in(run.time, interval), round((length + 2 * _MARGIN) / pixel)
-    told: Options = {name: own[name] for name in ("concentration", "length", "blur")} | {"plus_end": "right"}
+@compiled("a plan", waits=True)
+def _of_images(motor: Motor, images: Imaging, *, names: tuple[str, ...], sizes: Sizes) -> Scatter:
+    of_one = scatter.of_kymograph if sizes.frames else scatter.of_profile
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(lambda own: of_one(motor, own, names, sizes))(images)
 
-    def recorded(spots: "pd.DataFrame") -> Experiment:
-        frame = np.rint(spots["time (s)"].to_numpy() / interval).astype(int)
-        place = (spots[["position (µm)"]].to_numpy() + _MARGIN) / pixel
-        counts = _camera.light(frame, place, own["blur"] / pixel, shape)
-        _camera.expose(counts, own["scale"], own["background"], rng)
-        if is_profile:
-            traces = {"x (um)": pixel * np.arange(shape[1]), "cell": counts.T}
-            return read_measurements(traces, align=False, **told)
-        return read_measurements(
-            counts, observable=kind, pixel=pixel, interval=interval, start="empty", **told
+
+def _sizes(motor: Motor, images: Imaging, is_film: bool) -> Sizes:
+    steps = kymograph.steps_for(motor, _SPARE * motor.speed, images.duration, images.length)
+    needed = images.pixels(), images.length / motor.step * (not is_film), images.frames(), steps
+    found = Sizes._make(int(np.max(count)) + 1 for count in needed)
+    for name, count, most in zip(Sizes._fields, found, _MOST, strict=True):
+        if count > most:
+            raise ValueError(
+                f"An image of this plan takes {count:,} {name}, and the limit is {most:,}. Plan a shorter "
+                "filament or film, or a coarser one."
+            )
+    found = Sizes._make(map(standard, found, _LEAST))
+    return found if is_film else found._replace(frames=0, steps=0)
+
+
+def _scatter(motor: Motor, grid: dict[str, np.ndarray], names: tuple[str, ...]) -> Iterator[np.ndarray]:
+    """The relative errors of each point of a plan of images."""
+    count = len(grid["length"])
+    images = Imaging._make(grid.get(name, np.ones(count)).astype(float_type()) for name in Imaging._fields)
+    sizes = _sizes(motor, images, "duration" in grid)
+    for first in tqdm(range(0, count, _IMAGES_AT_ONCE), delay=2, disable=None):
+        own = Imaging._make(lengthened(values[first:], _IMAGES_AT_ONCE, _IMAGES_AT_ONCE) for values in images)
+        found = (
+            np.asarray(v, float)[: count - first] for v in _of_images(motor, own, names=names, sizes=sizes)
         )
-
-    return [recorded(run.tracks[run.tracks["film"] == film]) for film in np.unique(run.tracks["film"])]
-
-
-def _of_images(motor: Motor, kind: str, own: dict[str, float], names: Sequence[str]) -> np.ndarray:
-    """How simulated experiments scatter, each taken to its rates by one step of a fit from the true ones.
-
-    The curvature of χ² would say more, since a fit's weights also allow for the error of its theory.
-    """
-    fewer = own | {"filaments": _TRACES} if kind == "profile" else own
-    if len(experiments := filmed(motor, kind, fewer, 0, _EXPERIMENTS)) < _EXPERIMENTS:
-        return np.full(len(names), np.inf)  # some saw no motor at all
-    joint = Joint(experiments[:1], motor, names, ())
-    labels, x = parameters.labels(joint.shapes), joint.start.copy()
-    wanted, rates = [labels.index(name) for name in names], np.array(list(map(is_rate, labels)))
-    x[wanted] = np.log([getattr(motor, name) for name in names])
-    for _ in range(2):
-        x = joint.squares(_STEPS).descents(x[None], rates, rough=True)[0].best.x
-        joint.refined(x)
-    slopes = joint.squares(_STEPS).residuals(joint.chart.values(x))[1] * joint.chart.slopes(x)
-    spread, flat = covariance(slopes.T @ slopes, np.ones(len(x), bool))
-    (seen,), values = joint.observations(), [one.observed["intensity"].values for one in experiments]
-    alike = np.stack([one for one in values if one.shape == seen.values.shape], 1)  # none of it saturated
-    errors = (spread @ slopes[: len(alike)].T @ seen.whitened(alike)).std(1, ddof=1)
-    return (
-        np.where(flat, np.inf, errors)[wanted] * (fewer.get("filaments", 1) / own.get("filaments", 1)) ** 0.5
-    )
+        for root, noise in zip(*found, strict=True):
+            if not np.isfinite(root + noise).all():
+                raise ValueError(
+                    "The theory fails at a point of this plan. Turn on float64, or check the units."
+                )
+            spread, flat = covariance(root.T @ root, np.ones(len(root), bool))
+            errors = np.sqrt(np.abs(np.diag(spread @ root.T @ noise @ root @ spread)))
+            yield np.where(flat, np.inf, errors)[: len(names)]
 
 
 def _errors(information: np.ndarray) -> np.ndarray:
@@ -117,9 +99,9 @@ def precision(
 ) -> "xr.Dataset":
     """How well an experiment that has yet to be made would fix each of a motor's rates.
 
-    A grid of tracks takes one compilation, and holds where motors seldom meet. Each point of a plan of images
-    simulates 128 experiments, which can take a minute, and gives the scatter of their fits. The
-    intervals of such fits are wider, since they also allow for the error of the theory.
+    A grid takes one compilation. A plan of tracks holds where motors seldom meet. One of images gives the
+    scatter of their fits, for a known `blur` and traces that need no aligning. The intervals of such fits are
+    wider, since they also allow for the error of the theory. An error above 0.5 says only that it is large.
 
     Args:
         motor: The rates that you expect, as single numbers.
@@ -189,11 +171,7 @@ def precision(
         information, found["tracks"] = (np.asarray(v, float)[:count] for v in _of_films(motor, films, names))
         errors = list(map(_errors, information))
     else:
-        points = [dict(zip(grid, values, strict=True)) for values in zip(*grid.values(), strict=True)]
-        with warnings.catch_warnings(action="ignore"):  # of made-up experiments
-            errors = [
-                _of_images(motor, observable, own, names) for own in tqdm(points, delay=2, disable=None)
-            ]
+        errors = list(_scatter(motor, grid, names))
     found = dict(zip(names, np.transpose(errors), strict=True)) | found
     return xr.Dataset(
         {k: (tuple(axes), v.reshape(shape)) for k, v in found.items()},

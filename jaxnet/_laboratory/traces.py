@@ -12,6 +12,7 @@ import numpy as np
 from jaxnet._fitting.minimise import least_of
 from jaxnet._fitting.uncertainty import student
 from jaxnet._laboratory.observation import Observation, decorrelated
+from jaxnet._types import Reals
 
 FEWEST = 3  # traces at a point, to give it an error bar
 _PROMINENCE = 0.25  # the share of its range by which a trace falls on both sides of a clear peak
@@ -19,7 +20,10 @@ _FINE = 4  # points of the profile to a pixel: cubics through them are then good
 _MARGIN = 2  # pixels by which the profile reaches beyond the traces
 _SEARCH = 0.25  # the share of its length by which a trace may be shifted
 _TRIALS = 200  # shifts, at most, that are tried before the best is refined
-_MOST_CORRELATION, _MOST_CONTRAST = 0.9, 6.0  # of neighbouring noise; ln of its variance at peak over foot
+MOST_OF_NOISE = (
+    0.9,
+    6.0,
+)  # neighbours' correlation; and the contrast, ln of the variance at peak over foot
 _SHAPE_SHARE = 0.5  # of the noise's degrees of freedom count, since those two are estimated as well
 _UNLIKELY = 0.05  # the chance below which filaments are taken to differ in shape
 _VISIBLE = 1e-4  # of the largest, the least change of shape that is not rounding
@@ -204,6 +208,11 @@ class _Noise(NamedTuple):
     dof: int
 
 
+def noise_size(contrast: Reals | float, height: Reals) -> Reals:
+    """Up to a factor, where the profile has this share of its height."""
+    return (1 + (np.e**contrast - 1) * height) ** 0.5
+
+
 def _noise(scatter: np.ndarray, seen: np.ndarray, fitted: np.ndarray, height: np.ndarray) -> _Noise:
     """Noise whose variance rises linearly with `height`, by restricted maximum likelihood.
 
@@ -218,14 +227,14 @@ def _noise(scatter: np.ndarray, seen: np.ndarray, fitted: np.ndarray, height: np
     neighbours = (seen[1:] & seen[:-1])[..., None]
 
     def deviance(correlation: float, contrast: float) -> tuple[float, np.ndarray]:
-        size = np.sqrt(1 + np.expm1(contrast) * height)
+        size = noise_size(contrast, height)
         white = decorrelated(columns * (seen / size[:, None])[..., None], correlation * neighbours)
         logs = 2 * np.log(np.abs(np.diagonal(np.linalg.qr(white.swapaxes(0, 1), "r"), 0, 1, 2)) + 1e-150)
         variance = np.exp(logs[:, -1]).sum() / dof
         volume = 2 * np.log(size) @ seen.sum(1) + neighbours.sum() * np.log(1 - correlation**2)
         return dof * np.log(variance) + volume + logs[:, :-1].sum(), size * np.sqrt(variance)
 
-    box = np.zeros(2), np.array([_MOST_CORRELATION, _MOST_CONTRAST])
+    box = np.zeros(2), np.array(MOST_OF_NOISE)
     best = least_of(lambda p: deviance(*p)[0], np.array([0.2, 1.0]), box)
     return _Noise(deviance(*best)[1], float(best[0]), dof)
 
