@@ -107,7 +107,8 @@ def images(kind, sets=100):
         motor, own = KIP.replace(**changes), dict(zip(SETTINGS, values, strict=False))
         plan, made = jn.precision(motor, kind, **own), filmed(motor, kind, sets, 1, **own)
         print(changes, own)
-        _beside(kind, plan, [jn.fit_motor(one, motor, [*plan], starts=1, throw=False) for one in made], motor)
+        how = {"starts": 1 if kind == "kymograph" else None, "throw": False}  # three would take an hour
+        _beside(kind, plan, [jn.fit_motor(one, motor, [*plan], **how) for one in made], motor)
 
 
 if __name__ == "__main__":

@@ -158,8 +158,10 @@ def of_kymograph(motor: Motor, own: Imaging, names: tuple[str, ...], sizes: Size
     camera = (when**2 @ frames @ counts @ where.T**2).ravel()
     used = jnp.outer(when.sum(1), where.sum(1)).ravel() > 0
     height = used * (signal - signal.min(where=used, initial=jnp.inf))
-    weights = jnp.diag(noise.apart_from_motors(camera, height) + ~used) + noise.loosened(motors)
+    weights = jnp.diag(noise.apart_from_motors(camera, height) + ~used) + noise.loosened(
+        motors, noise.OWN_WEIGHT
+    )
     root = jnp.linalg.cholesky(weights)
     slopes = jnp.einsum("tm,mxp,sx->tsp", when @ frames, slopes, where).reshape(count, -1)
-    covariance = motors + jnp.diag(camera)
+    covariance = noise.loosened(motors, noise.OWN_NOISE) + jnp.diag(camera)
     return Scatter.of(slopes, covariance, lambda v: jax.scipy.linalg.solve_triangular(root, v, lower=True))
