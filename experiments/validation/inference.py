@@ -34,6 +34,10 @@ IMAGES = {  # changes to the motor, and then the settings
         ({}, 1, 4, 200, 1),
         ({"end": 3.0}, 8, 4, 100, 1),
         (FAST, 30, 5, 30, 0.2),
+        ({}, 6, 4, 100, 0.5),  # from here on, they had no part in choosing the plan's constant
+        ({}, 2, 8, 300, 2),
+        ({"size": 2.0}, 3, 4, 150, 1),
+        ({"end": 1.5}, 3, 3, 200, 2),
     ],
 }
 
@@ -107,8 +111,7 @@ def images(kind, sets=100):
         motor, own = KIP.replace(**changes), dict(zip(SETTINGS, values, strict=False))
         plan, made = jn.precision(motor, kind, **own), filmed(motor, kind, sets, 1, **own)
         print(changes, own)
-        how = {"starts": 1 if kind == "kymograph" else None, "throw": False}  # three would take an hour
-        _beside(kind, plan, [jn.fit_motor(one, motor, [*plan], **how) for one in made], motor)
+        _beside(kind, plan, [jn.fit_motor(one, motor, [*plan], throw=False) for one in made], motor)
 
 
 if __name__ == "__main__":

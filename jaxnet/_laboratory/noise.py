@@ -23,7 +23,7 @@ _ORDER = (
 _THEORY = 0.02  # the relative error of mean field in a block's signal
 _STRAY = 0.005  # of the brightest block's signal: stray light, which no background is free of
 _MOST = 5.0  # times the squared residuals, which the motors' variance may reach. More would hide any misfit
-OWN_NOISE, OWN_WEIGHT = 0.01, 0.15
+_NONLINEAR = 0.01, 0.15
 """The share of the motors' variance that each block has on its own, since walls do not stay in place.
 
 The noise is measured with the first. The second is for weights, so that none rests on a fine difference.
@@ -59,7 +59,7 @@ def apart_from_motors(camera: Reals, height: Reals) -> Reals:
     return camera + (_THEORY * height) ** 2 + (_STRAY * height.max()) ** 2
 
 
-def loosened(motors: Reals, share: float) -> Reals:
+def loosened(motors: Reals, share: float = _NONLINEAR[1]) -> Reals:
     """Their covariance, with a `share` of each block's variance and its neighbours' on its own."""
     xp = jnp if is_traced(motors) else np
     return motors + share * xp.diag(xp.convolve(xp.diag(motors), np.ones(3), "same"))
@@ -135,7 +135,7 @@ class Bins(NamedTuple):
         rest = scale * linalg.null_space(((effects * scale)[:, sizes > 0] / sizes[sizes > 0]).T, 1e-8)
         if not rest.shape[1]:
             raise ValueError("The image is too small to tell its noise: fewer points than parameters.")
-        strength, modes = linalg.eigh(rest.T @ loosened(motors, OWN_NOISE) @ rest, rest.T @ fixed @ rest)
+        strength, modes = linalg.eigh(rest.T @ loosened(motors, _NONLINEAR[0]) @ rest, rest.T @ fixed @ rest)
         squares, factors = (
             (modes.T @ (rest.T @ (rough.values - signal))) ** 2,
             _FACTORS[: None if self.errors is None else 1],
@@ -146,6 +146,4 @@ class Bins(NamedTuple):
         factor, size = np.unravel_index(np.argmin(deviance), deviance.shape)
         notes = ("The intervals allow for the camera's noise, and for the motors' own fluctuations.",)
         found = dataclasses.replace(rough, dof=_SHARE * len(squares), notes=notes)
-        return found.correlated(
-            factors[factor] * fixed + widened * _SIZES[size] * loosened(motors, OWN_WEIGHT)
-        )
+        return found.correlated(factors[factor] * fixed + widened * _SIZES[size] * loosened(motors))

@@ -22,6 +22,7 @@ from jaxnet._models.motor import Motor
 MARGIN = 0.6  # µm of an image beyond each end of its filament
 _FINE = 128  # cells of a profile's fluctuations, which no blocks average
 _TRIED = 13  # correlations and contrasts of a profile's noise, among which the likeliest is taken
+_WANDERING = 0.3  # of the motors' variance, in each block on its own: a wall strays further than is linear
 
 
 class Imaging(NamedTuple):
@@ -158,10 +159,8 @@ def of_kymograph(motor: Motor, own: Imaging, names: tuple[str, ...], sizes: Size
     camera = (when**2 @ frames @ counts @ where.T**2).ravel()
     used = jnp.outer(when.sum(1), where.sum(1)).ravel() > 0
     height = used * (signal - signal.min(where=used, initial=jnp.inf))
-    weights = jnp.diag(noise.apart_from_motors(camera, height) + ~used) + noise.loosened(
-        motors, noise.OWN_WEIGHT
-    )
+    weights = jnp.diag(noise.apart_from_motors(camera, height) + ~used) + noise.loosened(motors)
     root = jnp.linalg.cholesky(weights)
     slopes = jnp.einsum("tm,mxp,sx->tsp", when @ frames, slopes, where).reshape(count, -1)
-    covariance = noise.loosened(motors, noise.OWN_NOISE) + jnp.diag(camera)
+    covariance = noise.loosened(motors, _WANDERING) + jnp.diag(camera)
     return Scatter.of(slopes, covariance, lambda v: jax.scipy.linalg.solve_triangular(root, v, lower=True))
