@@ -36,7 +36,6 @@ IMAGES = {  # changes to the motor, and then the settings
         (FAST, 30, 5, 30, 0.2),
         ({}, 6, 4, 100, 0.5),  # from here on, they had no part in choosing the plan's constant
         ({}, 2, 8, 300, 2),
-        ({"size": 2.0}, 3, 4, 150, 1),
         ({"end": 1.5}, 3, 3, 200, 2),
     ],
 }

@@ -37,7 +37,7 @@ def small(keys=8):
         report(name, misses, np.abs(runs.mean((0, 1)) - right).max() / np.abs(right).max())
 
 
-def large(keys=4, time=2500):
+def large(keys=24, time=2500):
     """Kinesin among dynein on 12 crossing filaments. The differences are of runs that are four times as
     long."""
     net = jn.Network.from_filaments([4 * line for line in meshes.field(12, 8)]).crossed(0.2, 0.05)
