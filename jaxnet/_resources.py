@@ -127,12 +127,12 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], most: int | None 
 def at_once(*calls: Callable[[], T]) -> list[T]:
     """For first calls, since much of XLA's compiling uses one core. Python's part cannot be shared, so the
     earlier call does all of its own before the next begins."""
-    usual = sys.getswitchinterval()
-    sys.setswitchinterval(_TURN)
+    if (usual := sys.getswitchinterval()) < _TURN:
+        sys.setswitchinterval(_TURN)
     try:
         return list(in_threads(lambda call: call(), calls))
     finally:
-        if usual < _TURN:  # or it is within another such call
+        if usual < _TURN:
             sys.setswitchinterval(usual)
 
 

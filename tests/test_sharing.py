@@ -1,5 +1,7 @@
 """Networks of about one size share their programs, and a process holds only so many."""
 
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from experiments.benchmarks import lengths
 from jaxnet import _storage
 from jaxnet._compiled import held
 from jaxnet._lattice import layout, sequential
+from jaxnet._resources import at_once
 from tests.support import CROSS, RING, compilations
 
 
@@ -26,6 +29,28 @@ def test_another_length_compiles_nothing(name):
     with compilations() as seen:
         call(7.3, [2.0, 3.0]), call(7.7, [4.0])
     assert not seen
+
+
+def test_nor_does_the_isotherm_of_large_motors_on_another_network():
+    def first_frame(crossings):
+        lines = [[(0, 0), (9, 0)], *([(x, -1), (x, 1)] for x in range(1, crossings + 1))]
+        net, motor = jn.Network.from_filaments(lines), lengths.KIP3.replace(size=2)
+        return np.asarray(jn.evolve(net, motor.at(1.0), [0.0]).segment_density)[0, 0]
+
+    first_frame(1)
+    with compilations() as seen:
+        density = first_frame(2)
+    assert not seen
+    landing = lengths.KIP3.attachment * (1 - 2 * density) ** 2 / (1 - density)  # onto two free sites
+    assert landing == pytest.approx(lengths.KIP3.detachment * density)
+
+
+def test_compiling_at_once_leaves_python_as_it_was():
+    usual = sys.getswitchinterval()
+    assert at_once(lambda: at_once(int, float), str) == [[0, 0.0], ""]
+    with pytest.raises(ZeroDivisionError):
+        at_once(lambda: 1 / 0)
+    assert sys.getswitchinterval() == usual
 
 
 @pytest.mark.slow

@@ -20,9 +20,10 @@ every consumer. These habits keep the number down:
 - Each step carries its segment laws to the next, reductions share one pass (`totals`), and BiCGSTAB runs as
   half-steps around a single matrix product.
 
-Some compiler options pay, in `executable.py`: the vector width, and brief optimisation of programs
-on up to 1,024 entries, which compile in 0.6 of the time and run about as fast. Lower optimisation levels make
-the solve two to five times slower.
+Some compiler options pay, in `executable.py`: the vector width, and brief optimisation of programs on up to
+1,024 entries, which compile in 0.6 of the time and run about as fast. So does the pair theory at any size,
+but the finite laws would run a third slower. Lower optimisation levels make the solve two to five times
+slower.
 
 `tight` makes one piece of machine code of a loop, and `one_kernel.py` of a whole program: the solver of long
 segments, up to 16,384 of them, and the mean of a filament's profile. That spares XLA's scheduling of each

@@ -31,10 +31,8 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # no kernel is split between cores
 # These compile in 0.6 of the time. The code is about as fast, except in the tight loops of a long segment.
-_OLD_EMITTERS, _FEW_PASSES = (
-    {"xla_cpu_use_fusion_emitters": False},
-    {"xla_llvm_disable_expensive_passes": True},
-)
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_FEW_PASSES = {"xla_llvm_disable_expensive_passes": True}
 _SMALL = 1024  # entries along any axis, up to which a program runs in milliseconds
 _LONG = 7_000  # operations, which only the finite laws and those of large motors pass
 
