@@ -140,7 +140,7 @@ POOR = {
     "keep apart": (FILAMENT, KIP3.replace(facilitated=0.1).at(1.0)),
     "as short as a motor": (chain([5, 5.02]), KIP3.replace(size=2).at(0.001)),
     "too long": (jn.Network.from_filaments([[(0, 0), (0.012, 0)]]), KIP3.at(1.0)),
-    "room for only a few": (chain([0.3]), KIP3.replace(size=2).at(100.0)),
+    "room for only a few": (jn.Network.from_filaments([[(0, 0), (0.3, 0)]]), KIP3.replace(size=2).at(100.0)),
     "leave a tip about as fast": (FILAMENT, KIP3.replace(size=2, end=20.0).at(1e4)),
     "add over 1%": (NETWORKS["cut"], KIP3.replace(size=2).at(100.0)),
 }
