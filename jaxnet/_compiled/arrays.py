@@ -99,8 +99,9 @@ def _kept_number(value: np.generic, device: jax.Device) -> Array:
 
 def trimmed(values: Any, size: int, axis: int = -1) -> Array:
     """The first `size` along this axis."""
-    index = (slice(None),) * (axis % values.ndim) + (slice(size),)
-    return values[index] if isinstance(values, jax.core.Tracer) else on_device(np.asarray(values)[index])
+    values = values if (traced := isinstance(values, jax.core.Tracer)) else np.asarray(values)
+    values = values[(slice(None),) * (axis % values.ndim) + (slice(size),)]
+    return values if traced else on_device(values)
 
 
 def repeat(step: Callable[[T], T], state: T, going: Callable[[T], Flags]) -> T:

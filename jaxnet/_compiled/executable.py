@@ -39,11 +39,11 @@ _LONG = 7_000  # operations, which only the finite laws and those of large motor
 
 def kind_of(value: Any) -> Kind:
     value = value if hasattr(value, "dtype") else np.asarray(value)
-    return tuple(value.shape), _type_name(value.dtype, float_type())
+    return tuple(value.shape), _type_name(value.dtype, jax.enable_x64.value)
 
 
 @functools.cache
-def _type_name(dtype: np.dtype, precision: np.dtype) -> str:
+def _type_name(dtype: np.dtype, is_wide: bool) -> str:
     return jax.dtypes.canonicalize_dtype(dtype).name
 
 

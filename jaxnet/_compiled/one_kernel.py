@@ -25,7 +25,9 @@ OPTIONS: dict[str, str | bool] = {
 }
 UNTRIED = (0, 13)  # the first version of JAX that the tests have not run on
 _LARGEST = 2**14  # entries. Beyond, operations last long enough for threads to pay
-_GROUP = 4  # entries of a scatter in each turn of its loop, which XLA's bookkeeping would otherwise outweigh
+# Entries of a scatter in each turn of its loop, which XLA's bookkeeping would otherwise outweigh. One that
+# runs often enough to be worth compiling the second number gives them as a table.
+_GROUP = 4, 16
 _RUNTIME_CALLS = re.compile(
     r"stablehlo\.(cholesky|convolution|custom_call|fft|rng|\w*scatter|sort|triangular_solve)|chlo\.top_k"
 )
@@ -38,7 +40,7 @@ def _scatter(combine: Callable[..., Array], total: Array, index: Array, values: 
     if not values.size:
         return total
     # Neighbours often share a place, and would wait for each other. So a turn takes entries from far apart.
-    group = math.gcd(values.size, _GROUP)
+    group = math.gcd(values.size, _GROUP[values.ndim > 1])
     index, values = index.astype(np.uint32).reshape(group, -1), values.reshape(group, -1)
 
     def put(state: PyTree) -> PyTree:

@@ -69,7 +69,8 @@ class Matrix(NamedTuple):
         total = self.diagonal * x
         if self.left is not None:
             total += self.left * jnp.sum(self.right * x)
-        return add(total, self.row, -self.value * take(x, self.column))
+        terms = -self.value * take(x, self.column)
+        return add(total, self.row[None], terms[None])  # as a table, for `one_kernel`
 
     def scaled(self, scale: Array) -> "Matrix":
         """The matrix with its columns multiplied by `scale`."""

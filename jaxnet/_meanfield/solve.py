@@ -92,11 +92,11 @@ def steady_state(
         return fields | solution.labels | {"_true_sites": units.sites}
 
     found = batch._replace(wiring=batch.wiring.standard()).each(solved)
-    for name, values in found.items():
-        if getattr(values, "ndim", 0) > len(batch.shape):
-            found[name] = trimmed(values, junctions if name == "junction_density" else segments)
+    # The solver is now running, and all that comes before a look at its arrays costs no time.
     fixed = {"time_unit": batch.members.units.name, "_links": segments - len(batch.wiring.source)}
     fixed["_weight"] = batch.weight()
+    for name in [name for name, values in found.items() if getattr(values, "ndim", 0) > len(batch.shape)]:
+        found[name] = trimmed(found[name], junctions if name == "junction_density" else segments)
     state = unchecked(State, {"_finite": None, "free_concentration": None} | found | fixed)
     if throw:
         require_converged(state, limit)
