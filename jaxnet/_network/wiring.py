@@ -53,7 +53,7 @@ class Links(NamedTuple):
         xp = jnp if is_traced((self, at_source, at_target)) else np
         ends, values = xp.concatenate([self.source, self.target]), xp.concatenate([at_source, at_target])
         if xp is np:
-            return np.bincount(ends, values, junctions).astype(values.dtype)
+            return sums(ends, values, junctions, np).astype(values.dtype)
         return jnp.zeros(junctions, values.dtype).at[ends].add(values, **TRUSTED)
 
 
