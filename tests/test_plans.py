@@ -41,6 +41,8 @@ def test_a_plan_foresees_how_fits_scatter_and_compiles_once(kind):
     assert not compiled
     np.testing.assert_allclose(grid.isel(length=-1, scale=1).to_array(), plan.to_array(), rtol=1e-6)
     assert (grid.sel(scale=3) > grid.sel(scale=300)).to_array().all()
+    blurred = jn.precision(KIP, kind, **settings, blur=0.5)  # which lights all of the image's margin
+    assert np.isfinite(blurred.to_array()).all()
     nearly_empty = jn.precision(KIP, kind, **settings | {"concentration": 1e-4})
     assert (nearly_empty.to_array() > 5).all()
 

@@ -88,6 +88,11 @@ def _light(motor: Motor, own: Imaging, pixels: int, cells: int) -> Array:
     return shares * own.scale * own.pixel * jnp.sqrt(cells / (own.length * motor.step))
 
 
+def _height(counts: Array, used: Array) -> Array:
+    """Above the dimmest that is `used`. The padding may be dimmer still."""
+    return used * (counts - counts.min(where=used, initial=jnp.inf))
+
+
 def of_profile(motor: Motor, own: Imaging, names: tuple[str, ...], sizes: Sizes) -> Scatter:
     sites, used = jnp.maximum(jnp.round(own.length / motor.step), 1), jnp.arange(sizes.pixels) < own.pixels()
 
@@ -102,7 +107,7 @@ def of_profile(motor: Motor, own: Imaging, names: tuple[str, ...], sizes: Sizes)
     steady = Walk.at(density, motor, own.concentration, own.length).over(SETTLED).added
     light = _light(motor, own, sizes.pixels, _FINE)
     covariance = (light @ steady @ light.T + jnp.diag(counts)) / own.filaments
-    height = counts - counts.min(where=used, initial=jnp.inf)
+    height = _height(counts, used)
 
     def whitened(columns: Array, shape: Array) -> Array:
         size = traces.noise_size(shape[1], height / height.max())
@@ -158,7 +163,7 @@ def of_kymograph(motor: Motor, own: Imaging, names: tuple[str, ...], sizes: Size
     signal, motors = (when @ frames @ counts @ where.T).ravel(), half + half.T
     camera = (when**2 @ frames @ counts @ where.T**2).ravel()
     used = jnp.outer(when.sum(1), where.sum(1)).ravel() > 0
-    height = used * (signal - signal.min(where=used, initial=jnp.inf))
+    height = _height(signal, used)
     weights = jnp.diag(noise.apart_from_motors(camera, height) + ~used) + noise.loosened(motors)
     root = jnp.linalg.cholesky(weights)
     slopes = jnp.einsum("tm,mxp,sx->tsp", when @ frames, slopes, where).reshape(count, -1)
